@@ -1,0 +1,62 @@
+"""Every error and warning that glmmcore raises on purpose."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class GLMMError(ValueError):
+    """Bad input. The message names the cause and the fix."""
+
+
+class FormulaError(GLMMError):
+    """The formula cannot be read, or states a model that glmmcore does not fit."""
+
+
+class DataError(GLMMError):
+    """A file, column or value cannot be used."""
+
+
+class DesignError(GLMMError):
+    """The data cannot identify the model's parameters."""
+
+
+class ConfigError(GLMMError):
+    """The workflow's config is not valid."""
+
+
+class GLMMWarning(UserWarning):
+    """A result came back, with a doubt that the message names."""
+
+
+class DataWarning(GLMMWarning):
+    """Something in the data was dropped or looks wrong."""
+
+
+class ConvergenceWarning(GLMMWarning):
+    """The optimiser or the quadrature stopped short of its tolerance."""
+
+
+class SeparationWarning(GLMMWarning):
+    """A coefficient has no finite estimate."""
+
+
+class InferenceWarning(GLMMWarning):
+    """A standard error, interval or test is undefined or unreliable for this fit."""
+
+
+def warn(message: str, category: type[GLMMWarning]) -> None:
+    """Warn at the caller's own line, however deep inside the package the doubt arose."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("glmmcore."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def nearest(name: object, valid: Iterable[object], most: int = 3) -> str:
+    """The valid names closest to a mistyped one, quoted for a message."""
+    names = [str(each) for each in valid]
+    typed = str(name).casefold()
+    names.sort(key=lambda each: -difflib.SequenceMatcher(None, typed, each.casefold()).ratio())
+    return ", ".join(repr(each) for each in names[:most]) or "none"

@@ -1,0 +1,101 @@
+"""Tell what a file is from its first bytes, whatever its name says."""
+
+import bz2
+import gzip
+import lzma
+import zipfile
+from pathlib import Path, PurePosixPath
+from types import ModuleType
+
+from glmmcore.errors import DataError
+
+ANNDATA = ("h5ad", "zarr")
+HDF5 = b"\x89HDF\r\n\x1a\n"
+HEAD_BYTES = 4096
+ZARR_MARKS = (".zgroup", "zarr.json")
+COMPRESSIONS = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+OTHER_FORMATS = {
+    (b"X\n\0\0\0", b"B\n\2\0", b"B\n\3\0", b"A\n2\n", b"A\n3\n", b"RDX2", b"RDX3"): (
+        "an R data file (.rds or .RData). In R, convert it to h5ad (with anndataR, zellkonverter or sceasy), "
+        "or save its cell metadata with write.csv"
+    ),
+    (b"\xd0\xcf\x11\xe0",): "an old (.xls) or password-protected Excel file. Save it as plain .xlsx or CSV",
+    (b"version https://git-lfs",): "a Git LFS pointer, not the data. Run `git lfs pull`",
+    (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page, not the data. Download the file again",
+}
+
+
+def detect_format(location: str) -> str:
+    """One of h5ad, zarr, xlsx, parquet and text. Anything else is refused with its cause."""
+    path = Path(location)
+    if path.is_dir():
+        if any((path / mark).exists() for mark in ZARR_MARKS):
+            return "zarr"
+        raise DataError(f"{location} is a folder, not a zarr store. For its files, give {path / '*.h5ad'}.")
+    try:
+        with path.open("rb") as file:
+            head = file.read(HEAD_BYTES)
+        if head.startswith(b"PK\3\4"):
+            return _zip_format(location)
+        if packer := compression(head):
+            with packer.open(path) as file:
+                head = file.read(HEAD_BYTES)
+    except (OSError, EOFError, lzma.LZMAError) as error:
+        raise unreadable(location, error) from None
+    binary = "h5ad" if is_hdf5(head) else "parquet" if head.startswith(b"PAR1") else None
+    if binary and packer:
+        raise DataError(f"{location} is a compressed {binary} file. Unpack it first.")
+    if binary:
+        return binary
+    refuse_other_formats(location, head)
+    if path.suffix.lower() in (".h5ad", ".h5"):
+        raise DataError(f"{location} is not an HDF5 file, as an h5ad file must be. Check where it came from.")
+    return "text"
+
+
+def is_hdf5(head: bytes) -> bool:
+    # A user block may come first, as in the files that MuData and some R packages write.
+    return any(head.startswith(HDF5, offset) for offset in (0, 512, 1024, 2048))
+
+
+def compression(head: bytes) -> ModuleType | None:
+    """The module whose `open` unpacks a file that starts so, or None."""
+    return next((module for mark, module in COMPRESSIONS.items() if head.startswith(mark)), None)
+
+
+def refuse_other_formats(name: str, head: bytes) -> None:
+    if not head:
+        raise DataError(f"{name} is empty. Copy or download it again.")
+    for marks, meaning in OTHER_FORMATS.items():
+        if head.lstrip().startswith(marks):
+            raise DataError(f"{name} is {meaning}.")
+
+
+def unreadable(name: str, error: BaseException) -> DataError:
+    """A library's failure to read a file, in plain words."""
+    if isinstance(error, PermissionError | FileNotFoundError):
+        return DataError(f"Cannot open {name}: {error.strerror}.")
+    if isinstance(error, BlockingIOError):
+        return DataError(f"Another program is writing to {name}. Close it there and run again.")
+    if isinstance(error, EOFError) or "truncated file" in str(error):
+        return DataError(f"{name} is truncated: it ends before its data does. Copy or download it again.")
+    detail = " ".join(str(error).split())[:200]
+    return DataError(f"{name} is damaged or incomplete ({detail}). Copy or download it again.")
+
+
+def zarr_root(location: str) -> str | None:
+    """Where in a zip archive the zarr store starts: zipping a folder adds a level."""
+    with zipfile.ZipFile(location) as archive:
+        groups = [each.parent for each in map(PurePosixPath, archive.namelist()) if each.name in ZARR_MARKS]
+    return "/".join(min(groups, key=lambda each: len(each.parts)).parts) if groups else None
+
+
+def _zip_format(location: str) -> str:
+    if not zipfile.is_zipfile(location):
+        raise EOFError
+    with zipfile.ZipFile(location) as archive:
+        if "xl/workbook.xml" in archive.namelist():
+            return "xlsx"
+    if zarr_root(location) is None:
+        raise DataError(f"{location} is neither zipped zarr nor xlsx. Unpack it, or save it as xlsx or CSV.")
+    return "zarr"

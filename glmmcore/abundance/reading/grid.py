@@ -1,0 +1,46 @@
+"""Rows of text from a delimited file or a workbook, and the search for the header among them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
+
+from glmmcore.abundance.reading.values import fold
+from glmmcore.errors import DataError
+
+HEAD_ROWS = 200
+Row = tuple[int, list[str]]  # its line number and its cells
+
+
+@dataclass
+class Grid:
+    """A table whose header has been found. `rows` are the non-blank rows below it."""
+
+    header: list[str]
+    head: list[Row]  # the first of `rows`, to look at without using them up
+    rows: Iterator[Row]
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    delimiter: str | None = None
+
+
+def filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def matches(cells: Sequence[str], expected: Iterable[str]) -> int:
+    """How many of the expected column names a row holds."""
+    return len({fold(name) for name in expected} & {fold(cell) for cell in cells})
+
+
+def find_header(name: str, rows: Iterable[Row], expected: Sequence[str]) -> Grid:
+    """The header is the first row with the most expected names or, failing that, the first wide row."""
+    rest = (row for row in rows if "".join(row[1]).strip())
+    head = list(islice(rest, HEAD_ROWS))
+    if not head:
+        raise DataError(f"{name} has no rows.")
+    wide = 0.7 * max(filled(cells) for _, cells in head)
+    scores = [(matches(cells, expected), filled(cells) > wide) for _, cells in head]
+    start = scores.index(max(scores))
+    line, header = head[start]
+    notes = [f"{name}: the header is line {line}; the text above it was taken as a title."] if start else []
+    return Grid(header, head[start + 1 :], chain(head[start + 1 :], rest), notes)

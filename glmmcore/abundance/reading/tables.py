@@ -1,0 +1,152 @@
+"""Tables of cells, counts or donors, in CSV, TSV, xlsx or Parquet."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from zipfile import BadZipFile
+from zlib import error as ZlibError
+
+import numpy as np
+import pandas as pd
+
+from glmmcore.abundance.reading.delimited import open_delimited
+from glmmcore.abundance.reading.formats import ANNDATA, detect_format, unreadable
+from glmmcore.abundance.reading.grid import Grid
+from glmmcore.abundance.reading.numerals import decimal_marks, plain_numbers
+from glmmcore.abundance.reading.sources import Source, resolve_table
+from glmmcore.abundance.reading.values import ColumnBuilder, fold, listed
+from glmmcore.errors import DataError, GLMMError, nearest
+
+CHUNK_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pd.DataFrame  # see values.Column
+    header: tuple[str, ...]  # every column of the file, read or not
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def table_header(source: Source, expected: Sequence[str] = ()) -> list[str]:
+    """A table's column names. Any `expected` ones help to find the header, delimiter and sheet."""
+    with _open(source, expected) as grid:
+        return [name for name in grid.header if name]
+
+
+def read_table(table: object, columns: Sequence[str] | None = None, expected: Sequence[str] = ()) -> Table:
+    """The named columns (by default all), spelled as asked whatever their letter case in the file."""
+    source = resolve_table(table, "the table")
+    with _open(source, expected or columns or ()) as grid:
+        header = tuple(name for name in grid.header if name)
+        places = {
+            name: _place(name, grid.header, source) for name in (header if columns is None else columns)
+        }
+        for name, place in places.items():
+            if grid.header[place] != name:
+                grid.notes.append(f"{source.name}: took column {grid.header[place]!r} as {name!r}.")
+        builders = {
+            name: ColumnBuilder(f"Column {name!r} of {source.name}", partial(_respell, name, source, grid))
+            for name in places
+        }
+        parquet = detect_format(source.location) == "parquet"
+        for chunk in (_parquet_chunks if parquet else _text_chunks)(source, grid, list(places.values())):
+            for builder, values in zip(builders.values(), chunk, strict=True):
+                builder.add(values)
+        frame = pd.DataFrame({name: builder.finish() for name, builder in builders.items()}, copy=False)
+    if places and frame.empty:
+        raise DataError(f"{source.name} has a header but no rows.")
+    return Table(frame, header, tuple(dict.fromkeys(grid.notes)), tuple(grid.warnings))
+
+
+def has_column(header: Sequence[str], name: str) -> bool:
+    return fold(name) in map(fold, header)
+
+
+@contextmanager
+def _open(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
+    kind = detect_format(source.location)
+    if kind in ANNDATA:
+        raise DataError(f"{source.name} is an AnnData file. A table is needed: CSV, TSV, xlsx or Parquet.")
+    try:
+        if kind == "parquet":
+            from pyarrow.parquet import read_schema
+
+            yield Grid([_trim(name) for name in read_schema(source.location).names], [], iter(()))
+            return
+        if kind == "xlsx":
+            from glmmcore.abundance.reading.workbook import open_workbook
+        with (open_workbook if kind == "xlsx" else open_delimited)(source, expected) as grid:
+            grid.header = [_trim(name) for name in grid.header]
+            yield grid
+    except GLMMError:
+        raise
+    except (OSError, EOFError, ValueError, KeyError, SyntaxError, BadZipFile, ZlibError) as error:
+        raise unreadable(source.name, error) from error
+
+
+def _place(name: str, header: list[str], source: Source) -> int:
+    places = [i for i, each in enumerate(header) if each == name]
+    places = places or [i for i, each in enumerate(header) if fold(each) == fold(name)]
+    if not places:
+        raise DataError(
+            f"{source.name} has no column {name!r}. Nearest: {nearest(name, filter(None, header))}."
+        )
+    if len(places) > 1:
+        same = listed(header[i] for i in places)
+        raise DataError(f"{source.name} has more than one column {name!r} ({same}). Rename all but one.")
+    return places[0]
+
+
+def _text_chunks(source: Source, grid: Grid, places: list[int]) -> Iterator[list[np.ndarray]]:
+    while rows := [cells for _, cells in islice(grid.rows, CHUNK_ROWS)]:
+        chunk = [np.array([cells[place] for cells in rows], dtype=object) for place in places]
+        # Joining files end to end repeats the header.
+        repeats = [
+            i
+            for i in (np.flatnonzero(chunk[0] == grid.header[places[0]]) if chunk else ())
+            if list(map(_trim, rows[i])) == grid.header
+        ]
+        if repeats:
+            grid.notes.append(f"{source.name}: skipped rows that repeat the header.")
+        yield [np.delete(values, repeats) for values in chunk]
+
+
+def _parquet_chunks(source: Source, grid: Grid, places: list[int]) -> Iterator[list[object]]:
+    from pyarrow import types
+    from pyarrow.parquet import ParquetFile
+
+    with ParquetFile(source.location) as file:
+        fields = [file.schema_arrow.field(place) for place in places]
+        for each in fields:
+            if types.is_nested(each.type):
+                raise DataError(f"Column {each.name!r} of {source.name} does not hold one plain value a row.")
+        for batch in file.iter_batches(columns=[each.name for each in fields]):
+            yield [batch[each.name].to_pandas(integer_object_nulls=True).values for each in fields]
+
+
+def _respell(name: str, source: Source, grid: Grid, values: list[str]) -> list[str | None]:
+    trimmed = [_trim(value) for value in values]
+    if trimmed != values:
+        grid.notes.append(f"{source.name}: trimmed spaces around values of {name!r}.")
+    plain = plain_numbers(trimmed, f"Column {name!r} of {source.name}", source.decimal, _mark(grid, trimmed))
+    if changed := next((pair for pair in zip(trimmed, plain, strict=True) if pair[0] != pair[1]), None):
+        grid.notes.append(f"{source.name}: read numbers such as {changed[0]!r} in {name!r} as {changed[1]}.")
+    return [value or None for value in plain]
+
+
+def _mark(grid: Grid, values: list[str]) -> str | None:
+    """The decimal mark for a column whose own values prove none, or None if there is no telling."""
+    elsewhere = decimal_marks(cell.strip() for _, cells in grid.head for cell in cells)
+    if any("," in value for value in values):
+        return elsewhere.pop() if len(elsewhere) == 1 and grid.delimiter else None
+    if grid.delimiter is None or elsewhere == {"."} or (not elsewhere and grid.delimiter != ";"):
+        return "."
+    return "," if elsewhere == {","} and grid.delimiter == ";" else None
+
+
+def _trim(text: str) -> str:
+    return unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b").strip())

@@ -1,0 +1,52 @@
+"""A file that is not what its name says gets its cause, from the early check and from the read."""
+
+import bz2
+import gzip
+import lzma
+from pathlib import Path
+
+import h5py
+import pytest
+
+from glmmcore.abundance.reading.cells import read_cells
+from glmmcore.abundance.reading.columns import check_columns
+from glmmcore.abundance.reading.sources import resolve_inputs
+from glmmcore.errors import DataError
+
+RDS = b"X\n\0\0\0\3\0\4\2\2\0\3\5\0\0\0\0\5UTF-8"  # how saveRDS starts a file
+
+
+@pytest.mark.parametrize("step", [check_columns, read_cells])
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda good: good[: len(good) // 2], "is truncated"),
+        (lambda good: good[:20], "is (truncated|damaged or incomplete)"),
+        (lambda good: good[:100] + bytes(len(good) - 100), "is damaged"),
+        (lambda good: b"", "is empty"),
+        (lambda good: b"donor\nD1\n", "not an HDF5 file"),
+        (gzip.compress, "compressed h5ad file. Unpack"),
+        (lambda good: RDS, "R data file"),
+        (lambda good: gzip.compress(RDS), "R data file"),
+        (lambda good: bz2.compress(RDS), "R data file"),
+        (lambda good: lzma.compress(RDS), "R data file"),
+        (lambda good: b"\n<!DOCTYPE html><p>Sign in", "web page"),
+        (lambda good: b"version https://git-lfs.github.com/spec/v1", "Git LFS pointer"),
+        (lambda good: b"PK\3\4 and no more", "is truncated"),
+        (lambda good: b"PAR1 and no more", "is damaged"),
+    ],
+)
+def test_a_spoiled_file(h5ad, step, spoil, message):
+    path = Path(h5ad(donor=["D1"]))
+    path.write_bytes(spoil(path.read_bytes()))
+    with pytest.raises(DataError, match=rf"cells\.h5ad .*{message}"):
+        step(resolve_inputs(path), ["donor"])
+
+
+def test_other_hdf5_files_and_plain_folders(tmp_path):
+    with h5py.File(tmp_path / "10x.h5", "w") as file:
+        file["matrix/barcodes"] = [b"AAAC"]
+    with pytest.raises(DataError, match="not an AnnData file"):
+        read_cells(resolve_inputs(tmp_path / "10x.h5"), ["donor"])
+    with pytest.raises(DataError, match="is a folder"):
+        read_cells(resolve_inputs(tmp_path), ["donor"])

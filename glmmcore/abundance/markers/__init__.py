@@ -1,0 +1,1 @@
+"""Quality control and marker-based labels, for files whose cells have no type yet."""

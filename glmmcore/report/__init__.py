@@ -1,0 +1,31 @@
+"""Figures, tables and the HTML page. Each plot function takes an Analysis and returns matplotlib axes."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from glmmcore.report.plots import (
+        plot_composition,
+        plot_donor_effects,
+        plot_forest,
+        plot_overview,
+        plot_quantiles,
+        plot_shares,
+    )
+
+__all__ = [
+    "plot_composition",
+    "plot_donor_effects",
+    "plot_forest",
+    "plot_overview",
+    "plot_quantiles",
+    "plot_shares",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Writing tables or the page does not need matplotlib.
+    if name in __all__:
+        from glmmcore.report import plots
+
+        return getattr(plots, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

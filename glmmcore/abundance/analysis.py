@@ -1,0 +1,133 @@
+"""The result of an analysis, whether the workflow made it or a notebook."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from glmmcore.abundance import store
+from glmmcore.abundance.design import Design
+from glmmcore.abundance.outcomes import Outcome
+from glmmcore.abundance.study import COUNT, DONOR, Covariate, Study, unit_columns
+from glmmcore.errors import DataError, nearest
+from glmmcore.files import StrPath
+
+COLUMNS = {
+    "estimates": [
+        *("outcome", "term", "estimate", "se", "df", "lower", "upper", "p_value", "q_value"),
+        *("se_empirical", "se_corrected", "se_normal", "reason"),
+    ],
+    "tests": ["outcome", "term", "test", "statistic", "df", "df_denominator", "p_value", "q_value", "reason"],
+    "effects": ["outcome", "donor", "effect", "se"],
+    "influence": ["outcome", "term", "donor", "change", "without"],
+    "coefficients": ["outcome", "term", "value"],
+}
+TEXT_COLUMNS = ("outcome", "term", "test", "donor", "reason")
+
+# A covariate of single cells is drawn in this many bins for each donor.
+BINS = 5
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Analysis:
+    """`estimates`, `tests`, `effects`, `influence` and `donors` are the workflow's tables, as DataFrames."""
+
+    study: Study
+    outcomes: list[Outcome]
+    interactions: list[list[str]]
+    contrasts: dict[str, dict[str, float]]
+    estimates: pd.DataFrame
+    tests: pd.DataFrame
+    effects: pd.DataFrame
+    influence: pd.DataFrame
+    coefficients: pd.DataFrame  # where the fit stopped, finite even for a separated term
+
+    @property
+    def donors(self) -> pd.DataFrame:
+        return self.study.donors
+
+    @property
+    def notes(self) -> list[str]:
+        return self.study.notes
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.study.warnings
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.study, self.interactions)
+
+    @property
+    def effect_names(self) -> list[str]:
+        """The rows of `estimates` that are odds ratios: every term but the intercept, and the contrasts."""
+        return [*(term.name for term in self.design.terms[1:]), *self.contrasts]
+
+    def outcome(self, name: str | None) -> Outcome:
+        names = [outcome.name for outcome in self.outcomes]
+        if name is None and len(names) > 1:
+            raise DataError(f"There are {len(names)} outcomes. Name one, as in outcome={names[0]!r}.")
+        if name is not None and str(name) not in names:
+            raise DataError(f"There is no outcome {name!r}. Nearest: {nearest(name, names)}.")
+        return self.outcomes[0 if name is None else names.index(str(name))]
+
+    def shares(self, outcome: Outcome, covariate: Covariate) -> pd.DataFrame:
+        """`events` of `cells` for each sample and `value` of the covariate, in the covariate's own units."""
+        rows = self.design.rows
+        events, others = self.design.count(outcome)
+        value = rows[covariate.column]
+        points = pd.DataFrame({"events": events, "cells": events + others})
+        keys = [rows[column] for column in unit_columns(rows)]
+        if covariate.levels:
+            points = points.groupby([*keys, value.rename("value")], observed=True).sum().reset_index("value")
+        else:
+            if covariate.varies_by == "cell":
+                keys.append(value if value.nunique() <= BINS else pd.qcut(value, BINS, duplicates="drop"))
+            points["value"] = (covariate.centre + covariate.scale * value) * points["cells"]
+            points = points.groupby(keys, observed=True).sum()
+            points["value"] /= points["cells"]
+        return points[points["cells"] > 0].reset_index(drop=True)
+
+    def log_odds(self, outcome: Outcome, covariate: Covariate, values: list) -> np.ndarray:
+        """The fit for a donor with no effect of its own, averaged over the other covariates."""
+        coefficients = self.coefficients.loc[self.coefficients["outcome"] == outcome.name, "value"].to_numpy()
+        if not len(coefficients):
+            return np.full(len(values), np.nan)
+        coded = values if covariate.levels else (np.array(values) - covariate.centre) / covariate.scale
+        rows = self.design.rows
+        means = [
+            np.average(self.design.matrix(rows.assign(**{covariate.column: each})), 0, self._row_weights)
+            for each in coded
+        ]
+        return np.array(means) @ coefficients
+
+    @cached_property
+    def _row_weights(self) -> np.ndarray:
+        """Each donor counts once."""
+        cells = pd.Series(self.design.total(self.study.cells[COUNT].to_numpy()))
+        return (cells / cells.groupby(self.design.rows[DONOR], observed=True).transform("sum")).to_numpy()
+
+    def save(self, folder: StrPath) -> None:
+        """All but the study, which the step before has saved."""
+        outcomes = [asdict(outcome) for outcome in self.outcomes]
+        record = {"outcomes": outcomes, "interactions": self.interactions, "contrasts": self.contrasts}
+        store.save(folder, {name: getattr(self, name) for name in COLUMNS}, record)
+
+    @classmethod
+    def load(cls, study: StrPath, folder: StrPath) -> Self:
+        tables, record = store.load(folder)
+        record["outcomes"] = [Outcome(**outcome) for outcome in record["outcomes"]]
+        return cls(Study.load(study), **record, **tables)
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self.estimates!r}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._heading()}</p>{self.estimates.to_html(max_rows=60, na_rep='')}"
+
+    def _heading(self) -> str:
+        last = self.study.stages[-1]
+        simulated = ", with simulated labels" if self.study.simulated else ""
+        return f"Estimates in log odds, from {last['cells']:,} cells of {last['donors']:,} donors{simulated}"

@@ -1,0 +1,57 @@
+"""The part of the config that each step depends on.
+
+A step is given this part and no more, and its rule has it as a parameter. So a changed key
+reruns exactly the steps that can see it.
+"""
+
+from glmmcore.abundance.config.check import Config
+
+
+def for_labelling(config: Config) -> Config:
+    return _only(config, "input", "markers")
+
+
+def for_reading(config: Config) -> Config:
+    columns = [config["donor"], config.get("sample"), config["cell_type"]]
+    others = {*_covariates(config), *_parents(config), *(rule["column"] for rule in config["filters"])}
+    columns = [column for column in dict.fromkeys([*columns, *sorted(others)]) if column is not None]
+    keys = ("input", "donor", "sample", "cell_type", "count", "donor_table", "markers")
+    return _only(config, *keys) | {"columns": columns}
+
+
+def for_cohort(config: Config) -> Config:
+    keys = ("donor", "sample", "cell_type", "missing", "filters", "min_cells")
+    return _only(config, *keys) | {"covariates": sorted(_covariates(config)), "parents": _parents(config)}
+
+
+def for_covariates(config: Config) -> Config:
+    over_cells = any(covariate.get("over") == "cells" for covariate in config["covariates"])
+    max_cells = config.get("subsample", {}).get("max_cells") if over_cells else None
+    return _only(config, "covariates") | {"max_cells": max_cells}
+
+
+def for_subsample(config: Config) -> Config:
+    return _only(config.get("subsample", {}), "max_cells", "seed")
+
+
+def for_fits(config: Config) -> Config:
+    return _only(config, "outcomes", "interactions", "contrasts")
+
+
+def for_spread(config: Config) -> Config:
+    draws = _only(config.get("subsample", {}), "max_cells", "seed", "repeats")
+    return _only(config, "outcomes", "interactions") | draws
+
+
+def _only(config: Config, *keys: str) -> Config:
+    return {key: config.get(key) for key in keys}
+
+
+def _covariates(config: Config) -> list[str]:
+    return [covariate["column"] for covariate in config["covariates"]]
+
+
+def _parents(config: Config) -> list[str]:
+    """The columns that say which cells an outcome is a share of."""
+    amongs = [outcome.get("among") for outcome in config["outcomes"]]
+    return sorted({column for among in amongs if isinstance(among, dict) for column in among})

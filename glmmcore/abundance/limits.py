@@ -1,0 +1,11 @@
+"""Sizes far beyond real use. Past them a column was almost surely given the wrong role."""
+
+MAX_DONORS = 50_000
+MAX_LABELS = 2_000
+MAX_OUTCOMES = 2_000
+MAX_LEVELS = 100
+MAX_TERMS = 200
+# Distinct rows times terms: 1.6 GB of doubles.
+MAX_DESIGN_ENTRIES = 200_000_000
+# numpy's bound on a hypergeometric draw.
+MAX_CELLS_TO_SUBSAMPLE = 10**9 - 1

@@ -1,0 +1,51 @@
+"""The files that a config names, checked before any job starts."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from glmmcore.abundance.config import Config
+from glmmcore.abundance.reading.columns import check_columns, missing_column
+from glmmcore.abundance.reading.sources import Source, resolve_inputs, resolve_table
+from glmmcore.errors import ConfigError
+
+DEMO = "demo"
+DEMO_COLUMNS = ("donor_id", "donor_age", "parity", "brca_status", "level0")
+
+
+def is_demo(settings: Config) -> bool:
+    if DEMO in settings["input"] and len(settings["input"]) > 1:
+        raise ConfigError("`input` mixes demo, whose labels are simulated, with other files. Remove demo.")
+    return settings["input"] == [DEMO]
+
+
+def find_sources(settings: Config, files: Sequence[str]) -> list[Source]:
+    """`files` says where the stand-in is, and matters for the demo only."""
+    return [Source(files[0])] if is_demo(settings) else resolve_inputs(settings["input"])
+
+
+def find_donor_table(settings: Config) -> list[Source]:
+    return [] if settings["donor_table"] is None else [resolve_table(settings["donor_table"])]
+
+
+def wanted_columns(settings: Config) -> list[str]:
+    """What the files or the donor table must have: marker labelling makes the cell type itself."""
+    made = settings["cell_type"] if settings["markers"] is not None else None
+    return [name for name in [*settings["columns"], settings["count"]] if name not in (None, made)]
+
+
+def check_sources(sources: list[Source], settings: Config, output: Path) -> None:
+    """Refuse a missing column, or an input that the run would overwrite."""
+    wanted = wanted_columns(settings)
+    demo = is_demo(settings)
+    supplied = check_columns([] if demo else sources, wanted, settings["donor_table"], settings["donor"])
+    if demo:
+        for name in wanted:
+            if name not in (*DEMO_COLUMNS, *supplied):
+                raise missing_column(Source("The demo"), name, DEMO_COLUMNS)
+    for source in ([] if demo else sources) + find_donor_table(settings):
+        for folder in (output / name for name in ("steps", "tables", "figures")):
+            if not source.is_remote and Path(source.location).resolve().is_relative_to(folder.resolve()):
+                raise ConfigError(
+                    f"The input {source.name} lies in {folder}, which the run rewrites. "
+                    "Move it, or choose another `output`."
+                )

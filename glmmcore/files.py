@@ -1,0 +1,78 @@
+"""Writing files so that a half-written one never passes for a result."""
+
+import glob
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+StrPath = str | os.PathLike[str]
+
+_PACKAGE = Path(__file__).resolve().parent
+# The folder of the Snakefile: a wheel carries a copy, a checkout has it beside the package.
+PIPELINE = _PACKAGE / "pipeline" if (_PACKAGE / "pipeline").is_dir() else _PACKAGE.parent
+
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d*)?([eE][+-]?\d+)?")
+
+
+@contextmanager
+def atomic(path: StrPath) -> Iterator[Path]:
+    """A draft path for a file or folder, which takes the name `path` only once it is whole."""
+    final = Path(path)
+    final.parent.mkdir(parents=True, exist_ok=True)
+    for left_by_a_killed_run in final.parent.glob(f".draft-*-{glob.escape(final.name)}"):
+        if left_by_a_killed_run.name.split("-", 2)[2] == final.name:
+            _remove(left_by_a_killed_run)
+    draft = final.with_name(f".draft-{uuid.uuid4().hex[:8]}-{final.name}")
+    try:
+        yield draft
+        if draft.is_dir():
+            _remove(final)
+        else:
+            # A network file system may report a full disk only now.
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+        draft.replace(final)
+    finally:
+        _remove(draft)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def write_text(path: StrPath, text: str) -> None:
+    with atomic(path) as draft:
+        draft.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_csv(path: StrPath, table: "pd.DataFrame", float_format: str | None = "%.12g") -> None:
+    """Write a table without its index. Text that a spreadsheet would run gets a leading apostrophe."""
+    safe = table.copy(deep=False)
+    for column in table.select_dtypes(exclude=["number", "bool"]):
+        safe[column] = table[column].astype("category").map(defuse, na_action="ignore")
+    safe.columns = [defuse(str(column)) for column in table.columns]
+    with atomic(path) as draft:
+        safe.to_csv(draft, index=False, float_format=float_format, lineterminator="\n")
+
+
+def defuse(text: object) -> object:
+    """Keep a spreadsheet from reading text as a formula."""
+    if isinstance(text, str) and _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text):
+        return "'" + text
+    return text
+
+
+def undo_defuse(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

@@ -1,0 +1,53 @@
+"""What every workflow script shares: its log, its thread limit and its way of failing."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from glmmcore.errors import GLMMError
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+log = logging.getLogger("glmmcore")
+
+
+@contextmanager
+def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
+    """Run a script's body. Import inside the block: libraries size their thread pools as they load.
+
+    A script that `forks` spends its threads on processes, so each library gets one.
+    All that is logged goes to the rule's log, and warnings and errors to the terminal too.
+    """
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1" if forks else str(snakemake.threads)))
+    terminal = logging.StreamHandler()
+    terminal.setLevel(logging.WARNING)
+    # On a full disk the log fails too, and must not bury the message under its own tracebacks.
+    logging.raiseExceptions = False
+    handlers: list[logging.Handler] = [terminal]
+    with suppress(OSError):
+        handlers.append(logging.FileHandler(snakemake.log[0], mode="w", encoding="utf-8"))
+    logging.basicConfig(format="%(levelname)s: %(message)s", handlers=handlers)
+    logging.captureWarnings(True)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    except GLMMError as error:
+        log.error("%s", error)
+        sys.exit(1)
+    except OSError as error:
+        log.error("Step %s could not use the disk: %s. Mend that and run again.", snakemake.rule, error)
+        sys.exit(1)
+    except Exception:
+        log.exception("Step %s met a fault in glmmcore itself. Please report it:", snakemake.rule)
+        sys.exit(1)
+    log.info("Done.")

@@ -1,0 +1,98 @@
+"""The folder of figures, each as PDF and PNG."""
+
+import math
+import textwrap
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.files import StrPath, atomic
+from glmmcore.parallel import in_processes
+from glmmcore.report import plots, style
+from glmmcore.report.layout import FOREST_PANELS, outcome_stems
+from glmmcore.report.plots.common import heading, rows_height
+from glmmcore.report.plots.composition import composition_size
+from glmmcore.report.plots.overview import overview_size
+from glmmcore.report.wording import term_labels
+
+
+def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> None:
+    with atomic(Path(folder, "outcomes")) as outcomes:
+        outcomes.mkdir()
+        tasks: list[Callable[[], None]] = [
+            partial(draw, analysis, Path(folder, name))
+            for name, draw in (("composition", _composition), ("forest", _forest), ("overview", _overview))
+        ]
+        fitted = set(analysis.coefficients["outcome"])
+        for name, stem in outcome_stems([outcome.name for outcome in analysis.outcomes]).items():
+            if analysis.study.covariates:
+                tasks.append(partial(_shares, analysis, name, outcomes / f"{stem}_shares"))
+            if name in fitted:
+                tasks.append(partial(_donors, analysis, name, outcomes / f"{stem}_donors"))
+        in_processes(lambda task: task(), tasks, processes)
+
+
+def _composition(analysis: Analysis, stem: Path) -> None:
+    with style.figure(stem, *composition_size(analysis)) as figure:
+        plots.plot_composition(analysis, figure.subplots())
+
+
+def _overview(analysis: Analysis, stem: Path) -> None:
+    with style.figure(stem, *overview_size(analysis)) as figure:
+        plots.plot_overview(analysis, figure.subplots())
+
+
+def _forest(analysis: Analysis, stem: Path) -> None:
+    labels = term_labels(analysis)
+    if len(analysis.outcomes) == 1 or not labels:
+        with style.figure(stem, height=rows_height(len(labels)) + 0.7) as figure:
+            plots.plot_forest(analysis, analysis.outcomes[0].name, ax=figure.subplots())
+        return
+    terms = list(labels)[:FOREST_PANELS]
+    across = min(len(terms), 4)
+    height = (rows_height(len(analysis.outcomes)) + 0.8) * math.ceil(len(terms) / across) + 0.2
+    with style.figure(stem, style.COLUMN * (1 if across == 1 else 2), height) as figure:
+        for at, (term, ax) in enumerate(zip(terms, _panels(figure, len(terms), across), strict=True)):
+            plots.plot_forest(analysis, term=term, ax=ax)
+            ax.set_title("", loc="right")
+            ax.set_title(
+                textwrap.fill(style.plain(labels[term], 72), 96 // max(across, 2)), loc="center", size=7
+            )
+            if at % across:
+                ax.set_yticks([])
+        some = f": the first {len(terms)} of {len(labels)} terms" if len(terms) < len(labels) else ""
+        figure.suptitle(heading(analysis.study, f"Filled points have q < 0.05{some}"))
+
+
+def _shares(analysis: Analysis, outcome: str, stem: Path) -> None:
+    covariates = analysis.study.covariates
+    across = min(len(covariates), 2)
+    with style.figure(stem, height=1.8 * math.ceil(len(covariates) / across) + 0.3) as figure:
+        for covariate, ax in zip(covariates, _panels(figure, len(covariates), across), strict=True):
+            plots.plot_shares(analysis, covariate.column, outcome, ax)
+        _one_title(figure, across)
+
+
+def _donors(analysis: Analysis, outcome: str, stem: Path) -> None:
+    with style.figure(stem, height=2.1) as figure:
+        left, right = figure.subplots(1, 2, sharey=True)
+        plots.plot_donor_effects(analysis, outcome, left)
+        plots.plot_quantiles(analysis, outcome, right)
+        _one_title(figure, 2)
+
+
+def _panels(figure: Figure, count: int, across: int) -> list[Axes]:
+    grid = figure.add_gridspec(math.ceil(count / across), across)
+    return [figure.add_subplot(grid[at]) for at in range(count)]
+
+
+def _one_title(figure: Figure, across: int) -> None:
+    figure.suptitle(figure.axes[0].get_title("left"))
+    for at, ax in enumerate(figure.axes):
+        ax.set_title("")
+        if at % across:
+            ax.set_ylabel("")

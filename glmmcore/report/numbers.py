@@ -1,0 +1,41 @@
+"""Numbers as a reader wants them. A missing one is a dash."""
+
+import math
+
+MISSING = "–"
+
+
+def fixed(value: float, digits: int = 3) -> str:
+    """So many decimals, or two significant digits where those would show none."""
+    if math.isnan(value):
+        return MISSING
+    text = f"{value:.{digits}f}" if value == 0 or abs(value) >= 10 ** (1 - digits) else f"{value:.2g}"
+    return text.replace("inf", "∞").replace("-", "−")
+
+
+def odds_ratio(log_odds: float) -> str:
+    """Three significant digits, and more near 1, where the effect of one day or one read lies."""
+    if math.isnan(log_odds):
+        return MISSING
+    if math.isinf(log_odds):
+        return "∞" if log_odds > 0 else "0"
+    if abs(log_odds) > 13:
+        exponent, rest = divmod(log_odds / math.log(10), 1)
+        return f"{10**rest:.1f}e{exponent:.0f}"
+    ratio = math.exp(log_odds)
+    if 0 < abs(log_odds) < 0.05:
+        return f"{ratio:.{min(1 - math.floor(math.log10(abs(log_odds))), 10)}f}"
+    return f"{ratio:,.0f}" if ratio >= 99.5 else f"{ratio:#.3g}" if ratio >= 1 else f"{ratio:#.2g}"
+
+
+def p_value(value: float) -> str:
+    if math.isnan(value):
+        return MISSING
+    if value < 1e-300:
+        return "<1e-300"
+    # A third digit keeps 0.0496 from being shown as 0.05 beside a claim that it is below.
+    return f"{value:.1e}" if value < 1e-4 else f"{value:#.{3 if 0.045 < value < 0.055 else 2}g}"
+
+
+def percent(share: float) -> str:
+    return MISSING if math.isnan(share) else f"{100 * share:.3g}%"

@@ -1,0 +1,52 @@
+"""A self-contained HTML page from a template. Text is escaped unless a template says otherwise."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
+from PIL import Image
+
+from glmmcore.files import StrPath, write_text
+from glmmcore.report import numbers
+from glmmcore.version import __version__
+
+TEMPLATES = Path(__file__).parent / "templates"
+PIXELS_AN_INCH = 140
+
+
+def write_page(path: StrPath, template: Path, **values: Any) -> None:
+    """Render a template, which may extend base.html, and use the filters and `image` set here."""
+    loader = FileSystemLoader([template.parent, TEMPLATES])
+    environment = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {
+        "fixed": numbers.fixed,
+        "odds_ratio": numbers.odds_ratio,
+        "p_value": numbers.p_value,
+        "percent": numbers.percent,
+        "count": "{:,.0f}".format,
+    }
+    page = environment.get_template(template.name).render(image=image, version=__version__, **values)
+    write_text(path, page)
+
+
+def image(png: StrPath, description: str) -> Markup:
+    """The picture inside its tag, on a palette: a third of the bytes, with no loss that shows."""
+    encoded = io.BytesIO()
+    with Image.open(png) as picture:
+        width, height = (round(side / picture.info["dpi"][0] * PIXELS_AN_INCH) for side in picture.size)
+        _on_palette(picture.convert("RGB")).save(encoded, format="png")
+    data = base64.b64encode(encoded.getvalue()).decode()
+    tag = Markup('<img src="data:image/png;base64,{}" alt="{}" width="{}" height="{}">')
+    return tag.format(data, description, width, height)
+
+
+def _on_palette(picture: Image.Image) -> Image.Image:
+    small = picture.quantize(256, Image.Quantize.FASTOCTREE)
+    # The background is averaged with its near neighbours, and would show as a grey box.
+    small.putpalette([255 if level > 250 else level for level in small.getpalette() or []])
+    return small

@@ -1,0 +1,82 @@
+"""Odds ratios with their intervals."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
+
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.errors import DataError, nearest
+from glmmcore.report import style
+from glmmcore.report.plots.common import heading, label_rows, rows_height, say_empty
+from glmmcore.report.wording import LEVEL, term_labels
+
+# An interval that runs past this log odds ratio ends in an arrow.
+WIDEST = np.log(1e4)
+# For an axis that spans less than each ratio, ticks that leave room for their labels.
+TICKS: list[tuple[float, list[float]]] = [
+    (15, [0.1, 0.2, 0.5, 1, 2, 5, 10]),
+    (200, [0.01, 0.05, 0.2, 1, 5, 20, 100]),
+    (2e4, [1e-3, 0.01, 0.1, 1, 10, 100, 1000]),
+    (np.inf, [1e-3, 1, 1000]),
+]
+
+
+def plot_forest(
+    analysis: Analysis, outcome: str | None = None, term: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Every term of one `outcome`, or one `term` for every outcome. Filled points have q < 0.05."""
+    labels, estimates = term_labels(analysis), analysis.estimates
+    if term is not None and term not in labels:
+        raise DataError(f"There is no term {term!r} with an odds ratio. Nearest: {nearest(term, labels)}.")
+    if term is not None and outcome is not None:
+        raise DataError("Give `outcome` or `term`, not both.")
+    if term is None and outcome is None and len(analysis.outcomes) > 1 and len(labels) == 1:
+        [term] = labels
+    if term is None:
+        title = analysis.outcome(outcome).name
+        rows = estimates[(estimates["outcome"] == title) & estimates["term"].isin(list(labels))]
+        names = [labels[each] for each in rows["term"]]
+    else:
+        title, rows = labels[term], estimates[estimates["term"] == term]
+        names = list(rows["outcome"])
+    with style.axes(ax, style.COLUMN, rows_height(len(rows)) + 0.7) as ax:
+        ax.set_title(heading(analysis.study, style.plain(title)), loc="right")
+        if rows.empty:
+            return say_empty(ax, "The model has no covariates.")
+        label_rows(ax, [style.plain(name, 40) for name in names])
+        _draw(ax, rows)
+        return ax
+
+
+def _draw(ax: Axes, rows: pd.DataFrame) -> None:
+    values = rows[["estimate", "lower", "upper"]].to_numpy()
+    finite = np.clip(np.append(values[np.isfinite(values)], 0), -WIDEST, WIDEST)
+    margin = (0.3 if np.isinf(values).any() else 0.06) * (np.ptp(finite) or 1)
+    left, right = finite.min() - margin, finite.max() + margin
+    inset = 0.025 * (right - left)
+    estimate, lower, upper = np.exp(np.clip(values, left + inset, right - inset)).T
+    at, clear = np.arange(len(rows)), (rows["q_value"] < LEVEL).to_numpy()
+    ax.set(xscale="log", xlim=np.exp([left, right]), xlabel="Odds ratio (95% interval)")
+    ax.axvline(1, color=style.GREY, linewidth=0.6, linestyle="--")
+    if len(rows) > 12:
+        ax.hlines(at, *np.exp([left, right]), color="#EEEEEE", linewidth=0.4, zorder=0)
+    for chosen, colour, face in ((~clear, style.BLUE, "white"), (clear, style.VERMILION, style.VERMILION)):
+        ax.hlines(at[chosen], lower[chosen], upper[chosen], color=colour)
+        inside = chosen & (values[:, 0] > left) & (values[:, 0] < right)
+        ax.plot(estimate[inside], at[inside], "o", color=colour, markerfacecolor=face)
+        for end, beyond, arrow in ((lower, values[:, 1] < left, "<"), (upper, values[:, 2] > right, ">")):
+            ax.plot(end[chosen & beyond], at[chosen & beyond], arrow, color=colour, markerfacecolor=face)
+    for row in at[np.isnan(values).all(axis=1)]:
+        ax.text(
+            0.02, row, "no result", color=style.GREY, size=6, va="center", transform=ax.get_yaxis_transform()
+        )
+    ax.xaxis.set_major_locator(FixedLocator(_ticks(*np.exp([left, right]))))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter("{x:.10g}")
+
+
+def _ticks(low: float, high: float) -> list[float]:
+    if high / low < 3:
+        return list(MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(low, high))
+    return next(ticks for span, ticks in TICKS if high / low < span)

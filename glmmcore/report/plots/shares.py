@@ -1,0 +1,87 @@
+"""Each sample's share of an outcome against a covariate, with the fit."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.errors import DataError, nearest
+from glmmcore.report import style
+from glmmcore.report.plots.common import heading, say_empty
+
+GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def plot_shares(
+    analysis: Analysis, covariate: str, outcome: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Shares on a log-odds scale, and the fit for a typical donor. A triangle is a share of 0 or 1."""
+    known = {each.column: each for each in analysis.study.covariates}
+    if covariate not in known:
+        raise DataError(f"There is no covariate {covariate!r}. Nearest: {nearest(covariate, known)}.")
+    coded, chosen = known[covariate], analysis.outcome(outcome)
+    points = analysis.shares(chosen, coded)
+    with style.axes(ax, style.COLUMN, 2.4) as ax:
+        ax.set_title(heading(analysis.study, style.plain(chosen.name)))
+        if points.empty:
+            return say_empty(ax, "No cells")
+        events, cells = points["events"].to_numpy(), points["cells"].to_numpy()
+        # A share of 0 has no log odds, so it is drawn where half a cell would be.
+        share = np.clip(events, 0.5, cells - 0.5) / cells
+        limits = _share_axis(ax, share)
+        if coded.levels:
+            at = np.arange(len(coded.levels))
+            x = points["value"].cat.codes.to_numpy() + 0.5 * (np.arange(len(points)) * GOLDEN_RATIO % 1 - 0.5)
+            fitted = analysis.log_odds(chosen, coded, coded.levels)
+            ax.hlines(_share(fitted, limits), at - 0.38, at + 0.38, color=style.VERMILION, zorder=3)
+            _label_levels(ax, coded.levels)
+        else:
+            x = points["value"].to_numpy()
+            ends, grid = [x.min(), x.max()], np.linspace(x.min(), x.max())
+            fitted = np.interp(grid, ends, analysis.log_odds(chosen, coded, ends))
+            ax.plot(grid, _share(fitted, None), color=style.VERMILION, zorder=3)
+            ax.xaxis.set_major_locator(MaxNLocator(4, integer=bool((x % 1 == 0).all())))
+        size = 3 if len(points) < 200 else 1.6
+        for rows, marker in (
+            ((events > 0) & (events < cells), "o"),
+            (events == 0, "v"),
+            (events == cells, "^"),
+        ):
+            colour = style.BLUE if marker == "o" else style.GREY
+            ax.plot(
+                x[rows], share[rows], marker, color=colour, alpha=0.65, markersize=size, markeredgewidth=0
+            )
+        ax.set(xlabel=style.plain(covariate, 28), ylabel=f"Share of {style.plain(chosen.base, 24)}")
+        return ax
+
+
+def _share(log_odds: np.ndarray, limits: np.ndarray | None) -> np.ndarray:
+    """A group with no cells of the type has its fit at the edge of the axis."""
+    low, high = (-30, 30) if limits is None else limits
+    return 1 / (1 + np.exp(-np.clip(log_odds, low, high)))
+
+
+def _share_axis(ax: Axes, shares: np.ndarray) -> np.ndarray:
+    """Set a log-odds axis marked in percent, and return the log odds just inside its ends."""
+    log_odds = np.log(shares / (1 - shares))
+    span = np.ptp(log_odds) or 1
+    ends, outwards = np.array([log_odds.min(), log_odds.max()]), np.array([-span, span])
+    low, high = _share(ends + 0.06 * outwards, None)
+    steps = [1] if span > 6 else [1, 3] if span > 3.5 else [1, 2, 5]
+    small = [step * 10.0**power for power in range(-9, 0) for step in steps if step * 10.0**power < 0.5]
+    ticks = [each for each in [*small, 0.5, *(1 - each for each in small)] if low <= each <= high]
+    if len(ticks) < 3:
+        ticks = [each for each in MaxNLocator(4).tick_values(low, high) if low <= each <= high]
+    ax.set(yscale="logit", ylim=(low, high))
+    ax.set_yticks(ticks, [f"{100 * each:.8g}%" for each in ticks])
+    ax.yaxis.set_minor_locator(NullLocator())
+    return ends + 0.04 * outwards
+
+
+def _label_levels(ax: Axes, levels: list[str]) -> None:
+    names = [style.plain(level, 18) for level in levels]
+    ax.set_xticks(range(len(names)), names)
+    if len(names) * max(map(len, names)) > 18:
+        for label in ax.get_xticklabels():
+            label.set(rotation=35 if len(names) < 8 else 90, ha="right", va="center", rotation_mode="anchor")
+    ax.set_xlim(-0.6, len(names) - 0.4)

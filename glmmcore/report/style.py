@@ -1,0 +1,82 @@
+"""The look of every figure: one column wide, in colours that colour-blind readers can tell apart."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from glmmcore.files import StrPath, atomic
+
+COLUMN = 3.5  # inches
+DPI = 300
+
+# Okabe and Ito's colours, and Paul Tol's "muted" set for many categories.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+CATEGORIES = (
+    "#332288",
+    "#DDCC77",
+    "#CC6677",
+    "#88CCEE",
+    "#117733",
+    "#882255",
+    "#44AA99",
+    "#999933",
+    "#AA4499",
+)
+GREY, PALE = "#666666", "#DDDDDD"
+
+STYLE: dict[Any, Any] = {
+    "font.size": 7,
+    "axes.titlesize": 8,
+    "axes.titlelocation": "left",
+    "figure.titlesize": 8,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.6,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 4,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "legend.frameon": False,
+    "legend.handlelength": 1.2,
+    "legend.columnspacing": 1.2,
+    "text.usetex": False,
+    "pdf.fonttype": 42,  # Journals ask for text that can be edited.
+}
+
+
+@contextmanager
+def figure(stem: StrPath, width: float = COLUMN, height: float = 2.4) -> Iterator[Figure]:
+    """A figure to draw on, which is then saved as STEM.pdf and STEM.png."""
+    with matplotlib.rc_context(STYLE):
+        drawing = Figure(figsize=(width, height), layout="constrained")
+        yield drawing
+        for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+            with atomic(Path(f"{stem}.{suffix}")) as draft:
+                drawing.savefig(draft, dpi=DPI, metadata=metadata)
+            drawing.set_layout_engine("none")
+
+
+@contextmanager
+def axes(given: Axes | None, width: float, height: float) -> Iterator[Axes]:
+    """The caller's axes, in the caller's style, or new ones in ours."""
+    if given is not None:
+        yield given
+        return
+    from matplotlib import pyplot
+
+    with matplotlib.rc_context(STYLE):
+        yield pyplot.subplots(figsize=(width, height), dpi=150, layout="constrained")[1]
+
+
+def plain(text: str, longest: int = 48) -> str:
+    """A user's text for a figure: never read as mathematics, and cut in the middle if it is very long."""
+    if len(text) > longest:
+        text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
+    return text.replace("$", r"\$")

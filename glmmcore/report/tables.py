@@ -1,0 +1,92 @@
+"""The folder of tables: CSV with every digit, and LaTeX for a manuscript."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.store import FORMAT
+from glmmcore.abundance.study import Study
+from glmmcore.files import StrPath, write_csv, write_text
+from glmmcore.report import latex, numbers
+from glmmcore.report.wording import term_labels
+from glmmcore.version import __version__
+
+
+def write_tables(analysis: Analysis, folder: StrPath) -> None:
+    study = analysis.study
+    tables = {
+        "estimates": analysis.estimates,
+        "tests": analysis.tests,
+        "effects": analysis.effects,
+        "influence": analysis.influence,
+        "donors": study.donors,
+        "exclusions": study.exclusions,
+        "covariates": _covariates(study),
+    }
+    for name, table in tables.items():
+        write_csv(Path(folder, f"{name}.csv"), table)
+    remark = " The cell labels are simulated." if study.simulated else ""
+    remark += " The cell labels are marker-based." if study.marker_based else ""
+    write_text(Path(folder, "estimates.tex"), _estimates(analysis, remark))
+    write_text(Path(folder, "odds_ratios.tex"), _odds_ratios(analysis, remark))
+    write_text(Path(folder, "cohort.tex"), _cohort(study, remark))
+    record = {"format": FORMAT, "glmmcore": __version__, "simulated": study.simulated}
+    record |= {"marker_based": study.marker_based, "warnings": study.warnings}
+    write_text(Path(folder, "record.json"), json.dumps(record, indent=1, ensure_ascii=False) + "\n")
+
+
+def _covariates(study: Study) -> pd.DataFrame:
+    rows = [
+        {"covariate": each.column, "type": each.type, "varies_by": each.varies_by, "over": each.over}
+        | ({"reference": each.levels[0]} if each.levels else {"centre": each.centre, "scale": each.scale})
+        for each in study.covariates
+    ]
+    columns = ["covariate", "type", "varies_by", "centre", "scale", "over", "reference"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _estimates(analysis: Analysis, remark: str) -> str:
+    """The paper's table. Its three errors exist for one grouping level only."""
+    columns = {"estimate": "Estimate", "se": r"SE$_{\mathrm{cal}}$"}
+    caption = r"REML estimates in log odds. SE$_{\mathrm{cal}}$ is the calibrated standard error."
+    if analysis.estimates["se_normal"].notna().any():
+        columns |= {"se_empirical": "SE", "se_corrected": "SE$_C$", "se_normal": "SE$_N$"}
+        caption += " SE, SE$_C$ and SE$_N$ are the empirical, corrected and normal errors of Gao, Mo and Lyu."
+    rows = [
+        [
+            latex.escape(row["outcome"]),
+            latex.escape(row["term"]),
+            *(_text(numbers.fixed(row[each])) for each in columns),
+        ]
+        for row in analysis.estimates.to_dict("records")
+    ]
+    return latex.table(
+        ["Outcome", "Term", *columns.values()], rows, "ll" + "r" * len(columns), caption + remark
+    )
+
+
+def _odds_ratios(analysis: Analysis, remark: str) -> str:
+    labels, rows = term_labels(analysis), []
+    for row in analysis.estimates[analysis.estimates["term"].isin(list(labels))].itertuples():
+        interval = f"{numbers.odds_ratio(row.lower)} to {numbers.odds_ratio(row.upper)}"
+        values = [numbers.odds_ratio(row.estimate), numbers.MISSING if pd.isna(row.lower) else interval]
+        values += [numbers.p_value(row.p_value), numbers.p_value(row.q_value)]
+        rows.append([latex.escape(row.outcome), latex.escape(labels[row.term]), *map(_text, values)])
+    header = ["Outcome", "Term", "Odds ratio", r"95\% interval", "$p$", "$q$"]
+    caption = "Odds ratios. The $q$-values are Benjamini--Hochberg's, for each term across outcomes."
+    return latex.table(header, rows, "llrrrr", caption + remark)
+
+
+def _cohort(study: Study, remark: str) -> str:
+    columns = ["donors", "samples", "cells"] if study.names["sample"] else ["donors", "cells"]
+    rows = [
+        [latex.escape(stage["stage"]), *(f"{stage[each]:,}" for each in columns)] for stage in study.stages
+    ]
+    header = ["Step", *map(str.capitalize, columns)]
+    return latex.table(header, rows, "l" + "r" * len(columns), "The cohort at each step." + remark)
+
+
+def _text(number: str) -> str:
+    return latex.escape(number).replace(numbers.MISSING, "--")

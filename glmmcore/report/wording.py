@@ -1,0 +1,85 @@
+"""Terms and findings in plain words."""
+
+import math
+from typing import Any
+
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.design import Part, Term
+from glmmcore.report import numbers
+
+LEVEL = 0.05
+
+
+def term_labels(analysis: Analysis) -> dict[str, str]:
+    """A short label for each row of the estimates that is an odds ratio."""
+    labels = {term.name: " × ".join(map(_part_label, term.parts)) for term in analysis.design.terms[1:]}
+    return labels | {name: name for name in analysis.contrasts}
+
+
+def _part_label(part: Part) -> str:
+    covariate, level = part
+    if level is not None:
+        return f"{covariate.column}: {level} vs {covariate.levels[0]}"
+    return f"{covariate.column}, per {'SD' if covariate.type == 'standardised' else 'unit'}"
+
+
+def finding(analysis: Analysis, row: Any) -> str:
+    """One row of the estimates as a sentence."""
+    label = term_labels(analysis)[row.term]
+    if math.isnan(row.p_value):
+        return f"{row.outcome} has no result for {label} ({row.reason})."
+    term = next((term for term in analysis.design.terms if term.name == row.term), None)
+    claim = _claim(row, term) + (_condition(analysis, term) if term else "")
+    interval = f"95% interval {numbers.odds_ratio(row.lower)} to {numbers.odds_ratio(row.upper)}"
+    evidence = f"p = {numbers.p_value(row.p_value)}"
+    if len(analysis.outcomes) > 1:
+        evidence += f", q = {numbers.p_value(row.q_value)}"
+    if math.isfinite(row.estimate):
+        ratio = f"odds ratio {numbers.odds_ratio(row.estimate)}{_per(term)}"
+        return f"{claim}: {ratio} ({interval}; {evidence})."
+    return (
+        f"{claim}: one group has no such cells, or no others, so the odds ratio has a bound but no estimate "
+        f"({interval}; {evidence}, by likelihood)."
+    )
+
+
+def _claim(row: Any, term: Term | None) -> str:
+    clear, up = row.q_value < LEVEL, row.lower + row.upper > 0
+    if math.isnan(row.lower + row.upper):
+        differs = "differs" if clear else "shows no clear difference"
+        return f"{row.outcome} {differs} for {row.term}"
+    share = "a larger share" if up else "a smaller share"
+    if term is None:
+        verdict = f"has {'higher' if up else 'lower'} odds" if clear else "shows no clear difference"
+        return f"{row.outcome} {verdict} in the contrast “{row.term}”"
+    if len(term.parts) > 1:
+        first, *others = map(_part_label, term.parts)
+        verdict = "changes" if clear else "does not clearly change"
+        return f"For {row.outcome}, the effect of “{first}” {verdict} with “{'” and “'.join(others)}”"
+    [(covariate, level)] = term.parts
+    if level is None:
+        verdict = f"has {share} at higher" if clear else "shows no clear change with"
+        return f"{row.outcome} {verdict} {covariate.column}"
+    verdict = f"has {share}" if clear else "shows no clear difference"
+    return f"{row.outcome} {verdict} where {covariate.column} is {level} rather than {covariate.levels[0]}"
+
+
+def _condition(analysis: Analysis, term: Term) -> str:
+    """Beside an interaction, a term holds at one value of the other covariates only."""
+    own = {covariate.column for covariate, _ in term.parts}
+    others = {column for columns in analysis.interactions if own < set(columns) for column in columns} - own
+    values = [
+        f"{each.column} is {each.levels[0] if each.levels else format(each.centre, '.4g')}"
+        for each in analysis.study.covariates
+        if each.column in others
+    ]
+    return f", when {' and '.join(values)}" if values else ""
+
+
+def _per(term: Term | None) -> str:
+    if term is None or len(term.parts) > 1 or term.parts[0][1] is not None:
+        return ""
+    covariate = term.parts[0][0]
+    if covariate.type == "standardised":
+        return f" for each standard deviation of {covariate.scale:.3g}"
+    return " for each unit"

@@ -1,0 +1,21 @@
+"""What the rules share."""
+
+from glmmcore import __version__
+from glmmcore.abundance.config import settings
+
+ENVIRONMENT = HOME / "envs/environment.yaml"
+STEPS, LOGS = OUTPUT / "steps", OUTPUT / "logs"
+TABLES, FIGURES = OUTPUT / "tables", OUTPUT / "figures"
+
+# Every result of the analysis. A config that only simulates has none.
+ANALYSIS = []
+
+
+def growing(first):
+    """A resource that doubles each time a job is retried."""
+    return lambda wildcards, attempt: first * 2 ** (attempt - 1)
+
+
+def captioned(path, caption, category, **more):
+    """An output that `snakemake --report` shows, with workflow/report/CAPTION.rst."""
+    return report(path, caption=f"../report/{caption}.rst", category=category, **more)

@@ -1,0 +1,108 @@
+"""Tables, figures and the page."""
+
+
+rule write_tables:
+    localrule: True
+    input:
+        study=rules.subsample_cells.output,
+        fits=rules.fit_models.output,
+    output:
+        [
+            captioned(TABLES / f"{name}.csv", name, "Tables")
+            for name in ("estimates", "tests", "effects", "influence", "donors", "exclusions", "covariates")
+        ],
+        [TABLES / f"{name}.tex" for name in ("estimates", "odds_ratios", "cohort")],
+        record=TABLES / "record.json",
+    params:
+        version=__version__,
+    log:
+        LOGS / "write_tables.log",
+    threads: 1
+    resources:
+        mem_mb=growing(1000),
+        runtime=growing(10),
+    conda:
+        ENVIRONMENT
+    message:
+        "Writing the tables"
+    script:
+        "../scripts/write_tables.py"
+
+
+rule draw_figures:
+    input:
+        study=rules.subsample_cells.output,
+        fits=rules.fit_models.output,
+    output:
+        [captioned(FIGURES / f"{name}.png", name, "Figures") for name in ("forest", "overview", "composition")],
+        [FIGURES / f"{name}.pdf" for name in ("forest", "overview", "composition")],
+        outcomes=captioned(directory(FIGURES / "outcomes"), "outcomes", "Each outcome", patterns=["{name}.png"]),
+    params:
+        version=__version__,
+    log:
+        LOGS / "draw_figures.log",
+    threads: 4
+    resources:
+        mem_mb=growing(2000),
+        runtime=growing(60),
+    conda:
+        ENVIRONMENT
+    message:
+        "Drawing the figures"
+    script:
+        "../scripts/draw_figures.py"
+
+
+rule draw_umap:
+    localrule: True
+    input:
+        study=rules.subsample_cells.output,
+        files=FILES,
+        labelled=LABELLED,
+    output:
+        captioned(directory(FIGURES / "umap"), "umap", "Figures", patterns=["{name}.png"]),
+    params:
+        settings=READING,
+        version=__version__,
+    log:
+        LOGS / "draw_umap.log",
+    threads: 1
+    resources:
+        mem_mb=growing(1000),
+        runtime=growing(10),
+    conda:
+        ENVIRONMENT
+    message:
+        "Drawing the input's UMAP, if it has one"
+    script:
+        "../scripts/draw_umap.py"
+
+
+rule write_report:
+    localrule: True
+    input:
+        study=rules.subsample_cells.output,
+        fits=rules.fit_models.output,
+        seeds=rules.refit_seeds.output.step,
+        figures=rules.draw_figures.output,
+        umap=rules.draw_umap.output,
+    output:
+        captioned(OUTPUT / "report.html", "report", "Report"),
+    params:
+        config={key: value for key, value in config.items() if key != "simulation"},
+        version=__version__,
+    log:
+        LOGS / "write_report.log",
+    threads: 1
+    resources:
+        mem_mb=growing(1000),
+        runtime=growing(10),
+    conda:
+        ENVIRONMENT
+    message:
+        "Writing the report"
+    script:
+        "../scripts/write_report.py"
+
+
+ANALYSIS = [*rules.write_report.output, *rules.write_tables.output, rules.refit_seeds.output.table, *rules.draw_figures.output]

@@ -1,0 +1,115 @@
+# Values are typed by this schema, not by YAML: `no`, `007` and `1.10` stay as typed wherever it says string.
+# A key set to null counts as left out. One value may stand for a list of one.
+$schema: https://json-schema.org/draft/2020-12/schema
+type: object
+additionalProperties: false
+properties:
+  input:
+    type: array
+    minItems: 1
+    items:
+      type: [string, object]
+      additionalProperties: false
+      properties:
+        path: &text {type: string, minLength: 1}
+        cellxgene: *text
+        dataset: *text
+        columns: {type: object, additionalProperties: {type: string}}
+        sheet: *text
+        encoding: *text
+        decimal: &decimal {type: string, enum: [".", ","]}
+  output: {type: string, minLength: 1, default: results}
+  donor: *text
+  sample: *text
+  cell_type: *text
+  count: *text
+  donor_table:
+    type: [string, object]
+    additionalProperties: false
+    required: [path]
+    properties:
+      path: *text
+      sheet: *text
+      encoding: *text
+      decimal: *decimal
+  markers:
+    type: [boolean, object]
+    additionalProperties: false
+    properties:
+      sets:
+        type: object
+        additionalProperties: &labels {type: array, minItems: 1, items: *text}
+      layer: *text
+      min_counts: {type: integer, minimum: 0}
+      min_genes: {type: integer, minimum: 0}
+      max_mitochondrial: {type: number, minimum: 0, maximum: 1}
+  missing:
+    type: array
+    default: []
+    items: {type: string}
+  filters:
+    type: array
+    default: []
+    items:
+      type: object
+      additionalProperties: false
+      required: [column]
+      properties:
+        column: *text
+        keep: *labels
+        drop: *labels
+        min: {type: number}
+        max: {type: number}
+  min_cells: {type: integer, minimum: 1, default: 1}
+  outcomes:
+    type: array
+    minItems: 1
+    default: [all]
+    items:
+      type: [string, object]
+      additionalProperties: false
+      properties:
+        name: *text
+        labels: *labels
+        among:
+          type: [array, object]
+          minItems: 1
+          items: *text
+          minProperties: 1
+          maxProperties: 1
+          additionalProperties: *labels
+        reference: *labels
+  covariates:
+    type: array
+    default: []
+    items:
+      type: [string, object]
+      additionalProperties: false
+      required: [column]
+      properties:
+        column: *text
+        type: {type: string, enum: [standardised, numeric, categorical]}
+        over: {type: string, enum: [donors, cells]}
+        reference: *text
+        merge: {type: object, additionalProperties: *labels}
+  interactions:
+    type: array
+    default: []
+    items: {type: array, minItems: 2, uniqueItems: true, items: *text}
+  contrasts:
+    type: object
+    default: {}
+    additionalProperties:
+      type: object
+      minProperties: 1
+      additionalProperties: {type: number}
+  subsample:
+    type: object
+    additionalProperties: false
+    required: [max_cells]
+    properties:
+      max_cells: {type: integer, minimum: 2}
+      seed: {type: integer, minimum: 0, default: 1}
+      repeats: {type: integer, minimum: 0, maximum: 10000, default: 200}
+  # Filled in from simulation.schema.yaml.
+  simulation: {type: object}

@@ -1,0 +1,3 @@
+$schema: https://json-schema.org/draft/2020-12/schema
+description: The design of the simulation study.
+type: object

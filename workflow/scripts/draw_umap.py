@@ -1,0 +1,7 @@
+from glmmcore.jobs import job
+
+with job(snakemake):
+    from glmmcore.report.umap import write_umap
+
+    given = snakemake.input
+    write_umap(snakemake.params.settings, given.files, given.labelled, given.study[0], snakemake.output[0])

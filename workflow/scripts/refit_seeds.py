@@ -1,0 +1,6 @@
+from glmmcore.jobs import job
+
+with job(snakemake, forks=True):
+    from glmmcore.abundance import steps
+
+    steps.refit(snakemake.params.settings, snakemake.input[0], *snakemake.output, snakemake.threads)

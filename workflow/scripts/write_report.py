@@ -1,0 +1,13 @@
+from glmmcore.jobs import job
+
+with job(snakemake):
+    from pathlib import Path
+
+    from glmmcore.abundance import store
+    from glmmcore.abundance.analysis import Analysis
+    from glmmcore.report.abundance import write_report
+
+    analysis = Analysis.load(snakemake.input.study[0], snakemake.input.fits[0])
+    spread = store.load(snakemake.input.seeds)[0]["spread"]
+    figures = Path(snakemake.input.umap[0]).parent
+    write_report(analysis, spread, snakemake.params.config, figures, snakemake.output[0])

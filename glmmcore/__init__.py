@@ -1,6 +1,51 @@
 """Generalized linear mixed models by REML, and cell-type abundance on top of them."""
 
-from glmmcore.errors import GLMMError, GLMMWarning
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from glmmcore.errors import (
+    ConfigError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    DesignError,
+    FormulaError,
+    GLMMError,
+    GLMMWarning,
+    InferenceWarning,
+    SeparationWarning,
+)
 from glmmcore.version import __version__
 
-__all__ = ["GLMMError", "GLMMWarning", "__version__"]
+if TYPE_CHECKING:
+    from glmmcore.inference.fitting import fit, likelihood_ratio_test, load
+    from glmmcore.inference.result import Fit
+
+__all__ = [
+    "ConfigError",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "DesignError",
+    "Fit",
+    "FormulaError",
+    "GLMMError",
+    "GLMMWarning",
+    "InferenceWarning",
+    "SeparationWarning",
+    "__version__",
+    "fit",
+    "likelihood_ratio_test",
+    "load",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """The library loads on first use: most workflow steps never fit a model."""
+    if name not in __all__:
+        raise AttributeError(f"module 'glmmcore' has no attribute {name!r}")
+    return getattr(importlib.import_module("glmmcore.inference.fitting"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

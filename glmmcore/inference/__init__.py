@@ -1,0 +1,1 @@
+"""From estimates to conclusions: covariances, intervals, tests, predictions and the fit object."""

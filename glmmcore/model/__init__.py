@@ -1,0 +1,1 @@
+"""From a formula to estimates: design, families, quadrature, likelihood, ML and REML."""

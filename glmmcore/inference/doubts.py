@@ -1,0 +1,58 @@
+"""What a user must be told about a fit."""
+
+import numpy as np
+
+from glmmcore.errors import ConvergenceWarning, GLMMWarning, SeparationWarning
+from glmmcore.model.estimate import Estimate
+from glmmcore.model.parameters import LARGEST_VARIANCE
+
+NOTICEABLE = 0.005  # standard errors
+
+
+def separated_terms(fitted: Estimate) -> tuple[str, ...]:
+    names = fitted.design.names
+    return tuple(
+        name
+        for name, is_lost in zip(names, fitted.combinations(np.eye(len(names)))[1], strict=True)
+        if is_lost
+    )
+
+
+def doubts(fitted: Estimate) -> list[tuple[str, type[GLMMWarning]]]:
+    found: list[tuple[str, type[GLMMWarning]]] = []
+    if fitted.separation:
+        rows, rest = fitted.separation.rows, "The other estimates come from the remaining rows."
+        if fitted.full is None:
+            rest = "Too little remains to estimate the variance between clusters, so no term has a Wald interval."
+        message = (
+            f"Separation: {', '.join(map(repr, separated_terms(fitted)))} predict {rows.sum()} of {rows.size} rows "
+            f"perfectly (as a level with no events does), and have no finite estimate or Wald p-value. {rest} "
+            "Use likelihood_test and profile for those terms."
+        )
+        found.append((message, SeparationWarning))
+    if fitted.optimum is None:
+        return found
+    record = fitted.optimum.record
+    if fitted.is_unbounded:
+        message = (
+            f"The variance between clusters has no finite estimate (it was stopped at {LARGEST_VARIANCE:g}): too few "
+            "clusters have a mix of outcomes. Do not use these estimates."
+        )
+    elif not record.converged:
+        message = (
+            f"The fit did not converge: after {record.iterations} iterations it was still moving by "
+            f"{record.step:.2g} standard errors. Do not use these estimates; try fewer terms."
+        )
+    elif not fitted.settings.nodes and record.quadrature_error > NOTICEABLE:
+        message = (
+            f"Numerical integration, at its limit of {record.nodes} nodes, may leave an error of "
+            f"{record.quadrature_error:.2g} standard errors in the estimates."
+        )
+    elif fitted.optimum.parameters.box.noise > NOTICEABLE:
+        message = (
+            "The counts are so large, or the response so nearly exact, that rounding may leave an error of "
+            f"{fitted.optimum.parameters.box.noise:.1g} in the log-likelihood, and as much in the estimates."
+        )
+    else:
+        return found
+    return [*found, (message, ConvergenceWarning)]

@@ -1,0 +1,139 @@
+"""Standard errors, intervals and p-values of each kind, as plain arrays."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import special
+
+from glmmcore.errors import GLMMError, InferenceWarning, warn
+from glmmcore.inference import asymptotic
+from glmmcore.inference.asymptotic import Asymptotics, require_one_level
+from glmmcore.inference.calibrated import Calibration
+from glmmcore.inference.covariance import hessian_covariance
+from glmmcore.inference.profile import variance_limits
+from glmmcore.inference.selection import check_choice
+from glmmcore.model.estimate import Estimate
+
+KINDS = ("calibrated", "hessian", *asymptotic.KINDS)
+COLUMNS = ("estimate", "se", "df", "lower", "upper", "p_value")
+
+
+def check_level(level: float) -> None:
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise GLMMError(f"level={level!r} must be between 0 and 1, as in 0.95.")
+
+
+def parameter_names(fitted: Estimate) -> list[str]:
+    design = fitted.design
+    variances = [f"var({group.name})" for group in design.groups]
+    return [*design.names, *variances, *["dispersion"] * design.family.has_dispersion]
+
+
+def _wald(value: float, variance: float, df: float, level: float) -> tuple[float, ...]:
+    if math.isinf(variance) or df <= 0:
+        return value, math.inf, df, -math.inf, math.inf, math.nan
+    error, tail = math.sqrt(variance), (1 - level) / 2
+    if math.isinf(df):
+        quantile, p_value = -special.ndtri(tail), 2 * special.ndtr(-abs(value) / error)
+    else:
+        quantile, p_value = -special.stdtrit(df, tail), 2 * special.stdtr(df, -abs(value) / error)
+    return value, error, df, value - quantile * error, value + quantile * error, p_value
+
+
+def log_wald(value: float, variance: float, level: float) -> tuple[float, float]:
+    reach = special.ndtri((1 + level) / 2) * math.sqrt(variance) / value
+    return (0.0, math.inf) if reach > 700 else (value * math.exp(-reach), value * math.exp(reach))
+
+
+class Inference:
+    def __init__(self, fitted: Estimate) -> None:
+        self.fitted = fitted
+
+    @functools.cached_property
+    def calibration(self) -> Calibration:
+        return Calibration(self.fitted)
+
+    @functools.cached_property
+    def asymptotics(self) -> Asymptotics:
+        return Asymptotics(self.fitted)
+
+    def covariance(self, se: str) -> np.ndarray:
+        """Of the finite part of the estimates."""
+        check_choice("se", se, KINDS)
+        if se == "calibrated":
+            return self.calibration.covariance
+        if se != "hessian":
+            require_one_level(self.fitted, f"se={se!r}", "Use se='calibrated' or 'hessian'.")
+            if self.fitted.variances[0] > 0:
+                return self._asymptotic_covariance(se)
+            message = f"se={se!r} is undefined where the variance between clusters is zero, so these are se='hessian'."
+            warn(message, InferenceWarning)
+        return self._hessian_covariance
+
+    @functools.cached_property
+    def _hessian_covariance(self) -> np.ndarray:
+        return hessian_covariance(self.fitted)
+
+    def _asymptotic_covariance(self, se: str) -> np.ndarray:
+        covariance = self.asymptotics.covariance(se)
+        for place in np.flatnonzero(np.isnan(covariance.diagonal())):
+            name = parameter_names(self.fitted)[place]
+            message = (
+                f"se={se!r} is undefined for {name}: its estimated variance is negative. Use se='calibrated'."
+            )
+            warn(message, InferenceWarning)
+        if self.asymptotics.neglects_within():
+            warn(
+                f"se={se!r} understates the Intercept's error, because a within-cluster covariate is far from zero "
+                "on average. Centre that covariate, or use se='calibrated'.",
+                InferenceWarning,
+            )
+        return covariance
+
+    def df(self, contrasts: np.ndarray, se: str) -> float:
+        if self.fitted.full is None:
+            return 0.0
+        return self.calibration.df(contrasts) if se == "calibrated" else math.inf
+
+    def contrasts(
+        self, contrasts: np.ndarray, se: str, level: float, covariance: np.ndarray
+    ) -> list[tuple[float, ...]]:
+        check_level(level)
+        count = contrasts.shape[1]
+        values, is_lost = self.fitted.combinations(contrasts)
+        variances = ((contrasts @ covariance[:count, :count]) * contrasts).sum(axis=1)
+        return [
+            _wald(value, math.inf, 0.0, level)
+            if lost
+            else _wald(value, variance, self.df(line[None], se), level)
+            for line, value, variance, lost in zip(contrasts, values, variances, is_lost, strict=True)
+        ]
+
+    def table(self, se: str, level: float) -> np.ndarray:
+        """A line for each parameter, in the order of `COLUMNS`."""
+        fitted, covariance = self.fitted, self.covariance(se)
+        count = len(fitted.design.names)
+        lines = self.contrasts(np.eye(count), se, level, covariance)
+        scales = [*fitted.variances, *[fitted.dispersion] * fitted.design.family.has_dispersion]
+        for place, (value, variance) in enumerate(zip(scales, covariance.diagonal()[count:], strict=True)):
+            if se == "calibrated" and place < len(fitted.variances):
+                df, lower, upper = self.calibration.variance_interval(place, level)
+                lower = lower if value else 0.0
+            elif se == "calibrated":
+                df, lower, upper = self.calibration.dispersion_interval(level)
+            elif value == 0:  # the log scale cannot reach the boundary
+                df, lower, upper = (
+                    math.inf,
+                    *variance_limits(profiled(fitted), place, special.chdtri(1, 1 - level)),
+                )
+                lower = 0.0
+            else:
+                df, lower, upper = math.inf, *log_wald(value, variance, level)
+            lines.append((value, math.sqrt(variance), df, lower, upper, math.nan))
+        return np.array(lines)
+
+
+def profiled(fitted: Estimate) -> Estimate:
+    """The fit whose criterion is profiled for a variance: the leading form stands in for the other two REMLs."""
+    return fitted.by("ml" if fitted.settings.method == "ml" else "reml", fitted.settings.nodes)

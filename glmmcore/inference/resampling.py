@@ -1,0 +1,113 @@
+"""What refits to simulated responses, and leaving clusters out, say about a fit."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmcore.errors import ConvergenceWarning, DesignError, GLMMError, warn
+from glmmcore.inference.effects import cluster_effects
+from glmmcore.inference.intervals import parameter_names
+from glmmcore.inference.prediction import draw_response, own_predictor, pearson_residuals
+from glmmcore.model.estimate import Estimate, estimate
+from glmmcore.model.likelihood import Quadrature
+from glmmcore.model.quadrature import LADDER
+
+
+class Bootstrap(NamedTuple):
+    table: pd.DataFrame  # estimate, se, and percentile limits
+    draws: pd.DataFrame  # replicate × parameter
+    failed: int
+
+
+class Overdispersion(NamedTuple):
+    ratio: float  # Pearson's statistic over its mean in data simulated from the fit; 1 is as expected
+    p_value: float
+
+
+def parameter_values(fitted: Estimate) -> np.ndarray:
+    coefficients = fitted.combinations(np.eye(len(fitted.design.names)))[0]
+    return np.concatenate(
+        [coefficients, fitted.variances, [fitted.dispersion] * fitted.design.family.has_dispersion]
+    )
+
+
+def _refits(fitted: Estimate, replicates: int, seed: int) -> Iterator[tuple[int, Estimate]]:
+    if not (isinstance(replicates, int | np.integer) and replicates > 1):
+        raise GLMMError(f"replicates={replicates!r} must be a whole number above 1.")
+    eta, failed = own_predictor(fitted), 0
+    for number, stream in enumerate(np.random.SeedSequence(seed).spawn(replicates)):
+        response = draw_response(fitted, eta, np.random.default_rng(stream), new_effects=True)
+        try:
+            refit = estimate(replace(fitted.design, response=response), fitted.settings)
+        except DesignError:
+            refit = None
+        if refit and refit.converged:
+            yield number, refit
+        else:
+            failed += 1
+    if failed > replicates - 2:
+        raise GLMMError(
+            f"{failed} of {replicates} refits to simulated responses failed: the data are too sparse."
+        )
+    if failed:
+        warn(
+            f"{failed} of {replicates} refits to simulated responses failed, and are left out.",
+            ConvergenceWarning,
+        )
+
+
+def bootstrap(fitted: Estimate, replicates: int, seed: int, level: float) -> Bootstrap:
+    if fitted.separation:
+        raise GLMMError("A separated fit would simulate only separated data. Use profile for its intervals.")
+    values = {number: parameter_values(refit) for number, refit in _refits(fitted, replicates, seed)}
+    draws = pd.DataFrame.from_dict(values, orient="index", columns=parameter_names(fitted)).rename_axis(
+        "replicate"
+    )
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
+    errors = [column.std() if np.isfinite(column).all() else math.inf for _, column in draws.items()]
+    table = {"estimate": parameter_values(fitted), "se": errors, "lower": lower, "upper": upper}
+    return Bootstrap(pd.DataFrame(table, index=draws.columns), draws, replicates - len(draws))
+
+
+def overdispersion(fitted: Estimate, replicates: int, seed: int) -> Overdispersion:
+    """Pearson's statistic has no usable chi-square reference once effects are estimated or counts are small."""
+    design = fitted.design
+    if design.family.has_dispersion:
+        raise GLMMError(f"The {design.family.name} family estimates its dispersion: see fit.dispersion.")
+    if design.family.name == "binomial" and np.max(design.trial_counts) == 1:
+        raise GLMMError(
+            "A 0/1 row cannot be overdispersed. Sum the rows of each sample into cbind(successes, failures)."
+        )
+
+    def statistic(each: Estimate) -> float:
+        return float((pearson_residuals(each, own_predictor(each, cluster_effects(each))) ** 2).sum())
+
+    observed = statistic(fitted)
+    simulated = np.array([statistic(refit) for _, refit in _refits(fitted, replicates, seed)])
+    return Overdispersion(
+        observed / float(simulated.mean()), float(1 + (simulated >= observed).sum()) / (1 + simulated.size)
+    )
+
+
+def deletion_effects(fitted: Estimate) -> np.ndarray:
+    """Outer cluster × term: one Newton step in β without the cluster, with the variances held."""
+    changes, full = np.zeros((len(fitted.design.groups[0].labels), len(fitted.design.names))), fitted.full
+    if full is None:
+        return changes
+    count, nodes = full.parameters.coefficients, max(full.likelihood.nodes, LADDER[0])
+    gradients, hessians = Quadrature(full.problem, full.parameters, nodes, after=full.likelihood).by_cluster(
+        full.point.theta
+    )
+    gradients, hessians = gradients[:, :count], hessians[:, :count, :count]
+    # A direction that only one cluster informs is left where it is.
+    steps = (
+        np.linalg.pinv(hessians - hessians.sum(axis=0), 1e-10, hermitian=True)
+        @ (gradients.sum(axis=0) - gradients)[..., None]
+    )
+    changes[full.problem.clusters[0]] = steps[..., 0] @ fitted.basis_of(full).T
+    changes[:, fitted.combinations(np.eye(changes.shape[1]))[1]] = 0.0
+    return changes

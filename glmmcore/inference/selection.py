@@ -1,0 +1,47 @@
+"""Turns the terms, contrasts and options that a user names into numbers, or says what is wrong."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from glmmcore.errors import GLMMError, nearest
+
+Names = str | Iterable[str]
+Weights = Mapping[str, float]
+
+
+def check_choice(argument: str, value: Any, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise GLMMError(f"{argument}={value!r} is not known: use {nearest(value, choices, len(choices))}.")
+
+
+def places_of(asked: Names, names: Sequence[str], of_term: Mapping[str, Sequence[str]]) -> list[int]:
+    """A name is a coefficient's, or a term's, which stands for all its coefficients."""
+    places: list[int] = []
+    for name in [asked] if isinstance(asked, str) else asked:
+        if name not in names and name not in of_term:
+            raise GLMMError(
+                f"The fit has no term {name!r}. Nearest: {nearest(name, {*names, *of_term} - {'1'})}."
+            )
+        places += [names.index(each) for each in ([name] if name in names else of_term[name])]
+    if not places:
+        raise GLMMError("Name at least one term.")
+    return list(dict.fromkeys(places))
+
+
+def contrast_matrix(contrasts: Mapping[str, Any], names: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """From {name: {coefficient: weight}}, or one bare {coefficient: weight}."""
+    if not (isinstance(contrasts, Mapping) and contrasts):
+        raise GLMMError("A contrast is a dict of weights, as in {'group[T.b]': 1, 'group[T.c]': -1}.")
+    if not all(isinstance(weights, Mapping) for weights in contrasts.values()):
+        contrasts = {"contrast": contrasts}
+    matrix = np.zeros((len(contrasts), len(names)))
+    for line, (label, weights) in zip(matrix, contrasts.items(), strict=True):
+        for name, weight in weights.items():
+            if not isinstance(weight, int | float | np.number):
+                raise GLMMError(f"The weight of {name!r} in {label!r} is {weight!r}, not a number.")
+            line[places_of(name, names, {})] = weight
+        if not (line.any() and np.isfinite(line).all()):
+            raise GLMMError(f"The weights of {label!r} must be finite, and not all zero.")
+    return list(contrasts), matrix

@@ -1,0 +1,93 @@
+"""A fit as JSON: its formula, settings, rows and estimates. Reading it runs no code."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcore.errors import DataError
+from glmmcore.files import write_text
+from glmmcore.model.frame import Column, Factor, Frame
+from glmmcore.version import __version__
+
+FORMAT, FORMAT_VERSION = "glmmcore.fit", 1
+
+
+def _labels(index: pd.Index) -> dict[str, Any]:
+    if isinstance(index, pd.RangeIndex):
+        return {"range": [index.start, index.stop, index.step], "name": _plain(index.name)}
+    if isinstance(index, pd.MultiIndex):
+        return {"levels": [_labels(index.get_level_values(level)) for level in range(index.nlevels)]}
+    if isinstance(index, pd.DatetimeIndex):
+        return {"times": [time.isoformat() for time in index], "name": _plain(index.name)}
+    return {"values": [_plain(value) for value in index.tolist()], "name": _plain(index.name)}
+
+
+def _plain(value: Any) -> Any:
+    is_plain = (
+        value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+    )
+    return value if is_plain else str(value)
+
+
+def _index(stored: dict[str, Any]) -> pd.Index:
+    if "range" in stored:
+        return pd.RangeIndex(*stored["range"], name=stored["name"])
+    if "levels" in stored:
+        return pd.MultiIndex.from_arrays([_index(level) for level in stored["levels"]])
+    if "times" in stored:
+        return pd.DatetimeIndex(stored["times"], name=stored["name"])
+    return pd.Index(stored["values"], name=stored["name"])
+
+
+def _stored(column: Column) -> dict[str, Any]:
+    if isinstance(column, Factor):
+        return {"codes": column.codes.tolist(), "levels": _labels(column.levels)}
+    return {"type": column.dtype.name, "values": column.tolist()}
+
+
+def _column(stored: dict[str, Any]) -> Any:
+    if "codes" in stored:
+        return pd.Categorical.from_codes(stored["codes"], _index(stored["levels"]))
+    return np.array(stored["values"], dtype=stored["type"])
+
+
+def write(
+    path: str | Path, model: dict[str, Any], estimates: dict[str, float], loglik: float, frame: Frame
+) -> None:
+    content = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "glmmcore": __version__,
+        "model": model,
+        "estimates": {
+            name: _plain(float(value)) for name, value in estimates.items()
+        },  # JSON has no infinity
+        "loglik": _plain(loglik),
+        "index": _labels(frame.index),
+        "columns": {name: _stored(column) for name, column in frame.columns.items()},
+    }
+    write_text(Path(path), json.dumps(content, allow_nan=False))
+
+
+def read(path: str | Path) -> tuple[dict[str, Any], dict[str, float], pd.DataFrame]:
+    """The arguments of `fit`, the saved estimates, and the data."""
+    try:
+        content = json.loads(Path(path).read_bytes())
+        if content["format"] != FORMAT:
+            raise KeyError("format")
+        if (version := content["format_version"]) == FORMAT_VERSION:
+            columns = {name: _column(stored) for name, stored in content["columns"].items()}
+            estimates = {name: float(value) for name, value in content["estimates"].items()}
+            model = {name: content["model"][name] for name in ("formula", "family", "method", "nodes")}
+            return model, estimates, pd.DataFrame(columns, index=_index(content["index"]))
+    except OSError as error:
+        raise DataError(f"{path} cannot be read: {error.strerror}.") from None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise DataError(f"{path} is not a fit that glmmcore saved, or it is damaged.") from None
+    raise DataError(
+        f"{path} has format version {version}, and this glmmcore reads {FORMAT_VERSION}. Upgrade glmmcore."
+    )

@@ -1,0 +1,60 @@
+"""Derivatives by central differences, for objectives that give only a value."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from glmmcore.model.likelihood import Likelihood, Quadrature
+from glmmcore.model.newton import Box, Point
+
+
+def step_lengths(curvatures: np.ndarray, scales: slice, noise: float) -> np.ndarray:
+    """A small part of a standard error; more where rounding would otherwise show."""
+    share = max(0.01, 2 * noise**0.25)
+    lengths = share / np.sqrt(np.abs(curvatures) + 1e-300)
+    lengths[scales] = np.minimum(lengths[scales], share)
+    return lengths
+
+
+def differentiate(
+    value: Callable[[np.ndarray], float], theta: np.ndarray, lengths: np.ndarray, box: Box
+) -> Point:
+    """Next to a lower bound the differences are taken just inside it, and carried back."""
+    centre, steps = np.maximum(theta, box.lower + lengths), np.diag(lengths)
+    ahead, behind = (np.array([value(centre + sign * step) for step in steps]) for sign in (1, -1))
+    middle = value(centre)
+    with np.errstate(invalid="ignore"):
+        bends = ahead + behind - 2 * middle
+        hessian = np.diag(bends)
+        for one, other in zip(*np.tril_indices(theta.size, -1), strict=True):
+            both = steps[one] + steps[other]
+            bend = value(centre + both) + value(centre - both) - 2 * middle
+            hessian[one, other] = hessian[other, one] = (bend - bends[one] - bends[other]) / 2
+        hessian /= lengths * lengths[:, None]
+    if not np.isfinite(hessian).all():
+        return Point(theta, -np.inf, np.zeros(theta.size), -np.eye(theta.size))
+    return Point(theta, value(theta), (ahead - behind) / (2 * lengths) + hessian @ (theta - centre), hessian)
+
+
+class CoarseRule(Likelihood):
+    """ℓ by too few nodes for posterior means to be its derivatives. One node is Laplace's approximation."""
+
+    def __init__(self, accurate: Likelihood, near: Point, nodes: int) -> None:
+        super().__init__(accurate.problem, accurate.parameters, nodes)
+        self._rule = Quadrature(self.problem, self.parameters, nodes, after=accurate, mode_tolerance=1e-12)
+        self.modes, self.spreads = self._rule.modes, self._rule.spreads
+        self._near, noise = near, self.parameters.box.noise
+        self._lengths = step_lengths(
+            near.hessian.diagonal(), slice(self.parameters.coefficients, None), noise
+        )
+        self.roughness = min(1e4 * noise, noise**0.5)
+
+    def fork(self) -> Likelihood:
+        return CoarseRule(self, self._near, self.nodes)
+
+    def value(self, theta: np.ndarray) -> float:
+        self.evaluations += 1
+        return self._rule(theta).value
+
+    def __call__(self, theta: np.ndarray) -> Point:
+        return differentiate(self.value, theta, self._lengths, self.parameters.box)

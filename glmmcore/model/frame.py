@@ -1,0 +1,156 @@
+"""The columns that a formula uses, checked and copied out of the user's DataFrame."""
+
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcore.errors import DataError, DataWarning, nearest, warn
+from glmmcore.model.threads import Workers
+
+
+@dataclass(frozen=True)
+class Factor:
+    codes: np.ndarray  # −1 where missing
+    levels: pd.Index
+
+    def __getitem__(self, rows: np.ndarray) -> "Factor":
+        return Factor(self.codes[rows], self.levels).without_unused()
+
+    def without_unused(self) -> "Factor":
+        used = np.zeros(len(self.levels) + 1, dtype=bool)
+        used[self.codes] = True
+        if used[:-1].all():
+            return self
+        renumbered = np.append(np.cumsum(used[:-1]) - 1, -1)
+        return Factor(renumbered[self.codes], self.levels[used[:-1]])
+
+
+Column = np.ndarray | Factor
+
+
+@dataclass(frozen=True)
+class Frame:
+    columns: dict[str, Column]
+    index: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def rows(self, keep: np.ndarray) -> "Frame":
+        return Frame({name: column[keep] for name, column in self.columns.items()}, self.index[keep])
+
+    def values(self, name: str, keep_integers: bool = False) -> Any:
+        """A column for arithmetic. Integers become floats, whose powers cannot wrap round."""
+        column = self.columns[name]
+        if isinstance(column, Factor):
+            return pd.Categorical.from_codes(column.codes, column.levels, validate=False)
+        return column if keep_integers or column.dtype == bool else column.astype(float, copy=False)
+
+    def refuse(self, bad: np.ndarray, values: Any, name: str, problem: str) -> None:
+        if bad.any():
+            row = int(bad.argmax())
+            raise DataError(f"{name!r} is {values[row]:.10g} in row {self.index[row]}: {problem}")
+
+    def require_finite(self, values: np.ndarray, name: str) -> None:
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            self.refuse(~np.isfinite(values), values, name, "values must be finite. Correct or drop the row.")
+
+
+def as_factor(column: Column) -> Factor:
+    if isinstance(column, Factor):
+        return column
+    if column.dtype.kind == "i" and 0 <= column.min() <= column.max() < 2 * column.size:
+        return Factor(column, pd.Index(np.arange(column.max() + 1))).without_unused()
+    codes, levels = pd.factorize(column, sort=True)
+    return Factor(codes, pd.Index(levels))
+
+
+def _from_objects(name: str, values: np.ndarray) -> Column:
+    # Equal labels are mostly one object, and hashing addresses is far quicker than hashing text.
+    addresses = np.frombuffer(values.tobytes(), dtype=np.intp)
+    runs = np.flatnonzero(np.append(True, addresses[1:] != addresses[:-1]))
+    objects, distinct = pd.factorize(addresses[runs])
+    example = np.empty(distinct.size, dtype=np.intp)
+    example[objects] = runs
+    try:
+        codes, levels = pd.factorize(values[example], sort=True)
+    except TypeError:
+        raise DataError(f"Column {name!r} holds values that are neither numbers nor labels.") from None
+    codes = np.repeat(codes[objects], np.diff(runs, append=values.size))
+    is_number = [isinstance(level, numbers.Number | np.bool_) for level in levels]
+    if all(is_number):
+        return np.append(levels.astype(float), np.nan)[codes]
+    if any(is_number):
+        raise DataError(
+            f"Column {name!r} mixes numbers ({levels[is_number.index(True)]!r}) with text "
+            f"({levels[is_number.index(False)]!r}). Make it all numbers or all text."
+        )
+    return Factor(codes, pd.Index(levels))
+
+
+def _read(name: str, series: pd.Series) -> tuple[Column, np.ndarray | None]:
+    """The column, and its missing rows if it has any."""
+    column: Column
+    kind = series.dtype.kind
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        column = Factor(series.array.codes.astype(np.intp), series.dtype.categories).without_unused()
+    elif kind in "biu":
+        dtype = {"b": bool, "i": np.int64, "u": np.uint64}[kind]
+        if not isinstance(series.dtype, np.dtype) and series.hasnans:
+            return series.to_numpy(dtype=dtype, na_value=0), series.isna().to_numpy()
+        return series.to_numpy(dtype=dtype, copy=True), None
+    elif kind == "f":
+        column = np.array(series.to_numpy(dtype=float) if series.dtype == float else series.astype(float))
+    elif series.dtype == object:
+        column = _from_objects(name, series.to_numpy())
+    elif kind in "OU":
+        codes, levels = pd.factorize(series, sort=True)
+        column = Factor(codes, pd.Index(levels, dtype=object))
+    else:
+        raise DataError(f"Column {name!r} has type {series.dtype}. Convert it to numbers or to text.")
+    missing = column.codes < 0 if isinstance(column, Factor) else np.isnan(column)
+    return column, missing if missing.any() else None
+
+
+def read_frame(data: Any, names: Iterable[str], threads: int = 1, drop_missing: bool = True) -> Frame:
+    if isinstance(data, dict):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"data is not a table: {error}.") from None
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+    if not len(data):
+        raise DataError("The data have no rows.")
+    series = {}
+    for name in names:
+        if name not in data.columns:
+            raise DataError(f"The data have no column {name!r}. Nearest: {nearest(name, data.columns)}.")
+        series[name] = data[name]
+        if series[name].ndim > 1:
+            raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
+    read = dict(
+        zip(
+            series,
+            Workers(threads, len(data)).map(lambda name: _read(name, series[name]), series),
+            strict=True,
+        )
+    )
+    frame = Frame({name: column for name, (column, _) in read.items()}, data.index)
+    missing = {name: rows for name, (_, rows) in read.items() if rows is not None}
+    if not missing:
+        return frame
+    dropped = np.logical_or.reduce(list(missing.values()))
+    counts = ", ".join(f"{rows.sum()} in {name!r}" for name, rows in missing.items())
+    if dropped.all():
+        raise DataError(f"Every row has a missing value ({counts}).")
+    if not drop_missing:
+        raise DataError(
+            f"Values are missing ({counts}), first in row {data.index[dropped.argmax()]}. Drop those rows."
+        )
+    warn(f"Dropped {dropped.sum()} of {len(data)} rows with missing values ({counts}).", DataWarning)
+    return frame.rows(~dropped)

@@ -1,0 +1,137 @@
+"""The sum over clusters of the log-likelihood and its derivatives, for one level and for two."""
+
+import math
+from typing import Any
+
+import numba
+from numba import types
+
+from glmmcore.model.kernels.arguments import unpack
+from glmmcore.model.kernels.binomial import BINOMIAL
+from glmmcore.model.kernels.gaussian import GAUSSIAN
+from glmmcore.model.kernels.integral import (
+    add_derivatives,
+    mode_finder,
+    posterior_moments,
+    unit_integrator,
+    weigh_nodes,
+)
+from glmmcore.model.kernels.lanes import kernel
+from glmmcore.model.kernels.log_link import GAMMA, POISSON
+from glmmcore.model.kernels.rows import FamilyKernels, locate
+from glmmcore.model.kernels.task import Task, Vector
+
+FAMILIES = {"binomial": BINOMIAL, "poisson": POISSON, "gamma": GAMMA, "gaussian": GAUSSIAN}
+
+
+@kernel
+def _clear(values: Vector) -> None:
+    for entry in range(values.size):
+        values[entry] = 0.0
+
+
+def _one_level(family: FamilyKernels) -> Any:
+    prepare, integrate = family.prepare, unit_integrator(family)
+    find_mode = mode_finder(family.slopes, family.limit)
+
+    @kernel
+    def add_cluster(task: Task, cluster: int, into: Vector) -> None:
+        size, level = task.parameters.size, task.inner
+        variance, unit = task.parameters[size - 1], locate(task, cluster, cluster)
+        prepare(task, unit)
+        mode, spread = find_mode(task, unit, 0.0, variance, level.modes[cluster])
+        level.modes[cluster], level.spreads[cluster] = mode, spread
+        into[0] += integrate(task, unit, 0.0, variance, mode, spread)
+        add_derivatives(level, task.means[cluster], size + 1 - level.gradient.size, size, into)
+
+    return add_cluster
+
+
+def _two_levels(family: FamilyKernels) -> Any:
+    """The outer integrand K(b) is the sum of the units' own integrals, each with b added to its mean."""
+    prepare, integrate = family.prepare, unit_integrator(family)
+    find_inner_mode = mode_finder(family.slopes, family.limit)
+
+    @kernel
+    def outer_slopes(task: Task, cluster: int, shift: float) -> tuple[float, float]:
+        level, variance = task.inner, task.parameters[task.parameters.size - 2]
+        slope, curvature, last = 0.0, 0.0, level.gradient.size - 1
+        for number in range(task.unit_starts[cluster], task.unit_starts[cluster + 1]):
+            unit = locate(task, number, task.unit_starts[cluster])
+            mode, spread = find_inner_mode(task, unit, shift, variance, level.modes[number])
+            level.modes[number], level.spreads[number] = mode, spread
+            if task.settings[2] == 1:  # the joint mode, which makes one node Laplace's approximation
+                slope += mode / variance
+                curvature += (spread / variance - 1.0) / variance
+            else:
+                integrate(task, unit, shift, variance, mode, spread)
+                slope += level.gradient[last]
+                curvature += min(level.hessian[last, last], 0.0)
+        return slope, curvature
+
+    find_outer_mode = mode_finder(outer_slopes, family.limit)
+
+    @kernel
+    def add_units(task: Task, cluster: int, shift: float, into: Vector) -> None:
+        size, level = task.parameters.size, task.inner
+        variance = task.parameters[size - 2]
+        for number in range(task.unit_starts[cluster], task.unit_starts[cluster + 1]):
+            unit = locate(task, number, task.unit_starts[cluster])
+            moved = (1.0 - level.spreads[number] / variance) * (shift - task.outer.modes[cluster])
+            mode, spread = find_inner_mode(task, unit, shift, variance, level.modes[number] - moved)
+            into[0] += integrate(task, unit, shift, variance, mode, spread)
+            for column in range(task.centre.size):
+                task.shifted[column] = task.means[number, column] - task.centre[column]
+            add_derivatives(level, task.shifted, size - level.gradient.size, size, into)
+
+    @kernel
+    def add_cluster(task: Task, cluster: int, into: Vector) -> None:
+        size, level = task.parameters.size, task.outer
+        first, end, variance = (
+            task.unit_starts[cluster],
+            task.unit_starts[cluster + 1],
+            task.parameters[size - 1],
+        )
+        _clear(task.centre)
+        for number in range(first, end):
+            prepare(task, locate(task, number, first))
+            for column in range(task.centre.size):
+                task.centre[column] += task.means[number, column] / (end - first)
+        mode, spread = find_outer_mode(task, cluster, 0.0, variance, level.modes[cluster])
+        level.modes[cluster], level.spreads[cluster] = mode, spread
+        for node in range(task.nodes.size):
+            totals = task.node_totals[node]
+            _clear(totals)
+            level.effects[node] = mode + math.sqrt(spread) * task.nodes[node]
+            if node < task.settings[2]:
+                add_units(task, cluster, level.effects[node], totals)
+            level.weights[node] = totals[0]
+            for one in range(size - 1):
+                level.scores[one, node] = totals[1 + one]
+        into[0] += weigh_nodes(task, level, variance, spread)
+        posterior_moments(task, level, variance)
+        for node in range(task.nodes.size):
+            for one in range(size - 1):
+                for other in range(one + 1):
+                    curvature = task.node_totals[node, 1 + size + one * size + other]
+                    level.hessian[one, other] += level.weights[node] * curvature
+        add_derivatives(level, task.centre, 0, size, into)
+
+    return add_cluster
+
+
+def compile_sweep(family: str, levels: int) -> Any:
+    """A C function that fills `task.totals` for every `stride`-th chunk from `first` on."""
+    add_cluster = (_one_level, _two_levels)[levels - 1](FAMILIES[family])
+
+    def sweep(table: Any, first: int, stride: int) -> None:
+        task = unpack(table)
+        chunk = first
+        while chunk < task.chunks.size - 1:
+            _clear(task.totals[chunk])
+            for cluster in range(task.chunks[chunk], task.chunks[chunk + 1]):
+                add_cluster(task, cluster, task.totals[chunk])
+            chunk += stride
+
+    signature = types.void(types.CPointer(types.int64), types.int64, types.int64)
+    return numba.cfunc(signature, error_model="numpy", _nrt=False)(sweep)

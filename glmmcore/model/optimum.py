@@ -1,0 +1,170 @@
+"""Maximises ML or REML for one set of random intercepts, raising the quadrature until the estimates stop moving."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmmcore.model.differences import CoarseRule
+from glmmcore.model.likelihood import Likelihood, Quadrature
+from glmmcore.model.newton import TOLERANCE, Ascent, Point, maximise, solve
+from glmmcore.model.parameters import Parameters, choose_parameters
+from glmmcore.model.problem import Problem
+from glmmcore.model.quadrature import LADDER, NESTED_LADDER
+from glmmcore.model.restriction import Restriction, half_log_determinant
+
+QUADRATURE_TOLERANCE = 1e-4
+ROUGH = 0.02  # standard errors; how closely a rule is followed before it is checked
+
+
+@dataclass(frozen=True)
+class Record:
+    """What the optimiser did."""
+
+    converged: bool
+    iterations: int
+    evaluations: int  # of the likelihood
+    step: float  # the Newton step that remained, in standard errors
+    nodes: int  # a level; 0 where no integral was needed
+    quadrature_error: float  # see `disagreement`
+
+
+@dataclass(frozen=True)
+class Optimum:
+    likelihood: Likelihood
+    point: Point  # ℓ and its derivatives at the estimates
+    restriction: Restriction | None
+    criterion: float  # the value maximised, less `problem.constant`
+    record: Record
+    information: np.ndarray | None = None  # the criterion's own, for the two forms of REML that have one
+
+    @property
+    def problem(self) -> Problem:
+        return self.likelihood.problem
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.likelihood.parameters
+
+
+def ladder(problem: Problem) -> tuple[int, ...]:
+    return NESTED_LADDER if len(problem.levels) == 2 else LADDER
+
+
+def restricted(problem: Problem, value: float, information: np.ndarray) -> float:
+    """ℓ − ½ log det(D/2π), with D in the user's units so that any two fits compare."""
+    units = np.log(np.abs(problem.basis[problem.order].diagonal())).sum()
+    return float(
+        value - half_log_determinant(information) + units + len(information) * math.log(2 * math.pi) / 2
+    )
+
+
+def criterion(likelihood: Likelihood, point: Point, is_restricted: bool) -> float:
+    count = likelihood.parameters.coefficients
+    return (
+        restricted(likelihood.problem, point.value, -point.hessian[:count, :count])
+        if is_restricted
+        else point.value
+    )
+
+
+def disagreement(coarse: Point, fine: Point, parameters: Parameters) -> float:
+    """The largest of: how far the estimates move in standard errors, the relative change in their
+    variances, and a tenth of the change in the log-likelihood."""
+    free = (fine.theta > parameters.box.lower) & (fine.theta < parameters.box.upper)
+    shift, change = (fine.gradient - coarse.gradient)[free], (fine.hessian - coarse.hessian)[free][:, free]
+    solved = solve(-fine.hessian[free][:, free], np.column_stack([shift, change]))[0]
+    relative = solved[:, 1:]
+    sizes = (
+        abs(shift.dot(solved[:, 0])),
+        abs((relative * relative.T).sum()),
+        (fine.value - coarse.value) ** 2 / 100,
+    )
+    return math.sqrt(max(sizes)) if math.isfinite(fine.value + coarse.value) else math.inf
+
+
+def finer(likelihood: Likelihood) -> Quadrature | None:
+    nodes = next((nodes for nodes in ladder(likelihood.problem) if nodes > likelihood.nodes), None)
+    return Quadrature(likelihood.problem, likelihood.parameters, nodes, after=likelihood) if nodes else None
+
+
+def _optimum(
+    likelihood: Likelihood,
+    ascent: Ascent,
+    restriction: Restriction | None,
+    work: tuple[int, int],
+    error: float,
+) -> Optimum:
+    record = Record(ascent.converged, work[0], work[1], ascent.step.size, likelihood.nodes, error)
+    value = criterion(likelihood, ascent.point, restriction is not None)
+    return Optimum(likelihood, ascent.point, restriction, value, record)
+
+
+def optimise(
+    problem: Problem,
+    is_restricted: bool,
+    is_hopeless: Callable[[Likelihood, Ascent], bool],
+    after: Optimum | None = None,
+) -> Optimum:
+    """`after` is a fit of the same problem to start from."""
+    parameters = after.parameters if after else choose_parameters(problem)
+    box, iterations, evaluations = parameters.box, 0, 0
+    likelihood: Likelihood
+    if not problem.levels:
+        likelihood = Likelihood(problem, parameters)
+    elif after:
+        likelihood = Quadrature(problem, parameters, after.likelihood.nodes, after=after.likelihood)
+    else:
+        likelihood = Quadrature(problem, parameters, LADDER[0])
+    point = after.point if after else likelihood(parameters.start)
+    restriction = Restriction(likelihood) if is_restricted else None
+    error, tolerance = (
+        math.inf if problem.levels else 0.0,
+        max(QUADRATURE_TOLERANCE, 100 * likelihood.roughness),
+    )
+    while True:
+        is_accurate = error <= tolerance or likelihood.nodes == ladder(problem)[-1]
+        ascent = maximise(
+            likelihood, point, box, restriction, *((TOLERANCE, 100) if is_accurate else (ROUGH, 15))
+        )
+        iterations += ascent.iterations
+        if is_hopeless(likelihood, ascent) or is_accurate:
+            break
+        fine = finer(likelihood)
+        assert fine
+        point = fine(ascent.point.theta)
+        error = disagreement(ascent.point, point, parameters)
+        if error <= tolerance and ascent.converged:
+            point, evaluations = ascent.point, evaluations + 1
+        else:
+            evaluations, error = evaluations + likelihood.evaluations, max(error, 2 * tolerance)
+            likelihood, restriction = fine, restriction and Restriction(fine, after=restriction)
+    return _optimum(
+        likelihood, ascent, restriction, (iterations, evaluations + likelihood.evaluations), error
+    )
+
+
+def with_nodes(accurate: Optimum, nodes: int) -> Optimum:
+    """The optimum under a given rule. Its error is its disagreement with the accurate one."""
+    if not accurate.problem.levels:
+        return accurate
+    parameters, near = accurate.parameters, accurate.point
+    rule = Quadrature(accurate.problem, parameters, nodes, after=accurate.likelihood, mode_tolerance=1e-12)
+    point = rule(near.theta)
+    if abs(point.value - near.value) < 1e-9 + 10 * parameters.box.noise and nodes < accurate.likelihood.nodes:
+        return replace(
+            accurate, record=replace(accurate.record, nodes=nodes)
+        )  # exact already, as for the Gaussian
+    likelihood: Likelihood = rule
+    if nodes < accurate.likelihood.nodes:
+        likelihood = CoarseRule(accurate.likelihood, near, nodes)
+        point = likelihood(near.theta)
+    restriction = accurate.restriction and Restriction(likelihood, after=accurate.restriction)
+    ascent = maximise(likelihood, point, parameters.box, restriction, 10 * TOLERANCE)
+    work = (
+        accurate.record.iterations + ascent.iterations,
+        accurate.record.evaluations + likelihood.evaluations,
+    )
+    error = max(disagreement(point, near, parameters), accurate.record.quadrature_error)
+    return _optimum(likelihood, ascent, restriction, work, error)

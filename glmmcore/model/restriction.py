@@ -1,0 +1,77 @@
+"""REML's adjustment −½ log det D(s), as a term for Newton's method.
+
+Its slope in each scale parameter is one more evaluation of D, a short way along the path β(s).
+Its curvature is learnt from successive slopes.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from glmmcore.model.likelihood import Likelihood
+from glmmcore.model.newton import Point, solve
+
+
+def half_log_determinant(information: np.ndarray) -> float:
+    if not information.size:
+        return 0.0
+    factor, failed = lapack.dpotrf(information)
+    return math.inf if failed else float(np.log(factor.diagonal()).sum())
+
+
+def drift(point: Point, count: int) -> np.ndarray:
+    """dγ/ds along the profile."""
+    return solve(-point.hessian[:count, :count], point.hessian[:count, count:])[0]
+
+
+class Restriction:
+    def __init__(self, likelihood: Likelihood, after: "Restriction | None" = None) -> None:
+        size = likelihood.parameters.start.size
+        self.likelihood, self.count = likelihood, likelihood.parameters.coefficients
+        self.anchor: np.ndarray = after.anchor if after else np.zeros(size)
+        self.slope: np.ndarray = after.slope if after else np.zeros(size)
+        self.curvature: np.ndarray = after.curvature if after else np.zeros((size, size))
+        self.changes: list[np.ndarray] = []  # dD/ds at the anchor
+
+    def added_to(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        slope = self.slope + self.curvature.dot(point.theta - self.anchor)
+        return point.gradient + slope, point.hessian + self.curvature
+
+    def change(self, theta: np.ndarray, step: np.ndarray) -> float:
+        return float(step.dot(self.slope + self.curvature.dot(theta - self.anchor + step / 2)))
+
+    def refresh(self, point: Point, tolerance: float) -> None:
+        count, move = self.count, point.theta - self.anchor
+        if count in (0, move.size):
+            return
+        moved = math.sqrt(abs(move.dot(point.hessian.dot(move)))) if self.changes else math.inf
+        # Against ℓ's curvature, the adjustment's is at most about one part for each coefficient.
+        if moved * count / max(count, 2 * np.abs(point.hessian.diagonal()[count:]).min()) < tolerance:
+            return
+        information = -point.hessian[:count, :count]
+        nearness = min([1.0, *point.theta[self.likelihood.parameters.first_variance :]])
+        length = min(0.01, max(2e-6, 3 * math.sqrt(self.likelihood.roughness / nearness)))
+        slope, changes = np.zeros(point.theta.size), []
+        for place, direction in enumerate(drift(point, count).T, count):
+            theta = point.theta.copy()
+            theta[:count] += length * direction
+            theta[place] += length
+            shifted = -self.likelihood(theta).hessian[:count, :count]
+            slope[place] = (half_log_determinant(information) - half_log_determinant(shifted)) / length
+            changes.append((shifted - information) / length)
+        if not math.isfinite(slope.sum()):  # D is singular, which `maximise` sees and reports
+            return
+        if 1e-3 < moved < 2:
+            self._learn_curvature(point, move, slope)
+        self.anchor, self.slope, self.changes = point.theta, slope, changes
+
+    def _learn_curvature(self, point: Point, move: np.ndarray, slope: np.ndarray) -> None:
+        """Powell's symmetric secant update, kept only if it is modest beside ℓ's own curvature."""
+        move[: self.count] = 0.0
+        if length := move.dot(move):
+            surprise = (slope - self.slope - self.curvature.dot(move)) / length
+            half = (surprise - move * (surprise.dot(move) / (2 * length)))[:, None] * move
+            curvature = self.curvature + half + half.T
+            if all(not lapack.dpotrf(bend - point.hessian)[1] for bend in (-1.2 * curvature, curvature / 3)):
+                self.curvature = curvature

@@ -1,0 +1,44 @@
+"""Threads for large fits. Work is cut up by the data alone, so results never depend on their number."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+CHUNK_ROWS = 2**15
+WORTH_THREADS = 2**16  # rows; below this, waking a thread costs more than it saves
+Item, Outcome = TypeVar("Item"), TypeVar("Outcome")
+
+
+def available_threads() -> int:
+    """The cores that this process may use. Snakemake and most clusters set OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    granted = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, int(granted)) if granted.isdigit() and int(granted) else cores
+
+
+def chunk_starts(work_before: np.ndarray) -> np.ndarray:
+    """The first item of each chunk of about equal work, and the end; from the work before each item."""
+    count = min(64, int(work_before[-1]) // CHUNK_ROWS)
+    if count < 2:
+        return np.array([0, work_before.size - 1])
+    return np.unique(np.searchsorted(work_before, np.linspace(0, work_before[-1], count + count % 2 + 1)))
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits a pool without its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="glmmcore")
+
+
+class Workers:
+    def __init__(self, threads: int, rows: int) -> None:
+        self.count = threads if rows >= WORTH_THREADS else 1
+
+    def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+        if self.count == 1:
+            return [function(item) for item in items]
+        return list(_pool(self.count, os.getpid()).map(function, items))

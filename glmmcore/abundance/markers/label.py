@@ -13,7 +13,7 @@ from pyarrow.parquet import ParquetWriter
 from glmmcore.abundance.markers.genes import DEFAULT_SETS, Genes
 from glmmcore.abundance.markers.matrix import find_counts
 from glmmcore.abundance.markers.scores import best_set
-from glmmcore.abundance.reading.formats import ANNDATA, detect_format
+from glmmcore.abundance.reading.formats import is_anndata
 from glmmcore.abundance.reading.obs import read_names
 from glmmcore.abundance.reading.sources import Source
 from glmmcore.abundance.reading.stores import Store, open_store
@@ -39,7 +39,7 @@ def label_cells(sources: Sequence[Source], settings: object, destination: str | 
     options = {k: v for k, v in settings.items() if v is not None} if isinstance(settings, Mapping) else {}
     sets = _sets(options.get("sets", DEFAULT_SETS))
     for source in sources:
-        if source.is_remote or detect_format(source.location) not in ANNDATA:
+        if source.is_remote or not is_anndata(source):
             raise DataError(
                 f"`markers` needs h5ad or zarr files on this machine, and {source.name} is not one."
             )

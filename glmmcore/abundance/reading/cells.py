@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.reading.columns import missing_column
-from glmmcore.abundance.reading.formats import ANNDATA, detect_format
+from glmmcore.abundance.reading.formats import detect_format, is_anndata
 from glmmcore.abundance.reading.labels import Labels, read_labels
 from glmmcore.abundance.reading.obs import read_column
 from glmmcore.abundance.reading.repeats import check_repeats
@@ -76,8 +76,7 @@ def _read_file(source: Source, names: list[str], count: str | None, labels: Labe
     given = {name: spell(source.columns[name]) for name in names if name in source.columns}
     wanted = [name for name in names if name not in given and (labels is None or name != labels[0])]
     wanted += [count] if count else []
-    is_anndata = source.is_remote or detect_format(source.location) in ANNDATA
-    read, file, notes, warnings = (_read_anndata if is_anndata else _read_sheet)(source, wanted)
+    read, file, notes, warnings = (_read_anndata if is_anndata(source) else _read_sheet)(source, wanted)
     counts = parse_counts(read.pop(count), f"Column {count!r} of {source.name}") if count else None
     if labels is not None:
         read[labels[0]] = read_labels(labels, source, file["cells"])
@@ -85,7 +84,7 @@ def _read_file(source: Source, names: list[str], count: str | None, labels: Labe
         read[name] = recode(np.zeros(file["cells"], dtype=np.int8), [value])
         if name in file["columns"]:
             notes.append(f"{source.name}: its own column {name!r} was replaced by the config's {value!r}.")
-    if not count and not is_anndata:
+    if not count and not is_anndata(source):
         warnings += [
             f"{source.name} has a column {name!r}, yet each row was counted as one cell. "
             f"If it holds counts of cells, set `count: {name}`."

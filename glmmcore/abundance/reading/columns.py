@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from glmmcore.abundance.reading.formats import ANNDATA, detect_format
+from glmmcore.abundance.reading.formats import is_anndata
 from glmmcore.abundance.reading.sources import Source, resolve_table
 from glmmcore.errors import DataError, nearest
 
@@ -35,7 +35,7 @@ def missing_column(source: Source, name: str, names: Sequence[str]) -> DataError
 
 
 def _check(source: Source, needed: list[str], offered: list[str]) -> None:
-    if detect_format(source.location) in ANNDATA:
+    if is_anndata(source):
         from glmmcore.abundance.reading.stores import open_store
 
         with open_store(source) as store:

@@ -7,9 +7,9 @@ import zipfile
 from pathlib import Path, PurePosixPath
 from types import ModuleType
 
+from glmmcore.abundance.reading.sources import Source
 from glmmcore.errors import DataError
 
-ANNDATA = ("h5ad", "zarr")
 HDF5 = b"\x89HDF\r\n\x1a\n"
 HEAD_BYTES = 4096
 ZARR_MARKS = (".zgroup", "zarr.json")
@@ -51,6 +51,10 @@ def detect_format(location: str) -> str:
     if path.suffix.lower() in (".h5ad", ".h5"):
         raise DataError(f"{location} is not an HDF5 file, as an h5ad file must be. Check where it came from.")
     return "text"
+
+
+def is_anndata(source: Source) -> bool:
+    return source.is_remote or detect_format(source.location) in ("h5ad", "zarr")
 
 
 def is_hdf5(head: bytes) -> bool:

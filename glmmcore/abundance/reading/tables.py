@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.reading.delimited import open_delimited
-from glmmcore.abundance.reading.formats import ANNDATA, detect_format, unreadable
+from glmmcore.abundance.reading.formats import detect_format, is_anndata, unreadable
 from glmmcore.abundance.reading.grid import Grid
 from glmmcore.abundance.reading.numerals import decimal_marks, plain_numbers
 from glmmcore.abundance.reading.sources import Source, resolve_table
-from glmmcore.abundance.reading.values import ColumnBuilder, fold, listed
+from glmmcore.abundance.reading.values import ColumnBuilder, TooManyValues, fold, listed
 from glmmcore.errors import DataError, GLMMError, nearest
 
 CHUNK_ROWS = 20_000
@@ -37,10 +37,10 @@ def table_header(source: Source, expected: Sequence[str] = ()) -> list[str]:
         return [name for name in grid.header if name]
 
 
-def read_table(table: object, columns: Sequence[str] | None = None, expected: Sequence[str] = ()) -> Table:
-    """The named columns (by default all), spelled as asked whatever their letter case in the file."""
+def read_table(table: object, columns: Sequence[str] | None = None) -> Table:
+    """The named columns, whatever their letter case in the file. By default, all but those of barcodes."""
     source = resolve_table(table, "the table")
-    with _open(source, expected or columns or ()) as grid:
+    with _open(source, columns or ()) as grid:
         header = tuple(name for name in grid.header if name)
         places = {
             name: _place(name, grid.header, source) for name in (header if columns is None else columns)
@@ -54,8 +54,14 @@ def read_table(table: object, columns: Sequence[str] | None = None, expected: Se
         }
         parquet = detect_format(source.location) == "parquet"
         for chunk in (_parquet_chunks if parquet else _text_chunks)(source, grid, list(places.values())):
-            for builder, values in zip(builders.values(), chunk, strict=True):
-                builder.add(values)
+            for name, values in zip(places, chunk, strict=True):
+                try:
+                    if name in builders:
+                        builders[name].add(values)
+                except TooManyValues:
+                    if columns is not None:
+                        raise
+                    del builders[name]
         frame = pd.DataFrame({name: builder.finish() for name, builder in builders.items()}, copy=False)
     if places and frame.empty:
         raise DataError(f"{source.name} has a header but no rows.")
@@ -69,7 +75,7 @@ def has_column(header: Sequence[str], name: str) -> bool:
 @contextmanager
 def _open(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
     kind = detect_format(source.location)
-    if kind in ANNDATA:
+    if is_anndata(source):
         raise DataError(f"{source.name} is an AnnData file. A table is needed: CSV, TSV, xlsx or Parquet.")
     try:
         if kind == "parquet":

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.reading.formats import ANNDATA, detect_format
+from glmmcore.abundance.reading.formats import is_anndata
 from glmmcore.abundance.reading.labels import Labels, read_labels
 from glmmcore.abundance.reading.obs import CHUNK_ROWS, read_column
 from glmmcore.abundance.reading.sources import Source
@@ -19,7 +19,7 @@ NAMES = ("x_umap", "umap")
 def read_umap(sources: Sequence[Source], cell_type: str, labels: Labels | None = None) -> pd.DataFrame | None:
     """Columns x, y and label, from the first local file with a UMAP: two files' UMAPs share no axes."""
     for source in sources:
-        if source.is_remote or detect_format(source.location) not in ANNDATA:
+        if source.is_remote or not is_anndata(source):
             continue
         with open_store(source) as store:
             obs = store.part("obs")

@@ -17,6 +17,10 @@ Column: TypeAlias = pd.Categorical | np.ndarray
 """Text with missing values or, for a measurement with more than MAX_LEVELS values, floats."""
 
 
+class TooManyValues(DataError):
+    """A column of text with a value for nearly every cell."""
+
+
 def spell(value: object) -> str | None:
     """A value as text, or None if it is missing. Stored 1 and 1.0 are "1"; text stays as typed."""
     if isinstance(value, bytes):
@@ -121,7 +125,7 @@ class ColumnBuilder:
             if text and NUMBER.fullmatch(text):
                 numbers[i] = float(text)
             elif text and text not in NOT_A_NUMBER:
-                raise DataError(
+                raise TooManyValues(
                     f"{self._where} has more than {MAX_LEVELS:,} distinct values, and {text!r} among them is "
                     "not a number. If they are cell barcodes, choose a column that groups cells."
                 )

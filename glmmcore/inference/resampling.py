@@ -13,8 +13,7 @@ from glmmcore.inference.effects import cluster_effects
 from glmmcore.inference.intervals import parameter_names
 from glmmcore.inference.prediction import draw_response, own_predictor, pearson_residuals
 from glmmcore.model.estimate import Estimate, estimate
-from glmmcore.model.likelihood import Quadrature
-from glmmcore.model.quadrature import LADDER
+from glmmcore.model.likelihood import by_cluster
 
 
 class Bootstrap(NamedTuple):
@@ -98,10 +97,7 @@ def deletion_effects(fitted: Estimate) -> np.ndarray:
     changes, full = np.zeros((len(fitted.design.groups[0].labels), len(fitted.design.names))), fitted.full
     if full is None:
         return changes
-    count, nodes = full.parameters.coefficients, max(full.likelihood.nodes, LADDER[0])
-    gradients, hessians = Quadrature(full.problem, full.parameters, nodes, after=full.likelihood).by_cluster(
-        full.point.theta
-    )
+    count, (gradients, hessians) = full.parameters.coefficients, by_cluster(full.likelihood, full.point.theta)
     gradients, hessians = gradients[:, :count], hessians[:, :count, :count]
     # A direction that only one cluster informs is left where it is.
     steps = (

@@ -42,7 +42,7 @@ class CoarseRule(Likelihood):
     def __init__(self, accurate: Likelihood, near: Point, nodes: int) -> None:
         super().__init__(accurate.problem, accurate.parameters, nodes)
         self._rule = Quadrature(self.problem, self.parameters, nodes, after=accurate, mode_tolerance=1e-12)
-        self.modes, self.spreads = self._rule.modes, self._rule.spreads
+        self.state = self._rule.state
         self._near, noise = near, self.parameters.box.noise
         self._lengths = step_lengths(
             near.hessian.diagonal(), slice(self.parameters.coefficients, None), noise

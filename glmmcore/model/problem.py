@@ -15,10 +15,12 @@ from scipy.linalg import lapack
 
 from glmmcore.errors import DesignError
 from glmmcore.model.design import Design, example_rows
+from glmmcore.model.kernels.task import addresses
 from glmmcore.model.threads import Workers, chunk_starts
 
 ALIASED = 1e-10  # a column is aliased if the earlier ones leave less than this share of its length
 ROUNDING = 1e-13
+_NOTHING = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,25 @@ class Problem:
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
-        return np.diff(self.row_starts)
+        return self.row_starts[1:] - self.row_starts[:-1]
+
+    @functools.cached_property
+    def work_before(self) -> np.ndarray:
+        """Ahead of each outer cluster, in rows; a unit's own integral costs about as much as 32."""
+        return self.row_starts[self.unit_starts] + 32 * self.unit_starts
+
+    @functools.cached_property
+    def largest(self) -> tuple[int, int]:
+        """The most rows, and the most units, in an outer cluster."""
+        if len(self.levels) < 2:
+            return int(self.sizes.max()), 1
+        return int(np.diff(self.row_starts[self.unit_starts]).max()), int(np.diff(self.unit_starts).max())
+
+    @functools.cached_property
+    def addresses(self) -> list[int]:
+        """Its part of the kernels' `Task`."""
+        optional = (_NOTHING if values is None else values for values in (self.trials, self.offset))
+        return addresses(self.unit_starts, self.row_starts, self.response, *optional, self.means, self.deviations)
 
     @functools.cached_property
     def constant(self) -> float:

@@ -20,7 +20,7 @@ RESIDUALS, ONES = range(2)  # lines of `task.rows`
 
 @kernel
 def prepare(task: Task, unit: Unit) -> None:
-    mean, precision = mean_predictor(task, unit), task.settings[0]
+    mean, precision = mean_predictor(task, unit), task.scales[0]
     residuals, squares = repeat(0.0), repeat(0.0)
     for row in range(0, unit.size, WIDTH):
         left = unit.size - row
@@ -42,7 +42,7 @@ def prepare(task: Task, unit: Unit) -> None:
 
 @kernel
 def slopes(task: Task, unit: Unit, effect: float) -> tuple[float, float]:
-    information = unit.size * task.settings[0]
+    information = unit.size * task.scales[0]
     return information * (task.sums[unit.slot, MEAN] - effect), -information
 
 
@@ -51,7 +51,7 @@ def at_nodes(task: Task, unit: Unit, effects: Lanes, node: int) -> Lanes:
     for column in range(task.deviations.shape[0]):
         store(task.inner.scores, (column, node), repeat(task.sums[unit.slot, TOTALS + column]))
     distance = task.sums[unit.slot, MEAN] - effects
-    return -0.5 * task.settings[0] * (task.sums[unit.slot, SQUARES] + unit.size * distance * distance)
+    return -0.5 * task.scales[0] * (task.sums[unit.slot, SQUARES] + unit.size * distance * distance)
 
 
 @kernel

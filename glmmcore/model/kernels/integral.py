@@ -27,7 +27,7 @@ def mode_finder(slopes: Any, limit: float) -> Any:
             slope, curvature = slopes(task, subject, min(max(shift + mode, -limit), limit))
             spread = variance / (1.0 - variance * curvature)
             step = (slope - mode / variance) * spread
-            if not step * step > task.settings[1] ** 2 * spread + 1e-29 * mode * mode:
+            if not step * step > task.settings[0] ** 2 * spread + 1e-29 * mode * mode:
                 return mode + step, spread
             if step > 0:
                 low = mode
@@ -51,21 +51,21 @@ def weigh_nodes(task: Task, level: Level, variance: float, spread: float) -> flo
     """log ∫ exp K(a) N(a; 0, σ²) da. Leaves posterior weights, and the scores of σ² and μ, at the nodes."""
     precision, last = 1.0 / variance, level.gradient.size - 1
     peaks = repeat(-math.inf)
-    for node in range(0, task.nodes.size, WIDTH):
+    for node in range(0, task.rule.shape[1], WIDTH):
         effect = load(level.effects, node)
         pull = effect * precision
-        term = load(level.weights, node) - 0.5 * effect * pull + load(task.log_weights, node)
+        term = load(level.weights, node) - 0.5 * effect * pull + load(task.rule, (1, node))
         peaks = maximum(peaks, term)
         store(level.weights, node, term)
         store(level.scores, (last - 1, node), 0.5 * (pull * pull - precision))
         store(level.scores, (last, node), pull)
     peak, masses = largest(peaks), repeat(0.0)
-    for node in range(0, task.nodes.size, WIDTH):
+    for node in range(0, task.rule.shape[1], WIDTH):
         weight = exp(load(level.weights, node) - peak)
         masses += weight
         store(level.weights, node, weight)
     mass = total(masses)
-    for node in range(0, task.nodes.size, WIDTH):
+    for node in range(0, task.rule.shape[1], WIDTH):
         store(level.weights, node, load(level.weights, node) * (1.0 / mass))
     return peak + math.log(mass * math.sqrt(spread * precision))
 
@@ -76,13 +76,13 @@ def posterior_moments(task: Task, level: Level, variance: float) -> None:
     last = level.gradient.size - 1
     for one in range(last + 1):
         means = repeat(0.0)
-        for node in range(0, task.nodes.size, WIDTH):
+        for node in range(0, task.rule.shape[1], WIDTH):
             means += load(level.weights, node) * load(level.scores, (one, node))
         level.gradient[one] = total(means)
     for one in range(last + 1):
         for other in range(one + 1):
             products = repeat(0.0)
-            for node in range(0, task.nodes.size, WIDTH):
+            for node in range(0, task.rule.shape[1], WIDTH):
                 weighted = load(level.weights, node) * (load(level.scores, (one, node)) - level.gradient[one])
                 products += weighted * (load(level.scores, (other, node)) - level.gradient[other])
             level.hessian[one, other] = total(products)
@@ -121,8 +121,8 @@ def unit_integrator(family: FamilyKernels) -> Any:
     def integrate(task: Task, unit: Unit, shift: float, variance: float, mode: float, spread: float) -> float:
         """A unit's log-likelihood given the outer effect `shift`; its derivatives go to `task.inner`."""
         level, within = task.inner, task.deviations.shape[0]
-        for node in range(0, task.nodes.size, WIDTH):
-            effects = mode + math.sqrt(spread) * load(task.nodes, node)
+        for node in range(0, task.rule.shape[1], WIDTH):
+            effects = mode + math.sqrt(spread) * load(task.rule, (0, node))
             value = at_nodes(task, unit, clip(shift + effects, limit), node)
             store(level.effects, node, effects)
             store(level.weights, node, value)

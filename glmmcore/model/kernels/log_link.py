@@ -36,7 +36,7 @@ def _gamma_terms(log_y: Lanes, eta: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 def _kernels(terms: Any, sign: float, has_dispersion: bool) -> FamilyKernels:
     @kernel
     def prepare(task: Task, unit: Unit) -> None:
-        mean, precision = mean_predictor(task, unit), task.settings[0]
+        mean, precision = mean_predictor(task, unit), task.scales[0]
         constant, linear, exponential = repeat(0.0), repeat(0.0), repeat(0.0)
         for row in range(0, unit.size, WIDTH):
             left = unit.size - row
@@ -76,7 +76,7 @@ def _kernels(terms: Any, sign: float, has_dispersion: bool) -> FamilyKernels:
     @kernel
     def add_curvature(task: Task, unit: Unit) -> None:
         growth = repeat(0.0)
-        for node in range(0, task.nodes.size, WIDTH):
+        for node in range(0, task.rule.shape[1], WIDTH):
             growth += load(task.inner.weights, node) * load(task.inner.growth, node)
         add_kept_products(task, unit, -total(growth), task.inner.hessian)
 

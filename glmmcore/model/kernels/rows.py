@@ -43,7 +43,7 @@ def mean_predictor(task: Task, unit: Unit) -> float:
     """x̄'β"""
     value = 0.0
     for column in range(task.means.shape[1]):
-        value += task.means[unit.number, column] * task.parameters[column]
+        value += task.means[unit.number, column] * task.theta[column]
     return value
 
 
@@ -54,7 +54,7 @@ def predictor(task: Task, unit: Unit, mean: float, row: int) -> Lanes:
     value = repeat(mean)
     for column in range(within):
         deviation = load_first(task.deviations, (column, unit.first + row), unit.size - row)
-        value += deviation * task.parameters[task.means.shape[1] - within + column]
+        value += deviation * task.theta[task.means.shape[1] - within + column]
     if task.offset.size:
         value += load_first(task.offset, unit.first + row, unit.size - row)
     return value

@@ -22,6 +22,7 @@ from glmmcore.model.kernels.rows import FamilyKernels, locate
 from glmmcore.model.kernels.task import Task, Vector
 
 FAMILIES = {"binomial": BINOMIAL, "poisson": POISSON, "gamma": GAMMA, "gaussian": GAUSSIAN}
+MODE, SPREAD, OUTER_MODE, OUTER_SPREAD = range(4)
 
 
 @kernel
@@ -36,11 +37,11 @@ def _one_level(family: FamilyKernels) -> Any:
 
     @kernel
     def add_cluster(task: Task, cluster: int, into: Vector) -> None:
-        size, level = task.parameters.size, task.inner
-        variance, unit = task.parameters[size - 1], locate(task, cluster, cluster)
+        size, level = task.theta.size, task.inner
+        variance, unit = task.scales[1], locate(task, cluster, cluster)
         prepare(task, unit)
-        mode, spread = find_mode(task, unit, 0.0, variance, level.modes[cluster])
-        level.modes[cluster], level.spreads[cluster] = mode, spread
+        mode, spread = find_mode(task, unit, 0.0, variance, task.modes[MODE, cluster])
+        task.modes[MODE, cluster], task.modes[SPREAD, cluster] = mode, spread
         into[0] += integrate(task, unit, 0.0, variance, mode, spread)
         add_derivatives(level, task.means[cluster], size + 1 - level.gradient.size, size, into)
 
@@ -54,13 +55,13 @@ def _two_levels(family: FamilyKernels) -> Any:
 
     @kernel
     def outer_slopes(task: Task, cluster: int, shift: float) -> tuple[float, float]:
-        level, variance = task.inner, task.parameters[task.parameters.size - 2]
+        level, variance = task.inner, task.scales[1]
         slope, curvature, last = 0.0, 0.0, level.gradient.size - 1
         for number in range(task.unit_starts[cluster], task.unit_starts[cluster + 1]):
             unit = locate(task, number, task.unit_starts[cluster])
-            mode, spread = find_inner_mode(task, unit, shift, variance, level.modes[number])
-            level.modes[number], level.spreads[number] = mode, spread
-            if task.settings[2] == 1:  # the joint mode, which makes one node Laplace's approximation
+            mode, spread = find_inner_mode(task, unit, shift, variance, task.modes[MODE, number])
+            task.modes[MODE, number], task.modes[SPREAD, number] = mode, spread
+            if task.settings[1] == 1:  # the joint mode, which makes one node Laplace's approximation
                 slope += mode / variance
                 curvature += (spread / variance - 1.0) / variance
             else:
@@ -73,12 +74,12 @@ def _two_levels(family: FamilyKernels) -> Any:
 
     @kernel
     def add_units(task: Task, cluster: int, shift: float, into: Vector) -> None:
-        size, level = task.parameters.size, task.inner
-        variance = task.parameters[size - 2]
+        size, level = task.theta.size, task.inner
+        variance = task.scales[1]
         for number in range(task.unit_starts[cluster], task.unit_starts[cluster + 1]):
             unit = locate(task, number, task.unit_starts[cluster])
-            moved = (1.0 - level.spreads[number] / variance) * (shift - task.outer.modes[cluster])
-            mode, spread = find_inner_mode(task, unit, shift, variance, level.modes[number] - moved)
+            moved = (1.0 - task.modes[SPREAD, number] / variance) * (shift - task.modes[OUTER_MODE, cluster])
+            mode, spread = find_inner_mode(task, unit, shift, variance, task.modes[MODE, number] - moved)
             into[0] += integrate(task, unit, shift, variance, mode, spread)
             for column in range(task.centre.size):
                 task.shifted[column] = task.means[number, column] - task.centre[column]
@@ -86,31 +87,31 @@ def _two_levels(family: FamilyKernels) -> Any:
 
     @kernel
     def add_cluster(task: Task, cluster: int, into: Vector) -> None:
-        size, level = task.parameters.size, task.outer
+        size, level = task.theta.size, task.outer
         first, end, variance = (
             task.unit_starts[cluster],
             task.unit_starts[cluster + 1],
-            task.parameters[size - 1],
+            task.scales[2],
         )
         _clear(task.centre)
         for number in range(first, end):
             prepare(task, locate(task, number, first))
             for column in range(task.centre.size):
                 task.centre[column] += task.means[number, column] / (end - first)
-        mode, spread = find_outer_mode(task, cluster, 0.0, variance, level.modes[cluster])
-        level.modes[cluster], level.spreads[cluster] = mode, spread
-        for node in range(task.nodes.size):
+        mode, spread = find_outer_mode(task, cluster, 0.0, variance, task.modes[OUTER_MODE, cluster])
+        task.modes[OUTER_MODE, cluster], task.modes[OUTER_SPREAD, cluster] = mode, spread
+        for node in range(task.rule.shape[1]):
             totals = task.node_totals[node]
             _clear(totals)
-            level.effects[node] = mode + math.sqrt(spread) * task.nodes[node]
-            if node < task.settings[2]:
+            level.effects[node] = mode + math.sqrt(spread) * task.rule[0, node]
+            if node < task.settings[1]:
                 add_units(task, cluster, level.effects[node], totals)
             level.weights[node] = totals[0]
             for one in range(size - 1):
                 level.scores[one, node] = totals[1 + one]
         into[0] += weigh_nodes(task, level, variance, spread)
         posterior_moments(task, level, variance)
-        for node in range(task.nodes.size):
+        for node in range(task.rule.shape[1]):
             for one in range(size - 1):
                 for other in range(one + 1):
                     curvature = task.node_totals[node, 1 + size + one * size + other]
@@ -120,17 +121,39 @@ def _two_levels(family: FamilyKernels) -> Any:
     return add_cluster
 
 
+@kernel
+def _to_theta(task: Task, levels: int, totals: Vector) -> None:
+    """From derivatives in σ² = c(e^ρ − 1) to derivatives in ρ, and from the lower triangle to the whole."""
+    size = task.theta.size
+    gradient, hessian = totals[1:], totals[1 + size :]
+    for level in range(levels):
+        place, slope = size - levels + level, task.scales[1 + level] + task.settings[2 + level]
+        gradient[place] *= slope
+        for other in range(size):
+            hessian[max(place, other) * size + min(place, other)] *= slope
+        hessian[place * size + place] = hessian[place * size + place] * slope + gradient[place]
+    for one in range(size):
+        for other in range(one + 1):
+            hessian[other * size + one] = hessian[one * size + other]
+            totals[0] += 0.0 * hessian[one * size + other]  # any overflow shows in the value
+
+
 def compile_sweep(family: str, levels: int) -> Any:
     """A C function that fills `task.totals` for every `stride`-th chunk from `first` on."""
     add_cluster = (_one_level, _two_levels)[levels - 1](FAMILIES[family])
+    has_dispersion = FAMILIES[family].has_dispersion
 
     def sweep(table: Any, first: int, stride: int) -> None:
         task = unpack(table)
+        task.scales[0] = math.exp(-task.theta[task.means.shape[1]]) if has_dispersion else 1.0
+        for level in range(levels):
+            task.scales[1 + level] = task.settings[2 + level] * math.expm1(task.theta[task.theta.size - levels + level])
         chunk = first
         while chunk < task.chunks.size - 1:
             _clear(task.totals[chunk])
             for cluster in range(task.chunks[chunk], task.chunks[chunk + 1]):
                 add_cluster(task, cluster, task.totals[chunk])
+            _to_theta(task, levels, task.totals[chunk])
             chunk += stride
 
     signature = types.void(types.CPointer(types.int64), types.int64, types.int64)

@@ -1,9 +1,12 @@
 """The arrays that a kernel reads and writes, and how they are handed to machine code.
 
 A *unit* is an innermost cluster: a donor with one level, a sample with two. Its rows are contiguous.
+A kernel is given a table of integers that holds each array's address and extents, in the order of `Task`.
 """
 
-from typing import Annotated, NamedTuple
+import functools
+import math
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -17,13 +20,11 @@ Matrix = Annotated[np.ndarray, "float64", 2]
 
 
 class Level(NamedTuple):
-    """One random intercept: its modes, and the integral under way.
+    """The integral under way over one random intercept.
 
     Derivatives are ordered: the parameters of the integrand, the level's variance, its mean.
     """
 
-    modes: Vector  # â for each cluster, also the next start
-    spreads: Vector  # v = −1/h''(â)
     effects: Vector  # a at each node
     growth: Vector  # e^a at each node, for the families that need it
     weights: Vector  # the conditional log-likelihood at each node, then the node's posterior weight
@@ -33,9 +34,9 @@ class Level(NamedTuple):
 
 
 class Task(NamedTuple):
-    """One thread's view of an evaluation. Parameters are ordered β, log φ, inner σ², outer σ²."""
+    """One thread's view of an evaluation."""
 
-    chunks: Indices  # first cluster of each chunk
+    # The problem's.
     unit_starts: Indices  # first unit of each cluster
     row_starts: Indices  # first row of each unit
     response: Vector
@@ -43,11 +44,15 @@ class Task(NamedTuple):
     offset: Vector  # empty where there is none
     means: Matrix  # unit × column
     deviations: Matrix  # within column × row, from the unit's mean; these are the last columns
-    parameters: Vector
-    settings: Vector  # 1/φ, the modes' tolerance in standard deviations, the number of nodes
-    nodes: Vector
-    log_weights: Vector
-    totals: Matrix  # chunk × (value, gradient, lower triangle of the Hessian in a square)
+    # The likelihood's, shared by its threads.
+    chunks: Indices  # first cluster of each chunk
+    rule: Matrix  # the nodes, and their log weights
+    theta: Vector  # γ, log φ, ρ for the inner level, ρ for the outer
+    settings: Vector  # the modes' tolerance in standard deviations, the number of nodes, each ρ's c
+    modes: Matrix  # â (also the next start) and v for each unit, then for each outer cluster
+    totals: Matrix  # chunk × (value, gradient, Hessian)
+    # The thread's own: see `scratch_layout`.
+    scales: Vector  # 1/φ, inner σ², outer σ²
     inner: Level
     outer: Level
     rows: Matrix  # two numbers for each row of the cluster under way
@@ -58,14 +63,43 @@ class Task(NamedTuple):
     shifted: Vector  # a unit's means, less that centre
 
 
-def addresses(arrays: tuple) -> list[int]:
-    """Address and extents of each array, in the order in which `arguments.unpack` reads them."""
+def addresses(*arrays: np.ndarray) -> list[int]:
     words: list[int] = []
     for array in arrays:
-        if isinstance(array, tuple):
-            words += addresses(array)
-        elif array.flags.c_contiguous and array.itemsize == 8:
-            words += (array.ctypes.data, *array.shape)
-        else:
+        if not (array.flags.c_contiguous and array.itemsize == 8):
             raise TypeError("kernels take contiguous arrays of 8-byte numbers")
+        words += (array.ctypes.data, *array.shape)
     return words
+
+
+class Layout(NamedTuple):
+    doubles: int
+    words: np.ndarray  # for a buffer at address 0
+    is_address: np.ndarray
+
+
+@functools.lru_cache(maxsize=64)
+def scratch_layout(columns: int, within: int, size: int, levels: int, nodes: int, rows: int, units: int) -> Layout:
+    """The thread's own arrays, cut from one buffer. `rows` and `units` are the most that a cluster has."""
+
+    def level(derivatives: int) -> list[tuple[int, ...]]:
+        return [(nodes,), (nodes,), (nodes,), (derivatives, nodes), (derivatives,), (derivatives, derivatives)]
+
+    shapes: dict[str, Any] = {
+        "scales": [(3,)],
+        "inner": level(within + size - columns - levels + 2),
+        "outer": level((size + 1) * (levels - 1)),
+        "rows": [(2, rows + WIDTH)],
+        "sums": [(units, TOTALS + within * (within + 2))],
+        "tile": [(TILE, WIDTH)],
+        "node_totals": [(nodes * (levels - 1), 1 + size + size * size)],
+        "centre": [(columns,)],
+        "shifted": [(columns,)],
+    }
+    assert tuple(shapes) == Task._fields[-len(shapes) :]
+    words, is_address, doubles = [], [], 0
+    for shape in (shape for field in shapes.values() for shape in field):
+        words += [8 * doubles, *shape]
+        is_address += [1, *(0 for _ in shape)]
+        doubles += -(-math.prod(shape) // WIDTH) * WIDTH
+    return Layout(doubles, np.array(words), np.array(is_address))

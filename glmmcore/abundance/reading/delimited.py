@@ -30,7 +30,7 @@ def open_delimited(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
         with io.TextIOWrapper(_open_bytes(source), encoding, newline="") as text:
             lines = list(islice(text, HEAD_ROWS))
             if "\0" in "".join(lines):
-                raise DataError(f"{source.name} is not h5ad, zarr, CSV, TSV, xlsx or Parquet.")
+                raise DataError(f"{source.name} has NUL bytes, yet is not h5ad, zarr, xlsx or Parquet.")
             delimiter = max(DELIMITERS, key=lambda each: _fit(lines, each, expected))
             text.seek(0)
             grid = find_header(source.name, _rows(source.name, text, delimiter), expected)
@@ -73,11 +73,21 @@ def _encoding(source: Source) -> tuple[str, list[str]]:
                 pass
         except UnicodeDecodeError as error:
             around = error.object[max(error.start - 8, 0) : error.start + 8].decode("cp1252", "replace")
+            if _mostly_utf8(error.object):
+                raise DataError(
+                    f"{source.name} is UTF-8 but for the bytes in {around!r}. Retype that value, "
+                    "or give the file's `encoding`."
+                ) from None
             return "cp1252", [
                 f"{source.name} is not UTF-8 and was read as Windows-1252, giving {around!r}. "
                 "If that is garbled, save it as CSV UTF-8 or give its `encoding`."
             ]
     return "utf-8", []
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    beyond_ascii = [each for each in data.decode("utf-8", "replace") if not each.isascii()]
+    return beyond_ascii.count("\ufffd") <= len(beyond_ascii) / 2
 
 
 def _fit(lines: list[str], delimiter: str, expected: Sequence[str]) -> tuple[int, bool, int]:

@@ -43,4 +43,14 @@ def find_header(name: str, rows: Iterable[Row], expected: Sequence[str]) -> Grid
     start = scores.index(max(scores))
     line, header = head[start]
     notes = [f"{name}: the header is line {line}; the text above it was taken as a title."] if start else []
-    return Grid(header, head[start + 1 :], chain(head[start + 1 :], rest), notes)
+    below = head[start + 1 :]
+    return Grid(header, below, _without_header(name, chain(below, rest), header, notes), notes)
+
+
+def _without_header(name: str, rows: Iterable[Row], header: list[str], notes: list[str]) -> Iterator[Row]:
+    """Joining files end to end repeats the header."""
+    for row in rows:
+        if row[1] != header:
+            yield row
+        else:
+            notes.append(f"{name}: skipped rows that repeat the header.")

@@ -1,5 +1,6 @@
 """Tables of cells, counts or donors, in CSV, TSV, xlsx or Parquet."""
 
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +21,8 @@ from glmmcore.abundance.reading.sources import Source, resolve_table
 from glmmcore.abundance.reading.values import ColumnBuilder, TooManyValues, fold, listed
 from glmmcore.errors import DataError, GLMMError, nearest
 
-CHUNK_ROWS = 20_000
+CHUNK_ROWS = 50_000
+TOTAL = re.compile(r"(.* |sub)?totals?( cells)?:?|sum|all cells", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -107,18 +109,10 @@ def _place(name: str, header: list[str], source: Source) -> int:
     return places[0]
 
 
-def _text_chunks(source: Source, grid: Grid, places: list[int]) -> Iterator[list[np.ndarray]]:
-    while rows := [cells for _, cells in islice(grid.rows, CHUNK_ROWS)]:
-        chunk = [np.array([cells[place] for cells in rows], dtype=object) for place in places]
-        # Joining files end to end repeats the header.
-        repeats = [
-            i
-            for i in (np.flatnonzero(chunk[0] == grid.header[places[0]]) if chunk else ())
-            if list(map(_trim, rows[i])) == grid.header
-        ]
-        if repeats:
-            grid.notes.append(f"{source.name}: skipped rows that repeat the header.")
-        yield [np.delete(values, repeats) for values in chunk]
+def _text_chunks(source: Source, grid: Grid, places: list[int]) -> Iterator[np.ndarray]:
+    # One flat list: keeping the rows' own lists would set off the garbage collector again and again.
+    while values := [cells[place] for _, cells in islice(grid.rows, CHUNK_ROWS) for place in places]:
+        yield np.array(values, dtype=object).reshape(-1, len(places)).T
 
 
 def _parquet_chunks(source: Source, grid: Grid, places: list[int]) -> Iterator[list[object]]:
@@ -138,6 +132,11 @@ def _respell(name: str, source: Source, grid: Grid, values: list[str]) -> list[s
     trimmed = [_trim(value) for value in values]
     if trimmed != values:
         grid.notes.append(f"{source.name}: trimmed spaces around values of {name!r}.")
+    if totals := [value for value in trimmed if TOTAL.fullmatch(value)]:
+        grid.warnings.append(
+            f"{source.name} has {listed(totals, 3)} in {name!r}. If such rows add up others, delete them: "
+            "they were read as data."
+        )
     plain = plain_numbers(trimmed, f"Column {name!r} of {source.name}", source.decimal, _mark(grid, trimmed))
     if changed := next((pair for pair in zip(trimmed, plain, strict=True) if pair[0] != pair[1]), None):
         grid.notes.append(f"{source.name}: read numbers such as {changed[0]!r} in {name!r} as {changed[1]}.")
@@ -155,4 +154,4 @@ def _mark(grid: Grid, values: list[str]) -> str | None:
 
 
 def _trim(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b").strip())
+    return unicodedata.normalize("NFC", text.replace("\u00a0", " ").strip().strip("\ufeff\u200b").strip())

@@ -1,5 +1,6 @@
 """The table of cells that the analysis starts from: distinct rows, each with a count."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from glmmcore.abundance.reading.values import NUMBER, Column
 from glmmcore.errors import DataError
 
 MAX_COUNT = 10**9 - 1  # the most that numpy's hypergeometric sampler takes
+_COUNT = re.compile(rf"(?![1-9]\d{{0,2}}\.000$){NUMBER.pattern}", re.ASCII)  # 2.000 may be two thousand
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ def tally(columns: Mapping[str, Column], counts: np.ndarray | None) -> Cells:
 def parse_counts(column: Column, where: str) -> np.ndarray:
     numbers = column
     if isinstance(column, pd.Categorical):
-        levels = [float(each) if NUMBER.fullmatch(each) else np.nan for each in column.categories]
+        levels = [float(each) if _COUNT.fullmatch(each) else np.nan for each in column.categories]
         numbers = np.array([*levels, np.nan])[column.codes]
     valid = (numbers >= 0) & (numbers <= MAX_COUNT) & (numbers == np.floor(numbers))
     if not valid.all():

@@ -93,7 +93,7 @@ def test_a_missing_column_names_the_file_and_the_nearest(h5ad, sheet, step):
             step(resolve_inputs([good, bad]), ["donor"])
 
 
-@pytest.mark.parametrize("value", ["0.25", "-1", "many", "", "1e12"])
+@pytest.mark.parametrize("value", ["0.25", "-1", "many", "2.000", "", "1e12"])
 def test_a_count_must_be_a_whole_number(sheet, value):
     with pytest.raises(DataError, match=f"'n' .* has {value and repr(value)}.* in row 2 below"):
         read(sheet(f"donor,n\nA,3\nB,{value}\n"), "donor", count="n")

@@ -52,6 +52,10 @@ def test_whatever_was_adjusted_is_noted(sheet, rows):
     assert "Windows-1252" in table.warnings[0]
 
 
+def test_a_row_of_totals_is_pointed_out(sheet):
+    assert "'Grand Total' in 'type'" in read_table(sheet("type,n\nT,1\nB,2\nGrand Total,3\n")).warnings[0]
+
+
 def test_a_declared_code_page(sheet, rows):
     table = read_table({"path": sheet("site\nŁódź\n".encode("cp1250")), "encoding": "cp1250"})
     assert (rows(table.frame), table.warnings) == ([("Łódź",)], ())
@@ -87,7 +91,8 @@ def test_numbers_of_other_countries(sheet, text, decimal, expected):
         ("x,x\n1,2\n", "more than one column 'x'"),
         ("x,y\n", "no rows"),
         ("\n \n", "no rows"),
-        (b"\1\0\0\2\3\0\0\4", "is not h5ad, zarr, CSV"),
+        (b"\1\0\0\2\3\0\0\4", "has NUL bytes"),
+        ("x\nZürich\nKöln\n".encode() + b"Gen\xe8ve\n", "UTF-8 but for the bytes in .*Genève"),
         (gzip.compress(b"x,y\n" + b"1,2\n" * 9000)[:-9], "truncated"),
     ],
 )

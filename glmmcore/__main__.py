@@ -1,0 +1,5 @@
+import sys
+
+from glmmcore.cli import main
+
+sys.exit(main())

@@ -1,0 +1,71 @@
+"""The `glmmcore` command: its arguments, and one line in place of a traceback."""
+
+import argparse
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from glmmcore.errors import GLMMError, GLMMWarning
+from glmmcore.version import __version__
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    if argv[:1] == ["run"] and argv[1:] not in (["-h"], ["--help"]):
+        arguments = {"command": "run", "arguments": argv[1:]}  # argparse would reorder Snakemake's options
+    else:
+        arguments = vars(build_parser().parse_args(argv))
+    command = str(arguments.pop("command"))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not stop a terminal that lacks its letters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", GLMMWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            # Each command needs other libraries, and they are slow to import.
+            getattr(import_module(f"glmmcore.commands.{command}"), command)(**arguments)
+    except (GLMMError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="glmmcore", description="Cell-type abundance by mixed models.")
+    parser.add_argument("--version", action="version", version=f"glmmcore {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    init = command("init", "Look at your cells and write a starting config.")
+    init.add_argument("files", nargs="+", metavar="FILE", help="h5ad, zarr, a table, or an address")
+    init.add_argument("--donor", metavar="COLUMN", help="instead of a guess")
+    init.add_argument("--cell-type", metavar="COLUMN", help="instead of a guess")
+    init.add_argument("--output", default="config.yaml", metavar="FILE", help="default: %(default)s")
+
+    run = command("run", "Run the workflow in this folder.")
+    run.add_argument("config", nargs="?", metavar="CONFIG", help="default: config.yaml, or else the demo")
+    run.add_argument("options", nargs="*", metavar="OPTION", help="for Snakemake, such as --cores 4 or -n")
+
+    fit = command("fit", "Fit one model to a table.")
+    fit.add_argument("table", metavar="TABLE", help="CSV, TSV, xlsx or Parquet")
+    fit.add_argument("formula", metavar="FORMULA", help='such as "cbind(yes, no) ~ age + (1 | donor)"')
+    fit.add_argument("--family", default="binomial", help="binomial (default), poisson, gamma or gaussian")
+    fit.add_argument("--method", default="reml", help="reml (default), ml, reml-exact or reml-joint")
+    fit.add_argument(
+        "--se", default="calibrated", help="calibrated (default), hessian, normal, empirical or corrected"
+    )
+    fit.add_argument(
+        "--missing", action="append", default=[], metavar="TEXT", help='a value that means "not known"'
+    )
+    fit.add_argument("--output", metavar="FILE", help="also write the estimates as CSV")
+    for each in (init, fit):
+        each.add_argument("--sheet", metavar="NAME", help="of a workbook")
+        each.add_argument("--encoding", metavar="NAME", help="of a table that is not Unicode, such as cp1250")
+        each.add_argument("--decimal", choices=".,", metavar="MARK", help="of a table's numbers: . or ,")
+    return parser

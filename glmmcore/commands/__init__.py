@@ -1,0 +1,1 @@
+"""One module for each subcommand of `glmmcore`, with a function of the same name."""

@@ -1,0 +1,74 @@
+"""`glmmcore fit`: one model, from a table as a spreadsheet saved it."""
+
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import glmmcore
+from glmmcore.abundance import columns, spelling
+from glmmcore.abundance.covariates import guess_type
+from glmmcore.abundance.reading.tables import read_table
+from glmmcore.abundance.reading.values import fold, whole_numbers_alike
+from glmmcore.errors import DataError, DataWarning, warn
+from glmmcore.files import write_csv
+from glmmcore.model.formula import parse
+
+
+def fit(
+    table: str,
+    formula: str,
+    family: str,
+    method: str,
+    se: str,
+    missing: Sequence[str],
+    output: str | None,
+    **table_options: str | None,
+) -> None:
+    if output is not None and Path(output).resolve() == Path(table).resolve():
+        raise DataError(f"--output would overwrite the table {table}. Give another name.")
+    model = parse(formula)
+    read = read_table({"path": table, **table_options}, model.columns)
+    for note in read.notes:
+        print(f"Note: {note}", file=sys.stderr)
+    for warning in read.warnings:
+        warn(warning, DataWarning)
+    frame = pd.DataFrame({name: whole_numbers_alike(column.values) for name, column in read.frame.items()})
+    clusters = frame[model.grouping_columns[0]]
+    data = {}
+    for name, column in frame.items():
+        only_groups = name in model.grouping_columns and name not in model.predictors
+        declared = re.search(rf"\b(C|factor)\(\s*`?{re.escape(name)}`?\s*[,)]", formula)
+        data[name] = _typed(column, clusters, list(missing), as_text=only_groups or bool(declared))
+    result = glmmcore.fit(formula, pd.DataFrame(data), family=family, method=method)
+    summary = result.summary(se=se)
+    if output is not None:
+        write_csv(output, result.table(se=se).rename_axis("term").reset_index())
+    print(summary)
+
+
+def _typed(
+    column: pd.Series, clusters: pd.Series, missing: list[str], as_text: bool
+) -> pd.Series | np.ndarray:
+    """Numbers wherever most values look so: a stray `>90` is refused, and never makes a factor."""
+    unknown: list = columns.unknown_values(column, missing)
+    if not as_text:
+        unknown += columns.not_numbers(column, unknown)
+    column = column.mask(column.isin(unknown))
+    if not columns.is_text(column):
+        return column
+    column = column.cat.remove_unused_categories()
+    levels = columns.values_of(column)
+    if not as_text and levels and set(map(fold, levels)) <= {"true", "false"}:
+        return (
+            column.astype(object).map(lambda each: fold(each) == "true", na_action="ignore").astype("boolean")
+        )
+    if not as_text and guess_type(column) == "numeric":
+        remedy = f"Correct it, give it to --missing, or write C({column.name}) for categories."
+        return columns.as_numbers(column, clusters, remedy)
+    for doubt in spelling.doubts(str(column.name), levels, "correct the table"):
+        warn(doubt.replace("add it to `missing`", "give it to --missing"), DataWarning)
+    return column

@@ -1,0 +1,43 @@
+"""`glmmcore run`: hand over to Snakemake, with the installed Snakefile."""
+
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from glmmcore.abundance.config.text import read_file
+from glmmcore.files import PIPELINE
+
+PROFILES = PIPELINE / "workflow" / "profiles"
+MOST_CORES = 8  # unasked; this may be a shared login node
+SETS_CORES = re.compile(r"-[a-z]*[cj](\d*|all|unlimited)|--(cores|jobs|profile|executor)(=.*)?")
+
+
+def run(arguments: Sequence[str]) -> None:
+    # Replacing this process lets Ctrl-C and a scheduler's signals reach Snakemake itself.
+    os.execv(sys.executable, [sys.executable, "-m", "snakemake", *snakemake_arguments(arguments)])
+
+
+def snakemake_arguments(arguments: Sequence[str]) -> list[str]:
+    ours, theirs = [f"--snakefile={PIPELINE / 'Snakefile'}"], list(arguments)
+    if theirs and not theirs[0].startswith("-") and theirs[0].lower().endswith((".yaml", ".yml", ".json")):
+        read_file(theirs[0])  # Snakemake would answer bad YAML with a traceback
+        ours.append(f"--configfile={theirs.pop(0)}")
+    if not any(map(SETS_CORES.fullmatch, theirs)) and "SNAKEMAKE_PROFILE" not in os.environ:
+        available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        ours.append(f"--cores={min(available, MOST_CORES)}")
+    for i, argument in enumerate(theirs):
+        if argument.startswith("--profile="):
+            theirs[i] = f"--profile={_profile(argument.partition('=')[2])}"
+        elif i and theirs[i - 1] == "--profile":
+            theirs[i] = _profile(argument)
+    return ours + theirs
+
+
+def _profile(name: str) -> str:
+    """The shipped profile of that name, unless the user or the site has one."""
+    from snakemake.cli import get_profile_dir
+
+    shipped = Path(name).name == name and (PROFILES / name).is_dir()
+    return str(PROFILES / name) if shipped and not get_profile_dir(name) else name

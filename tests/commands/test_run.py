@@ -1,0 +1,44 @@
+import pytest
+
+from glmmcore import __version__
+from glmmcore.cli import main
+from glmmcore.commands.run import PROFILES, snakemake_arguments
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SNAKEMAKE_PROFILE", raising=False)
+    (tmp_path / "my study.yaml").write_text("input: demo\n")
+
+
+def test_the_config_comes_first_and_the_rest_is_snakemakes():
+    snakefile, config, cores, *rest = snakemake_arguments(["my study.yaml", "simulation", "--config", "a=b"])
+    assert snakefile.endswith("Snakefile") and config == "--configfile=my study.yaml"
+    assert cores.startswith("--cores=") and rest == ["simulation", "--config", "a=b"]
+
+
+@pytest.mark.parametrize("given", ["-c 3", "-c3", "-npj3", "--cores=all", "--jobs 3", "--profile mine"])
+def test_the_users_cores_are_respected(given):
+    assert snakemake_arguments(given.split())[1:] == given.split()
+
+
+def test_a_shipped_profile_is_found_by_name_unless_the_user_has_one(tmp_path):
+    assert snakemake_arguments(["--profile", "pbs"])[-1] == str(PROFILES / "pbs")
+    assert snakemake_arguments(["--profile=pbs"])[-1] == f"--profile={PROFILES / 'pbs'}"
+    (tmp_path / "pbs").mkdir()
+    (tmp_path / "pbs/config.yaml").write_text("jobs: 1\n")
+    assert snakemake_arguments(["--profile", "pbs"])[-1] == "pbs"
+
+
+def test_a_missing_config_gets_one_line(capsys):
+    assert main(["run", "other.yaml"]) == 1
+    assert (
+        capsys.readouterr().err == "Error: The config other.yaml cannot be read: No such file or directory.\n"
+    )
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"glmmcore {__version__}\n"

@@ -8,7 +8,7 @@ from scipy import special
 
 from glmmcore.errors import GLMMError, InferenceWarning, warn
 from glmmcore.inference.intervals import Inference
-from glmmcore.inference.profile import likelihood_of
+from glmmcore.inference.profile import coefficient_limits, likelihood_of
 from glmmcore.model.design import Design, Grouping
 from glmmcore.model.estimate import Estimate, fit_levels
 from glmmcore.model.problem import arrange, dependencies, triangle
@@ -63,6 +63,12 @@ def ratio_cutoff(level: float, size: float, df: float) -> float:
     if math.isinf(df):
         return float(special.chdtri(1, 1 - level))
     return size * math.log1p(special.stdtrit(df, (1 + level) / 2) ** 2 / df)
+
+
+def likelihood_interval(fitted: Estimate, place: int, level: float, calibrated: bool) -> tuple[float, float]:
+    """The values of a coefficient that `terms_test` would not reject."""
+    sizes = reference_sizes(fitted.design, [place]) if calibrated else (math.inf, math.inf)
+    return coefficient_limits(fitted.by("ml", fitted.settings.nodes), place, ratio_cutoff(level, *sizes))
 
 
 def terms_test(fitted: Estimate, places: list[int], calibrated: bool) -> TestResult:

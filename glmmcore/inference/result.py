@@ -110,13 +110,7 @@ class Fit:
         plain, limits = hypotheses.ratio_cutoff(level, math.inf, math.inf), []
         for place in places:
             if place < count:
-                sizes = (
-                    hypotheses.reference_sizes(fitted.design, [place]) if calibrated else (math.inf, math.inf)
-                )
-                largest = fitted.by("ml", fitted.settings.nodes)
-                limits.append(
-                    profile.coefficient_limits(largest, place, hypotheses.ratio_cutoff(level, *sizes))
-                )
+                limits.append(hypotheses.likelihood_interval(fitted, place, level, calibrated))
             elif place - count == len(self._groups):
                 limits.append(profile.dispersion_limits(profiled(fitted), plain))
             elif calibrated:

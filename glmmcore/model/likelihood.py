@@ -60,11 +60,17 @@ class Likelihood:
     @property
     def modes(self) -> list[np.ndarray]:
         """â for each level, outer first, at the last θ."""
-        return [line[: len(clusters)] for line, clusters in zip(self.state[::2][::-1], self.problem.clusters, strict=True)]
+        return [
+            line[: len(clusters)]
+            for line, clusters in zip(self.state[::2][::-1], self.problem.clusters, strict=True)
+        ]
 
     @property
     def spreads(self) -> list[np.ndarray]:
-        return [line[: len(clusters)] for line, clusters in zip(self.state[::-2], self.problem.clusters, strict=True)]
+        return [
+            line[: len(clusters)]
+            for line, clusters in zip(self.state[::-2], self.problem.clusters, strict=True)
+        ]
 
     @property
     def unit_effects(self) -> np.ndarray | float:
@@ -111,16 +117,30 @@ class Quadrature(Likelihood):
         self.state = after.state.copy() if after else np.zeros((2 * levels, len(problem.means)))
         work = problem.work_before * nodes if levels == 2 else problem.work_before
         chunks = np.arange(work.size) if by_cluster else chunk_starts(work)
-        self._theta, self._totals = np.empty(size), np.empty((chunks.size - 1, 1 + size + size * size + _LINE))
-        shared = (chunks, rule, self._theta, np.array([mode_tolerance, nodes, *parameters.shifts]), self.state, self._totals)
-        layout = scratch_layout(parameters.coefficients, len(problem.deviations), size, levels, rule.shape[1], *problem.largest)
+        self._theta, self._totals = (
+            np.empty(size),
+            np.empty((chunks.size - 1, 1 + size + size * size + _LINE)),
+        )
+        shared = (
+            chunks,
+            rule,
+            self._theta,
+            np.array([mode_tolerance, nodes, *parameters.shifts]),
+            self.state,
+            self._totals,
+        )
+        layout = scratch_layout(
+            parameters.coefficients, len(problem.deviations), size, levels, rule.shape[1], *problem.largest
+        )
         self._workers = Workers(min(problem.threads, chunks.size - 1), int(work[-1]))
         self._memory: list[np.ndarray] = [*shared]  # the kernel has only its addresses
         self._tables = []
         for _ in range(self._workers.count):
             scratch = np.zeros(layout.doubles + 2 * _LINE)
             start = (scratch.ctypes.data + 64) & ~63  # whole vectors then lie in one cache line
-            table = np.concatenate([problem.addresses + addresses(*shared), layout.words + start * layout.is_address])
+            table = np.concatenate(
+                [problem.addresses + addresses(*shared), layout.words + start * layout.is_address]
+            )
             self._memory += [scratch, table]
             self._tables.append(table.ctypes.data)
         self._sweep = cache.sweep(problem.design.family.name, levels)

@@ -59,7 +59,9 @@ class Problem:
     def addresses(self) -> list[int]:
         """Its part of the kernels' `Task`."""
         optional = (_NOTHING if values is None else values for values in (self.trials, self.offset))
-        return addresses(self.unit_starts, self.row_starts, self.response, *optional, self.means, self.deviations)
+        return addresses(
+            self.unit_starts, self.row_starts, self.response, *optional, self.means, self.deviations
+        )
 
     @functools.cached_property
     def constant(self) -> float:

@@ -34,4 +34,6 @@ def kernel_rule(count: int) -> np.ndarray:
     """The rule for a plain integrand, filled up to whole vectors with nodes of no weight."""
     nodes, log_weights = gauss_hermite(count)
     spare = (0, -count % WIDTH)
-    return np.array([np.pad(nodes, spare), np.pad(log_weights + nodes**2 / 2, spare, constant_values=-np.inf)])
+    return np.array(
+        [np.pad(nodes, spare), np.pad(log_weights + nodes**2 / 2, spare, constant_values=-np.inf)]
+    )

@@ -1,0 +1,1 @@
+"""The paper's simulation study, and designs like it: simulated data, replicates, coverage."""

@@ -1,1 +1,70 @@
-# The simulation study.
+"""The simulation study. Without a `simulation` key in the config, it is the paper's."""
+
+from glmmcore.abundance.config import check_config
+from glmmcore.simulation.grid import batches
+
+SIMULATION = OUTPUT / "simulation"
+
+with launch.one_line_errors():
+    STUDY = config.get("simulation") or check_config({"simulation": {}})["simulation"]
+    BATCHES = batches(STUDY)
+
+
+rule simulate_batch:
+    output:
+        SIMULATION / "replicates/{batch}.parquet",
+    params:
+        study=STUDY,
+        pieces=lambda wildcards: [list(piece) for piece in BATCHES[int(wildcards.batch) - 1]],
+        version=__version__,
+    wildcard_constraints:
+        batch=r"\d+",
+    log:
+        LOGS / "simulation/batch_{batch}.log",
+    threads: 1
+    resources:
+        mem_mb=growing(1000),
+        runtime=growing(15),
+    conda:
+        ENVIRONMENT
+    message:
+        f"Simulating and fitting batch {{wildcards.batch}} of {len(BATCHES)}"
+    script:
+        "../scripts/simulate_batch.py"
+
+
+rule summarise_simulation:
+    input:
+        collect(rules.simulate_batch.output, batch=range(1, len(BATCHES) + 1)),
+    output:
+        tables=directory(SIMULATION / "tables"),
+        figures=captioned(directory(SIMULATION / "figures"), "simulation", "Simulation", patterns=["{figure}.png"]),
+        page=captioned(SIMULATION / "report.html", "simulation", "Simulation"),
+    params:
+        study=STUDY,
+        version=__version__,
+    log:
+        LOGS / "simulation/summary.log",
+    threads: 1
+    resources:
+        mem_mb=growing(2000),
+        runtime=growing(15),
+    conda:
+        ENVIRONMENT
+    message:
+        "Writing the simulation's tables, figures and report"
+    script:
+        "../scripts/summarise_simulation.py"
+
+
+rule simulation:
+    localrule: True
+    input:
+        rules.summarise_simulation.output,
+
+
+rule paper:
+    localrule: True
+    input:
+        ANALYSIS,
+        rules.simulation.input,

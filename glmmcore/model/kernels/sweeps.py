@@ -147,7 +147,9 @@ def compile_sweep(family: str, levels: int) -> Any:
         task = unpack(table)
         task.scales[0] = math.exp(-task.theta[task.means.shape[1]]) if has_dispersion else 1.0
         for level in range(levels):
-            task.scales[1 + level] = task.settings[2 + level] * math.expm1(task.theta[task.theta.size - levels + level])
+            task.scales[1 + level] = task.settings[2 + level] * math.expm1(
+                task.theta[task.theta.size - levels + level]
+            )
         chunk = first
         while chunk < task.chunks.size - 1:
             _clear(task.totals[chunk])

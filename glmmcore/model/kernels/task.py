@@ -79,11 +79,20 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def scratch_layout(columns: int, within: int, size: int, levels: int, nodes: int, rows: int, units: int) -> Layout:
+def scratch_layout(
+    columns: int, within: int, size: int, levels: int, nodes: int, rows: int, units: int
+) -> Layout:
     """The thread's own arrays, cut from one buffer. `rows` and `units` are the most that a cluster has."""
 
     def level(derivatives: int) -> list[tuple[int, ...]]:
-        return [(nodes,), (nodes,), (nodes,), (derivatives, nodes), (derivatives,), (derivatives, derivatives)]
+        return [
+            (nodes,),
+            (nodes,),
+            (nodes,),
+            (derivatives, nodes),
+            (derivatives,),
+            (derivatives, derivatives),
+        ]
 
     shapes: dict[str, Any] = {
         "scales": [(3,)],

@@ -1,0 +1,43 @@
+"""Run inside the peers' environment: python -m benchmarks.peer NAME TABLE FORMULA FAMILY. Prints JSON."""
+
+import json
+import sys
+import warnings
+from importlib.metadata import version
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.timing import seconds
+
+
+def main(name: str, table: str, formula: str, family: str) -> None:
+    data = pd.read_csv(table, dtype={"cluster": "category", "brca": "category"})
+    if name == "glmm":
+        import glmm
+
+        def fit() -> list[float]:
+            # Its cheaper errors, and no likelihood-ratio refits.
+            return list(glmm.fit(data, formula, family, nagq=1, wald_se="rx", anova_test="Wald").beta)
+    else:
+        import gpboost
+
+        # It takes arrays, which are built outside the timing.
+        columns = pd.get_dummies(data.drop(columns=["y", "cluster"]), drop_first=True, dtype=float)
+        terms = [term.strip() for term in formula.split("~")[1].split("+")[:-1]]
+        ordered = [column for term in terms for column in columns if column.split("_")[0] == term]
+        matrix = np.column_stack([np.ones(len(data)), columns[ordered]])
+        response, clusters = data["y"].to_numpy(float), data["cluster"].cat.codes.to_numpy()
+        likelihood = {"binomial": "bernoulli_logit"}.get(family, family)
+
+        def fit() -> list[float]:
+            model = gpboost.GPModel(likelihood=likelihood, group_data=clusters, num_parallel_threads=1)
+            model.fit(response, matrix)
+            return list(np.ravel(model.get_coef(format_pandas=False)))
+
+    print(json.dumps({"seconds": seconds(fit), "coef": fit(), "version": version(name)}))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main(*sys.argv[1:])

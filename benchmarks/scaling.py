@@ -1,0 +1,96 @@
+"""How a fit's time and memory grow, what a second thread gives, and what starting a process costs."""
+
+import functools
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import glmmcore
+from benchmarks.timing import markdown, publish, seconds
+from benchmarks.workloads import BREAST, SIMPLE, bernoulli, breast
+from glmmcore.model.kernels.cache import optimised_module
+
+
+def fit(data: Any, threads: int = 1) -> glmmcore.Fit:
+    fitted = glmmcore.fit(SIMPLE, data, threads=threads)
+    fitted.table()
+    return fitted
+
+
+def peak(call: Callable[[], object]) -> int:
+    tracemalloc.start()
+    call()
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return most
+
+
+def growth() -> str:
+    rows = []
+    for clusters, size in [(100, 10**3), (100, 10**4), (100, 10**5), (10**3, 10), (10**4, 10), (10**5, 10)]:
+        data = bernoulli(clusters, size)
+        elapsed, fitted, matrix = seconds(functools.partial(fit, data), least=3), fit(data), 3 * 8 * len(data)
+        calls = [functools.partial(fit, data), functools.partial(fitted.predict, effects="average")]
+        calls += [functools.partial(fitted.residuals, kind) for kind in ("pearson", "quantile")]
+        fitting, *others = (peak(call) / matrix for call in calls)
+        times = [f"{1e3 * elapsed:,.1f}", f"{1e9 * elapsed / len(data):.0f}"]
+        rows.append([f"{len(data):,}", f"{clusters:,}", *times, f"{fitting:.1f}", f"{max(others):.1f}"])
+    return markdown(["Rows", "Clusters", "ms", "ns a row", "Peak memory, fit", "Predict and residuals"], rows)
+
+
+def second_thread() -> str:
+    data = bernoulli(1000, 1000)
+    one, two = np.median(
+        [[seconds(functools.partial(fit, data, count), 0.3, 3) for count in (1, 2)] for _ in range(7)], axis=0
+    )
+    assert fit(data, 1).table().equals(fit(data, 2).table()), "threads changed the result"
+    return (
+        f"At 10⁶ rows in 1,000 clusters a fit takes {1e3 * one:.0f} ms on one thread and {1e3 * two:.0f} ms on two, "
+        f"{one / two:.2f} times faster, with identical results."
+    )
+
+
+def start_up() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        breast().to_pickle(table := Path(folder) / "breast.pickle")
+        script = (
+            f"import pandas, glmmcore; glmmcore.fit({BREAST!r}, pandas.read_pickle({str(table)!r})).table()"
+        )
+        environment = {**os.environ, "GLMMCORE_CACHE": folder, "PYTHONDONTWRITEBYTECODE": ""}
+
+        def run(code: str) -> float:
+            start = time.perf_counter()
+            subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+            return time.perf_counter() - start
+
+        first = run(script)
+        imports, ours = np.median([[run("import pandas, formulaic"), run(script)] for _ in range(9)], axis=0)
+    return (
+        f"A new process imports glmmcore and fits the breast model in {ours:.2f} s, {ours / imports:.2f} times the "
+        f"{imports:.2f} s of `import pandas, formulaic` alone. The first call ever takes {first:.1f} s."
+    )
+
+
+def vector_share() -> str:
+    code = str(optimised_module("binomial", 1))
+    operations = re.findall(r"= f(?:add|sub|mul|div) (?:\w+ )*?(<8 x double>|double)", code)
+    vectors = operations.count("<8 x double>")
+    return f"In the compiled binomial kernel, {vectors} of {len(operations)} floating-point instructions work on eight numbers."
+
+
+def main() -> None:
+    for section in (growth, second_thread, start_up, vector_share):
+        publish("speed.md", section.__name__, section())
+
+
+if __name__ == "__main__":
+    main()

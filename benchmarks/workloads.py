@@ -1,0 +1,85 @@
+"""The six simulated workloads. Clusters and factors are categoricals, as an AnnData's `obs` holds them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from glmmcore.files import PIPELINE
+from glmmcore.simulation.designs import Simulator
+from glmmcore.simulation.grid import PAPER_COEFFICIENTS, Setting
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    formula: str
+    family: str
+    data: pd.DataFrame
+    target: float  # times faster than the fastest peer
+
+
+def _labels(codes: np.ndarray) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, [f"cluster_{code:06d}" for code in range(codes.max() + 1)])
+
+
+def breast() -> pd.DataFrame:
+    """The real donors' covariates; labels simulated from the paper's fitted model, and a cell covariate."""
+    random = np.random.default_rng(1)
+    donors = pd.read_csv(PIPELINE / "workflow/resources/hbca_donors.csv", dtype=str)
+    donors = donors[(donors != "unknown").all(axis=1)]
+    age, parity = donors["donor_age"].to_numpy(float), donors["parity"].to_numpy(float)
+    age = (age - age.mean()) / age.std(ddof=1)
+    brca = pd.Categorical(donors["brca_status"].replace("assume_WT", "WT"), ["WT", "BRCA1", "BRCA2"])
+    eta = -4.321 - 0.239 * age + 0.197 * parity + np.array([0, 0.507, 0.349])[brca.codes]
+    eta += random.normal(0, np.sqrt(1.869), eta.size)
+    donor = np.repeat(np.arange(49), [1005, 1476, *[2000] * 47])
+    return pd.DataFrame(
+        {
+            "y": random.binomial(1, expit(eta[donor])),
+            "age": age[donor],
+            "parity": parity[donor],
+            "brca": brca[donor],
+            "depth": random.standard_normal(donor.size),
+            "cluster": _labels(donor),
+        }
+    )
+
+
+def from_setting(setting: Setting, replicate: int = 0) -> pd.DataFrame:
+    design = Simulator(setting, seed=1).design(replicate)
+    data = pd.DataFrame({"y": design.response, "between": design.columns[1], "within": design.columns[2]})
+    if design.trials is not None:
+        data["failures"] = design.trials - design.response
+    return data.assign(cluster=_labels(design.groups[0].codes))
+
+
+def paper_design(family: str) -> pd.DataFrame:
+    return from_setting(
+        Setting(family, PAPER_COEFFICIENTS[family], 1, 0.0, 0.0, "normal", 1.0, 1.0, 100, 100)
+    )
+
+
+def bernoulli(clusters: int, size: int) -> pd.DataFrame:
+    random, cluster = np.random.default_rng(2), np.repeat(np.arange(clusters), size)
+    between, within = random.standard_normal(clusters)[cluster], random.standard_normal(cluster.size)
+    eta = -0.5 + 0.3 * between + 0.5 * within + random.standard_normal(clusters)[cluster]
+    y = random.binomial(1, expit(eta))
+    return pd.DataFrame({"y": y, "between": between, "within": within, "cluster": _labels(cluster)})
+
+
+SIMPLE = "y ~ between + within + (1 | cluster)"
+BREAST = "y ~ age + parity + brca + (1 | cluster)"
+
+
+def workloads() -> list[Workload]:
+    cells, with_depth = breast(), BREAST.replace("brca", "brca + depth")
+    return [
+        Workload("breast model", BREAST, "binomial", cells.drop(columns="depth"), 30),
+        Workload("breast + cell covariate", with_depth, "binomial", cells, 8),
+        Workload("Poisson", SIMPLE, "poisson", paper_design("poisson"), 15),
+        Workload("Bernoulli", SIMPLE, "binomial", paper_design("binomial"), 6),
+        Workload("Gamma", SIMPLE, "gamma", paper_design("gamma"), 15),
+        Workload("10,000 clusters of 5", SIMPLE, "binomial", bernoulli(10_000, 5), 3),
+    ]

@@ -1,0 +1,60 @@
+"""Everything that is written from a finished simulation study."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from glmmcore.files import StrPath, atomic, write_csv
+from glmmcore.report.page import write_page
+from glmmcore.report.simulation import tables
+from glmmcore.report.simulation.figures import write_figures
+from glmmcore.simulation.coverage import overview, summarise
+from glmmcore.simulation.paper import beside_print
+
+log = logging.getLogger(__name__)
+
+
+def write_study(
+    study: Mapping[str, Any],
+    batches: Sequence[StrPath],
+    table_folder: StrPath,
+    figure_folder: StrPath,
+    page: StrPath,
+) -> None:
+    summary = summarise(study, batches)
+    cells, calibration = beside_print(summary.coverage), overview(summary.coverage)
+    compared = cells[cells["agrees"].notna()]
+    disagreeing = compared[~compared["agrees"].astype(bool)]
+    with atomic(table_folder) as draft:
+        tables.write_tables(cells, draft)
+        for name, table in {
+            **summary._asdict(),
+            "overview": calibration,
+            "disagreements": disagreeing,
+        }.items():
+            write_csv(draft / f"{name}.csv", table, "%.6g")
+    with atomic(figure_folder) as draft:
+        write_figures(summary, draft)
+    fits = summary.estimates[summary.estimates["parameter"] == "between"]
+    if failed := fits["failed"].sum():
+        log.warning(
+            "%d of %d fits failed. The report lists their settings.", failed, fits["replicates"].sum()
+        )
+    write_page(
+        page,
+        Path(__file__).with_name("simulation.html"),
+        study=study,
+        config=yaml.safe_dump({"simulation": dict(study)}, sort_keys=False, default_flow_style=None),
+        fits=fits,
+        calibration=calibration,
+        unmarked=compared[compared["known_mismatch"].isna()],
+        marked=compared[compared["known_mismatch"].notna()],
+        disagreeing=disagreeing.fillna({"known_mismatch": ""}),
+        tables=[
+            (name, tables.title(table), list(tables.lines(table))) for name, table in tables.by_table(cells)
+        ],
+        figures=Path(figure_folder),
+    )

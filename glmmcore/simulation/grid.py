@@ -1,0 +1,113 @@
+"""The settings of a study, and their division into jobs. Every run's Snakefile imports this, so it is light."""
+
+import functools
+import hashlib
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from typing import Any, NamedTuple
+
+from glmmcore.errors import ConfigError
+
+JOB_SECONDS = 30  # long beside a second of start-up, short enough to lose little when interrupted
+MOST_ROWS, MOST_REPLICATES = 10**7, 10**7  # in one data set; in the whole study
+TERMS = ("intercept", "between", "within")
+PAPER_COEFFICIENTS = {"poisson": (-1.5, 0.3, 0.5), "binomial": (1.0, 0.2, 0.2), "gamma": (0.5, 0.03, 0.05)}
+WITH_DISPERSION = ("gamma", "gaussian")
+SECOND_MEAN = -0.3 * 0.5 / 0.7
+MIXTURE_FLOOR = 0.3 * (0.5 + 0.5**2) + 0.7 * SECOND_MEAN**2  # its variance, less the second component's part
+
+
+@dataclass(frozen=True)
+class Setting:
+    family: str
+    coefficients: tuple[float, ...]
+    trials: int
+    group_share: float  # above 0, the between covariate marks this share of clusters
+    size_spread: float  # above 0, the standard deviation of the log of the rows beyond m_L
+    effects: str
+    variance: float
+    dispersion: float
+    g: int
+    m_L: int
+
+    @property
+    def truth(self) -> dict[str, float]:
+        dispersion = {"dispersion": self.dispersion} if self.family in WITH_DISPERSION else {}
+        return {**dict(zip(TERMS, self.coefficients, strict=True)), "variance": self.variance, **dispersion}
+
+    @property
+    def rows(self) -> float:
+        """Expected."""
+        return self.g * (2 * self.m_L + math.sqrt(self.m_L))
+
+    @functools.cached_property
+    def key(self) -> int:
+        """Seeds follow what a setting is, not its place in a grid."""
+        return int.from_bytes(hashlib.sha256(repr(astuple(self)).encode()).digest()[:8])
+
+
+def _settings_of(model: Mapping[str, Any], study: Mapping[str, Any]) -> list[Setting]:
+    family = model["family"]
+    coefficients = tuple(map(float, model.get("coefficients") or PAPER_COEFFICIENTS.get(family, ())))
+    if not coefficients:
+        raise ConfigError(f"simulation.models: give the {family} model its three coefficients.")
+    for key, applies in {"dispersion": family in WITH_DISPERSION, "trials": family == "binomial"}.items():
+        if model.get(key) and not applies:
+            raise ConfigError(f"simulation.models: the {family} family has no {key}. Remove that key.")
+    variances, dispersions = map(float, model["variance"]), map(float, model.get("dispersion") or [1])
+    shape = (
+        int(model.get("trials") or 1),
+        float(model.get("group_share") or 0),
+        float(model.get("size_spread") or 0),
+    )
+    grid = itertools.product(study["effects"], variances, dispersions, study["g"], study["m_L"])
+    return [Setting(family, coefficients, *shape, *values) for values in grid]
+
+
+def settings(study: Mapping[str, Any]) -> list[Setting]:
+    """The grid that the config's `simulation` section describes."""
+    grid = list(dict.fromkeys(setting for model in study["models"] for setting in _settings_of(model, study)))
+    for setting in grid:
+        if setting.effects == "mixture" and setting.variance <= MIXTURE_FLOOR:
+            raise ConfigError(
+                f"simulation.models: mixture effects need a variance above {MIXTURE_FLOOR:.3f}, not {setting.variance:g}."
+            )
+        if setting.group_share and not 0 < round(setting.group_share * setting.g) < setting.g:
+            raise ConfigError(
+                f"simulation.models: group_share {setting.group_share:g} leaves a group empty at g = {setting.g}."
+            )
+        if setting.rows > MOST_ROWS:
+            raise ConfigError(
+                f"simulation: g = {setting.g} with m_L = {setting.m_L} is over the limit of {MOST_ROWS:,} rows."
+            )
+    if len(grid) * study["replicates"] > MOST_REPLICATES:
+        raise ConfigError(
+            f"simulation: settings times replicates is over the limit of {MOST_REPLICATES:,}. Split the study."
+        )
+    return grid
+
+
+class Piece(NamedTuple):
+    setting: int  # its place in the grid
+    first: int  # replicate
+    end: int
+
+
+def batches(study: Mapping[str, Any]) -> list[list[Piece]]:
+    """Runs of replicates of about equal cost, one list a job. The cores play no part."""
+    costs = [3e-3 + 4e-7 * setting.rows for setting in settings(study)]  # seconds a replicate, roughly
+    replicates = study["replicates"]
+    total = sum(costs) * replicates
+    count = 2 * math.ceil(total / JOB_SECONDS / 2) if total > JOB_SECONDS / 2 else 1
+    jobs: list[list[Piece]] = [[] for _ in range(count)]
+    spent = 0.0
+    for place, cost in enumerate(costs):
+        first = 0
+        while first < replicates:
+            job = min(int(spent / total * count), count - 1)
+            end = min(replicates, first + max(1, math.ceil(((job + 1) * total / count - spent) / cost)))
+            jobs[job].append(Piece(place, first, end))
+            first, spent = end, spent + (end - first) * cost
+    return [pieces for pieces in jobs if pieces]

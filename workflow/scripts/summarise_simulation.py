@@ -1,0 +1,6 @@
+from glmmcore.jobs import job
+
+with job(snakemake):
+    from glmmcore.report.simulation.study import write_study
+
+    write_study(snakemake.params.study, snakemake.input, *snakemake.output)

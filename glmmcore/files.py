@@ -1,5 +1,6 @@
 """Writing files so that a half-written one never passes for a result."""
 
+import csv
 import glob
 import os
 import re
@@ -59,12 +60,16 @@ def write_text(path: StrPath, text: str) -> None:
 
 def write_csv(path: StrPath, table: "pd.DataFrame", float_format: str | None = "%.12g") -> None:
     """Write a table without its index. Text that a spreadsheet would run gets a leading apostrophe."""
-    safe = table.copy(deep=False)
+    safe, has_return = table.copy(deep=False), False
     for column in table.select_dtypes(exclude=["number", "bool"]):
-        safe[column] = table[column].astype("category").map(defuse, na_action="ignore")
+        values = table[column].astype("category")
+        safe[column] = values.cat.rename_categories(defuse)
+        has_return |= any("\r" in str(value) for value in values.cat.categories)
+    # Minimal quoting misses a lone carriage return, which would start a new row.
+    quoting = csv.QUOTE_ALL if has_return else csv.QUOTE_MINIMAL
     safe.columns = [defuse(str(column)) for column in table.columns]
     with atomic(path) as draft:
-        safe.to_csv(draft, index=False, float_format=float_format, lineterminator="\n")
+        safe.to_csv(draft, index=False, float_format=float_format, lineterminator="\n", quoting=quoting)
 
 
 def defuse(text: object) -> object:

@@ -2,7 +2,9 @@
 
 import logging
 import os
+import resource
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -29,6 +31,7 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     All that is logged goes to the rule's log, and warnings and errors to the terminal too.
     """
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1" if forks else str(snakemake.threads)))
+    started = time.monotonic()
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.WARNING)
     # On a full disk the log fails too, and must not bury the message under its own tracebacks.
@@ -50,4 +53,7 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     except Exception:
         log.exception("Step %s met a fault in glmmcore itself. Please report it:", snakemake.rule)
         sys.exit(1)
-    log.info("Done.")
+    # What a user needs to size a cluster job. Linux counts in kilobytes, macOS in bytes.
+    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    log.info("Done in %.2f s, with %.0f MB in its largest process.", time.monotonic() - started, megabytes)

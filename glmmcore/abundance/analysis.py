@@ -4,13 +4,12 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Self
 
-import numpy as np
 import pandas as pd
 
 from glmmcore.abundance import store
 from glmmcore.abundance.design import Design
 from glmmcore.abundance.outcomes import Outcome
-from glmmcore.abundance.study import COUNT, DONOR, Covariate, Study, unit_columns
+from glmmcore.abundance.study import Covariate, Study, unit_columns
 from glmmcore.errors import DataError, nearest
 from glmmcore.files import StrPath
 
@@ -22,9 +21,9 @@ COLUMNS = {
     "tests": ["outcome", "term", "test", "statistic", "df", "df_denominator", "p_value", "q_value", "reason"],
     "effects": ["outcome", "donor", "effect", "se"],
     "influence": ["outcome", "term", "donor", "change", "without"],
-    "coefficients": ["outcome", "term", "value"],
+    "curves": ["outcome", "covariate", "at", "estimate", "lower", "upper"],
 }
-TEXT_COLUMNS = ("outcome", "term", "test", "donor", "reason")
+TEXT_COLUMNS = ("outcome", "term", "test", "donor", "covariate", "reason")
 
 # A covariate of single cells is drawn in this many bins for each donor.
 BINS = 5
@@ -42,7 +41,7 @@ class Analysis:
     tests: pd.DataFrame
     effects: pd.DataFrame
     influence: pd.DataFrame
-    coefficients: pd.DataFrame  # where the fit stopped, finite even for a separated term
+    curves: pd.DataFrame
 
     @property
     def donors(self) -> pd.DataFrame:
@@ -55,6 +54,11 @@ class Analysis:
     @property
     def warnings(self) -> list[str]:
         return self.study.warnings
+
+    @cached_property
+    def fitted(self) -> set[str]:
+        """The outcomes that have a fit."""
+        return set(self.effects["outcome"])
 
     @cached_property
     def design(self) -> Design:
@@ -89,25 +93,6 @@ class Analysis:
             points = points.groupby(keys, observed=True).sum()
             points["value"] /= points["cells"]
         return points[points["cells"] > 0].reset_index(drop=True)
-
-    def log_odds(self, outcome: Outcome, covariate: Covariate, values: list) -> np.ndarray:
-        """The fit for a donor with no effect of its own, averaged over the other covariates."""
-        coefficients = self.coefficients.loc[self.coefficients["outcome"] == outcome.name, "value"].to_numpy()
-        if not len(coefficients):
-            return np.full(len(values), np.nan)
-        coded = values if covariate.levels else (np.array(values) - covariate.centre) / covariate.scale
-        rows = self.design.rows
-        means = [
-            np.average(self.design.matrix(rows.assign(**{covariate.column: each})), 0, self._row_weights)
-            for each in coded
-        ]
-        return np.array(means) @ coefficients
-
-    @cached_property
-    def _row_weights(self) -> np.ndarray:
-        """Each donor counts once."""
-        cells = pd.Series(self.design.total(self.study.cells[COUNT].to_numpy()))
-        return (cells / cells.groupby(self.design.rows[DONOR], observed=True).transform("sum")).to_numpy()
 
     def save(self, folder: StrPath) -> None:
         """All but the study, which the step before has saved."""

@@ -21,7 +21,7 @@ def code_covariates(study: Study, settings: Config) -> Study:
     cells, coded = study.cells.copy(deep=False), []
     for entry in settings["covariates"]:
         name = entry["column"]
-        kind = entry.get("type") or _guess_type(cells[name])
+        kind = entry.get("type") or guess_type(cells[name])
         if kind == "categorical":
             cells[name], warnings = _levels(study, entry)
             study = study.noting(warnings=warnings)
@@ -44,7 +44,7 @@ def code_covariates(study: Study, settings: Config) -> Study:
     return check_replication(replace(study, cells=cells, covariates=coded))
 
 
-def _guess_type(column: pd.Series) -> str:
+def guess_type(column: pd.Series) -> str:
     """Numeric wherever most values look so: a stray `>90` is then refused, not made a level."""
     if not columns.is_text(column):
         return "numeric"

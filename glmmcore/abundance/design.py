@@ -47,7 +47,7 @@ class Design:
     """The study's cells merged into rows that share a sample and all covariates."""
 
     def __init__(self, study: Study, interactions: list[list[str]]) -> None:
-        self.cells, self.names = study.cells, study.names
+        self.cells, self.names, self.covariates = study.cells, study.names, study.covariates
         self.terms = _terms(study.covariates, interactions)
         keys = unit_columns(study.cells) + [covariate.column for covariate in study.covariates]
         self._row_of = group_codes(study.cells, keys)
@@ -59,8 +59,8 @@ class Design:
                 f"{MAX_DESIGN_ENTRIES:,} entries. Set `subsample`, or round the covariates of single cells."
             )
 
-    def matrix(self, rows: pd.DataFrame | None = None) -> np.ndarray:
-        return np.column_stack([term.values(self.rows if rows is None else rows) for term in self.terms])
+    def matrix(self) -> np.ndarray:
+        return np.column_stack([term.values(self.rows) for term in self.terms])
 
     def count(self, outcome: Outcome, counts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """In each row, the cells that are the outcome and the cells that it is compared with."""
@@ -84,7 +84,7 @@ class Design:
         matrix = self.matrix()
         matrix[:, 1:] -= matrix[:, 1:].mean(axis=0)
         matrix /= np.maximum(np.linalg.norm(matrix, axis=0), np.finfo(float).tiny)
-        triangle = np.linalg.qr(matrix, mode="r")
+        triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
         for at, term in enumerate(self.terms):
             if at < len(triangle) and abs(triangle[at, at]) > 1e-7:
                 continue

@@ -1,29 +1,38 @@
-"""Fitting every outcome of a study in one process, and adjusting for their number."""
+"""Fitting every outcome of a study in one job, and adjusting for their number."""
 
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.analysis import COLUMNS, TEXT_COLUMNS, Analysis
 from glmmcore.abundance.config import Config
+from glmmcore.abundance.config.settings import MANY_OUTCOMES
+from glmmcore.abundance.curves import Curves
 from glmmcore.abundance.design import Design
 from glmmcore.abundance.model import Model
 from glmmcore.abundance.outcomes import resolve_outcomes
 from glmmcore.abundance.results import Contrasts, Row, outcome_rows
 from glmmcore.abundance.study import Study
 from glmmcore.errors import ConfigError, nearest
+from glmmcore.parallel import in_processes
 
 
 def fit_outcomes(study: Study, settings: Config, threads: int | None = None) -> Analysis:
+    """A job's `threads` go to its outcomes where it has many, and else to each fit. None never forks."""
     outcomes = resolve_outcomes(study, settings["outcomes"])
     design = Design(study, settings["interactions"])
     design.check()
-    model = Model(design, threads)
+    processes = threads if threads and len(outcomes) >= MANY_OUTCOMES else 1
+    model = Model(design, threads if processes == 1 else 1)
     _check_names(model, settings["contrasts"])
     rows: dict[str, list[Row]] = defaultdict(list)
-    for outcome in outcomes:
-        for name, more in outcome_rows(model, outcome, settings["contrasts"]).items():
+    curves = Curves(model)
+    for each in in_processes(
+        partial(outcome_rows, model, curves, settings["contrasts"]), outcomes, processes
+    ):
+        for name, more in each.items():
             rows[name] += more
     tables = {name: _table(rows[name], columns) for name, columns in COLUMNS.items()}
     for table in (tables["estimates"], tables["tests"]):

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from glmmcore.abundance.outcomes import Outcome
 from glmmcore.abundance.spelling import counted
 from glmmcore.abundance.study import DONOR, SAMPLE, group_codes
 from glmmcore.errors import DataError, GLMMWarning, SeparationWarning
+
+if TYPE_CHECKING:
+    from glmmcore import Fit
 
 # Below these, the likelihood holds next to nothing on either the effects or the variance.
 LEAST_CELLS, LEAST_DONORS = 10, 3
@@ -34,8 +37,8 @@ class Model:
             self.frame["sample"] = group_codes(design.rows, [DONOR, SAMPLE])
             self.names["var(sample)"] = f"var({design.names['sample']})"
 
-    def fit(self, outcome: Outcome, counts: np.ndarray | None = None) -> Any:
-        """The library's fit, or a GLMMError that says why this outcome has none."""
+    def fit(self, outcome: Outcome, counts: np.ndarray | None = None) -> tuple["Fit", list[str]]:
+        """The library's fit and its doubts, or a GLMMError that says why this outcome has none."""
         events, others = self.design.count(outcome, counts)
         self._check_rarity(events, "")
         self._check_rarity(others, " to compare it with")
@@ -43,10 +46,11 @@ class Model:
         repeated = "sample" in frame and frame["sample"].nunique() > frame["donor"].nunique()
         terms = [*self.keys[1:], "(1 | donor/sample)" if repeated else "(1 | donor)"]
         formula = f"cbind(events, others) ~ {' + '.join(terms)}"
-        fit = glmmcore.fit(formula, frame, family="binomial", method="reml", threads=self.threads)
+        with self.doubts() as messages:
+            fit = glmmcore.fit(formula, frame, family="binomial", method="reml", threads=self.threads)
         if not fit.converged:
-            raise DataError("the fit did not converge")
-        return fit
+            raise DataError(" ".join(messages).partition(" Do not use")[0])
+        return fit, messages
 
     def _check_rarity(self, counts: np.ndarray, role: str) -> None:
         cells, donors = counts.sum(), len(np.unique(self.frame["donor"].to_numpy()[counts > 0]))
@@ -63,17 +67,16 @@ class Model:
         keys = r"\bterm\d+\b|var\((donor|sample)\)"
         return re.sub(keys, lambda key: self.names.get(key[0], key[0]), str(message))
 
-
-@contextmanager
-def doubts() -> Iterator[list[str]]:
-    """Collect the library's warnings, to be shown beside the numbers that they concern."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", GLMMWarning)
-        yield messages
-    for each in caught:
-        if not issubclass(each.category, GLMMWarning):
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-        # Separated terms get a reason of their own.
-        elif each.category is not SeparationWarning and str(each.message) not in messages:
-            messages.append(str(each.message))
+    @contextmanager
+    def doubts(self) -> Iterator[list[str]]:
+        """Collect the library's warnings, to be shown beside the numbers that they concern."""
+        messages: list[str] = []
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", GLMMWarning)
+            yield messages
+        for each in caught:
+            if not issubclass(each.category, GLMMWarning):
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+            # Separated terms get a reason of their own.
+            elif each.category is not SeparationWarning and self.reword(each.message) not in messages:
+                messages.append(self.reword(each.message))

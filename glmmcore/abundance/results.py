@@ -4,9 +4,10 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from glmmcore.abundance.model import Model, doubts
+from glmmcore import Fit
+from glmmcore.abundance.curves import Curves
+from glmmcore.abundance.model import Model
 from glmmcore.abundance.outcomes import Outcome
 from glmmcore.abundance.study import DONOR
 from glmmcore.errors import GLMMError
@@ -17,81 +18,88 @@ Contrasts = dict[str, dict[str, float]]
 PAPER_ERRORS = ("empirical", "corrected", "normal")
 INFLUENTIAL_DONORS = 3
 
-NOT_FITTED = "not fitted: "
-SEPARATED = (
-    "no finite estimate, as the cell type is absent from a group or is all of it; "
-    "the interval and p-value come from the likelihood"
-)
+SEPARATED = "no finite estimate, as the cell type is absent from a group or is all of it"
+BY_LIKELIHOOD = "the interval and p-value come from the likelihood"
 
 
-def outcome_rows(model: Model, outcome: Outcome, contrasts: Contrasts) -> dict[str, list[Row]]:
+def outcome_rows(
+    model: Model, curves: Curves, contrasts: Contrasts, outcome: Outcome
+) -> dict[str, list[Row]]:
     """Rows for each of the tables of an Analysis."""
+    tables: dict[str, list[Row]]
     try:
-        with doubts() as about_fit:
-            fit = model.fit(outcome)
-            table = fit.table()
+        fit, doubts = model.fit(outcome)
+        with model.doubts() as more:
+            tables = {
+                "estimates": [*_estimates(model, fit), *_contrasts(model, fit, contrasts)],
+                "tests": [_joint_test(fit, factor, keys) for factor, keys in _factors(model).items()],
+                "effects": _donor_effects(model, fit),
+                "influence": _influence(model, fit),
+                "curves": curves.rows(fit),
+            }
+        for row in tables["estimates"] + tables["tests"]:
+            row["reason"] = "; ".join(row.get("reason", []) + doubts + more)
     except GLMMError as error:
-        reason = NOT_FITTED + model.reword(error)
-        names = [*model.names.values(), *contrasts]
-        tables: dict[str, list[Row]] = {
-            "estimates": [{"term": name, "reason": reason} for name in names],
+        reason = f"not fitted: {model.reword(error).rstrip('.')}"
+        tables = {
+            "estimates": [{"term": name, "reason": reason} for name in [*model.names.values(), *contrasts]],
             "tests": [{"term": factor, "reason": reason} for factor in _factors(model)],
         }
-    else:
-        tables = {
-            "estimates": [*_estimates(model, fit, table), *_contrasts(model, fit, contrasts)],
-            "tests": [_joint_test(fit, factor, keys) for factor, keys in _factors(model).items()],
-            "effects": _donor_effects(model, fit),
-            "influence": _influence(model, fit),
-            "coefficients": [{"term": model.names[key], "value": fit.coef[key]} for key in model.keys],
-        }
-        for row in tables["estimates"] + tables["tests"]:
-            row["reason"] = "; ".join(row["reason"] + [model.reword(each) for each in about_fit])
     return {name: [{"outcome": outcome.name, **row} for row in rows] for name, rows in tables.items()}
 
 
-def _estimates(model: Model, fit: Any, table: pd.DataFrame) -> list[Row]:
-    rows: dict[str, Row] = {key: row | {"reason": []} for key, row in table.to_dict("index").items()}
-    if len(fit.variance) == 1:
-        for kind in PAPER_ERRORS:
-            with doubts():
-                errors = fit.table(se=kind)["se"]
-            for key, error in errors.drop(list(fit.separated)).items():
-                rows[key][f"se_{kind}"] = error
-                if np.isnan(error):
-                    rows[key]["reason"].append(f"the paper's {kind} standard error is undefined here")
-    for key in fit.separated:
-        rows[key] = _separated(model, fit, key)
+def _estimates(model: Model, fit: Fit) -> list[Row]:
+    rows: dict[str, Row] = {key: row | {"reason": []} for key, row in fit.table().to_dict("index").items()}
+    if len(fit.variance) == 1 and not fit.singular:
+        _add_paper_errors(model, fit, rows)
+    for key in model.keys:
+        if np.isinf(rows[key]["se"]):
+            rows[key] = _by_likelihood(fit, key)
     for group, variance in fit.variance.items():
-        if variance == 0:
-            rows[f"var({group})"]["reason"].append(f"no variation between {group}s beyond chance was found")
+        key = f"var({group})"
+        if np.isinf(rows[key]["se"]):
+            rows[key] = {"reason": [f"too few {group}s have both such cells and others to estimate this"]}
+        elif variance == 0:
+            rows[key]["reason"].append(f"no variation between {group}s beyond chance was found")
+            rows[key]["reason"] += ["the paper's errors are then undefined"] * (len(fit.variance) == 1)
     one_level = {"reason": ["each donor has one sample with such cells, so the two levels are one"]}
     return [{"term": name, **rows.get(key, one_level)} for key, name in model.names.items()]
 
 
-def _separated(model: Model, fit: Any, key: str) -> Row:
+def _add_paper_errors(model: Model, fit: Fit, rows: dict[str, Row]) -> None:
+    with model.doubts() as doubts:
+        for kind in PAPER_ERRORS:
+            for row, variance in zip(rows.values(), np.diag(fit.vcov(kind)), strict=True):
+                row[f"se_{kind}"] = np.sqrt(variance)
+                if np.isnan(variance):
+                    row["reason"].append(f"se_{kind} is undefined, as its estimated variance is negative")
+    if any("understates" in doubt for doubt in doubts):
+        rows["Intercept"]["reason"].append(
+            "the paper's errors are too small: a covariate of cells is not centred"
+        )
+
+
+def _by_likelihood(fit: Fit, key: str) -> Row:
+    """For a term that separation leaves without a standard error."""
+    separated = key in fit.separated
+    reason = [SEPARATED if separated else "too few donors have such cells for a standard error"]
+    estimate = np.nan if separated and np.isfinite(fit.coef[key]) else fit.coef[key]
     try:
-        with doubts() as messages:
-            lower, upper = fit.profile([key]).loc[key, ["lower", "upper"]]
-            p_value = fit.likelihood_test([key]).p_value
+        lower, upper = fit.profile([key]).iloc[0]
+        p_value = fit.likelihood_test([key]).p_value
     except GLMMError as error:
-        return {"reason": [f"no finite estimate, and no likelihood test: {model.reword(error)}"]}
-    # With both ends infinite not even the direction is known.
-    estimate = lower + upper if np.isinf(lower) != np.isinf(upper) else np.nan
-    reason = [SEPARATED, *map(model.reword, messages)]
-    return {"estimate": estimate, "lower": lower, "upper": upper, "p_value": p_value, "reason": reason}
+        return {"estimate": estimate, "reason": [*reason, f"the likelihood test failed: {error}"]}
+    limits = {"lower": lower, "upper": upper, "p_value": p_value}
+    return {"estimate": estimate, **limits, "reason": [*reason, BY_LIKELIHOOD]}
 
 
-def _contrasts(model: Model, fit: Any, contrasts: Contrasts) -> list[Row]:
+def _contrasts(model: Model, fit: Fit, contrasts: Contrasts) -> list[Row]:
     keys, rows = {name: key for key, name in model.names.items()}, []
-    for name, typed in contrasts.items():
-        weights = {keys[term]: weight for term, weight in typed.items() if weight}
-        if set(weights) & set(fit.separated):
-            rows.append({"term": name, "reason": ["not computed: one of its terms has no finite estimate"]})
-            continue
-        with doubts() as messages:
-            row = fit.contrast({"contrast": weights}).iloc[0].to_dict()
-        rows.append({"term": name, **row, "reason": [model.reword(each) for each in messages]})
+    for name, weights in contrasts.items():
+        row = fit.contrast({name: {keys[term]: weight for term, weight in weights.items()}}).iloc[0].to_dict()
+        if np.isinf(row["se"]):
+            row = {"reason": [SEPARATED, "to test it, make one of its levels the reference"]}
+        rows.append({"term": name, **row})
     return rows
 
 
@@ -103,18 +111,16 @@ def _factors(model: Model) -> dict[str, list[str]]:
     return {factor: each for factor, each in keys.items() if len(each) > 1}
 
 
-def _joint_test(fit: Any, factor: str, keys: list[str]) -> Row:
-    by_likelihood = bool(set(keys) & set(fit.separated))
+def _joint_test(fit: Fit, factor: str, keys: list[str]) -> Row:
+    by_likelihood = np.isinf(np.diag(fit.vcov().loc[keys, keys])).any()
     try:
-        with doubts() as messages:
-            test = fit.likelihood_test(keys) if by_likelihood else fit.wald_test(keys)
+        test = fit.likelihood_test(keys) if by_likelihood else fit.wald_test(keys)
     except GLMMError as error:
         return {"term": factor, "reason": [f"not computed: {error}"]}
-    values = {name: getattr(test, name) for name in ("statistic", "df", "df_denominator", "p_value")}
-    return {"term": factor, "test": "likelihood" if by_likelihood else "wald", **values, "reason": messages}
+    return {"term": factor, "test": "likelihood" if by_likelihood else "wald", **test._asdict()}
 
 
-def _donor_effects(model: Model, fit: Any) -> list[Row]:
+def _donor_effects(model: Model, fit: Fit) -> list[Row]:
     effects, donors = fit.cluster_effects("donor"), model.design.rows[DONOR].cat.categories
     return [
         {"donor": donors[int(code)], "effect": effect, "se": np.sqrt(variance)}
@@ -122,9 +128,8 @@ def _donor_effects(model: Model, fit: Any) -> list[Row]:
     ]
 
 
-def _influence(model: Model, fit: Any) -> list[Row]:
-    with doubts():
-        changes = fit.deletion_effects()
+def _influence(model: Model, fit: Fit) -> list[Row]:
+    changes = fit.deletion_effects()
     donors, rows = model.design.rows[DONOR].cat.categories, []
     for key in model.keys[1:]:
         if key not in fit.separated:

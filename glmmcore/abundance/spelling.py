@@ -12,7 +12,7 @@ _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 
 # What R, pandas and spreadsheets write in place of a missing number.
 NOT_A_NUMBER = frozenset({"na", "nan", "n/a", "#n/a", "<na>"})
-_LOOKS_MISSING = NOT_A_NUMBER | {"none", "null", "unknown", "missing", "not reported", "not available", "?"}
+LOOKS_MISSING = NOT_A_NUMBER | {"none", "null", "unknown", "missing", "not reported", "not available", "?"}
 
 
 def number(text: str) -> float | None:
@@ -61,7 +61,7 @@ def doubts(column: str, values: Iterable[str], remedy: str) -> list[str]:
         for group in alike.values()
         if len(group) > 1
     ]
-    suspects = [value for group in alike.values() for value in group if fold(value) in _LOOKS_MISSING]
+    suspects = [value for group in alike.values() for value in group if fold(value) in LOOKS_MISSING]
     if suspects:
         messages.append(
             f"{column!r} holds {listed(suspects)}, taken here as a real value. "

@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.design import Design
-from glmmcore.abundance.model import Model, doubts
+from glmmcore.abundance.model import Model
 from glmmcore.abundance.outcomes import Outcome, resolve_outcomes
 from glmmcore.abundance.study import Study
 from glmmcore.abundance.subsample import Subsampler
@@ -48,11 +48,10 @@ def subsample_spread(study: Study, settings: Config, processes: int = 1) -> pd.D
 def _estimates(model: Model, outcome: Outcome, counts: np.ndarray | None) -> np.ndarray:
     """Estimates, and for all cells their errors too; NaN where there is no finite one."""
     try:
-        with doubts():
-            fit = model.fit(outcome, counts)
-            errors = fit.table()["se"].to_dict() if counts is None else {}
+        fit, _ = model.fit(outcome, counts)
     except GLMMError:
         return np.full((2, len(model.names)), np.nan)
+    errors = dict(zip(fit.vcov().index, np.sqrt(np.diag(fit.vcov())), strict=True)) if counts is None else {}
     estimates = fit.coef.to_dict() | {f"var({group})": value for group, value in fit.variance.items()}
     return np.array(
         [

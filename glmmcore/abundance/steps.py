@@ -58,7 +58,7 @@ def fit(settings: Config, source: StrPath, destination: StrPath, threads: int) -
         estimates.loc[estimates["reason"] != "", ["outcome", "reason"]].drop_duplicates().values
     ):
         log.info("%s: %s", outcome, reason)
-    fitted = analysis.coefficients["outcome"].nunique()
+    fitted = len(analysis.fitted)
     log.log(
         logging.INFO if fitted == len(analysis.outcomes) else logging.WARNING,
         "Fitted %d of %d outcomes. The column `reason` of the estimates explains any gap.",

@@ -19,7 +19,7 @@ from glmmcore.report.page import TEMPLATES, write_page
 from glmmcore.report.wording import LEVEL, finding, term_labels
 
 # The page opens with at most this many sentences.
-HEADLINES = 12
+HEADLINES = 10
 
 
 def write_report(
@@ -31,7 +31,10 @@ def write_report(
     sections = [_section(analysis, outcome, spread) for outcome in analysis.outcomes]
     headlines = ratios
     if len(stems) > 1 and len(ratios) > HEADLINES:
-        headlines = ratios[ratios["q_value"] < LEVEL].sort_values("p_value", kind="stable").head(HEADLINES)
+        headlines = ratios[ratios["q_value"] < LEVEL].sort_values("p_value", kind="stable")
+        # Each term's strongest first, so that one dominant term does not crowd out the others.
+        ranks = headlines.groupby("term").cumcount().sort_values(kind="stable")
+        headlines = headlines[headlines.index.isin(ranks.index[:HEADLINES])]
     write_page(
         path,
         TEMPLATES / "abundance.html",
@@ -43,6 +46,7 @@ def write_report(
         stems=stems,
         sections=sections,
         headlines=[(row, finding(analysis, row)) for row in headlines.itertuples()],
+        remarks=lambda rows: ["Remarks"] if any(row.reason for row in rows) else [],
         tally=_tally(ratios, labels),
         ratios=list(ratios.itertuples()),
         tests=list(analysis.tests.itertuples()),
@@ -67,14 +71,13 @@ def _section(analysis: Analysis, outcome: Outcome, spread: pd.DataFrame) -> dict
     )
     events, others = analysis.design.count(outcome)
     ratios = estimates[estimates["term"].isin(analysis.effect_names)]
-    fitted = (analysis.coefficients["outcome"] == outcome.name).any()
     return {
         "outcome": outcome,
         "cells": events.sum(),
         "base": events.sum() + others.sum(),
         "donors": analysis.design.rows.loc[events > 0, DONOR].nunique(),
-        "failure": None if fitted else estimates["reason"].iloc[0],
-        "clear": (ratios["q_value"] < LEVEL).sum(),
+        "failure": None if outcome.name in analysis.fitted else estimates["reason"].iloc[0],
+        "found": (ratios["q_value"] < LEVEL).sum(),
         "findings": [(row, finding(analysis, row)) for row in ratios.itertuples()],
         "estimates": list(estimates.itertuples()),
         "has_paper_errors": estimates["se_normal"].notna().any(),
@@ -89,7 +92,7 @@ def _tally(ratios: pd.DataFrame, labels: dict[str, str]) -> list[dict[str, Any]]
         clear = rows[rows["q_value"] < LEVEL]
         counts = {"higher": (clear["estimate"] > 0).sum(), "lower": (clear["estimate"] < 0).sum()}
         tally.append(
-            {"label": labels[term], "tested": rows["p_value"].count(), "clear": len(clear), **counts}
+            {"label": labels[term], "tested": rows["p_value"].count(), "found": len(clear), **counts}
         )
     return tally
 

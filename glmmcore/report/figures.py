@@ -27,11 +27,10 @@ def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> No
             partial(draw, analysis, Path(folder, name))
             for name, draw in (("composition", _composition), ("forest", _forest), ("overview", _overview))
         ]
-        fitted = set(analysis.coefficients["outcome"])
         for name, stem in outcome_stems([outcome.name for outcome in analysis.outcomes]).items():
             if analysis.study.covariates:
                 tasks.append(partial(_shares, analysis, name, outcomes / f"{stem}_shares"))
-            if name in fitted:
+            if name in analysis.fitted:
                 tasks.append(partial(_donors, analysis, name, outcomes / f"{stem}_donors"))
         in_processes(lambda task: task(), tasks, processes)
 
@@ -72,7 +71,9 @@ def _shares(analysis: Analysis, outcome: str, stem: Path) -> None:
     covariates = analysis.study.covariates
     across = min(len(covariates), 2)
     with style.figure(stem, height=1.8 * math.ceil(len(covariates) / across) + 0.3) as figure:
-        for covariate, ax in zip(covariates, _panels(figure, len(covariates), across), strict=True):
+        for covariate, ax in zip(
+            covariates, _panels(figure, len(covariates), across, fill=True), strict=True
+        ):
             plots.plot_shares(analysis, covariate.column, outcome, ax)
         _one_title(figure, across)
 
@@ -85,9 +86,10 @@ def _donors(analysis: Analysis, outcome: str, stem: Path) -> None:
         _one_title(figure, 2)
 
 
-def _panels(figure: Figure, count: int, across: int) -> list[Axes]:
+def _panels(figure: Figure, count: int, across: int, fill: bool = False) -> list[Axes]:
+    """With `fill`, the last panel takes the rest of its row."""
     grid = figure.add_gridspec(math.ceil(count / across), across)
-    return [figure.add_subplot(grid[at]) for at in range(count)]
+    return [figure.add_subplot(grid[at:] if fill and at == count - 1 else grid[at]) for at in range(count)]
 
 
 def _one_title(figure: Figure, across: int) -> None:

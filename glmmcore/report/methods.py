@@ -94,7 +94,7 @@ def _inference(analysis: Analysis) -> list[str]:
         sentences.append(
             "Where a cell type was absent from a group, the test and interval came from the likelihood."
         )
-    if unfitted := len(analysis.outcomes) - analysis.coefficients["outcome"].nunique():
+    if unfitted := len(analysis.outcomes) - len(analysis.fitted):
         sentences.append(f"{counted(unfitted, 'cell type')} could not be fitted and did not count as tested.")
     if len(analysis.outcomes) > 1:
         sentences.append(

@@ -13,8 +13,8 @@ def fixed(value: float, digits: int = 3) -> str:
     return text.replace("inf", "∞").replace("-", "−")
 
 
-def odds_ratio(log_odds: float) -> str:
-    """Three significant digits, and more near 1, where the effect of one day or one read lies."""
+def odds_ratio(log_odds: float, width: float = math.inf) -> str:
+    """Two or three digits, or what an interval of this `width` in log odds needs, as for one day's effect."""
     if math.isnan(log_odds):
         return MISSING
     if math.isinf(log_odds):
@@ -23,9 +23,15 @@ def odds_ratio(log_odds: float) -> str:
         exponent, rest = divmod(log_odds / math.log(10), 1)
         return f"{10**rest:.1f}e{exponent:.0f}"
     ratio = math.exp(log_odds)
-    if 0 < abs(log_odds) < 0.05:
-        return f"{ratio:.{min(1 - math.floor(math.log10(abs(log_odds))), 10)}f}"
+    if 0 < width < 0.1:
+        return f"{ratio:.{min(max(1 - math.floor(math.log10(width * ratio)), 0), 12)}f}"
     return f"{ratio:,.0f}" if ratio >= 99.5 else f"{ratio:#.3g}" if ratio >= 1 else f"{ratio:#.2g}"
+
+
+def odds_interval(lower: float, upper: float) -> str:
+    if math.isnan(lower):
+        return MISSING
+    return f"{odds_ratio(lower, upper - lower)} to {odds_ratio(upper, upper - lower)}"
 
 
 def p_value(value: float) -> str:

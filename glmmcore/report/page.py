@@ -26,6 +26,7 @@ def write_page(path: StrPath, template: Path, **values: Any) -> None:
     environment.filters |= {
         "fixed": numbers.fixed,
         "odds_ratio": numbers.odds_ratio,
+        "odds_interval": numbers.odds_interval,
         "p_value": numbers.p_value,
         "percent": numbers.percent,
         "count": "{:,.0f}".format,

@@ -70,8 +70,8 @@ def _estimates(analysis: Analysis, remark: str) -> str:
 def _odds_ratios(analysis: Analysis, remark: str) -> str:
     labels, rows = term_labels(analysis), []
     for row in analysis.estimates[analysis.estimates["term"].isin(list(labels))].itertuples():
-        interval = f"{numbers.odds_ratio(row.lower)} to {numbers.odds_ratio(row.upper)}"
-        values = [numbers.odds_ratio(row.estimate), numbers.MISSING if pd.isna(row.lower) else interval]
+        ratio = numbers.odds_ratio(row.estimate, row.upper - row.lower)
+        values = [ratio, numbers.odds_interval(row.lower, row.upper)]
         values += [numbers.p_value(row.p_value), numbers.p_value(row.q_value)]
         rows.append([latex.escape(row.outcome), latex.escape(labels[row.term]), *map(_text, values)])
     header = ["Outcome", "Term", "Odds ratio", r"95\% interval", "$p$", "$q$"]

@@ -26,19 +26,21 @@ def _part_label(part: Part) -> str:
 def finding(analysis: Analysis, row: Any) -> str:
     """One row of the estimates as a sentence."""
     label = term_labels(analysis)[row.term]
+    if row.outcome[0].isdigit():
+        row = row._replace(outcome=f"Type {row.outcome}")
     if math.isnan(row.p_value):
         return f"{row.outcome} has no result for {label} ({row.reason})."
     term = next((term for term in analysis.design.terms if term.name == row.term), None)
     claim = _claim(row, term) + (_condition(analysis, term) if term else "")
-    interval = f"95% interval {numbers.odds_ratio(row.lower)} to {numbers.odds_ratio(row.upper)}"
+    interval = f"95% interval {numbers.odds_interval(row.lower, row.upper)}"
     evidence = f"p = {numbers.p_value(row.p_value)}"
     if len(analysis.outcomes) > 1:
         evidence += f", q = {numbers.p_value(row.q_value)}"
     if math.isfinite(row.estimate):
-        ratio = f"odds ratio {numbers.odds_ratio(row.estimate)}{_per(term)}"
+        ratio = f"odds ratio {numbers.odds_ratio(row.estimate, row.upper - row.lower)}{_per(term)}"
         return f"{claim}: {ratio} ({interval}; {evidence})."
     return (
-        f"{claim}: one group has no such cells, or no others, so the odds ratio has a bound but no estimate "
+        f"{claim}: in one group it is absent (or is every cell), so the odds ratio has only a bound "
         f"({interval}; {evidence}, by likelihood)."
     )
 
@@ -81,5 +83,5 @@ def _per(term: Term | None) -> str:
         return ""
     covariate = term.parts[0][0]
     if covariate.type == "standardised":
-        return f" for each standard deviation of {covariate.scale:.3g}"
+        return f" for each standard deviation ({covariate.scale:.3g})"
     return " for each unit"

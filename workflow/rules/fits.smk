@@ -1,5 +1,7 @@
 """The models. One job fits every outcome: a fit takes far less time than starting a process."""
 
+FIT_THREADS = 4 if settings.may_have_many_outcomes(config) else 1
+
 
 rule fit_models:
     input:
@@ -11,7 +13,7 @@ rule fit_models:
         version=__version__,
     log:
         LOGS / "fit_models.log",
-    threads: 1
+    threads: FIT_THREADS
     resources:
         mem_mb=growing(1000),
         runtime=growing(30),
@@ -24,6 +26,8 @@ rule fit_models:
 
 
 rule refit_seeds:
+    # Without a subsample it only writes an empty table.
+    localrule: "subsample" not in config
     input:
         rules.code_covariates.output,
     output:
@@ -34,7 +38,7 @@ rule refit_seeds:
         version=__version__,
     log:
         LOGS / "refit_seeds.log",
-    threads: 4
+    threads: FIT_THREADS if "subsample" in config else 1
     resources:
         mem_mb=growing(2000),
         runtime=growing(60),

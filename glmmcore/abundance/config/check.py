@@ -53,7 +53,7 @@ def check_config(given: Mapping[str, Any], required: Iterable[str] = REQUIRED) -
 
 
 def _covariate(entry: str | Config) -> Config:
-    covariate = {"column": entry} if isinstance(entry, str) else dict(entry)
+    covariate: Config = {"column": entry} if isinstance(entry, str) else dict(entry)
     column = covariate["column"]
     for key, kind in (("reference", "categorical"), ("merge", "categorical"), ("over", "standardised")):
         if key in covariate and covariate.setdefault("type", kind) != kind:

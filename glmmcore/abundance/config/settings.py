@@ -6,6 +6,15 @@ reruns exactly the steps that can see it.
 
 from glmmcore.abundance.config.check import Config
 
+# From this many outcomes on, a few processes that share them out repay their start.
+MANY_OUTCOMES = 4
+
+
+def may_have_many_outcomes(config: Config) -> bool:
+    return len(config["outcomes"]) >= MANY_OUTCOMES or any(
+        "labels" not in each for each in config["outcomes"]
+    )
+
 
 def for_labelling(config: Config) -> Config:
     return _only(config, "input", "markers")

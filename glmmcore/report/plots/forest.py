@@ -15,7 +15,7 @@ from glmmcore.report.wording import LEVEL, term_labels
 WIDEST = np.log(1e4)
 # For an axis that spans less than each ratio, ticks that leave room for their labels.
 TICKS: list[tuple[float, list[float]]] = [
-    (15, [0.1, 0.2, 0.5, 1, 2, 5, 10]),
+    (30, [0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20]),
     (200, [0.01, 0.05, 0.2, 1, 5, 20, 100]),
     (2e4, [1e-3, 0.01, 0.1, 1, 10, 100, 1000]),
     (np.inf, [1e-3, 1, 1000]),
@@ -36,17 +36,24 @@ def plot_forest(
     if term is None:
         title = analysis.outcome(outcome).name
         rows = estimates[(estimates["outcome"] == title) & estimates["term"].isin(list(labels))]
-        names = [labels[each] for each in rows["term"]]
+        names = [style.plain(labels[each], 56) for each in rows["term"]]
+        if len(names) <= 10:
+            names = [_on_two_lines(name) for name in names]
     else:
         title, rows = labels[term], estimates[estimates["term"] == term]
-        names = list(rows["outcome"])
+        names = [style.plain(name, 36) for name in rows["outcome"]]
     with style.axes(ax, style.COLUMN, rows_height(len(rows)) + 0.7) as ax:
         ax.set_title(heading(analysis.study, style.plain(title)), loc="right")
         if rows.empty:
             return say_empty(ax, "The model has no covariates.")
-        label_rows(ax, [style.plain(name, 40) for name in names])
+        label_rows(ax, names)
         _draw(ax, rows)
         return ax
+
+
+def _on_two_lines(label: str) -> str:
+    joint = " × " if " × " in label else ": "
+    return label.replace(joint, f"{joint.rstrip()}\n", 1) if len(label) > 24 else label
 
 
 def _draw(ax: Axes, rows: pd.DataFrame) -> None:

@@ -1,5 +1,7 @@
 """Each sample's share of an outcome against a covariate, with the fit."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
@@ -28,19 +30,23 @@ def plot_shares(
         events, cells = points["events"].to_numpy(), points["cells"].to_numpy()
         # A share of 0 has no log odds, so it is drawn where half a cell would be.
         share = np.clip(events, 0.5, cells - 0.5) / cells
-        limits = _share_axis(ax, share)
+        curves = analysis.curves
+        curve = curves[(curves["outcome"] == chosen.name) & (curves["covariate"] == covariate)]
+        at, (fit, lower, upper) = curve["at"].to_numpy(), curve[["estimate", "lower", "upper"]].to_numpy().T
+        edges = _share_axis(ax, np.append(share, _share(fit[np.isfinite(fit)]).clip(1e-8, 1 - 1e-8)))
+        band: dict[str, Any] = {"color": style.VERMILION, "alpha": 0.15, "linewidth": 0}
         if coded.levels:
-            at = np.arange(len(coded.levels))
             x = points["value"].cat.codes.to_numpy() + 0.5 * (np.arange(len(points)) * GOLDEN_RATIO % 1 - 0.5)
-            fitted = analysis.log_odds(chosen, coded, coded.levels)
-            ax.hlines(_share(fitted, limits), at - 0.38, at + 0.38, color=style.VERMILION, zorder=3)
+            # A group with no cells of the type has its fit at the edge of the axis.
+            fit = np.where(np.isinf(fit), np.clip(fit, *edges), fit)
+            ax.hlines(_share(fit), at - 0.38, at + 0.38, color=style.VERMILION, zorder=3)
+            ax.bar(at, _share(upper) - _share(lower), 0.76, _share(lower), **band)
             _label_levels(ax, coded.levels)
         else:
             x = points["value"].to_numpy()
-            ends, grid = [x.min(), x.max()], np.linspace(x.min(), x.max())
-            fitted = np.interp(grid, ends, analysis.log_odds(chosen, coded, ends))
-            ax.plot(grid, _share(fitted, None), color=style.VERMILION, zorder=3)
-            ax.xaxis.set_major_locator(MaxNLocator(4, integer=bool((x % 1 == 0).all())))
+            ax.plot(at, _share(fit), color=style.VERMILION, zorder=3)
+            ax.fill_between(at, _share(lower), _share(upper), **band)
+            ax.xaxis.set_major_locator(MaxNLocator(4, integer=bool(np.allclose(x, x.round()))))
         size = 3 if len(points) < 200 else 1.6
         for rows, marker in (
             ((events > 0) & (events < cells), "o"),
@@ -55,10 +61,8 @@ def plot_shares(
         return ax
 
 
-def _share(log_odds: np.ndarray, limits: np.ndarray | None) -> np.ndarray:
-    """A group with no cells of the type has its fit at the edge of the axis."""
-    low, high = (-30, 30) if limits is None else limits
-    return 1 / (1 + np.exp(-np.clip(log_odds, low, high)))
+def _share(log_odds: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-np.clip(log_odds, -30, 30)))
 
 
 def _share_axis(ax: Axes, shares: np.ndarray) -> np.ndarray:
@@ -66,7 +70,7 @@ def _share_axis(ax: Axes, shares: np.ndarray) -> np.ndarray:
     log_odds = np.log(shares / (1 - shares))
     span = np.ptp(log_odds) or 1
     ends, outwards = np.array([log_odds.min(), log_odds.max()]), np.array([-span, span])
-    low, high = _share(ends + 0.06 * outwards, None)
+    low, high = _share(ends + 0.06 * outwards)
     steps = [1] if span > 6 else [1, 3] if span > 3.5 else [1, 2, 5]
     small = [step * 10.0**power for power in range(-9, 0) for step in steps if step * 10.0**power < 0.5]
     ticks = [each for each in [*small, 0.5, *(1 - each for each in small)] if low <= each <= high]
@@ -81,7 +85,8 @@ def _share_axis(ax: Axes, shares: np.ndarray) -> np.ndarray:
 def _label_levels(ax: Axes, levels: list[str]) -> None:
     names = [style.plain(level, 18) for level in levels]
     ax.set_xticks(range(len(names)), names)
-    if len(names) * max(map(len, names)) > 18:
+    inches = ax.bbox.width / ax.figure.dpi
+    if len(names) * max(map(len, names)) > 14 * inches:
         for label in ax.get_xticklabels():
             label.set(rotation=35 if len(names) < 8 else 90, ha="right", va="center", rotation_mode="anchor")
     ax.set_xlim(-0.6, len(names) - 0.4)

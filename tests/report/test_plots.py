@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy.special import expit
+
+from glmmcore import report
+from glmmcore.errors import DataError
+from tests.studies import AWKWARD, analysed, as_cells, counts
+
+
+@pytest.fixture(scope="module")
+def analysis():
+    return analysed(counts(), covariates=[{"column": "age", "type": "standardised"}, "group"])
+
+
+def blank():
+    return Figure().subplots()
+
+
+def points(ax, marker):
+    return np.concatenate([line.get_xydata() for line in ax.lines if line.get_marker() == marker])
+
+
+def test_the_forest_draws_each_odds_ratio_beside_its_label(analysis):
+    ax = report.plot_forest(analysis, term="group[T.b]", ax=blank())
+    labels = [each.get_text() for each in ax.get_yticklabels()]
+    rows = analysis.estimates[analysis.estimates["term"] == "group[T.b]"].set_index("outcome")
+    assert {labels[int(y)]: x for x, y in points(ax, "o")} == pytest.approx(
+        np.exp(rows["estimate"]).to_dict()
+    )
+
+
+def test_shares_are_the_data_in_their_own_units_and_the_curve_is_the_fit(analysis):
+    ax = report.plot_shares(analysis, "age", "T", ax=blank())
+    table = counts().query("type == 'T'")
+    np.testing.assert_allclose(points(ax, "o"), np.column_stack([table["age"], table["n"] / 600]))
+    beta = analysis.estimates.query("outcome == 'T'")["estimate"].to_numpy()
+    x, y = points(ax, "None").T
+    scaled = (x - table["age"].mean()) / table["age"].std()
+    np.testing.assert_allclose(y, expit(beta[0] + beta[1] * scaled + (beta[2] + beta[3]) / 3))
+
+
+def test_a_bar_belongs_to_the_donor_that_labels_it(analysis):
+    ax = report.plot_composition(analysis, ax=blank())
+    commonest = ax.get_legend().get_texts()[0].get_text()
+    drawn = dict(
+        zip((each.get_text() for each in ax.get_yticklabels()), ax.patches[0].get_data().values, strict=True)
+    )
+    assert drawn == pytest.approx((counts().set_index(["type", "donor"])["n"][commonest] / 600).to_dict())
+
+
+def test_a_covariate_of_cells_is_binned():
+    cells = as_cells(counts(size=100))
+    cells["depth"] = np.random.default_rng(0).normal(size=len(cells))
+    ax = report.plot_shares(
+        analysed(cells, count=None, covariates="depth", outcomes="B"), "depth", ax=blank()
+    )
+    assert sum(len(points(ax, marker)) for marker in "ov^") == 12 * 5
+
+
+def test_every_plot_makes_its_own_axes_and_draws_awkward_labels():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    analysis = analysed(counts(labels=AWKWARD).replace({"group": {"b": "$_$"}}), covariates="group")
+    name = AWKWARD[-1]
+    made = [
+        plot(analysis, name)
+        for plot in (report.plot_forest, report.plot_donor_effects, report.plot_quantiles)
+    ]
+    made += [
+        report.plot_overview(analysis),
+        report.plot_composition(analysis),
+        report.plot_shares(analysis, "group", name),
+    ]
+    for ax in made:
+        ax.figure.draw_without_rendering()
+        assert ax.has_data()
+    pyplot.close("all")
+
+
+def test_an_unclear_request_says_what_to_name(analysis):
+    with pytest.raises(DataError, match="Name one, as in outcome='B'"):
+        report.plot_forest(analysis, ax=blank())
+    with pytest.raises(DataError, match=r"no covariate 'Age'. Nearest: 'age'"):
+        report.plot_shares(analysis, "Age", "B", ax=blank())

@@ -1,0 +1,51 @@
+"""Small simulated studies, and ways to take them through the steps."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from glmmcore.abundance import analyse
+from glmmcore.abundance.cohort import select_cohort
+from glmmcore.abundance.config import check_config, settings
+from glmmcore.abundance.covariates import code_covariates
+from glmmcore.abundance.gather import from_memory
+from glmmcore.abundance.subsample import subsample
+from glmmcore.errors import DataWarning
+
+ROLES = {"donor": "donor", "cell_type": "type", "count": "n"}
+AWKWARD = ("CD4+ T", "NK/T", "<b>", "=1+1", "γδ $x^$ 50% & #_{}")
+
+
+def counts(donors=12, labels=("B", "NK", "T"), paired=False, sample_sd=0.4, size=600, seed=0):
+    """Cells of each type in each sample. The first type is commoner in group b, and in tumours."""
+    rng, rows = np.random.default_rng(seed), []
+    for at in range(donors):
+        traits = {"donor": f"D{at + 1}", "age": int(rng.integers(20, 80)), "group": "abc"[at % 3]}
+        own = rng.normal(0, 0.4, len(labels))
+        for tissue in ("normal", "tumour") if paired else ("normal",):
+            weights = own + rng.normal(0, sample_sd, len(labels))
+            weights[0] += 2 * (traits["group"] == "b") + (tissue == "tumour")
+            drawn = rng.multinomial(size, np.exp(weights) / np.exp(weights).sum())
+            sample = {"sample": f"D{at + 1}-{tissue}", "tissue": tissue}
+            rows += [
+                traits | sample | {"type": label, "n": n} for label, n in zip(labels, drawn, strict=True)
+            ]
+    return pd.DataFrame(rows)
+
+
+def as_cells(table):
+    return table.loc[table.index.repeat(table["n"])].drop(columns="n").reset_index(drop=True)
+
+
+def prepared(table, **keys):
+    """The study as the fits receive it."""
+    config = check_config(ROLES | keys, required=())
+    study = select_cohort(from_memory(table, settings.for_reading(config)), settings.for_cohort(config))
+    return subsample(code_covariates(study, settings.for_covariates(config)), settings.for_subsample(config))
+
+
+def analysed(table, **keys):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return analyse(table, **ROLES | keys)

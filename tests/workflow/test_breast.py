@@ -1,0 +1,61 @@
+"""The default run, as a new user gets it. Its tests share one run, so they are one function's stages."""
+
+import json
+import re
+
+import numpy as np
+import pandas as pd
+
+from glmmcore.files import PIPELINE
+
+FITS_ONWARDS = {"fit_models", "write_tables", "draw_figures", "write_report"}
+
+
+def test_the_default_run(project):
+    project.run()
+    results = project.folder / "results"
+    check_cohort(results)
+    check_errors_against_the_paper(results)
+    check_report(results)
+    check_reruns(project)
+
+
+def check_cohort(results):
+    donors = pd.read_csv(results / "tables/donors.csv", index_col="donor")
+    used = donors.loc[donors["kept"], "cells_used"]
+    assert (len(donors), len(used), used.sum(), used.min()) == (55, 49, 96_481, 1_005)
+    assert donors["cells"].sum() == 803_283
+    assert donors.loc["HBCA_Donor_49", "reason"] == "brca_status is unknown; parity is unknown"
+
+
+def check_errors_against_the_paper(results):
+    ours = pd.read_csv(results / "tables/estimates.csv", index_col="term")
+    printed = pd.read_csv(PIPELINE / "workflow/resources/breast_estimates.csv", index_col="term")
+    assert list(ours.index) == list(printed.index)
+    ratio = 1.869 / ours.loc["var(donor_id)", "estimate"]
+    rescaled = ours["se_normal"] * [*[np.sqrt(ratio)] * 5, ratio]
+    np.testing.assert_allclose(rescaled, printed["se_normal"], atol=0.006, rtol=0)
+    assert pd.read_csv(results / "tables/subsample.csv")["seeds"].eq(200).all()
+
+
+def check_report(results):
+    page = (results / "report.html").read_text()
+    for text in (
+        "The cell labels are simulated",
+        "Beside the paper's table",
+        "−4.321",
+        "over 200 seeds",
+        "(seed 1)",
+    ):
+        assert text in page
+    assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', page))
+    assert json.loads((results / "tables/record.json").read_text())["simulated"] is True
+    assert all("simulated" in each.read_text() for each in results.glob("tables/*.tex"))
+
+
+def check_reruns(project):
+    assert project.pending() == set()
+    assert project.pending("--config", "contrasts={two births: {parity: 2}}") == FITS_ONWARDS
+    assert project.pending("--config", "subsample={repeats: 9}") == {"refit_seeds", "write_report"}
+    reseeded = FITS_ONWARDS | {"subsample_cells", "refit_seeds", "draw_umap"}
+    assert project.pending("--config", "subsample={seed: 2}") == reseeded

@@ -1,0 +1,144 @@
+import os
+import re
+import shutil
+import subprocess
+from html import unescape
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+
+from glmmcore.files import PIPELINE
+from tests.studies import AWKWARD, analysed, as_cells, counts
+
+# Run in the page itself: sort by p, search, and follow a link, then leave what happened in the title.
+DRIVER = """<script>
+const table = document.querySelector("table.sortable");
+const column = at => [...table.tBodies[0].rows].filter(row => !row.hidden).map(row => row.cells[at]);
+table.tHead.querySelectorAll("button")[4].click();
+const sorted = column(4).map(cell => cell.dataset.value);
+const box = document.querySelector("input");
+box.value = "<B> tissue";
+box.oninput();
+const link = column(0)[0].firstChild, section = document.getElementById(link.hash.slice(1));
+const folded = !section.open;
+link.click();
+const pictures = () => [...document.images].every(each => each.naturalWidth > 0);
+const found = column(0).map(cell => cell.textContent);
+onload = () => document.title = [sorted, found, folded && section.open, pictures()].join(" ");
+</script>"""
+
+
+def test_an_awkward_paired_study(project):
+    table = counts(labels=AWKWARD, paired=True, size=200)
+    cells = as_cells(table).rename(index=str)
+    umap = np.random.default_rng(0).normal(size=(len(cells), 2))
+    source = project.folder / "my cells {1}.h5ad"
+    anndata.AnnData(obs=cells.drop(columns="age"), obsm={"X_umap": umap}).write_h5ad(source)
+    table[["donor", "age"]].drop_duplicates().to_csv(project.folder / "donors.csv", index=False)
+    keys = {"donor": "donor", "sample": "sample", "cell_type": "type", "covariates": ["age", "tissue"]}
+    project.configure("mine.yaml", input=source.name, donor_table="donors.csv", output="my results", **keys)
+    shutil.copy(PIPELINE / "config.yaml", project.folder)
+    before = source.read_bytes()
+
+    project.run("--configfile", "mine.yaml")
+
+    results = project.folder / "my results"
+    assert source.read_bytes() == before
+    written = pd.read_csv(results / "tables/estimates.csv").replace({"'=1+1": "=1+1"}).fillna({"reason": ""})
+    pd.testing.assert_frame_equal(written, analysed(table, **keys).estimates, rtol=1e-10, check_dtype=False)
+    assert len(list(results.glob("figures/outcomes/*.pdf"))) == 2 * len(AWKWARD)
+    page = (results / "report.html").read_text()
+    assert "<b>" not in page
+    assert "UMAP coloured by cell type" in page
+    assert "simulated" not in page
+    assert "printed" not in page
+    if chromium := shutil.which("chromium"):
+        check_in_browser(chromium, results, page, written)
+
+    # A file replaced by an older one has no newer time for Snakemake to see.
+    os.utime(source, (0, 0))
+    assert "read_cells" in project.pending("--configfile", "mine.yaml")
+
+
+def check_in_browser(chromium, results, page, estimates):
+    driven = results / "driven.html"
+    driven.write_text(page.replace("</body>", f"{DRIVER}</body>"))
+    quiet = "headless no-first-run disable-background-networking disable-component-update disable-sync"
+    flags = [f"--{each}" for each in quiet.split() + ["no-sandbox"] * (os.geteuid() == 0)]
+    command = [chromium, *flags, f"--user-data-dir={results / 'browser'}", "--dump-dom", driven.as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    order, found, unfolded, pictures = unescape(re.search("<title>(.*?)</title>", dom)[1]).split(" ")
+    p_values = estimates.loc[estimates["term"].isin(["age", "tissue[T.tumour]"]), "p_value"]
+    assert [float(each) for each in order.split(",")] == pytest.approx(sorted(p_values))
+    assert (found, unfolded, pictures) == ("<b>", "true", "true")
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("covariate=age", "unknown key 'covariate'. Nearest: 'covariates'"),
+        ("donor=Donor_ID", "counts.csv has no column 'Donor_ID'. Nearest: 'donor'"),
+    ],
+)
+def test_a_faulty_config_gets_one_line_before_any_job(small, argument, message):
+    [line] = small.run("--config", argument, succeeds=False).strip().splitlines()
+    assert message in line
+    assert not (small.folder / "results").exists()
+
+
+def test_a_fault_in_the_data_ends_the_run_with_its_cause(small):
+    table = counts().astype({"age": str})
+    table.loc[table["donor"] == "D3", "age"] = ">90"
+    table.to_csv(small.folder / "counts.csv", index=False)
+    shown = small.run(succeeds=False)
+    assert "'age' is '>90' for donor 'D3'" in "\n".join(shown.splitlines()[-6:])
+    assert "Traceback" not in shown
+    assert sorted(each.name for each in (small.folder / "results/steps").iterdir()) == ["1_cells", "2_cohort"]
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "donors", "terms"),
+    [
+        (
+            "pilot_kidney_igan_glomeruli",
+            {"donor": "sampleID", "cell_type": "Cell_type", "outcomes": [0], "covariates": ["Age", "sex"]},
+            634,
+            4,
+        ),
+        (
+            "pelka2021_colon",
+            {"donor": "donor", "cell_type": "compartment", "outcomes": ["immune"], "covariates": ["age"]},
+            62,
+            3,
+        ),
+    ],
+)
+def test_real_files_run_by_config_alone(project, shared, name, keys, donors, terms):
+    path = shared / f"data/h5ad/{name}.h5ad"
+    project.configure(input=str(path), **keys)
+    project.run("write_tables")
+    assert len(pd.read_csv(project.folder / "results/tables/donors.csv")) == donors
+    estimates = pd.read_csv(project.folder / "results/tables/estimates.csv")
+    assert len(estimates) == terms
+    assert estimates[["estimate", "se", "se_normal"]].notna().all(axis=None)
+
+
+@pytest.mark.system
+def test_unlabelled_cells_are_labelled_and_called_marker_based(project):
+    rng, kinds = np.random.default_rng(0), np.arange(600) % 2
+    genes = ["CD3D", "CD3E", "MS4A1", "CD79A", *(f"G{at}" for at in range(400))]
+    means = np.full((600, len(genes)), 2.0)
+    means[:, :4] = np.where(kinds[:, None] == [0, 0, 1, 1], 20, 0)
+    obs = pd.DataFrame({"donor": np.arange(600) // 100}).rename(index=str)
+    anndata.AnnData(rng.poisson(means).astype("float32"), obs, pd.DataFrame(index=genes)).write_h5ad(
+        project.folder / "raw.h5ad"
+    )
+    project.configure(
+        input="raw.h5ad", donor="donor", cell_type="kind", markers={"sets": {"T": genes[:2], "B": genes[2:4]}}
+    )
+    project.run()
+    cells = pd.read_csv(project.folder / "results/steps/4_subsample/cells.csv")
+    assert cells.groupby("[cell type]")["[cells]"].sum().to_dict() == {"B": 300, "T": 300}
+    assert "The cell labels are marker-based" in (project.folder / "results/report.html").read_text()

@@ -101,6 +101,7 @@ class Asymptotics:
             result[-1, -1] = self.dispersion_variance
         return result
 
+    @functools.cached_property
     def neglects_within(self) -> bool:
         """Whether the intercept owes more doubt to uncentred within columns than the paper's block gives it."""
         names = [self.fitted.design.names[place] for place in self.places[: self.problem.between]]

@@ -1,4 +1,4 @@
-"""Errors and intervals that hold their level with few clusters. All of them come from the REML fit."""
+"""Errors and intervals that hold their level with few clusters. docs/calibration.md gives the reasoning."""
 
 import functools
 import math
@@ -8,52 +8,58 @@ from scipy import special
 
 from glmmcore.inference.covariance import from_blocks, in_user_units, inverse, scale_information
 from glmmcore.inference.profile import variance_limits
+from glmmcore.inference.shape import NORMAL, Shape, measure_shape
+from glmmcore.inference.working import WorkingModel
 from glmmcore.model.estimate import Estimate
 
 
 class Calibration:
+    """It rests on the REML fit by accurate quadrature, however the model was asked to be fitted."""
+
     def __init__(self, fitted: Estimate) -> None:
         self.fitted = fitted.by("reml", None)
-        self.inner = self.scales = np.zeros((0, 0))
-        if optimum := self.fitted.optimum:
-            count = optimum.parameters.coefficients
-            self.scales = inverse(scale_information(optimum))
-            self.inner = from_blocks(optimum.point, count, self.scales, is_linked=False)
+        self.working = self.fitted.full and WorkingModel(self.fitted.full)
+
+    @functools.cached_property
+    def shapes(self) -> list[Shape]:
+        shapes, full = [NORMAL] * len(self.fitted.design.groups), self.fitted.full
+        if full and self.working:
+            levels = (full.likelihood.slopes, self.working.weights, self.working.residual_weights)
+            for level, parts in enumerate(
+                zip(*levels, full.parameters.variances(full.point.theta), strict=True)
+            ):
+                shapes[level] = measure_shape(*parts)
+        return shapes
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
-        return in_user_units(self.fitted, self.inner)
+        """D⁻¹ for the coefficients; a variance's error allows for the shape of the effects."""
+        inner, terms = np.zeros((0, 0)), len(self.fitted.design.names)
+        if optimum := self.fitted.optimum:
+            scales = inverse(scale_information(optimum))
+            inner = from_blocks(optimum.point, optimum.parameters.coefficients, scales, is_linked=False)
+        covariance = in_user_units(self.fitted, inner)
+        for place, shape in enumerate(self.shapes, terms):
+            covariance[place] *= math.sqrt(shape.inflation)
+            covariance[:, place] *= math.sqrt(shape.inflation)
+        return covariance
 
-    def df(self, contrasts: np.ndarray) -> float:
-        fitted, optimum = self.fitted, self.fitted.optimum
-        if not (optimum and optimum.restriction and fitted.full):
-            return 0.0
-        count = optimum.parameters.coefficients
-        lines = contrasts @ fitted.basis
-        solved = lines @ self.inner[:count, :count]
-        precision = inverse(solved @ lines.T)
-        slopes = np.array(
-            [np.sum(precision * (solved @ change @ solved.T)) for change in optimum.restriction.changes]
-        )
-        doubt = float(slopes @ self.scales @ slopes) / len(lines) ** 2 if slopes.size else 0.0
-        return min(2 / doubt if doubt > 2e-9 else math.inf, self._most_df(contrasts))
+    def df(self, contrasts: np.ndarray) -> np.ndarray:
+        assert self.working and self.fitted.full
+        return self.working.df(contrasts.dot(self.fitted.basis_of(self.fitted.full)))
 
-    def _most_df(self, contrasts: np.ndarray) -> float:
-        fitted = self.fitted
-        assert fitted.full
-        layers = fitted.layers if fitted.design.family.has_dispersion else fitted.layers[:-1]
-        lines = contrasts @ fitted.basis_of(fitted.full)
-        total = 0
-        for layer in layers:
-            total += layer.df
-            if layer.reaches(lines):
-                return total
-        return math.inf
+    def joint_df(self, contrasts: np.ndarray) -> float:
+        assert self.working and self.fitted.full
+        return self.working.joint_df(contrasts @ self.fitted.basis_of(self.fitted.full))
 
     def variance_interval(self, level: int, confidence: float) -> tuple[float, float, float]:
-        df = self.fitted.layers[level].df if self.fitted.layers else 0
-        return df, *variance_limits(self.fitted, level, special.chdtri(1, 1 - confidence))
+        """The effective degrees of freedom, and the limits from the restricted likelihood."""
+        shape, layers = self.shapes[level], self.fitted.layers
+        df = layers[level].df / shape.inflation if level < len(layers) - 1 else 0.0
+        return df, *variance_limits(self.fitted, level, *shape.cutoffs(special.ndtri((1 + confidence) / 2)))
 
     def dispersion_interval(self, confidence: float) -> tuple[float, float, float]:
-        df, tail = 2 / self.scales[0, 0], (1 - confidence) / 2
-        return df, *(df * self.fitted.dispersion / special.chdtri(df, chance) for chance in (tail, 1 - tail))
+        """The scaled chi-square with φ̂'s own variance, which is exact in a balanced Gaussian model."""
+        dispersion, tail = self.fitted.dispersion, (1 - confidence) / 2
+        df = 2 * dispersion**2 / self.covariance[-1, -1]
+        return df, df * dispersion / special.chdtri(df, tail), df * dispersion / special.chdtri(df, 1 - tail)

@@ -6,13 +6,13 @@ import numpy as np
 
 from glmmcore.model.differences import differentiate, step_lengths
 from glmmcore.model.estimate import Estimate
-from glmmcore.model.newton import Box, Point, holding, maximise, solve
+from glmmcore.model.newton import Box, Point, holding, identity, maximise, solve
 from glmmcore.model.optimum import Optimum, criterion
 from glmmcore.model.restriction import drift
 
 
 def inverse(information: np.ndarray) -> np.ndarray:
-    return solve(information, np.eye(len(information)))[0]
+    return solve(information, identity(len(information)))[0]
 
 
 def parameter_count(fitted: Estimate) -> int:

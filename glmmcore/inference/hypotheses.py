@@ -40,7 +40,7 @@ def wald_test(inference: Inference, contrasts: np.ndarray, se: str) -> TestResul
         warn("Separation leaves no Wald test of these terms. Use likelihood_test.", InferenceWarning)
         return TestResult(math.nan, len(contrasts), 0.0, math.nan)
     statistic = float(values @ np.linalg.solve(contrasts @ covariance[:count, :count] @ contrasts.T, values))
-    denominator = float(inference.df(contrasts, se))
+    denominator = inference.calibration.joint_df(contrasts) if se == "calibrated" else math.inf
     return TestResult(
         statistic, len(contrasts), denominator, _upper_tail(statistic, len(contrasts), denominator)
     )

@@ -14,6 +14,7 @@ from glmmcore.inference.covariance import hessian_covariance
 from glmmcore.inference.profile import variance_limits
 from glmmcore.inference.selection import check_choice
 from glmmcore.model.estimate import Estimate
+from glmmcore.model.newton import identity
 
 KINDS = ("calibrated", "hessian", *asymptotic.KINDS)
 COLUMNS = ("estimate", "se", "df", "lower", "upper", "p_value")
@@ -31,18 +32,23 @@ def parameter_names(fitted: Estimate) -> list[str]:
 
 
 def _wald(value: float, variance: float, df: float, level: float) -> tuple[float, ...]:
-    if math.isinf(variance) or df <= 0:
+    if df == 0:
         return value, math.inf, df, -math.inf, math.inf, math.nan
     error, tail = math.sqrt(variance), (1 - level) / 2
     if math.isinf(df):
-        quantile, p_value = -special.ndtri(tail), 2 * special.ndtr(-abs(value) / error)
+        reach, p_value = normal_quantile(level) * error, math.erfc(abs(value) / error / math.sqrt(2))
     else:
-        quantile, p_value = -special.stdtrit(df, tail), 2 * special.stdtr(df, -abs(value) / error)
-    return value, error, df, value - quantile * error, value + quantile * error, p_value
+        reach, p_value = -special.stdtrit(df, tail) * error, 2 * special.stdtr(df, -abs(value) / error)
+    return value, error, df, value - reach, value + reach, p_value
+
+
+@functools.lru_cache
+def normal_quantile(level: float) -> float:
+    return float(special.ndtri((1 + level) / 2))
 
 
 def log_wald(value: float, variance: float, level: float) -> tuple[float, float]:
-    reach = special.ndtri((1 + level) / 2) * math.sqrt(variance) / value
+    reach = normal_quantile(level) * math.sqrt(variance) / value
     return (0.0, math.inf) if reach > 700 else (value * math.exp(-reach), value * math.exp(reach))
 
 
@@ -77,13 +83,13 @@ class Inference:
 
     def _asymptotic_covariance(self, se: str) -> np.ndarray:
         covariance = self.asymptotics.covariance(se)
-        for place in np.flatnonzero(np.isnan(covariance.diagonal())):
+        for place in np.isnan(covariance.diagonal()).nonzero()[0]:
             name = parameter_names(self.fitted)[place]
             message = (
                 f"se={se!r} is undefined for {name}: its estimated variance is negative. Use se='calibrated'."
             )
             warn(message, InferenceWarning)
-        if self.asymptotics.neglects_within():
+        if self.asymptotics.neglects_within:
             warn(
                 f"se={se!r} understates the Intercept's error, because a within-cluster covariate is far from zero "
                 "on average. Centre that covariate, or use se='calibrated'.",
@@ -91,43 +97,41 @@ class Inference:
             )
         return covariance
 
-    def df(self, contrasts: np.ndarray, se: str) -> float:
-        if self.fitted.full is None:
-            return 0.0
-        return self.calibration.df(contrasts) if se == "calibrated" else math.inf
-
     def contrasts(
         self, contrasts: np.ndarray, se: str, level: float, covariance: np.ndarray
     ) -> list[tuple[float, ...]]:
+        """A combination that separation leaves without an error has 0 degrees of freedom."""
         check_level(level)
         count = contrasts.shape[1]
         values, is_lost = self.fitted.combinations(contrasts)
-        variances = ((contrasts @ covariance[:count, :count]) * contrasts).sum(axis=1)
+        variances = (contrasts.dot(covariance[:count, :count]) * contrasts).sum(axis=1)
+        df = [math.inf if self.fitted.full else 0.0] * len(values)
+        if self.fitted.full and se == "calibrated":
+            df = self.calibration.df(contrasts).tolist()
         return [
-            _wald(value, math.inf, 0.0, level)
-            if lost
-            else _wald(value, variance, self.df(line[None], se), level)
-            for line, value, variance, lost in zip(contrasts, values, variances, is_lost, strict=True)
+            _wald(value, variance, 0.0 if lost else each, level)
+            for value, variance, each, lost in zip(
+                values.tolist(), variances.tolist(), df, is_lost.tolist(), strict=True
+            )
         ]
 
     def table(self, se: str, level: float) -> np.ndarray:
         """A line for each parameter, in the order of `COLUMNS`."""
         fitted, covariance = self.fitted, self.covariance(se)
         count = len(fitted.design.names)
-        lines = self.contrasts(np.eye(count), se, level, covariance)
-        scales = [*fitted.variances, *[fitted.dispersion] * fitted.design.family.has_dispersion]
-        for place, (value, variance) in enumerate(zip(scales, covariance.diagonal()[count:], strict=True)):
+        lines = self.contrasts(identity(count), se, level, covariance)
+        scales = [*fitted.variances.tolist(), *[fitted.dispersion] * fitted.design.family.has_dispersion]
+        for place, (value, variance) in enumerate(
+            zip(scales, covariance.diagonal()[count:].tolist(), strict=True)
+        ):
             if se == "calibrated" and place < len(fitted.variances):
                 df, lower, upper = self.calibration.variance_interval(place, level)
                 lower = lower if value else 0.0
             elif se == "calibrated":
                 df, lower, upper = self.calibration.dispersion_interval(level)
             elif value == 0:  # the log scale cannot reach the boundary
-                df, lower, upper = (
-                    math.inf,
-                    *variance_limits(profiled(fitted), place, special.chdtri(1, 1 - level)),
-                )
-                lower = 0.0
+                cutoff = normal_quantile(level) ** 2
+                df, lower, upper = math.inf, *variance_limits(profiled(fitted), place, cutoff, cutoff)
             else:
                 df, lower, upper = math.inf, *log_wald(value, variance, level)
             lines.append((value, math.sqrt(variance), df, lower, upper, math.nan))

@@ -113,15 +113,16 @@ class ScaleProfile:
                 return start + sign * distance
 
 
-def variance_limits(fitted: Estimate, level: int, cutoff: float) -> tuple[float, float]:
+def variance_limits(fitted: Estimate, level: int, below: float, above: float) -> tuple[float, float]:
+    """`below` and `above` are the cutoffs of the likelihood ratio on each side."""
     full = fitted.full
     if not (full and fitted.optimum and level in full.problem.levels):
         return 0.0, math.inf
     top = max(full.criterion, fitted.optimum.criterion)
     profile = ScaleProfile(full, full.parameters.place(level), top, not fitted.settings.nodes)
-    low = -math.inf if fitted.variances[level] == 0 else profile.limit(-1, cutoff)
+    low = -math.inf if fitted.variances[level] == 0 else profile.limit(-1, below)
     shift = full.parameters.shifts[::-1][level]
-    return max(shift * math.expm1(low), 0.0), shift * math.expm1(profile.limit(1, cutoff))
+    return max(shift * math.expm1(low), 0.0), shift * math.expm1(profile.limit(1, above))
 
 
 def dispersion_limits(fitted: Estimate, cutoff: float) -> tuple[float, float]:

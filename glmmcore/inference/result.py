@@ -116,7 +116,7 @@ class Fit:
             elif calibrated:
                 limits.append(self._inference.calibration.variance_interval(place - count, level)[1:])
             else:
-                limits.append(profile.variance_limits(profiled(fitted), place - count, plain))
+                limits.append(profile.variance_limits(profiled(fitted), place - count, plain, plain))
         return pd.DataFrame(limits, [self._names[place] for place in places], ["lower", "upper"])
 
     def bootstrap(self, replicates: int = 1000, seed: int = 0, level: float = 0.95) -> resampling.Bootstrap:

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from glmmcore.model.kernels import cache
-from glmmcore.model.kernels.task import addresses, scratch_layout
+from glmmcore.model.kernels.task import MODE, SLOPES, SPREAD, STATE, addresses, scratch_layout
 from glmmcore.model.newton import Point
 from glmmcore.model.parameters import Parameters
 from glmmcore.model.problem import Problem
 from glmmcore.model.quadrature import LADDER, kernel_rule
 from glmmcore.model.threads import Workers, chunk_starts
 
-_NO_MODES = np.empty((0, 0))
+_NO_MODES = np.empty((0, 1))
 _LINE = 16  # doubles between arrays that different threads write, so that they share no cache line
 
 
@@ -21,7 +21,7 @@ class Likelihood:
 
     def __init__(self, problem: Problem, parameters: Parameters, nodes: int = 0) -> None:
         self.problem, self.parameters, self.nodes = problem, parameters, nodes
-        self.state = _NO_MODES  # the kernels' `Task.modes`
+        self.state = _NO_MODES  # the kernels' `Task.state`
         self.roughness = parameters.box.noise / len(problem.means)  # relative rounding error in the Hessian
         self.evaluations = 0
 
@@ -57,20 +57,26 @@ class Likelihood:
         """A copy to explore with, so that this one's starting modes, and so its last digits, stay as they are."""
         return self
 
-    @property
-    def modes(self) -> list[np.ndarray]:
-        """â for each level, outer first, at the last θ."""
+    def _lines(self, lines: int | slice) -> list[np.ndarray]:
+        """Of the kernels' state at the last θ, for each level, outer first."""
+        blocks = self.state.reshape(-1, STATE, self.state.shape[1])[::-1]
         return [
-            line[: len(clusters)]
-            for line, clusters in zip(self.state[::2][::-1], self.problem.clusters, strict=True)
+            block[lines, : len(clusters)]
+            for block, clusters in zip(blocks, self.problem.clusters, strict=True)
         ]
 
     @property
+    def modes(self) -> list[np.ndarray]:
+        return self._lines(MODE)
+
+    @property
     def spreads(self) -> list[np.ndarray]:
-        return [
-            line[: len(clusters)]
-            for line, clusters in zip(self.state[::-2], self.problem.clusters, strict=True)
-        ]
+        return self._lines(SPREAD)
+
+    @property
+    def slopes(self) -> list[np.ndarray]:
+        """Four derivatives of each cluster's log-likelihood in its mean; a unit's are given the outer mode."""
+        return self._lines(slice(SLOPES, STATE))
 
     @property
     def unit_effects(self) -> np.ndarray | float:
@@ -114,7 +120,7 @@ class Quadrature(Likelihood):
     ) -> None:
         super().__init__(problem, parameters, nodes)
         size, levels, rule = parameters.start.size, len(problem.levels), kernel_rule(nodes)
-        self.state = after.state.copy() if after else np.zeros((2 * levels, len(problem.means)))
+        self.state = after.state.copy() if after else np.zeros((STATE * levels, len(problem.means)))
         work = problem.work_before * nodes if levels == 2 else problem.work_before
         chunks = np.arange(work.size) if by_cluster else chunk_starts(work)
         self._theta, self._totals = (

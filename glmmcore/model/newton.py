@@ -1,5 +1,6 @@
 """Newton's method inside bounds. Steps are measured in standard errors, so no tolerance has units."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -47,6 +48,13 @@ class Ascent(NamedTuple):
 
 
 Objective = Callable[[np.ndarray], Point]
+
+
+@functools.lru_cache(maxsize=16)
+def identity(size: int) -> np.ndarray:
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def solve(information: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, bool]:

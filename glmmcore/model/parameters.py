@@ -51,7 +51,7 @@ def _within_fit(problem: Problem, response: np.ndarray, totals: np.ndarray) -> t
     """Least squares inside units: the within coefficients, and the variance that they leave."""
     residuals = response - np.repeat(totals / problem.sizes, problem.sizes)
     deviations = problem.deviations
-    slopes = np.linalg.lstsq(deviations @ deviations.T, deviations @ residuals, rcond=1e-12)[0]
+    slopes = np.linalg.lstsq(problem.within_products, deviations @ residuals, rcond=1e-12)[0]
     residuals -= np.dot(slopes, deviations)
     variance = float(residuals @ residuals) / max(response.size - len(totals) - len(slopes), 1)
     if variance <= 1e-24 * float(response @ response) / response.size:

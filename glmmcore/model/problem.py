@@ -67,6 +67,10 @@ class Problem:
     def constant(self) -> float:
         return self.design.family.constant(self.design.response, self.design.trials)
 
+    @functools.cached_property
+    def within_products(self) -> np.ndarray:
+        return self.deviations @ self.deviations.T
+
     @property
     def between(self) -> int:
         return self.means.shape[1] - self.deviations.shape[0]

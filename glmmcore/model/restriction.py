@@ -32,7 +32,7 @@ class Restriction:
         self.anchor: np.ndarray = after.anchor if after else np.zeros(size)
         self.slope: np.ndarray = after.slope if after else np.zeros(size)
         self.curvature: np.ndarray = after.curvature if after else np.zeros((size, size))
-        self.changes: list[np.ndarray] = []  # dD/ds at the anchor
+        self.is_own = False  # whether the slope is this likelihood's, not an earlier one's
 
     def added_to(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         slope = self.slope + self.curvature.dot(point.theta - self.anchor)
@@ -45,26 +45,25 @@ class Restriction:
         count, move = self.count, point.theta - self.anchor
         if count in (0, move.size):
             return
-        moved = math.sqrt(abs(move.dot(point.hessian.dot(move)))) if self.changes else math.inf
+        moved = math.sqrt(abs(move.dot(point.hessian.dot(move)))) if self.is_own else math.inf
         # Against ℓ's curvature, the adjustment's is at most about one part for each coefficient.
         if moved * count / max(count, 2 * np.abs(point.hessian.diagonal()[count:]).min()) < tolerance:
             return
         information = -point.hessian[:count, :count]
         nearness = min([1.0, *point.theta[self.likelihood.parameters.first_variance :]])
         length = min(0.01, max(2e-6, 3 * math.sqrt(self.likelihood.roughness / nearness)))
-        slope, changes = np.zeros(point.theta.size), []
+        slope, here = np.zeros(point.theta.size), half_log_determinant(information)
         for place, direction in enumerate(drift(point, count).T, count):
             theta = point.theta.copy()
             theta[:count] += length * direction
             theta[place] += length
             shifted = -self.likelihood(theta).hessian[:count, :count]
-            slope[place] = (half_log_determinant(information) - half_log_determinant(shifted)) / length
-            changes.append((shifted - information) / length)
+            slope[place] = (here - half_log_determinant(shifted)) / length
         if not math.isfinite(slope.sum()):  # D is singular, which `maximise` sees and reports
             return
         if 1e-3 < moved < 2:
             self._learn_curvature(point, move, slope)
-        self.anchor, self.slope, self.changes = point.theta, slope, changes
+        self.anchor, self.slope, self.is_own = point.theta, slope, True
 
     def _learn_curvature(self, point: Point, move: np.ndarray, slope: np.ndarray) -> None:
         """Powell's symmetric secant update, kept only if it is modest beside ℓ's own curvature."""

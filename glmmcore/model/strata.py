@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmmcore.model.newton import identity
 from glmmcore.model.problem import Problem
 
 
@@ -29,25 +30,24 @@ def _null_space(gram: np.ndarray) -> np.ndarray:
 
 def strata(problem: Problem) -> list[Stratum]:
     """One for each random intercept, outer first, and last the rows."""
-    count, between, rows = problem.means.shape[1], problem.between, problem.response.size
-    # The columns are orthonormal, so what varies within units is what their means leave of the identity.
-    gram = np.eye(count) - (problem.means.T * problem.sizes) @ problem.means / rows
-    if count > between and np.linalg.eigvalsh(gram[between:, between:])[0] < 1e-6:
-        gram = np.zeros((count, count))
-        gram[between:, between:] = problem.deviations @ problem.deviations.T / rows
-        unit_level = _null_space(gram)
-    else:
-        unit_level = np.eye(count)[:, :between]
-    spaces, sizes = [unit_level, np.eye(count)], [len(problem.means), observations(problem)]
+    count, between = problem.means.shape[1], problem.between
+    hidden = _null_space(
+        problem.within_products / problem.response.size
+    )  # within columns whose sum is between
+    unit_level = np.zeros((count, between + hidden.shape[1]))
+    unit_level[:between, :between], unit_level[between:, between:] = identity(between), hidden
+    spaces, sizes = [unit_level, identity(count)], [len(problem.means), observations(problem)]
     if len(problem.levels) == 2:
         means = problem.means @ unit_level
         means = means - np.repeat(means[problem.unit_starts[:-1]], np.diff(problem.unit_starts), axis=0)
         spaces.insert(0, unit_level @ _null_space(means.T @ means / len(means)))
         sizes.insert(0, len(problem.clusters[0]))
-    widths = np.diff([0, *(space.shape[1] for space in spaces)])
+    widths = [space.shape[1] for space in spaces]
     return [
-        Stratum(int(size), space, int(width))
-        for size, space, width in zip(np.diff([0, *sizes]), spaces, widths, strict=True)
+        Stratum(size - coarser, space, width - taken)
+        for size, coarser, space, width, taken in zip(
+            sizes, [0, *sizes], spaces, widths, [0, *widths], strict=False
+        )
     ]
 
 

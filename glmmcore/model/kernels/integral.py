@@ -10,7 +10,7 @@ from typing import Any
 from glmmcore.model.kernels.elementary import exp
 from glmmcore.model.kernels.lanes import clip, kernel, largest, load, maximum, repeat, store, total
 from glmmcore.model.kernels.rows import FamilyKernels, Unit
-from glmmcore.model.kernels.task import WIDTH, Level, Task, Vector
+from glmmcore.model.kernels.task import SLOPES, WIDTH, Level, Matrix, Task, Vector
 
 
 def mode_finder(slopes: Any, limit: float) -> Any:
@@ -90,6 +90,19 @@ def posterior_moments(task: Task, level: Level, variance: float) -> None:
     level.hessian[last, last] -= precision
     level.hessian[last, last - 1] -= precision * level.gradient[last]
     level.hessian[last - 1, last - 1] -= precision * (0.5 * precision + 2.0 * level.gradient[last - 1])
+
+
+@kernel
+def keep_slopes(level: Level, state: Matrix, cluster: int) -> None:
+    """The first four derivatives of log L in μ. The last two follow from ∂L/∂σ² = ½ ∂²L/∂μ²."""
+    last = level.gradient.size - 1
+    first, second, mixed = level.gradient[last], level.hessian[last, last], level.hessian[last, last - 1]
+    third = 2.0 * (mixed - first * second)
+    state[SLOPES, cluster], state[SLOPES + 1, cluster], state[SLOPES + 2, cluster] = first, second, third
+    fourth = 4.0 * (level.hessian[last - 1, last - 1] - first * mixed) - 2.0 * (
+        second * second + first * third
+    )
+    state[SLOPES + 3, cluster] = fourth
 
 
 @kernel

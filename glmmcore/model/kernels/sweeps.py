@@ -11,6 +11,7 @@ from glmmcore.model.kernels.binomial import BINOMIAL
 from glmmcore.model.kernels.gaussian import GAUSSIAN
 from glmmcore.model.kernels.integral import (
     add_derivatives,
+    keep_slopes,
     mode_finder,
     posterior_moments,
     unit_integrator,
@@ -19,10 +20,9 @@ from glmmcore.model.kernels.integral import (
 from glmmcore.model.kernels.lanes import kernel
 from glmmcore.model.kernels.log_link import GAMMA, POISSON
 from glmmcore.model.kernels.rows import FamilyKernels, locate
-from glmmcore.model.kernels.task import Task, Vector
+from glmmcore.model.kernels.task import MODE, SPREAD, STATE, Task, Vector
 
 FAMILIES = {"binomial": BINOMIAL, "poisson": POISSON, "gamma": GAMMA, "gaussian": GAUSSIAN}
-MODE, SPREAD, OUTER_MODE, OUTER_SPREAD = range(4)
 
 
 @kernel
@@ -40,9 +40,10 @@ def _one_level(family: FamilyKernels) -> Any:
         size, level = task.theta.size, task.inner
         variance, unit = task.scales[1], locate(task, cluster, cluster)
         prepare(task, unit)
-        mode, spread = find_mode(task, unit, 0.0, variance, task.modes[MODE, cluster])
-        task.modes[MODE, cluster], task.modes[SPREAD, cluster] = mode, spread
+        mode, spread = find_mode(task, unit, 0.0, variance, task.state[MODE, cluster])
+        task.state[MODE, cluster], task.state[SPREAD, cluster] = mode, spread
         into[0] += integrate(task, unit, 0.0, variance, mode, spread)
+        keep_slopes(level, task.state, cluster)
         add_derivatives(level, task.means[cluster], size + 1 - level.gradient.size, size, into)
 
     return add_cluster
@@ -59,13 +60,14 @@ def _two_levels(family: FamilyKernels) -> Any:
         slope, curvature, last = 0.0, 0.0, level.gradient.size - 1
         for number in range(task.unit_starts[cluster], task.unit_starts[cluster + 1]):
             unit = locate(task, number, task.unit_starts[cluster])
-            mode, spread = find_inner_mode(task, unit, shift, variance, task.modes[MODE, number])
-            task.modes[MODE, number], task.modes[SPREAD, number] = mode, spread
+            mode, spread = find_inner_mode(task, unit, shift, variance, task.state[MODE, number])
+            task.state[MODE, number], task.state[SPREAD, number] = mode, spread
             if task.settings[1] == 1:  # the joint mode, which makes one node Laplace's approximation
                 slope += mode / variance
                 curvature += (spread / variance - 1.0) / variance
             else:
                 integrate(task, unit, shift, variance, mode, spread)
+                keep_slopes(level, task.state, number)
                 slope += level.gradient[last]
                 curvature += min(level.hessian[last, last], 0.0)
         return slope, curvature
@@ -78,8 +80,10 @@ def _two_levels(family: FamilyKernels) -> Any:
         variance = task.scales[1]
         for number in range(task.unit_starts[cluster], task.unit_starts[cluster + 1]):
             unit = locate(task, number, task.unit_starts[cluster])
-            moved = (1.0 - task.modes[SPREAD, number] / variance) * (shift - task.modes[OUTER_MODE, cluster])
-            mode, spread = find_inner_mode(task, unit, shift, variance, task.modes[MODE, number] - moved)
+            moved = (1.0 - task.state[SPREAD, number] / variance) * (
+                shift - task.state[STATE + MODE, cluster]
+            )
+            mode, spread = find_inner_mode(task, unit, shift, variance, task.state[MODE, number] - moved)
             into[0] += integrate(task, unit, shift, variance, mode, spread)
             for column in range(task.centre.size):
                 task.shifted[column] = task.means[number, column] - task.centre[column]
@@ -98,8 +102,8 @@ def _two_levels(family: FamilyKernels) -> Any:
             prepare(task, locate(task, number, first))
             for column in range(task.centre.size):
                 task.centre[column] += task.means[number, column] / (end - first)
-        mode, spread = find_outer_mode(task, cluster, 0.0, variance, task.modes[OUTER_MODE, cluster])
-        task.modes[OUTER_MODE, cluster], task.modes[OUTER_SPREAD, cluster] = mode, spread
+        mode, spread = find_outer_mode(task, cluster, 0.0, variance, task.state[STATE + MODE, cluster])
+        task.state[STATE + MODE, cluster], task.state[STATE + SPREAD, cluster] = mode, spread
         for node in range(task.rule.shape[1]):
             totals = task.node_totals[node]
             _clear(totals)
@@ -116,6 +120,7 @@ def _two_levels(family: FamilyKernels) -> Any:
                 for other in range(one + 1):
                     curvature = task.node_totals[node, 1 + size + one * size + other]
                     level.hessian[one, other] += level.weights[node] * curvature
+        keep_slopes(level, task.state[STATE:], cluster)
         add_derivatives(level, task.centre, 0, size, into)
 
     return add_cluster

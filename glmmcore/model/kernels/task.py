@@ -13,6 +13,7 @@ import numpy as np
 WIDTH = 8  # doubles that one vector instruction works on
 TILE = 128  # rows handled at once, so that their vectors stay in the fastest cache
 TOTALS = 3  # numbers that a family may keep for a unit, before its per-column sums
+MODE, SPREAD, SLOPES, STATE = 0, 1, 2, 6  # â (also the next start), v, and four derivatives in the mean
 
 Indices = Annotated[np.ndarray, "int64", 1]
 Vector = Annotated[np.ndarray, "float64", 1]
@@ -49,7 +50,7 @@ class Task(NamedTuple):
     rule: Matrix  # the nodes, and their log weights
     theta: Vector  # γ, log φ, ρ for the inner level, ρ for the outer
     settings: Vector  # the modes' tolerance in standard deviations, the number of nodes, each ρ's c
-    modes: Matrix  # â (also the next start) and v for each unit, then for each outer cluster
+    state: Matrix  # STATE lines for the units, then as many for the outer clusters
     totals: Matrix  # chunk × (value, gradient, Hessian)
     # The thread's own: see `scratch_layout`.
     scales: Vector  # 1/φ, inner σ², outer σ²

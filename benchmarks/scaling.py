@@ -17,7 +17,7 @@ import numpy as np
 import glmmcore
 from benchmarks.timing import markdown, publish, seconds
 from benchmarks.workloads import BREAST, SIMPLE, bernoulli, breast
-from glmmcore.model.kernels.cache import optimised_module
+from glmmcore.model.kernels.cache import run_compiler
 
 
 def fit(data: Any, threads: int = 1) -> glmmcore.Fit:
@@ -81,7 +81,7 @@ def start_up() -> str:
 
 
 def vector_share() -> str:
-    code = str(optimised_module("binomial", 1))
+    code = run_compiler("binomial", "1", "--show").decode()
     operations = re.findall(r"= f(?:add|sub|mul|div) (?:\w+ )*?(<8 x double>|double)", code)
     vectors = operations.count("<8 x double>")
     return f"In the compiled binomial kernel, {vectors} of {len(operations)} floating-point instructions work on eight numbers."

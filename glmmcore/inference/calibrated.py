@@ -6,8 +6,8 @@ import math
 import numpy as np
 from scipy import special
 
-from glmmcore.inference.covariance import from_blocks, in_user_units, inverse, scale_information
-from glmmcore.inference.profile import variance_limits
+from glmmcore.inference.covariance import from_blocks, in_user_units, scale_information
+from glmmcore.inference.profile import QUICK, variance_limits
 from glmmcore.inference.shape import NORMAL, Shape, measure_shape
 from glmmcore.inference.working import WorkingModel
 from glmmcore.model.estimate import Estimate
@@ -36,8 +36,7 @@ class Calibration:
         """D⁻¹ for the coefficients; a variance's error allows for the shape of the effects."""
         inner, terms = np.zeros((0, 0)), len(self.fitted.design.names)
         if optimum := self.fitted.optimum:
-            scales = inverse(scale_information(optimum))
-            inner = from_blocks(optimum.point, optimum.parameters.coefficients, scales, is_linked=False)
+            inner = from_blocks(optimum, scale_information(optimum), is_linked=False)
         covariance = in_user_units(self.fitted, inner)
         for place, shape in enumerate(self.shapes, terms):
             covariance[place] *= math.sqrt(shape.inflation)
@@ -56,7 +55,9 @@ class Calibration:
         """The effective degrees of freedom, and the limits from the restricted likelihood."""
         shape, layers = self.shapes[level], self.fitted.layers
         df = layers[level].df / shape.inflation if level < len(layers) - 1 else 0.0
-        return df, *variance_limits(self.fitted, level, *shape.cutoffs(special.ndtri((1 + confidence) / 2)))
+        return df, *variance_limits(
+            self.fitted, level, *shape.cutoffs(special.ndtri((1 + confidence) / 2)), QUICK
+        )
 
     def dispersion_interval(self, confidence: float) -> tuple[float, float, float]:
         """The scaled chi-square with φ̂'s own variance, which is exact in a balanced Gaussian model."""

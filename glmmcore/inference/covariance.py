@@ -6,7 +6,7 @@ import numpy as np
 
 from glmmcore.model.differences import differentiate, step_lengths
 from glmmcore.model.estimate import Estimate
-from glmmcore.model.newton import Box, Point, holding, identity, maximise, solve
+from glmmcore.model.newton import identity, maximise, solve
 from glmmcore.model.optimum import Optimum, criterion
 from glmmcore.model.restriction import drift
 
@@ -33,11 +33,11 @@ def restricted_scale_information(optimum: Optimum) -> np.ndarray:
 
     def profile(scales: np.ndarray) -> float:
         theta = np.append(point.theta[:count] + direction @ (scales - point.theta[count:]), scales)
-        top = maximise(likelihood, likelihood(theta), holding(parameters.box, theta, slice(count, None)))
+        top = maximise(likelihood, likelihood(theta), parameters.box.holding(theta, count))
         return criterion(likelihood, likelihood(top.point.theta + top.step.direction), is_restricted=True)
 
     noise = max(parameters.box.noise, likelihood.roughness)
-    box = Box(*(bounds[count:] for bounds in parameters.box[:3]), noise=noise)
+    box = parameters.box.tail(count, noise)
     lengths = step_lengths(point.hessian.diagonal()[count:], slice(None), noise)
     return -differentiate(profile, point.theta[count:], lengths, box).hessian
 
@@ -50,8 +50,11 @@ def in_user_units(fitted: Estimate, covariance: np.ndarray) -> np.ndarray:
         count, levels = optimum.parameters.coefficients, optimum.problem.levels
         jacobian[:terms, :count] = fitted.basis
         lines = [size - 1] * optimum.parameters.has_dispersion + [terms + level for level in reversed(levels)]
-        jacobian[lines, range(count, len(covariance))] = optimum.parameters.slopes(optimum.point.theta)
-    result = jacobian @ covariance @ jacobian.T
+        for place, (line, slope) in enumerate(
+            zip(lines, optimum.parameters.slopes(optimum.point.theta), strict=True), count
+        ):
+            jacobian[line, place] = slope
+    result = jacobian.dot(covariance).dot(jacobian.T)
     for level, variance in enumerate(fitted.variances):
         if variance == 0:
             result[terms + level, terms + level] = math.inf
@@ -61,12 +64,15 @@ def in_user_units(fitted: Estimate, covariance: np.ndarray) -> np.ndarray:
     return result
 
 
-def from_blocks(point: Point, count: int, scales: np.ndarray, is_linked: bool) -> np.ndarray:
-    """The covariance of θ from D⁻¹ and that of s; if linked, β also inherits the doubt in s along β(s)."""
-    path = np.vstack([drift(point, count) * is_linked, np.eye(len(scales))])
-    covariance = path @ scales @ path.T
-    covariance[:count, :count] += inverse(-point.hessian[:count, :count])
-    return covariance
+def from_blocks(optimum: Optimum, scales: np.ndarray, is_linked: bool) -> np.ndarray:
+    """The covariance of θ from D and the information on s; if linked, β inherits the doubt in s along β(s)."""
+    count, information = optimum.parameters.coefficients, -optimum.point.hessian
+    information[count:, count:] = scales
+    if is_linked:
+        information[count:, count:] -= information[count:, :count].dot(drift(optimum.point, count))
+    else:
+        information[count:, :count] = information[:count, count:] = 0.0
+    return inverse(information)
 
 
 def hessian_covariance(fitted: Estimate) -> np.ndarray:
@@ -77,6 +83,4 @@ def hessian_covariance(fitted: Estimate) -> np.ndarray:
         return in_user_units(fitted, inverse(optimum.information))
     scales = restricted_scale_information(optimum) if optimum.restriction else scale_information(optimum)
     is_linked = fitted.design.family.name != "gaussian"
-    return in_user_units(
-        fitted, from_blocks(optimum.point, optimum.parameters.coefficients, inverse(scales), is_linked)
-    )
+    return in_user_units(fitted, from_blocks(optimum, scales, is_linked))

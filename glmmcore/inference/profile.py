@@ -11,36 +11,42 @@ from glmmcore.inference.covariance import hessian_covariance, inverse
 from glmmcore.model.design import Design
 from glmmcore.model.estimate import Estimate, estimate
 from glmmcore.model.likelihood import Likelihood
-from glmmcore.model.newton import Point, holding, maximise, solve
+from glmmcore.model.newton import Point, bounded_move, maximise, newton_step
 from glmmcore.model.optimum import Optimum, criterion, finer
 from glmmcore.model.restriction import Restriction
 
-CLOSE = 0.02  # in standard errors; a last secant step then leaves about its square
+PRECISE, QUICK = 0.005, 0.05  # standard errors; a last step along the slope leaves a small part of that
 CHECKED_BEYOND = 0.7  # in ρ: further from the estimate, the rule that sufficed there is checked again
 
 
-def crossing(root: Callable[[float], float], target: float, guess: float, furthest: float) -> float:
-    """Where a rising function that is 0 at 0 reaches the target; infinity if it does not by `furthest`."""
-    low, high, last, distance = (0.0, 0.0), None, (0.0, 0.0), min(guess, furthest)
+def crossing(
+    root: Callable[[float], tuple[float, float]], target: float, guess: float, furthest: float, close: float
+) -> float:
+    """Where a rising function that is 0 at 0 reaches the target; infinity if it does not by `furthest`.
+
+    The function returns its value and its slope, or 0 for a slope that it does not know.
+    """
+    low, high, last, distance = 0.0, math.inf, (0.0, 0.0), min(guess, furthest)
     for _ in range(60):
-        here = (distance, root(distance))
-        if here[1] >= target:
+        here, (value, slope) = distance, root(distance)
+        if value >= target:
             high = here
-        elif distance >= furthest:
+        elif here >= furthest:
             return math.inf
         else:
             low = here
-        slope = (here[1] - last[1]) / (here[0] - last[0])
-        distance += (target - here[1]) / slope if 0 < slope < math.inf else math.inf
-        if abs(here[1] - target) < CLOSE * min(1.0, target) and math.isfinite(distance):
-            return distance
-        if high is None:
-            distance = min(distance, 4 * here[0], furthest)
-        elif not low[0] < distance < high[0]:
-            distance = (low[0] + high[0]) / 2
-        if high and high[0] - low[0] < 1e-6 * high[0]:
+        secant = (value - last[1]) / (here - last[0])
+        slope = slope if secant / 2 < slope < 2 * secant else secant
+        distance += (target - value) / slope if 0 < slope < math.inf else math.inf
+        if abs(value - target) < close * target and math.isfinite(distance):
+            return min(distance, furthest)
+        if math.isinf(high):
+            distance = min(distance, 4 * here, furthest)
+        elif not low < distance < high:
+            distance = (low + high) / 2
+        if high - low < 1e-6 * low:
             break
-        last = here
+        last = here, value
     return distance
 
 
@@ -51,39 +57,42 @@ def _root(fall: float) -> float:
 class _FrozenRestriction(Restriction):
     """Enough to place φ, which hardly moves; the criterion itself is evaluated afresh."""
 
-    def refresh(self, point: Point, tolerance: float) -> None:
-        pass
+    def refresh(self, point: Point, distance: float, tolerance: float) -> bool:
+        return False
 
 
 class ScaleProfile:
     """Of one scale parameter of an ML or REML optimum."""
 
-    def __init__(self, full: Optimum, place: int, top: float, is_adaptive: bool) -> None:
-        self.full, self.place, self.top, self.is_adaptive = full, place, top, is_adaptive
+    def __init__(self, full: Optimum, place: int, top: float, is_adaptive: bool, close: float) -> None:
+        self.full, self.place, self.top, self.is_adaptive, self.close = full, place, top, is_adaptive, close
         self.likelihood: Likelihood = full.likelihood.fork()
         self.last = full.point
 
-    def fall(self, value: float) -> float:
-        box, theta, hessian = self.full.parameters.box, self.last.theta.copy(), self.last.hessian
-        free = theta > box.lower
-        free[self.place] = False
-        move = solve(-hessian[free][:, free], hessian[free, self.place])[0] * (value - theta[self.place])
-        theta[free] += move / np.max(np.abs(move) / box.reach[free], initial=1.0)
-        theta[self.place] = value
-        theta = np.minimum(np.maximum(theta, box.lower), box.upper)
-        restriction = self.full.restriction
+    def fall(self, value: float) -> tuple[float, float]:
+        """From the top, and its slope."""
+        box, last, place, restriction = self.full.parameters.box, self.last, self.place, self.full.restriction
+        # Start the other parameters where the last point's quadratic puts them.
+        pull = Point(last.theta, 0.0, last.hessian[place] * (value - last.theta[place]), last.hessian)
+        held = box.holding(last.theta, place, place + 1)
+        theta = bounded_move(last.theta, newton_step(pull, held).direction, held)
+        theta[place] = value
         if restriction:
-            is_alone = self.place == self.full.parameters.first_variance == theta.size - 1
+            is_alone = place == self.full.parameters.first_variance == theta.size - 1
             restriction = (_FrozenRestriction if is_alone else Restriction)(
                 self.likelihood, after=restriction
             )
-        ascent = maximise(
-            self.likelihood, self.likelihood(theta), holding(box, theta, self.place), restriction, CLOSE
+        held = box.holding(theta, place, place + 1)
+        point, step, converged, _ = maximise(
+            self.likelihood, self.likelihood(theta), held, restriction, 2 * self.close
         )
-        if not math.isfinite(height := criterion(self.likelihood, ascent.point, restriction is not None)):
-            return math.inf
-        self.last = ascent.point
-        return self.top - height - ascent.converged * ascent.step.size**2 / 2
+        if not math.isfinite(height := criterion(self.likelihood, point, restriction is not None)):
+            return math.inf, 0.0
+        gradient, hessian = restriction.added_to(point) if restriction else point[2:]
+        self.last = point
+        return self.top - height - converged * step.size**2 / 2, -float(
+            gradient[place] + hessian[place].dot(step.direction)
+        )
 
     def _needs_finer_rule(self) -> bool:
         fine, is_restricted = finer(self.likelihood), self.full.restriction is not None
@@ -92,7 +101,7 @@ class ScaleProfile:
         change = criterion(fine, fine(self.last.theta), is_restricted) - criterion(
             fine, self.last, is_restricted
         )
-        if needed := abs(change) > CLOSE / 4:
+        if needed := abs(change) > PRECISE:
             self.likelihood = fine
         return needed
 
@@ -105,21 +114,26 @@ class ScaleProfile:
             return sign * math.inf
         wald = min(target * math.sqrt(inverse(-point.hessian)[self.place, self.place]), 3.0)
         distance = wald * (1 + sign * wald / 6 + wald**2 / 36)  # as a chi-square's likelihood would have it
+
+        def root(away: float) -> tuple[float, float]:
+            fall, slope = self.fall(start + sign * away)
+            return _root(fall), sign * slope / (_root(fall) or math.inf)
+
         while True:
-            distance = crossing(
-                lambda away: _root(self.fall(start + sign * away)), target, distance, furthest
-            )
+            distance = crossing(root, target, distance, furthest, self.close)
             if not (self.is_adaptive and sign * distance > CHECKED_BEYOND and self._needs_finer_rule()):
                 return start + sign * distance
 
 
-def variance_limits(fitted: Estimate, level: int, below: float, above: float) -> tuple[float, float]:
+def variance_limits(
+    fitted: Estimate, level: int, below: float, above: float, close: float = PRECISE
+) -> tuple[float, float]:
     """`below` and `above` are the cutoffs of the likelihood ratio on each side."""
     full = fitted.full
     if not (full and fitted.optimum and level in full.problem.levels):
         return 0.0, math.inf
     top = max(full.criterion, fitted.optimum.criterion)
-    profile = ScaleProfile(full, full.parameters.place(level), top, not fitted.settings.nodes)
+    profile = ScaleProfile(full, full.parameters.place(level), top, not fitted.settings.nodes, close)
     low = -math.inf if fitted.variances[level] == 0 else profile.limit(-1, below)
     shift = full.parameters.shifts[::-1][level]
     return max(shift * math.expm1(low), 0.0), shift * math.expm1(profile.limit(1, above))
@@ -128,7 +142,9 @@ def variance_limits(fitted: Estimate, level: int, below: float, above: float) ->
 def dispersion_limits(fitted: Estimate, cutoff: float) -> tuple[float, float]:
     assert fitted.full
     full = fitted.full
-    profile = ScaleProfile(full, full.parameters.coefficients, full.criterion, not fitted.settings.nodes)
+    profile = ScaleProfile(
+        full, full.parameters.coefficients, full.criterion, not fitted.settings.nodes, PRECISE
+    )
     return math.exp(profile.limit(-1, cutoff)), math.exp(profile.limit(1, cutoff))
 
 
@@ -151,7 +167,9 @@ def coefficient_limits(fitted: Estimate, place: int, cutoff: float) -> tuple[flo
         return _root(fitted.loglik - likelihood_of(design.holding({place: value}), fitted))
 
     def limit(start: float, sign: int, step: float, furthest: float) -> float:
-        return start + sign * crossing(lambda away: root(start + sign * away), target, step, furthest)
+        return start + sign * crossing(
+            lambda away: (root(start + sign * away), 0.0), target, step, furthest, PRECISE
+        )
 
     if not is_lost:
         error = math.sqrt(hessian_covariance(fitted)[place, place])

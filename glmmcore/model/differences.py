@@ -20,7 +20,7 @@ def differentiate(
     value: Callable[[np.ndarray], float], theta: np.ndarray, lengths: np.ndarray, box: Box
 ) -> Point:
     """Next to a lower bound the differences are taken just inside it, and carried back."""
-    centre, steps = np.maximum(theta, box.lower + lengths), np.diag(lengths)
+    centre, steps = np.maximum(theta, lengths + box.lower), np.diag(lengths)
     ahead, behind = (np.array([value(centre + sign * step) for step in steps]) for sign in (1, -1))
     middle = value(centre)
     with np.errstate(invalid="ignore"):

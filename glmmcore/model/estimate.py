@@ -9,7 +9,7 @@ from glmmcore.errors import DesignError
 from glmmcore.model.design import Design
 from glmmcore.model.integrated import POINTS, exact_criterion, joint_criterion, maximise_criterion
 from glmmcore.model.likelihood import Likelihood
-from glmmcore.model.newton import Ascent, solve
+from glmmcore.model.newton import Ascent, identity, solve
 from glmmcore.model.optimum import Optimum, optimise, with_nodes
 from glmmcore.model.problem import Problem, arrange
 from glmmcore.model.separation import Separation, find_separation
@@ -107,11 +107,13 @@ class _SeparationWatch:
     def __call__(self, likelihood: Likelihood, ascent: Ascent) -> bool:
         if self.is_open:
             problem, count = likelihood.problem, likelihood.parameters.coefficients
-            errors = solve(-ascent.point.hessian[:count, :count], np.eye(count))[0].diagonal() ** 0.5
+            variances = solve(-ascent.point.hessian[:count, :count], identity(count))[
+                0
+            ].diagonal().tolist() or [1.0]
             # A column is at most √n in size, so this bounds how far a row's predictor is from settled.
-            unsettled = np.abs(ascent.step.direction[:count]).sum() * problem.response.size**0.5
-            is_lost = errors.max(initial=0) > 10 or (ascent.step.size < 1e-3 and unsettled > 0.1)
-            if not ascent.converged or is_lost or (count and errors.max() > 1e3 * errors.min()):
+            unsettled = sum(map(abs, ascent.step.direction[:count].tolist())) * problem.response.size**0.5
+            is_flat = max(variances) > min(100, 1e6 * min(variances))
+            if not ascent.converged or is_flat or (ascent.step.size < 1e-3 and unsettled > 0.1):
                 self.is_open, self.found = False, find_separation(problem)
         return self.found is not None
 
@@ -136,12 +138,12 @@ def _optimum(
 def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
     """The better of an optimum and those in which a small variance is exactly zero."""
     best, problem, (theta, _, _, hessian) = full, full.problem, full.point
-    errors = solve(-hessian, np.eye(theta.size))[0].diagonal() ** 0.5
+    variances = solve(-hessian, identity(theta.size))[0].diagonal()
     is_floored = False
     for level, grouping in enumerate(problem.levels):
         place = full.parameters.place(level)
         at_floor = theta[place] <= full.parameters.box.lower[place]
-        if at_floor or theta[place] < WEAK * errors[place]:
+        if at_floor or theta[place] < WEAK * variances[place] ** 0.5:
             others = tuple(other for other in problem.levels if other != grouping)
             smaller = fit_levels(problem.design, others, settings)
             if (at_floor and not is_floored) or (

@@ -14,7 +14,7 @@ from scipy import special
 
 from glmmcore.model.differences import CoarseRule, differentiate, step_lengths
 from glmmcore.model.likelihood import Likelihood, Quadrature, joint_information
-from glmmcore.model.newton import Box, Point, holding, maximise, solve
+from glmmcore.model.newton import Point, maximise, solve
 from glmmcore.model.optimum import Optimum, restricted
 from glmmcore.model.quadrature import gauss_hermite
 
@@ -25,7 +25,7 @@ Criterion = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 
 def _solve_coefficients(objective: Callable[[np.ndarray], Point], theta: np.ndarray, start: Optimum) -> Point:
-    box = holding(start.parameters.box, theta, slice(start.parameters.coefficients, None))
+    box = start.parameters.box.holding(theta, start.parameters.coefficients)
     ascent = maximise(objective, objective(theta), box, tolerance=1e-5)
     return objective(ascent.point.theta + ascent.step.direction)  # differences need it to the last digits
 
@@ -101,7 +101,7 @@ def maximise_criterion(start: Optimum, criterion: Criterion, check: Criterion | 
     """`check` is a coarser form of the criterion, whose effect on the estimates joins the recorded error."""
     parameters, near, spent = start.parameters, start.point, start.likelihood.evaluations
     count, noise = parameters.coefficients, parameters.box.noise
-    box = Box(*(bounds[count:] for bounds in parameters.box[:3]), noise=10 * noise)
+    box = parameters.box.tail(count, 10 * noise)
     lengths = step_lengths(near.hessian.diagonal()[count:], slice(None), noise)
 
     def objective(function: Criterion) -> Callable[[np.ndarray], Point]:

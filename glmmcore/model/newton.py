@@ -20,17 +20,28 @@ class Point(NamedTuple):
 
 
 class Box(NamedTuple):
-    lower: np.ndarray
-    upper: np.ndarray
-    reach: np.ndarray  # the longest step
+    """Lists, since with so few parameters plain numbers are quicker than arrays."""
+
+    lower: list[float]
+    upper: list[float]
+    reach: list[float]  # the longest step
     noise: float  # rounding error in the value
+
+    def tail(self, first: int, noise: float) -> "Box":
+        return Box(self.lower[first:], self.upper[first:], self.reach[first:], noise)
+
+    def holding(self, theta: np.ndarray, first: int, end: int | None = None) -> "Box":
+        """The bounds that keep a run of parameters where they are."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[first:end] = upper[first:end] = theta[first:end].tolist()
+        return Box(lower, upper, self.reach, self.noise)
 
 
 class Adjustment(Protocol):
     """A term added to the objective, known through a quadratic model that is costly to refresh."""
 
-    def refresh(self, point: Point, tolerance: float) -> None: ...
-    def change(self, theta: np.ndarray, step: np.ndarray) -> float: ...
+    def refresh(self, point: Point, distance: float, tolerance: float) -> bool: ...
+    def change(self, start: np.ndarray, end: np.ndarray) -> float: ...
     def added_to(self, point: Point) -> tuple[np.ndarray, np.ndarray]: ...
 
 
@@ -71,40 +82,59 @@ def solve(information: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, bool]
 
 
 def newton_step(point: Point, box: Box, adjustment: Adjustment | None = None) -> Step:
+    """A parameter on a bound stays there if its slope, or else the step, points outward."""
     gradient, hessian = adjustment.added_to(point) if adjustment else (point.gradient, point.hessian)
-    at_lower, at_upper = point.theta <= box.lower, point.theta >= box.upper
-    if not np.count_nonzero(at_lower | at_upper):
-        direction, is_concave = solve(-hessian, gradient)
-    else:
-        held = (at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0))
-        while True:
-            direction = np.zeros_like(gradient)
-            direction[~held], is_concave = solve(-hessian[~held][:, ~held], gradient[~held])
-            outward = (at_lower & (direction < 0)) | (at_upper & (direction > 0))
-            if not outward.any():
-                break
-            held |= outward
-    return Step(direction, math.sqrt(abs(gradient.dot(direction))), is_concave)
+    bounds = enumerate(zip(point.theta.tolist(), box.lower, box.upper, strict=True))
+    sides = [(place, at <= low, at >= high) for place, (at, low, high) in bounds if not low < at < high]
+    information, pull, direction, held = -hessian, gradient, gradient, []
+    is_concave = None
+    while True:
+        outward = [
+            place
+            for place, at_lower, at_upper in sides
+            if place not in held and (at_lower if direction[place] < 0 else at_upper)
+        ]
+        if is_concave is not None and not outward:
+            return Step(direction, math.sqrt(abs(pull.dot(direction))), is_concave)
+        for place in outward:
+            pull = pull.copy()
+            information[place] = information[:, place] = pull[place] = 0.0
+            information[place, place] = 1.0
+        held += outward
+        direction, is_concave = solve(information, pull)
+
+
+def bounded_move(theta: np.ndarray, direction: np.ndarray, box: Box) -> np.ndarray:
+    """Where a step leads, cut short at its reach or at the first bound that it meets."""
+    share, landing = 1.0, None
+    for place, (at, step, low, high, reach) in enumerate(
+        zip(theta.tolist(), direction.tolist(), *box[:3], strict=True)
+    ):
+        if share * abs(step) > reach:
+            share, landing = reach / abs(step), None
+        if not low <= at + share * step <= high and low < high:
+            bound = low if step < 0 else high
+            share, landing = (bound - at) / step if step else share, (place, bound)
+    theta = theta + share * direction
+    if landing:
+        theta[landing[0]] = landing[1]
+    return theta
 
 
 def _line_search(
     objective: Objective, point: Point, step: Step, box: Box, adjustment: Adjustment | None
 ) -> Point | None:
-    move = step.direction / max(1.0, (np.abs(step.direction) / box.reach).max())
-    theta = point.theta + move
-    bounded = np.minimum(np.maximum(theta, box.lower), box.upper)
-    if np.count_nonzero(crossed := bounded != theta):  # stop where the first bound is met
-        shares = np.where(crossed, (bounded - point.theta) / np.where(crossed, move, 1.0), 1.0)
-        move = move * shares.min()
-        theta = np.where(crossed & (shares == shares.min()), bounded, point.theta + move)
+    theta = bounded_move(point.theta, step.direction, box)
+    # Close in, the gradient is a better guide than the value, whose error exceeds the gain.
+    slack = 10 * box.noise + (1e-3 if step.is_concave and step.size < 0.1 else 0.0)
     for _ in range(12):
         trial = objective(theta)
-        gain = trial.value - point.value + (adjustment.change(point.theta, move) if adjustment else 0.0)
-        # Close in, the gradient is a better guide than the value, whose error exceeds the gain.
-        if gain > -10 * box.noise - (1e-3 if step.is_concave and step.size < 0.1 else 0.0):
+        if (
+            trial.value - point.value + (adjustment.change(point.theta, theta) if adjustment else 0.0)
+            > -slack
+        ):
             return trial
-        move = move / 3
-        theta = point.theta + move
+        theta = point.theta + (theta - point.theta) / 3
     return None
 
 
@@ -119,8 +149,7 @@ def maximise(
     tolerance, previous = max(tolerance, math.sqrt(box.noise) / 10), math.inf
     for iteration in range(most + 1):
         step = newton_step(point, box, adjustment)
-        if adjustment and step.size < 2:
-            adjustment.refresh(point, tolerance)
+        if adjustment and adjustment.refresh(point, step.size, tolerance):
             step = newton_step(point, box, adjustment)
         if step.size < tolerance or 0.9 * previous < step.size < ROUNDED:
             return Ascent(point, step, step.is_concave and math.isfinite(point.value), iteration)
@@ -128,10 +157,3 @@ def maximise(
             break
         point, previous = better, step.size
     return Ascent(point, step, False, iteration)
-
-
-def holding(box: Box, theta: np.ndarray, places: slice | int) -> Box:
-    """The bounds that keep some parameters where they are."""
-    lower, upper = box.lower.copy(), box.upper.copy()
-    lower[places] = upper[places] = theta[places]
-    return box._replace(lower=lower, upper=upper)

@@ -54,10 +54,7 @@ def ladder(problem: Problem) -> tuple[int, ...]:
 
 def restricted(problem: Problem, value: float, information: np.ndarray) -> float:
     """ℓ − ½ log det(D/2π), with D in the user's units so that any two fits compare."""
-    units = np.log(np.abs(problem.basis[problem.order].diagonal())).sum()
-    return float(
-        value - half_log_determinant(information) + units + len(information) * math.log(2 * math.pi) / 2
-    )
+    return value - half_log_determinant(information) + problem.log_volume
 
 
 def criterion(likelihood: Likelihood, point: Point, is_restricted: bool) -> float:
@@ -72,9 +69,12 @@ def criterion(likelihood: Likelihood, point: Point, is_restricted: bool) -> floa
 def disagreement(coarse: Point, fine: Point, parameters: Parameters) -> float:
     """The largest of: how far the estimates move in standard errors, the relative change in their
     variances, and a tenth of the change in the log-likelihood."""
-    free = (fine.theta > parameters.box.lower) & (fine.theta < parameters.box.upper)
-    shift, change = (fine.gradient - coarse.gradient)[free], (fine.hessian - coarse.hessian)[free][:, free]
-    solved = solve(-fine.hessian[free][:, free], np.column_stack([shift, change]))[0]
+    shift, change, information = fine.gradient - coarse.gradient, fine.hessian - coarse.hessian, -fine.hessian
+    box = parameters.box
+    free = [low < at < high for at, low, high in zip(fine.theta.tolist(), box.lower, box.upper, strict=True)]
+    if not all(free):
+        shift, change, information = shift[free], change[free][:, free], information[free][:, free]
+    solved = solve(information, np.concatenate([shift[None], change]).T)[0]
     relative = solved[:, 1:]
     sizes = (
         abs(shift.dot(solved[:, 0])),
@@ -116,17 +116,18 @@ def optimise(
     elif after:
         likelihood = Quadrature(problem, parameters, after.likelihood.nodes, after=after.likelihood)
     else:
-        likelihood = Quadrature(problem, parameters, LADDER[0])
+        likelihood = Quadrature(problem, parameters, parameters.first_nodes)
     point = after.point if after else likelihood(parameters.start)
     restriction = Restriction(likelihood) if is_restricted else None
     error, tolerance = (
         math.inf if problem.levels else 0.0,
         max(QUADRATURE_TOLERANCE, 100 * likelihood.roughness),
     )
+    closeness = TOLERANCE * max(1.0, math.sqrt(len(problem.means)) / 2)  # about as many digits at any size
     while True:
         is_accurate = error <= tolerance or likelihood.nodes == ladder(problem)[-1]
         ascent = maximise(
-            likelihood, point, box, restriction, *((TOLERANCE, 100) if is_accurate else (ROUGH, 15))
+            likelihood, point, box, restriction, *((closeness, 100) if is_accurate else (ROUGH, 15))
         )
         iterations += ascent.iterations
         if is_hopeless(likelihood, ascent) or is_accurate:

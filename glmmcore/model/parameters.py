@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmcore.errors import DesignError
-from glmmcore.model.newton import Box
+from glmmcore.model.newton import Box, identity, solve
 from glmmcore.model.problem import Problem
+from glmmcore.model.quadrature import LADDER
 
 LARGEST_VARIANCE = 1000.0  # on a log or logit scale; the ladder of nodes reaches no further
 EPSILON = float(np.finfo(float).eps)
@@ -24,6 +25,7 @@ class Parameters:
     shifts: np.ndarray  # c for each level, inner first
     start: np.ndarray
     box: Box
+    first_nodes: int
 
     @property
     def first_variance(self) -> int:
@@ -51,7 +53,9 @@ def _within_fit(problem: Problem, response: np.ndarray, totals: np.ndarray) -> t
     """Least squares inside units: the within coefficients, and the variance that they leave."""
     residuals = response - np.repeat(totals / problem.sizes, problem.sizes)
     deviations = problem.deviations
-    slopes = np.linalg.lstsq(problem.within_products, deviations @ residuals, rcond=1e-12)[0]
+    slopes = solve(
+        problem.within_products + 1e-12 * response.size * identity(len(deviations)), deviations.dot(residuals)
+    )[0]
     residuals -= np.dot(slopes, deviations)
     variance = float(residuals @ residuals) / max(response.size - len(totals) - len(slopes), 1)
     if variance <= 1e-24 * float(response @ response) / response.size:
@@ -60,6 +64,10 @@ def _within_fit(problem: Problem, response: np.ndarray, totals: np.ndarray) -> t
             "dispersion to estimate. Use one row a cluster in an ordinary regression."
         )
     return slopes, variance
+
+
+def _mean_square(values: np.ndarray) -> float:
+    return float(values.dot(values)) / values.size
 
 
 def _median(values: np.ndarray) -> float:
@@ -90,15 +98,16 @@ def choose_parameters(problem: Problem) -> Parameters:
     intercepts = intercepts - offsets - problem.means[:, between:] @ slopes
 
     columns, sampling = problem.means[:, :between], _median(1 / information)
-    weighted = columns.T / (1 / information + (intercepts.var() if problem.levels else 0.0))
-    levels = np.linalg.solve(weighted @ columns, weighted @ intercepts)
+    spread = _mean_square(intercepts - intercepts.sum() / intercepts.size)
+    weighted = columns.T / (1 / information + (spread if problem.levels else 0.0))
+    levels = solve(weighted.dot(columns), weighted.dot(intercepts))[0]
     squares = (intercepts - columns @ levels) ** 2
-    weights = 1 / (1 / information + squares.mean())
+    weights = 1 / (1 / information + squares.sum() / squares.size)
     excess = weights @ (squares * len(sizes) / max(len(sizes) - between, 1) - 1 / information) / weights.sum()
     variance = max(excess, sampling / 2)
 
     # Below its floor a variance is zero to any statistical precision, and rounding swamps its derivatives.
-    floor = max(1e-4, 30 * math.sqrt(noise / len(sizes))) / math.sqrt(np.mean(information**2))
+    floor = max(1e-4, 30 * math.sqrt(noise / len(sizes))) / math.sqrt(_mean_square(information))
     shifts, floors = [sampling], [floor]
     if len(problem.levels) == 2:
         variance /= 2
@@ -108,19 +117,20 @@ def choose_parameters(problem: Problem) -> Parameters:
     scale = math.sqrt(variance + dispersion) if family.name == "gaussian" else 1.0
     ceiling = 1e12 * scale**2 if family.name == "gaussian" else LARGEST_VARIANCE
 
-    def joined(coefficients: np.ndarray | float, log_dispersion: float, variances: np.ndarray) -> np.ndarray:
-        theta = np.empty(between + slopes.size + family.has_dispersion + count)
-        theta[: between + slopes.size] = coefficients
-        theta[between + slopes.size :] = [log_dispersion] * family.has_dispersion + list(variances[:count])
-        return theta
+    def joined(coefficients: list[float], log_dispersion: float, variances: list[float]) -> list[float]:
+        rhos = [math.log1p(each / shift) for each, shift in zip(variances[:count], shifts, strict=False)]
+        return coefficients + [log_dispersion] * family.has_dispersion + rhos
 
-    shift, centre = np.array(shifts), math.log(dispersion)
+    size, centre = between + slopes.size, math.log(dispersion)
     box = Box(
-        lower=joined(-np.inf, centre - 40, np.log1p(np.array(floors) / shift)),
-        upper=joined(np.inf, centre + 40, np.log1p(ceiling / shift)),
-        reach=joined(np.inf if family.name == "gaussian" else 4.0, 2.0, np.full(count, 1.5)),
+        lower=joined([-math.inf] * size, centre - 40, floors),
+        upper=joined([math.inf] * size, centre + 40, [ceiling] * 2),
+        reach=joined([math.inf if family.name == "gaussian" else 4.0] * size, 2.0, []) + [1.5] * count,
         noise=noise,
     )
-    start = joined(np.append(levels, slopes), centre, np.log1p(variance / shift))
-    start = np.minimum(np.maximum(start, box.lower), box.upper)
-    return Parameters(between + slopes.size, family.has_dispersion, shift[:count], start, box)
+    start = joined(
+        levels.tolist() + slopes.tolist(), centre, [min(max(variance, each), ceiling) for each in floors]
+    )
+    # A cluster with few events has a skewed integrand, for which the lowest rule seldom does.
+    nodes = LADDER[1] if family.is_discrete and information.min() < 30 else LADDER[0]
+    return Parameters(size, family.has_dispersion, np.array(shifts[:count]), np.array(start), box, nodes)

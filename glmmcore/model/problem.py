@@ -6,6 +6,7 @@ and have no deviations, so they never enter a loop over rows.
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -70,6 +71,11 @@ class Problem:
     @functools.cached_property
     def within_products(self) -> np.ndarray:
         return self.deviations @ self.deviations.T
+
+    @functools.cached_property
+    def log_volume(self) -> float:
+        """What takes −½ log det D from γ to −½ log det(D/2π) for β."""
+        return sum(math.log(abs(each) * math.sqrt(2 * math.pi)) for each in self.basis[self.order].diagonal())
 
     @property
     def between(self) -> int:

@@ -16,11 +16,18 @@ from glmmcore.model.kernels.lanes import (
     store,
     total,
 )
-from glmmcore.model.kernels.rows import FamilyKernels, Unit, add_cross_products, mean_predictor, predictor
-from glmmcore.model.kernels.task import TILE, WIDTH, Task
+from glmmcore.model.kernels.rows import (
+    FamilyKernels,
+    Unit,
+    add_cross_products,
+    column_sum,
+    mean_predictor,
+    predictor,
+)
+from glmmcore.model.kernels.task import TILE, TOTALS, WIDTH, Task
 
 LIMIT = 300.0
-LINEAR, EVENTS, HIGHEST = range(3)  # in `task.sums`: Σ yη, Σ y, max η
+LINEAR, EVENTS, HIGHEST = range(3)  # in `task.sums`: Σ yη, Σ y, max η; then Σ (y − n)(x − x̄)
 ODDS, WEIGHTS = range(2)  # lines of `task.rows`
 
 
@@ -39,7 +46,9 @@ def prepare(task: Task, unit: Unit) -> None:
         eta = predictor(task, unit, mean, row)
         y = load_first(task.response, unit.first + row, unit.size - row)
         # Past the limit log(1 + e^η) is η, so what the clip removes is restored exactly.
-        linear += y * eta - _trials(task, unit, row) * maximum(eta - LIMIT, 0.0)
+        trials = _trials(task, unit, row)
+        linear += y * eta - trials * maximum(eta - LIMIT, 0.0)
+        store(task.rows, (WEIGHTS, unit.place + row), y - trials)
         events += y
         eta = clip(eta, LIMIT)
         highest = maximum(highest, eta)
@@ -47,6 +56,8 @@ def prepare(task: Task, unit: Unit) -> None:
     task.sums[unit.slot, LINEAR] = total(linear)
     task.sums[unit.slot, EVENTS] = total(events)
     task.sums[unit.slot, HIGHEST] = largest(highest)
+    for column in range(task.deviations.shape[0]):
+        task.sums[unit.slot, TOTALS + column] = column_sum(task, unit, column, WEIGHTS)
 
 
 @kernel
@@ -64,36 +75,41 @@ def slopes(task: Task, unit: Unit, effect: float) -> tuple[float, float]:
 
 
 @kernel
+def _run(task: Task, first: int, most: int) -> tuple[float, int]:
+    """A row's n, and how many rows from it on have the same."""
+    if not task.trials.size:
+        return 1.0, most
+    count = 1
+    while count < most and task.trials[first + count] == task.trials[first]:
+        count += 1
+    return task.trials[first], count
+
+
+@kernel
 def at_nodes(task: Task, unit: Unit, effects: Lanes, node: int) -> Lanes:
     """K, and Σ (y − np)(x − x̄). Rows with the same n share one logarithm, of their running product."""
-    within = task.deviations.shape[0]
+    scores, odds, tile, deviations = task.inner.scores, task.rows, task.tile, task.deviations
     growth = exp(effects)
     store(task.inner.growth, node, growth)
     value = task.sums[unit.slot, LINEAR] + task.sums[unit.slot, EVENTS] * effects
     # As many factors as cannot overflow.
     stretch = min(TILE, int(700.0 / (1.0 + max(0.0, task.sums[unit.slot, HIGHEST] + largest(effects)))))
-    for column in range(within):
-        store(task.inner.scores, (column, node), repeat(0.0))
+    for column in range(deviations.shape[0]):
+        store(scores, (column, node), repeat(task.sums[unit.slot, TOTALS + column]))
     start = 0
     while start < unit.size:
-        first = unit.first + start
-        count = min(max(stretch, 1), unit.size - start)
-        trials = task.trials[first] if task.trials.size else 1.0
+        trials, count = _run(task, unit.first + start, min(max(stretch, 1), unit.size - start))
         product = repeat(1.0)
         for row in range(count):
-            if task.trials.size and task.trials[first + row] != trials:
-                count = row
-                break
-            factor = 1.0 + task.rows[ODDS, unit.place + start + row] * growth
+            factor = 1.0 + odds[ODDS, unit.place + start + row] * growth
             product *= factor
-            if within:
-                store(task.tile, (row, 0), task.response[first + row] - trials + trials / factor)
+            store(tile, row * WIDTH, 1.0 / factor)
         value -= trials * log(product)
-        for column in range(within):
-            score = load(task.inner.scores, (column, node))
+        for column in range(deviations.shape[0]):
+            failures = repeat(0.0)
             for row in range(count):
-                score += task.deviations[column, first + row] * load(task.tile, (row, 0))
-            store(task.inner.scores, (column, node), score)
+                failures += deviations[column, unit.first + start + row] * load(tile, row * WIDTH)
+            store(scores, (column, node), load(scores, (column, node)) + trials * failures)
         start += count
     return value
 
@@ -101,17 +117,16 @@ def at_nodes(task: Task, unit: Unit, effects: Lanes, node: int) -> Lanes:
 @kernel
 def add_curvature(task: Task, unit: Unit) -> None:
     """−Σ E[np(1 − p)] (x − x̄)(x − x̄)'"""
-    level = task.inner
+    weights, growth, hessian = task.inner.weights, task.inner.growth, task.inner.hessian
     for row in range(0, unit.size, WIDTH):
         base = load(task.rows, (ODDS, unit.place + row))
         variance = repeat(0.0)
-        for node in range(level.weights.size):
-            if level.weights[node] > 1e-14:
-                odds = base * level.growth[node]
-                failure = 1.0 / (1.0 + odds)
-                variance += level.weights[node] * (odds * failure * failure)
+        for node in range(weights.size):
+            odds = base * growth[node]
+            failure = 1.0 / (1.0 + odds)
+            variance += weights[node] * (odds * failure * failure)
         store(task.rows, (WEIGHTS, unit.place + row), _trials(task, unit, row) * variance)
-    add_cross_products(task, unit, WEIGHTS, -1.0, level.hessian, level.hessian.shape[1])
+    add_cross_products(task, unit, WEIGHTS, -1.0, hessian, hessian.shape[1])
 
 
 BINOMIAL = FamilyKernels(prepare, slopes, at_nodes, add_curvature, has_dispersion=False, limit=LIMIT)

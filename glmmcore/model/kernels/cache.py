@@ -10,6 +10,8 @@ import ctypes
 import functools
 import hashlib
 import os
+import subprocess
+import sys
 import threading
 import uuid
 from collections.abc import Callable
@@ -21,7 +23,7 @@ import llvmlite.binding as llvm
 
 Sweep = Callable[[int, int, int], None]
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-_ENTRY = "glmmcore_sweep"
+ENTRY = "glmmcore_sweep"
 _SOURCE = Path(__file__).parent
 _lock = threading.Lock()
 
@@ -47,7 +49,7 @@ def _processor() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), ""
 
 
-def _machine() -> Any:
+def target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     name, features = _processor()
@@ -55,19 +57,13 @@ def _machine() -> Any:
     return target.create_target_machine(cpu=name, features=features, opt=3, jit=True)
 
 
-def optimised_module(family: str, levels: int) -> Any:
-    """The sweep as one self-contained LLVM function."""
-    from glmmcore.model.kernels.sweeps import compile_sweep
-
-    compiled = compile_sweep(family, levels)
-    module = llvm.parse_assembly(compiled.inspect_llvm())
-    module.get_function(compiled.native_name).name = _ENTRY
-    for symbol in (*module.functions, *module.global_variables):
-        if not symbol.is_declaration and symbol.name != _ENTRY:
-            symbol.linkage = "internal"
-    passes = llvm.create_pass_builder(_machine(), llvm.create_pipeline_tuning_options(speed_level=2))
-    passes.getModulePassManager().run(module, passes)
-    return module
+def run_compiler(*arguments: str) -> bytes:
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(_SOURCE.parents[2]), *sys.path])}
+    command = [sys.executable, "-P", "-m", "glmmcore.model.kernels.compiler", *arguments]
+    done = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True)
+    if done.returncode:
+        raise RuntimeError(f"glmmcore could not compile its kernels:\n{done.stderr.decode(errors='replace')}")
+    return done.stdout
 
 
 def _read(name: str) -> bytes | None:
@@ -101,9 +97,9 @@ def _loaded(family: str, levels: int) -> tuple[Sweep, Any]:
     name = f"{family}-{levels}-{digest.hexdigest()[:20]}.kernel"
     code = _read(name)
     if code is None:
-        code = _machine().emit_object(optimised_module(family, levels))
+        code = run_compiler(family, str(levels))
         _write(name, code)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return _PROTOTYPE(engine.get_function_address(_ENTRY)), engine  # the code lives as long as its engine
+    return _PROTOTYPE(engine.get_function_address(ENTRY)), engine  # the code lives as long as its engine

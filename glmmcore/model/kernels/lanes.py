@@ -123,12 +123,15 @@ def _first(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", positions, _repeat(builder, count))
 
 
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def element_pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     indices = [index] if kind.ndim == 1 else cgutils.unpack_tuple(builder, index)
-    view = context.make_array(kind)(context, builder, array)
-    return builder.bitcast(
-        cgutils.get_item_pointer(context, builder, kind, view, indices), DOUBLES.as_pointer()
+    return cgutils.get_item_pointer(
+        context, builder, kind, context.make_array(kind)(context, builder, array), indices
     )
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.bitcast(element_pointer(context, builder, kind, array, index), DOUBLES.as_pointer())
 
 
 def _index(array: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numba
 from numba import types
 
-from glmmcore.model.kernels.arguments import unpack
+from glmmcore.model.kernels.arguments import Table
 from glmmcore.model.kernels.binomial import BINOMIAL
 from glmmcore.model.kernels.gaussian import GAUSSIAN
 from glmmcore.model.kernels.integral import (
@@ -148,8 +148,7 @@ def compile_sweep(family: str, levels: int) -> Any:
     add_cluster = (_one_level, _two_levels)[levels - 1](FAMILIES[family])
     has_dispersion = FAMILIES[family].has_dispersion
 
-    def sweep(table: Any, first: int, stride: int) -> None:
-        task = unpack(table)
+    def sweep(task: Task, first: int, stride: int) -> None:
         task.scales[0] = math.exp(-task.theta[task.means.shape[1]]) if has_dispersion else 1.0
         for level in range(levels):
             task.scales[1 + level] = task.settings[2 + level] * math.expm1(
@@ -163,5 +162,5 @@ def compile_sweep(family: str, levels: int) -> Any:
             _to_theta(task, levels, task.totals[chunk])
             chunk += stride
 
-    signature = types.void(types.CPointer(types.int64), types.int64, types.int64)
+    signature = types.void(Table(Task), types.int64, types.int64)
     return numba.cfunc(signature, error_model="numpy", _nrt=False)(sweep)

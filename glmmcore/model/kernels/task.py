@@ -58,7 +58,7 @@ class Task(NamedTuple):
     outer: Level
     rows: Matrix  # two numbers for each row of the cluster under way
     sums: Matrix  # what the family keeps for each unit of that cluster
-    tile: Matrix  # row of a tile × lane
+    tile: Vector  # a vector for each row of a tile
     node_totals: Matrix  # `totals` for each node of the outer level
     centre: Vector  # the cluster's mean of each column
     shifted: Vector  # a unit's means, less that centre
@@ -101,7 +101,7 @@ def scratch_layout(
         "outer": level((size + 1) * (levels - 1)),
         "rows": [(2, rows + WIDTH)],
         "sums": [(units, TOTALS + within * (within + 2))],
-        "tile": [(TILE, WIDTH)],
+        "tile": [(TILE * WIDTH,)],
         "node_totals": [(nodes * (levels - 1), 1 + size + size * size)],
         "centre": [(columns,)],
         "shifted": [(columns,)],

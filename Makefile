@@ -24,7 +24,7 @@ test: environment
 
 # Slow: installs from a wheel and from git, and runs on SLURM where that is installed.
 test-system: environment
-	$(BIN)/pytest -m system
+	$(BIN)/pytest --numprocesses 2 -m system
 
 lint: environment
 	$(BIN)/ruff check .

@@ -37,13 +37,14 @@ def fit(
     for warning in read.warnings:
         warn(warning, DataWarning)
     frame = pd.DataFrame({name: whole_numbers_alike(column.values) for name, column in read.frame.items()})
+    frame.index += 1  # for messages that name a row
     clusters = frame[model.grouping_columns[0]]
     data = {}
     for name, column in frame.items():
         only_groups = name in model.grouping_columns and name not in model.predictors
         declared = re.search(rf"\b(C|factor)\(\s*`?{re.escape(name)}`?\s*[,)]", formula)
         data[name] = _typed(column, clusters, list(missing), as_text=only_groups or bool(declared))
-    result = glmmcore.fit(formula, pd.DataFrame(data), family=family, method=method)
+    result = glmmcore.fit(formula, pd.DataFrame(data, frame.index), family=family, method=method)
     summary = result.summary(se=se)
     if output is not None:
         write_csv(output, result.table(se=se).rename_axis("term").reset_index())

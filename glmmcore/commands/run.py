@@ -12,6 +12,8 @@ from glmmcore.files import PIPELINE
 PROFILES = PIPELINE / "workflow" / "profiles"
 MOST_CORES = 8  # unasked; this may be a shared login node
 SETS_CORES = re.compile(r"-[a-z]*[cj](\d*|all|unlimited)|--(cores|jobs|profile|executor)(=.*)?")
+CONFIG = re.compile(r"(?!\w+=).*\.(ya?ml|json)", re.IGNORECASE)
+TAKES_YAML = re.compile(r"--(configfiles?|[\w-]*profile|[\w-]+-config)")
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -21,9 +23,9 @@ def run(arguments: Sequence[str]) -> None:
 
 def snakemake_arguments(arguments: Sequence[str]) -> list[str]:
     ours, theirs = [f"--snakefile={PIPELINE / 'Snakefile'}"], list(arguments)
-    if theirs and not theirs[0].startswith("-") and theirs[0].lower().endswith((".yaml", ".yml", ".json")):
-        read_file(theirs[0])  # Snakemake would answer bad YAML with a traceback
-        ours.append(f"--configfile={theirs.pop(0)}")
+    if (place := _config_place(theirs)) is not None:
+        read_file(theirs[place])  # Snakemake would answer bad YAML with a traceback
+        ours.append(f"--configfile={theirs.pop(place)}")
     if not any(map(SETS_CORES.fullmatch, theirs)) and "SNAKEMAKE_PROFILE" not in os.environ:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         ours.append(f"--cores={min(available, MOST_CORES)}")
@@ -33,6 +35,17 @@ def snakemake_arguments(arguments: Sequence[str]) -> list[str]:
         elif i and theirs[i - 1] == "--profile":
             theirs[i] = _profile(argument)
     return ours + theirs
+
+
+def _config_place(arguments: Sequence[str]) -> int | None:
+    """Wherever it stands: Snakemake would take a config for a target, and run the demo's."""
+    option = ""
+    for place, argument in enumerate(arguments):
+        if argument.startswith("-"):
+            option = argument
+        elif CONFIG.fullmatch(argument) and not TAKES_YAML.fullmatch(option):
+            return place
+    return None
 
 
 def _profile(name: str) -> str:

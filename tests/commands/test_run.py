@@ -18,6 +18,12 @@ def test_the_config_comes_first_and_the_rest_is_snakemakes():
     assert cores.startswith("--cores=") and rest == ["simulation", "--config", "a=b"]
 
 
+def test_a_config_after_the_options_is_still_the_config():
+    assert snakemake_arguments(["-c", "2", "my study.yaml"])[1:] == ["--configfile=my study.yaml", "-c", "2"]
+    theirs = ["-c2", "--configfile", "my study.yaml", "--config", "note=a.yaml"]
+    assert snakemake_arguments(theirs)[1:] == theirs
+
+
 @pytest.mark.parametrize("given", ["-c 3", "-c3", "-npj3", "--cores=all", "--jobs 3", "--profile mine"])
 def test_the_users_cores_are_respected(given):
     assert snakemake_arguments(given.split())[1:] == given.split()

@@ -34,7 +34,8 @@ def open_delimited(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
             delimiter = max(DELIMITERS, key=lambda each: _fit(lines, each, expected))
             text.seek(0)
             grid = find_header(source.name, _rows(source.name, text, delimiter), expected)
-            _name_row_names(grid)
+            if delimiter != ",":  # there, the extra value is as likely a decimal comma
+                _name_row_names(grid)
             grid.rows = _of_equal_width(source.name, grid.rows, grid.header)
             grid.delimiter, grid.warnings = delimiter, warnings
             yield grid

@@ -4,16 +4,24 @@ import bz2
 import gzip
 import lzma
 import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from types import ModuleType
 
 from glmmcore.abundance.reading.sources import Source
-from glmmcore.errors import DataError
+from glmmcore.errors import DataError, GLMMError
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 HEAD_BYTES = 4096
 ZARR_MARKS = (".zgroup", "zarr.json")
 COMPRESSIONS = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+# What h5py, zarr, pyarrow, openpyxl and the unpackers raise for a damaged file.
+FAULTS = (
+    *(OSError, EOFError, ValueError, KeyError, RuntimeError, SyntaxError),
+    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
+)
 OTHER_FORMATS = {
     (b"X\n\0\0\0", b"B\n\2\0", b"B\n\3\0", b"A\n2\n", b"A\n3\n", b"RDX2", b"RDX3"): (
         "an R data file (.rds or .RData). In R, convert it to h5ad (with anndataR, zellkonverter or sceasy), "
@@ -32,7 +40,7 @@ def detect_format(location: str) -> str:
         if any((path / mark).exists() for mark in ZARR_MARKS):
             return "zarr"
         raise DataError(f"{location} is a folder, not a zarr store. For its files, give {path / '*.h5ad'}.")
-    try:
+    with plain_faults(location):
         with path.open("rb") as file:
             head = file.read(HEAD_BYTES)
         if head.startswith(b"PK\3\4"):
@@ -40,8 +48,6 @@ def detect_format(location: str) -> str:
         if packer := compression(head):
             with packer.open(path) as file:
                 head = file.read(HEAD_BYTES)
-    except (OSError, EOFError, lzma.LZMAError) as error:
-        raise unreadable(location, error) from None
     binary = "h5ad" if is_hdf5(head) else "parquet" if head.startswith(b"PAR1") else None
     if binary and packer:
         raise DataError(f"{location} is a compressed {binary} file. Unpack it first.")
@@ -75,8 +81,18 @@ def refuse_other_formats(name: str, head: bytes) -> None:
             raise DataError(f"{name} is {meaning}.")
 
 
-def unreadable(name: str, error: BaseException) -> DataError:
-    """A library's failure to read a file, in plain words."""
+@contextmanager
+def plain_faults(name: str) -> Iterator[None]:
+    """Put a library's failure to read a file in plain words."""
+    try:
+        yield
+    except GLMMError:
+        raise
+    except FAULTS as error:
+        raise _unreadable(name, error) from error
+
+
+def _unreadable(name: str, error: BaseException) -> DataError:
     if isinstance(error, PermissionError | FileNotFoundError):
         return DataError(f"Cannot open {name}: {error.strerror}.")
     if isinstance(error, BlockingIOError):

@@ -8,9 +8,9 @@ from typing import Any
 
 import h5py
 
-from glmmcore.abundance.reading.formats import detect_format, unreadable, zarr_root
+from glmmcore.abundance.reading.formats import detect_format, plain_faults, zarr_root
 from glmmcore.abundance.reading.sources import Source
-from glmmcore.errors import DataError, GLMMError
+from glmmcore.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -89,13 +89,8 @@ class Annotations:
 @contextmanager
 def open_store(source: Source) -> Iterator[Store]:
     """The store, for reading only. Whatever goes wrong with the file meanwhile becomes a DataError."""
-    try:
-        with ExitStack() as stack:
-            yield _open(source, stack)
-    except GLMMError:
-        raise
-    except (OSError, KeyError, ValueError, RuntimeError, EOFError) as error:
-        raise unreadable(source.name, error) from error
+    with plain_faults(source.name), ExitStack() as stack:
+        yield _open(source, stack)
 
 
 def _open(source: Source, stack: ExitStack) -> Store:

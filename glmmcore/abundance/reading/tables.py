@@ -7,19 +7,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from zipfile import BadZipFile
-from zlib import error as ZlibError
 
 import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.reading.delimited import open_delimited
-from glmmcore.abundance.reading.formats import detect_format, is_anndata, unreadable
+from glmmcore.abundance.reading.formats import detect_format, is_anndata, plain_faults
 from glmmcore.abundance.reading.grid import Grid
 from glmmcore.abundance.reading.numerals import decimal_marks, plain_numbers
 from glmmcore.abundance.reading.sources import Source, resolve_table
 from glmmcore.abundance.reading.values import ColumnBuilder, TooManyValues, fold, listed
-from glmmcore.errors import DataError, GLMMError, nearest
+from glmmcore.errors import DataError, nearest
 
 CHUNK_ROWS = 50_000
 TOTAL = re.compile(r"(.* |sub)?totals?( cells)?:?|sum|all cells", re.IGNORECASE)
@@ -79,7 +77,7 @@ def _open(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
     kind = detect_format(source.location)
     if is_anndata(source):
         raise DataError(f"{source.name} is an AnnData file. A table is needed: CSV, TSV, xlsx or Parquet.")
-    try:
+    with plain_faults(source.name):
         if kind == "parquet":
             from pyarrow.parquet import read_schema
 
@@ -90,10 +88,6 @@ def _open(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
         with (open_workbook if kind == "xlsx" else open_delimited)(source, expected) as grid:
             grid.header = [_trim(name) for name in grid.header]
             yield grid
-    except GLMMError:
-        raise
-    except (OSError, EOFError, ValueError, KeyError, SyntaxError, BadZipFile, ZlibError) as error:
-        raise unreadable(source.name, error) from error
 
 
 def _place(name: str, header: list[str], source: Source) -> int:

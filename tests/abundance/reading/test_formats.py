@@ -3,9 +3,12 @@
 import bz2
 import gzip
 import lzma
+import shutil
 from pathlib import Path
 
+import anndata as ad
 import h5py
+import pandas as pd
 import pytest
 
 from glmmcore.abundance.reading.cells import read_cells
@@ -50,3 +53,23 @@ def test_other_hdf5_files_and_plain_folders(tmp_path):
         read_cells(resolve_inputs(tmp_path / "10x.h5"), ["donor"])
     with pytest.raises(DataError, match="is a folder"):
         read_cells(resolve_inputs(tmp_path), ["donor"])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["a.zarr.zip", "a.xlsx", "a.csv.gz", "a.csv.xz"])
+def test_damage_to_an_archive_is_refused_or_harmless(tmp_path, rows, name):
+    cells = pd.DataFrame({"donor": list("aabbcc") * 20}).rename(index=str)
+    path = tmp_path / name
+    if name == "a.zarr.zip":
+        ad.AnnData(obs=cells).write_zarr(tmp_path / "store")
+        shutil.make_archive(tmp_path / "a.zarr", "zip", tmp_path / "store")
+    else:
+        (cells.to_excel if name == "a.xlsx" else cells.to_csv)(path)
+    good, refused = path.read_bytes(), 0
+    for start in range(0, len(good), len(good) // 25):
+        path.write_bytes(good[:start] + b"\xaa" * 8 + good[start + 8 :])
+        try:
+            assert rows(read_cells(resolve_inputs(path), ["donor"])) == [("a", 40), ("b", 40), ("c", 40)]
+        except DataError:
+            refused += 1
+    assert refused

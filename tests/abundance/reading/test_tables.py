@@ -86,6 +86,7 @@ def test_numbers_of_other_countries(sheet, text, decimal, expected):
         ('x,y\n"1,234",0\n', "'1,234', which may be a fraction or thousands"),
         ("x;y\n1.5;0\n2,5;0\n", "mixes decimal marks"),
         ("x,y\n1,2\n3,4,5\n", "Line 3 .* has 3 values under a header of 2"),
+        ("x,y\nA,45,5\nB,30,2\n", "Line 2 .* has 3 values"),
         ("x,y\n1,2\n3", "Line 3 .* has 1 values"),
         ('x,y\n1,"a\n2,b\n3,c\n', "Line 2 .* opens a quote"),
         ("x,x\n1,2\n", "more than one column 'x'"),

@@ -1,5 +1,6 @@
 """What every workflow script shares: its log, its thread limit and its way of failing."""
 
+import gc
 import logging
 import os
 import resource
@@ -31,6 +32,8 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     All that is logged goes to the rule's log, and warnings and errors to the terminal too.
     """
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1" if forks else str(snakemake.threads)))
+    # Most of a short job is imports, whose many objects the collector would otherwise scan again and again.
+    gc.set_threshold(100_000)
     started = time.monotonic()
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.WARNING)
@@ -53,6 +56,7 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     except Exception:
         log.exception("Step %s met a fault in glmmcore itself. Please report it:", snakemake.rule)
         sys.exit(1)
+    gc.freeze()  # Nor need they be scanned at exit.
     # What a user needs to size a cluster job. Linux counts in kilobytes, macOS in bytes.
     peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)

@@ -1,8 +1,10 @@
 """What the Snakefile does before any job starts. This is the one module that reaches into Snakemake."""
 
 import fcntl
+import gc
 import sys
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -10,6 +12,7 @@ from typing import Any
 
 from glmmcore.abundance.config import Config, check_config, load_config
 from glmmcore.errors import ConfigError, GLMMError
+from glmmcore.files import write_text
 
 
 @contextmanager
@@ -60,16 +63,19 @@ def guard_run(workflow: Any, output: Path) -> None:
 
     def guarded(*arguments: Any, **keywords: Any) -> Any:
         workflow.dag_settings.force_incomplete = True
+        dry = keywords["executor_plugin"].common_settings.dryrun_exec
         with ExitStack() as stack:
             if workflow.execution_settings.lock:
-                dry = keywords["executor_plugin"].common_settings.dryrun_exec
                 workflow.execution_settings.lock = not (dry or _hold(output, stack))
+            stack.enter_context(_redoing_strange_results(workflow, output, dry))
             started = time.time()
             try:
                 return execute(*arguments, **keywords)
             except Exception:
                 _repeat_errors(output / "logs", started)
                 raise
+            finally:
+                gc.freeze()  # Saves most of a second as Python exits.
 
     if workflow.is_main_process and not is_module(workflow):
         workflow.execute = guarded
@@ -85,6 +91,32 @@ def _hold(output: Path, stack: ExitStack) -> bool:
     except OSError:
         return False
     return True
+
+
+@contextmanager
+def _redoing_strange_results(workflow: Any, output: Path, dry: bool) -> Iterator[None]:
+    """Snakemake notices a changed config by its records in .snakemake, and without them keeps old results.
+
+    So the records and the results share a token, and results with another token are made again.
+    """
+    ours, theirs = Path(".snakemake/glmmcore-token"), output / ".token"
+    token = ours.read_text() if ours.exists() else uuid.uuid4().hex
+    strange = (output / "steps").exists() and not (theirs.exists() and theirs.read_text() == token)
+    if strange:
+        first_steps = {rule.name for rule in workflow.rules} & {"make_stand_in", "label_cells", "read_cells"}
+        workflow.dag_settings.forcerun = {*workflow.dag_settings.forcerun, *first_steps}
+    if not dry:
+        # Until they have been made again, strange results belong to nobody.
+        _keep("" if strange else token, theirs)
+        _keep(token, ours)
+    yield
+    if strange and first_steps and not dry:
+        _keep(token, theirs)
+
+
+def _keep(token: str, path: Path) -> None:
+    with suppress(OSError):  # At worst the next run starts afresh.
+        write_text(path, token)
 
 
 def _repeat_errors(logs: Path, since: float) -> None:

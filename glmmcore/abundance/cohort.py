@@ -91,7 +91,11 @@ def select_cohort(study: Study, settings: Config) -> Study:
 
     exclusions = _exclusions(cells, ledger)
     labels = columns.values_of(cells.loc[eligible, LABEL])
-    kept = cells[ledger.kept & (cells[COUNT] > 0)].reset_index(drop=True)
+    # Rows that differed only in a filter's column are now one.
+    kept = cells[ledger.kept & (cells[COUNT] > 0)]
+    kept = (
+        kept.groupby(list(cells.columns.drop(COUNT)), observed=True, dropna=False)[COUNT].sum().reset_index()
+    )
     _check_size(kept, exclusions, roles)
     kept[LABEL] = kept[LABEL].cat.set_categories(labels)
     warnings += spelling.doubts(roles[LABEL], labels, "pool them with `labels` in an outcome")

@@ -32,7 +32,7 @@ def outcome_rows(
         with model.doubts() as more:
             tables = {
                 "estimates": [*_estimates(model, fit), *_contrasts(model, fit, contrasts)],
-                "tests": [_joint_test(fit, factor, keys) for factor, keys in _factors(model).items()],
+                "tests": [_joint_test(model, fit, factor, keys) for factor, keys in _factors(model).items()],
                 "effects": _donor_effects(model, fit),
                 "influence": _influence(model, fit),
                 "curves": curves.rows(fit),
@@ -54,7 +54,7 @@ def _estimates(model: Model, fit: Fit) -> list[Row]:
         _add_paper_errors(model, fit, rows)
     for key in model.keys:
         if np.isinf(rows[key]["se"]):
-            rows[key] = _by_likelihood(fit, key)
+            rows[key] = _by_likelihood(model, fit, key)
     for group, variance in fit.variance.items():
         key = f"var({group})"
         if np.isinf(rows[key]["se"]):
@@ -79,18 +79,22 @@ def _add_paper_errors(model: Model, fit: Fit, rows: dict[str, Row]) -> None:
         )
 
 
-def _by_likelihood(fit: Fit, key: str) -> Row:
+def _by_likelihood(model: Model, fit: Fit, key: str) -> Row:
     """For a term that separation leaves without a standard error."""
     separated = key in fit.separated
     reason = [SEPARATED if separated else "too few donors have such cells for a standard error"]
     estimate = np.nan if separated and np.isfinite(fit.coef[key]) else fit.coef[key]
     try:
-        lower, upper = fit.profile([key]).iloc[0]
-        p_value = fit.likelihood_test([key]).p_value
+        with model.doubts() as doubts:
+            lower, upper = fit.profile([key]).iloc[0]
+            p_value = fit.likelihood_test([key]).p_value
     except GLMMError as error:
-        return {"estimate": estimate, "reason": [*reason, f"the likelihood test failed: {error}"]}
+        return {
+            "estimate": estimate,
+            "reason": [*reason, f"the likelihood test failed: {model.reword(error)}"],
+        }
     limits = {"lower": lower, "upper": upper, "p_value": p_value}
-    return {"estimate": estimate, **limits, "reason": [*reason, BY_LIKELIHOOD]}
+    return {"estimate": estimate, **limits, "reason": [*reason, BY_LIKELIHOOD, *doubts]}
 
 
 def _contrasts(model: Model, fit: Fit, contrasts: Contrasts) -> list[Row]:
@@ -111,13 +115,15 @@ def _factors(model: Model) -> dict[str, list[str]]:
     return {factor: each for factor, each in keys.items() if len(each) > 1}
 
 
-def _joint_test(fit: Fit, factor: str, keys: list[str]) -> Row:
+def _joint_test(model: Model, fit: Fit, factor: str, keys: list[str]) -> Row:
     by_likelihood = np.isinf(np.diag(fit.vcov().loc[keys, keys])).any()
     try:
-        test = fit.likelihood_test(keys) if by_likelihood else fit.wald_test(keys)
+        with model.doubts() as doubts:
+            test = fit.likelihood_test(keys) if by_likelihood else fit.wald_test(keys)
     except GLMMError as error:
-        return {"term": factor, "reason": [f"not computed: {error}"]}
-    return {"term": factor, "test": "likelihood" if by_likelihood else "wald", **test._asdict()}
+        return {"term": factor, "reason": [f"not computed: {model.reword(error)}"]}
+    kind = "likelihood" if by_likelihood else "wald"
+    return {"term": factor, "test": kind, **test._asdict(), "reason": doubts}
 
 
 def _donor_effects(model: Model, fit: Fit) -> list[Row]:

@@ -8,9 +8,13 @@ from typing import Any
 import pandas as pd
 
 from glmmcore.errors import DataError
-from glmmcore.files import StrPath, atomic, undo_defuse, write_csv, write_text
+from glmmcore.files import StrPath, atomic, defuse, undo_defuse, write_csv, write_text
 
 FORMAT = 1
+
+# Before 3.1, pandas may miss a float's last bit unless asked not to.
+_PANDAS = tuple(int(each) for each in pd.__version__.split(".")[:2])
+_EXACT = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
 
 
 def save(folder: StrPath, tables: Mapping[str, pd.DataFrame], record: Mapping[str, Any]) -> None:
@@ -37,24 +41,23 @@ def load(folder: StrPath) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
 def _type(column: pd.Series) -> str | list[str]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return list(column.cat.categories)
-    return str(column.dtype) if column.dtype.kind in "bif" else "text"
+    return str(column.dtype) if column.dtype.kind in "bif" else "str"
 
 
 def _read(path: Path, types: dict[str, Any]) -> pd.DataFrame:
-    is_text = {column: kind == "text" or isinstance(kind, list) for column, kind in types.items()}
+    """Every column's type is stated, so that `007` or `NA` is never taken for anything but text."""
+    dtypes = {
+        column: pd.CategoricalDtype(pd.Index([defuse(each) for each in kind], dtype=str))
+        if isinstance(kind, list)
+        else kind
+        for column, kind in types.items()
+    }
     table = pd.read_csv(
-        path,
-        header=0,
-        names=list(types),
-        dtype={column: "category" if is_text[column] else kind for column, kind in types.items()},
-        keep_default_na=False,
-        na_values=[""],
-        float_precision="round_trip",
+        path, header=0, names=list(types), dtype=dtypes, keep_default_na=False, na_values=[""], **_EXACT
     )
-    for column in filter(is_text.get, types):
-        values = table[column].cat.rename_categories(undo_defuse)
-        if types[column] == "text":
-            table[column] = values.astype(object).where(values.notna(), "").astype(str)
-        else:
-            table[column] = values.cat.set_categories(types[column])
+    for column, kind in types.items():
+        if isinstance(kind, list):
+            table[column] = table[column].cat.rename_categories(kind)
+        elif kind == "str":
+            table[column] = table[column].fillna("").map(undo_defuse).astype(str)
     return table

@@ -85,8 +85,9 @@ def test_losing_every_donor_says_why():
 
 def test_a_saved_study_loads_exactly(tmp_path):
     table = counts(labels=(*AWKWARD, "NA", "007", "'=x", "-1", ' a,"b"\nc', "x\ry"), paired=True)
+    table["donor"] = table["donor"].str.replace("D", "00")
     table = table.rename(columns={"group": "=group", "age": "cells"})
-    table.loc[table["donor"] == "D3", "=group"] = None
+    table.loc[table["donor"] == "003", "=group"] = None
     study = prepared(
         table, sample="tissue", covariates=[{"column": "cells", "over": "donors"}, "=group", "tissue"]
     )

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -59,3 +60,6 @@ def check_reruns(project):
     assert project.pending("--config", "subsample={repeats: 9}") == {"refit_seeds", "write_report"}
     reseeded = FITS_ONWARDS | {"subsample_cells", "refit_seeds", "draw_umap"}
     assert project.pending("--config", "subsample={seed: 2}") == reseeded
+    # Without its records, Snakemake itself would keep results that another config made.
+    shutil.rmtree(project.folder / ".snakemake")
+    assert project.pending("--config", "subsample={seed: 2}") > reseeded

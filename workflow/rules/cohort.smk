@@ -14,7 +14,7 @@ rule select_cohort:
         LOGS / "select_cohort.log",
     threads: 1
     resources:
-        mem_mb=growing(1000),
+        mem_mb=memory_for_cells,
         runtime=growing(10),
     conda:
         ENVIRONMENT
@@ -37,7 +37,7 @@ rule code_covariates:
         LOGS / "code_covariates.log",
     threads: 1
     resources:
-        mem_mb=growing(1000),
+        mem_mb=memory_for_cells,
         runtime=growing(10),
     conda:
         ENVIRONMENT
@@ -60,7 +60,7 @@ rule subsample_cells:
         LOGS / "subsample_cells.log",
     threads: 1
     resources:
-        mem_mb=growing(1000),
+        mem_mb=memory_for_cells,
         runtime=growing(10),
     conda:
         ENVIRONMENT

@@ -16,6 +16,13 @@ def growing(first):
     return lambda wildcards, attempt: first * 2 ** (attempt - 1)
 
 
+def memory_for_cells(wildcards, attempt, threads):
+    """MB, from the table of distinct cells: it is tiny unless a column varies from cell to cell."""
+    table = STEPS / "1_cells/cells.csv"
+    megabytes = table.stat().st_size // 10**6 if table.exists() else 0
+    return growing(400 + (400 + 8 * megabytes) * threads)(wildcards, attempt)
+
+
 def captioned(path, caption, category, **more):
     """An output that `snakemake --report` shows, with workflow/report/CAPTION.rst."""
     return report(path, caption=f"../report/{caption}.rst", category=category, **more)

@@ -15,7 +15,7 @@ rule fit_models:
         LOGS / "fit_models.log",
     threads: FIT_THREADS
     resources:
-        mem_mb=growing(1000),
+        mem_mb=memory_for_cells,
         runtime=growing(30),
     conda:
         ENVIRONMENT
@@ -40,7 +40,7 @@ rule refit_seeds:
         LOGS / "refit_seeds.log",
     threads: FIT_THREADS if "subsample" in config else 1
     resources:
-        mem_mb=growing(2000),
+        mem_mb=memory_for_cells,
         runtime=growing(60),
     conda:
         ENVIRONMENT

@@ -19,7 +19,7 @@ rule write_tables:
         LOGS / "write_tables.log",
     threads: 1
     resources:
-        mem_mb=growing(1000),
+        mem_mb=memory_for_cells,
         runtime=growing(10),
     conda:
         ENVIRONMENT
@@ -43,7 +43,7 @@ rule draw_figures:
         LOGS / "draw_figures.log",
     threads: 4
     resources:
-        mem_mb=growing(2000),
+        mem_mb=memory_for_cells,
         runtime=growing(60),
     conda:
         ENVIRONMENT
@@ -68,7 +68,7 @@ rule draw_umap:
         LOGS / "draw_umap.log",
     threads: 1
     resources:
-        mem_mb=growing(1000),
+        mem_mb=memory_for_cells,
         runtime=growing(10),
     conda:
         ENVIRONMENT
@@ -95,7 +95,7 @@ rule write_report:
         LOGS / "write_report.log",
     threads: 1
     resources:
-        mem_mb=growing(1000),
+        mem_mb=memory_for_cells,
         runtime=growing(10),
     conda:
         ENVIRONMENT

@@ -18,7 +18,7 @@ from glmmcore.abundance.reading.survey import survey
 from glmmcore.abundance.reading.tally import Cells, parse_counts, tally
 from glmmcore.abundance.reading.values import listed
 from glmmcore.commands import guess
-from glmmcore.errors import ConfigError, DataError, GLMMError
+from glmmcore.errors import ConfigError, DataError, DataWarning, GLMMError, warn
 from glmmcore.files import write_text
 
 CONTROLS = ("control", "ctrl", "normal", "healthy", "wt", "untreated", "none", "negative", "no", "n")
@@ -33,7 +33,8 @@ def init(
         raise ConfigError(f"{output} exists already. Remove it, or name another file with --output.")
     options = {key: value for key, value in table_options.items() if value is not None}
     entries = [{"path": file, **options} if options else file for file in files]
-    found = survey(resolve_inputs(entries))
+    sources = resolve_inputs(entries)
+    found = survey(sources)
     roles = guess.guess_roles(found.columns, found.is_table, donor, cell_type)
     if roles.cell_type is None and not found.has_expression:
         raise DataError(
@@ -45,6 +46,13 @@ def init(
     write_text(output, text)
     run = "glmmcore run" if output == "config.yaml" else f"glmmcore run {shlex.quote(output)}"
     print(f"{text}\nWrote {output}. These are guesses: check them, then type `{run}`.")
+    if roles.cell_type is None:
+        from glmmcore.abundance.markers.label import check_defaults
+
+        try:
+            check_defaults(sources[0])
+        except DataError as error:
+            warn(f"Edit `markers` in {output} before you run it. {error}", DataWarning)
 
 
 def _choose_covariates(cells: pd.DataFrame, roles: guess.Roles) -> tuple[list[str], dict[str, str]]:

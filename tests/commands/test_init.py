@@ -74,10 +74,14 @@ def test_a_table_of_counts(cells):
     assert runs(config, counts)
 
 
-def test_cells_with_expression_but_no_labels_get_markers(cells):
-    ad.AnnData(np.ones((1200, 2)), obs=cells[["Sample ID"]]).write_h5ad("raw.h5ad")
+@pytest.mark.parametrize("genes", [["PTPRC", "EPCAM", "DCN"], ["PTPRC", "EPCAM", "ACTB"]])
+def test_cells_with_expression_but_no_labels_get_markers(cells, genes, capsys):
+    ad.AnnData(np.ones((1200, 3)), obs=cells[["Sample ID"]], var=pd.DataFrame(index=genes)).write_h5ad(
+        "raw.h5ad"
+    )
     config = init("raw.h5ad")
     assert (config["donor"], config["markers"]) == ("Sample ID", True)
+    assert ("none of the markers for 'Stromal'" in capsys.readouterr().err) == ("DCN" not in genes)
 
 
 def test_what_cannot_be_guessed_is_asked_for(cells, capsys):

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow.parquet import ParquetWriter
 
-from glmmcore.abundance.markers.genes import DEFAULT_SETS, Genes
+from glmmcore.abundance.markers.genes import DEFAULT_SETS, ENSEMBL_IDS, Genes
 from glmmcore.abundance.markers.matrix import find_counts
 from glmmcore.abundance.markers.scores import best_set
 from glmmcore.abundance.reading.formats import is_anndata
@@ -60,6 +60,13 @@ def label_cells(sources: Sequence[Source], settings: object, destination: str | 
     for (kind, remark), files in remarks.items():
         summary[kind].append(f"{listed(files, 3)}: {remark}")
     return summary
+
+
+def check_defaults(source: Source) -> None:
+    """Refuse a file that the default settings could not label, without reading its whole matrix."""
+    with open_store(source) as store:
+        genes = Genes(find_counts(store, None).var)
+        _members(store, _sets(DEFAULT_SETS), [gene for gene in ENSEMBL_IDS if genes.find(gene)])
 
 
 def _sets(given: Mapping[str, Sequence[str]] | Mapping[str, Mapping[str, str]]) -> dict[str, list[str]]:

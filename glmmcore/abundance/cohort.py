@@ -77,13 +77,14 @@ def select_cohort(study: Study, settings: Config) -> Study:
         ledger.drop_unknown(raw[name], unknown[name], ledger.kept)
     if (ledger.kept != eligible).any():
         stages.append(census("With a known donor, sample and cell type", cells[ledger.kept]))
-    identified = ledger.kept
+    identified, units = ledger.kept, group_codes(cells, unit_columns(cells))
     for name in settings["covariates"]:
         ledger.drop_unknown(raw[name], unknown[name], identified)
+        warnings += _partly_known(cells[identified], units[identified], name, unknown[name])
     if settings["covariates"]:
         stages.append(census("With every covariate known", cells[ledger.kept]))
 
-    units, least = group_codes(cells, unit_columns(cells)), settings["min_cells"]
+    least = settings["min_cells"]
     too_small = np.bincount(units, weights=cells[COUNT] * ledger.kept)[units] < least
     ledger.drop(too_small & ledger.kept, f"fewer than {least:,} cells" if least > 1 else "no cells")
     if least > 1:
@@ -184,6 +185,19 @@ def _lost_values(
                 f"{counted(cells.loc[rows, DONOR].nunique(), 'donor')}: {_distinct(ledger.of(rows))}"
             )
     return lost
+
+
+def _partly_known(cells: pd.DataFrame, units: np.ndarray, name: str, unknown: list) -> list[str]:
+    """Losing part of a sample changes its shares, as when a sheet has a donor's age on one row only."""
+    gap = (cells[name].isna() | cells[name].isin(unknown)).to_numpy()
+    split = (np.bincount(units, cells[COUNT] * gap) > 0) & (np.bincount(units, cells[COUNT] * ~gap) > 0)
+    if not split.any():
+        return []
+    return [
+        f"{name!r} is known for only some cells of the same {'sample' if SAMPLE in cells else 'donor'}, in "
+        f"{listed(cells.loc[split[units], DONOR].unique(), 5)}. The other cells were left out, which "
+        "distorts the shares if they are of particular types. Fill in the gaps if you can."
+    ]
 
 
 def _check_size(kept: pd.DataFrame, exclusions: pd.DataFrame, roles: dict[str, str]) -> None:

@@ -8,7 +8,7 @@ from glmmcore.abundance.reading.columns import check_columns, missing_column
 from glmmcore.abundance.reading.sources import Source, resolve_inputs, resolve_table
 from glmmcore.errors import ConfigError
 
-DEMO = "demo"
+DEMO, STAND_IN = "demo", "stand_in.h5ad"
 DEMO_COLUMNS = ("donor_id", "donor_age", "parity", "brca_status", "level0")
 
 
@@ -42,7 +42,9 @@ def check_sources(sources: list[Source], settings: Config, output: Path) -> None
         for name in wanted:
             if name not in (*DEMO_COLUMNS, *supplied):
                 raise missing_column(Source("The demo"), name, DEMO_COLUMNS)
-    for source in ([] if demo else sources) + find_donor_table(settings):
+    # A stand-in is rewritten only while the input is demo.
+    others = [source for source in sources if Path(source.location).name != STAND_IN]
+    for source in others + find_donor_table(settings):
         for folder in (output / name for name in ("steps", "tables", "figures")):
             if not source.is_remote and Path(source.location).resolve().is_relative_to(folder.resolve()):
                 raise ConfigError(

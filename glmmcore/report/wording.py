@@ -83,5 +83,5 @@ def _per(term: Term | None) -> str:
         return ""
     covariate = term.parts[0][0]
     if covariate.type == "standardised":
-        return f" for each standard deviation ({covariate.scale:.3g})"
-    return " for each unit"
+        return f" for each {covariate.scale:.3g} more, which is one standard deviation"
+    return " for each unit more"

@@ -48,6 +48,14 @@ def test_a_sample_with_an_unknown_covariate_goes_and_its_donor_stays():
     assert study.exclusions.to_numpy().tolist() == [["D1", "D1-tumour", "tissue is empty", 600]]
 
 
+def test_a_covariate_given_for_part_of_a_sample_is_warned_of():
+    table = counts().assign(
+        age=lambda each: each["age"].mask((each["donor"] == "D4") & (each["type"] != "B"))
+    )
+    [warning] = prepared(table, covariates=["age"]).warnings
+    assert warning.startswith("'age' is known for only some cells of the same donor, in 'D4'.")
+
+
 def test_a_mistyped_filter_is_noticed():
     with pytest.raises(
         ConfigError, match=r"names 'Tumor', which is not a value of 'tissue'. Nearest: 'tumour'"

@@ -57,6 +57,22 @@ def test_with_many_cells_a_paired_study_is_the_paired_t_test():
     assert ours["df"] == pytest.approx(11, rel=0.02)
 
 
+def test_real_paired_samples_give_glmer_s_answer_only_with_sample(shared):
+    table = pd.read_csv(shared / "data/counts/pelka2021_colon.csv")
+    keys = {
+        "cell_type": "compartment",
+        "count": "count",
+        "outcomes": "immune",
+        "covariates": ["age", "tissue"],
+    }
+    nested, flat = (
+        rows_of(analysed(table, sample=sample, **keys), "immune").loc["tissue[T.T]"]
+        for sample in ("sample", None)
+    )
+    assert nested["estimate"] == pytest.approx(0.414, abs=0.1 * nested["se"])
+    assert 2 < nested["estimate"] / nested["se"] < 3 < 30 < flat["estimate"] / flat["se"]
+
+
 def test_a_covariate_of_cells_is_a_within_covariate():
     cells = as_cells(counts(size=150))
     cells["depth"] = np.random.default_rng(0).normal(size=len(cells)) + 0.5 * (cells["type"] == "T")

@@ -21,10 +21,7 @@ def test_a_sentence_has_the_planted_direction_and_the_table_s_numbers():
     )
     assert said["T", "group[T.b]"].startswith("T has a smaller share")
     assert said["B", "age"].startswith("B shows no clear change with age")
-    assert (
-        f"standard deviation ({counts(donors=30).groupby('donor')['age'].first().std():.3g}"
-        in said["B", "age"]
-    )
+    assert f"for each {counts(donors=30).groupby('donor')['age'].first().std():.3g}" in said["B", "age"]
 
 
 def test_beside_an_interaction_a_term_says_where_it_holds():

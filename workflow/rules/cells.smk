@@ -3,7 +3,7 @@
 from glmmcore.abundance import sources
 
 READING = settings.for_reading(config)
-STAND_IN = STEPS / "stand_in.h5ad"
+STAND_IN = STEPS / sources.STAND_IN
 
 with launch.one_line_errors():
     SOURCES = sources.find_sources(READING, [str(STAND_IN)])

@@ -57,7 +57,8 @@ def plot_shares(
             ax.plot(
                 x[rows], share[rows], marker, color=colour, alpha=0.65, markersize=size, markeredgewidth=0
             )
-        ax.set(xlabel=style.plain(covariate, 28), ylabel=f"Share of {style.plain(chosen.base, 24)}")
+        of_what = f"Share of {chosen.base}" if len(chosen.base) <= 20 else "Share"
+        ax.set(xlabel=style.plain(covariate, 28), ylabel=style.plain(of_what))
         return ax
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from glmmcore.abundance.config.text import read_file
+from glmmcore.errors import ConfigError
 from glmmcore.files import PIPELINE
 
 PROFILES = PIPELINE / "workflow" / "profiles"
@@ -24,7 +25,7 @@ def run(arguments: Sequence[str]) -> None:
 def snakemake_arguments(arguments: Sequence[str]) -> list[str]:
     ours, theirs = [f"--snakefile={PIPELINE / 'Snakefile'}"], list(arguments)
     if (place := _config_place(theirs)) is not None:
-        read_file(theirs[place])  # Snakemake would answer bad YAML with a traceback
+        _check_readable(theirs[place])
         ours.append(f"--configfile={theirs.pop(place)}")
     if not any(map(SETS_CORES.fullmatch, theirs)) and "SNAKEMAKE_PROFILE" not in os.environ:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -46,6 +47,15 @@ def _config_place(arguments: Sequence[str]) -> int | None:
         elif CONFIG.fullmatch(argument) and not TAKES_YAML.fullmatch(option):
             return place
     return None
+
+
+def _check_readable(config: str) -> None:
+    """Snakemake reads the config before the Snakefile does, and answers a fault with a traceback."""
+    read_file(config)
+    try:
+        Path(config).read_text(encoding="utf-8")
+    except UnicodeDecodeError:
+        raise ConfigError(f"The config {config} is not UTF-8 text. Save it again as UTF-8.") from None
 
 
 def _profile(name: str) -> str:

@@ -3,6 +3,7 @@ import pytest
 from glmmcore import __version__
 from glmmcore.cli import main
 from glmmcore.commands.run import PROFILES, snakemake_arguments
+from glmmcore.errors import ConfigError
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +43,13 @@ def test_a_missing_config_gets_one_line(capsys):
     assert (
         capsys.readouterr().err == "Error: The config other.yaml cannot be read: No such file or directory.\n"
     )
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_a_config_in_another_encoding_is_refused(tmp_path, encoding):
+    (tmp_path / "other.yaml").write_text("input: Zürich.h5ad\n", encoding=encoding)
+    with pytest.raises(ConfigError, match="UTF-8"):
+        snakemake_arguments(["other.yaml"])
 
 
 def test_version(capsys):

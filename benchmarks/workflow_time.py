@@ -62,7 +62,7 @@ def main() -> None:
     imports = import_seconds(options)
     runs = [run([*options, "--cores", "2"]) for _ in range(arguments.repeats)]
 
-    print("| Rule | Seconds | Imports, seconds | Peak MB |\n| --- | --- | --- | --- |")
+    print("| Rule | Seconds in its script | Seconds of imports | Peak MB |\n| --- | --- | --- | --- |")
     for rule in runs[0][1]:
         seconds, megabytes = zip(*(usage[rule] for _, usage, _ in runs), strict=True)
         print(f"| `{rule}` | {median(seconds):.1f} | {imports[rule]:.1f} | {max(megabytes):.0f} |")

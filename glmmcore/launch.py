@@ -2,6 +2,7 @@
 
 import fcntl
 import gc
+import hashlib
 import sys
 import time
 import uuid
@@ -99,7 +100,8 @@ def _redoing_strange_results(workflow: Any, output: Path, dry: bool) -> Iterator
 
     So the records and the results share a token, and results with another token are made again.
     """
-    ours, theirs = Path(".snakemake/glmmcore-token"), output / ".token"
+    ours = Path(".snakemake/glmmcore", hashlib.sha256(bytes(output)).hexdigest())
+    theirs = output / ".token"
     token = ours.read_text() if ours.exists() else uuid.uuid4().hex
     strange = (output / "steps").exists() and not (theirs.exists() and theirs.read_text() == token)
     if strange:

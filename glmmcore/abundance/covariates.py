@@ -9,6 +9,7 @@ import pandas as pd
 from glmmcore.abundance import columns, spelling
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.limits import MAX_LEVELS
+from glmmcore.abundance.reading.values import listed
 from glmmcore.abundance.replication import check_replication
 from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Covariate, Study, group_codes, unit_columns
 from glmmcore.errors import ConfigError, DataError
@@ -40,7 +41,7 @@ def code_covariates(study: Study, settings: Config) -> Study:
             covariate = _standardise(cells, covariate, entry.get("over", "donors"), settings["max_cells"])
             cells[name] = (cells[name] - covariate.centre) / covariate.scale
         coded.append(covariate)
-        study = study.noting(_choices(entry, covariate))
+        study = study.noting(_merges(entry) + _choices(entry, covariate))
     return check_replication(replace(study, cells=cells, covariates=coded))
 
 
@@ -117,6 +118,13 @@ def _standardise(cells: pd.DataFrame, covariate: Covariate, over: str, max_cells
     centre = np.average(values, weights=weights)
     scale = np.sqrt(np.sum(weights * (values - centre) ** 2) / (weights.sum() - 1))
     return replace(covariate, centre=float(centre), scale=float(scale), over=over)
+
+
+def _merges(entry: Config) -> list[str]:
+    return [
+        f"The level {level!r} of {entry['column']!r} stands for {listed(values)}."
+        for level, values in entry.get("merge", {}).items()
+    ]
 
 
 def _choices(entry: Config, covariate: Covariate) -> list[str]:

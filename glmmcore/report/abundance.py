@@ -60,7 +60,10 @@ def write_report(
         draw=config.get("subsample"),
         methods=methods_paragraph(analysis, config),
         config=yaml.safe_dump(
-            _without_secrets(config), sort_keys=False, allow_unicode=True, default_flow_style=None
+            _without_secrets(config | {"outcomes": [each or "all" for each in config["outcomes"]]}),
+            sort_keys=False,
+            allow_unicode=True,
+            default_flow_style=None,
         ),
     )
 

@@ -57,6 +57,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], align: str, capt
         lines += [rf"\caption{{{caption}}} \\", r"\hline", head, r"\hline", r"\endfirsthead"]
         lines += [r"\hline", head, r"\hline", r"\endhead", *body, r"\hline", r"\end{longtable}"]
     else:
-        lines = [r"\begin{table}", r"\centering", rf"\caption{{{caption}}}", rf"\begin{{tabular}}{{{align}}}"]
+        lines = [
+            r"\begin{table}",
+            r"\centering\small",
+            rf"\caption{{{caption}}}\smallskip",
+            rf"\begin{{tabular}}{{{align}}}",
+        ]
         lines += [r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", r"\end{table}"]
     return "\n".join(lines) + "\n"

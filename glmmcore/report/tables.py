@@ -75,6 +75,9 @@ def _odds_ratios(analysis: Analysis, remark: str) -> str:
         values += [numbers.p_value(row.p_value), numbers.p_value(row.q_value)]
         rows.append([latex.escape(row.outcome), latex.escape(labels[row.term]), *map(_text, values)])
     header = ["Outcome", "Term", "Odds ratio", r"95\% interval", "$p$", "$q$"]
+    if len(analysis.outcomes) == 1:
+        caption = f"Odds ratios for {latex.escape(analysis.outcomes[0].name)}."
+        return latex.table(header[1:-1], [row[1:-1] for row in rows], "lrrr", caption + remark)
     caption = "Odds ratios. The $q$-values are Benjamini--Hochberg's, for each term across outcomes."
     return latex.table(header, rows, "llrrrr", caption + remark)
 

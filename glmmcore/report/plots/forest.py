@@ -85,5 +85,5 @@ def _draw(ax: Axes, rows: pd.DataFrame) -> None:
 
 def _ticks(low: float, high: float) -> list[float]:
     if high / low < 3:
-        return list(MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(low, high))
+        return list(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high))
     return next(ticks for span, ticks in TICKS if high / low < span)

@@ -45,14 +45,19 @@ class Asymptotics:
         self.centre = np.zeros(len(problem.deviations))
         if between and np.abs(self.columns @ self.leverage.sum(axis=0) - 1).max() < 1e-8:
             # With an intercept, where a within column has its zero must not matter; in Ĉ₃ as printed it does.
-            sizes = problem.sizes if problem.trials is None else problem.unit_sums(problem.trials)
-            self.centre = sizes @ self.within_means / sizes.sum()
+            if problem.trials is None:
+                self.centre = problem.sizes.dot(self.within_means) / problem.response.size
+            else:
+                totals = problem.unit_sums(problem.trials)
+                self.centre = (
+                    totals.dot(self.within_means) + problem.deviations.dot(problem.trials)
+                ) / totals.sum()
             self.within_means = self.within_means - self.centre
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
         problem = self.problem
-        weights = problem.design.family.expected_weight(problem.response, problem.trial_counts, self.eta)
+        weights = problem.design.family.expected_weight(problem.trial_counts, self.eta)
         return weights / self.fitted.dispersion
 
     @functools.cached_property

@@ -6,7 +6,8 @@ import math
 import numpy as np
 from scipy import special
 
-from glmmcore.inference.covariance import from_blocks, in_user_units, scale_information
+from glmmcore.errors import InferenceWarning, warn
+from glmmcore.inference.covariance import criterion_information, from_blocks, in_user_units
 from glmmcore.inference.profile import QUICK, variance_limits
 from glmmcore.inference.shape import NORMAL, Shape, measure_shape
 from glmmcore.inference.working import WorkingModel
@@ -18,6 +19,12 @@ class Calibration:
 
     def __init__(self, fitted: Estimate) -> None:
         self.fitted = fitted.by("reml", None)
+        if fitted.converged and not self.fitted.converged:
+            warn(
+                "se='calibrated' rests on the REML fit, which has no settled estimate for these data. "
+                "Do not use these errors; the data say too little about the variance between clusters.",
+                InferenceWarning,
+            )
         self.working = self.fitted.full and WorkingModel(self.fitted.full)
 
     @functools.cached_property
@@ -36,7 +43,7 @@ class Calibration:
         """D⁻¹ for the coefficients; a variance's error allows for the shape of the effects."""
         inner, terms = np.zeros((0, 0)), len(self.fitted.design.names)
         if optimum := self.fitted.optimum:
-            inner = from_blocks(optimum, scale_information(optimum), is_linked=False)
+            inner = from_blocks(optimum, criterion_information(optimum, exact=False), is_linked=False)
         covariance = in_user_units(self.fitted, inner)
         for place, shape in enumerate(self.shapes, terms):
             covariance[place] *= math.sqrt(shape.inflation)

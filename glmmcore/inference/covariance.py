@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from glmmcore.model.differences import differentiate, step_lengths
 from glmmcore.model.estimate import Estimate
-from glmmcore.model.newton import identity, maximise, solve
-from glmmcore.model.optimum import Optimum, criterion
-from glmmcore.model.restriction import drift
+from glmmcore.model.newton import identity, solve
+from glmmcore.model.optimum import Optimum
+from glmmcore.model.restriction import ScaleCriterion, drift, scale_information
 
 
 def inverse(information: np.ndarray) -> np.ndarray:
@@ -20,26 +19,19 @@ def parameter_count(fitted: Estimate) -> int:
     return len(design.names) + len(design.groups) + design.family.has_dispersion
 
 
-def scale_information(optimum: Optimum) -> np.ndarray:
-    """Minus the Hessian in the scale parameters of ℓ(β(s), s)."""
-    count, hessian = optimum.parameters.coefficients, optimum.point.hessian
-    return -hessian[count:, count:] - hessian[count:, :count] @ drift(optimum.point, count)
-
-
-def restricted_scale_information(optimum: Optimum) -> np.ndarray:
-    """The same for the REML criterion, by differences."""
-    parameters, point, likelihood = optimum.parameters, optimum.point, optimum.likelihood.fork()
-    count, direction = parameters.coefficients, drift(point, parameters.coefficients)
-
-    def profile(scales: np.ndarray) -> float:
-        theta = np.append(point.theta[:count] + direction @ (scales - point.theta[count:]), scales)
-        top = maximise(likelihood, likelihood(theta), parameters.box.holding(theta, count))
-        return criterion(likelihood, likelihood(top.point.theta + top.step.direction), is_restricted=True)
-
-    noise = max(parameters.box.noise, likelihood.roughness)
-    box = parameters.box.tail(count, noise)
-    lengths = step_lengths(point.hessian.diagonal()[count:], slice(None), noise)
-    return -differentiate(profile, point.theta[count:], lengths, box).hessian
+def criterion_information(optimum: Optimum, exact: bool) -> np.ndarray:
+    """Minus the criterion's Hessian in s. In ρ, REML's adjustment hardly bends, so unless `exact` it is left
+    out where ℓ's own curvature is ample."""
+    count = optimum.parameters.coefficients
+    information = scale_information(optimum.point, count)
+    if (
+        optimum.restriction
+        and optimum.record.converged
+        and information.size
+        and (exact or not solve(information - identity(len(information)), information)[1])
+    ):
+        return -ScaleCriterion(optimum.likelihood.fork(), optimum.point)(optimum.point.theta[count:]).hessian
+    return information
 
 
 def in_user_units(fitted: Estimate, covariance: np.ndarray) -> np.ndarray:
@@ -81,6 +73,6 @@ def hessian_covariance(fitted: Estimate) -> np.ndarray:
         return in_user_units(fitted, np.zeros((0, 0)))
     if optimum.information is not None:
         return in_user_units(fitted, inverse(optimum.information))
-    scales = restricted_scale_information(optimum) if optimum.restriction else scale_information(optimum)
+    scales = criterion_information(optimum, exact=True)
     is_linked = fitted.design.family.name != "gaussian"
     return in_user_units(fitted, from_blocks(optimum, scales, is_linked))

@@ -5,6 +5,7 @@ import numpy as np
 from glmmcore.errors import ConvergenceWarning, GLMMWarning, SeparationWarning
 from glmmcore.model.estimate import Estimate
 from glmmcore.model.parameters import LARGEST_VARIANCE
+from glmmcore.model.restriction import rounding_in_inverse
 
 NOTICEABLE = 0.005  # standard errors
 
@@ -32,7 +33,7 @@ def doubts(fitted: Estimate) -> list[tuple[str, type[GLMMWarning]]]:
         found.append((message, SeparationWarning))
     if fitted.optimum is None:
         return found
-    record = fitted.optimum.record
+    record, count = fitted.optimum.record, fitted.optimum.parameters.coefficients
     if fitted.is_unbounded:
         message = (
             f"The variance between clusters has no finite estimate (it was stopped at {LARGEST_VARIANCE:g}): too few "
@@ -52,6 +53,11 @@ def doubts(fitted: Estimate) -> list[tuple[str, type[GLMMWarning]]]:
         message = (
             "The counts are so large, or the response so nearly exact, that rounding may leave an error of "
             f"{fitted.optimum.parameters.box.noise:.1g} in the log-likelihood, and as much in the estimates."
+        )
+    elif rounding_in_inverse(-fitted.optimum.point.hessian[:count, :count]) > NOTICEABLE / 50:
+        message = (
+            "The terms are so nearly aliased that rounding may have spoilt the estimates. "
+            "Look for a covariate with one extreme value, or two that are almost the same."
         )
     else:
         return found

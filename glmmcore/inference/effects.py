@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmcore.model.estimate import Estimate
-from glmmcore.model.likelihood import Quadrature
+from glmmcore.model.likelihood import Likelihood, Quadrature
 from glmmcore.model.optimum import Optimum
 
 
@@ -14,8 +14,10 @@ class Effects(NamedTuple):
     variances: np.ndarray
 
 
-def at_estimates(optimum: Optimum) -> Quadrature:
+def at_estimates(optimum: Optimum) -> Likelihood:
     """A likelihood whose modes are the joint mode of the random intercepts at the estimates."""
+    if optimum.likelihood.theta is optimum.point.theta and len(optimum.problem.levels) == 1:
+        return optimum.likelihood
     laplace = Quadrature(
         optimum.problem, optimum.parameters, 1, after=optimum.likelihood, mode_tolerance=1e-10
     )

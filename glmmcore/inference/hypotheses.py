@@ -9,9 +9,10 @@ from scipy import special
 from glmmcore.errors import GLMMError, InferenceWarning, warn
 from glmmcore.inference.intervals import Inference
 from glmmcore.inference.profile import coefficient_limits, likelihood_of
+from glmmcore.model.aliases import dependencies, triangle
 from glmmcore.model.design import Design, Grouping
 from glmmcore.model.estimate import Estimate, fit_levels
-from glmmcore.model.problem import arrange, dependencies, triangle
+from glmmcore.model.problem import arrange
 from glmmcore.model.strata import strata
 
 
@@ -22,8 +23,6 @@ class TestResult(NamedTuple):
     df: int
     df_denominator: float
     p_value: float
-
-    __test__ = False  # type: ignore[misc]  # or pytest collects it by its name
 
 
 def _upper_tail(statistic: float, df: int, denominator: float) -> float:
@@ -108,7 +107,11 @@ def _same(one: np.ndarray | None, other: np.ndarray | None) -> bool:
 
 
 def _same_clusters(one: Grouping, other: Grouping) -> bool:
-    return len(one.labels) == len(other.labels) == np.unique(one.codes * len(other.labels) + other.codes).size
+    return (
+        len(one.labels)
+        == len(other.labels)
+        == np.unique(one.codes.astype(np.intp) * len(other.labels) + other.codes).size
+    )
 
 
 def nested_test(one: Estimate, other: Estimate) -> TestResult:

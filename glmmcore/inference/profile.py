@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmmcore.errors import ConvergenceWarning, warn
+from glmmcore.errors import ConvergenceWarning, InferenceWarning, warn
 from glmmcore.inference.covariance import hessian_covariance, inverse
 from glmmcore.model.design import Design
 from glmmcore.model.estimate import Estimate, estimate
 from glmmcore.model.likelihood import Likelihood
-from glmmcore.model.newton import Point, bounded_move, maximise, newton_step
-from glmmcore.model.optimum import Optimum, criterion, finer
-from glmmcore.model.restriction import Restriction
+from glmmcore.model.newton import Point, bounded_move, newton_step
+from glmmcore.model.optimum import Optimum, finer
+from glmmcore.model.restriction import Restriction, climb, criterion
 
 PRECISE, QUICK = 0.005, 0.05  # standard errors; a last step along the slope leaves a small part of that
 CHECKED_BEYOND = 0.7  # in ρ: further from the estimate, the rule that sufficed there is checked again
@@ -24,11 +24,18 @@ def crossing(
 ) -> float:
     """Where a rising function that is 0 at 0 reaches the target; infinity if it does not by `furthest`.
 
-    The function returns its value and its slope, or 0 for a slope that it does not know.
+    The function returns its value and its slope, or 0 for a slope that it does not know. Where it fails it
+    returns NaN and is approached in shorter steps; if that fails too, so does the search.
     """
     low, high, last, distance = 0.0, math.inf, (0.0, 0.0), min(guess, furthest)
+    failures = 0
     for _ in range(60):
         here, (value, slope) = distance, root(distance)
+        if math.isnan(value):
+            failures, distance = failures + 1, (low + here) / 2
+            if failures > 3:
+                return math.nan
+            continue
         if value >= target:
             high = here
         elif here >= furthest:
@@ -41,7 +48,7 @@ def crossing(
         if abs(value - target) < close * target and math.isfinite(distance):
             return min(distance, furthest)
         if math.isinf(high):
-            distance = min(distance, 4 * here, furthest)
+            distance = min(distance, 2 * here, furthest)
         elif not low < distance < high:
             distance = (low + high) / 2
         if high - low < 1e-6 * low:
@@ -51,7 +58,7 @@ def crossing(
 
 
 def _root(fall: float) -> float:
-    return math.sqrt(2 * max(fall, 0.0))
+    return 0.0 if fall < 0 else math.sqrt(2 * fall)
 
 
 class _FrozenRestriction(Restriction):
@@ -83,14 +90,16 @@ class ScaleProfile:
                 self.likelihood, after=restriction
             )
         held = box.holding(theta, place, place + 1)
-        point, step, converged, _ = maximise(
+        point, step, converged, _ = climb(
             self.likelihood, self.likelihood(theta), held, restriction, 2 * self.close
         )
-        if not math.isfinite(height := criterion(self.likelihood, point, restriction is not None)):
-            return math.inf, 0.0
+        if not (
+            converged and math.isfinite(height := criterion(self.likelihood, point, restriction is not None))
+        ):
+            return math.nan, 0.0
         gradient, hessian = restriction.added_to(point) if restriction else point[2:]
         self.last = point
-        return self.top - height - converged * step.size**2 / 2, -float(
+        return self.top - height - step.size**2 / 2, -float(
             gradient[place] + hessian[place].dot(step.direction)
         )
 
@@ -112,17 +121,28 @@ class ScaleProfile:
         furthest = box.upper[self.place] - start if sign > 0 else start - box.lower[self.place]
         if furthest <= 0:
             return sign * math.inf
-        wald = min(target * math.sqrt(inverse(-point.hessian)[self.place, self.place]), 3.0)
+        wald = min(target * math.sqrt(inverse(-point.hessian)[self.place, self.place]), 2.0)
         distance = wald * (1 + sign * wald / 6 + wald**2 / 36)  # as a chi-square's likelihood would have it
 
         def root(away: float) -> tuple[float, float]:
             fall, slope = self.fall(start + sign * away)
             return _root(fall), sign * slope / (_root(fall) or math.inf)
 
+        guess = distance
         while True:
-            distance = crossing(root, target, distance, furthest, self.close)
-            if not (self.is_adaptive and sign * distance > CHECKED_BEYOND and self._needs_finer_rule()):
-                return start + sign * distance
+            distance = crossing(root, target, guess, furthest, self.close)
+            if math.isnan(distance) or sign * distance > CHECKED_BEYOND:
+                guess = abs(self.last.theta[self.place] - start) or guess
+                if self.is_adaptive and self._needs_finer_rule():
+                    continue
+            if math.isnan(distance):
+                side = "upper limit is given as infinity" if sign > 0 else "lower limit is given as zero"
+                warn(
+                    f"The likelihood could not be followed to the end of a variance's interval, so its {side}.",
+                    InferenceWarning,
+                )
+                return sign * math.inf
+            return start + sign * distance
 
 
 def variance_limits(
@@ -130,7 +150,7 @@ def variance_limits(
 ) -> tuple[float, float]:
     """`below` and `above` are the cutoffs of the likelihood ratio on each side."""
     full = fitted.full
-    if not (full and fitted.optimum and level in full.problem.levels):
+    if not (full and fitted.optimum and fitted.converged and level in full.problem.levels):
         return 0.0, math.inf
     top = max(full.criterion, fitted.optimum.criterion)
     profile = ScaleProfile(full, full.parameters.place(level), top, not fitted.settings.nodes, close)

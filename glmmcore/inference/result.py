@@ -24,7 +24,11 @@ from glmmcore.model.frame import Frame, read_frame
 from glmmcore.model.optimum import Record
 from glmmcore.model.terms import Terms
 
-_COLUMNS = pd.Index(COLUMNS)
+
+@functools.lru_cache
+def _index(*names: str) -> pd.Index:
+    """pandas takes longer over an index than a small model takes to fit."""
+    return pd.Index(names)
 
 
 class Fit:
@@ -68,7 +72,9 @@ class Fit:
 
     def table(self, se: str = "calibrated", level: float = 0.95) -> pd.DataFrame:
         """Each parameter's estimate, standard error, degrees of freedom, interval and p-value."""
-        return pd.DataFrame(self._inference.table(se, level), self._names, _COLUMNS.copy())
+        return pd.DataFrame(
+            self._inference.table(se, level), _index(*self._names).view(), _index(*COLUMNS).view(), copy=False
+        )
 
     def vcov(self, se: str = "calibrated") -> pd.DataFrame:
         """The covariance of the rows of `table`."""
@@ -84,7 +90,7 @@ class Fit:
         """Linear combinations of coefficients, given as {name: {coefficient: weight}}."""
         labels, matrix = contrast_matrix(contrasts, self._terms.names)
         lines = self._inference.contrasts(matrix, se, level, self._inference.covariance(se))
-        return pd.DataFrame(lines, labels, _COLUMNS.copy(), dtype=float)
+        return pd.DataFrame(lines, labels, COLUMNS, dtype=float)
 
     def wald_test(self, terms: Names | Mapping[str, Any], se: str = "calibrated") -> TestResult:
         """That the terms, or the contrasts, are all zero."""

@@ -68,7 +68,8 @@ def _numbers(expression: Expression, frame: Frame, advice: str) -> np.ndarray:
     if np.shape(values) not in ((), (len(frame),)):
         raise FormulaError(f"{expression.text!r} must give one number a row.")
     values = np.asarray(values, dtype=float) if np.ndim(values) else np.full(len(frame), float(values))
-    frame.require_finite(values, expression.text)
+    if not expression.is_column:  # the columns have been checked
+        frame.require_finite(values, expression.text)
     return values
 
 
@@ -104,7 +105,7 @@ def read_grouping(columns: tuple[str, ...], frame: Frame) -> Grouping:
     factors = [as_factor(frame.columns[column]) for column in columns]
     codes, labels = factors[0].codes, factors[0].levels
     for factor in factors[1:]:
-        codes, _ = pd.factorize(codes * len(factor.levels) + factor.codes, sort=True)
+        codes, _ = pd.factorize(codes.astype(np.intp) * len(factor.levels) + factor.codes, sort=True)
     if len(factors) > 1:
         rows = example_rows(codes, codes.max() + 1)
         labels = pd.MultiIndex.from_arrays([factor.levels[factor.codes[rows]] for factor in factors])
@@ -114,7 +115,9 @@ def read_grouping(columns: tuple[str, ...], frame: Frame) -> Grouping:
 def example_rows(codes: np.ndarray, count: int) -> np.ndarray:
     """One row for each code."""
     rows = np.zeros(count, dtype=np.intp)
-    rows[codes] = np.arange(codes.size)
+    for start in range(0, codes.size, 2**14):
+        block = codes[start : start + 2**14]
+        rows[block] = np.arange(start, start + block.size)
     return rows
 
 
@@ -141,9 +144,6 @@ def _groupings(formula: Formula, frame: Frame) -> tuple[Grouping, ...]:
 
 def build_design(formula: Formula, frame: Frame, family: Family) -> tuple[Design, Terms, Frame]:
     """Also returns the rows that were used."""
-    for name, column in frame.columns.items():
-        if isinstance(column, np.ndarray):
-            frame.require_finite(column, name)
     response, trials = _response(formula, frame, family)
     if trials is not None and not trials.all():
         if not trials.any():

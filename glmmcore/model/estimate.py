@@ -1,7 +1,7 @@
 """Fits a design by one of the four methods, and settles the edge cases: zero variances and separation."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -82,7 +82,7 @@ class Estimate:
 
     def by(self, method: str, nodes: int | None) -> "Estimate":
         """The same model, estimated in another way."""
-        settings = replace(self.settings, method=method, nodes=nodes)
+        settings = Settings(method, nodes, self.settings.threads)
         if settings != self.settings and settings not in self._others:
             self._others[settings] = estimate(self.design, settings, after=self)
         return self._others.get(settings, self)
@@ -94,7 +94,7 @@ class Estimate:
 
     @property
     def converged(self) -> bool:
-        return not self.is_unbounded and all(each.record.converged for each in (self.optimum,) if each)
+        return not self.is_unbounded and (self.optimum is None or self.optimum.record.converged)
 
 
 class _SeparationWatch:
@@ -174,7 +174,7 @@ def _limit(design: Design, settings: Settings, separation: Separation) -> Estima
 
 def estimate(design: Design, settings: Settings, after: Estimate | None = None) -> Estimate:
     """`after` is a fit of the same design to start from."""
-    if after and after.separation:
+    if after and after.separation and not after.full:
         return _limit(design, settings, after.separation)
     start = after.full if after and not after.settings.nodes else None
     if after and after.full:
@@ -188,4 +188,6 @@ def estimate(design: Design, settings: Settings, after: Estimate | None = None) 
     full = _optimum(problem, settings, watch, start)
     if watch.found:
         return _limit(design, settings, watch.found)
-    return Estimate(design, settings, _best_with_zeros(full, settings), full, layers)
+    return Estimate(
+        design, settings, _best_with_zeros(full, settings), full, layers, after.separation if after else None
+    )

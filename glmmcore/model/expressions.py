@@ -38,7 +38,13 @@ class Expression:
     def columns(self) -> tuple[str, ...]:
         return tuple(self.names.values())
 
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self.tree, ast.Name)
+
     def evaluate(self, values: Mapping[str, Any]) -> Any:
+        if self.is_column:
+            return values[self.columns[0]]
         scope = {**FUNCTIONS, **{name: values[column] for name, column in self.names.items()}}
         try:
             with np.errstate(all="ignore"):  # the caller names the first row that is not finite

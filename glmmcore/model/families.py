@@ -48,8 +48,8 @@ class Family:
         """The kernel, its derivative in η, and minus its second derivative."""
         raise NotImplementedError
 
-    def expected_weight(self, y: np.ndarray, trials: Trials, eta: np.ndarray) -> np.ndarray:
-        return self.terms(y, trials, eta)[2]
+    def expected_weight(self, trials: Trials, eta: np.ndarray) -> np.ndarray:
+        return self.variance(self.mean(eta))
 
     def normaliser(self, log_dispersion: float) -> tuple[float, float, float]:
         """With its first two derivatives in log φ."""
@@ -93,6 +93,10 @@ class Binomial(Family):
         kernel = y * eta + trials * special.log_expit(-eta)
         return kernel, y * failure - (trials - y) * success, trials * success * failure
 
+    def expected_weight(self, trials: Trials, eta: np.ndarray) -> np.ndarray:
+        odds = np.exp(-np.abs(eta))
+        return trials * odds / (1 + odds) ** 2
+
     def constant(self, response: np.ndarray, trials: np.ndarray | None) -> float:
         if trials is None:
             return 0.0
@@ -109,6 +113,8 @@ class Binomial(Family):
     def draw(
         self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: float
     ) -> np.ndarray:
+        if isinstance(trials, int) and trials <= 8:  # numpy's sampler prepares itself anew for every mean
+            return (random.random((trials, mean.size)) < mean).sum(axis=0, dtype=float)
         return random.binomial(np.asarray(trials, dtype=np.int64), mean).astype(float)
 
     def tails(
@@ -166,7 +172,7 @@ class Gamma(Family):
         excess = np.expm1(y - eta)
         return y - eta - excess, excess, excess + 1
 
-    def expected_weight(self, y: np.ndarray, trials: Trials, eta: np.ndarray) -> np.ndarray:
+    def expected_weight(self, trials: Trials, eta: np.ndarray) -> np.ndarray:
         return np.ones_like(eta)
 
     def normaliser(self, log_dispersion: float) -> tuple[float, float, float]:

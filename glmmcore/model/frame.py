@@ -14,7 +14,7 @@ from glmmcore.model.threads import Workers
 
 @dataclass(frozen=True)
 class Factor:
-    codes: np.ndarray  # −1 where missing
+    codes: np.ndarray  # −1 where missing; as narrow as pandas had them, so widen them before arithmetic
     levels: pd.Index
 
     def __getitem__(self, rows: np.ndarray) -> "Factor":
@@ -22,9 +22,13 @@ class Factor:
 
     def without_unused(self) -> "Factor":
         used = np.zeros(len(self.levels) + 1, dtype=bool)
-        used[self.codes] = True
-        if used[:-1].all():
-            return self
+        for codes in (
+            self.codes[:: 1 + self.codes.size // 4096],
+            self.codes,
+        ):  # a sample mostly shows them all
+            used[codes] = True
+            if used[:-1].all():
+                return self
         renumbered = np.append(np.cumsum(used[:-1]) - 1, -1)
         return Factor(renumbered[self.codes], self.levels[used[:-1]])
 
@@ -36,19 +40,26 @@ Column = np.ndarray | Factor
 class Frame:
     columns: dict[str, Column]
     index: pd.Index
+    threads: int = 1
 
     def __len__(self) -> int:
         return len(self.index)
 
     def rows(self, keep: np.ndarray) -> "Frame":
-        return Frame({name: column[keep] for name, column in self.columns.items()}, self.index[keep])
+        return Frame(
+            {name: column[keep] for name, column in self.columns.items()}, self.index[keep], self.threads
+        )
 
     def values(self, name: str, keep_integers: bool = False) -> Any:
         """A column for arithmetic. Integers become floats, whose powers cannot wrap round."""
         column = self.columns[name]
         if isinstance(column, Factor):
             return pd.Categorical.from_codes(column.codes, column.levels, validate=False)
-        return column if keep_integers or column.dtype == bool else column.astype(float, copy=False)
+        if column.dtype in (bool, float):
+            return column
+        return Workers(self.threads, len(self)).copy(
+            column, np.int64 if keep_integers and column.dtype.kind == "i" else float
+        )
 
     def refuse(self, bad: np.ndarray, values: Any, name: str, problem: str) -> None:
         if bad.any():
@@ -64,7 +75,7 @@ def as_factor(column: Column) -> Factor:
     if isinstance(column, Factor):
         return column
     if column.dtype.kind == "i" and 0 <= column.min() <= column.max() < 2 * column.size:
-        return Factor(column, pd.Index(np.arange(column.max() + 1))).without_unused()
+        return Factor(column, pd.Index(np.arange(int(column.max()) + 1))).without_unused()
     codes, levels = pd.factorize(column, sort=True)
     return Factor(codes, pd.Index(levels))
 
@@ -92,19 +103,22 @@ def _from_objects(name: str, values: np.ndarray) -> Column:
     return Factor(codes, pd.Index(levels))
 
 
-def _read(name: str, series: pd.Series) -> tuple[Column, np.ndarray | None]:
+def _read(name: str, series: pd.Series, workers: Workers) -> tuple[Column, np.ndarray | None]:
     """The column, and its missing rows if it has any."""
     column: Column
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
-        column = Factor(series.array.codes.astype(np.intp), series.dtype.categories).without_unused()
+        column = Factor(series.array.codes.copy(), series.dtype.categories).without_unused()
     elif kind in "biu":
         dtype = {"b": bool, "i": np.int64, "u": np.uint64}[kind]
         if not isinstance(series.dtype, np.dtype) and series.hasnans:
             return series.to_numpy(dtype=dtype, na_value=0), series.isna().to_numpy()
-        return series.to_numpy(dtype=dtype, copy=True), None
+        values = series.to_numpy(dtype=dtype)
+        return values.astype(
+            np.int8 if kind != "b" and 0 <= values.min() <= values.max() < 128 else dtype
+        ), None
     elif kind == "f":
-        column = np.array(series.to_numpy(dtype=float) if series.dtype == float else series.astype(float))
+        column = workers.copy((series if series.dtype == float else series.astype(float)).to_numpy(), float)
     elif series.dtype == object:
         column = _from_objects(name, series.to_numpy())
     elif kind in "OU":
@@ -112,8 +126,12 @@ def _read(name: str, series: pd.Series) -> tuple[Column, np.ndarray | None]:
         column = Factor(codes, pd.Index(levels, dtype=object))
     else:
         raise DataError(f"Column {name!r} has type {series.dtype}. Convert it to numbers or to text.")
-    missing = column.codes < 0 if isinstance(column, Factor) else np.isnan(column)
-    return column, missing if missing.any() else None
+    if isinstance(column, Factor):
+        return column, column.codes < 0 if column.codes.min() < 0 else None
+    if np.isfinite(column).all():
+        return column, None
+    Frame({}, series.index).require_finite(np.where(np.isnan(column), 0.0, column), name)
+    return column, np.isnan(column)
 
 
 def read_frame(data: Any, names: Iterable[str], threads: int = 1, drop_missing: bool = True) -> Frame:
@@ -126,21 +144,14 @@ def read_frame(data: Any, names: Iterable[str], threads: int = 1, drop_missing: 
         raise DataError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
     if not len(data):
         raise DataError("The data have no rows.")
-    series = {}
+    read, workers = {}, Workers(threads, len(data))
     for name in names:
         if name not in data.columns:
             raise DataError(f"The data have no column {name!r}. Nearest: {nearest(name, data.columns)}.")
-        series[name] = data[name]
-        if series[name].ndim > 1:
+        if (series := data[name]).ndim > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
-    read = dict(
-        zip(
-            series,
-            Workers(threads, len(data)).map(lambda name: _read(name, series[name]), series),
-            strict=True,
-        )
-    )
-    frame = Frame({name: column for name, (column, _) in read.items()}, data.index)
+        read[name] = _read(name, series, workers)
+    frame = Frame({name: column for name, (column, _) in read.items()}, data.index, threads)
     missing = {name: rows for name, (_, rows) in read.items() if rows is not None}
     if not missing:
         return frame

@@ -15,19 +15,14 @@ from scipy import special
 from glmmcore.model.differences import CoarseRule, differentiate, step_lengths
 from glmmcore.model.likelihood import Likelihood, Quadrature, joint_information
 from glmmcore.model.newton import Point, maximise, solve
-from glmmcore.model.optimum import Optimum, restricted
+from glmmcore.model.optimum import Optimum
 from glmmcore.model.quadrature import gauss_hermite
+from glmmcore.model.restriction import restricted, solve_coefficients
 
 POINTS = 4096
 
 # From θ with its coefficients roughly right: the criterion, θ with them exact, and their information.
 Criterion = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
-
-
-def _solve_coefficients(objective: Callable[[np.ndarray], Point], theta: np.ndarray, start: Optimum) -> Point:
-    box = start.parameters.box.holding(theta, start.parameters.coefficients)
-    ascent = maximise(objective, objective(theta), box, tolerance=1e-5)
-    return objective(ascent.point.theta + ascent.step.direction)  # differences need it to the last digits
 
 
 def joint_criterion(start: Optimum) -> Criterion:
@@ -55,9 +50,10 @@ def joint_criterion(start: Optimum) -> Criterion:
         return Point(theta, kernel.sum() / dispersion - penalty / 2, gradient, hessian)
 
     def criterion(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        mode = _solve_coefficients(penalised, theta, start)
+        mode = solve_coefficients(penalised, theta, parameters)
         information = -mode.hessian[:count, :count]
-        return restricted(problem, laplace(mode.theta).value, information), mode.theta, information
+        value = laplace(mode.theta).value if math.isfinite(mode.value) else -math.inf
+        return restricted(problem, value, information), mode.theta, information
 
     return criterion
 
@@ -85,7 +81,7 @@ def exact_criterion(start: Optimum, budget: int = POINTS) -> Criterion:
     value = likelihood.value if isinstance(likelihood, CoarseRule) else lambda theta: likelihood(theta).value
 
     def criterion(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        top = _solve_coefficients(likelihood, theta, start)
+        top = solve_coefficients(likelihood, theta, start.parameters)
         information = -top.hessian[:count, :count]
         if not math.isfinite(leading := restricted(start.problem, top.value, information)):
             return -math.inf, top.theta, information

@@ -23,10 +23,10 @@ class Likelihood:
         self.problem, self.parameters, self.nodes = problem, parameters, nodes
         self.state = _NO_MODES  # the kernels' `Task.state`
         self.roughness = parameters.box.noise / len(problem.means)  # relative rounding error in the Hessian
-        self.evaluations = 0
+        self.evaluations, self.theta = 0, _NO_MODES
 
     def __call__(self, theta: np.ndarray) -> Point:
-        self.evaluations += 1
+        self.evaluations, self.theta = self.evaluations + 1, theta
         value, gradient, hessian = self._sums(theta)
         if self.parameters.has_dispersion:
             place, rows = self.parameters.coefficients, self.problem.response.size

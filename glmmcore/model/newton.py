@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 TOLERANCE = 1e-6
-ROUNDED = 2e-3  # a step this small that has stopped shrinking is rounding error
+ROUNDED = 2e-3  # a step this small that turns back without shrinking is rounding error
 
 
 class Point(NamedTuple):
@@ -110,6 +110,7 @@ def bounded_move(theta: np.ndarray, direction: np.ndarray, box: Box) -> np.ndarr
     for place, (at, step, low, high, reach) in enumerate(
         zip(theta.tolist(), direction.tolist(), *box[:3], strict=True)
     ):
+        reach = max(reach, abs(at)) if math.isinf(low) else reach  # a coefficient may double
         if share * abs(step) > reach:
             share, landing = reach / abs(step), None
         if not low <= at + share * step <= high and low < high:
@@ -146,14 +147,19 @@ def maximise(
     tolerance: float = TOLERANCE,
     most: int = 40,
 ) -> Ascent:
-    tolerance, previous = max(tolerance, math.sqrt(box.noise) / 10), math.inf
+    tolerance, previous = max(tolerance, math.sqrt(box.noise) / 10), None
     for iteration in range(most + 1):
         step = newton_step(point, box, adjustment)
         if adjustment and adjustment.refresh(point, step.size, tolerance):
             step = newton_step(point, box, adjustment)
-        if step.size < tolerance or 0.9 * previous < step.size < ROUNDED:
+        is_rounding = (
+            previous
+            and 0.9 * previous.size < step.size < ROUNDED
+            and step.direction.dot(previous.direction) < 0
+        )
+        if step.size < tolerance or is_rounding:
             return Ascent(point, step, step.is_concave and math.isfinite(point.value), iteration)
         if iteration == most or (better := _line_search(objective, point, step, box, adjustment)) is None:
             break
-        point, previous = better, step.size
+        point, previous = better, step
     return Ascent(point, step, False, iteration)

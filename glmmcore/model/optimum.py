@@ -12,7 +12,7 @@ from glmmcore.model.newton import TOLERANCE, Ascent, Point, maximise, solve
 from glmmcore.model.parameters import Parameters, choose_parameters
 from glmmcore.model.problem import Problem
 from glmmcore.model.quadrature import LADDER, NESTED_LADDER
-from glmmcore.model.restriction import Restriction, half_log_determinant
+from glmmcore.model.restriction import Restriction, climb, criterion
 
 QUADRATURE_TOLERANCE = 1e-4
 ROUGH = 0.02  # standard errors; how closely a rule is followed before it is checked
@@ -50,20 +50,6 @@ class Optimum:
 
 def ladder(problem: Problem) -> tuple[int, ...]:
     return NESTED_LADDER if len(problem.levels) == 2 else LADDER
-
-
-def restricted(problem: Problem, value: float, information: np.ndarray) -> float:
-    """ℓ − ½ log det(D/2π), with D in the user's units so that any two fits compare."""
-    return value - half_log_determinant(information) + problem.log_volume
-
-
-def criterion(likelihood: Likelihood, point: Point, is_restricted: bool) -> float:
-    count = likelihood.parameters.coefficients
-    return (
-        restricted(likelihood.problem, point.value, -point.hessian[:count, :count])
-        if is_restricted
-        else point.value
-    )
 
 
 def disagreement(coarse: Point, fine: Point, parameters: Parameters) -> float:
@@ -120,27 +106,31 @@ def optimise(
     point = after.point if after else likelihood(parameters.start)
     restriction = Restriction(likelihood) if is_restricted else None
     error, tolerance = (
-        math.inf if problem.levels else 0.0,
+        after.record.quadrature_error if after else 0.0,
         max(QUADRATURE_TOLERANCE, 100 * likelihood.roughness),
     )
     closeness = TOLERANCE * max(1.0, math.sqrt(len(problem.means)) / 2)  # about as many digits at any size
+    is_accurate = is_checked_here = not problem.levels or likelihood.nodes == ladder(problem)[-1]
     while True:
-        is_accurate = error <= tolerance or likelihood.nodes == ladder(problem)[-1]
-        ascent = maximise(
-            likelihood, point, box, restriction, *((closeness, 100) if is_accurate else (ROUGH, 15))
-        )
+        if is_accurate:
+            ascent = climb(likelihood, point, box, restriction, closeness)
+        else:
+            ascent = maximise(likelihood, point, box, restriction, ROUGH, most=15)
         iterations += ascent.iterations
-        if is_hopeless(likelihood, ascent) or is_accurate:
+        if is_hopeless(likelihood, ascent) or is_checked_here:
             break
         fine = finer(likelihood)
         assert fine
-        point = fine(ascent.point.theta)
+        point, evaluations = fine(ascent.point.theta), evaluations + 1
         error = disagreement(ascent.point, point, parameters)
-        if error <= tolerance and ascent.converged:
-            point, evaluations = ascent.point, evaluations + 1
-        else:
-            evaluations, error = evaluations + likelihood.evaluations, max(error, 2 * tolerance)
+        if error > tolerance:
+            evaluations += likelihood.evaluations - 1
             likelihood, restriction = fine, restriction and Restriction(fine, after=restriction)
+            is_accurate = is_checked_here = fine.nodes == ladder(problem)[-1]
+        elif is_accurate:
+            break
+        else:
+            point, is_accurate, is_checked_here = ascent.point, True, ascent.converged
     return _optimum(
         likelihood, ascent, restriction, (iterations, evaluations + likelihood.evaluations), error
     )
@@ -162,7 +152,7 @@ def with_nodes(accurate: Optimum, nodes: int) -> Optimum:
         likelihood = CoarseRule(accurate.likelihood, near, nodes)
         point = likelihood(near.theta)
     restriction = accurate.restriction and Restriction(likelihood, after=accurate.restriction)
-    ascent = maximise(likelihood, point, parameters.box, restriction, 10 * TOLERANCE)
+    ascent = climb(likelihood, point, parameters.box, restriction, 10 * TOLERANCE)
     work = (
         accurate.record.iterations + ascent.iterations,
         accurate.record.evaluations + likelihood.evaluations,

@@ -7,20 +7,17 @@ and have no deviations, so they never enter a loop over rows.
 import functools
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import lapack
 
-from glmmcore.errors import DesignError
-from glmmcore.model.design import Design, example_rows
+from glmmcore.model.aliases import refuse_aliases, triangle
+from glmmcore.model.design import Design
 from glmmcore.model.kernels.task import addresses
 from glmmcore.model.threads import Workers, chunk_starts
+from glmmcore.model.units import Units, starts_of
 
-ALIASED = 1e-10  # a column is aliased if the earlier ones leave less than this share of its length
-ROUNDING = 1e-13
 _NOTHING = np.empty(0)
 
 
@@ -94,110 +91,29 @@ class Problem:
         return eta if self.offset is None else eta + self.offset
 
 
-def triangle(columns: np.ndarray) -> np.ndarray:
-    """The square R with R'R = A'A, by Householder's method, which does not square A's condition."""
-    rows, count = columns.shape
-    if count == 1:
-        return np.sqrt(np.einsum("ij,ij->j", columns, columns)).reshape(1, 1)
-    factor = np.zeros((count, count))
-    if rows and count:
-        factor[:rows] = np.triu(lapack.dgeqrf(columns)[0][:count])
-    return factor
-
-
-def dependencies(factor: np.ndarray) -> dict[int, np.ndarray]:
-    """For each column of a triangle that the earlier ones span, the combination of columns that vanishes."""
-    lengths = np.sqrt((factor**2).sum(axis=0))
-    found: dict[int, np.ndarray] = {}
-    if (np.abs(factor.diagonal()) > ALIASED * lengths).all():
-        return found
-    scales = np.where(lengths > 0, lengths, 1.0)
-    scaled = factor / scales
-    for column in range(len(factor)):
-        kept = [earlier for earlier in range(column) if earlier not in found]
-        weights = np.linalg.lstsq(scaled[:, kept], scaled[:, column])[0]
-        if np.linalg.norm(scaled[:, kept] @ weights - scaled[:, column]) <= ALIASED:
-            found[column] = np.zeros(len(factor))
-            found[column][kept], found[column][column] = -weights * (np.abs(weights) > 1e3 * ALIASED), 1.0
-            found[column] /= scales
-    return found
-
-
-def _refuse_aliases(factor: np.ndarray, names: Sequence[str]) -> None:
-    causes = []
-    for column, weights in dependencies(factor).items():
-        others = ", ".join(repr(names[other]) for other in np.flatnonzero(weights) if other != column)
-        causes.append(
-            f"{names[column]!r} is " + (f"a combination of {others}" if others else "zero in every row")
-        )
-    if causes:
-        more = f"; and {len(causes) - 8} more" if len(causes) > 8 else ""
-        raise DesignError(
-            f"Aliased columns: {'; '.join(causes[:8])}{more}. Remove a term, or merge its levels."
-        )
-
-
-def is_constant_within(column: np.ndarray, codes: np.ndarray, examples: np.ndarray) -> bool:
-    if not column.strides[0]:
-        return True
-    for rows in (slice(1024), slice(None)):  # most columns that vary show it at once
-        values, usual = column[rows], column[examples][codes[rows]]
-        if not np.array_equal(values, usual) and (
-            column.dtype.kind != "f" or np.abs(values - usual).max() > ROUNDING * np.abs(values).max()
-        ):
-            return False
-    return True
-
-
-def _merged(design: Design, units: np.ndarray, count: int, varying: list[np.ndarray]) -> tuple | None:
-    """One binomial row for each distinct row of each unit, where that halves them: (rows, successes, trials)."""
-    keys = units
-    for column in varying:
-        if len(pd.unique(column[:256])) > 64:
-            return None
-        codes, values = pd.factorize(column, sort=True)
-        keys, count = keys * len(values) + codes, count * len(values)
-        if count > units.size // 2:
-            return None
-    trials = np.bincount(keys, design.trials, count)
-    present = np.flatnonzero(trials)
-    return (
-        example_rows(keys, count)[present],
-        np.bincount(keys, design.response, count)[present],
-        trials[present],
-    )
-
-
-def _sorting(units: np.ndarray) -> np.ndarray | slice:
-    if (units[1:] >= units[:-1]).all():
-        return slice(None)
-    order = np.argsort(units.astype(np.uint16), kind="stable")  # numpy sorts 16-bit keys in linear time
-    if units.max() >> 16:
-        order = order[np.argsort((units >> 16).astype(np.uint16)[order], kind="stable")]
-    return order
-
-
 def arrange(design: Design, levels: tuple[int, ...], threads: int = 1) -> Problem:
-    grouping = design.groups[levels[-1] if levels else -1]
-    units, count = grouping.codes, len(grouping.labels)
-    examples = example_rows(units, count)
-    workers = Workers(threads, units.size)
-    is_between = workers.map(lambda column: is_constant_within(column, units, examples), design.columns)
-    order = np.argsort(np.logical_not(is_between), kind="stable")
+    units, workers = (
+        Units(design.groups[levels[-1] if levels else -1]),
+        Workers(threads, design.response.size),
+    )
+    is_between = workers.map(units.is_constant, design.columns)
+    order = np.array(sorted(range(len(is_between)), key=lambda column: not is_between[column]), dtype=int)
     between = sum(is_between)
     within = [design.columns[column] for column in order[between:]]
 
+    rows: np.ndarray | slice
+    trials: np.ndarray | None
     varying = within if design.offset is None else [*within, design.offset]
-    if design.family.name == "binomial" and (merged := _merged(design, units, count, varying)):
+    if design.family.name == "binomial" and (merged := units.merged(design, varying)):
         rows, response, trials = merged
     else:
-        rows = _sorting(units)
+        rows = units.sorting()
         response = design.family.working(design.response[rows])
         trials = None if design.trials is None else design.trials[rows]
-    row_starts = np.searchsorted(units[rows], np.arange(count + 1))
-    present = np.flatnonzero(np.diff(row_starts))
-    row_starts = np.append(row_starts[present], response.size)
-    sizes, examples = np.diff(row_starts), examples[present]
+    starts = starts_of(units.codes[rows], units.count)
+    has_rows = np.append(starts[1:] > starts[:-1], True)
+    row_starts, present = starts[has_rows], has_rows[:-1].nonzero()[0]
+    sizes, examples = row_starts[1:] - row_starts[:-1], units.examples[present]
 
     means, deviations = np.empty((present.size, order.size)), np.empty((len(within), response.size))
     for place, column in enumerate(order[:between]):
@@ -216,17 +132,19 @@ def arrange(design: Design, levels: tuple[int, ...], threads: int = 1) -> Proble
         return triangle(deviations[:, span].T)
 
     chunks = list(itertools.pairwise(chunk_starts(row_starts)))
-    spread = np.vstack(workers.map(centre, chunks))
-    stacked = np.vstack(
-        [means * np.sqrt(sizes)[:, None], np.hstack([np.zeros((len(spread), between)), spread])]
-    )
+    stacked = np.zeros((present.size + len(chunks) * len(within), order.size))
+    stacked[present.size :, between:] = np.concatenate(workers.map(centre, chunks))
+    stacked[: present.size] = means * np.sqrt(sizes)[:, None]
     factor = triangle(stacked) / np.sqrt(response.size)
-    _refuse_aliases(factor, [design.names[column] for column in order])
-    rotation = np.triu(np.linalg.inv(factor))
+    refuse_aliases(factor, [design.names[column] for column in order])
+    rotation = lapack.dtrtri(factor)[0] if factor.size else factor
 
     def rotate(chunk: tuple[int, int]) -> None:
         block = deviations[:, row_starts[chunk[0]] : row_starts[chunk[1]]]
-        block[:] = np.dot(rotation[between:, between:].T, block)
+        if len(block) == 1:
+            block *= rotation[-1, -1]
+        else:
+            block[:] = np.dot(rotation[between:, between:].T, block)
 
     workers.map(rotate, chunks)
     clusters, unit_starts = (present,)[: len(levels)], np.arange(present.size + 1)
@@ -242,7 +160,7 @@ def arrange(design: Design, levels: tuple[int, ...], threads: int = 1) -> Proble
         np.ascontiguousarray(response, dtype=float),
         None if trials is None else np.ascontiguousarray(trials, dtype=float),
         None if design.offset is None else np.ascontiguousarray(design.offset[rows], dtype=float),
-        means @ rotation,
+        means.dot(rotation),
         deviations,
         rotation[np.argsort(order)],
         order,

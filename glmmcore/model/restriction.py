@@ -9,8 +9,11 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
+from glmmcore.model.differences import differentiate, step_lengths
 from glmmcore.model.likelihood import Likelihood
-from glmmcore.model.newton import Point, solve
+from glmmcore.model.newton import Ascent, Box, Objective, Point, maximise, solve
+from glmmcore.model.parameters import EPSILON, Parameters
+from glmmcore.model.problem import Problem
 
 
 def half_log_determinant(information: np.ndarray) -> float:
@@ -20,9 +23,24 @@ def half_log_determinant(information: np.ndarray) -> float:
     return math.inf if failed else float(np.log(factor.diagonal()).sum())
 
 
+def rounding_in_inverse(information: np.ndarray) -> float:
+    """Relative. It is large where the rows that matter leave columns nearly aliased, as one far outlier does."""
+    if not information.size:
+        return 0.0
+    factor, failed = lapack.dpotrf(information)
+    return (
+        math.inf if failed else 10 * EPSILON * max((information.diagonal() / factor.diagonal() ** 2).tolist())
+    )
+
+
 def drift(point: Point, count: int) -> np.ndarray:
     """dγ/ds along the profile."""
     return solve(-point.hessian[:count, :count], point.hessian[:count, count:])[0]
+
+
+def scale_information(point: Point, count: int) -> np.ndarray:
+    """Minus the Hessian in s of ℓ(β(s), s)."""
+    return -point.hessian[count:, count:] - point.hessian[count:, :count].dot(drift(point, count))
 
 
 class Restriction:
@@ -59,7 +77,8 @@ class Restriction:
             return False
         information = -point.hessian[:count, :count]
         nearness = min([1.0, *point.theta[self.likelihood.parameters.first_variance :].tolist()])
-        length = min(0.01, max(2e-6, 3 * math.sqrt(self.likelihood.roughness / nearness)))
+        roughness = self.likelihood.roughness / nearness + rounding_in_inverse(information)
+        length = min(0.01, max(2e-6, 3 * math.sqrt(roughness)))
         slope, here = np.zeros(point.theta.size), half_log_determinant(information)
         for place, direction in enumerate(drift(point, count).T, count):
             theta = point.theta.copy()
@@ -74,6 +93,16 @@ class Restriction:
         self.anchor, self.slope, self.is_own = point.theta, slope, True
         return True
 
+    def adopt(self, point: Point, exact: Point) -> None:
+        """Match the derivatives of the whole criterion in s."""
+        self.anchor, self.slope, self.curvature = (
+            point.theta,
+            np.zeros(point.theta.size),
+            np.zeros(point.hessian.shape),
+        )
+        self.slope[self.count :] = exact.gradient - point.gradient[self.count :]
+        self.curvature[self.count :, self.count :] = exact.hessian + scale_information(point, self.count)
+
     def _learn_curvature(self, point: Point, move: np.ndarray, slope: np.ndarray) -> None:
         """Powell's symmetric secant update, kept only if it is modest beside ℓ's own curvature."""
         move[: self.count] = 0.0
@@ -83,3 +112,69 @@ class Restriction:
             curvature = half + half.T + (0.0 if self.curvature is None else self.curvature)
             if all(not lapack.dpotrf(bend - point.hessian)[1] for bend in (-1.2 * curvature, curvature / 3)):
                 self.curvature = curvature
+
+
+def restricted(problem: Problem, value: float, information: np.ndarray) -> float:
+    """ℓ − ½ log det(D/2π), with D in the user's units so that any two fits compare."""
+    return value - half_log_determinant(information) + problem.log_volume
+
+
+def criterion(likelihood: Likelihood, point: Point, is_restricted: bool) -> float:
+    count = likelihood.parameters.coefficients
+    return (
+        restricted(likelihood.problem, point.value, -point.hessian[:count, :count])
+        if is_restricted
+        else point.value
+    )
+
+
+def solve_coefficients(objective: Objective, theta: np.ndarray, parameters: Parameters) -> Point:
+    """At β(s) to the last digits, as differences need. The value is −∞ where there is no maximum."""
+    box = parameters.box.holding(theta, parameters.coefficients)
+    point, step, converged, _ = maximise(objective, objective(theta), box, tolerance=1e-5)
+    return objective(point.theta + step.direction) if converged else point._replace(value=-math.inf)
+
+
+class ScaleCriterion:
+    """The REML criterion as a function of s alone, with derivatives by differences: slow, but exact."""
+
+    def __init__(self, likelihood: Likelihood, near: Point) -> None:
+        self.likelihood, self.last, self.count = likelihood, near, likelihood.parameters.coefficients
+        noise = max(likelihood.parameters.box.noise, likelihood.roughness)
+        self.box = likelihood.parameters.box.tail(self.count, noise)
+        self.lengths = step_lengths(near.hessian.diagonal()[self.count :], slice(None), noise)
+
+    def value(self, scales: np.ndarray) -> float:
+        point = solve_coefficients(
+            self.likelihood, np.append(self.last.theta[: self.count], scales), self.likelihood.parameters
+        )
+        if math.isfinite(point.value):
+            self.last = point
+        return criterion(self.likelihood, point, is_restricted=True)
+
+    def __call__(self, scales: np.ndarray) -> Point:
+        return differentiate(self.value, scales, self.lengths, self.box)
+
+
+def climb(
+    likelihood: Likelihood, start: Point, box: Box, restriction: Restriction | None, tolerance: float
+) -> Ascent:
+    """`maximise`, with a fallback for data so thin that the adjustment bends as much as ℓ does."""
+    ascent = maximise(likelihood, start, box, restriction, tolerance, most=15 if restriction else 100)
+    is_running_away = (
+        likelihood.nodes ** len(likelihood.problem.levels) > 5000
+    )  # and the fallback would take minutes
+    if ascent.converged or restriction is None or is_running_away:
+        return ascent
+    exact, count = ScaleCriterion(likelihood, start), restriction.count
+    slow = maximise(
+        exact,
+        exact(start.theta[count:]),
+        box.tail(count, exact.box.noise),
+        None,
+        max(tolerance, 1e-5),
+        most=20,
+    )
+    restriction.adopt(exact.last, slow.point)
+    step = slow.step._replace(direction=np.append(np.zeros(count), slow.step.direction))
+    return Ascent(exact.last, step, slow.converged, ascent.iterations + slow.iterations)

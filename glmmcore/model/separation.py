@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmmcore.model.aliases import dependencies, triangle
 from glmmcore.model.design import Design
-from glmmcore.model.problem import Problem, dependencies, triangle
+from glmmcore.model.problem import Problem
 
 SLACK = 1e-6  # of an orthonormal column; the linear programme is solved a thousand times more closely
 

@@ -29,7 +29,7 @@ class Terms:
     def columns(self, frame: Frame) -> list[np.ndarray]:
         frame = Frame({name: self._recoded(name, frame) for name in self.formula.predictors}, frame.index)
         if self.spec is None:
-            return _checked(self.names, _main_effects(self.formula, frame), frame)
+            return _main_effects(self.formula, frame)
         return _checked(self.names, list(np.asarray(_materialise(self.spec, self.formula, frame)).T), frame)
 
     def _recoded(self, name: str, frame: Frame) -> Any:
@@ -81,8 +81,7 @@ def _materialise(recipe: Any, formula: Formula, frame: Frame) -> Any:
 def _checked(names: tuple[str, ...], columns: list[np.ndarray], frame: Frame) -> list[np.ndarray]:
     columns = [column.astype(float) if column.dtype == object else column for column in columns]
     for name, column in zip(names, columns, strict=True):
-        if name != "Intercept":
-            frame.require_finite(column, name)
+        frame.require_finite(column, name)
     return columns
 
 
@@ -136,4 +135,6 @@ def build_terms(formula: Formula, frame: Frame) -> tuple[Terms, list[np.ndarray]
         raise DesignError(
             f"Two columns of the design would share a name, among {', '.join(names)}. Rename one."
         )
-    return Terms(formula, names, of_term, levels, spec), _checked(names, columns, frame)
+    return Terms(formula, names, of_term, levels, spec), columns if spec is None else _checked(
+        names, columns, frame
+    )

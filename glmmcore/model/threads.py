@@ -1,5 +1,6 @@
 """Threads for large fits. Work is cut up by the data alone, so results never depend on their number."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterable
@@ -31,7 +32,16 @@ def chunk_starts(work_before: np.ndarray) -> np.ndarray:
 @functools.cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process, because a forked child inherits a pool without its threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="glmmcore")
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    shares = [cores[first::threads] for first in range(threads)]
+
+    def keep_apart() -> None:
+        """Linux often wakes two threads on one core, and a pass is over before it moves either."""
+        if len(cores) >= threads:
+            with contextlib.suppress(OSError):
+                os.sched_setaffinity(0, shares.pop())
+
+    return ThreadPoolExecutor(threads, "glmmcore", keep_apart)
 
 
 class Workers:
@@ -42,3 +52,12 @@ class Workers:
         if self.count == 1:
             return [function(item) for item in items]
         return list(_pool(self.count, os.getpid()).map(function, items))
+
+    def copy(self, values: np.ndarray, dtype: type) -> np.ndarray:
+        """Touching fresh memory is slow enough to be worth sharing out."""
+        if self.count == 1:
+            return values.astype(dtype)
+        copied: np.ndarray = np.empty(values.size, dtype)
+        parts = zip(np.array_split(copied, self.count), np.array_split(values, self.count), strict=True)
+        self.map(lambda part: np.copyto(part[0], part[1], casting="unsafe"), parts)
+        return copied

@@ -46,7 +46,7 @@ class Simulator:
         within = noise - np.repeat(means, sizes)
         between = 4 + math.sqrt(2) * random.standard_normal(setting.g) + means
         if setting.group_share:
-            between = 1.0 * (np.arange(setting.g) < round(setting.group_share * setting.g))
+            between = (np.arange(setting.g) < round(setting.group_share * setting.g)).astype(float)
         intercept, slope, within_slope = setting.coefficients
         effects = draw_effects(random, setting.effects, setting.variance, setting.g)
         eta = np.repeat(intercept + slope * between + effects, sizes) + within_slope * within

@@ -33,6 +33,8 @@ def replicate(simulator: Simulator, number: int) -> np.ndarray:
         largest = estimate(simulator.design(number), _ML)
     except DesignError:
         return result
+    if largest.full is None:  # separation left too little to estimate the variance from
+        return result
     restricted = largest.by("reml", None)
     if largest.converged:
         inference = Inference(largest)

@@ -30,6 +30,13 @@ def optimised_module(family: str, levels: int) -> Any:
     options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
     passes = llvm.create_pass_builder(target_machine(), options)
     passes.getModulePassManager().run(module, passes)
+    needed = {
+        each.name for each in module.functions if each.is_declaration and not each.name.startswith("llvm.")
+    }
+    if foreign := needed - {"exp", "expm1", "log", "sqrt"}:
+        raise RuntimeError(
+            f"A kernel can raise or allocate, so it would not run without numba: {sorted(foreign)}"
+        )
     return module
 
 

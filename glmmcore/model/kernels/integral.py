@@ -21,6 +21,7 @@ def mode_finder(slopes: Any, limit: float) -> Any:
         task: Task, subject: Any, shift: float, variance: float, mode: float
     ) -> tuple[float, float]:
         low, high, reach, spread = -math.inf, math.inf, limit / 100, variance
+        last, boost = math.inf, 1.0
         if not math.isfinite(mode):
             mode = 0.0
         for _ in range(200):
@@ -33,6 +34,8 @@ def mode_finder(slopes: Any, limit: float) -> Any:
                 low = mode
             else:
                 high = mode
+            boost = 2.0 * boost if step / last > 0.8 else 1.0  # down an exponential, steps stay near 1
+            last, step = step, step * boost
             if abs(step) > reach:
                 step = math.copysign(reach, step)
                 reach *= 2

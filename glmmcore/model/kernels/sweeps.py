@@ -23,6 +23,7 @@ from glmmcore.model.kernels.rows import FamilyKernels, locate
 from glmmcore.model.kernels.task import MODE, SPREAD, STATE, Task, Vector
 
 FAMILIES = {"binomial": BINOMIAL, "poisson": POISSON, "gamma": GAMMA, "gaussian": GAUSSIAN}
+NEGLIGIBLE = 32.0  # a fall in the log integrand
 
 
 @kernel
@@ -90,6 +91,29 @@ def _two_levels(family: FamilyKernels) -> Any:
             add_derivatives(level, task.shifted, size - level.gradient.size, size, into)
 
     @kernel
+    def fill_nodes(task: Task, cluster: int, mode: float, spread: float) -> None:
+        """From the middle outwards. The integrand is log-concave, so once negligible it stays so."""
+        level, count, peak = task.outer, int(task.settings[1]), -math.inf
+        for node in range(task.rule.shape[1]):
+            _clear(task.node_totals[node])
+            level.effects[node], level.weights[node] = (
+                mode + math.sqrt(spread) * task.rule[0, node],
+                -math.inf,
+            )
+        for side in range(2):
+            node, direction = (count - 1) // 2 + side, 2 * side - 1
+            while 0 <= node < count:
+                add_units(task, cluster, level.effects[node], task.node_totals[node])
+                level.weights[node] = task.node_totals[node, 0]
+                height = level.weights[node] - 0.5 * level.effects[node] ** 2 / task.scales[2]
+                if height < peak - NEGLIGIBLE:
+                    break
+                peak, node = max(peak, height), node + direction
+        for node in range(task.rule.shape[1]):
+            for one in range(task.theta.size - 1):
+                level.scores[one, node] = task.node_totals[node, 1 + one]
+
+    @kernel
     def add_cluster(task: Task, cluster: int, into: Vector) -> None:
         size, level = task.theta.size, task.outer
         first, end, variance = (
@@ -104,15 +128,7 @@ def _two_levels(family: FamilyKernels) -> Any:
                 task.centre[column] += task.means[number, column] / (end - first)
         mode, spread = find_outer_mode(task, cluster, 0.0, variance, task.state[STATE + MODE, cluster])
         task.state[STATE + MODE, cluster], task.state[STATE + SPREAD, cluster] = mode, spread
-        for node in range(task.rule.shape[1]):
-            totals = task.node_totals[node]
-            _clear(totals)
-            level.effects[node] = mode + math.sqrt(spread) * task.rule[0, node]
-            if node < task.settings[1]:
-                add_units(task, cluster, level.effects[node], totals)
-            level.weights[node] = totals[0]
-            for one in range(size - 1):
-                level.scores[one, node] = totals[1 + one]
+        fill_nodes(task, cluster, mode, spread)
         into[0] += weigh_nodes(task, level, variance, spread)
         posterior_moments(task, level, variance)
         for node in range(task.rule.shape[1]):

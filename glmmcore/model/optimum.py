@@ -110,27 +110,28 @@ def optimise(
         max(QUADRATURE_TOLERANCE, 100 * likelihood.roughness),
     )
     closeness = TOLERANCE * max(1.0, math.sqrt(len(problem.means)) / 2)  # about as many digits at any size
-    is_accurate = is_checked_here = not problem.levels or likelihood.nodes == ladder(problem)[-1]
+    is_accurate = is_near = False
     while True:
-        if is_accurate:
+        is_last = not problem.levels or likelihood.nodes == ladder(problem)[-1]
+        if is_accurate or is_last:
             ascent = climb(likelihood, point, box, restriction, closeness)
         else:
             ascent = maximise(likelihood, point, box, restriction, ROUGH, most=15)
         iterations += ascent.iterations
-        if is_hopeless(likelihood, ascent) or is_checked_here:
+        # The last check still holds if a few steps sufficed from where it was made.
+        if is_hopeless(likelihood, ascent) or is_last or (is_near and ascent.iterations <= 4):
             break
         fine = finer(likelihood)
         assert fine
         point, evaluations = fine(ascent.point.theta), evaluations + 1
         error = disagreement(ascent.point, point, parameters)
         if error > tolerance:
-            evaluations += likelihood.evaluations - 1
+            evaluations, is_accurate, is_near = evaluations + likelihood.evaluations - 1, False, False
             likelihood, restriction = fine, restriction and Restriction(fine, after=restriction)
-            is_accurate = is_checked_here = fine.nodes == ladder(problem)[-1]
         elif is_accurate:
             break
         else:
-            point, is_accurate, is_checked_here = ascent.point, True, ascent.converged
+            point, is_accurate, is_near = ascent.point, True, ascent.converged
     return _optimum(
         likelihood, ascent, restriction, (iterations, evaluations + likelihood.evaluations), error
     )

@@ -11,7 +11,8 @@ import numpy as np
 
 CHUNK_ROWS = 2**15
 WORTH_THREADS = 2**16  # rows; below this, waking a thread costs more than it saves
-Item, Outcome = TypeVar("Item"), TypeVar("Outcome")
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
 
 def available_threads() -> int:

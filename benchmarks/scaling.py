@@ -54,8 +54,8 @@ def second_thread() -> str:
     )
     assert fit(data, 1).table().equals(fit(data, 2).table()), "threads changed the result"
     return (
-        f"At 10⁶ rows in 1,000 clusters a fit takes {1e3 * one:.0f} ms on one thread and {1e3 * two:.0f} ms on two, "
-        f"{one / two:.2f} times faster, with identical results."
+        f"At 10⁶ rows in 1,000 clusters a fit takes {1e3 * one:.0f} ms on one thread and {1e3 * two:.0f} ms "
+        f"on two, {one / two:.2f} times faster, with identical results."
     )
 
 
@@ -75,8 +75,9 @@ def start_up() -> str:
         first = run(script)
         imports, ours = np.median([[run("import pandas, formulaic"), run(script)] for _ in range(9)], axis=0)
     return (
-        f"A new process imports glmmcore and fits the breast model in {ours:.2f} s, {ours / imports:.2f} times the "
-        f"{imports:.2f} s of `import pandas, formulaic` alone. The first call ever takes {first:.1f} s."
+        f"A new process imports glmmcore and fits the breast model in {ours:.2f} s, {ours / imports:.2f} "
+        f"times the {imports:.2f} s of `import pandas, formulaic` alone. The first call ever takes "
+        f"{first:.1f} s."
     )
 
 
@@ -84,7 +85,10 @@ def vector_share() -> str:
     code = run_compiler("binomial", "1", "--show").decode()
     operations = re.findall(r"= f(?:add|sub|mul|div) (?:\w+ )*?(<8 x double>|double)", code)
     vectors = operations.count("<8 x double>")
-    return f"In the compiled binomial kernel, {vectors} of {len(operations)} floating-point instructions work on eight numbers."
+    return (
+        f"In the compiled binomial kernel, {vectors} of {len(operations)} floating-point instructions work "
+        "on eight numbers."
+    )
 
 
 def main() -> None:

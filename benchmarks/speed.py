@@ -79,9 +79,9 @@ def replicates_a_second(folder: Path) -> str:
             from_setting(setting).to_csv(tables[-1], index=False)
         theirs += peers.run("lme4", formula, family, *tables)["seconds"]
     return (
-        f"Over {count:.0f} of the Poisson and binomial settings, glmmcore runs {count / ours:.0f} replicates a second "
-        f"and glmer {count / theirs:.2f}: {theirs / ours:.0f} times as many. Ours draws the data, fits ML and REML and "
-        "gives five kinds of interval; glmer's time is one Laplace fit."
+        f"Over {count:.0f} of the Poisson and binomial settings, glmmcore runs {count / ours:.0f} "
+        f"replicates a second and glmer {count / theirs:.2f}: {theirs / ours:.0f} times as many. Ours draws "
+        "the data, fits ML and REML and gives five kinds of interval; glmer's time is one Laplace fit."
     )
 
 

@@ -108,7 +108,8 @@ class Asymptotics:
 
     @functools.cached_property
     def neglects_within(self) -> bool:
-        """Whether the intercept owes more doubt to uncentred within columns than the paper's block gives it."""
+        """Whether the intercept owes more doubt to uncentred within columns than the paper's block
+        gives it."""
         names = [self.fitted.design.names[place] for place in self.places[: self.problem.between]]
         if "Intercept" not in names:
             return False

@@ -57,7 +57,8 @@ def in_user_units(fitted: Estimate, covariance: np.ndarray) -> np.ndarray:
 
 
 def from_blocks(optimum: Optimum, scales: np.ndarray, is_linked: bool) -> np.ndarray:
-    """The covariance of θ from D and the information on s; if linked, β inherits the doubt in s along β(s)."""
+    """The covariance of θ from D and the information on s; if linked, β inherits the doubt in s along
+    β(s)."""
     count, information = optimum.parameters.coefficients, -optimum.point.hessian
     information[count:, count:] = scales
     if is_linked:

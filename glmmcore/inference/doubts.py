@@ -24,11 +24,14 @@ def doubts(fitted: Estimate) -> list[tuple[str, type[GLMMWarning]]]:
     if fitted.separation:
         rows, rest = fitted.separation.rows, "The other estimates come from the remaining rows."
         if fitted.full is None:
-            rest = "Too little remains to estimate the variance between clusters, so no term has a Wald interval."
+            rest = (
+                "Too little remains to estimate the variance between clusters, so no term has a Wald "
+                "interval."
+            )
         message = (
-            f"Separation: {', '.join(map(repr, separated_terms(fitted)))} predict {rows.sum()} of {rows.size} rows "
-            f"perfectly (as a level with no events does), and have no finite estimate or Wald p-value. {rest} "
-            "Use likelihood_test and profile for those terms."
+            f"Separation: {', '.join(map(repr, separated_terms(fitted)))} predict {rows.sum()} of "
+            f"{rows.size} rows perfectly (as a level with no events does), and have no finite estimate or "
+            f"Wald p-value. {rest} Use likelihood_test and profile for those terms."
         )
         found.append((message, SeparationWarning))
     if fitted.optimum is None:
@@ -36,8 +39,8 @@ def doubts(fitted: Estimate) -> list[tuple[str, type[GLMMWarning]]]:
     record, count = fitted.optimum.record, fitted.optimum.parameters.coefficients
     if fitted.is_unbounded:
         message = (
-            f"The variance between clusters has no finite estimate (it was stopped at {LARGEST_VARIANCE:g}): too few "
-            "clusters have a mix of outcomes. Do not use these estimates."
+            "The variance between clusters has no finite estimate (it was stopped at "
+            f"{LARGEST_VARIANCE:g}): too few clusters have a mix of outcomes. Do not use these estimates."
         )
     elif not record.converged:
         message = (

@@ -68,7 +68,8 @@ def likelihood_ratio_test(one: Fit, other: Fit) -> TestResult:
 
 
 def load(path: str | Path) -> Fit:
-    """Read a fit that `Fit.save` wrote. It is fitted again from its saved rows, and checked against its saved estimates."""
+    """Read a fit that `Fit.save` wrote. It is fitted again from its saved rows, and checked against its
+    saved estimates."""
     model, estimates, data = storage.read(path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # said when it was first fitted

@@ -48,7 +48,8 @@ def wald_test(inference: Inference, contrasts: np.ndarray, se: str) -> TestResul
 def reference_sizes(design: Design, places: list[int]) -> tuple[float, float]:
     """The size and residual df of the coarsest level at which the coefficients vary.
 
-    In a balanced linear model, a likelihood ratio is exactly size · log(1 + qF/df). The same map calibrates it here.
+    In a balanced linear model, a likelihood ratio is exactly size · log(1 + qF/df). The same map
+    calibrates it here.
     """
     problem = arrange(design, tuple(range(len(design.groups))))
     layers, lines = strata(problem), problem.basis[places]
@@ -81,7 +82,8 @@ def terms_test(fitted: Estimate, places: list[int], calibrated: bool) -> TestRes
 
 
 def _boundary_test(ratio: float, coefficients: int) -> TestResult:
-    """Half the time a zero variance is estimated at zero, so the reference is an even mixture of two chi-squares."""
+    """Half the time a zero variance is estimated at zero, so the reference is an even mixture of two
+    chi-squares."""
     ratio = max(ratio, 0.0)
     without = special.chdtrc(coefficients, ratio) if coefficients else float(ratio == 0)
     return TestResult(
@@ -127,8 +129,8 @@ def nested_test(one: Estimate, other: Estimate) -> TestResult:
         _same(getattr(small, part), getattr(large, part)) for part in ("response", "trials", "offset")
     ):
         raise GLMMError(
-            "The two fits differ in their rows, response or offset. Fit both to the same rows, in the same order; "
-            "missing values may have dropped some from one."
+            "The two fits differ in their rows, response or offset. Fit both to the same rows, in the same "
+            "order; missing values may have dropped some from one."
         )
     columns, large_columns = (
         dict(zip(design.names, design.columns, strict=True)) for design in (small, large)
@@ -149,7 +151,8 @@ def nested_test(one: Estimate, other: Estimate) -> TestResult:
     has_groups = all(any(_same_clusters(group, each) for each in large.groups) for group in small.groups)
     if len(spanned) < len(columns) or not has_groups or coefficients + variances == 0:
         raise GLMMError(
-            "Neither model is nested in the other: one must hold all the other's terms and clusters, and more."
+            "Neither model is nested in the other: one must hold all the other's terms and clusters, and "
+            "more."
         )
     ratio = max(2 * (_height(larger) - _height(smaller)), 0.0)
     if variances:

@@ -73,7 +73,10 @@ class Inference:
             require_one_level(self.fitted, f"se={se!r}", "Use se='calibrated' or 'hessian'.")
             if self.fitted.variances[0] > 0:
                 return self._asymptotic_covariance(se)
-            message = f"se={se!r} is undefined where the variance between clusters is zero, so these are se='hessian'."
+            message = (
+                f"se={se!r} is undefined where the variance between clusters is zero, so these are "
+                "se='hessian'."
+            )
             warn(message, InferenceWarning)
         return self._hessian_covariance
 
@@ -91,8 +94,8 @@ class Inference:
             warn(message, InferenceWarning)
         if self.asymptotics.neglects_within:
             warn(
-                f"se={se!r} understates the Intercept's error, because a within-cluster covariate is far from zero "
-                "on average. Centre that covariate, or use se='calibrated'.",
+                f"se={se!r} understates the Intercept's error, because a within-cluster covariate is far "
+                "from zero on average. Centre that covariate, or use se='calibrated'.",
                 InferenceWarning,
             )
         return covariance
@@ -139,5 +142,6 @@ class Inference:
 
 
 def profiled(fitted: Estimate) -> Estimate:
-    """The fit whose criterion is profiled for a variance: the leading form stands in for the other two REMLs."""
+    """The fit whose criterion is profiled for a variance: the leading form stands in for the other two
+    REMLs."""
     return fitted.by("ml" if fitted.settings.method == "ml" else "reml", fitted.settings.nodes)

@@ -1,4 +1,5 @@
-"""Likelihood intervals: the values at which the criterion, maximised over the rest, falls by a given amount."""
+"""Likelihood intervals: the values at which the criterion, maximised over the rest, falls by a given
+amount."""
 
 import math
 from collections.abc import Callable
@@ -138,7 +139,8 @@ class ScaleProfile:
             if math.isnan(distance):
                 side = "upper limit is given as infinity" if sign > 0 else "lower limit is given as zero"
                 warn(
-                    f"The likelihood could not be followed to the end of a variance's interval, so its {side}.",
+                    "The likelihood could not be followed to the end of a variance's interval, so its "
+                    f"{side}.",
                     InferenceWarning,
                 )
                 return sign * math.inf

@@ -73,7 +73,8 @@ def bootstrap(fitted: Estimate, replicates: int, seed: int, level: float) -> Boo
 
 
 def overdispersion(fitted: Estimate, replicates: int, seed: int) -> Overdispersion:
-    """Pearson's statistic has no usable chi-square reference once effects are estimated or counts are small."""
+    """Pearson's statistic has no usable chi-square reference once effects are estimated or counts are
+    small."""
     design = fitted.design
     if design.family.has_dispersion:
         raise GLMMError(f"The {design.family.name} family estimates its dispersion: see fit.dispersion.")

@@ -164,7 +164,8 @@ class Fit:
     def predict(
         self, new_data: pd.DataFrame | None = None, effects: str = "known", scale: str = "response"
     ) -> pd.Series:
-        """For the fitted clusters ("known"), a new one with effect 0 ("new"), or the population ("average")."""
+        """For the fitted clusters ("known"), a new one with effect 0 ("new"), or the population
+        ("average")."""
         check_choice("effects", effects, ("known", "new", "average"))
         check_choice("scale", scale, ("response", "link"))
         fitted, formula, frame = self._fitted, self._terms.formula, self._frame
@@ -210,7 +211,8 @@ class Fit:
         table, nodes = self.table(se, level), self.optimiser.nodes
         clusters = ", ".join(f"{count:,} {name}" for name, count in self.n_clusters.items())
         heading = [
-            f"{self.family.capitalize()} mixed model ({self._fitted.design.family.link_name} link), by {self.method.upper()}",
+            f"{self.family.capitalize()} mixed model ({self._fitted.design.family.link_name} link), by "
+            f"{self.method.upper()}",
             self.formula,
             f"{self.n_rows:,} rows; clusters: {clusters}" + f"; quadrature nodes: {nodes}" * bool(nodes),
             f"Log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",

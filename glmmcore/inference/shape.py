@@ -11,7 +11,8 @@ class Shape(NamedTuple):
     bias: float  # how far σ̂² may fall short of σ², in standard errors
 
     def cutoffs(self, quantile: float) -> tuple[float, float]:
-        """For the likelihood ratio below and above the estimate. The bias widens one side and never narrows the other."""
+        """For the likelihood ratio below and above the estimate. The bias widens one side and never
+        narrows the other."""
         root = quantile * math.sqrt(self.inflation)
         return (root + max(-self.bias, 0.0)) ** 2, (root + max(self.bias, 0.0)) ** 2
 
@@ -22,7 +23,8 @@ NORMAL = Shape(1.0, 0.0)
 def measure_shape(
     slopes: np.ndarray, weights: np.ndarray, residual_weights: np.ndarray, variance: float
 ) -> Shape:
-    """From the first four derivatives of each cluster's log-likelihood in its mean; `weights` is minus the second."""
+    """From the first four derivatives of each cluster's log-likelihood in its mean; `weights` is minus
+    the second."""
     score, _, third, fourth = slopes
     shares = residual_weights / residual_weights.sum()
     count = max(1 / shares.dot(shares), 4.0)  # effective; the fourth moment's correction needs four

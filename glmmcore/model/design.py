@@ -132,11 +132,14 @@ def _groupings(formula: Formula, frame: Frame) -> tuple[Grouping, ...]:
     nested = replace(read_grouping((*outer.columns, *own), frame), name=":".join(own))
     if len(nested.labels) > len(inner.labels):
         raise FormulaError(
-            f"{outer.name!r} and {inner.name!r} are crossed, and glmmcore does not fit crossed factors. If each "
-            f"{inner.name} belongs to one {outer.name}, write (1 | {outer.name}/{inner.name})."
+            f"{outer.name!r} and {inner.name!r} are crossed, and glmmcore does not fit crossed factors. If "
+            f"each {inner.name} belongs to one {outer.name}, write (1 | {outer.name}/{inner.name})."
         )
     if len(nested.labels) == len(outer.labels):
-        message = f"Each {outer.name!r} has one {nested.name!r}, so the two levels are one: fitted (1 | {outer.name})."
+        message = (
+            f"Each {outer.name!r} has one {nested.name!r}, so the two levels are one: fitted (1 | "
+            f"{outer.name})."
+        )
         warn(message, DataWarning)
         return (outer,)
     return outer, nested

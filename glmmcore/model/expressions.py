@@ -89,8 +89,8 @@ def read_expression(text: str) -> Expression:
             if not _is_function(node.func):
                 called = ast.unparse(node.func)
                 raise FormulaError(
-                    f"{called}() is not a function that a formula may use (nearest: {nearest(called, FUNCTIONS)}). "
-                    "Compute the column in the data first."
+                    f"{called}() is not a function that a formula may use (nearest: "
+                    f"{nearest(called, FUNCTIONS)}). Compute the column in the data first."
                 )
             in_category = in_category or ast.unparse(node.func) in CATEGORICAL
             for child in (*node.args, *node.keywords):

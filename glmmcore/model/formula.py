@@ -76,7 +76,8 @@ def _expression(text: str) -> Expression:
 def _groups(term: str, sides: list[str]) -> list[tuple[str, ...]]:
     if sides[0] != "1" or len(sides) != 2:
         raise FormulaError(
-            f"{term} asks for random slopes, which glmmcore does not fit. Use a random intercept: (1 | {sides[-1]})."
+            f"{term} asks for random slopes, which glmmcore does not fit. Use a random intercept: (1 | "
+            f"{sides[-1]})."
         )
     groups: list[tuple[str, ...]] = []
     for level in _parts(sides[1], "/"):

@@ -1,4 +1,5 @@
-"""ℓ(θ) with its gradient and Hessian: by adaptive quadrature, or as a plain GLM where every variance is zero."""
+"""ℓ(θ) with its gradient and Hessian: by adaptive quadrature, or as a plain GLM where every variance is
+zero."""
 
 import math
 
@@ -54,7 +55,8 @@ class Likelihood:
             return float(value / dispersion + 0 * hessian.sum()), gradient / dispersion, hessian / dispersion
 
     def fork(self) -> "Likelihood":
-        """A copy to explore with, so that this one's starting modes, and so its last digits, stay as they are."""
+        """A copy to explore with, so that this one's starting modes, and so its last digits, stay as
+        they are."""
         return self
 
     def _lines(self, lines: int | slice) -> list[np.ndarray]:
@@ -75,7 +77,8 @@ class Likelihood:
 
     @property
     def slopes(self) -> list[np.ndarray]:
-        """Four derivatives of each cluster's log-likelihood in its mean; a unit's are given the outer mode."""
+        """Four derivatives of each cluster's log-likelihood in its mean; a unit's are given the outer
+        mode."""
         return self._lines(slice(SLOPES, STATE))
 
     @property
@@ -107,7 +110,8 @@ def joint_information(problem: Problem, weights: np.ndarray, variances: np.ndarr
 
 
 class Quadrature(Likelihood):
-    """The score is a posterior mean, so it is the derivative of the value only as far as the rule is exact."""
+    """The score is a posterior mean, so it is the derivative of the value only as far as the rule is
+    exact."""
 
     def __init__(
         self,

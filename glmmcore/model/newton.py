@@ -69,7 +69,8 @@ def identity(size: int) -> np.ndarray:
 
 
 def solve(information: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, bool]:
-    """information⁻¹ · right, and whether it is positive definite. If not, its eigenvalues are made positive."""
+    """information⁻¹ · right, and whether it is positive definite. If not, its eigenvalues are made
+    positive."""
     if not right.size:
         return right, True
     _, solution, failed = lapack.dposv(information, right)

@@ -1,4 +1,5 @@
-"""Maximises ML or REML for one set of random intercepts, raising the quadrature until the estimates stop moving."""
+"""Maximises ML or REML for one set of random intercepts, raising the quadrature until the estimates
+stop moving."""
 
 import math
 from collections.abc import Callable

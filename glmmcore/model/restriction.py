@@ -24,7 +24,8 @@ def half_log_determinant(information: np.ndarray) -> float:
 
 
 def rounding_in_inverse(information: np.ndarray) -> float:
-    """Relative. It is large where the rows that matter leave columns nearly aliased, as one far outlier does."""
+    """Relative. It is large where the rows that matter leave columns nearly aliased, as one far outlier
+    does."""
     if not information.size:
         return 0.0
     factor, failed = lapack.dpotrf(information)
@@ -65,7 +66,8 @@ class Restriction:
         )
 
     def refresh(self, point: Point, distance: float, tolerance: float) -> bool:
-        """Measure the slope again if that could matter. `distance` is from the optimum, in standard errors."""
+        """Measure the slope again if that could matter. `distance` is from the optimum, in standard
+        errors."""
         count = self.count
         if count in (0, point.theta.size) or distance > (2.0 if self.is_own else 0.3):
             return False

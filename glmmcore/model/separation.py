@@ -24,7 +24,8 @@ class Separation:
     remainder: Design
 
     def limits(self, contrasts: np.ndarray, free: float) -> tuple[np.ndarray, np.ndarray]:
-        """For each line c: whether c'β has no finite estimate, and its limit (±∞, or `free` where it has none)."""
+        """For each line c: whether c'β has no finite estimate, and its limit (±∞, or `free` where it
+        has none)."""
         is_lost = (np.abs(contrasts @ self.lost) > 1e-8 * (np.abs(contrasts) @ np.abs(self.lost))).any(axis=1)
         slope = contrasts @ self.direction
         is_moved = np.abs(slope) > 1e-8 * (np.abs(contrasts) @ np.abs(self.direction))

@@ -18,7 +18,8 @@ class Stratum(NamedTuple):
         return self.size - self.coefficients
 
     def reaches(self, lines: np.ndarray) -> bool:
-        """Whether any of these combinations of γ can be estimated only by comparisons at this level or above."""
+        """Whether any of these combinations of γ can be estimated only by comparisons at this level or
+        above."""
         return bool((np.abs(lines @ self.columns) > 1e-7 * np.abs(lines).max(axis=1, keepdims=True)).any())
 
 
@@ -64,18 +65,19 @@ def unidentified(problem: Problem, layers: list[Stratum]) -> str | None:
         return f"{names[0]!r} has one cluster, and a variance between clusters needs at least two."
     if layers[0].df < 1:
         return (
-            f"{names[0]!r} has {layers[0].size} clusters for {layers[0].coefficients} between-cluster coefficients, "
-            "which leaves nothing to estimate their variance from. Remove terms, or add clusters."
+            f"{names[0]!r} has {layers[0].size} clusters for {layers[0].coefficients} between-cluster "
+            "coefficients, which leaves nothing to estimate their variance from. Remove terms, or add "
+            "clusters."
         )
     if len(names) == 2 and layers[1].df < 1:
         return (
-            f"The terms use up every difference between {names[1]!r} within {names[0]!r}, which leaves nothing "
-            f"to estimate the variance of {names[1]!r} from. Remove terms, or fit (1 | {names[0]})."
+            f"The terms use up every difference between {names[1]!r} within {names[0]!r}, which leaves "
+            f"nothing to estimate the variance of {names[1]!r} from. Remove terms, or fit (1 | {names[0]})."
         )
     family = design.family
     if (family.has_dispersion and layers[-1].df < 1) or (family.name == "binomial" and layers[-1].size < 1):
         return (
-            f"The clusters of {names[-1]!r} have too few rows to tell their variance from that of a single row: "
-            "some must have two or more, beyond those that the terms use up."
+            f"The clusters of {names[-1]!r} have too few rows to tell their variance from that of a single "
+            "row: some must have two or more, beyond those that the terms use up."
         )
     return None

@@ -1,4 +1,5 @@
-"""Which unit each row is in. Fresh memory is the main cost here, so nothing makes a needless copy of the rows."""
+"""Which unit each row is in. Fresh memory is the main cost here, so nothing makes a needless copy of
+the rows."""
 
 import numpy as np
 import pandas as pd
@@ -51,7 +52,8 @@ class Units:
     def merged(
         self, design: Design, varying: list[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """One binomial row for each distinct row of each unit, if that halves them: (rows, successes, trials)."""
+        """One binomial row for each distinct row of each unit, if that halves them: (rows, successes,
+        trials)."""
         if self.is_sorted and not varying:
             sizes = np.diff(self._starts)
             rows = self.examples[sizes > 0]

@@ -1,4 +1,5 @@
-"""The settings of a study, and their division into jobs. Every run's Snakefile imports this, so it is light."""
+"""The settings of a study, and their division into jobs. Every run's Snakefile imports this, so it is
+light."""
 
 import functools
 import hashlib
@@ -72,19 +73,23 @@ def settings(study: Mapping[str, Any]) -> list[Setting]:
     for setting in grid:
         if setting.effects == "mixture" and setting.variance <= MIXTURE_FLOOR:
             raise ConfigError(
-                f"simulation.models: mixture effects need a variance above {MIXTURE_FLOOR:.3f}, not {setting.variance:g}."
+                f"simulation.models: mixture effects need a variance above {MIXTURE_FLOOR:.3f}, not "
+                f"{setting.variance:g}."
             )
         if setting.group_share and not 0 < round(setting.group_share * setting.g) < setting.g:
             raise ConfigError(
-                f"simulation.models: group_share {setting.group_share:g} leaves a group empty at g = {setting.g}."
+                f"simulation.models: group_share {setting.group_share:g} leaves a group empty at g = "
+                f"{setting.g}."
             )
         if setting.rows > MOST_ROWS:
             raise ConfigError(
-                f"simulation: g = {setting.g} with m_L = {setting.m_L} is over the limit of {MOST_ROWS:,} rows."
+                f"simulation: g = {setting.g} with m_L = {setting.m_L} is over the limit of {MOST_ROWS:,} "
+                "rows."
             )
     if len(grid) * study["replicates"] > MOST_REPLICATES:
         raise ConfigError(
-            f"simulation: settings times replicates is over the limit of {MOST_REPLICATES:,}. Split the study."
+            f"simulation: settings times replicates is over the limit of {MOST_REPLICATES:,}. Split the "
+            "study."
         )
     return grid
 

@@ -69,7 +69,8 @@ def test_more_clusters_than_a_sixteen_bit_sort_key_holds():
 
 def test_a_fit_imports_nothing_heavy():
     code = (
-        "import sys, glmmcore; glmmcore.fit('y ~ 1 + (1|g)', {'y': [1, 2, 7, 9], 'g': [1, 1, 2, 2]}, 'poisson').table();"
-        "print({'anndata', 'scanpy', 'matplotlib', 'snakemake', 'numba'} & set(sys.modules))"
+        "import sys, glmmcore; glmmcore.fit('y ~ 1 + (1|g)', {'y': [1, 2, 7, 9], 'g': [1, 1, 2, 2]}, "
+        "'poisson').table();print({'anndata', 'scanpy', 'matplotlib', 'snakemake', 'numba'} & "
+        "set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

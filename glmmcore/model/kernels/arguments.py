@@ -15,7 +15,8 @@ WORD = ir.IntType(64)
 
 
 class _Line(types.Array):
-    """An array on which negative indices do not wrap round: the test for them costs more than the arithmetic."""
+    """An array on which negative indices do not wrap round: the test for them costs more than the
+    arithmetic."""
 
 
 class _Grid(types.Array):

@@ -24,7 +24,10 @@ _LABELS = {
 def title(cells: pd.DataFrame) -> str:
     first = cells.iloc[0]
     dispersion = "" if pd.isna(first["dispersion"]) else f", dispersion {first['dispersion']:g}"
-    return f"{first['family'].capitalize()}, {EFFECTS[first['effects']]} effects of variance {first['variance']:g}{dispersion}"
+    return (
+        f"{first['family'].capitalize()}, {EFFECTS[first['effects']]} effects of variance "
+        f"{first['variance']:g}{dispersion}"
+    )
 
 
 def by_table(cells: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:

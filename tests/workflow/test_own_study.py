@@ -46,7 +46,7 @@ def test_an_awkward_paired_study(project):
 
     results = project.folder / "my results"
     assert source.read_bytes() == before
-    written = pd.read_csv(results / "tables/estimates.csv", converters={"reason": str})
+    written = pd.read_csv(results / "tables/estimates.csv", dtype={"reason": str}).fillna({"reason": ""})
     written["outcome"] = written["outcome"].replace("'=1+1", "=1+1")
     pd.testing.assert_frame_equal(written, analysed(table, **keys).estimates, rtol=1e-10, check_dtype=False)
     assert len(list(results.glob("figures/outcomes/*.pdf"))) == 2 * len(AWKWARD)

@@ -149,11 +149,19 @@ def rejections(results: pd.DataFrame, keys: list[str]) -> str:
 
 
 def many_types(folder: Path) -> str:
+    """Run with OMP_NUM_THREADS=1."""
     table = pd.read_csv(folder / "pelka2021_colon_fine.csv")
     keys = {"donor": "donor", "sample": "sample", "cell_type": "cell_type", "count": "count"}
-    elapsed = seconds(functools.partial(analyse, table, covariates=["age", "tissue"], **keys), least=3)
+    elapsed = seconds(functools.partial(analyse, table, covariates=["age", "tissue"], **keys), least=1)
+    table["others"] = table.groupby("sample")["count"].transform("sum") - table["count"]
+    formula, types = (
+        "cbind(count, others) ~ age + tissue + (1 | donor/sample)",
+        list(table.groupby("cell_type")),
+    )
+    fits = seconds(lambda: [glmmcore.fit(formula, rows, threads=1) for _, rows in types], least=1)
     return (
-        f"All 87 fine types of Pelka et al., nested, on age and tissue, take {elapsed:.1f} s ({machine()})."
+        f"The {len(types)} fine types of Pelka et al., nested, on age and tissue, fit in {fits:.1f} s on one core. "
+        f"With every interval, test and influence, `analyse` takes {elapsed:.0f} s ({machine()})."
     )
 
 

@@ -17,7 +17,7 @@ from glmmcore.abundance.config import check_config
 from glmmcore.report import style
 from glmmcore.simulation.designs import Simulator
 from glmmcore.simulation.grid import settings
-from glmmcore.simulation.replicates import replicate
+from glmmcore.simulation.replicates import replicates
 
 AGREEMENT = 0.1  # standard errors
 OURS = "glmmcore"
@@ -70,10 +70,9 @@ def replicates_a_second(folder: Path) -> str:
         tables = []
         for setting in [each for each in grid if each.family == family][::5]:
             simulator = Simulator(setting, seed=1)
-            replicate(simulator, 0)
+            replicates(simulator, range(1))
             start = time.perf_counter()
-            for number in range(100):
-                replicate(simulator, number)
+            replicates(simulator, range(100))
             ours, count = ours + (time.perf_counter() - start) / 100, count + 1
             tables.append(folder / f"{len(tables)}.csv")
             from_setting(setting).to_csv(tables[-1], index=False)

@@ -1,6 +1,7 @@
 """Fits a design by one of the four methods, and settles the edge cases: zero variances and separation."""
 
 import functools
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -90,7 +91,9 @@ class Estimate:
     @property
     def is_unbounded(self) -> bool:
         """Whether a variance ran to its ceiling."""
-        return bool(self.optimum and (self.optimum.point.theta >= self.optimum.parameters.box.upper).any())
+        return self.optimum is not None and any(
+            map(operator.ge, self.optimum.point.theta.tolist(), self.optimum.parameters.box.upper)
+        )
 
     @property
     def converged(self) -> bool:

@@ -182,9 +182,9 @@ class Gamma(Family):
             value = -0.5 * math.log(2 * math.pi * phi) - phi / 12 + phi**3 / 360
             return value, -0.5 - phi / 12 + phi**3 / 120, -phi / 12 + phi**3 / 40
         shape = 1 / phi
-        gap = shape * (-log_dispersion - special.digamma(shape))
+        gap = shape * (-log_dispersion - float(special.digamma(shape)))
         value = -shape * (log_dispersion + 1) - math.lgamma(shape)
-        return value, -gap, gap + shape * (1 - shape * special.zeta(2, shape))
+        return value, -gap, gap + shape * (1 - shape * float(special.zeta(2, shape)))
 
     def constant(self, response: np.ndarray, trials: np.ndarray | None) -> float:
         return -float(np.log(response).sum())

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmcore.model.newton import identity
+from glmmcore.model.newton import identity, solve
 from glmmcore.model.problem import Problem
 
 
@@ -25,6 +25,8 @@ class Stratum(NamedTuple):
 
 def _null_space(gram: np.ndarray) -> np.ndarray:
     """Columns have mean square 1, so the threshold is on their share of variation."""
+    if solve(gram - 1e-13 * identity(len(gram)), gram)[1]:
+        return gram[:, :0]
     values, vectors = np.linalg.eigh(gram)
     return vectors[:, values < 1e-13]
 

@@ -4,12 +4,14 @@ light."""
 import functools
 import hashlib
 import itertools
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
 from glmmcore.errors import ConfigError
+from glmmcore.version import __version__
 
 JOB_SECONDS = 30  # long beside a second of start-up, short enough to lose little when interrupted
 MOST_ROWS, MOST_REPLICATES = 10**7, 10**7  # in one data set; in the whole study
@@ -92,6 +94,11 @@ def settings(study: Mapping[str, Any]) -> list[Setting]:
             "study."
         )
     return grid
+
+
+def fingerprint(study: Mapping[str, Any]) -> str:
+    """Names the folder of replicates, so that a resumed run never mixes in another study's."""
+    return hashlib.sha256(json.dumps([study, __version__], sort_keys=True).encode()).hexdigest()[:12]
 
 
 class Piece(NamedTuple):

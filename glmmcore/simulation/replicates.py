@@ -14,45 +14,63 @@ from glmmcore.files import StrPath, atomic
 from glmmcore.inference.asymptotic import KINDS as PAPER_KINDS
 from glmmcore.inference.hypotheses import likelihood_interval
 from glmmcore.inference.intervals import Inference
-from glmmcore.model.estimate import Settings, estimate
+from glmmcore.model.design import Design
+from glmmcore.model.estimate import Estimate, Settings, estimate
 from glmmcore.simulation.designs import Simulator
 from glmmcore.simulation.grid import Piece, settings
 
 LEVEL = 0.95
 KINDS = (*PAPER_KINDS, "hessian", "calibrated")  # the last is of the REML fit, the others of ML
 FIELDS = ("ml", "reml", "se_normal", *(f"{kind}_{end}" for kind in KINDS for end in ("lower", "upper")))
+BLOCK_ROWS = 50_000
 _ML = Settings("ml")
 
 log = logging.getLogger(__name__)
 
 
-def replicate(simulator: Simulator, number: int) -> np.ndarray:
-    """Parameter × field. A failed fit has NaN for its estimates, and an undefined interval for its ends."""
-    result = np.full((len(simulator.setting.truth), len(FIELDS)), np.nan)
+def _fit(design: Design) -> Estimate | None:
+    """By ML; None if the data, or what separation leaves of them, cannot identify the variance."""
     try:
-        largest = estimate(simulator.design(number), _ML)
+        fitted = estimate(design, _ML)
     except DesignError:
-        return result
-    if largest.full is None:  # separation left too little to estimate the variance from
-        return result
-    restricted = largest.by("reml", None)
-    if largest.converged:
-        inference = Inference(largest)
-        for place, kind in enumerate(KINDS[:-1]):
-            if kind == "hessian" or largest.variances[0] > 0:
-                table = inference.table(kind, LEVEL)
-                result[:, 0], result[:, 3 + 2 * place : 5 + 2 * place] = table[:, 0], table[:, 3:5]
-                if kind == "normal":
-                    result[:, 2] = table[:, 1]
-                if largest.separation:
-                    result[np.isinf(table[:, 1]), 3 + 2 * place : 5 + 2 * place] = np.nan
-    if restricted.converged:
-        table = Inference(restricted).table("calibrated", LEVEL)
-        result[:, 1], result[:, -2:] = table[:, 0], table[:, 3:5]
-        for place in range(len(restricted.design.names)):
-            if math.isinf(table[place, 1]):  # separated: the workflow too turns to the likelihood
-                result[place, -2:] = likelihood_interval(largest, place, LEVEL, calibrated=True)
-    return result
+        return None
+    return fitted if fitted.full else None
+
+
+def _add_wald(result: np.ndarray, largest: Estimate) -> None:
+    inference = Inference(largest)
+    for place, kind in enumerate(KINDS[:-1]):
+        if kind == "hessian" or largest.variances[0] > 0:
+            table = inference.table(kind, LEVEL)
+            if largest.separation:
+                table[np.isinf(table[:, 1]), 3:5] = np.nan
+            result[:, 0], result[:, 3 + 2 * place : 5 + 2 * place] = table[:, 0], table[:, 3:5]
+            if kind == "normal":
+                result[:, 2] = table[:, 1]
+
+
+def _add_calibrated(result: np.ndarray, restricted: Estimate) -> None:
+    table = Inference(restricted).table("calibrated", LEVEL)
+    result[:, 1], result[:, -2:] = table[:, 0], table[:, 3:5]
+    for place in range(len(restricted.design.names)):
+        if math.isinf(table[place, 1]):  # separated: the workflow too turns to the likelihood
+            result[place, -2:] = likelihood_interval(restricted, place, LEVEL, calibrated=True)
+
+
+def replicates(simulator: Simulator, numbers: range) -> np.ndarray:
+    """Replicate × parameter × field. A failed fit has NaN for its estimates, as an undefined interval has."""
+    results = np.full((len(numbers), len(simulator.setting.truth), len(FIELDS)), np.nan)
+    size = max(1, min(32, int(BLOCK_ROWS / simulator.setting.rows)))
+    # Each stage runs over a block of replicates, while its code is still in the processor's cache.
+    for start in range(0, len(numbers), size):
+        designs = [simulator.design(number) for number in numbers[start : start + size]]
+        largest = {at: fitted for at, design in enumerate(designs, start) if (fitted := _fit(design))}
+        restricted = {at: fitted.by("reml", None) for at, fitted in largest.items()}
+        for add, fits in ((_add_wald, largest), (_add_calibrated, restricted)):
+            for at, fitted in fits.items():
+                if fitted.converged:
+                    add(results[at], fitted)
+    return results
 
 
 def run_batch(study: Mapping[str, Any], pieces: list[Piece], destination: StrPath) -> None:
@@ -62,7 +80,7 @@ def run_batch(study: Mapping[str, Any], pieces: list[Piece], destination: StrPat
         setting, simulator = grid[place], Simulator(grid[place], study["seed"])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GLMMWarning)  # what they warn of is counted instead
-            results = np.vstack([replicate(simulator, number) for number in range(first, end)])
+            results = replicates(simulator, range(first, end)).reshape(-1, len(FIELDS))
         keys = pd.MultiIndex.from_product([[place], range(first, end), list(setting.truth)])
         tables.append(pd.DataFrame(results, keys.set_names(["setting", "replicate", "parameter"]), FIELDS))
         done += end - first

@@ -8,7 +8,7 @@ from glmmcore.simulation.coverage import interval_summary, summarise
 from glmmcore.simulation.designs import Simulator
 from glmmcore.simulation.grid import Piece, settings
 from glmmcore.simulation.paper import beside_print
-from glmmcore.simulation.replicates import FIELDS, KINDS, replicate, run_batch
+from glmmcore.simulation.replicates import FIELDS, KINDS, replicates, run_batch
 
 
 def study(family, variance, **keys):
@@ -24,7 +24,7 @@ def study(family, variance, **keys):
 
 def test_a_replicate_is_what_the_public_interface_gives():
     simulator = Simulator(settings(study("gamma", 1, g=30))[0], seed=1)
-    design, found = simulator.design(0), pd.DataFrame(replicate(simulator, 0), columns=FIELDS)
+    design, found = simulator.design(0), pd.DataFrame(replicates(simulator, range(3))[0], columns=FIELDS)
     data = {"y": design.response, "b": design.columns[1], "w": design.columns[2], "g": design.groups[0].codes}
     for kind in KINDS:
         method = "reml" if kind == "calibrated" else "ml"

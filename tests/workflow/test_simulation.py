@@ -39,7 +39,7 @@ def test_a_tiny_grid_gives_tables_figures_and_a_page(project):
     assert page.count("<img") == 4 and "<strong>simulated</strong>" in page
 
     before = (results / "tables/coverage.csv").read_bytes()
-    (results / "replicates/1.parquet").unlink()
+    next(results.glob("replicates/*/1.parquet")).unlink()
     (results / "report.html").unlink()
     project.run("simulation", "--cores", "1")
     assert (results / "tables/coverage.csv").read_bytes() == before

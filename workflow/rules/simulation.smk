@@ -1,7 +1,7 @@
 """The simulation study. Without a `simulation` key in the config, it is the paper's."""
 
 from glmmcore.abundance.config import check_config
-from glmmcore.simulation.grid import batches
+from glmmcore.simulation.grid import batches, fingerprint
 
 SIMULATION = OUTPUT / "simulation"
 
@@ -12,7 +12,7 @@ with launch.one_line_errors():
 
 rule simulate_batch:
     output:
-        SIMULATION / "replicates/{batch}.parquet",
+        SIMULATION / "replicates" / fingerprint(STUDY) / "{batch}.parquet",
     params:
         study=STUDY,
         pieces=lambda wildcards: [list(piece) for piece in BATCHES[int(wildcards.batch) - 1]],

@@ -1,8 +1,8 @@
-"""Size and power on real cell counts: python -m benchmarks.real_counts FOLDER. Writes into
-docs/calibration.md.
+"""Size and power on real cell counts: python -m benchmarks.real_counts FOLDER.
 
 FOLDER holds the studies' tables, with columns sample, donor, cell_type and count. Labels are made up, and
 effects are planted by binomial thinning, so the truth is known while the variation is real.
+The results go into docs/calibration.md.
 """
 
 import functools

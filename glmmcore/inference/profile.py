@@ -1,5 +1,4 @@
-"""Likelihood intervals: the values at which the criterion, maximised over the rest, falls by a given
-amount."""
+"""Likelihood intervals: where the criterion, maximised over the rest, falls by a given amount."""
 
 import math
 from collections.abc import Callable

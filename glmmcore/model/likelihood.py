@@ -1,5 +1,4 @@
-"""ℓ(θ) with its gradient and Hessian: by adaptive quadrature, or as a plain GLM where every variance is
-zero."""
+"""ℓ(θ) and its derivatives: by adaptive quadrature, or as a GLM where every variance is zero."""
 
 import math
 

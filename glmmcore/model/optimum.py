@@ -1,5 +1,4 @@
-"""Maximises ML or REML for one set of random intercepts, raising the quadrature until the estimates
-stop moving."""
+"""ML or REML for one set of random intercepts, with the quadrature raised until it suffices."""
 
 import math
 from collections.abc import Callable
@@ -106,10 +105,8 @@ def optimise(
         likelihood = Quadrature(problem, parameters, parameters.first_nodes)
     point = after.point if after else likelihood(parameters.start)
     restriction = Restriction(likelihood) if is_restricted else None
-    error, tolerance = (
-        after.record.quadrature_error if after else 0.0,
-        max(QUADRATURE_TOLERANCE, 100 * likelihood.roughness),
-    )
+    error = after.record.quadrature_error if after else 0.0
+    tolerance = max(QUADRATURE_TOLERANCE, 100 * likelihood.roughness)
     closeness = TOLERANCE * max(1.0, math.sqrt(len(problem.means)) / 2)  # about as many digits at any size
     is_accurate = is_near = False
     while True:
@@ -146,9 +143,8 @@ def with_nodes(accurate: Optimum, nodes: int) -> Optimum:
     rule = Quadrature(accurate.problem, parameters, nodes, after=accurate.likelihood, mode_tolerance=1e-12)
     point = rule(near.theta)
     if abs(point.value - near.value) < 1e-9 + 10 * parameters.box.noise and nodes < accurate.likelihood.nodes:
-        return replace(
-            accurate, record=replace(accurate.record, nodes=nodes)
-        )  # exact already, as for the Gaussian
+        # The rule is exact already, as for the Gaussian.
+        return replace(accurate, record=replace(accurate.record, nodes=nodes))
     likelihood: Likelihood = rule
     if nodes < accurate.likelihood.nodes:
         likelihood = CoarseRule(accurate.likelihood, near, nodes)

@@ -163,9 +163,8 @@ def climb(
 ) -> Ascent:
     """`maximise`, with a fallback for data so thin that the adjustment bends as much as ℓ does."""
     ascent = maximise(likelihood, start, box, restriction, tolerance, most=15 if restriction else 100)
-    is_running_away = (
-        likelihood.nodes ** len(likelihood.problem.levels) > 5000
-    )  # and the fallback would take minutes
+    # So many nested nodes mean that a variance is running away, and the fallback would take minutes.
+    is_running_away = likelihood.nodes ** len(likelihood.problem.levels) > 5000
     if ascent.converged or restriction is None or is_running_away:
         return ascent
     exact, count = ScaleCriterion(likelihood, start), restriction.count

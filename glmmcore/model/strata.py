@@ -34,9 +34,8 @@ def _null_space(gram: np.ndarray) -> np.ndarray:
 def strata(problem: Problem) -> list[Stratum]:
     """One for each random intercept, outer first, and last the rows."""
     count, between = problem.means.shape[1], problem.between
-    hidden = _null_space(
-        problem.within_products / problem.response.size
-    )  # within columns whose sum is between
+    # Within columns may add up to a between one, as the levels of `0 + visit` do.
+    hidden = _null_space(problem.within_products / problem.response.size)
     unit_level = np.zeros((count, between + hidden.shape[1]))
     unit_level[:between, :between], unit_level[between:, between:] = identity(between), hidden
     spaces, sizes = [unit_level, identity(count)], [len(problem.means), observations(problem)]

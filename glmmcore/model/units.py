@@ -1,5 +1,4 @@
-"""Which unit each row is in. Fresh memory is the main cost here, so nothing makes a needless copy of
-the rows."""
+"""Which unit each row is in. Fresh memory is the main cost here, so rows are seldom copied."""
 
 import numpy as np
 import pandas as pd
@@ -42,9 +41,8 @@ class Units:
     def sorting(self) -> np.ndarray | slice:
         if self.is_sorted:
             return slice(None)
-        order = np.argsort(
-            self.codes.astype(np.uint16), kind="stable"
-        )  # numpy sorts 16-bit keys in linear time
+        # numpy sorts 16-bit keys in linear time.
+        order = np.argsort(self.codes.astype(np.uint16), kind="stable")
         if self.count > 2**16:
             order = order[np.argsort((self.codes >> 16).astype(np.uint16)[order], kind="stable")]
         return order

@@ -1,5 +1,4 @@
-"""The settings of a study, and their division into jobs. Every run's Snakefile imports this, so it is
-light."""
+"""The settings of a study, and their division into jobs. The Snakefile imports it, so it is light."""
 
 import functools
 import hashlib

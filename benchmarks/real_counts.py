@@ -134,18 +134,32 @@ def p_values(drawn: list[Trial]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["study", "design", "truth", *METHODS])
 
 
-def rejections(results: pd.DataFrame, keys: list[str]) -> str:
+def size(results: pd.DataFrame) -> str:
     """A test without a p-value does not reject."""
     rows = []
-    for key, group in results.groupby(keys):
-        rates = (group[list(METHODS)] < 0.05).groupby(group["study"]).mean()["glmmcore"]
-        overall = [f"{100 * (group[method] < 0.05).mean():.1f}" for method in METHODS]
-        spread = f"{100 * rates.min():.1f}–{100 * rates.max():.1f}" if keys == ["design"] else None
-        rows.append(
-            [*key, f"{len(group):,}", str(group["glmmcore"].isna().sum()), *overall, *filter(None, [spread])]
+    for design, tests in results[results["truth"] == "null"].groupby("design"):
+        rejected = 100.0 * (tests[list(METHODS)] < 0.05)
+        studies = rejected["glmmcore"].groupby(tests["study"].to_numpy()).mean()
+        rates = [f"{rate:.1f}" for rate in rejected.mean()]
+        rows.append([design, f"{len(tests):,}", *rates, f"{studies.min():.1f}–{studies.max():.1f}"])
+    failures = (
+        f"Of all {len(results):,} fits in this benchmark, {results['glmmcore'].isna().sum()} gave no p-value."
+    )
+    return markdown(["Design", "Tests", *METHODS, "glmmcore, by study"], rows) + "\n\n" + failures
+
+
+def power(results: pd.DataFrame) -> str:
+    """In brackets, at the threshold that gives the method a true size of 5% in that design."""
+    is_null, rows = results["truth"] == "null", []
+    thresholds = results[is_null].groupby("design")[list(METHODS)].quantile(0.05)
+    for (design, truth), tests in results[~is_null].groupby(["design", "truth"]):
+        plain, fair = (
+            100 * (tests[list(METHODS)] < level).mean() for level in (0.05, thresholds.loc[design])
         )
-    extra = ["glmmcore, by study"] * (keys == ["design"])
-    return markdown([*("Design", "Type")[: len(keys)], "Tests", "Not fitted", *METHODS, *extra], rows)
+        rows.append(
+            [design, truth, f"{len(tests):,}", *(f"{plain[each]:.1f} ({fair[each]:.1f})" for each in METHODS)]
+        )
+    return markdown(["Design", "Type", "Tests", *METHODS], rows)
 
 
 def many_types(folder: Path) -> str:
@@ -160,8 +174,8 @@ def many_types(folder: Path) -> str:
     )
     fits = seconds(lambda: [glmmcore.fit(formula, rows, threads=1) for _, rows in types], least=1)
     return (
-        f"The {len(types)} fine types of Pelka et al., nested, on age and tissue, fit in {fits:.1f} s on one core. "
-        f"With every interval, test and influence, `analyse` takes {elapsed:.0f} s ({machine()})."
+        f"The {len(types)} fine types of Pelka et al., nested, on age and tissue, fit in {fits:.1f} s on "
+        f"one core. With every interval, test and influence, `analyse` takes {elapsed:.0f} s ({machine()})."
     )
 
 
@@ -172,8 +186,8 @@ def main(folder: Path) -> None:
     publish("calibration.md", "many_types", many_types(folder))
     drawn = [trial for trial in trials(folder) if trial.tested]
     results = pd.concat(in_processes(p_values, [drawn[part::16] for part in range(16)], 16))
-    publish("calibration.md", "size", rejections(results[results["truth"] == "null"], ["design"]))
-    publish("calibration.md", "power", rejections(results[results["truth"] != "null"], ["design", "truth"]))
+    publish("calibration.md", "size", size(results))
+    publish("calibration.md", "power", power(results))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import os
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,10 @@ def compare(workload: Workload, names: list[str], folder: Path) -> dict[str, dic
         if (name, workload.family) != ("lme4", "gamma"):  # glmer's Gamma fit maximises another criterion
             results[name] = peers.run(name, workload.formula, workload.family, table)
             results[name]["distance"] = np.max(np.abs(results[name]["coef"] - laplace.coef) / errors)
-    results[OURS] = {"seconds": seconds(lambda: glmmcore.fit(*arguments, threads=1).table(), budget=2)}
+    results[OURS] = {
+        "seconds": seconds(lambda: glmmcore.fit(*arguments, threads=1).vcov(), budget=2),
+        "with_intervals": seconds(lambda: glmmcore.fit(*arguments, threads=1).table()),
+    }
     return results
 
 
@@ -64,6 +68,7 @@ def plot(results: dict[str, dict[str, dict[str, Any]]], names: list[str]) -> Non
 
 def replicates_a_second(folder: Path) -> str:
     """On every fifth Poisson and binomial setting of the paper's grid: glmer has no ML fit of the Gamma."""
+    warnings.simplefilter("ignore", glmmcore.InferenceWarning)  # the study counts undefined intervals
     grid = settings(check_config({"simulation": {}})["simulation"])
     ours = theirs = count = 0.0
     for family, formula in (("poisson", SIMPLE), ("binomial", SIMPLE.replace("y", "cbind(y, failures)"))):
@@ -104,15 +109,25 @@ def main() -> None:
                 workload.name,
                 f"{len(workload.data):,}",
                 *times,
-                f"**{ratio:.0f}**",
+                f"**{ratio:.1f}**",
                 f"{workload.target:g}",
+                f"{1e3 * result[OURS]['with_intervals']:.1f}",
                 f"{distance:.3f}",
             ]
         )
         apart += [
             f"{name} on {workload.name}" for name, each in others.items() if not each["distance"] < AGREEMENT
         ]
-    header = ["Workload", "Rows", OURS, *names, "Times faster", "Target", "Largest difference (SE)"]
+    header = [
+        "Workload",
+        "Rows",
+        OURS,
+        *names,
+        "Times faster",
+        "Target",
+        "With `table()`",
+        "Largest difference (SE)",
+    ]
     versions = ", ".join(f"{name} {results[loads[0].name][name]['version']}" for name in names)
     publish("speed.md", "peers", f"{markdown(header, rows)}\n\nMilliseconds a fit. {machine()}; {versions}.")
     plot(results, names)

@@ -131,7 +131,8 @@ def arrange(design: Design, levels: tuple[int, ...], threads: int = 1) -> Proble
             )
         return triangle(deviations[:, span].T)
 
-    chunks = list(itertools.pairwise(chunk_starts(row_starts)))
+    # Large chunks, since threads queue for the interpreter between numpy's calls.
+    chunks = list(itertools.pairwise(chunk_starts(row_starts, 2**17)))
     stacked = np.zeros((present.size + len(chunks) * len(within), order.size))
     stacked[present.size :, between:] = np.concatenate(workers.map(centre, chunks))
     stacked[: present.size] = means * np.sqrt(sizes)[:, None]

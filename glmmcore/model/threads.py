@@ -9,7 +9,6 @@ from typing import TypeVar
 
 import numpy as np
 
-CHUNK_ROWS = 2**15
 WORTH_THREADS = 2**16  # rows; below this, waking a thread costs more than it saves
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -22,9 +21,9 @@ def available_threads() -> int:
     return min(cores, int(granted)) if granted.isdigit() and int(granted) else cores
 
 
-def chunk_starts(work_before: np.ndarray) -> np.ndarray:
+def chunk_starts(work_before: np.ndarray, least: int = 2**15) -> np.ndarray:
     """The first item of each chunk of about equal work, and the end; from the work before each item."""
-    count = min(64, int(work_before[-1]) // CHUNK_ROWS)
+    count = min(64, int(work_before[-1]) // least)
     if count < 2:
         return np.array([0, work_before.size - 1])
     return np.unique(np.searchsorted(work_before, np.linspace(0, work_before[-1], count + count % 2 + 1)))

@@ -11,11 +11,9 @@ from glmmcore.inference import storage
 from glmmcore.inference.doubts import doubts
 from glmmcore.inference.hypotheses import TestResult, nested_test
 from glmmcore.inference.resampling import parameter_values
-from glmmcore.inference.result import Fit
+from glmmcore.inference.result import Fit, fit_frame
 from glmmcore.inference.selection import check_choice
-from glmmcore.model.design import build_design
-from glmmcore.model.estimate import METHODS, Settings, estimate
-from glmmcore.model.families import family_named
+from glmmcore.model.estimate import METHODS, Settings
 from glmmcore.model.formula import parse
 from glmmcore.model.frame import read_frame
 from glmmcore.model.quadrature import LADDER
@@ -52,12 +50,10 @@ def fit(
     settings = Settings(
         method, _count("nodes", nodes, LADDER[-1]), _count("threads", threads, 4096) or available_threads()
     )
-    parsed, chosen = parse(formula), family_named(family)
-    design, terms, frame = build_design(parsed, read_frame(data, parsed.columns, settings.threads), chosen)
-    fitted = estimate(design, settings)
-    for message, category in doubts(fitted):
+    fitted = fit_frame(formula, read_frame(data, parse(formula).columns, settings.threads), family, settings)
+    for message, category in doubts(fitted._fitted):
         warn(message, category)
-    return Fit(fitted, terms, frame)
+    return fitted
 
 
 def likelihood_ratio_test(one: Fit, other: Fit) -> TestResult:

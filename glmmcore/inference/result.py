@@ -18,8 +18,10 @@ from glmmcore.inference.hypotheses import TestResult
 from glmmcore.inference.intervals import COLUMNS, Inference, check_level, parameter_names, profiled
 from glmmcore.inference.selection import Names, check_choice, contrast_matrix, places_of
 from glmmcore.inference.summary import Summary
-from glmmcore.model.design import read_offset
-from glmmcore.model.estimate import Estimate
+from glmmcore.model.design import build_design, read_offset
+from glmmcore.model.estimate import Estimate, Settings, estimate
+from glmmcore.model.families import family_named
+from glmmcore.model.formula import parse
 from glmmcore.model.frame import Frame, read_frame
 from glmmcore.model.optimum import Record
 from glmmcore.model.terms import Terms
@@ -236,6 +238,10 @@ class Fit:
         estimates = dict(zip(self._names, resampling.parameter_values(self._fitted), strict=True))
         storage.write(path, model, estimates, self.loglik, self._frame)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A likelihood holds addresses, so a copy, or a fit sent to another process, is fitted afresh."""
+        return fit_frame, (self.formula, self._frame, self.family, self._fitted.settings)
+
     def __repr__(self) -> str:
         return f"<glmmcore.Fit {self.formula!r}, family={self.family!r}, method={self.method!r}>"
 
@@ -252,3 +258,8 @@ class Fit:
     def _level(self, group: str | None) -> int:
         check_choice("group", self._groups[0] if group is None else group, self._groups)
         return 0 if group is None else self._groups.index(group)
+
+
+def fit_frame(formula: str, frame: Frame, family: str, settings: Settings) -> Fit:
+    design, terms, used = build_design(parse(formula), frame, family_named(family))
+    return Fit(estimate(design, settings), terms, used)

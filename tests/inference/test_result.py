@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -26,3 +28,8 @@ def test_the_notebook_display_escapes_labels():
     fit = glmmcore.fit("y ~ `<i>` + (1 | g)", data, "poisson")
     assert "<i>[T.<b>]" in repr(fit.summary())
     assert "&lt;i&gt;[T.&lt;b&gt;]" in fit._repr_html_() and "<i>" not in fit._repr_html_()
+
+
+def test_a_fit_can_be_sent_to_another_process():
+    fit = glmmcore.fit(formula("binomial", "scale(w)", "g/s"), simulate("binomial", inner=1), method="ml")
+    assert pickle.loads(pickle.dumps(fit)).table().equals(fit.table())

@@ -5,6 +5,7 @@ from scipy.special import expit
 
 from glmmcore import report
 from glmmcore.errors import DataError
+from glmmcore.report.plots.forest import _ticks
 from tests.studies import AWKWARD, analysed, as_cells, counts
 
 
@@ -84,3 +85,9 @@ def test_an_unclear_request_says_what_to_name(analysis):
         report.plot_forest(analysis, ax=blank())
     with pytest.raises(DataError, match=r"no covariate 'Age'. Nearest: 'age'"):
         report.plot_shares(analysis, "Age", "B", ax=blank())
+
+
+def test_an_axis_of_odds_ratios_always_has_a_scale():
+    for low in np.geomspace(1e-4, 0.99, 40):
+        for high in np.geomspace(1.01, 1e4, 40):
+            assert sum(low <= tick <= high for tick in _ticks(low, high)) > 1, (low, high)

@@ -84,6 +84,12 @@ def _draw(ax: Axes, rows: pd.DataFrame) -> None:
 
 
 def _ticks(low: float, high: float) -> list[float]:
-    if high / low < 3:
-        return list(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high))
-    return next(ticks for span, ticks in TICKS if high / low < span)
+    """At least two, so that the axis has a scale."""
+    usual = next(ticks for span, ticks in TICKS if high / low < span)
+    if high / low >= 3 and sum(low <= tick <= high for tick in usual) > 1:
+        return usual
+    return [
+        tick
+        for tick in MaxNLocator(6 if high / low >= 3 else 4, steps=[1, 2, 5, 10]).tick_values(low, high)
+        if tick > 0
+    ]

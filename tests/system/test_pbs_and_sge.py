@@ -50,7 +50,11 @@ def run(scheduler, checkout, tmp_path):
     }
     options = ["--profile", checkout / "workflow/profiles" / scheduler, "--seconds-between-status-checks=1"]
     process = subprocess.Popen(
-        [sys.executable, "-m", "snakemake", *options], cwd=study, env=os.environ | environment
+        [sys.executable, "-m", "snakemake", *options],
+        cwd=study,
+        env=os.environ | environment,
+        # Tests started in a shell's background would pass on its deafness to Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
         deadline = time.monotonic() + 120

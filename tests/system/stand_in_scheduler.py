@@ -15,6 +15,8 @@ import psutil
 scheduler, folder, command, *arguments = sys.argv[1:]
 records = {path.stem: json.loads(path.read_text()) for path in Path(folder).glob("*.json")}
 
+Path(folder, f"{command}.called").touch()
+
 
 def is_running(job):
     try:

@@ -48,7 +48,7 @@ def run(scheduler, checkout, tmp_path):
         "PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}",
         "GLMMCORE_QSUB": "-A 'my lab' -q short",
     }
-    options = ["--profile", checkout / "workflow/profiles" / scheduler, "--seconds-between-status-checks=1"]
+    options = ["--profile", checkout / "workflow/profiles" / scheduler, "--seconds-between-status-checks=8"]
     process = subprocess.Popen(
         [sys.executable, "-m", "snakemake", *options],
         cwd=study,
@@ -77,6 +77,13 @@ def test_a_killed_job_is_retried_with_more_memory(run, scheduler, tmp_path):
 
 def test_an_interrupted_run_cancels_its_jobs(run, tmp_path):
     job = psutil.Process(json.loads((tmp_path / "100.json").read_text())["pid"])
+    # Snakemake does not cancel the jobs that it is just then asking about, so interrupt between two checks.
+    (asked := tmp_path / "qstat.called").unlink(missing_ok=True)
+    deadline = time.monotonic() + 60
+    while not asked.exists():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    time.sleep(3)
     run.send_signal(signal.SIGINT)
     assert run.wait(timeout=60) != 0
     assert not job.is_running() or job.status() == psutil.STATUS_ZOMBIE

@@ -19,7 +19,7 @@ SAVED_AS = {
     "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "decomposed accents": CLEAN.replace("ü", "u\u0308"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "tabs": CLEAN.replace(",", "\t"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "quoted decimal commas": CLEAN.replace("21.5", '"21,5"'),
@@ -94,7 +94,7 @@ def test_numbers_of_other_countries(sheet, text, decimal, expected):
         ("\n \n", "no rows"),
         (b"\1\0\0\2\3\0\0\4", "has NUL bytes"),
         ("x\nZürich\nKöln\n".encode() + b"Gen\xe8ve\n", "UTF-8 but for the bytes in .*Genève"),
-        (gzip.compress(b"x,y\n" + b"1,2\n" * 9000)[:-9], "truncated"),
+        (gzip.compress(b"x,y\n" + b"1,2\n" * 9000, mtime=0)[:-9], "truncated"),
     ],
 )
 def test_an_ambiguous_table_is_refused(sheet, text, message):

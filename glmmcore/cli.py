@@ -60,7 +60,16 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "Fit one model to a table.")
     fit.add_argument("table", metavar="TABLE", help="CSV, TSV, xlsx or Parquet")
     fit.add_argument("formula", metavar="FORMULA", help='such as "cbind(yes, no) ~ age + (1 | donor)"')
-    fit.add_argument("--family", default="binomial", help="binomial (default), poisson, gamma or gaussian")
+    fit.add_argument(
+        "--family",
+        default="binomial",
+        help="binomial (default), beta-binomial, poisson, negative-binomial, gamma or gaussian",
+    )
+    fit.add_argument("--link", help="for the binomial: logit (default), probit or cloglog")
+    fit.add_argument(
+        "--weights", metavar="COLUMN", help="each row's weight; for a binomial share, its trials"
+    )
+    fit.add_argument("--allow-aliased", action="store_true", help="fit a design that has an empty cell")
     fit.add_argument("--method", default="reml", help="reml (default), ml, reml-exact or reml-joint")
     fit.add_argument(
         "--se",

@@ -5,9 +5,17 @@ import pandas as pd
 from scipy import special, stats
 
 BUILT_IN = ("binomial", "poisson", "gamma", "gaussian")
-FAMILIES = (*BUILT_IN, "probit", "geometric", "plain-gamma")  # the last three are tests/new_families.py's
-WITH_TRIALS, WITH_DISPERSION = ("binomial", "probit"), ("gamma", "gaussian", "plain-gamma")
-MEANS = {"binomial": special.expit, "probit": special.ndtr, "gaussian": lambda eta: eta}  # or else exp
+OVERDISPERSED = ("negative-binomial", "beta-binomial")
+FAMILIES = (*BUILT_IN, "probit", "cloglog", "geometric", "plain-gamma")  # see tests/new_families.py
+WITH_TRIALS = ("binomial", "probit", "cloglog", "beta-binomial")
+WITH_DISPERSION = ("gamma", "gaussian", "plain-gamma", *OVERDISPERSED)
+MEANS = {  # or else exp
+    "binomial": special.expit,
+    "beta-binomial": special.expit,
+    "probit": special.ndtr,
+    "cloglog": stats.gumbel_l.cdf,
+    "gaussian": lambda eta: eta,
+}
 TERMS = "b + w"
 
 
@@ -26,16 +34,24 @@ def simulate(family, clusters=12, size=6, variance=0.7, inner=0.0, seed=0, inter
     data["t"], data["n"] = random.normal(size=(clusters, 3))[g, s], random.integers(1, 6, g.size)
     eta = intercept + 0.4 * data.b - 0.3 * data.w + random.normal(0, variance**0.5, clusters)[g]
     eta += random.normal(0, inner**0.5, (clusters, 3))[g, s]
-    data["y"] = {
-        "binomial": lambda: random.binomial(data.n, special.expit(eta)),
-        "probit": lambda: random.binomial(data.n, special.ndtr(eta)),
+    return data.assign(y=draw(family, random, eta, data.n))
+
+
+def draw(family, random, eta, n):
+    return {
+        "binomial": lambda: random.binomial(n, special.expit(eta)),
+        "probit": lambda: random.binomial(n, special.ndtr(eta)),
+        "cloglog": lambda: random.binomial(n, stats.gumbel_l.cdf(eta)),
+        "beta-binomial": lambda: random.binomial(
+            n, random.beta(3 * special.expit(eta), 3 * special.expit(-eta))
+        ),
+        "negative-binomial": lambda: random.negative_binomial(1.5, 1 / (1 + np.exp(eta) / 1.5)),
         "geometric": lambda: random.geometric(1 / (1 + np.exp(eta))) - 1,
         "plain-gamma": lambda: random.gamma(2, np.exp(eta) / 2),
         "poisson": lambda: random.poisson(np.exp(eta)),
         "gamma": lambda: random.gamma(2, np.exp(eta) / 2),
         "gaussian": lambda: random.normal(eta, 0.8),
     }[family]()
-    return data
 
 
 def log_density(family, data, eta, dispersion=1.0):
@@ -47,6 +63,14 @@ def log_density(family, data, eta, dispersion=1.0):
     if family == "probit":
         choices = special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
         return choices + y * special.log_ndtr(eta) + (n - y) * special.log_ndtr(-eta)
+    if family == "cloglog":
+        choices = special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
+        return choices + y * stats.gumbel_l.logcdf(eta) - (n - y) * np.exp(eta)
+    if family == "beta-binomial":
+        shapes = 1 / dispersion - 1
+        return stats.betabinom.logpmf(y, n, shapes * special.expit(eta), shapes * special.expit(-eta))
+    if family == "negative-binomial":
+        return stats.nbinom.logpmf(y, 1 / dispersion, 1 / (1 + dispersion * np.exp(eta)))
     if family == "geometric":
         return stats.nbinom.logpmf(y, 1, special.expit(-eta))
     if family == "poisson":

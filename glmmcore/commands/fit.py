@@ -28,12 +28,16 @@ def fit(
     se: str,
     missing: Sequence[str],
     output: str | None,
+    link: str | None,
+    weights: str | None,
+    allow_aliased: bool,
     **table_options: str | None,
 ) -> None:
     if output is not None and Path(output).resolve() == Path(table).resolve():
         raise DataError(f"--output would overwrite the table {table}. Give another name.")
     model = parse(formula)
-    read = warn_of_totals(read_table({"path": table, **table_options}, model.columns), table)
+    predictors, needed = model.predictors + model.slope_columns, [*model.columns, *filter(None, [weights])]
+    read = warn_of_totals(read_table({"path": table, **table_options}, list(dict.fromkeys(needed))), table)
     for note in read.notes:
         print(f"Note: {note}", file=sys.stderr)
     for warning in read.warnings:
@@ -43,13 +47,21 @@ def fit(
     clusters = frame[model.grouping_columns[0]]
     data = {}
     for name, column in frame.items():
-        only_groups = name in model.grouping_columns and name not in model.predictors
+        only_groups = name in model.grouping_columns and name not in predictors
         declared = re.search(rf"\b(C|factor)\(\s*`?{re.escape(name)}`?\s*[,)]", formula)
         data[name] = _typed(column, clusters, list(missing), as_text=only_groups or bool(declared))
-        if name in model.predictors and isinstance(data[name], np.ndarray):
+        if name in predictors and isinstance(data[name], np.ndarray):
             for warning in far_values(name, data[name], clusters, "give it to --missing"):
                 warn(warning, DataWarning, "table")
-    result = glmmcore.fit(formula, pd.DataFrame(data, frame.index), family=family, method=method)
+    result = glmmcore.fit(
+        formula,
+        pd.DataFrame(data, frame.index),
+        family,
+        method,
+        link=link,
+        weights=weights,
+        allow_aliased=allow_aliased,
+    )
     summary = result.summary(se=se)
     if output is not None:
         write_csv(output, result.table(se=se).rename_axis("term").reset_index())

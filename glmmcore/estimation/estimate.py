@@ -1,24 +1,25 @@
-"""Fits a design by one of the four methods, and settles the edge cases: zero variances and separation."""
+"""Fits a design by one of the four methods, and settles the edge cases: boundaries and separation."""
 
 import functools
-import operator
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmmcore.errors import DesignError
+from glmmcore.errors import DesignError, GLMMError
+from glmmcore.estimation.boundaries import WEAK, errors_of, has_no_excess, with_least_rank
 from glmmcore.estimation.optimum import Optimum, optimise, with_nodes
 from glmmcore.estimation.reml_integrated import POINTS, exact_criterion, joint_criterion, maximise_criterion
-from glmmcore.estimation.separation import Separation, find_separation
+from glmmcore.estimation.separation import Separation, find_aliases, find_separation, without_rows
 from glmmcore.estimation.strata import Stratum, find_strata, unidentified
+from glmmcore.families import Family
 from glmmcore.formula.design import Design
 from glmmcore.integration import Integrator
-from glmmcore.integration.problem import Problem, arrange
+from glmmcore.integration.problem import MOST_EFFECTS, Problem, arrange
 from glmmcore.numerics.linalg import inverse
-from glmmcore.numerics.newton import Ascent
+from glmmcore.numerics.newton import Ascent, Box
 
 METHODS = ("reml", "ml", "reml-exact", "reml-joint")
-WEAK = 2.5  # standard errors; a variance nearer zero than this may be a lesser of two maxima
 
 
 @dataclass(frozen=True)
@@ -26,16 +27,20 @@ class Settings:
     method: str = "reml"
     nodes: int | None = None
     threads: int = 1
+    allow_aliased: bool = False
 
 
 @dataclass(frozen=True)
 class Estimate:
     design: Design
     settings: Settings
-    optimum: Optimum | None  # without the terms whose variance is zero; None if every row is separated
-    full: Optimum | None  # with every term, zero variances at their floor; None if they cannot be estimated
+    optimum: (
+        Optimum | None
+    )  # without nested intercepts or a dispersion that are 0; None if all rows are separated
+    full: Optimum | None  # with those at their floor; None if the variances cannot be estimated
     strata: list[Stratum]  # of `full`
-    separation: Separation | None = None
+    separation: Separation | None = None  # with any aliases
+    aliases: Separation | None = None
 
     @functools.cached_property
     def basis(self) -> np.ndarray:
@@ -62,16 +67,54 @@ class Estimate:
         return np.where(is_lost, limits, values), is_lost
 
     @functools.cached_property
+    def roots(self) -> list[np.ndarray]:
+        """For each random term, the Λ of its covariance ΛΛ'."""
+        roots = [np.zeros((len(term.effects),) * 2) for term in self.design.random]
+        if optimum := self.optimum:
+            found = optimum.parameters.roots(optimum.point.theta)
+            for position, root in zip(optimum.problem.positions, found, strict=True):
+                roots[position] = root
+        return roots
+
+    @functools.cached_property
     def variances(self) -> np.ndarray:
-        variances = np.zeros(len(self.design.random))
-        if self.optimum:
-            positions = list(self.optimum.problem.positions)
-            variances[positions] = self.optimum.parameters.variances(self.optimum.point.theta)
-        return variances
+        """Of every effect of every term."""
+        return np.array([row.dot(row) for root in self.roots for row in root])
+
+    @functools.cached_property
+    def correlations(self) -> list[float]:
+        """For each term's `pairs`. With a variance of zero there is none, which is NaN."""
+        correlations = []
+        for term, root in zip(self.design.random, self.roots, strict=True):
+            for pair in term.pairs:
+                one, other = (row / (math.hypot(*row) or math.nan) for row in root[list(pair)])
+                correlations.append(float(np.clip(one @ other, -1, 1)))
+        return correlations
+
+    @property
+    def free_parameters(self) -> int:
+        coefficients = self.aliases.kept.size if self.aliases else len(self.design.names)
+        return coefficients + len(self.design.spreads) + self.design.family.has_dispersion
+
+    @property
+    def is_singular(self) -> bool:
+        return not all(root.any(axis=0).all() for root in self.roots)
+
+    @property
+    def family(self) -> Family:
+        """As estimated: without overdispersion, it is the Poisson or the binomial."""
+        return (self.optimum.problem.design if self.optimum else self.design).family
 
     @property
     def dispersion(self) -> float:
-        return self.optimum.parameters.dispersion(self.optimum.point.theta) if self.optimum else 1.0
+        if self.optimum and self.family.has_dispersion:
+            return self.optimum.parameters.dispersion(self.optimum.point.theta)
+        return 0.0 if self.design.family.limit else 1.0
+
+    @property
+    def is_laplace(self) -> bool:
+        """Whether the likelihood is that approximation, and not exact."""
+        return bool(self.optimum and self.optimum.record.nodes == 1 and not self.family.is_linear)
 
     @property
     def loglik(self) -> float:
@@ -83,21 +126,14 @@ class Estimate:
 
     def by(self, method: str, nodes: int | None) -> "Estimate":
         """The same model, estimated in another way."""
-        settings = Settings(method, nodes, self.settings.threads)
+        settings = replace(self.settings, method=method, nodes=nodes)
         if settings != self.settings and settings not in self._others:
             self._others[settings] = estimate(self.design, settings, after=self)
         return self._others.get(settings, self)
 
     @property
-    def is_unbounded(self) -> bool:
-        """Whether a variance ran to its ceiling."""
-        return self.optimum is not None and any(
-            map(operator.ge, self.optimum.point.theta.tolist(), self.optimum.parameters.box.upper)
-        )
-
-    @property
     def converged(self) -> bool:
-        return not self.is_unbounded and (self.optimum is None or self.optimum.record.converged)
+        return self.optimum is None or (self.optimum.record.converged and not self.optimum.is_unbounded)
 
 
 class _SeparationWatch:
@@ -122,24 +158,40 @@ class _SeparationWatch:
 def _optimum(
     problem: Problem, settings: Settings, watch: _SeparationWatch, after: Optimum | None = None
 ) -> Optimum:
-    optimum = optimise(problem, settings.method != "ml", watch, after)
+    optimum = optimise(problem, settings.method != "ml", watch, after, settings.nodes)
     if watch.found:
         return optimum
     if settings.nodes:
         optimum = with_nodes(optimum, settings.nodes)
-    if problem.design.family.is_linear:  # the three forms of REML are one
+    finish = functools.partial(_by_method, settings.method)
+    optimum = finish(optimum, optimum.parameters.box)
+    return (
+        with_least_rank(optimum, finish)
+        if optimum.parameters.factors and not optimum.is_unbounded
+        else optimum
+    )
+
+
+def _by_method(method: str, optimum: Optimum, box: Box) -> Optimum:
+    if optimum.parameters.family.is_linear:  # the three forms of REML are one
         return optimum
-    if settings.method == "reml-joint":
-        return maximise_criterion(optimum, joint_criterion(optimum))
-    if settings.method == "reml-exact":
-        return maximise_criterion(optimum, exact_criterion(optimum), exact_criterion(optimum, POINTS // 4))
+    if method == "reml-joint":
+        return maximise_criterion(optimum, box, joint_criterion(optimum))
+    if method == "reml-exact":
+        return maximise_criterion(
+            optimum, box, exact_criterion(optimum), exact_criterion(optimum, POINTS // 4)
+        )
     return optimum
 
 
 def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
-    """The better of an optimum and those in which a small variance is exactly zero."""
-    best, problem, (theta, _, _, hessian) = full, full.problem, full.point
-    errors = np.sqrt(inverse(-hessian).diagonal())
+    """The better of an optimum and those in which a dispersion or a nested intercept's variance is zero."""
+    best, problem, theta = full, full.problem, full.point.theta
+    if (limit := problem.design.family.limit) and has_no_excess(
+        full, functools.partial(_by_method, settings.method)
+    ):
+        return fit_terms(replace(problem.design, family=limit), problem.positions, settings)
+    errors = errors_of(full)
     is_floored = False
     for position, variance in full.parameters.of_term.items():
         rho = theta[variance.index]
@@ -175,6 +227,10 @@ def _limit(design: Design, settings: Settings, separation: Separation) -> Estima
 
 def estimate(design: Design, settings: Settings, after: Estimate | None = None) -> Estimate:
     """`after` is a fit of the same design to start from."""
+    if settings.allow_aliased and (aliases := find_aliases(design)):
+        inner = estimate(aliases.remainder, settings)
+        separation = without_rows(design, inner.separation.rows) if inner.separation else aliases
+        return replace(inner, design=design, separation=separation, aliases=aliases)
     if after and after.separation and not after.full:
         return _limit(design, settings, after.separation)
     start = after.full if after and not after.settings.nodes else None
@@ -185,6 +241,11 @@ def estimate(design: Design, settings: Settings, after: Estimate | None = None) 
         strata = find_strata(problem)
         if reason := unidentified(problem, strata):
             raise DesignError(reason)
+        if (settings.nodes or 1) > 1 and not (problem.has_quadrature or design.family.is_linear):
+            raise GLMMError(
+                f"nodes={settings.nodes} asks for quadrature, which is for one factor with up to {MOST_EFFECTS} "
+                "effects, or two nested intercepts. This model gets Laplace's approximation: leave nodes out."
+            )
     watch = _SeparationWatch(design.family.is_discrete and not after)
     full = _optimum(problem, settings, watch, start)
     if watch.found:

@@ -1,4 +1,4 @@
-"""ML or REML for one set of random intercepts, with the quadrature raised until it suffices."""
+"""ML or REML for one set of random terms, with the quadrature raised until it suffices."""
 
 import math
 from collections.abc import Callable
@@ -6,14 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmmcore.estimation.reml import RemlAdjustment, climb, criterion
+from glmmcore.estimation.reml import RemlAdjustment, adjustment_for, climb, criterion
 from glmmcore.estimation.start import choose_parameters
+from glmmcore.estimation.working_start import restarted, working_parameters
 from glmmcore.integration import Integrator, Parameters, Problem, integrator_for
 from glmmcore.integration.coarse import CoarseRule
 from glmmcore.numerics.linalg import solve
 from glmmcore.numerics.newton import TOLERANCE, Ascent, Point, maximise
 
 QUADRATURE_TOLERANCE = 1e-4
+GRID_TOLERANCE = 5e-4  # for several effects at once, where each step of the ladder doubles the work
+CLOSENESS = 10 * TOLERANCE  # where REML's gradient takes many evaluations
 ROUGH = 0.02  # standard errors; how closely a rule is followed before it is checked
 
 
@@ -25,8 +28,8 @@ class Record:
     iterations: int
     evaluations: int  # of the likelihood
     step: float  # the Newton step that remained, in standard errors
-    nodes: int  # for each random term; 0 where no integral was needed
-    quadrature_error: float  # see `disagreement`
+    nodes: int  # for each random effect; 1 is Laplace's approximation, and 0 that no integral was needed
+    quadrature_error: float  # see `disagreement`; NaN where Laplace's approximation had nothing to check it
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,17 @@ class Optimum:
     @property
     def parameters(self) -> Parameters:
         return self.likelihood.parameters
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether a variance ran to its ceiling."""
+        bounds = zip(self.point.theta.tolist(), *self.parameters.box[:2], strict=True)
+        return any(at >= high or at <= low == -high for at, low, high in bounds)
+
+    def adjustment_for(self, likelihood: Integrator) -> RemlAdjustment | None:
+        """To go on from here with another likelihood, by REML if this is."""
+        is_restricted = self.adjustment is not None or self.information is not None
+        return adjustment_for(likelihood, self.adjustment) if is_restricted else None
 
 
 def disagreement(coarse: Point, fine: Point, parameters: Parameters) -> float:
@@ -70,20 +84,47 @@ def optimise(
     is_restricted: bool,
     is_hopeless: Callable[[Integrator, Ascent], bool],
     after: Optimum | None = None,
+    nodes: int | None = None,
 ) -> Optimum:
+    """`after` is a fit of the same problem to start from."""
+    if after:
+        likelihood, error = after.likelihood.fork(), after.record.quadrature_error
+        point = (
+            likelihood(after.parameters.unstuck(after.point.theta))
+            if after.parameters.factors
+            else after.point
+        )
+    else:
+        is_plain = problem.is_nested and problem.weights is None and not problem.design.family.limit
+        parameters = (choose_parameters if is_plain else working_parameters)(problem)
+        likelihood = integrator_for(problem, parameters, nodes)
+        point = likelihood(parameters.start)
+        error = math.nan if likelihood.nodes == 1 and not parameters.family.is_linear else 0.0
+    optimum, is_over = _climb_ladder(likelihood, point, error, is_restricted, is_hopeless)
+    if optimum.parameters.factors and not (optimum.record.converged or optimum.is_unbounded or is_over):
+        parameters = restarted(problem, optimum.parameters, optimum.point.theta)
+        likelihood = integrator_for(problem, parameters, nodes)
+        return _climb_ladder(likelihood, likelihood(parameters.start), error, is_restricted, is_hopeless)[0]
+    return optimum
+
+
+def _climb_ladder(
+    likelihood: Integrator,
+    point: Point,
+    error: float,
+    is_restricted: bool,
+    is_hopeless: Callable[[Integrator, Ascent], bool],
+) -> tuple[Optimum, bool]:
     """Climb roughly, check the rule against the next, and climb closely once it is found to suffice.
 
-    `after` is a fit of the same problem to start from.
+    It also returns whether the fit was found hopeless.
     """
-    if after:
-        likelihood, point, error = after.likelihood.fork(), after.point, after.record.quadrature_error
-    else:
-        likelihood = integrator_for(problem, choose_parameters(problem))
-        point, error = likelihood(likelihood.parameters.start), 0.0
-    adjustment = RemlAdjustment(likelihood) if is_restricted else None
+    problem, adjustment = likelihood.problem, adjustment_for(likelihood) if is_restricted else None
     box, iterations, evaluations = likelihood.parameters.box, 0, 0
-    tolerance = max(QUADRATURE_TOLERANCE, 100 * likelihood.roughness)
+    is_grid = not problem.is_nested and likelihood.points > likelihood.nodes
+    tolerance = max(GRID_TOLERANCE if is_grid else QUADRATURE_TOLERANCE, 100 * likelihood.roughness)
     closeness = TOLERANCE * max(1.0, math.sqrt(len(problem.means)) / 2)  # about as many digits at any size
+    closeness = max(closeness, CLOSENESS) if likelihood.parameters.factors else closeness
     rule_suffices = checked_near_optimum = False
     while True:
         finer_nodes = likelihood.finer_nodes
@@ -93,7 +134,7 @@ def optimise(
             ascent = maximise(likelihood, point, box, adjustment, ROUGH, most=15)
         iterations += ascent.iterations
         check_still_holds = checked_near_optimum and ascent.iterations <= 4
-        if is_hopeless(likelihood, ascent) or finer_nodes is None or check_still_holds:
+        if (is_over := is_hopeless(likelihood, ascent)) or finer_nodes is None or check_still_holds:
             break
         fine = likelihood.with_rule(finer_nodes)
         fine_point = fine(ascent.point.theta)
@@ -101,7 +142,7 @@ def optimise(
         if error > tolerance:  # go on with the finer rule
             evaluations += likelihood.evaluations
             likelihood, point = fine, fine_point
-            adjustment = adjustment and RemlAdjustment(fine, after=adjustment)
+            adjustment = adjustment and adjustment_for(fine, adjustment)
             rule_suffices = checked_near_optimum = False
             continue
         evaluations += fine.evaluations
@@ -111,14 +152,13 @@ def optimise(
         rule_suffices, checked_near_optimum = True, ascent.converged
     evaluations += likelihood.evaluations
     record = Record(ascent.converged, iterations, evaluations, ascent.step.size, likelihood.nodes, error)
-    return Optimum(
-        likelihood, ascent.point, adjustment, criterion(likelihood, ascent.point, is_restricted), record
-    )
+    value = criterion(likelihood, ascent.point, is_restricted)
+    return Optimum(likelihood, ascent.point, adjustment, value, record), is_over
 
 
 def with_nodes(accurate: Optimum, nodes: int) -> Optimum:
     """The optimum under a given rule. Its error is its disagreement with the accurate one."""
-    if not accurate.problem.terms:
+    if accurate.likelihood.nodes <= 1:
         return accurate
     parameters, near, before = accurate.parameters, accurate.point, accurate.record
     likelihood = accurate.likelihood.with_rule(nodes, mode_tolerance=1e-12)
@@ -128,8 +168,8 @@ def with_nodes(accurate: Optimum, nodes: int) -> Optimum:
             return replace(accurate, record=replace(before, nodes=nodes))
         likelihood = CoarseRule(accurate.likelihood, near, nodes)
         point = likelihood(near.theta)
-    adjustment = accurate.adjustment and RemlAdjustment(likelihood, after=accurate.adjustment)
-    ascent = climb(likelihood, point, parameters.box, adjustment, 10 * TOLERANCE)
+    adjustment = accurate.adjustment_for(likelihood)
+    ascent = climb(likelihood, point, parameters.box, adjustment, CLOSENESS)
     iterations, evaluations = (
         before.iterations + ascent.iterations,
         before.evaluations + likelihood.evaluations,

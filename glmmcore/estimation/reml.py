@@ -1,17 +1,18 @@
 """REML's adjustment −½ log det D(s), as a term for Newton's method.
 
 Its gradient in each scale parameter is one more evaluation of D, a short way along the path β(s).
-Its curvature is learnt from successive gradients.
+For nested intercepts its curvature is learnt from successive gradients.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from glmmcore.integration import Integrator, Parameters, Problem
 from glmmcore.numerics.differences import differentiate, step_lengths
 from glmmcore.numerics.linalg import half_log_determinant, is_positive_definite, rounding_in_inverse, solve
-from glmmcore.numerics.newton import Ascent, Box, Objective, Point, maximise
+from glmmcore.numerics.newton import Ascent, Box, Objective, Point, maximise, maximise_past_saddles
 
 
 def drift(point: Point, count: int) -> np.ndarray:
@@ -44,16 +45,13 @@ class RemlAdjustment:
         hessian = point.hessian if self.curvature is None else point.hessian + self.curvature
         return point.gradient + self._gradient_at(point.theta), hessian
 
-    def change(self, start: np.ndarray, end: np.ndarray) -> float:
-        return float(
-            (end - start).dot(
-                self.gradient if self.curvature is None else self._gradient_at((start + end) / 2)
-            )
-        )
+    def change(self, start: Point, end: Point) -> float:
+        middle = self.gradient if self.curvature is None else self._gradient_at((start.theta + end.theta) / 2)
+        return float((end.theta - start.theta).dot(middle))
 
-    def refresh(self, point: Point, distance: float, tolerance: float) -> bool:
-        """Measure the gradient again if that could matter. `distance` is from the optimum, in standard
-        errors."""
+    def refresh(self, point: Point, distance: float, tolerance: float, known: Any = 0.0) -> bool:
+        """Measure the gradient again if that could matter, less any `known` part of it. `distance` is from the
+        optimum, in standard errors."""
         count = self.count
         if count in (0, point.theta.size) or distance > (2.0 if self.is_own else 0.3):
             return False
@@ -63,23 +61,31 @@ class RemlAdjustment:
         weakest = min(map(abs, point.hessian.diagonal()[count:].tolist()))
         if moved * count / max(count, 2 * weakest) < tolerance:
             return False
-        information = -point.hessian[:count, :count]
-        nearness = min([1.0, *point.theta[self.likelihood.parameters.first_variance :].tolist()])
-        roughness = self.likelihood.roughness / nearness + rounding_in_inverse(information)
-        length = min(0.01, max(2e-6, 3 * math.sqrt(roughness)))
-        gradient, here = np.zeros(point.theta.size), half_log_determinant(information)
-        for index, direction in enumerate(drift(point, count).T, count):
-            theta = point.theta.copy()
-            theta[:count] += length * direction
-            theta[index] += length
-            shifted = -self.likelihood.probe(theta).hessian[:count, :count]
-            gradient[index] = (here - half_log_determinant(shifted)) / length
-        if not math.isfinite(gradient.sum()):  # D is singular, which `maximise` sees and reports
+        if (gradient := self._measure(point)) is None:
             return False
+        gradient -= known
         if 1e-3 < moved < 2:
             self._learn_curvature(point, move, gradient)
         self.anchor, self.gradient, self.is_own = point.theta, gradient, True
         return True
+
+    def _measure(self, point: Point) -> np.ndarray | None:
+        """None where D is singular, which `maximise` sees and reports."""
+        count, parameters = self.count, self.likelihood.parameters
+        information = -point.hessian[:count, :count]
+        nearness = min([1.0, *(point.theta[each.index] for each in parameters.of_term.values())])
+        roughness = self.likelihood.roughness / nearness + rounding_in_inverse(information)
+        length = min(0.01, max(2e-6, 3 * math.sqrt(roughness)))
+        gradient, here = np.zeros(point.theta.size), half_log_determinant(information)
+        is_even = parameters.in_zero_columns(point.theta)
+        for index, direction in enumerate(drift(point, count).T, count):
+            if is_even[index]:
+                continue
+            theta = point.theta.copy()
+            theta[:count] += length * direction
+            theta[index] += length
+            gradient[index] = (here - half_log_determinant(self.likelihood.probe(theta))) / length
+        return gradient if math.isfinite(gradient.sum()) else None
 
     def adopt(self, point: Point, exact: Point) -> None:
         """Match the derivatives of the whole criterion in s."""
@@ -100,6 +106,45 @@ class RemlAdjustment:
             curvature = half + half.T + (0.0 if self.curvature is None else self.curvature)
             if all(is_positive_definite(bend - point.hessian) for bend in (-1.2 * curvature, curvature / 3)):
                 self.curvature = curvature
+
+
+class GuidedAdjustment(RemlAdjustment):
+    """The linearised model gives most of it, and for the Gaussian all. Only the rest is measured and learnt.
+
+    Near a zero column of L the adjustment's curvature decides whether the column stays at zero, so it must be
+    about right from the first step.
+    """
+
+    def __init__(self, likelihood: Integrator, after: RemlAdjustment | None = None) -> None:
+        super().__init__(likelihood, after)
+        self.rest: RemlAdjustment = RemlAdjustment(likelihood, getattr(after, "rest", None))
+        self._guide: tuple[np.ndarray, np.ndarray] | None = None
+
+    def change(self, start: Point, end: Point) -> float:
+        """By the quadratic, unless D itself says that a long step has gone badly wrong."""
+        before, after = (
+            half_log_determinant(-each.hessian[: self.count, : self.count]) for each in (start, end)
+        )
+        return min(super().change(start, end), before - after + 0.1)
+
+    def refresh(self, point: Point, distance: float, tolerance: float, known: Any = 0.0) -> bool:
+        if not (self.count and math.isfinite(point.value)):
+            return False
+        if self._guide is None or point.theta is not self.anchor:
+            try:
+                self._guide = self.likelihood.adjustment(point.theta)
+            except np.linalg.LinAlgError:
+                return False
+        if not self.likelihood.parameters.family.is_linear:
+            guided = point._replace(hessian=point.hessian + self._guide[1])
+            self.rest.refresh(guided, distance, tolerance, self._guide[0])
+        gradient, self.curvature = self.rest.added_to(Point(point.theta, 0.0, *self._guide))
+        self.anchor, self.gradient = point.theta, gradient
+        return True
+
+
+def adjustment_for(likelihood: Integrator, after: RemlAdjustment | None = None) -> RemlAdjustment:
+    return (GuidedAdjustment if likelihood.parameters.factors else RemlAdjustment)(likelihood, after)
 
 
 def restricted(problem: Problem, value: float, information: np.ndarray) -> float:
@@ -148,10 +193,16 @@ def climb(
     likelihood: Integrator, start: Point, box: Box, adjustment: RemlAdjustment | None, tolerance: float
 ) -> Ascent:
     """`maximise`, with a fallback for data so thin that the adjustment bends as much as ℓ does."""
-    ascent = maximise(likelihood, start, box, adjustment, tolerance, most=15 if adjustment else 100)
-    # So many nested nodes mean that a variance is running away, and the fallback would take minutes.
-    is_running_away = likelihood.points > 5000
-    if ascent.converged or adjustment is None or is_running_away:
+    if likelihood.parameters.factors:
+        ascent = maximise_past_saddles(likelihood, start, box, adjustment, tolerance)
+    else:
+        ascent = maximise(likelihood, start, box, adjustment, tolerance, most=15 if adjustment else 100)
+    # So many nodes mean that a variance is running away. Then, or with many variances, the fallback takes minutes.
+    is_too_slow = (
+        likelihood.points > (5000 if likelihood.problem.is_nested else 1000)
+        or start.theta.size - likelihood.parameters.coefficients > 4
+    )
+    if ascent.converged or adjustment is None or is_too_slow:
         return ascent
     exact, count = ScaleCriterion(likelihood, start), adjustment.count
     slow = maximise(

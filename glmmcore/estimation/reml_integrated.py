@@ -4,7 +4,6 @@ Each is a function of the scale parameters s alone, maximised by differences fro
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,9 +14,9 @@ from scipy import special
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import restricted, solve_coefficients
 from glmmcore.numerics.differences import differentiate, step_lengths
-from glmmcore.numerics.hermite import gauss_hermite
+from glmmcore.numerics.hermite import hermite_grid
 from glmmcore.numerics.linalg import solve
-from glmmcore.numerics.newton import Point, maximise
+from glmmcore.numerics.newton import Box, Point, maximise
 
 POINTS = 4096
 
@@ -26,31 +25,14 @@ Criterion = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 
 def joint_criterion(start: Optimum) -> Criterion:
-    """One Laplace approximation over β and every random intercept, at their joint mode."""
+    """One Laplace approximation over β and every random effect, at their joint mode."""
     problem, parameters = start.problem, start.parameters
-    count, family = parameters.coefficients, problem.design.family
-    laplace = start.likelihood.with_rule(1, mode_tolerance=1e-12)
-
-    def penalised(theta: np.ndarray) -> Point:
-        point = laplace(theta)
-        if not (problem.terms and math.isfinite(point.value)):
-            return point
-        variances, modes = parameters.variances(theta), [each.modes for each in laplace.effects(theta)]
-        eta = problem.predictor(theta[:count], modes)
-        density = family.log_density(
-            problem.response, problem.trial_counts, eta, parameters.dispersion(theta)
-        )
-        penalty = sum(each @ each / variance for each, variance in zip(modes, variances, strict=True))
-        gradient, hessian = np.zeros(theta.size), -np.eye(theta.size)
-        gradient[:count] = modes[-1] / variances[-1] @ problem.means  # a unit's score, at its mode
-        gradient[problem.between : count] += problem.deviations @ density.score
-        hessian[:count, :count] = -problem.joint_information(density.weight, variances)
-        return Point(theta, density.value.sum() - penalty / 2, gradient, hessian)
+    count, laplace = parameters.coefficients, start.likelihood.with_rule(1, mode_tolerance=1e-12)
 
     def criterion(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        mode = solve_coefficients(penalised, theta, parameters)
+        mode = solve_coefficients(laplace.joint, theta, parameters)
         information = -mode.hessian[:count, :count]
-        value = laplace(mode.theta).value if math.isfinite(mode.value) else -math.inf
+        value = laplace.value(mode.theta) if math.isfinite(mode.value) else -math.inf
         return restricted(problem, value, information), mode.theta, information
 
     return criterion
@@ -61,9 +43,9 @@ def normal_rule(dimension: int, budget: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and log weights for the standard normal: a Gauss–Hermite grid while that has five nodes
     a side, and beyond it fixed Sobol points, mirrored and scaled to exact first and second moments."""
     if dimension <= 5:
-        nodes, log_weights = gauss_hermite(min(round(budget ** (1 / max(dimension, 1))), budget // 128))
-        grid = np.array(list(itertools.product(range(nodes.size), repeat=dimension)), dtype=int)
-        return nodes[grid], log_weights[grid].sum(axis=1)
+        count = min(round(budget ** (1 / max(dimension, 1))), budget // 128)
+        nodes, log_weights = hermite_grid(*[count] * dimension)
+        return nodes.T, log_weights
     from scipy.stats import qmc
 
     half = max(budget // 2, 2 ** math.ceil(math.log2(4 * dimension)))
@@ -92,18 +74,20 @@ def exact_criterion(start: Optimum, budget: int = POINTS) -> Criterion:
     return criterion
 
 
-def maximise_criterion(start: Optimum, criterion: Criterion, check: Criterion | None = None) -> Optimum:
+def maximise_criterion(
+    start: Optimum, box: Box, criterion: Criterion, check: Criterion | None = None
+) -> Optimum:
     """`check` is a coarser form of the criterion, whose effect on the estimates joins the recorded error."""
     parameters, near, spent = start.parameters, start.point, start.likelihood.evaluations
     count, noise = parameters.coefficients, parameters.box.noise
-    box = parameters.box.tail(count, 10 * noise)
+    first, box = np.clip(parameters.unstuck(near.theta), box.lower, box.upper), box.tail(count, 10 * noise)
     lengths = step_lengths(near.hessian.diagonal()[count:], slice(None), noise)
 
     def objective(function: Criterion) -> Callable[[np.ndarray], Point]:
         value = functools.cache(lambda *scales: function(np.append(near.theta[:count], scales))[0])
         return lambda scales: differentiate(lambda each: value(*each), scales, lengths, box)
 
-    ascent = maximise(objective(criterion), objective(criterion)(near.theta[count:]), box, tolerance=1e-4)
+    ascent = maximise(objective(criterion), objective(criterion)(first[count:]), box, tolerance=1e-4)
     scales, error = ascent.point.theta, start.record.quadrature_error
     value, theta, information = criterion(np.append(near.theta[:count], scales))
     if check:

@@ -2,6 +2,8 @@
 
 Along such a direction d the likelihood only rises: x'd ≥ 0 for every row of successes alone, x'd ≤ 0
 for every row without events, and x'd = 0 for the rest. Rows with x'd ≠ 0 then carry no information.
+
+Aliased columns, as of a design with an empty cell, are the case with no such rows: directions that no row sees.
 """
 
 from dataclasses import dataclass
@@ -24,15 +26,19 @@ class Separation:
     kept: np.ndarray  # the columns of the remainder
     remainder: Design
 
+    def changes(self, contrasts: np.ndarray) -> np.ndarray:
+        """Of each c'β along each lost direction."""
+        return _along(contrasts, self.lost)
+
     def limits(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row c: whether c'β has no finite estimate, and its limit.
 
         The limit is ±∞ only if every separating direction agrees. Otherwise the likelihood is flat in c'β,
         as for the difference of two groups that both have no events, and it is NaN.
         """
-        changes = _along(contrasts, self.lost)
+        changes = self.changes(contrasts)
         is_lost, limits = np.count_nonzero(changes, axis=1) > 0, np.full(len(contrasts), np.nan)
-        for sign in (1, -1):
+        for sign in (1, -1) if self.gains.size else ():
             unsettled = np.flatnonzero(is_lost & np.isnan(limits))
             limits[unsettled[_in_cone(sign * changes[unsettled], self.gains)]] = sign * np.inf
         return is_lost, limits
@@ -49,6 +55,7 @@ def _in_cone(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
     from scipy.optimize import nnls
 
     scales = np.abs(edges).max(axis=0)
+    scales[scales == 0] = 1.0
     points, edges = points / scales, edges / scales
     points, edges = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (points, edges))
     inside, unsettled = np.zeros(len(points), dtype=bool), np.arange(len(points))
@@ -105,8 +112,17 @@ def find_separation(problem: Problem) -> Separation | None:
         if not (found := rest & (signed @ _steepest(signed[rest]) > SLACK)).any():
             break
         rows |= found
-    if not rows.any():
-        return None
+    return without_rows(design, rows) if rows.any() else None
+
+
+def find_aliases(design: Design) -> Separation | None:
+    return without_rows(design, np.zeros(design.response.size, dtype=bool)) if design.columns else None
+
+
+def without_rows(design: Design, rows: np.ndarray) -> Separation | None:
+    """What is lost with these perfectly predicted rows, if anything is."""
+    matrix = np.column_stack(design.columns).astype(float, copy=False)
+    signs = design.family.extremes(design.response, design.trial_counts)
     lost = dependencies(r_factor(matrix[~rows]))
     if not lost:
         return None

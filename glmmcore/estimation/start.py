@@ -1,4 +1,4 @@
-"""Where the optimiser starts, and the bounds that it keeps to."""
+"""Where the optimiser starts for plain nested intercepts, from sums over units; and its bounds."""
 
 import math
 
@@ -12,6 +12,10 @@ from glmmcore.numerics.linalg import EPSILON, identity, solve
 from glmmcore.numerics.newton import Box
 
 LARGEST_VARIANCE = 1000.0  # on a log or logit scale; the ladder of nodes reaches no further
+NO_RESIDUAL = (
+    "The response is constant within each cluster, once the terms are allowed for, so it has no "
+    "dispersion to estimate. Use one row a cluster in an ordinary regression."
+)
 
 
 def choose_parameters(problem: Problem) -> Parameters:
@@ -53,9 +57,7 @@ def choose_parameters(problem: Problem) -> Parameters:
 
     # A cluster with few events has a skewed integrand, for which the lowest rule seldom does.
     nodes = LADDER[1] if family.is_discrete and information.min() < 30 else LADDER[0]
-    return Parameters(
-        count, family.has_dispersion, of_term, np.array(start), Box(lower, upper, steps, noise), nodes
-    )
+    return Parameters(count, family, of_term, np.array(start), Box(lower, upper, steps, noise), nodes)
 
 
 def _within_fit(problem: Problem, unit_means: np.ndarray) -> tuple[np.ndarray, float]:
@@ -68,10 +70,7 @@ def _within_fit(problem: Problem, unit_means: np.ndarray) -> tuple[np.ndarray, f
     residuals -= np.dot(coefficients, deviations)
     variance = float(residuals @ residuals) / max(response.size - len(unit_means) - len(coefficients), 1)
     if variance <= 1e-24 * float(response @ response) / response.size:
-        raise DesignError(
-            "The response is constant within each cluster, once the terms are allowed for, so it has no "
-            "dispersion to estimate. Use one row a cluster in an ordinary regression."
-        )
+        raise DesignError(NO_RESIDUAL)
     return coefficients, variance
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmmcore.estimation.general_strata import unexplained, unidentified_terms
 from glmmcore.integration import Problem
 from glmmcore.numerics.linalg import identity, is_positive_definite
 
@@ -12,6 +13,7 @@ class Stratum(NamedTuple):
     size: int  # its independent contrasts
     columns: np.ndarray  # orthonormal basis of the directions of γ that vary in no finer stratum
     coefficients: int  # how many of those vary in this one
+    left: int  # its clusters, less the coefficients that are constant in them
 
     @property
     def df(self) -> int:
@@ -33,6 +35,8 @@ def _null_space(gram: np.ndarray) -> np.ndarray:
 
 def find_strata(problem: Problem) -> list[Stratum]:
     """One for each random term, outermost first, and last the rows."""
+    if not problem.is_nested:
+        return _general_strata(problem)
     count, between = problem.means.shape[1], problem.between
     # Within columns may add up to a between one, as the levels of `0 + visit` do.
     hidden = _null_space(problem.within_products / problem.response.size)
@@ -51,18 +55,40 @@ def find_strata(problem: Problem) -> list[Stratum]:
         members = firsts
     strata, coarser_size, coarser_width = [], 0, 0
     for size, space in zip(sizes, spaces, strict=True):
-        strata.append(Stratum(size - coarser_size, space, space.shape[1] - coarser_width))
+        strata.append(
+            Stratum(size - coarser_size, space, space.shape[1] - coarser_width, size - space.shape[1])
+        )
         coarser_size, coarser_width = size, space.shape[1]
     return strata
 
 
+def _general_strata(problem: Problem) -> list[Stratum]:
+    """A term with several effects is counted as if they shared its coefficients equally."""
+    terms, count, rows = problem.layout.terms, problem.order.size, observations(problem)
+    strata: list[Stratum] = []
+    for index, term in enumerate(terms):
+        rest = unexplained(problem, index)
+        space, clusters = _null_space(rest.T @ rest / len(rest)), len(term.labels)
+        left = max(clusters - space.shape[1] // len(term.effects), 1)
+        coarser = [own for own, other in zip(strata, terms, strict=False) if other.holds(term)]
+        size = max(clusters - sum(each.size for each in coarser), 1)
+        df = min(max(left - sum(each.df for each in coarser), 1), size)
+        strata.append(Stratum(size, space, size - df, left))
+    size = max(rows - sum(own.size * len(term.effects) for own, term in zip(strata, terms, strict=True)), 1)
+    within = count - max(each.columns.shape[1] for each in strata)
+    return [*strata, Stratum(size, identity(count), min(within, size - 1), rows - count)]
+
+
 def observations(problem: Problem) -> int:
     """Rows, or their trials, so that merging rows changes nothing."""
-    return problem.response.size if problem.trials is None else int(problem.trials.sum())
+    is_merged = problem.trials is not None and not problem.design.family.has_dispersion
+    return int(np.sum(problem.trial_counts)) if is_merged else problem.response.size
 
 
 def unidentified(problem: Problem, strata: list[Stratum]) -> str | None:
     """Why the variances cannot be estimated, if they cannot."""
+    if not problem.is_nested:
+        return unidentified_terms(problem)
     design = problem.design
     names = [design.random[position].name for position in problem.positions]
     if strata[0].size == 1:

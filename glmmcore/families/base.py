@@ -1,7 +1,7 @@
 """What a family must say of itself, and what follows from that.
 
-A row's log density is `unit_density`(y, η)/φ + `normaliser`(φ) + `constant`(y), and must be concave in η.
-`trials` is 1 for a family without them.
+A row's log density is `unit_density`(y, η)/φ + `normaliser`(φ) + `constant`(y), unless the family defines
+`density` whole. `trials` is 1 for a family without them.
 """
 
 import math
@@ -40,8 +40,10 @@ class Family:
     name: str
     link: Link
     is_discrete = True  # the response is a count
-    has_trials = False  # it counts successes out of a known number, so rows that are alike can be merged
+    has_trials = False  # it counts successes out of a known number
     has_dispersion = False
+    limit: "Family | None" = None  # what it becomes where its dispersion is 0, if it can be
+    is_concave = True  # its log density is, in η, so that an integrand has one mode
     is_linear = False  # the model is the linear mixed model: the forms of REML are one
 
     # What each family defines.
@@ -54,26 +56,28 @@ class Family:
         """Of one trial, at φ = 1."""
         raise NotImplementedError
 
-    def draw(
-        self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: float
-    ) -> np.ndarray:
+    def draw(self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: Any) -> np.ndarray:
         raise NotImplementedError
 
     def tails(
-        self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: float
+        self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """P(Y < y) and P(Y > y)."""
         raise NotImplementedError
 
     # What it defines where it has one.
 
-    def constant(self, response: np.ndarray, trials: np.ndarray | None) -> float:
+    def constant(self, response: np.ndarray, trials: np.ndarray | None, weights: np.ndarray | None) -> float:
         """The sum over rows of what no parameter touches."""
         return 0.0
 
-    def normaliser(self, log_dispersion: float) -> tuple[float, float, float]:
-        """With its first two derivatives in log φ."""
+    def normaliser(self, log_dispersion: Any) -> tuple[Any, Any, Any]:
+        """With its first two derivatives in log φ. With weights, each row has a φ of its own."""
         return 0.0, 0.0, 0.0
+
+    def excess(self, mean: np.ndarray, trials: Trials) -> np.ndarray:
+        """For a family with a `limit`: how fast the dispersion widens a row's variance."""
+        raise NotImplementedError
 
     # What follows, unless it knows better.
 
@@ -97,13 +101,36 @@ class Family:
         signs = -1.0 * (response == 0) * self.is_discrete
         return signs + (response == trials) if self.has_trials else signs
 
-    def log_density(self, y: np.ndarray, trials: Trials, eta: np.ndarray, dispersion: float) -> LogDensity:
+    def dispersion_from(self, scale: float) -> tuple[float, float]:
+        """The dispersion, and its derivative, from the scale in whose logarithm `density` is derived."""
+        return scale, 1.0
+
+    def density(self, y: np.ndarray, trials: Trials, eta: np.ndarray, dispersion: Any) -> LogDensity:
         value, score, weight = self.unit_density(y, trials, eta)
         if not self.has_dispersion:
             return LogDensity(value, score, weight)
         value, score, weight = value / dispersion, score / dispersion, weight / dispersion
-        normaliser, first, second = self.normaliser(math.log(dispersion))
+        normaliser, first, second = self.normaliser(np.log(dispersion))
         return LogDensity(value + normaliser, score, weight, first - value, -second - value, score)
+
+    def row_dispersion(self, dispersion: float, weights: np.ndarray | None) -> Any:
+        """A weight makes a measurement more precise, and makes a count stand for as many rows."""
+        return dispersion if weights is None or self.is_discrete else dispersion / weights
+
+    def log_density(
+        self, y: np.ndarray, trials: Trials, eta: np.ndarray, dispersion: float, weights: np.ndarray | None
+    ) -> LogDensity:
+        density = self.density(y, trials, eta, self.row_dispersion(dispersion, weights))
+        if weights is None or not self.is_discrete:
+            return density
+        return LogDensity(*(weights * part for part in density if part is not None))
+
+    def row_variance(self, mean: np.ndarray, trials: Trials, dispersion: float) -> np.ndarray:
+        return dispersion * trials * self.variance(mean)
+
+    def information(self, trials: Trials, eta: np.ndarray, dispersion: float) -> np.ndarray:
+        """Fisher's, on η."""
+        return self.expected_weight(trials, eta) / dispersion
 
     def expected_weight(self, trials: Trials, eta: np.ndarray) -> np.ndarray:
         """Fisher's information on η, at φ = 1."""
@@ -123,7 +150,9 @@ class Family:
         return RoughFit(intercepts, self.expected_weight(padded, intercepts), 1.0, magnitude)
 
 
-def sum_log_factorials(counts: np.ndarray) -> float:
+def sum_log_factorials(counts: np.ndarray, weights: np.ndarray | None) -> float:
+    if weights is not None:
+        return float(weights @ scipy.special.gammaln(counts + 1.0))
     if counts.size and counts.max() < counts.size:
         frequency = np.bincount(counts.astype(np.intp))
         return float(frequency @ scipy.special.gammaln(np.arange(frequency.size) + 1.0))

@@ -24,16 +24,15 @@ class Gamma(Family):
     def expected_weight(self, trials: Trials, eta: np.ndarray) -> np.ndarray:
         return np.ones_like(eta)
 
-    def normaliser(self, log_dispersion: float) -> tuple[float, float, float]:
+    def normaliser(self, log_dispersion: Any) -> tuple[Any, Any, Any]:
         """ν log ν − ν − log Γ(ν) for the shape ν = 1/φ; by Stirling's series where that would cancel."""
-        phi = math.exp(log_dispersion)
-        if phi < 0.01:
-            value = -0.5 * math.log(2 * math.pi * phi) - phi / 12 + phi**3 / 360
-            return value, -0.5 - phi / 12 + phi**3 / 120, -phi / 12 + phi**3 / 40
-        shape = 1 / phi
-        gap = shape * (-log_dispersion - float(scipy.special.digamma(shape)))
-        value = -shape * (log_dispersion + 1) - math.lgamma(shape)
-        return value, -gap, gap + shape * (1 - shape * float(scipy.special.zeta(2, shape)))
+        phi, shape = np.exp(log_dispersion), np.exp(-log_dispersion)
+        value = -0.5 * (math.log(2 * math.pi) + log_dispersion) - phi / 12 + phi**3 / 360
+        series = value, -0.5 - phi / 12 + phi**3 / 120, -phi / 12 + phi**3 / 40
+        gap = shape * (-log_dispersion - scipy.special.digamma(shape))
+        value = -shape * (log_dispersion + 1) - scipy.special.gammaln(shape)
+        direct = value, -gap, gap + shape * (1 - shape * scipy.special.zeta(2, shape))
+        return tuple(np.where(phi < 0.01, series, direct))
 
     def invalid(self, response: np.ndarray) -> list[tuple[np.ndarray, str]]:
         return [(response <= 0, "a Gamma response must be above zero.")]
@@ -45,16 +44,14 @@ class Gamma(Family):
         magnitude = rough.magnitude + trials.sum() / dispersion
         return RoughFit(rough.intercepts + dispersion / 2, trials / dispersion, dispersion, magnitude)
 
-    def constant(self, response: np.ndarray, trials: np.ndarray | None) -> float:
+    def constant(self, response: np.ndarray, trials: np.ndarray | None, weights: np.ndarray | None) -> float:
         return -float(np.log(response).sum())
 
-    def draw(
-        self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: float
-    ) -> np.ndarray:
+    def draw(self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: Any) -> np.ndarray:
         return random.standard_gamma(1 / dispersion, mean.shape) * (mean * dispersion)
 
     def tails(
-        self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: float
+        self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         scaled = response / (mean * dispersion)
         return scipy.special.gammainc(1 / dispersion, scaled), scipy.special.gammaincc(1 / dispersion, scaled)

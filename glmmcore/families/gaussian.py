@@ -23,16 +23,14 @@ class Gaussian(Family):
     def invalid(self, response: np.ndarray) -> list[tuple[np.ndarray, str]]:
         return []
 
-    def normaliser(self, log_dispersion: float) -> tuple[float, float, float]:
+    def normaliser(self, log_dispersion: Any) -> tuple[Any, Any, Any]:
         return -0.5 * (math.log(2 * math.pi) + log_dispersion), -0.5, 0.0
 
-    def draw(
-        self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: float
-    ) -> np.ndarray:
-        return random.normal(mean, math.sqrt(dispersion))
+    def draw(self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: Any) -> np.ndarray:
+        return random.normal(mean, np.sqrt(dispersion))
 
     def tails(
-        self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: float
+        self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        z = (response - mean) / math.sqrt(dispersion)
+        z = (response - mean) / np.sqrt(dispersion)
         return scipy.special.ndtr(z), scipy.special.ndtr(-z)

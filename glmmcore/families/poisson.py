@@ -22,16 +22,14 @@ class Poisson(Family):
     def expected_weight(self, trials: Trials, eta: np.ndarray) -> np.ndarray:
         return trials * np.exp(eta)
 
-    def constant(self, response: np.ndarray, trials: np.ndarray | None) -> float:
-        return -sum_log_factorials(response)
+    def constant(self, response: np.ndarray, trials: np.ndarray | None, weights: np.ndarray | None) -> float:
+        return -sum_log_factorials(response, weights)
 
-    def draw(
-        self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: float
-    ) -> np.ndarray:
+    def draw(self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: Any) -> np.ndarray:
         return random.poisson(mean).astype(float)
 
     def tails(
-        self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: float
+        self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         below = scipy.special.gammaincc(np.maximum(response, 1), mean) * (response > 0)
         return below, scipy.special.gammainc(response + 1, mean)

@@ -31,6 +31,16 @@ class FixedTerms:
     booleans: frozenset[str]  # the factors that were TRUE or FALSE in the fitted rows
     spec: Any = None  # formulaic's; None for plain main effects, which need none of its milliseconds
 
+    @property
+    def factors_of(self) -> dict[str, list[str]]:
+        """What each term is the product of. The intercept is of nothing."""
+        terms = [[factor.expr for factor in term.factors] for term in self.formula.fixed]
+        return {":".join(term): [name for name in term if name in self.formula.factors] for term in terms}
+
+    def interactions_of(self, term: str) -> list[str]:
+        own = set(self.factors_of.get(term, ()))
+        return [name for name, factors in self.factors_of.items() if own and own < set(factors)]
+
     def columns(self, frame: Frame) -> list[np.ndarray]:
         frame = self._recoded(frame)
         if self.spec is None:

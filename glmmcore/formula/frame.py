@@ -171,7 +171,7 @@ def _read(name: str, series: pd.Series, workers: Workers) -> tuple[Column, np.nd
     return column, gaps if gaps.any() else None
 
 
-def read_frame(data: Any, names: Iterable[str], threads: int = 1, drop_missing: bool = True) -> Frame:
+def as_table(data: Any) -> pd.DataFrame:
     if isinstance(data, dict):
         try:
             data = pd.DataFrame(data)
@@ -181,6 +181,11 @@ def read_frame(data: Any, names: Iterable[str], threads: int = 1, drop_missing: 
         raise DataError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
     if not len(data):
         raise DataError("The data have no rows.")
+    return data
+
+
+def read_frame(data: Any, names: Iterable[str], threads: int = 1, drop_missing: bool = True) -> Frame:
+    data = as_table(data)
     read, workers = {}, Workers(threads, len(data))
     for name in names:
         if name not in data.columns:

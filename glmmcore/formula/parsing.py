@@ -17,13 +17,22 @@ _CALL_OPENS = re.compile(rf"(?:{PACKAGE})?{NAME}\s*\(|\{{")
 
 
 @dataclass(frozen=True)
+class Bar:
+    """One (effects | grouping) of a formula."""
+
+    effects: "Formula | None"  # None for an intercept alone
+    grouping: tuple[str, ...]  # the columns whose combinations are its clusters
+    is_correlated: bool
+
+
+@dataclass(frozen=True)
 class Formula:
     text: str
     response: tuple[Expression, ...]  # one, or the successes and failures of cbind()
     fixed: Any  # formulaic's
     factors: dict[str, Expression]  # what the fixed terms are products of
     offsets: tuple[Expression, ...]
-    groupings: tuple[tuple[str, ...], ...]  # for each random intercept, the columns whose combinations it has
+    bars: tuple[Bar, ...]
 
     @property
     def predictors(self) -> list[str]:
@@ -32,12 +41,20 @@ class Formula:
 
     @property
     def grouping_columns(self) -> list[str]:
-        return list(dict.fromkeys(column for group in self.groupings for column in group))
+        return list(dict.fromkeys(column for bar in self.bars for column in bar.grouping))
+
+    @property
+    def slope_columns(self) -> list[str]:
+        return list(
+            dict.fromkeys(name for bar in self.bars if bar.effects for name in bar.effects.predictors)
+        )
 
     @property
     def columns(self) -> list[str]:
         responses = [column for part in self.response for column in part.columns]
-        return list(dict.fromkeys([*responses, *self.predictors, *self.grouping_columns]))
+        return list(
+            dict.fromkeys([*responses, *self.predictors, *self.slope_columns, *self.grouping_columns])
+        )
 
 
 def _split(text: str, separators: str) -> list[tuple[str, str]]:
@@ -75,21 +92,25 @@ def _expression(text: str) -> Expression:
     return column_expression(text.strip().strip("`")) if is_name else read_expression(text)
 
 
-def _groups(term: str, sides: list[str]) -> list[tuple[str, ...]]:
-    if sides[0] != "1" or len(sides) != 2:
-        raise FormulaError(
-            f"{term} asks for random slopes, which glmmcore does not fit. Use a random intercept: (1 | "
-            f"{sides[-1]})."
-        )
+def _bars(term: str, sides: list[str]) -> list[Bar]:
+    """`a/b` stands for `a` and `a:b`."""
+    if not (sides[0] and sides[-1]) or sides[1:-1] not in ([], [""]):
+        raise FormulaError(f"{term} must have the form (1 | donor), (1 + x | donor) or (x || donor).")
+    effects = None
+    if sides[0] != "1":
+        terms, factors = _fixed_terms(sides[0])
+        if not len(terms):
+            raise FormulaError(f"{term} has no effect left. Keep its intercept, or give it a slope.")
+        effects = Formula(sides[0], (), terms, factors, (), ()) if factors else None
     groups: list[tuple[str, ...]] = []
-    for factor in _parts(sides[1], "/"):
+    for factor in _parts(sides[-1], "/"):
         names = _parts(factor, ":")
         if not all(re.fullmatch(_NAME, name) for name in names):
             raise FormulaError(
                 f"The grouping in {term} must be a column, as in (1 | donor) or (1 | donor/sample)."
             )
         groups.append((*(groups[-1] if groups else ()), *(name.strip("`") for name in names)))
-    return groups
+    return [Bar(effects, tuple(dict.fromkeys(group)), len(sides) == 2) for group in groups]
 
 
 def _without_calls(text: str) -> tuple[str, dict[str, str]]:
@@ -137,7 +158,7 @@ def _fixed_terms(text: str) -> tuple[Any, dict[str, Expression]]:
         reason = re.sub(r"_call_\d+_", lambda name: calls.get(name[0], name[0]), str(error).splitlines()[0])
         raise FormulaError(f"The fixed terms {text!r} cannot be read: {reason}") from None
     if not isinstance(fixed, formulaic.SimpleFormula):
-        raise FormulaError("A random intercept needs its own brackets, as in y ~ x + (1 | donor).")
+        raise FormulaError("A random term needs its own brackets, as in y ~ x + (1 | donor).")
     factors: dict[str, Expression] = {}
 
     def looked_up(factor: Factor) -> Factor:
@@ -165,22 +186,16 @@ def parse(text: str) -> Formula:
     if counts is not None and len(response) != 2:
         raise FormulaError(f"{sides[0]} must hold two counts: cbind(successes, failures).")
 
-    fixed, offsets, groups = "", [], []
+    fixed, offsets, bars = "", [], []
     for sign, term in _split(sides[1], "+-"):
-        bars = _parts(_inside(term, "") or "", "|")
-        if sign != "-" and len(bars) > 1:
-            groups += _groups(term, bars)
+        halves = _parts(_inside(term, "") or "", "|")
+        if sign != "-" and len(halves) > 1:
+            bars += _bars(term, halves)
         elif sign != "-" and (offset := _inside(term, "offset")):
             offsets.append(_expression(offset))
         else:
             fixed += f" {sign} {term}"
     terms, factors = _fixed_terms(fixed.strip())
-    groups = list(dict.fromkeys(groups))
-    if not groups:
+    if not bars:
         raise FormulaError(f"{text!r} has no random intercept: add one, as in + (1 | donor).")
-    if len(groups) > 2:
-        raise FormulaError(
-            f"{text!r} has {len(groups)} random intercepts. glmmcore fits one, or two nested ones, "
-            "(1 | donor/sample); it fits neither crossed factors nor deeper nesting."
-        )
-    return Formula(text, tuple(map(_expression, response)), terms, factors, tuple(offsets), tuple(groups))
+    return Formula(text, tuple(map(_expression, response)), terms, factors, tuple(offsets), tuple(bars))

@@ -14,9 +14,16 @@ from glmmcore.numerics.linalg import inverse
 KINDS = ("normal", "empirical", "corrected")
 
 
-def require_one_term(fitted: Estimate, subject: str, advice: str) -> None:
-    if len(fitted.design.random) > 1:
-        raise GLMMError(f"{subject} is defined for one grouping level only. {advice}")
+def require_papers_model(fitted: Estimate, subject: str, advice: str) -> None:
+    design = fitted.design
+    faults = {
+        "one grouping level only": len(design.random) > 1,
+        "a random intercept, and not for random slopes": not design.random[0].is_intercept,
+        f"an exponential family, and not for the {design.family.name}": design.family.limit,
+        "rows of equal weight, and not for `weights`": design.weights is not None,
+    }
+    for scope in filter(faults.get, faults):
+        raise GLMMError(f"{subject} is defined for {scope}. {advice}")
 
 
 class Asymptotics:
@@ -27,7 +34,7 @@ class Asymptotics:
         self.fitted, self.problem = fitted, fitted.optimum.problem
         problem, between = self.problem, self.problem.between
         theta, self.variance = fitted.optimum.point.theta, fitted.variances[0]
-        [(self.modes, self.conditional_variances)] = fitted.optimum.likelihood.effects(theta)
+        self.modes, self.conditional_variances = map(np.ravel, fitted.optimum.likelihood.effects(theta)[0])
         self.eta = problem.predictor(theta[: problem.order.size], [self.modes])
 
         # The paper's blocks stand apart, so undo the part of the rotation that mixes them.
@@ -55,9 +62,7 @@ class Asymptotics:
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        problem = self.problem
-        weights = problem.design.family.expected_weight(problem.trial_counts, self.eta)
-        return weights / self.fitted.dispersion
+        return self.problem.information(self.eta, self.fitted.dispersion)
 
     @functools.cached_property
     def within_covariance(self) -> np.ndarray:
@@ -71,7 +76,7 @@ class Asymptotics:
     def dispersion_variance(self) -> float:
         """1/(nĉ₄), with nĉ₄ = −Σ ∂² log f/∂φ² at the modes."""
         problem, dispersion = self.problem, self.fitted.dispersion
-        density = problem.design.family.log_density(problem.response, 1.0, self.eta, dispersion)
+        density = problem.log_density(self.eta, dispersion)
         information = density.dispersion_score.sum() + density.dispersion_weight.sum()
         return dispersion**2 / information if information > 0 else math.nan
 
@@ -110,7 +115,7 @@ class Asymptotics:
         """λ for the within coefficients and φ, from the conditional predictor of the design's rows."""
         design, problem, dispersion = self.fitted.design, self.problem, self.fitted.dispersion
         density = design.family.log_density(
-            design.family.working(design.response), design.trial_counts, eta, dispersion
+            design.family.working(design.response), design.trial_counts, eta, dispersion, None
         )
         totals = problem.unit_sums(self.weights)
         sums = problem.unit_sums(problem.deviations * self.weights).T + self.within_means * totals[:, None]

@@ -9,9 +9,10 @@ from scipy import special
 from glmmcore.errors import InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.inference.covariance import criterion_information, from_blocks, in_user_units
-from glmmcore.inference.profile import QUICK, normal_quantile, variance_limits
-from glmmcore.inference.satterthwaite import Satterthwaite
+from glmmcore.inference.profile import QUICK, normal_quantile
+from glmmcore.inference.satterthwaite import OfIntercepts, satterthwaite_of
 from glmmcore.inference.shape import NORMAL, Shape, measure_shape
+from glmmcore.inference.spread_limits import SpreadLimits
 
 
 class Calibration:
@@ -27,12 +28,14 @@ class Calibration:
                 "unsettled-reml",
             )
         full = self.fitted.full
-        self.satterthwaite = full and Satterthwaite(full.likelihood.working_model(full.point.theta))
+        self.satterthwaite = full and satterthwaite_of(full.likelihood.working_model(full.point.theta))
+        self._limits = SpreadLimits(self.fitted, QUICK)
 
     @functools.cached_property
     def shapes(self) -> list[Shape]:
+        """By term. Only nested intercepts are measured."""
         shapes, full = [NORMAL] * len(self.fitted.design.random), self.fitted.full
-        if full and self.satterthwaite:
+        if full and isinstance(self.satterthwaite, OfIntercepts):
             for (position, variance), derivatives, residual_weights in zip(
                 full.parameters.of_term.items(),
                 full.likelihood.cluster_derivatives(full.point.theta),
@@ -51,9 +54,9 @@ class Calibration:
         if optimum := self.fitted.optimum:
             inner = from_blocks(optimum, criterion_information(optimum, exact=False), is_linked=False)
         covariance = in_user_units(self.fitted, inner)
-        for index, shape in enumerate(self.shapes, terms):
-            covariance[index] *= math.sqrt(shape.inflation)
-            covariance[:, index] *= math.sqrt(shape.inflation)
+        for index, (position, _) in enumerate(self.fitted.design.spreads, terms):
+            covariance[index] *= math.sqrt(self.shapes[position].inflation)
+            covariance[:, index] *= math.sqrt(self.shapes[position].inflation)
         return covariance
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
@@ -72,20 +75,25 @@ class Calibration:
         Satterthwaite's approximation is local. Near a zero variance it finds that the variance hardly
         matters, though so few clusters cannot rule out a large one.
         """
-        most, left = np.full(len(contrasts), math.inf), 0
+        most = np.full(len(contrasts), math.inf)
         for stratum in self.fitted.strata[:-1]:
-            left += stratum.df
-            most[stratum.reaches(contrasts) & (most > left)] = left
+            most[stratum.reaches(contrasts) & (most > stratum.left)] = stratum.left
         return most
 
-    def variance_interval(self, position: int, level: float) -> tuple[float, float, float]:
+    def spread_interval(
+        self, position: int, effects: tuple[int, ...], level: float
+    ) -> tuple[float, float, float]:
         """The effective degrees of freedom, and the limits from the restricted likelihood."""
         shape, strata = self.shapes[position], self.fitted.strata
         df = strata[position].df / shape.inflation if position < len(strata) - 1 else 0.0
-        return df, *variance_limits(self.fitted, position, *shape.cutoffs(normal_quantile(level)), QUICK)
+        return df, *self._limits.of(position, effects, *shape.cutoffs(normal_quantile(level)))
 
     def dispersion_interval(self, level: float) -> tuple[float, float, float]:
-        """The scaled chi-square with φ̂'s own variance, which is exact in a balanced Gaussian model."""
+        """The scaled chi-square with φ̂'s own variance, which is exact in a balanced Gaussian model. A
+        dispersion that can be 0 is profiled, as a variance is."""
+        if self.fitted.design.family.limit:
+            df = self.fitted.strata[-1].df if self.fitted.strata else 0.0
+            return df, *self._limits.of_dispersion(normal_quantile(level) ** 2)
         dispersion, tail = self.fitted.dispersion, (1 - level) / 2
         df = 2 * dispersion**2 / self.covariance[-1, -1]
         return df, df * dispersion / special.chdtri(df, tail), df * dispersion / special.chdtri(df, 1 - tail)

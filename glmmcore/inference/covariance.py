@@ -1,4 +1,4 @@
-"""Covariances from the information. They cover the coefficients, each variance, then any dispersion."""
+"""Covariances from the information. They cover the coefficients, each variance and correlation, then any dispersion."""
 
 import math
 
@@ -7,19 +7,23 @@ import numpy as np
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import ScaleCriterion, drift, scale_information
+from glmmcore.formula.random import RandomTerm
+from glmmcore.inference.spreads import spread, wishart_variance
 from glmmcore.numerics.linalg import identity, inverse, is_positive_definite
 
 
 def parameter_count(fitted: Estimate) -> int:
     design = fitted.design
-    return len(design.names) + len(design.random) + design.family.has_dispersion
+    return len(design.names) + len(design.spreads) + design.family.has_dispersion
 
 
 def criterion_information(optimum: Optimum, exact: bool) -> np.ndarray:
     """Minus the criterion's Hessian in s. In ρ, REML's adjustment hardly bends, so unless `exact` it is left
     out where ℓ's own curvature is ample."""
     count = optimum.parameters.coefficients
-    information = scale_information(optimum.point, count)
+    information, parameters = scale_information(optimum.point, count), optimum.parameters
+    if optimum.adjustment and parameters.factors and (parameters.family.is_linear or not exact):
+        return information - optimum.likelihood.adjustment(optimum.point.theta)[1][count:, count:]
     if (
         optimum.adjustment
         and optimum.record.converged
@@ -31,23 +35,40 @@ def criterion_information(optimum: Optimum, exact: bool) -> np.ndarray:
 
 
 def in_user_units(fitted: Estimate, covariance: np.ndarray) -> np.ndarray:
-    """From a covariance of θ. A variance estimated at zero gets the error that it has when it is zero."""
-    first_variance, size = len(fitted.design.names), parameter_count(fitted)
-    jacobian = np.zeros((size, len(covariance)))
+    """From a covariance of θ. An estimate on its boundary gets the error that it would have were there none."""
+    design, size = fitted.design, parameter_count(fitted)
+    jacobian, at_boundary = np.zeros((size, len(covariance))), {}
     if optimum := fitted.optimum:
         parameters, theta = optimum.parameters, optimum.point.theta
-        jacobian[:first_variance, : parameters.coefficients] = fitted.basis
+        jacobian[: len(design.names), : parameters.coefficients] = fitted.basis
         if parameters.has_dispersion:
-            jacobian[-1, parameters.coefficients] = parameters.dispersion(theta)
-        for position, variance in parameters.of_term.items():
-            jacobian[first_variance + position, variance.index] = variance.derivative(theta[variance.index])
+            jacobian[-1, parameters.coefficients] = parameters.dispersion_at(theta[parameters.coefficients])[
+                1
+            ]
+    for index, (position, effects) in enumerate(design.spreads, len(design.names)):
+        root = fitted.roots[position]
+        if not (optimum and _is_inside(design.random[position], root, effects[0])):
+            at_boundary[index] = math.inf
+            if fitted.full and position in fitted.full.problem.positions:
+                sampling, df = fitted.full.parameters.sampling(position), fitted.strata[position].df
+                at_boundary[index] = wishart_variance(root @ root.T, sampling, effects, df)
+        elif variance := parameters.of_term.get(position):
+            jacobian[index, variance.index] = variance.derivative(theta[variance.index])
+        else:
+            jacobian[index] = spread(parameters.factors[position], effects, theta).gradient
+    if fitted.dispersion == 0:
+        excess = fitted.full and fitted.full.parameters.excess
+        at_boundary[size - 1] = 2 * excess.sampling**2 / fitted.strata[-1].df if excess else math.inf
     result = jacobian.dot(covariance).dot(jacobian.T)
-    for position, value in enumerate(fitted.variances.tolist()):
-        if value == 0:
-            zero = fitted.full.parameters.of_term.get(position) if fitted.full else None
-            index = first_variance + position
-            result[index, index] = 2 * zero.sampling**2 / fitted.strata[position].df if zero else math.inf
+    for index, value in at_boundary.items():
+        result[index, index] = value
     return result
+
+
+def _is_inside(term: RandomTerm, root: np.ndarray, effect: int) -> bool:
+    """Whether the effects that are correlated with this one have a covariance of full rank."""
+    block = term.effects[effect].block
+    return all(column.any() for column, each in zip(root.T, term.effects, strict=True) if each.block == block)
 
 
 def from_blocks(optimum: Optimum, scales: np.ndarray, is_linked: bool) -> np.ndarray:

@@ -1,36 +1,73 @@
 """What a user must be told about a fit."""
 
+import itertools
+
 import numpy as np
 
-from glmmcore.errors import ConvergenceWarning, GLMMWarning, SeparationWarning
+from glmmcore.errors import ConvergenceWarning, GLMMWarning, InferenceWarning, SeparationWarning
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.start import LARGEST_VARIANCE
 from glmmcore.numerics.linalg import rounding_in_inverse
 
 NOTICEABLE = 0.005  # standard errors
+THIN = 2.0  # information on an effect: that of two counted events, or of eight even 0/1 rows
+
+
+def aliased_terms(fitted: Estimate) -> tuple[str, ...]:
+    names = fitted.design.names
+    changes = fitted.aliases.changes(np.eye(len(names))) if fitted.aliases else ()
+    return tuple(itertools.compress(names, map(np.any, changes)))
 
 
 def separated_terms(fitted: Estimate) -> tuple[str, ...]:
-    names = fitted.design.names
-    return tuple(
-        name
-        for name, is_lost in zip(names, fitted.combinations(np.eye(len(names)))[1], strict=True)
-        if is_lost
-    )
+    names, aliased = fitted.design.names, aliased_terms(fitted)
+    lost = itertools.compress(names, fitted.combinations(np.eye(len(names)))[1])
+    return tuple(name for name in lost if name not in aliased)
 
 
 def fit_warnings(fitted: Estimate) -> list[GLMMWarning]:
-    return [each for each in (_separation(fitted), _convergence(fitted)) if each]
+    return [each for check in (_aliases, _separation, _convergence, _laplace) if (each := check(fitted))]
+
+
+def _aliases(fitted: Estimate) -> InferenceWarning | None:
+    if not fitted.aliases:
+        return None
+    return InferenceWarning(
+        f"The data cannot estimate {', '.join(map(repr, aliased_terms(fitted)))}, as where a cell has no rows, "
+        "so that is NaN. Use means, pairs or contrast for the combinations that they can.",
+        "not-estimable",
+    )
+
+
+def _laplace(fitted: Estimate) -> ConvergenceWarning | None:
+    """It takes each effect's likelihood for a normal curve, which few events do not make."""
+    if fitted.settings.nodes or not (fitted.is_laplace and fitted.optimum and fitted.family.is_discrete):
+        return None
+    problem, theta = fitted.optimum.problem, fitted.optimum.point.theta
+    weights = fitted.optimum.likelihood.linearised(theta)[0].weights
+    thin = [
+        repr(term.name)
+        for position, term in zip(problem.positions, problem.layout.terms, strict=True)
+        if fitted.roots[position].any() and np.median(term.indicators() @ weights) < THIN * len(term.effects)
+    ]
+    if not thin:
+        return None
+    return ConvergenceWarning(
+        "This model is integrated by Laplace's approximation, which is poor where clusters have as few events "
+        f"as those of {' and '.join(thin)}. It tends to make their variance too small, and the coefficients "
+        "with it.",
+        "poor-laplace",
+    )
 
 
 def _separation(fitted: Estimate) -> SeparationWarning | None:
-    if not fitted.separation:
+    if not (fitted.separation and fitted.separation.rows.any()):
         return None
     rows, rest = fitted.separation.rows, "The other estimates come from the remaining rows."
     if fitted.full is None:
         rest = "Too little remains to estimate the variance between clusters, so no term has a Wald interval."
     message = (
-        f"Separation: {', '.join(map(repr, separated_terms(fitted)))} predict {rows.sum()} of "
+        f"Separation: {', '.join(map(repr, separated_terms(fitted))) or 'the terms'} predict {rows.sum()} of "
         f"{rows.size} rows perfectly (as a level with no events does), and have no finite estimate or "
         f"Wald p-value. {rest} Use likelihood_test and profile for those terms."
     )
@@ -44,7 +81,18 @@ def _convergence(fitted: Estimate) -> ConvergenceWarning | None:
     if fitted.optimum is None:
         return None
     record, parameters = fitted.optimum.record, fitted.optimum.parameters
-    if fitted.is_unbounded:
+    if (
+        fitted.optimum.is_unbounded
+        and parameters.excess
+        and fitted.optimum.point.theta[parameters.excess.index]
+        >= parameters.box.upper[parameters.excess.index]
+    ):
+        return ConvergenceWarning(
+            "The dispersion ran to the end of its range: too few rows have a mix of outcomes. Do not use these "
+            "estimates.",
+            "unbounded-variance",
+        )
+    if fitted.optimum.is_unbounded:
         return ConvergenceWarning(
             "The variance between clusters has no finite estimate (it was stopped at "
             f"{LARGEST_VARIANCE:g}): too few clusters have a mix of outcomes. Do not use these estimates.",

@@ -9,8 +9,10 @@ from glmmcore.integration.integrator import Effects
 def cluster_effects(fitted: Estimate) -> list[Effects]:
     """For each random term, by label. A cluster that tells nothing keeps its prior: mode 0, variance σ²."""
     effects = [
-        Effects(np.zeros(len(term.labels)), np.full(len(term.labels), variance))
-        for term, variance in zip(fitted.design.random, fitted.variances, strict=True)
+        Effects(
+            np.zeros((len(term.labels), len(root))), np.tile((root**2).sum(axis=1), (len(term.labels), 1))
+        )
+        for term, root in zip(fitted.design.random, fitted.roots, strict=True)
     ]
     if (optimum := fitted.optimum) and optimum.problem.terms:
         for term, found in zip(

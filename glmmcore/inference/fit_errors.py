@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmcore.errors import GLMMError, InferenceWarning, warn
 from glmmcore.inference import hypotheses, profile, resampling
 from glmmcore.inference.fit_estimates import Estimates
+from glmmcore.inference.grid import Grid, independent
 from glmmcore.inference.hypotheses import TestResult
-from glmmcore.inference.intervals import COLUMNS, check_level, profiled
-from glmmcore.inference.selection import Names, contrast_matrix, indices_of
+from glmmcore.inference.intervals import COLUMNS, check_level
+from glmmcore.inference.selection import Names, as_list, check_choice, contrast_matrix, indices_of
 
 
 @functools.lru_cache
@@ -36,7 +38,7 @@ class Errors(Estimates):
         Returns
         -------
         pandas.DataFrame
-            A row for each coefficient, variance and any dispersion, with `estimate`, `se`, `df`, `lower`,
+            A row for each coefficient, variance, correlation and any dispersion, with `estimate`, `se`, `df`, `lower`,
             `upper` and `p_value`. `df` is infinite for a normal quantile. A variance has no p-value: see
             `variance_test`.
 
@@ -73,7 +75,7 @@ class Errors(Estimates):
         (4, 4)
         """
         covariance = self._inference.covariance(se).copy()
-        lost = [self._names.index(name) for name in self.separated]
+        lost = [self._names.index(name) for name in self.separated + self.aliased]
         covariance[lost] = covariance[:, lost] = 0.0
         covariance[lost, lost] = math.inf
         return pd.DataFrame((covariance + covariance.T) / 2, self._names, self._names)
@@ -109,8 +111,13 @@ class Errors(Estimates):
         rows = self._inference.contrasts(matrix, se, level, self._inference.covariance(se))
         return pd.DataFrame(rows, labels, COLUMNS, dtype=float)
 
-    def wald_test(self, terms: Names | Mapping[str, Any], se: str = "calibrated") -> TestResult:
+    def wald_test(
+        self, terms: Names | Mapping[str, Any], se: str = "calibrated", averaged: bool = False
+    ) -> TestResult:
         """Test that some terms, or some contrasts, are all zero.
+
+        In ``a * f``, the coefficients of `f` are its effect at the reference level of `a`, and testing them
+        gives a warning that says so.
 
         Parameters
         ----------
@@ -120,6 +127,8 @@ class Errors(Estimates):
         se
             "calibrated" (the default); "robust", the CR2 sandwich by outermost cluster; "hessian"; or one
             of the paper's: "normal", "empirical" or "corrected".
+        averaged
+            Whether to test each term's effect on the `means`, and so averaged over its interactions.
 
         Returns
         -------
@@ -134,8 +143,15 @@ class Errors(Estimates):
         2
         """
         if isinstance(terms, Mapping):
-            return hypotheses.wald_test(self._inference, contrast_matrix(terms, self._terms.names)[1], se)
-        return hypotheses.wald_test(self._inference, np.eye(len(self._terms.names))[self._indices(terms)], se)
+            if averaged:
+                raise GLMMError("averaged=True takes the names of terms, and not contrasts.")
+            contrasts = contrast_matrix(terms, self._terms.names)[1]
+        elif averaged:
+            self._indices(names := as_list(terms))
+            contrasts = independent(np.vstack([*map(Grid(self._terms, self._frame).averaged_effect, names)]))
+        else:
+            contrasts = np.eye(len(self._terms.names))[self._tested(terms)]
+        return hypotheses.wald_test(self._inference, contrasts, se)
 
     def likelihood_test(self, terms: Names, calibrated: bool = True) -> TestResult:
         """Test that some terms are all zero, by ML refits. It also holds for separated terms.
@@ -159,7 +175,7 @@ class Errors(Estimates):
         >>> fit.likelihood_test("group").p_value < 0.01
         True
         """
-        return hypotheses.terms_test(self._fitted, self._indices(terms), calibrated)
+        return hypotheses.terms_test(self._fitted, self._tested(terms), calibrated)
 
     def variance_test(self, group: str | None = None) -> TestResult:
         """Test that a variance is zero, which is on the boundary of its range.
@@ -167,7 +183,7 @@ class Errors(Estimates):
         Parameters
         ----------
         group
-            The name of a grouping factor. By default, the outermost.
+            A name in `variance`. By default, the first. A slope is tested together with its correlations.
 
         Returns
         -------
@@ -181,7 +197,10 @@ class Errors(Estimates):
         >>> fit.variance_test("donor").p_value < 0.01
         True
         """
-        return hypotheses.variance_test(self._fitted, self._position(group))
+        names = self.variance.index.tolist()
+        check_choice("group", group := names[0] if group is None else group, names)
+        position, (effect,) = self._fitted.design.spreads[names.index(group)]
+        return hypotheses.variance_test(self._fitted, position, effect)
 
     def profile(
         self, terms: Names | None = None, level: float = 0.95, calibrated: bool = True
@@ -210,18 +229,18 @@ class Errors(Estimates):
         ['lower', 'upper']
         """
         check_level(level)
-        fitted, count = self._fitted, len(self._terms.names)
+        fitted, count, spreads = self._fitted, len(self._terms.names), self._fitted.design.spreads
         indices = indices_of(self._names if terms is None else terms, self._names, self._terms.of_term)
         plain, limits = profile.normal_quantile(level) ** 2, []
         for index in indices:
             if index < count:
                 limits.append(hypotheses.likelihood_interval(fitted, index, level, calibrated))
-            elif index - count == len(self._groups):
-                limits.append(profile.dispersion_limits(profiled(fitted), plain))
+            elif index - count == len(spreads):
+                limits.append(self._inference.limits.of_dispersion(plain))
             elif calibrated:
-                limits.append(self._inference.calibration.variance_interval(index - count, level)[1:])
+                limits.append(self._inference.calibration.spread_interval(*spreads[index - count], level)[1:])
             else:
-                limits.append(profile.variance_limits(profiled(fitted), index - count, plain, plain))
+                limits.append(self._inference.limits.of(*spreads[index - count], plain, plain))
         return pd.DataFrame(limits, [self._names[index] for index in indices], ["lower", "upper"])
 
     def bootstrap(self, replicates: int = 1000, seed: int = 0, level: float = 0.95) -> resampling.Bootstrap:
@@ -279,3 +298,20 @@ class Errors(Estimates):
 
     def _indices(self, terms: Names) -> list[int]:
         return indices_of(terms, self._terms.names, self._terms.of_term)
+
+    def _tested(self, terms: Names) -> list[int]:
+        """With a warning for a term that is tested without an interaction that holds it."""
+        indices = self._indices(terms := as_list(terms))
+        for term in terms:
+            wider = {name: self._indices([name]) for name in self._terms.interactions_of(term)}
+            if untested := sorted(set().union(*wider.values()) - set(indices)):
+                averaged = Grid(self._terms, self._frame).averaged_effect(term)
+                if averaged[:, untested].any():  # else it is centred, or coded to sum to zero
+                    warn(
+                        f"{term!r} is also in {' and '.join(map(repr, wider))}, so this tests it only where the "
+                        "other variables there are at their reference level, or at 0. For its effect averaged "
+                        f"over them, use wald_test({term!r}, averaged=True).",
+                        InferenceWarning,
+                        "at-reference-level",
+                    )
+        return indices

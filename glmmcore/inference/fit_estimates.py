@@ -9,21 +9,24 @@ from glmmcore.estimation.optimum import Record
 from glmmcore.formula.fixed import FixedTerms
 from glmmcore.formula.frame import Frame
 from glmmcore.inference import resampling
-from glmmcore.inference.diagnostics import separated_terms
+from glmmcore.inference.diagnostics import aliased_terms, separated_terms
 from glmmcore.inference.intervals import Inference, parameter_names
 from glmmcore.inference.selection import check_choice
 
 
 class Estimates:
-    def __init__(self, fitted: Estimate, terms: FixedTerms, frame: Frame) -> None:
-        self._fitted, self._terms, self._frame = fitted, terms, frame
+    def __init__(self, fitted: Estimate, terms: FixedTerms, frame: Frame, weights: str | None) -> None:
+        self._fitted, self._terms, self._frame, self._weights = fitted, terms, frame, weights
         self._inference, self._names = Inference(fitted), parameter_names(fitted)
         self._groups = [group.name for group in fitted.design.random]
         self.formula, self.family = terms.formula.text, fitted.design.family.name
         self.method, self.n_rows = fitted.settings.method, len(frame)
         self.dispersion, self.converged = fitted.dispersion, fitted.converged
-        self.singular, self.separated = not fitted.variances.all(), separated_terms(fitted)
+        self.singular, self.separated = fitted.is_singular, separated_terms(fitted)
+        self.link, self.aliased = fitted.design.family.link.name, aliased_terms(fitted)
         self.optimiser = fitted.optimum.record if fitted.optimum else Record(True, 0, 0, 0.0, 0, 0.0)
+        is_exact = fitted.family.is_linear or not self.optimiser.nodes
+        self.integration = "exact" if is_exact else "laplace" if fitted.is_laplace else "quadrature"
 
     @property
     def coef(self) -> pd.Series:
@@ -33,8 +36,18 @@ class Estimates:
 
     @property
     def variance(self) -> pd.Series:
-        """Of the random intercepts, by grouping factor."""
-        return pd.Series(self._fitted.variances, self._groups, copy=True)
+        """Of the random effects: "donor" for an intercept, and "donor: x" for a slope."""
+        names = [name for term in self._fitted.design.random for name in term.variance_names]
+        return pd.Series(self._fitted.variances, names, copy=True)
+
+    @property
+    def random_covariance(self) -> dict[str, pd.DataFrame]:
+        """Of each grouping factor's effects."""
+        covariances = {}
+        for term, root in zip(self._fitted.design.random, self._fitted.roots, strict=True):
+            names = [each.name for each in term.effects]
+            covariances[term.name] = pd.DataFrame(root @ root.T, names, names)
+        return covariances
 
     @property
     def n_clusters(self) -> pd.Series:
@@ -49,12 +62,12 @@ class Estimates:
     @property
     def aic(self) -> float:
         """Akaike's criterion, from `loglik`."""
-        return 2 * len(self._names) - 2 * self.loglik
+        return 2 * self._fitted.free_parameters - 2 * self.loglik
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, from `loglik` and the number of rows."""
-        return math.log(self.n_rows) * len(self._names) - 2 * self.loglik
+        return math.log(self.n_rows) * self._fitted.free_parameters - 2 * self.loglik
 
     def _position(self, group: str | None) -> int:
         check_choice("group", self._groups[0] if group is None else group, self._groups)

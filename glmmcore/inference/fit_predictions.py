@@ -8,9 +8,10 @@ import pandas as pd
 from glmmcore.errors import DataError, GLMMError
 from glmmcore.formula.frame import read_frame
 from glmmcore.inference import prediction, resampling
-from glmmcore.inference.asymptotic import require_one_term
+from glmmcore.inference.asymptotic import require_papers_model
 from glmmcore.inference.effects import cluster_effects
 from glmmcore.inference.fit_estimates import Estimates
+from glmmcore.inference.prediction_errors import with_intervals
 from glmmcore.inference.selection import check_choice
 from glmmcore.integration.integrator import Effects
 
@@ -28,6 +29,7 @@ class Predictions(Estimates):
         -------
         pandas.DataFrame
             A row for each cluster, with its conditional mode `effect` and its conditional `variance`.
+            A slope has the columns `effect: x` and `variance: x`.
 
         Examples
         --------
@@ -37,10 +39,13 @@ class Predictions(Estimates):
         (16, 2)
         """
         position = self._position(group)
-        modes, variances = self._effects[position]
-        return pd.DataFrame(
-            {"effect": modes, "variance": variances}, self._fitted.design.random[position].labels
-        )
+        term, columns = self._fitted.design.random[position], dict[str, np.ndarray]()
+        for name, modes, variances in zip(
+            term.variance_names, *map(np.transpose, self._effects[position]), strict=True
+        ):
+            slope = name.removeprefix(term.name)
+            columns |= {f"effect{slope}": modes, f"variance{slope}": variances}
+        return pd.DataFrame(columns, term.labels)
 
     def influence(self, by: str = "cluster") -> pd.DataFrame:
         """The paper's influence functions, for a model with one grouping factor.
@@ -63,7 +68,7 @@ class Predictions(Estimates):
         (16, 4)
         """
         check_choice("by", by, ("cluster", "row"))
-        require_one_term(self._fitted, "The influence function", "Use deletion_effects.")
+        require_papers_model(self._fitted, "The influence function", "Use deletion_effects.")
         if self.singular or self.separated:
             raise GLMMError(
                 "The influence function is undefined for a singular or separated fit. Use deletion_effects."
@@ -74,8 +79,13 @@ class Predictions(Estimates):
             return pd.DataFrame(theory.row_influence(eta), self._frame.index, names)
         return pd.DataFrame(theory.cluster_influence(eta), self._fitted.design.random[0].labels, self._names)
 
-    def deletion_effects(self) -> pd.DataFrame:
-        """About how each coefficient would change if each outermost cluster were left out.
+    def deletion_effects(self, group: str | None = None) -> pd.DataFrame:
+        """About how each coefficient would change if each cluster were left out.
+
+        Parameters
+        ----------
+        group
+            The name of a grouping factor. By default, the outermost.
 
         Returns
         -------
@@ -89,12 +99,19 @@ class Predictions(Estimates):
         >>> fit.deletion_effects().shape
         (16, 3)
         """
-        changes = resampling.deletion_effects(self._fitted)
-        return pd.DataFrame(changes, self._fitted.design.random[0].labels, list(self._terms.names))
+        position = self._position(group)
+        changes = resampling.deletion_effects(self._fitted, position)
+        return pd.DataFrame(changes, self._fitted.design.random[position].labels, list(self._terms.names))
 
     def predict(
-        self, new_data: pd.DataFrame | None = None, effects: str = "known", scale: str = "response"
-    ) -> pd.Series:
+        self,
+        new_data: pd.DataFrame | None = None,
+        effects: str = "known",
+        scale: str = "response",
+        interval: bool = False,
+        se: str = "calibrated",
+        level: float = 0.95,
+    ) -> pd.Series | pd.DataFrame:
         """The expected response. For the binomial family, that is a probability.
 
         Parameters
@@ -106,11 +123,16 @@ class Predictions(Estimates):
             mean over clusters.
         scale
             "response" or "link".
+        interval
+            Whether to give each expected response's error and confidence interval. For a known cluster these
+            include the uncertainty of its effects. They do not say where a single new response will fall.
+        se, level
+            As in `table`.
 
         Returns
         -------
-        pandas.Series
-            With the index of the rows.
+        pandas.Series or pandas.DataFrame
+            With the index of the rows. With `interval`, it has `estimate`, `se`, `lower` and `upper`.
 
         Examples
         --------
@@ -122,30 +144,38 @@ class Predictions(Estimates):
         """
         check_choice("effects", effects, ("known", "new", "average"))
         check_choice("scale", scale, ("response", "link"))
-        fitted, formula, frame = self._fitted, self._terms.formula, self._frame
+        fitted, formula, new = self._fitted, self._terms.formula, None
         if new_data is None:
+            frame, columns = self._frame, fitted.design.columns
             eta = prediction.own_predictor(fitted, self._effects if effects == "known" else ())
         else:
-            needed = formula.predictors + formula.grouping_columns * (effects == "known")
-            frame = read_frame(new_data, dict.fromkeys(needed), drop_missing=False)
-            eta = prediction.fixed_predictor(
-                fitted, self._terms.columns(frame), self._terms.offset(frame), len(frame)
+            needed = formula.slope_columns * (effects != "new") + formula.grouping_columns * (
+                effects == "known"
             )
+            frame = new = read_frame(new_data, dict.fromkeys(formula.predictors + needed), drop_missing=False)
+            columns = tuple(self._terms.columns(frame))
+            eta = prediction.fixed_predictor(fitted, columns, self._terms.offset(frame), len(frame))
             if np.isnan(eta).any():
+                cause = "An empty cell" if fitted.aliases else "Separation"
                 raise DataError(
-                    f"Separation leaves the prediction for row {frame.index[np.isnan(eta).argmax()]} open."
+                    f"{cause} leaves the prediction for row {frame.index[np.isnan(eta).argmax()]} open."
                 )
             if effects == "known":
                 for term, effect in zip(fitted.design.random, self._effects, strict=True):
                     eta += term.predictor(effect.modes, frame)
-        if effects == "average":
-            eta = fitted.design.family.link.averaged(eta, fitted.variances.sum())
-        return pd.Series(
-            eta if scale == "link" else fitted.design.family.link.mean(eta), frame.index, copy=False
-        )
+        link, terms = fitted.family.link, zip(fitted.design.random, fitted.roots, strict=True)
+        variance = sum(term.variance(root, new) for term, root in terms) if effects == "average" else None
+        if interval:
+            table = with_intervals(
+                self._inference, eta, columns, new, effects == "known", variance, se, level
+            )
+            table.index = frame.index
+            return table if scale == "link" else prediction.on_response_scale(table, link)
+        eta = eta if variance is None else link.averaged(eta, variance)
+        return pd.Series(eta if scale == "link" else link.mean(eta), frame.index, copy=False)
 
     def simulate(self, replicates: int = 1, seed: int | None = None, effects: str = "new") -> pd.DataFrame:
-        """Draw responses from the fit. For `cbind`, these are the successes.
+        """Draw responses from the fit. For `cbind`, these are the successes, and for shares, shares.
 
         Parameters
         ----------
@@ -174,7 +204,8 @@ class Predictions(Estimates):
         draws = (
             prediction.draw_response(self._fitted, eta, random, effects == "new") for _ in range(replicates)
         )
-        return pd.DataFrame(dict(enumerate(draws)), self._frame.index)
+        table, design = pd.DataFrame(dict(enumerate(draws)), self._frame.index), self._fitted.design
+        return table.div(design.trials, axis=0) if design.has_shares else table
 
     def residuals(self, kind: str = "pearson", seed: int | None = 0) -> pd.Series:
         """Residuals, given the clusters' modes.

@@ -2,13 +2,14 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmcore.errors import DataWarning, FormulaError, GLMMError, warn
+from glmmcore.errors import DataError, DataWarning, FormulaError, GLMMError, warn
 from glmmcore.estimation.estimate import METHODS, Settings
-from glmmcore.formula.frame import read_frame
+from glmmcore.formula.frame import as_table, read_frame
 from glmmcore.formula.parsing import parse
 from glmmcore.inference import storage
 from glmmcore.inference.diagnostics import fit_warnings
@@ -18,6 +19,18 @@ from glmmcore.inference.result import Fit, fit_frame
 from glmmcore.inference.selection import check_choice
 from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.threads import available_threads
+
+WEIGHTS = "(weights)"  # the column's name, where they are given as numbers
+
+
+def _with_weights(data: pd.DataFrame, weights: Any) -> pd.DataFrame:
+    if np.shape(weights) != (len(data),):
+        raise DataError(f"weights must be a column's name, or one number for each of the {len(data):,} rows.")
+    if isinstance(weights, pd.Series) and not weights.index.equals(data.index):
+        raise DataError(
+            "weights has another index than the data. Make it a column, and give that column's name."
+        )
+    return data.assign(**{WEIGHTS: weights})
 
 
 def _count(argument: str, value: int | None, most: int) -> int | None:
@@ -35,17 +48,21 @@ def fit(
     method: str = "reml",
     nodes: int | None = None,
     threads: int | None = None,
+    link: str | None = None,
+    weights: Any = None,
+    allow_aliased: bool = False,
 ) -> Fit:
-    """Fit a generalized linear mixed model with one random intercept, or two nested ones.
+    """Fit a generalized linear mixed model.
 
     Parameters
     ----------
     formula
-        As in lme4, such as ``"cbind(yes, no) ~ age + (1 | donor/sample)"``.
+        As in lme4, such as ``"cbind(yes, no) ~ age + (1 + visit | donor) + (1 | batch)"``.
     data
         A DataFrame, or a dict of columns. Rows with a missing value are dropped, with a warning.
     family
-        "binomial" (logit link), "poisson" or "gamma" (log link), or "gaussian".
+        "binomial" or "beta-binomial" (logit link); "poisson", "negative-binomial" or "gamma" (log link); or
+        "gaussian".
     method
         "reml", "ml", "reml-exact" or "reml-joint". docs/method.md defines them.
     nodes
@@ -53,6 +70,14 @@ def fit(
         approximation.
     threads
         By default, the cores that the process may use. They never change the result.
+    link
+        For the binomial family, "logit" (the default), "probit" or "cloglog".
+    weights
+        A column's name, or a number for each row. With a binomial share they are its trials. They divide the
+        dispersion of a Gaussian or Gamma row, and multiply the log-likelihood of any other.
+    allow_aliased
+        Whether to fit a design with aliased columns, as an empty cell makes them. The coefficients that the
+        data cannot estimate are then NaN, and are named in a warning.
 
     Returns
     -------
@@ -71,22 +96,30 @@ def fit(
             f"The first argument must be a formula such as 'y ~ x + (1 | g)', not a {type(formula).__name__}."
         )
     check_choice("method", method, METHODS)
-    settings = Settings(
-        method, _count("nodes", nodes, LADDER[-1]), _count("threads", threads, 4096) or available_threads()
+    nodes, threads = (
+        _count("nodes", nodes, LADDER[-1]),
+        _count("threads", threads, 4096) or available_threads(),
     )
-    fitted = fit_frame(formula, read_frame(data, parse(formula).columns, settings.threads), family, settings)
+    columns = parse(formula).columns
+    if not (weights is None or isinstance(weights, str)):
+        data, weights = _with_weights(as_table(data), weights), WEIGHTS
+    frame = read_frame(data, columns if weights is None else dict.fromkeys([*columns, weights]), threads)
+    fitted = fit_frame(
+        formula, frame, family, Settings(method, nodes, threads, bool(allow_aliased)), link, weights
+    )
     for warning in fit_warnings(fitted._fitted):
         warn(str(warning), type(warning), warning.code)
     return fitted
 
 
 def likelihood_ratio_test(one: Fit, other: Fit) -> TestResult:
-    """Compare two nested fits by the chi-square. An added variance is tested on its boundary.
+    """Compare two nested fits by the chi-square. An added variance or overdispersion is tested on its boundary.
 
     Parameters
     ----------
     one, other
-        Fits to the same rows, in either order. If their fixed terms differ, both must be by ML.
+        Fits to the same rows, in either order. If their fixed terms differ, both must be by ML. If one is
+        by Laplace's approximation, the other is refitted by it too.
 
     Returns
     -------

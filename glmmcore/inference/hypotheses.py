@@ -1,15 +1,17 @@
 """Wald and likelihood-ratio tests."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from glmmcore.errors import GLMMError, InferenceWarning, warn
-from glmmcore.estimation.estimate import Estimate, fit_terms
+from glmmcore.estimation.estimate import Estimate, Settings, fit_terms
+from glmmcore.estimation.separation import find_aliases
 from glmmcore.estimation.strata import find_strata
-from glmmcore.formula.design import Design
+from glmmcore.formula.random import RandomTerm
 from glmmcore.inference.intervals import Inference
 from glmmcore.inference.profile import coefficient_limits, likelihood_of, normal_quantile
 from glmmcore.inference.robust import NO_SPREAD
@@ -33,8 +35,21 @@ def _upper_tail(statistic: float, df: int, denominator: float) -> float:
     return float(special.fdtrc(df, denominator, statistic / df))
 
 
+def _estimable_part(fitted: Estimate, contrasts: np.ndarray) -> np.ndarray:
+    """The combinations of these that no empty cell touches."""
+    if not (fitted.aliases and (changes := fitted.aliases.changes(contrasts)).any()):
+        return contrasts
+    kept = list(dependencies(r_factor(changes.T)).values())
+    if not kept:
+        raise GLMMError("Aliased columns leave nothing in these terms that the data could test.")
+    message = f"Aliased columns leave {len(kept)} of these {len(contrasts)} comparisons to test."
+    warn(message, InferenceWarning, "not-estimable")
+    return np.array(kept) @ contrasts
+
+
 def wald_test(inference: Inference, contrasts: np.ndarray, se: str) -> TestResult:
     contrasts = np.delete(contrasts, list(dependencies(r_factor(contrasts.T))), axis=0)
+    contrasts = _estimable_part(inference.fitted, contrasts)
     count, covariance = contrasts.shape[1], inference.covariance(se)
     values, is_lost = inference.fitted.combinations(contrasts)
     if is_lost.any() or inference.fitted.full is None:
@@ -70,16 +85,21 @@ def wald_test(inference: Inference, contrasts: np.ndarray, se: str) -> TestResul
     )
 
 
-def reference_sizes(design: Design, indices: list[int]) -> tuple[float, float]:
+def reference_sizes(fitted: Estimate, indices: list[int]) -> tuple[float, float]:
     """The size and residual df of the coarsest stratum in which the coefficients vary.
 
     In a balanced linear model, a likelihood ratio is exactly size · log(1 + qF/df). The same map
     calibrates it here.
     """
+    design, contrasts = fitted.design, np.eye(len(fitted.design.names))[indices]
+    if fitted.aliases:
+        design, contrasts = fitted.aliases.remainder, contrasts[:, fitted.aliases.kept]
     problem = arrange(design)
     strata = find_strata(problem)
-    for stratum in strata if design.family.has_dispersion else strata[:-1]:
-        if stratum.reaches(problem.basis[indices]).any():
+    for stratum in (
+        sorted(strata[:-1], key=lambda each: each.left) + strata[-1:] * design.family.has_dispersion
+    ):
+        if stratum.reaches(contrasts @ problem.basis).any():
             return stratum.size, stratum.df
     return math.inf, math.inf
 
@@ -92,23 +112,27 @@ def ratio_cutoff(level: float, size: float, df: float) -> float:
 
 def likelihood_interval(fitted: Estimate, index: int, level: float, calibrated: bool) -> tuple[float, float]:
     """The values of a coefficient that `terms_test` would not reject."""
-    sizes = reference_sizes(fitted.design, [index]) if calibrated else (math.inf, math.inf)
+    sizes = reference_sizes(fitted, [index]) if calibrated else (math.inf, math.inf)
     return coefficient_limits(fitted.by("ml", fitted.settings.nodes), index, ratio_cutoff(level, *sizes))
 
 
 def terms_test(fitted: Estimate, indices: list[int], calibrated: bool) -> TestResult:
     largest = fitted.by("ml", fitted.settings.nodes)
-    ratio = max(
-        2 * (largest.loglik - likelihood_of(fitted.design.holding(dict.fromkeys(indices, 0.0)), fitted)), 0.0
-    )
-    size, df = reference_sizes(fitted.design, indices) if calibrated else (math.inf, math.inf)
+    smaller, count = fitted.design.holding(dict.fromkeys(indices, 0.0)), len(indices)
+    if fitted.aliases:
+        aliases = find_aliases(smaller)
+        if not (count := fitted.aliases.kept.size - (aliases.kept.size if aliases else len(smaller.names))):
+            raise GLMMError("Aliased columns leave nothing in these terms that the data could test.")
+    ratio = max(2 * (largest.loglik - likelihood_of(smaller, fitted)), 0.0)
+    size, df = reference_sizes(fitted, indices) if calibrated else (math.inf, math.inf)
     scaled = ratio if math.isinf(df) else df * math.expm1(min(ratio / size, 700))
-    return TestResult(ratio, len(indices), float(df), _upper_tail(scaled, len(indices), df))
+    return TestResult(ratio, count, float(df), _upper_tail(scaled, count, df))
 
 
 def _boundary_test(ratio: float, coefficients: int) -> TestResult:
     """Half the time a zero variance is estimated at zero, so the reference is an even mixture of two
-    chi-squares."""
+    chi-squares. `coefficients` counts the other parameters tested, its covariances among them. Where one of
+    those is a variance too, the test is conservative."""
     ratio = max(ratio, 0.0)
     without = special.chdtrc(coefficients, ratio) if coefficients else float(ratio == 0)
     return TestResult(
@@ -120,13 +144,37 @@ def _height(fitted: Estimate) -> float:
     return fitted.optimum.criterion + fitted.optimum.problem.constant if fitted.optimum else 0.0
 
 
-def variance_test(fitted: Estimate, position: int) -> TestResult:
-    if fitted.optimum is None or fitted.variances[position] == 0:
-        return _boundary_test(0.0, 0)
+def _alike(fitted: Estimate) -> Settings:
+    """For a smaller model to compare with it: only if both are Laplace's does that approximation's error cancel."""
+    return replace(fitted.settings, nodes=1) if fitted.is_laplace else fitted.settings
+
+
+def variance_test(fitted: Estimate, position: int, effect: int) -> TestResult:
+    covariances = sum(effect in pair for pair in fitted.design.random[position].pairs)
+    if fitted.optimum is None or not fitted.roots[position][effect].any():
+        return _boundary_test(0.0, covariances)
     assert fitted.full
-    others = tuple(other for other in fitted.full.problem.positions if other != position)
-    smaller = fit_terms(fitted.full.problem.design, others, fitted.settings)
-    return _boundary_test(2 * (fitted.optimum.criterion - smaller.criterion), 0)
+    design, positions = fitted.full.problem.design, fitted.full.problem.positions
+    if len(design.random[position].effects) > 1:
+        terms = [term.without(effect) if at == position else term for at, term in enumerate(design.random)]
+        design = replace(design, random=tuple(terms))
+    else:
+        positions = tuple(other for other in positions if other != position)
+    smaller = fit_terms(design, positions, _alike(fitted))
+    return _boundary_test(2 * (fitted.optimum.criterion - smaller.criterion), covariances)
+
+
+def _includes(large: RandomTerm, small: RandomTerm) -> bool:
+    def named(term: RandomTerm) -> set[frozenset[str]]:
+        sets = [*term.pairs, *((each,) for each in range(len(term.effects)))]
+        return {frozenset(term.effects[each].name for each in effects) for effects in sets}
+
+    values = {each.name: each.values for each in large.effects}
+    return (
+        large.has_same_clusters(small)
+        and named(small) <= named(large)
+        and all(_same(each.values, values[each.name]) for each in small.effects)
+    )
 
 
 def _same(one: np.ndarray | None, other: np.ndarray | None) -> bool:
@@ -134,19 +182,17 @@ def _same(one: np.ndarray | None, other: np.ndarray | None) -> bool:
 
 
 def nested_test(one: Estimate, other: Estimate) -> TestResult:
-    smaller, larger = sorted((one, other), key=lambda each: len(each.design.names) + len(each.design.random))
+    smaller, larger = sorted((one, other), key=lambda each: each.free_parameters)
     small, large = smaller.design, larger.design
-    if (small.family, one.settings.method, one.settings.nodes) != (
-        large.family,
-        other.settings.method,
-        other.settings.nodes,
-    ):
-        raise GLMMError("The two fits differ in family, method or nodes. Fit both in the same way.")
+    is_alike = (one.settings.method, one.settings.nodes) == (other.settings.method, other.settings.nodes)
+    if not is_alike or small.family not in (large.family, large.family.limit):
+        raise GLMMError("The two fits differ in family, link, method or nodes. Fit both in the same way.")
     if not all(
-        _same(getattr(small, part), getattr(large, part)) for part in ("response", "trials", "offset")
+        _same(getattr(small, part), getattr(large, part))
+        for part in ("response", "trials", "offset", "weights")
     ):
         raise GLMMError(
-            "The two fits differ in their rows, response or offset. Fit both to the same rows, in the same "
+            "The two fits differ in their rows, response, weights or offset. Fit both to the same rows, in the same "
             "order; missing values may have dropped some from one."
         )
     columns, large_columns = (
@@ -164,14 +210,18 @@ def nested_test(one: Estimate, other: Estimate) -> TestResult:
         if columns
         else {}
     )
-    coefficients, variances = len(large.names) - len(small.names), len(large.random) - len(small.random)
-    has_groups = all(any(map(term.has_same_clusters, large.random)) for term in small.random)
-    if len(spanned) < len(columns) or not has_groups or coefficients + variances == 0:
+    added = larger.free_parameters - smaller.free_parameters
+    has_groups = all(any(_includes(own, term) for own in large.random) for term in small.random)
+    if sum(each >= len(large.names) for each in spanned) < len(columns) or not has_groups or not added:
         raise GLMMError(
             "Neither model is nested in the other: one must hold all the other's terms and clusters, and "
             "more."
         )
+    if one.is_laplace or other.is_laplace:
+        smaller, larger = (
+            each if each.is_laplace else each.by(each.settings.method, 1) for each in (smaller, larger)
+        )
     ratio = max(2 * (_height(larger) - _height(smaller)), 0.0)
-    if variances:
-        return _boundary_test(ratio, coefficients)
-    return TestResult(ratio, coefficients, math.inf, _upper_tail(ratio, coefficients, math.inf))
+    if larger.variances.size > smaller.variances.size or small.family is not large.family:
+        return _boundary_test(ratio, added - 1)
+    return TestResult(ratio, added, math.inf, _upper_tail(ratio, added, math.inf))

@@ -9,12 +9,13 @@ from scipy import special
 from glmmcore.errors import GLMMError, InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.inference import asymptotic
-from glmmcore.inference.asymptotic import Asymptotics, require_one_term
+from glmmcore.inference.asymptotic import Asymptotics, require_papers_model
 from glmmcore.inference.calibrated import Calibration
 from glmmcore.inference.covariance import hessian_covariance
-from glmmcore.inference.profile import normal_quantile, variance_limits
+from glmmcore.inference.profile import normal_quantile
 from glmmcore.inference.robust import NO_SPREAD, Sandwich
 from glmmcore.inference.selection import check_choice
+from glmmcore.inference.spread_limits import SpreadLimits
 from glmmcore.numerics.linalg import identity, variances_of
 
 KINDS = ("calibrated", "robust", "hessian", *asymptotic.KINDS)
@@ -27,10 +28,16 @@ def check_level(level: float) -> None:
 
 
 def parameter_names(fitted: Estimate) -> list[str]:
-    """The coefficients, then each variance, then any dispersion. A covariate keeps a name that it shares."""
-    design, names = fitted.design, list(fitted.design.names)
-    variances = [term.parameter_name for term in design.random]
-    for name in variances + ["dispersion"] * design.family.has_dispersion:
+    """The coefficients, each variance and correlation, and any dispersion. A covariate keeps a name that it
+    shares."""
+    design, names, spreads = fitted.design, list(fitted.design.names), []
+    for position, effects in design.spreads:
+        term = design.random[position]
+        pair = ", ".join(term.effects[each].name for each in effects)
+        spreads.append(
+            f"cor({term.name}: {pair})" if effects[1:] else f"var({term.variance_names[effects[0]]})"
+        )
+    for name in spreads + ["dispersion"] * design.family.has_dispersion:
         while name in names:
             name += " (model)"
         names.append(name)
@@ -40,6 +47,8 @@ def parameter_names(fitted: Estimate) -> list[str]:
 def wald(value: float, variance: float, df: float, level: float) -> tuple[float, ...]:
     if df == 0:
         return value, math.inf, df, -math.inf, math.inf, math.nan
+    if variance == 0:  # nothing in it is estimated, as at the origin of a model with no intercept
+        return value, 0.0, df, value, value, math.nan
     error, tail = math.sqrt(variance), (1 - level) / 2
     if math.isinf(df):
         reach, p_value = normal_quantile(level) * error, math.erfc(abs(value) / error / math.sqrt(2))
@@ -53,9 +62,21 @@ def log_wald(value: float, variance: float, level: float) -> tuple[float, float]
     return (0.0, math.inf) if reach > 700 else (value * math.exp(-reach), value * math.exp(reach))
 
 
+def fisher_wald(correlation: float, variance: float, level: float) -> tuple[float, float]:
+    reach = normal_quantile(level) * math.sqrt(variance) / (1 - correlation**2)
+    return math.tanh(math.atanh(correlation) - reach), math.tanh(math.atanh(correlation) + reach)
+
+
 class Inference:
-    def __init__(self, fitted: Estimate) -> None:
-        self.fitted = fitted
+    def __init__(self, fitted: Estimate, robust_position: int = 0) -> None:
+        """Robust errors are by the clusters of the random term at that position."""
+        self.fitted, self._robust_position = fitted, robust_position
+
+    @functools.cached_property
+    def limits(self) -> SpreadLimits:
+        """By the fit's own criterion, for which the leading form stands in for the other two REMLs."""
+        settings = self.fitted.settings
+        return SpreadLimits(self.fitted.by("ml" if settings.method == "ml" else "reml", settings.nodes))
 
     @functools.cached_property
     def calibration(self) -> Calibration:
@@ -67,7 +88,7 @@ class Inference:
 
     @functools.cached_property
     def sandwich(self) -> Sandwich:
-        return Sandwich(self.fitted)
+        return Sandwich(self.fitted, self._robust_position)
 
     def covariance(self, se: str) -> np.ndarray:
         """Of the finite part of the estimates."""
@@ -77,7 +98,7 @@ class Inference:
         if se == "robust":
             return self._robust_covariance()
         if se != "hessian":
-            require_one_term(self.fitted, f"se={se!r}", "Use se='calibrated', 'robust' or 'hessian'.")
+            require_papers_model(self.fitted, f"se={se!r}", "Use se='calibrated', 'robust' or 'hessian'.")
             if self.fitted.variances[0] > 0:
                 return self._asymptotic_covariance(se)
             message = (
@@ -132,12 +153,10 @@ class Inference:
             )
         return covariance
 
-    def contrasts(
-        self, contrasts: np.ndarray, se: str, level: float, covariance: np.ndarray
-    ) -> list[tuple[float, ...]]:
-        """A combination that separation leaves without an error has 0 degrees of freedom."""
-        check_level(level)
-        values, is_lost = self.fitted.combinations(contrasts)
+    def errors(
+        self, contrasts: np.ndarray, se: str, covariance: np.ndarray, is_lost: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Variances and degrees of freedom. A combination that has no finite estimate has 0 of those."""
         variances = variances_of(contrasts, covariance)
         if se == "robust":
             model = variances_of(contrasts, self.calibration.covariance)
@@ -147,39 +166,44 @@ class Inference:
                 )
                 warn(message, InferenceWarning, "no-spread")
                 variances = np.where(is_nil, model, variances)
-        df = self.df(contrasts, se).tolist()
-        return [
-            wald(value, variance, 0.0 if lost else each, level)
-            for value, variance, each, lost in zip(
-                values.tolist(), variances.tolist(), df, is_lost.tolist(), strict=True
-            )
-        ]
+        return variances, np.where(is_lost, 0.0, self.df(contrasts, se))
+
+    def contrasts(
+        self, contrasts: np.ndarray, se: str, level: float, covariance: np.ndarray
+    ) -> list[tuple[float, ...]]:
+        check_level(level)
+        values, is_lost = self.fitted.combinations(contrasts)
+        parts = (values, *self.errors(contrasts, se, covariance, is_lost))
+        return [wald(value, variance, df, level) for value, variance, df in np.transpose(parts).tolist()]
 
     def table(self, se: str, level: float) -> np.ndarray:
         """A row for each parameter, in the order of `COLUMNS`."""
         fitted, covariance = self.fitted, self.covariance(se)
         count = len(fitted.design.names)
         rows = self.contrasts(identity(count), se, level, covariance)
-        is_calibrated = se in ("calibrated", "robust")
-        scales = [*fitted.variances.tolist(), *[fitted.dispersion] * fitted.design.family.has_dispersion]
-        for index, (value, variance) in enumerate(
-            zip(scales, covariance.diagonal()[count:].tolist(), strict=True)
-        ):
-            if is_calibrated and index < len(fitted.variances):
-                df, lower, upper = self.calibration.variance_interval(index, level)
-                lower = lower if value else 0.0
-            elif is_calibrated:
-                df, lower, upper = self.calibration.dispersion_interval(level)
-            elif value == 0:  # the log scale cannot reach the boundary
-                cutoff = normal_quantile(level) ** 2
-                df, lower, upper = math.inf, *variance_limits(profiled(fitted), index, cutoff, cutoff)
+        spreads, is_calibrated = fitted.design.spreads, se in ("calibrated", "robust")
+        cutoff, variances = normal_quantile(level) ** 2, covariance.diagonal()[count:].tolist()
+        values = [*fitted.variances.tolist(), *fitted.correlations]
+        for (position, effects), value, variance in zip(spreads, values, variances, strict=False):
+            if is_calibrated:
+                df, lower, upper = self.calibration.spread_interval(position, effects, level)
+                lower = lower if value or effects[1:] else 0.0
+            elif effects[1:] and abs(value) < 1:
+                df, lower, upper = math.inf, *fisher_wald(value, variance, level)
+            elif effects[1:] or value == 0:  # those scales cannot reach the boundary
+                df, lower, upper = math.inf, *self.limits.of(position, effects, cutoff, cutoff)
             else:
                 df, lower, upper = math.inf, *log_wald(value, variance, level)
             rows.append((value, math.sqrt(variance), df, lower, upper, math.nan))
+        if fitted.design.family.has_dispersion:
+            value, most = fitted.dispersion, fitted.design.family.dispersion_from(math.inf)[0]
+            if is_calibrated:
+                df, lower, upper = self.calibration.dispersion_interval(level)
+            elif value == 0:
+                df, lower, upper = math.inf, *self.limits.of_dispersion(cutoff)
+            else:
+                df, lower, upper = math.inf, *log_wald(value, variances[-1], level)
+            rows.append(
+                (value, math.sqrt(variances[-1]), df, lower if value else 0.0, min(upper, most), math.nan)
+            )
         return np.array(rows)
-
-
-def profiled(fitted: Estimate) -> Estimate:
-    """The fit whose criterion is profiled for a variance: the leading form stands in for the other two
-    REMLs."""
-    return fitted.by("ml" if fitted.settings.method == "ml" else "reml", fitted.settings.nodes)

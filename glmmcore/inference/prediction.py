@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from glmmcore.estimation.estimate import Estimate
+from glmmcore.families.links import Link
 from glmmcore.integration.integrator import Effects
 
 
@@ -34,15 +36,34 @@ def draw_response(
 ) -> np.ndarray:
     design = fitted.design
     if new_effects:
-        for term, variance in zip(design.random, fitted.variances, strict=True):
-            eta = eta + term.draw(random, variance)
-    return design.family.draw(random, design.family.link.mean(eta), design.trial_counts, fitted.dispersion)
+        for term, root in zip(design.random, fitted.roots, strict=True):
+            eta = eta + term.draw(random, root)
+    family = fitted.family
+    dispersion = family.row_dispersion(_dispersion(fitted), design.weights)
+    return family.draw(random, family.link.mean(eta), design.trial_counts, dispersion)
+
+
+def _dispersion(fitted: Estimate) -> float:
+    """As `fitted.family` takes it."""
+    return fitted.dispersion or 1.0
+
+
+def on_response_scale(table: pd.DataFrame, link: Link) -> pd.DataFrame:
+    """Its error follows by the delta method."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        errors = (table["se"] * link.mean_derivative(table["estimate"].to_numpy())).mask(
+            np.isinf(table["se"]), np.inf
+        )
+        means = {name: link.mean(table[name].to_numpy()) for name in ("estimate", "lower", "upper")}
+    return table.assign(se=errors, **means)
 
 
 def pearson_residuals(fitted: Estimate, eta: np.ndarray) -> np.ndarray:
     design = fitted.design
     mean = design.family.link.mean(eta)
-    spread = np.sqrt(fitted.dispersion * design.trial_counts * design.family.variance(mean))
+    spread = np.sqrt(fitted.family.row_variance(mean, design.trial_counts, _dispersion(fitted)))
+    if design.weights is not None:
+        spread /= np.sqrt(design.weights)
     mean *= design.trial_counts
     residuals = np.subtract(design.response, mean, out=mean)
     with np.errstate(divide="ignore"):
@@ -51,13 +72,13 @@ def pearson_residuals(fitted: Estimate, eta: np.ndarray) -> np.ndarray:
 
 def quantile_residuals(fitted: Estimate, eta: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Φ⁻¹ of a uniform draw between P(Y < y) and P(Y ≤ y) (Dunn and Smyth), from the nearer tail."""
-    design, residuals = fitted.design, np.empty_like(eta)
+    design, family, residuals = fitted.design, fitted.family, np.empty_like(eta)
     for start in range(0, eta.size, 2**14):
         rows = slice(start, start + 2**14)
         trials = 1.0 if design.trials is None else design.trials[rows]
-        below, above = design.family.tails(
-            design.response[rows], trials, design.family.link.mean(eta[rows]), fitted.dispersion
-        )
+        weights = None if design.weights is None else design.weights[rows]
+        mean, dispersion = family.link.mean(eta[rows]), family.row_dispersion(_dispersion(fitted), weights)
+        below, above = family.tails(design.response[rows], trials, mean, dispersion)
         if design.family.is_discrete:
             mass, share = np.maximum(1 - below - above, 0), random.random(below.size)
             below, above = below + share * mass, above + (1 - share) * mass

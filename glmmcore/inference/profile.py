@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,7 +12,7 @@ from scipy import special
 from glmmcore.errors import ConvergenceWarning, InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate, estimate
 from glmmcore.estimation.optimum import Optimum
-from glmmcore.estimation.reml import RemlAdjustment, climb, criterion
+from glmmcore.estimation.reml import RemlAdjustment, adjustment_for, climb, criterion
 from glmmcore.formula.design import Design
 from glmmcore.inference.covariance import hessian_covariance
 from glmmcore.numerics.linalg import inverse
@@ -72,7 +73,7 @@ def _root(fall: float) -> float:
 class _FrozenAdjustment(RemlAdjustment):
     """Enough to locate φ, which hardly moves; the criterion itself is evaluated afresh."""
 
-    def refresh(self, point: Point, distance: float, tolerance: float) -> bool:
+    def refresh(self, point: Point, distance: float, tolerance: float, known: Any = 0.0) -> bool:
         return False
 
 
@@ -91,12 +92,12 @@ class ScaleProfile:
         pull = Point(last.theta, 0.0, last.hessian[index] * (value - last.theta[index]), last.hessian)
         held = box.holding(last.theta, index, index + 1)
         theta = bounded_move(last.theta, newton_step(pull, held).direction, held)
+        theta = self.full.parameters.unstuck(theta)
         theta[index] = value
         if adjustment:
-            is_alone = index == self.full.parameters.first_variance == theta.size - 1
-            adjustment = (_FrozenAdjustment if is_alone else RemlAdjustment)(
-                self.likelihood, after=adjustment
-            )
+            parameters = self.full.parameters
+            is_alone = index == parameters.first_variance == theta.size - 1 and not parameters.excess
+            adjustment = (_FrozenAdjustment if is_alone else adjustment_for)(self.likelihood, adjustment)
         held = box.holding(theta, index, index + 1)
         point, step, converged, _ = climb(
             self.likelihood, self.likelihood(theta), held, adjustment, 2 * self.close
@@ -116,66 +117,57 @@ class ScaleProfile:
         if nodes is None:
             return False
         fine = self.likelihood.with_rule(nodes)
+        coarse = (
+            self.last if self.full.problem.is_nested else self.likelihood(self.last.theta)
+        )  # without any pull
         change = criterion(fine, fine(self.last.theta), is_restricted) - criterion(
-            fine, self.last, is_restricted
+            fine, coarse, is_restricted
         )
         if needed := abs(change) > PRECISE:
             self.likelihood = fine
         return needed
 
+    def _span(self, sign: int, target: float) -> tuple[float, float, float]:
+        """The estimate, how far from it the search may go, and how far it first does."""
+        point, box = self.full.point, self.full.parameters.box
+        start = point.theta[self.index]
+        furthest = box.upper[self.index] - start if sign > 0 else start - box.lower[self.index]
+        wald = min(target * math.sqrt(inverse(-point.hessian)[self.index, self.index]), 2.0)
+        return (
+            start,
+            furthest,
+            wald * (1 + sign * wald / 6 + wald**2 / 36),
+        )  # as for a chi-square's likelihood
+
+    def _where(self) -> float:
+        return self.last.theta[self.index]
+
     def limit(self, sign: int, cutoff: float) -> float:
         """In θ's coordinate; infinite if the criterion has not fallen by half the cutoff at the bound."""
-        point, box, target = self.full.point, self.full.parameters.box, math.sqrt(cutoff)
-        start, self.last = point.theta[self.index], point
-        furthest = box.upper[self.index] - start if sign > 0 else start - box.lower[self.index]
+        target, self.last = math.sqrt(cutoff), self.full.point
+        start, furthest, guess = self._span(sign, target)
         if furthest <= 0:
             return sign * math.inf
-        wald = min(target * math.sqrt(inverse(-point.hessian)[self.index, self.index]), 2.0)
-        distance = wald * (1 + sign * wald / 6 + wald**2 / 36)  # as a chi-square's likelihood would have it
 
         def root(away: float) -> tuple[float, float]:
             fall, derivative = self.fall(start + sign * away)
             return _root(fall), sign * derivative / (_root(fall) or math.inf)
 
-        guess = distance
         while True:
             distance = crossing(root, target, guess, furthest, self.close)
             if math.isnan(distance) or sign * distance > CHECKED_BEYOND:
-                guess = abs(self.last.theta[self.index] - start) or guess
+                guess = guess if self.last is self.full.point else abs(self._where() - start) or guess
                 if self.is_adaptive and self._needs_finer_rule():
                     continue
             if math.isnan(distance):
-                side = "upper limit is given as infinity" if sign > 0 else "lower limit is given as zero"
                 warn(
-                    "The likelihood could not be followed to the end of a variance's interval, so its "
-                    f"{side}.",
+                    "The likelihood could not be followed to the end of a variance's or a correlation's interval, "
+                    f"so its {'upper' if sign > 0 else 'lower'} limit is given as the end of its range.",
                     InferenceWarning,
                     "open-interval",
                 )
                 return sign * math.inf
             return start + sign * distance
-
-
-def variance_limits(
-    fitted: Estimate, position: int, below: float, above: float, close: float = PRECISE
-) -> tuple[float, float]:
-    """`below` and `above` are the cutoffs of the likelihood ratio on each side."""
-    full = fitted.full
-    if not (full and fitted.optimum and fitted.converged and position in full.problem.positions):
-        return 0.0, math.inf
-    top, variance = max(full.criterion, fitted.optimum.criterion), full.parameters.of_term[position]
-    profile = ScaleProfile(full, variance.index, top, not fitted.settings.nodes, close)
-    low = -math.inf if fitted.variances[position] == 0 else profile.limit(-1, below)
-    return max(variance.value(low), 0.0), variance.value(profile.limit(1, above))
-
-
-def dispersion_limits(fitted: Estimate, cutoff: float) -> tuple[float, float]:
-    assert fitted.full
-    full = fitted.full
-    profile = ScaleProfile(
-        full, full.parameters.coefficients, full.criterion, not fitted.settings.nodes, PRECISE
-    )
-    return math.exp(profile.limit(-1, cutoff)), math.exp(profile.limit(1, cutoff))
 
 
 def likelihood_of(design: Design, like: Estimate) -> float:

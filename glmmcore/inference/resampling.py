@@ -10,6 +10,7 @@ import pandas as pd
 
 from glmmcore.errors import ConvergenceWarning, DesignError, GLMMError, warn
 from glmmcore.estimation.estimate import Estimate, estimate
+from glmmcore.inference.cluster_rows import ClusterRows, crossing_terms
 from glmmcore.inference.effects import cluster_effects
 from glmmcore.inference.intervals import parameter_names
 from glmmcore.inference.prediction import draw_response, own_predictor, pearson_residuals
@@ -29,7 +30,12 @@ class Overdispersion(NamedTuple):
 def parameter_values(fitted: Estimate) -> np.ndarray:
     coefficients = fitted.combinations(np.eye(len(fitted.design.names)))[0]
     return np.concatenate(
-        [coefficients, fitted.variances, [fitted.dispersion] * fitted.design.family.has_dispersion]
+        [
+            coefficients,
+            fitted.variances,
+            fitted.correlations,
+            [fitted.dispersion] * fitted.design.family.has_dispersion,
+        ]
     )
 
 
@@ -60,14 +66,17 @@ def _refits(fitted: Estimate, replicates: int, seed: int) -> Iterator[tuple[int,
 
 
 def bootstrap(fitted: Estimate, replicates: int, seed: int, level: float) -> Bootstrap:
-    if fitted.separation:
+    if fitted.separation and fitted.separation.rows.any():
         raise GLMMError("A separated fit would simulate only separated data. Use profile for its intervals.")
     values = {number: parameter_values(refit) for number, refit in _refits(fitted, replicates, seed)}
     draws = pd.DataFrame.from_dict(values, orient="index", columns=parameter_names(fitted)).rename_axis(
         "replicate"
     )
-    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
-    errors = [column.std() if np.isfinite(column).all() else math.inf for _, column in draws.items()]
+    known = [column.dropna().to_numpy() for _, column in draws.items()]  # a zero variance has no correlations
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    limits = [np.quantile(each if each.size else math.nan, tails, method="inverted_cdf") for each in known]
+    lower, upper = np.transpose(limits)
+    errors = [each.std(ddof=1) if each.size > 1 and np.isfinite(each).all() else math.inf for each in known]
     table = {"estimate": parameter_values(fitted), "se": errors, "lower": lower, "upper": upper}
     return Bootstrap(pd.DataFrame(table, index=draws.columns), draws, replicates - len(draws))
 
@@ -93,17 +102,20 @@ def overdispersion(fitted: Estimate, replicates: int, seed: int) -> Overdispersi
     )
 
 
-def deletion_effects(fitted: Estimate) -> np.ndarray:
-    """Outer cluster × term: one Newton step in β without the cluster, with the variances held."""
-    changes, full = np.zeros((len(fitted.design.random[0].labels), len(fitted.design.names))), fitted.full
-    if full is None:
+def deletion_effects(fitted: Estimate, position: int) -> np.ndarray:
+    """Cluster × term: one Newton step in β without the cluster, with the variances held."""
+    full, clusters = fitted.full, len(fitted.design.random[position].labels)
+    changes = np.zeros((clusters, len(fitted.design.names)))
+    if full is None or position not in full.problem.positions:
         return changes
-    gradients, hessians = full.likelihood.by_cluster(full.point.theta)
-    # A direction that only one cluster informs is left where it is.
-    steps = (
-        np.linalg.pinv(hessians - hessians.sum(axis=0), 1e-10, hermitian=True)
-        @ (gradients.sum(axis=0) - gradients)[..., None]
-    )
-    changes[full.problem.terms[0].clusters] = steps[..., 0] @ fitted.basis_of(full).T
+    present = full.problem.terms[position].clusters
+    if crossing_terms(full.problem, position):
+        steps = ClusterRows(full, position).deletions()[: present.size]
+    else:
+        gradients, hessians = full.likelihood.by_cluster(full.point.theta)
+        # A direction that only one cluster informs is left where it is.
+        inverses = np.linalg.pinv(hessians - hessians.sum(axis=0), 1e-10, hermitian=True)
+        steps = (inverses @ (gradients.sum(axis=0) - gradients)[..., None])[..., 0]
+    changes[present] = steps @ fitted.basis_of(full).T
     changes[:, fitted.combinations(np.eye(changes.shape[1]))[1]] = 0.0
     return changes

@@ -11,28 +11,34 @@ from glmmcore.formula.parsing import parse
 from glmmcore.inference import resampling, storage
 from glmmcore.inference.diagnostics import fit_warnings
 from glmmcore.inference.fit_errors import Errors
+from glmmcore.inference.fit_means import Means
 from glmmcore.inference.fit_predictions import Predictions
 from glmmcore.inference.summary import Summary
 
 
-class Fit(Errors, Predictions):
+class Fit(Errors, Means, Predictions):
     """A fitted model, as `glmmcore.fit` and `glmmcore.load` return it.
 
     Attributes
     ----------
     coef, variance, n_clusters : pandas.Series
-        By term, and by grouping factor.
+        By term, by random effect, and by grouping factor.
+    random_covariance : dict of pandas.DataFrame
+        For each grouping factor, the covariance of its effects.
     dispersion : float
-        φ, or 1 for a family that has none.
+        φ, the beta-binomial's ρ, or 1 for a family that has none.
     loglik, aic, bic : float
         From the marginal log-likelihood at the estimates.
     converged, singular : bool
-        Whether the estimates are settled, and whether a variance is exactly 0.
-    separated : tuple of str
-        The terms that have no finite estimate.
+        Whether the estimates are settled, and whether a covariance of effects is on its boundary, as with a
+        variance of 0 or a correlation of ±1.
+    separated, aliased : tuple of str
+        The terms that have no finite estimate, and those that an empty cell leaves with none at all.
+    integration : str
+        "quadrature", "laplace" or "exact".
     optimiser
         `converged`, `iterations`, `evaluations`, `step`, `nodes` and `quadrature_error`.
-    formula, family, method, n_rows
+    formula, family, link, method, n_rows
         What was fitted.
 
     Examples
@@ -66,13 +72,13 @@ class Fit(Errors, Predictions):
         >>> fit.summary().splitlines()[0]
         'Binomial mixed model (logit link), by REML'
         """
-        table, nodes = self.table(se, level), self.optimiser.nodes
+        table, nodes = self.table(se, level), f"; quadrature nodes: {self.optimiser.nodes}"
+        rule = {"quadrature": nodes, "laplace": "; Laplace's approximation", "exact": ""}[self.integration]
         clusters = ", ".join(f"{count:,} {name}" for name, count in self.n_clusters.items())
         heading = [
-            f"{self.family.capitalize()} mixed model ({self._fitted.design.family.link.name} link), by "
-            f"{self.method.upper()}",
+            f"{self.family.capitalize()} mixed model ({self.link} link), by {self.method.upper()}",
             self.formula,
-            f"{self.n_rows:,} rows; clusters: {clusters}" + f"; quadrature nodes: {nodes}" * bool(nodes),
+            f"{self.n_rows:,} rows; clusters: {clusters}{rule}",
             f"Log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
             f"Standard errors: {se}; {100 * level:g}% intervals",
         ]
@@ -81,6 +87,11 @@ class Fit(Errors, Predictions):
             for name, value in self.variance.items()
             if not value
         ]
+        for term, root in zip(self._fitted.design.random, self._fitted.roots, strict=True):
+            if root.any(axis=0).sum() < root.any(axis=1).sum():
+                notes.append(f"The effects of {term.name} are estimated as perfectly correlated.")
+        if self.dispersion == 0:
+            notes.append(f"The rows show no overdispersion, so this is the {self._fitted.family.name} fit.")
         return Summary.of(heading, table, notes + [str(each) for each in fit_warnings(self._fitted)])
 
     def save(self, path: str | Path) -> None:
@@ -109,12 +120,26 @@ class Fit(Errors, Predictions):
             "method": self.method,
             "nodes": self._fitted.settings.nodes,
         }
+        is_usual = self._fitted.design.family is family_named(self.family)
+        if not is_usual or self._weights is not None or self._fitted.settings.allow_aliased:
+            model |= {
+                "link": self.link,
+                "weights": self._weights,
+                "allow_aliased": self._fitted.settings.allow_aliased,
+            }
         estimates = dict(zip(self._names, resampling.parameter_values(self._fitted), strict=True))
         storage.write(path, model, estimates, self.loglik, self._frame)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A likelihood holds addresses, so a copy, or a fit sent to another process, is fitted afresh."""
-        return fit_frame, (self.formula, self._frame, self.family, self._fitted.settings)
+        return fit_frame, (
+            self.formula,
+            self._frame,
+            self.family,
+            self._fitted.settings,
+            self.link,
+            self._weights,
+        )
 
     def __repr__(self) -> str:
         return f"<glmmcore.Fit {self.formula!r}, family={self.family!r}, method={self.method!r}>"
@@ -123,6 +148,13 @@ class Fit(Errors, Predictions):
         return self.summary()._repr_html_()
 
 
-def fit_frame(formula: str, frame: Frame, family: str, settings: Settings) -> Fit:
-    design, terms, used = build_design(parse(formula), frame, family_named(family))
-    return Fit(estimate(design, settings), terms, used)
+def fit_frame(
+    formula: str,
+    frame: Frame,
+    family: str,
+    settings: Settings,
+    link: str | None = None,
+    weights: str | None = None,
+) -> Fit:
+    design, terms, used = build_design(parse(formula), frame, family_named(family, link), weights)
+    return Fit(estimate(design, settings), terms, used, weights)

@@ -7,43 +7,30 @@ is then its leverage H, and its adjusted score is (I − H)^−½ times its scor
 """
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
+from glmmcore.inference.cluster_rows import ClusterRows, Clusters, crossing_terms, enlargement, with_values
 from glmmcore.numerics.linalg import identity, variances_of
 
-FULL_LEVERAGE = 1e-8  # nearer to 1 than this, a cluster alone fixes a direction and leaves no residual in it
 NO_SPREAD = 1e-8  # of the model's variance; a sandwich below this is rounding, as of clusters that are alike
-MOST_UNITS = 200  # in a cluster, for which `_turned` may form a matrix of units by units
-
-
-class _Clusters(NamedTuple):
-    """With A the map from a cluster's whitened residuals to its adjusted score, and X its whitened rows."""
-
-    scores: np.ndarray  # cluster × γ
-    squares: np.ndarray  # AA', by cluster
-    products: np.ndarray  # X'A', by cluster
+MOST_UNITS = 200  # in a cluster of a linear model, for which a matrix of units by units is worth forming
 
 
 class Sandwich:
-    def __init__(self, fitted: Estimate) -> None:
+    def __init__(self, fitted: Estimate, position: int = 0) -> None:
+        """By the clusters of the random term at this position, if separation has left it."""
         assert fitted.full
-        full = fitted.full
-        gradients, hessians = full.likelihood.by_cluster(full.point.theta)
-        values, vectors = np.linalg.eigh(-hessians.sum(axis=0))
-        if (values <= 0).any():  # only by the error of quadrature, at a huge variance
-            values, vectors = np.linalg.eigh(-hessians)
-            hessians = -_with_values(vectors, np.abs(values))
-            values, vectors = np.linalg.eigh(-hessians.sum(axis=0))
-        root = vectors / np.sqrt(np.maximum(values, 1e-300))  # of the model's covariance
-        self.basis = fitted.basis_of(full) @ root
-        if fitted.design.family.is_linear and full.problem.terms[0].sizes.max() <= MOST_UNITS:
-            self._clusters = _turned(full, root)
+        full, problem = fitted.full, fitted.full.problem
+        index = position if position in problem.positions else 0
+        if crossing_terms(problem, index) or (problem.design.family.is_linear and _has_few_units(full)):
+            rows = ClusterRows(full, index)
+            root, self._clusters = rows.root, rows.adjusted()
         else:
-            self._clusters = _from_information(gradients @ root, -root.T @ hessians @ root)
+            root, self._clusters = _from_information(*full.likelihood.by_cluster(full.point.theta))
+        self.basis = fitted.basis_of(full) @ root
         _, squares, products = self._clusters
         unseen = identity(len(root)) - (squares - products.mT @ products).sum(axis=0)
         self._unseen = unseen * (np.abs(unseen).max(initial=0) > 1e-6)
@@ -101,66 +88,25 @@ class Sandwich:
         return float(wishart), float(count**2 * seen / max(squared_norms, 1e-300))
 
 
-def _enlargement(leverages: np.ndarray) -> np.ndarray:
-    """(1 − λ)^−½, and 0 where there is no residual to enlarge."""
-    left = 1 - leverages
-    return (left > FULL_LEVERAGE) / np.sqrt(np.maximum(left, FULL_LEVERAGE))
+def _has_few_units(full: Optimum) -> bool:
+    layout = full.problem.layout
+    return max(np.bincount(layout.terms[0].codes[rows]).max() for rows in layout.examples) <= MOST_UNITS
 
 
-def _with_values(vectors: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The symmetric matrices that have these eigenvectors and eigenvalues."""
-    return vectors * values[:, None] @ vectors.mT
-
-
-def _from_information(scores: np.ndarray, leverages: np.ndarray) -> _Clusters:
+def _from_information(gradients: np.ndarray, hessians: np.ndarray) -> tuple[np.ndarray, Clusters]:
+    """With a root of the model's covariance."""
+    values, vectors = np.linalg.eigh(-hessians.sum(axis=0))
+    if (values <= 0).any():  # only by the error of quadrature, at a huge variance
+        values, vectors = np.linalg.eigh(-hessians)
+        hessians = -with_values(vectors, np.abs(values))
+        values, vectors = np.linalg.eigh(-hessians.sum(axis=0))
+    root = vectors / np.sqrt(np.maximum(values, 1e-300))
+    scores, leverages = gradients @ root, -root.T @ hessians @ root
     scores = scores - leverages @ scores.sum(axis=0)  # not every method leaves them summing to zero
     values, vectors = np.linalg.eigh(leverages)
     values = np.clip(values, 0, 1)
-    factors = _enlargement(values)
-    adjusted = (_with_values(vectors, factors) @ scores[..., None])[..., 0]
-    return _Clusters(
-        adjusted, _with_values(vectors, values * factors**2), _with_values(vectors, values * factors)
+    factors = enlargement(values)
+    adjusted = (with_values(vectors, factors) @ scores[..., None])[..., 0]
+    return root, Clusters(
+        adjusted, with_values(vectors, values * factors**2), with_values(vectors, values * factors)
     )
-
-
-def _turned(full: Optimum, root: np.ndarray) -> _Clusters:
-    """Any rotation of the whitened residuals gives an unbiased sandwich. For the linear model the published
-    one is that of the polar decomposition of Φ(I − H)^½, with Φ the cluster's covariance.
-
-    A cluster's rows enter through each unit's mean and a factor of their deviations, which span all that
-    the adjustment touches.
-    """
-    problem, theta, count = full.problem, full.point.theta, full.parameters.coefficients
-    model, scale = full.likelihood.working_model(theta), full.parameters.dispersion(theta) ** -0.5
-    residuals, weights = problem.response - problem.predictor(theta[:count]), scale * np.sqrt(problem.sizes)
-    means = problem.unit_sums(residuals) / problem.sizes
-    of_units = np.column_stack([problem.means, means]) * weights[:, None]
-    deviations = np.vstack([problem.deviations, residuals - np.repeat(means, problem.sizes)])
-    first_rows = problem.row_starts[problem.unit_starts[:-1]]
-    grams = np.array([np.add.reduceat(deviations * column, first_rows, axis=1) for column in deviations])
-    values, vectors = np.linalg.eigh(grams.transpose(2, 0, 1))
-    within = scale * _with_values(vectors, np.sqrt(np.maximum(values, 0)))
-    within = np.pad(within, [(0, 0), (0, 0), (problem.between, 0)])
-
-    sizes = np.diff(problem.unit_starts)
-    found = _Clusters(np.empty((sizes.size, count)), *np.empty((2, sizes.size, count, count)))
-    for size in np.unique(sizes):
-        chosen = np.flatnonzero(sizes == size)
-        units = problem.unit_starts[chosen, None] + np.arange(size)
-        rows = np.concatenate([of_units[units], within[chosen]], axis=1)
-        covariance = np.tile(np.eye(rows.shape[1]), (chosen.size, 1, 1))
-        for codes, variance in zip(model.clusters, model.variances, strict=True):
-            is_shared = codes[units][:, :, None] == codes[units][:, None]
-            covariance[:, :size, :size] += (
-                variance * is_shared * weights[units][:, :, None] * weights[units][:, None]
-            )
-        values, vectors = np.linalg.eigh(covariance)
-        rows = _with_values(vectors, values**-0.5) @ rows
-        columns, whitened = rows[..., :count] @ root, rows[..., count:]
-        leverages, vectors = np.linalg.eigh(columns @ columns.mT)
-        factors = _enlargement(leverages)
-        left, _, right = np.linalg.svd(covariance @ _with_values(vectors, (1 - leverages) * factors))
-        maps = columns.mT @ left @ right @ _with_values(vectors, factors)
-        found.scores[chosen] = (maps @ whitened)[..., 0]
-        found.squares[chosen], found.products[chosen] = maps @ maps.mT, columns.mT @ maps.mT
-    return found

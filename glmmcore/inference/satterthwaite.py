@@ -7,106 +7,92 @@ growth of a logistic coefficient with σ for uncertainty in its error.
 
 import functools
 import itertools
-from typing import Any
+from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy import sparse
 
 from glmmcore.integration.integrator import WorkingModel
+from glmmcore.integration.linearised import Linearised
 from glmmcore.numerics.linalg import inverse, variances_of
-
-MOST_DENSE_ENTRIES = 20_000  # of Z; beyond this, sparse arithmetic repays its overhead
 
 
 class _Precision:
-    """V⁻¹, which is never formed.
+    """V⁻¹ for one intercept or two nested ones, with a row for each unit. It is never formed.
 
-    A term with a cluster for every row only adds to V's diagonal, whose inverse is then w. The other terms
-    have the columns Z and the covariance G, and V⁻¹ = w − wZ (Z'wZ + G⁻¹)⁻¹ Z'w.
+    The inner term only adds to V's diagonal, whose inverse is then w. With an outer term, of variance σ² and
+    columns Z, V⁻¹ = w − wZ (Z'wZ + 1/σ²)⁻¹ Z'w, in which the bracket is diagonal.
     """
 
     def __init__(self, model: WorkingModel) -> None:
-        rows, diagonal = len(model.weights), 1 / model.weights
-        self.columns_of: dict[int, slice] = {}
-        codes, variances, width = [], [], 0
-        for term, (clusters, variance) in enumerate(zip(model.clusters, model.variances, strict=True)):
-            count = int(clusters.max()) + 1
-            if count == rows:
-                diagonal = diagonal + variance
-            else:
-                self.columns_of[term] = slice(width, width + count)
-                codes.append(clusters + width)
-                variances.append(np.full(count, variance))
-                width += count
-        self.w = self.diagonal = 1 / diagonal
-        if codes:
-            self.z, precisions = _indicators(codes, width), 1 / np.concatenate(variances)
-            self.weighted = self.z * self.w[:, None]
-            self.gain = self.weighted @ _inverse_with_diagonal(self.z.T @ self.weighted, precisions)
-            self.diagonal = self.w - (self.gain * self.weighted).sum(axis=1)
-            self.times_z = _by_columns(self.gain * precisions)  # V⁻¹Z, with nothing subtracted
-
-    def times(self, matrix: np.ndarray) -> np.ndarray:
-        product = self.w[:, None] * matrix
-        return product - self.gain @ (self.weighted.T @ matrix) if self.columns_of else product
+        self.w = self.diagonal = 1 / (1 / model.weights + model.variances[-1])
+        self.inner, self.outer = len(model.clusters) - 1, model.clusters[0]
+        if self.inner:
+            self.starts = np.flatnonzero(np.diff(self.outer, prepend=-1))
+            self.totals = np.add.reduceat(self.w, self.starts)
+            self.kept = 1 / (1 + model.variances[0] * self.totals)  # V⁻¹Z is wZ times this
+            self.gains = model.variances[0] * self.kept
+            self.diagonal = self.w - self.w**2 * self.gains[self.outer]
 
     def projected(self, term: int, matrix: np.ndarray) -> np.ndarray:
         """Z_k'V⁻¹ · matrix"""
-        return (
-            self.times_z[:, self.columns_of[term]].T @ matrix
-            if term in self.columns_of
-            else self.times(matrix)
-        )
+        product = self.w[:, None] * matrix
+        if not self.inner:
+            return product
+        sums = np.add.reduceat(product, self.starts)
+        if term < self.inner:
+            return self.kept[:, None] * sums
+        return product - self.w[:, None] * (self.gains[:, None] * sums)[self.outer]
 
     def diagonal_of(self, term: int) -> np.ndarray:
         """Of Z_k'V⁻¹Z_k."""
-        if term not in self.columns_of:
-            return self.diagonal
-        return (self.z * self.times_z).sum(axis=0)[self.columns_of[term]]
+        return self.diagonal if term == self.inner else self.kept * self.totals
 
     def squared_norm(self, one: int, other: int) -> float:
-        """‖Z_k'V⁻¹Z_l‖²"""
-        shared = [self.columns_of[term] for term in (one, other) if term in self.columns_of]
-        if shared:
-            block = self.times_z[:, shared[0]]
-            block = self.z[:, shared[1]].T @ block if len(shared) == 2 else block
-            return (block * block).sum()
-        square = self.w.dot(2 * self.diagonal - self.w)
-        if self.columns_of:
-            inner = self.gain.T @ self.weighted
-            square += (inner * inner.T).sum()
-        return square
+        """‖Z_k'V⁻¹Z_l‖², for k ≤ l."""
+        if not self.inner:
+            return self.w.dot(self.w)
+        squares = np.add.reduceat(self.w**2, self.starts)
+        if one == self.inner:
+            return self.w.dot(2 * self.diagonal - self.w) + ((self.gains * squares) ** 2).sum()
+        return self.kept**2 @ (squares if other == self.inner else self.totals**2)
 
 
-def _indicators(codes: list[np.ndarray], width: int) -> Any:
-    rows, columns = np.tile(np.arange(codes[0].size), len(codes)), np.concatenate(codes)
-    if codes[0].size * width > MOST_DENSE_ENTRIES:
-        return sparse.csc_array((np.ones(rows.size), (rows, columns)), (codes[0].size, width))
-    matrix = np.zeros((codes[0].size, width))
-    matrix[rows, columns] = 1.0
-    return matrix
+class Satterthwaite(ABC):
+    covariance: np.ndarray  # D⁻¹
+
+    @property
+    @abstractmethod
+    def _scale_covariance(self) -> np.ndarray:
+        """Of the variances, and of the logarithm of any dispersion, which is taken as a factor on all of V."""
+
+    @property
+    @abstractmethod
+    def _changes(self) -> np.ndarray:
+        """Of D⁻¹ with each of those parameters."""
+
+    def _df(self, derivatives: np.ndarray) -> np.ndarray:
+        """2/Var(log of the estimated variance), from that logarithm's derivative in each parameter."""
+        variance = (self._scale_covariance.dot(derivatives) * derivatives).sum(axis=0)
+        return np.where(variance > 2e-6, np.maximum(2 / np.maximum(variance, 2e-6), 1.0), np.inf)
+
+    def df(self, contrasts: np.ndarray) -> np.ndarray:
+        """For each combination of γ."""
+        variances = np.maximum(variances_of(contrasts, self.covariance), 1e-300)
+        return self._df((contrasts @ self._changes * contrasts).sum(axis=2) / variances)
+
+    def joint_df(self, contrasts: np.ndarray) -> float:
+        """For all of them at once, whatever basis they are written in."""
+        precision = inverse(contrasts @ self.covariance @ contrasts.T)
+        changes = contrasts @ self._changes @ contrasts.T
+        return float(self._df((changes * precision).sum(axis=(1, 2)) / len(contrasts)))
 
 
-def _inverse_with_diagonal(products: Any, addition: np.ndarray) -> Any:
-    if not sparse.issparse(products):
-        return inverse(products + np.diag(addition))
-    if products.nnz == addition.size:  # the clusters do not overlap
-        return sparse.diags_array(1 / (products.diagonal() + addition))
-    return sparse.csc_array(inverse(products.toarray() + np.diag(addition)))
-
-
-def _by_columns(matrix: Any) -> Any:
-    return matrix.tocsc() if sparse.issparse(matrix) else matrix
-
-
-class Satterthwaite:
+class OfIntercepts(Satterthwaite):
     def __init__(self, model: WorkingModel) -> None:
         self.model, self._precision = model, _Precision(model)
         terms = range(len(model.clusters))
-        self.covariance = inverse(
-            model.columns.T.dot(self._precision.times(model.columns)) + model.within_information
-        )
         self._loads = [self._precision.projected(term, model.columns) for term in terms]  # Z_k'V⁻¹X
+        self.covariance = inverse(model.columns.T.dot(self._loads[-1]) + model.within_information)
         self._solved = [load.dot(self.covariance) for load in self._loads]
 
     @functools.cached_property
@@ -120,7 +106,6 @@ class Satterthwaite:
 
     @functools.cached_property
     def _scale_covariance(self) -> np.ndarray:
-        """Of the variances, and of the logarithm of any dispersion, which is a factor on the whole of V."""
         model, loads, solved = self.model, self._loads, self._solved
         grams = [load.T.dot(part) for load, part in zip(loads, solved, strict=True)]
         traces = np.empty((len(loads) + model.has_dispersion,) * 2)
@@ -138,22 +123,65 @@ class Satterthwaite:
 
     @functools.cached_property
     def _changes(self) -> np.ndarray:
-        """Of D⁻¹ with each of those parameters."""
         changes = [part.T.dot(part) for part in self._solved]
         return np.array([*changes, self.covariance] if self.model.has_dispersion else changes)
 
-    def _df(self, derivatives: np.ndarray) -> np.ndarray:
-        """2/Var(log of the estimated variance), from that logarithm's derivative in each parameter."""
-        variance = (self._scale_covariance.dot(derivatives) * derivatives).sum(axis=0)
-        return np.where(variance > 2e-6, np.maximum(2 / np.maximum(variance, 2e-6), 1.0), np.inf)
 
-    def df(self, contrasts: np.ndarray) -> np.ndarray:
-        """For each combination of γ."""
-        variances = np.maximum(variances_of(contrasts, self.covariance), 1e-300)
-        return self._df((contrasts @ self._changes * contrasts).sum(axis=2) / variances)
+class OfRows(Satterthwaite):
+    """Its parameters are the entries of the covariance of u, each with a matrix E of ones and zeros. They are
+    linear in the variances and covariances, which is all that matters. A'V⁻¹A is I − H⁻¹, and A'V⁻¹X is U."""
 
-    def joint_df(self, contrasts: np.ndarray) -> float:
-        """For all of them at once, whatever basis they are written in."""
-        precision = inverse(contrasts @ self.covariance @ contrasts.T)
-        changes = contrasts @ self._changes @ contrasts.T
-        return float(self._df((changes * precision).sum(axis=(1, 2)) / len(contrasts)))
+    def __init__(self, model: Linearised) -> None:
+        self.model, self.covariance, layout = model, model.covariance, model.problem.layout
+        self._entries = [
+            (index, one, other)
+            for index, term in enumerate(layout.terms)
+            for one, other in [*((each, each) for each in range(len(term.effects))), *term.pairs]
+        ]
+        self._moved = np.zeros((len(self._entries), *model.explained.shape))  # EU
+        for moved, (index, one, other) in zip(self._moved, self._entries, strict=True):
+            moved[layout.entries[index][:, [one, other]]] = model.explained[
+                layout.entries[index][:, [other, one]]
+            ]
+        self._shares = self.covariance @ (model.explained.T @ self._moved)  # D⁻¹U'EU
+
+    @functools.cached_property
+    def _changes(self) -> np.ndarray:
+        changes = list(self._shares @ self.covariance)
+        return np.array(changes + [self.covariance] * self.model.problem.design.family.has_dispersion)
+
+    def _by_rows(self, index: int, one: int, other: int) -> np.ndarray:
+        """E, with each cluster's part given to one of its rows."""
+        layout = self.model.problem.layout
+        matrix, first = np.zeros(layout.pattern.where.shape), layout.slots[index].start
+        matrix[first + one, first + other, layout.examples[index]] = 1.0
+        matrix[first + other, first + one, layout.examples[index]] = 1.0
+        return matrix
+
+    @functools.cached_property
+    def _scale_covariance(self) -> np.ndarray:
+        problem, factorised, count = self.model.problem, self.model.factorised, len(self._entries)
+        slots, sums = problem.layout.slots, np.zeros((2, *factorised.row_inverses.shape[:2]))
+        for index, term in enumerate(problem.layout.terms):  # of I and of H⁻¹, over each term's clusters
+            sums[0, slots[index], slots[index]] = len(term.labels) * np.eye(len(term.effects))
+            sums[1, slots[index], slots[index]] = problem.layout.blocks(index, factorised.row_inverses).sum(
+                axis=0
+            )
+        units = np.zeros((count, *sums.shape[1:]))
+        for unit, (index, one, other) in zip(units, self._entries, strict=True):
+            unit[slots[index], slots[index]][[one, other], [other, one]] = 1.0
+
+        traces = factorised.traces(itertools.starmap(self._by_rows, self._entries))
+        traces += np.einsum("aij,bji->ab", (sums[0] - 2 * sums[1]) @ units, units)
+        kept = np.array([each - factorised.solve(each) for each in self._moved]) @ self.covariance
+        traces += np.einsum("aij,bji->ab", self._shares, self._shares) - 2 * np.tensordot(
+            kept, self._moved, ((1, 2), (1, 2))
+        )
+        if problem.design.family.has_dispersion:
+            own = (units * (sums[0] - sums[1])).sum(axis=(1, 2)) - np.trace(self._shares, axis1=1, axis2=2)
+            traces = np.block([[traces, own[:, None]], [own, problem.response.size - len(self.covariance)]])
+        return inverse(traces / 2)
+
+
+def satterthwaite_of(model: WorkingModel | Linearised) -> Satterthwaite:
+    return OfRows(model) if isinstance(model, Linearised) else OfIntercepts(model)

@@ -10,6 +10,10 @@ from glmmcore.errors import GLMMError, nearest
 Names = str | Iterable[str]
 
 
+def as_list(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
 def check_choice(argument: str, value: Any, choices: Sequence[str]) -> None:
     if value not in choices:
         raise GLMMError(f"{argument}={value!r} is not known: use {nearest(value, choices, len(choices))}.")
@@ -18,7 +22,7 @@ def check_choice(argument: str, value: Any, choices: Sequence[str]) -> None:
 def indices_of(asked: Names, names: Sequence[str], of_term: Mapping[str, Sequence[str]]) -> list[int]:
     """A name is a coefficient's, or a term's, which stands for all its coefficients."""
     indices: list[int] = []
-    for name in [asked] if isinstance(asked, str) else asked:
+    for name in as_list(asked):
         if name not in names and name not in of_term:
             raise GLMMError(
                 f"The fit has no term {name!r}. Nearest: {nearest(name, {*names, *of_term} - {'1'})}."

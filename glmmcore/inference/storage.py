@@ -13,7 +13,11 @@ from glmmcore.files import write_text
 from glmmcore.formula.frame import Column, Factor, Frame
 from glmmcore.version import __version__
 
-FORMAT, FORMAT_VERSION = "glmmcore.fit", 1
+FORMAT = "glmmcore.fit"
+# The arguments of `fit` in each format version. A file gets the lowest that holds its own, so that an older
+# release reads what it can and refuses the rest.
+ARGUMENTS: dict[int, tuple[str, ...]] = {1: ("formula", "family", "method", "nodes")}
+ARGUMENTS[2] = (*ARGUMENTS[1], "link", "weights", "allow_aliased")
 
 
 def _labels(index: pd.Index) -> dict[str, Any]:
@@ -60,7 +64,7 @@ def write(
 ) -> None:
     content = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": min(version for version, names in ARGUMENTS.items() if set(model) <= set(names)),
         "glmmcore": __version__,
         "model": model,
         "estimates": {
@@ -79,15 +83,15 @@ def read(path: str | Path) -> tuple[dict[str, Any], dict[str, float], pd.DataFra
         content = json.loads(Path(path).read_bytes())
         if content["format"] != FORMAT:
             raise KeyError("format")
-        if (version := content["format_version"]) == FORMAT_VERSION:
+        if (version := content["format_version"]) in ARGUMENTS:
             columns = {name: _column(stored) for name, stored in content["columns"].items()}
             estimates = {name: float(value) for name, value in content["estimates"].items()}
-            model = {name: content["model"][name] for name in ("formula", "family", "method", "nodes")}
+            model = {name: content["model"][name] for name in ARGUMENTS[version]}
             return model, estimates, pd.DataFrame(columns, index=_index(content["index"]))
     except OSError as error:
         raise DataError(f"{path} cannot be read: {error.strerror}.") from None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise DataError(f"{path} is not a fit that glmmcore saved, or it is damaged.") from None
     raise DataError(
-        f"{path} has format version {version}, and this glmmcore reads {FORMAT_VERSION}. Upgrade glmmcore."
+        f"{path} has format version {version}, and this glmmcore reads up to {max(ARGUMENTS)}. Upgrade glmmcore."
     )

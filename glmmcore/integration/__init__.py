@@ -3,16 +3,22 @@
 from glmmcore.integration.compiled import KERNELS, CompiledIntercepts
 from glmmcore.integration.glm import NoIntercepts
 from glmmcore.integration.integrator import Integrator
+from glmmcore.integration.laplace import Laplace
 from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.plain import PlainIntercepts
 from glmmcore.integration.problem import Problem
+from glmmcore.integration.quadrature import VectorQuadrature
 
 
-def integrator_for(problem: Problem, parameters: Parameters) -> Integrator:
-    """The one place that chooses how a model is integrated."""
+def integrator_for(problem: Problem, parameters: Parameters, nodes: int | None = None) -> Integrator:
+    """The one place that chooses how a model is integrated. `nodes` is what the user asked for."""
     if not problem.terms:
         return NoIntercepts(problem, parameters, 0)
-    is_compiled = type(problem.design.family) in KERNELS
-    return (CompiledIntercepts if is_compiled else PlainIntercepts)(
-        problem, parameters, parameters.first_nodes
-    )
+    if problem.is_nested:
+        is_compiled = type(problem.design.family) in KERNELS and problem.weights is None
+        return (CompiledIntercepts if is_compiled else PlainIntercepts)(
+            problem, parameters, parameters.first_nodes
+        )
+    if nodes == 1 or problem.design.family.is_linear or not problem.has_quadrature:
+        return Laplace(problem, parameters)
+    return VectorQuadrature(problem, parameters, parameters.first_nodes)

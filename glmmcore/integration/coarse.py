@@ -3,6 +3,7 @@
 import numpy as np
 
 from glmmcore.integration.integrator import Effects, Integrator, WorkingModel
+from glmmcore.integration.linearised import Linearised
 from glmmcore.numerics.differences import differentiate, step_lengths
 from glmmcore.numerics.newton import Point
 
@@ -39,7 +40,16 @@ class CoarseRule(Integrator):
     def by_cluster(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._rule.by_cluster(theta)
 
-    def working_model(self, theta: np.ndarray) -> WorkingModel:
+    def joint(self, theta: np.ndarray) -> Point:
+        return self._rule.joint(theta)
+
+    def linearised(self, theta: np.ndarray) -> tuple[Linearised, np.ndarray, np.ndarray]:
+        return self._rule.linearised(theta)
+
+    def adjustment(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._rule.adjustment(theta)
+
+    def working_model(self, theta: np.ndarray) -> WorkingModel | Linearised:
         return self._rule.working_model(theta)
 
     def cluster_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:

@@ -10,7 +10,7 @@ class NoIntercepts(Intercepts):
     def _sums(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         problem, count = self.problem, self.parameters.coefficients
         eta, dispersion = problem.predictor(theta[:count]), self.parameters.dispersion(theta)
-        density = problem.design.family.log_density(problem.response, problem.trial_counts, eta, dispersion)
+        density = problem.log_density(eta, dispersion)
         gradient, hessian = np.empty(theta.size), np.empty((theta.size, theta.size))
         gradient[:count] = problem.column_sums(density.score)
         hessian[:count, :count] = -problem.joint_information(density.weight, np.zeros(0))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmmcore.integration.linearised import Linearised
 from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.problem import Problem
 from glmmcore.numerics.hermite import LADDER
@@ -15,14 +16,14 @@ MOST_POINTS = 192**2  # at which one row's density is evaluated
 
 
 class Effects(NamedTuple):
-    """Of one term's clusters, given the data."""
+    """Of one term's clusters, given the data: cluster × effect."""
 
     modes: np.ndarray
     variances: np.ndarray
 
 
 class WorkingModel(NamedTuple):
-    """The linear mixed model that stands in for a fit: Xγ + Σ Z_k a_k + e, where e has the variance 1/W.
+    """A linear mixed model that stands in for nested intercepts: Xγ + Σ Z_k a_k + e, where e has the variance 1/W.
 
     Its rows may each sum up several of the data's. What the data's rows then say of γ, beyond those sums,
     is untouched by any random term.
@@ -50,11 +51,17 @@ class Integrator(ABC):
         value, gradient, hessian = self._evaluate(theta)
         if not math.isfinite(value):
             return Point(theta, -math.inf, np.zeros(theta.size), -np.eye(theta.size))
+        if excess := self.parameters.excess:  # from the logarithm of the dispersion's scale
+            index, rate = excess.index, -1 / math.expm1(-theta[excess.index])
+            hessian[index] *= rate
+            hessian[:, index] *= rate
+            gradient[index] *= rate
+            hessian[index, index] += (1 - rate) * gradient[index]
         return Point(theta, value, gradient, hessian)
 
-    def probe(self, theta: np.ndarray) -> Point:
-        """The same, at a point beside the path: what is remembered of the last call need not change."""
-        return self(theta)
+    def probe(self, theta: np.ndarray) -> np.ndarray:
+        """D alone, at a point beside the path: what is remembered of the last call need not change."""
+        return -self(theta).hessian[: self.parameters.coefficients, : self.parameters.coefficients]
 
     def value(self, theta: np.ndarray) -> float:
         return self(theta).value
@@ -87,13 +94,25 @@ class Integrator(ABC):
 
     @abstractmethod
     def by_cluster(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each outermost cluster's gradient and Hessian in γ."""
+        """Each outermost cluster's gradient and Hessian in γ, where it holds all other clusters."""
 
     @abstractmethod
-    def working_model(self, theta: np.ndarray) -> WorkingModel:
-        """For degrees of freedom."""
+    def joint(self, theta: np.ndarray) -> Point:
+        """The log of the integrand at that joint mode, with its derivatives in γ alone."""
 
     @abstractmethod
+    def linearised(self, theta: np.ndarray) -> tuple[Linearised, np.ndarray, np.ndarray]:
+        """The linear model at that mode; the mode u; and each row's score there."""
+
+    @abstractmethod
+    def working_model(self, theta: np.ndarray) -> WorkingModel | Linearised:
+        """For degrees of freedom. No variance in it is quite zero."""
+
+    def adjustment(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and Hessian of the linear model's −½ log det D, where terms have `factors`."""
+        raise NotImplementedError
+
     def cluster_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
         """Four derivatives of each cluster's log-likelihood in its mean, given the modes of those that hold
-        it."""
+        it. Only nested intercepts have them."""
+        raise NotImplementedError

@@ -1,11 +1,13 @@
 """What the integrators of nested random intercepts share: all that follows from each cluster's posterior."""
 
+import math
 from abc import abstractmethod
 
 import numpy as np
 
 from glmmcore.integration.integrator import Effects, Integrator, WorkingModel
 from glmmcore.integration.kernels.task import DERIVATIVES, MODE, STATE, VARIANCE
+from glmmcore.integration.linearised import Linearised
 from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.problem import Problem
 from glmmcore.numerics.hermite import LADDER
@@ -35,11 +37,11 @@ class Intercepts(Integrator):
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> "Intercepts":
         return type(self)(self.problem, self.parameters, nodes, mode_tolerance, self._state.copy())
 
-    def probe(self, theta: np.ndarray) -> Point:
+    def probe(self, theta: np.ndarray) -> np.ndarray:
         state, last_theta = self._state.copy(), self._last_theta
-        point = self(theta)
+        information = super().probe(theta)
         self._state[:], self._last_theta = state, last_theta
-        return point
+        return information
 
     def _evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         self._last_theta = theta
@@ -73,9 +75,44 @@ class Intercepts(Integrator):
             strict=True,
         ):
             # A mode moves against the effect of the cluster that holds it, and so shares its uncertainty.
-            effects.append(Effects(modes, given_outer + (1 - given_outer / variance) ** 2 * inherited))
-            inherited = term.repeat(effects[-1].variances)
+            variances = given_outer + (1 - given_outer / variance) ** 2 * inherited
+            effects.append(Effects(modes[:, None], variances[:, None]))
+            inherited = term.repeat(variances)
         return effects
+
+    def joint(self, theta: np.ndarray) -> Point:
+        point, problem, count = self(theta), self.problem, self.parameters.coefficients
+        if not (problem.terms and math.isfinite(point.value)):
+            return point
+        variances, modes = (
+            self.parameters.variances(theta),
+            [each.modes[:, 0] for each in self.effects(theta)],
+        )
+        density = problem.log_density(
+            problem.predictor(theta[:count], modes), self.parameters.dispersion(theta)
+        )
+        penalty = sum(each @ each / variance for each, variance in zip(modes, variances, strict=True))
+        gradient, hessian = np.zeros(theta.size), -np.eye(theta.size)
+        gradient[:count] = modes[-1] / variances[-1] @ problem.means  # a unit's score, at its mode
+        gradient[problem.between : count] += problem.deviations @ density.score
+        hessian[:count, :count] = -problem.joint_information(density.weight, variances)
+        return Point(theta, density.value.sum() - penalty / 2, gradient, hessian)
+
+    def linearised(self, theta: np.ndarray) -> tuple[Linearised, np.ndarray, np.ndarray]:
+        problem, dispersion = self.problem, self.parameters.dispersion(theta)
+        roots, modes = (
+            np.sqrt(self.parameters.variances(theta)),
+            [each.modes[:, 0] for each in self.effects(theta)],
+        )
+        eta, effects = (
+            problem.predictor(theta[: self.parameters.coefficients], modes),
+            np.zeros(problem.layout.pattern.size),
+        )
+        for entries, own, root in zip(problem.layout.entries, modes, roots, strict=True):
+            effects[entries[:, 0]] = own / root
+        density = problem.log_density(eta, dispersion)
+        weights = problem.working_weights(eta, density, dispersion)
+        return Linearised(problem, roots[:, None] * np.ones(eta.size), weights), effects, density.score
 
     def by_cluster(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.with_rule(max(self.nodes, LADDER[0]))._contributions(theta)

@@ -147,11 +147,8 @@ class PlainIntercepts(Intercepts):
 
     def _densities(self, theta: np.ndarray, rows: slice, eta: np.ndarray) -> _Terms:
         problem = self.problem
-        trials = 1.0 if problem.trials is None else problem.trials[rows, None]
         eta = eta if problem.offset is None else eta + problem.offset[rows, None]
-        density = problem.design.family.log_density(
-            problem.response[rows, None], trials, eta, self.parameters.dispersion(theta)
-        )
+        density = problem.log_density(eta, self.parameters.dispersion(theta), (rows, None))
         if not self.parameters.has_dispersion:
             return _Terms(density.value, density.score[..., None], -density.weight[..., None, None], [])
         gradient = np.stack([density.dispersion_score, density.score], axis=-1)

@@ -1,6 +1,6 @@
 """A design arranged for the likelihood: rows merged and sorted by cluster, columns made orthonormal.
 
-A *unit* is a cluster of the innermost term. Column j of row r in unit u is
+A *unit* is a cluster of the term that has most. Column j of row r in unit u is
 means[u, j] + deviations[j − between, r]. Between columns come first and have no deviations, so they never
 enter a loop over rows.
 """
@@ -8,21 +8,28 @@ enter a loop over rows.
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
+from glmmcore.families.base import LogDensity
 from glmmcore.formula.design import Design
+from glmmcore.formula.random import RandomTerm
+from glmmcore.integration.layout import Layout
 from glmmcore.integration.units import Units, starts_of
 from glmmcore.numerics.aliases import refuse_aliases
 from glmmcore.numerics.linalg import r_factor
 from glmmcore.numerics.threads import Workers, chunk_starts
 
+MOST_EFFECTS = 3  # of one factor, for quadrature
+
 
 @dataclass(frozen=True)
 class ArrangedTerm:
-    """A random term's clusters, each a run of *members*: clusters of the next term, or else one unit."""
+    """A random term's clusters. Where terms are nested intercepts, each cluster is a run of *members*:
+    clusters of the next term, or else one unit."""
 
     position: int  # among the design's random terms
     clusters: np.ndarray  # the codes that have rows
@@ -52,6 +59,55 @@ class Problem:
     basis: np.ndarray  # β = basis · γ, for the coefficients γ of these columns
     order: np.ndarray  # the design's column behind each of these
     threads: int
+    is_nested: bool  # the terms are one intercept, or two nested ones, and each integrand has one mode
+    rows: np.ndarray | slice  # the design's row behind each of these
+    weights: np.ndarray | None
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        terms = []
+        for arranged in self.terms:
+            term = self.design.random[arranged.position].rows(self.rows)
+            codes = arranged.clusters.searchsorted(term.codes)
+            terms.append(replace(term, codes=codes, labels=term.labels[arranged.clusters]))
+        return Layout(terms, 0 if self.design.family.is_linear else self.order.size)
+
+    @functools.cached_property
+    def matrix(self) -> np.ndarray:
+        """X, whole."""
+        matrix = np.repeat(self.means, self.sizes, axis=0)
+        matrix[:, self.between :] += self.deviations.T
+        return matrix
+
+    @functools.cached_property
+    def rough_predictor(self) -> np.ndarray:
+        """From each row's response alone."""
+        trials = np.broadcast_to(self.trial_counts, self.response.shape)
+        is_discrete = self.design.family.is_discrete
+        return (
+            self.design.family.rough_fit(self.response, trials, 1.0).intercepts
+            if is_discrete
+            else self.response
+        )
+
+    @property
+    def has_quadrature(self) -> bool:
+        effects = [len(self.design.random[position].effects) for position in self.positions]
+        return self.is_nested or (len(effects) == 1 and effects[0] <= MOST_EFFECTS)
+
+    def log_density(self, eta: np.ndarray, dispersion: float, rows: Any = ...) -> LogDensity:
+        trials = 1.0 if self.trials is None else self.trials[rows]
+        weights = None if self.weights is None else self.weights[rows]
+        return self.design.family.log_density(self.response[rows], trials, eta, dispersion, weights)
+
+    def information(self, eta: np.ndarray, dispersion: float) -> np.ndarray:
+        """Each row's expected weight."""
+        information = self.design.family.information(self.trial_counts, eta, dispersion)
+        return information if self.weights is None else information * self.weights
+
+    def working_weights(self, eta: np.ndarray, density: LogDensity, dispersion: float) -> np.ndarray:
+        """The observed ones, kept above zero."""
+        return np.maximum(density.weight, np.maximum(self.information(eta, dispersion) / 10, 1e-200))
 
     @functools.cached_property
     def positions(self) -> tuple[int, ...]:
@@ -71,7 +127,7 @@ class Problem:
 
     @functools.cached_property
     def constant(self) -> float:
-        return self.design.family.constant(self.design.response, self.design.trials)
+        return self.design.family.constant(self.design.response, self.design.trials, self.design.weights)
 
     @functools.cached_property
     def within_products(self) -> np.ndarray:
@@ -131,14 +187,16 @@ class Problem:
 def arrange(design: Design, positions: tuple[int, ...] | None = None, threads: int = 1) -> Problem:
     """With the random terms at these positions, or with all."""
     positions = tuple(range(len(design.random))) if positions is None else positions
-    units = Units(design.random[positions[-1] if positions else -1])
+    terms = [design.random[position] for position in positions]
+    is_nested = not terms or (design.family.is_concave and _are_nested_intercepts(terms))
+    units = Units(max(terms or design.random, key=lambda term: len(term.labels)))
     workers = Workers(threads, design.response.size)
     is_between = workers.map(units.is_constant, design.columns)
     order = np.array(sorted(range(len(is_between)), key=lambda column: not is_between[column]), dtype=int)
     between = sum(is_between)
     within = [design.columns[column] for column in order[between:]]
 
-    rows, response, trials = _sorted_rows(design, units, within)
+    rows, response, trials = _sorted_rows(design, units, within, [] if is_nested else terms)
     starts = starts_of(units.codes[rows], units.count)
     has_rows = np.append(starts[1:] > starts[:-1], True)
     row_starts, present = starts[has_rows], has_rows[:-1].nonzero()[0]
@@ -164,7 +222,7 @@ def arrange(design: Design, positions: tuple[int, ...] | None = None, threads: i
 
     return Problem(
         design,
-        _arranged_terms(design, positions, present, examples),
+        _nested_terms(design, positions, present, examples) if is_nested else _terms(design, positions),
         row_starts,
         np.ascontiguousarray(response, dtype=float),
         None if trials is None else np.ascontiguousarray(trials, dtype=float),
@@ -174,16 +232,31 @@ def arrange(design: Design, positions: tuple[int, ...] | None = None, threads: i
         rotation[np.argsort(order)],
         order,
         threads,
+        is_nested,
+        rows,
+        None if design.weights is None else design.weights[rows],
     )
 
 
+def _are_nested_intercepts(terms: list[RandomTerm]) -> bool:
+    """As the kernels take them: the inner clusters are numbered in the order of the outer."""
+    if len(terms) > 2 or not all(term.is_intercept for term in terms):
+        return False
+    outer, inner = terms[0], terms[-1]
+    return outer is inner or inner.grouping[: len(outer.grouping)] == outer.grouping
+
+
 def _sorted_rows(
-    design: Design, units: Units, within: list[np.ndarray]
+    design: Design, units: Units, within: list[np.ndarray], terms: list[RandomTerm]
 ) -> tuple[np.ndarray | slice, np.ndarray, np.ndarray | None]:
     """The design's rows in the order of their units, with their working response and their trials."""
-    varying = within if design.offset is None else [*within, design.offset]
-    if design.family.has_trials and (merged := units.merged(design, varying)):
-        return merged
+    if design.family.has_trials and not design.family.has_dispersion and design.weights is None:
+        random = [
+            each for term in terms for each in (term.codes, *(effect.values for effect in term.effects))
+        ]
+        varying = within + [each for each in random if each is not None and not units.is_constant(each)]
+        if merged := units.merged(design, varying if design.offset is None else [*varying, design.offset]):
+            return merged
     rows = units.sorting()
     return (
         rows,
@@ -218,7 +291,14 @@ def _rotate(rotation: np.ndarray, deviations: np.ndarray) -> None:
         deviations[:] = np.dot(rotation.T, deviations)
 
 
-def _arranged_terms(
+def _terms(design: Design, positions: tuple[int, ...]) -> tuple[ArrangedTerm, ...]:
+    return tuple(
+        ArrangedTerm(position, np.flatnonzero(np.bincount(design.random[position].codes)), np.zeros(0, int))
+        for position in positions
+    )
+
+
+def _nested_terms(
     design: Design, positions: tuple[int, ...], units: np.ndarray, examples: np.ndarray
 ) -> tuple[ArrangedTerm, ...]:
     """`examples` has a row of the design for each unit."""

@@ -1,11 +1,13 @@
 """Gauss–Hermite rules, and the ladder of node counts that a fit climbs."""
 
 import functools
+import math
 
 import numpy as np
 import scipy
 
 LADDER = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+GRID_LADDER = (5, 7, 9, 12, 16, 20, 24, 32, 48, 64)  # for each of two or three dimensions
 
 
 @functools.cache
@@ -24,3 +26,12 @@ def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
         previous, current, log_scale = previous / scale, current / scale, log_scale + np.log(scale)
     log_weights = -2 * (log_scale + np.log(np.abs(current)))
     return nodes, log_weights - np.logaddexp.reduce(log_weights)
+
+
+@functools.lru_cache(maxsize=32)
+def hermite_grid(*counts: int) -> tuple[np.ndarray, np.ndarray]:
+    """The product of such rules: dimension × point, and the points' log weights."""
+    grid = np.indices(counts).reshape(len(counts), math.prod(counts))
+    rules = [np.array(gauss_hermite(count))[:, places] for count, places in zip(counts, grid, strict=True)]
+    nodes, log_weights = np.reshape(rules, (len(counts), 2, grid.shape[1])).transpose(1, 0, 2)
+    return nodes, log_weights.sum(axis=0)

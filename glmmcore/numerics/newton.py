@@ -41,7 +41,7 @@ class Adjustment(Protocol):
     """A term added to the objective, known through a quadratic model that is costly to refresh."""
 
     def refresh(self, point: Point, distance: float, tolerance: float) -> bool: ...
-    def change(self, start: np.ndarray, end: np.ndarray) -> float: ...
+    def change(self, start: Point, end: Point) -> float: ...
     def added_to(self, point: Point) -> tuple[np.ndarray, np.ndarray]: ...
 
 
@@ -82,6 +82,8 @@ def newton_step(point: Point, box: Box, adjustment: Adjustment | None = None) ->
             information[index, index] = 1.0
         held += outward
         direction, is_concave = solve(information, pull)
+        if held and not is_concave:  # eigenvectors leak
+            direction[held] = 0.0
 
 
 def bounded_move(theta: np.ndarray, direction: np.ndarray, box: Box) -> np.ndarray:
@@ -90,7 +92,7 @@ def bounded_move(theta: np.ndarray, direction: np.ndarray, box: Box) -> np.ndarr
     for index, (at, step, low, high, reach) in enumerate(
         zip(theta.tolist(), direction.tolist(), *box[:3], strict=True)
     ):
-        reach = max(reach, abs(at)) if math.isinf(low) else reach  # a coefficient may double
+        reach = max(reach, abs(at)) if low == -high else reach  # what has either sign may double
         if share * abs(step) > reach:
             share, landing = reach / abs(step), None
         if not low <= at + share * step <= high and low < high:
@@ -110,10 +112,7 @@ def _line_search(
     slack = 10 * box.noise + (1e-3 if step.is_concave and step.size < 0.1 else 0.0)
     for _ in range(12):
         trial = objective(theta)
-        if (
-            trial.value - point.value + (adjustment.change(point.theta, theta) if adjustment else 0.0)
-            > -slack
-        ):
+        if trial.value - point.value + (adjustment.change(point, trial) if adjustment else 0.0) > -slack:
             return trial
         theta = point.theta + (theta - point.theta) / 3
     return None
@@ -143,3 +142,35 @@ def maximise(
             break
         point, previous = better, step
     return Ascent(point, step, False, iteration)
+
+
+def maximise_past_saddles(
+    objective: Objective,
+    point: Point,
+    box: Box,
+    adjustment: Adjustment | None,
+    tolerance: float,
+    most: int = 40,
+) -> Ascent:
+    """Where the gradient vanishes but the objective curves up, go on that way. If that gains nothing, the point
+    is on a flat ridge, as where a parameter has become redundant, and is a maximum."""
+    iterations = 0
+    for _ in range(4):
+        point, step, converged, taken = maximise(objective, point, box, adjustment, tolerance, most)
+        iterations += taken
+        if converged or step.size > max(tolerance, ROUNDED) or not math.isfinite(point.value):
+            break
+        is_free = np.less(box.lower, point.theta) & np.less(point.theta, box.upper)
+        hessian, direction = (
+            adjustment.added_to(point)[1] if adjustment else point.hessian,
+            np.zeros(is_free.size),
+        )
+        direction[is_free] = np.linalg.eigh(hessian[is_free][:, is_free])[1][:, -1]
+        for length in (0.3, 0.03):
+            trial = objective(bounded_move(point.theta, length * direction, box))
+            if trial.value - point.value + (adjustment.change(point, trial) if adjustment else 0.0) > 1e-4:
+                point = trial
+                break
+        else:
+            return Ascent(point, step, True, iterations)
+    return Ascent(point, step, converged, iterations)

@@ -10,7 +10,7 @@ import pandas as pd
 from glmmcore.files import StrPath
 from glmmcore.simulation.grid import TERMS, Setting, settings
 from glmmcore.simulation.paper import table_names
-from glmmcore.simulation.replicates import KINDS
+from glmmcore.simulation.replicates import kinds_of
 
 SHARES = np.concatenate([[0.005], np.arange(1, 100) / 100, [0.995]])
 
@@ -84,12 +84,15 @@ def summarise(study: Mapping[str, Any], batches: Sequence[StrPath]) -> Summary:
     for (position, parameter), rows in _cells(batches):
         setting, truth = grid[position], grid[position].truth[parameter]
         keys = {**_description(setting, names[position]), "parameter": parameter}
-        for kind in KINDS:
+        extras = {
+            name: getattr(setting, name) for name in ("link", "slope_variance", "batches", "batch_variance")
+        }
+        for kind in kinds_of(setting):
             ends = (rows[f"{kind}_{end}"].to_numpy() for end in ("lower", "upper"))
-            coverage.append({**keys, "se": kind, **interval_summary(*ends, truth=truth)})  # type: ignore[misc]
+            coverage.append({**keys, "se": kind, **interval_summary(*ends, truth=truth), **extras})  # type: ignore[misc]
         for method in ("ml", "reml"):
             summary = _estimate_summary(rows[method].to_numpy(), truth)
-            estimates.append({**keys, "method": method, "expected_rows": setting.rows, **summary})
+            estimates.append({**keys, "method": method, "expected_rows": setting.rows, **summary, **extras})
         standardised.setdefault((setting.g, setting.m_L, parameter), []).append(
             _standardised(rows, parameter, truth)
         )
@@ -104,11 +107,13 @@ def summarise(study: Mapping[str, Any], batches: Sequence[StrPath]) -> Summary:
 
 
 def overview(coverage: pd.DataFrame) -> pd.DataFrame:
-    """Over settings, for the variance and for the other parameters, by kind of interval."""
+    """Over settings, for the variances with any correlation, and for the other parameters, by kind of interval."""
     keys = ["table", "g", "m_L", "parameter"]
-    usual = coverage[coverage["se"] == "normal"].set_index(keys)["median_length"]
+    usual = coverage.drop_duplicates(keys).set_index(keys)["median_length"]  # `normal`, or else `hessian`
     cells = coverage.assign(
-        parameters=np.where(coverage["parameter"] == "variance", "variance", "coefficients and dispersion"),
+        parameters=np.where(
+            coverage["parameter"].isin([*TERMS, "dispersion"]), "coefficients and dispersion", "variance"
+        ),
         in_band=coverage["coverage"].round(9).between(0.925, 0.975),
         relative=coverage["median_length"]
         / usual.reindex(pd.MultiIndex.from_frame(coverage[keys])).to_numpy(),

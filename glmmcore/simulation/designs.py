@@ -1,13 +1,14 @@
 """The data simulated in a setting (section 4.1 of the paper)."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from glmmcore.families import FAMILIES
+from glmmcore.families import family_named
 from glmmcore.formula.design import Design
-from glmmcore.formula.random import RandomTerm
+from glmmcore.formula.random import Effect, RandomTerm
 from glmmcore.simulation.grid import MIXTURE_FLOOR, SECOND_MEAN, TERMS, Setting
 
 
@@ -37,7 +38,11 @@ class Simulator:
         self.term = RandomTerm("cluster", ("cluster",), np.repeat(np.arange(g), self.sizes), pd.RangeIndex(g))
 
     def design(self, replicate: int) -> Design:
-        setting, sizes, family = self.setting, self.sizes, FAMILIES[self.setting.family]
+        setting, sizes, family = (
+            self.setting,
+            self.sizes,
+            family_named(self.setting.family, self.setting.link),
+        )
         random = np.random.default_rng([self.seed, setting.key, replicate + 1])
         rows = self.term.codes.size
         noise = 2 * random.standard_normal(rows)
@@ -49,7 +54,16 @@ class Simulator:
         intercept, slope, within_slope = setting.coefficients
         effects = draw_effects(random, setting.effects, setting.variance, setting.g)
         eta = np.repeat(intercept + slope * between + effects, sizes) + within_slope * within
+        terms = [self.term]
+        if setting.slope_variance:
+            slopes = draw_effects(random, setting.effects, 1.0, setting.g) * math.sqrt(setting.slope_variance)
+            eta += np.repeat(slopes, sizes) * within
+            terms[0] = replace(self.term, effects=(*self.term.effects, Effect("within", values=within)))
+        if setting.batches:
+            batches = random.permutation(np.arange(rows) % setting.batches)
+            eta += random.normal(0, math.sqrt(setting.batch_variance), setting.batches)[batches]
+            terms.append(RandomTerm("batch", ("batch",), batches, pd.RangeIndex(setting.batches)))
         response = family.draw(random, family.link.mean(eta), setting.trials, setting.dispersion)
         trials = np.full(rows, float(setting.trials)) if setting.trials > 1 else None
         columns = (np.broadcast_to(1.0, rows), np.repeat(between, sizes), within)
-        return Design(family, TERMS, columns, response, (self.term,), trials)
+        return Design(family, TERMS, columns, response, tuple(terms), trials)

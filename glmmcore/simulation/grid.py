@@ -6,11 +6,11 @@ import itertools
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import MISSING, dataclass, fields
 from typing import Any, NamedTuple
 
-from glmmcore.errors import ConfigError
-from glmmcore.families import FAMILIES
+from glmmcore.errors import ConfigError, GLMMError
+from glmmcore.families import FAMILIES, family_named
 from glmmcore.version import __version__
 
 JOB_SECONDS = 30  # long beside a second of start-up, short enough to lose little when interrupted
@@ -33,11 +33,30 @@ class Setting:
     dispersion: float
     g: int
     m_L: int
+    link: str | None = None
+    slope_variance: float = 0.0  # above 0, each cluster has its own within coefficient
+    batches: int = 0  # each row is in one of these, by lot
+    batch_variance: float = 0.0
 
     @property
     def truth(self) -> dict[str, float]:
-        dispersion = {"dispersion": self.dispersion} if FAMILIES[self.family].has_dispersion else {}
-        return {**dict(zip(TERMS, self.coefficients, strict=True)), "variance": self.variance, **dispersion}
+        """In the order of a fit's table."""
+        optional = {"slope_variance": self.slope_variance, "batch_variance": self.batch_variance}
+        truth = dict(zip(TERMS, self.coefficients, strict=True)) | {"variance": self.variance}
+        truth |= {name: value for name, value in optional.items() if value}
+        truth |= {"correlation": 0.0} if self.slope_variance else {}
+        return truth | ({"dispersion": self.dispersion} if FAMILIES[self.family].has_dispersion else {})
+
+    @property
+    def has_papers_errors(self) -> bool:
+        return not (self.slope_variance or self.batches or FAMILIES[self.family].limit)
+
+    @property
+    def seconds(self) -> float:
+        """A replicate, roughly."""
+        if self.has_papers_errors and not self.link:
+            return 3e-3 + 4e-7 * self.rows
+        return 0.1 + (3e-4 if self.slope_variance else 1e-4) * self.rows
 
     @property
     def rows(self) -> float:
@@ -47,7 +66,13 @@ class Setting:
     @functools.cached_property
     def key(self) -> int:
         """Seeds follow what a setting is, not its position in a grid."""
-        return int.from_bytes(hashlib.sha256(repr(astuple(self)).encode()).digest()[:8])
+        values = [(each, getattr(self, each.name)) for each in fields(self)]
+        own = tuple(
+            value if each.default is MISSING else (each.name, value)
+            for each, value in values
+            if value != each.default
+        )
+        return int.from_bytes(hashlib.sha256(repr(own).encode()).digest()[:8])
 
 
 def _settings_of(model: Mapping[str, Any], study: Mapping[str, Any]) -> list[Setting]:
@@ -59,6 +84,26 @@ def _settings_of(model: Mapping[str, Any], study: Mapping[str, Any]) -> list[Set
     for key, applies in {"dispersion": has.has_dispersion, "trials": has.has_trials}.items():
         if model.get(key) and not applies:
             raise ConfigError(f"simulation.models: the {family} family has no {key}. Remove that key.")
+    try:
+        link = family_named(family, model.get("link")).link.name
+    except GLMMError as error:
+        raise ConfigError(f"simulation.models: {error}") from None
+    if bool(model.get("batches")) != bool(model.get("batch_variance")):
+        raise ConfigError("simulation.models: give both `batches` and `batch_variance`, or neither.")
+    if (
+        has.limit
+        and has.has_trials
+        and not ((model.get("trials") or 1) > 1 > max(model.get("dispersion") or [1]))
+    ):
+        raise ConfigError(
+            f"simulation.models: give the {family} model 2 or more `trials`, and a `dispersion` below 1."
+        )
+    extras = (
+        None if link == has.link.name else link,
+        float(model.get("slope_variance") or 0),
+        int(model.get("batches") or 0),
+        float(model.get("batch_variance") or 0),
+    )
     variances, dispersions = map(float, model["variance"]), map(float, model.get("dispersion") or [1])
     shape = (
         int(model.get("trials") or 1),
@@ -66,7 +111,7 @@ def _settings_of(model: Mapping[str, Any], study: Mapping[str, Any]) -> list[Set
         float(model.get("size_spread") or 0),
     )
     grid = itertools.product(study["effects"], variances, dispersions, study["g"], study["m_L"])
-    return [Setting(family, coefficients, *shape, *values) for values in grid]
+    return [Setting(family, coefficients, *shape, *values, *extras) for values in grid]
 
 
 def settings(study: Mapping[str, Any]) -> list[Setting]:
@@ -109,7 +154,7 @@ class Piece(NamedTuple):
 
 def batches(study: Mapping[str, Any]) -> list[list[Piece]]:
     """Runs of replicates of about equal cost, one list a job. The cores play no part."""
-    costs = [3e-3 + 4e-7 * setting.rows for setting in settings(study)]  # seconds a replicate, roughly
+    costs = [setting.seconds for setting in settings(study)]
     replicates = study["replicates"]
     total = sum(costs) * replicates
     count = 2 * math.ceil(total / JOB_SECONDS / 2) if total > JOB_SECONDS / 2 else 1

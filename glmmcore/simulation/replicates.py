@@ -1,5 +1,6 @@
 """One replicate's fits and intervals, and one job's worth of them."""
 
+import functools
 import logging
 import math
 import warnings
@@ -17,7 +18,7 @@ from glmmcore.inference.asymptotic import KINDS as PAPER_KINDS
 from glmmcore.inference.hypotheses import likelihood_interval
 from glmmcore.inference.intervals import Inference
 from glmmcore.simulation.designs import Simulator
-from glmmcore.simulation.grid import Piece, settings
+from glmmcore.simulation.grid import Piece, Setting, settings
 
 LEVEL = 0.95
 ML_KINDS = (*PAPER_KINDS, "hessian")
@@ -38,10 +39,14 @@ def _fit(design: Design) -> Estimate | None:
     return fitted if fitted.full else None
 
 
-def _add_wald(result: np.ndarray, largest: Estimate) -> None:
+def kinds_of(setting: Setting) -> tuple[str, ...]:
+    return KINDS if setting.has_papers_errors else KINDS[len(PAPER_KINDS) :]
+
+
+def _add_wald(kinds: tuple[str, ...], result: np.ndarray, largest: Estimate) -> None:
     inference = Inference(largest)
     for index, kind in enumerate(ML_KINDS):
-        if kind == "hessian" or largest.variances[0] > 0:
+        if kind == "hessian" or (kind in kinds and largest.variances[0] > 0):
             table = inference.table(kind, LEVEL)
             if largest.separation:
                 table[np.isinf(table[:, 1]), 3:5] = np.nan
@@ -65,12 +70,13 @@ def replicates(simulator: Simulator, numbers: range) -> np.ndarray:
     """Replicate × parameter × field. A failed fit has NaN for its estimates, as an undefined interval has."""
     results = np.full((len(numbers), len(simulator.setting.truth), len(FIELDS)), np.nan)
     size = max(1, min(32, int(BLOCK_ROWS / simulator.setting.rows)))
+    add_wald = functools.partial(_add_wald, kinds_of(simulator.setting))
     # Each stage runs over a block of replicates, while its code is still in the processor's cache.
     for start in range(0, len(numbers), size):
         designs = [simulator.design(number) for number in numbers[start : start + size]]
         largest = {at: fitted for at, design in enumerate(designs, start) if (fitted := _fit(design))}
         restricted = {at: fitted.by("reml", None) for at, fitted in largest.items()}
-        for add, fits in ((_add_wald, largest), (_add_restricted, restricted)):
+        for add, fits in ((add_wald, largest), (_add_restricted, restricted)):
             for at, fitted in fits.items():
                 if fitted.converged:
                     add(results[at], fitted)

@@ -127,10 +127,6 @@ def test_one_sample_a_cluster_is_one_level():
 @pytest.mark.parametrize(
     ("model", "error", "message"),
     [
-        ("y ~ w + (w | g)", FormulaError, "random slopes"),
-        ("y ~ w + (1 + w || g)", FormulaError, "random slopes"),
-        ("y ~ w + (1 | g) + (1 | s)", FormulaError, "crossed"),
-        ("y ~ w + (1 | g/s/n)", FormulaError, "deeper nesting"),
         ("y ~ w", FormulaError, "no random intercept"),
         ("y ~ w + 1 | g", FormulaError, "own brackets"),
         ("w + (1 | g)", FormulaError, "response ~ terms"),

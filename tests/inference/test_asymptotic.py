@@ -46,6 +46,7 @@ def test_block_covariance_and_intervals(family, kind):
     weight = {
         "binomial": data.n * special.expit(eta) * special.expit(-eta),
         "probit": data.n * stats.norm.pdf(eta) ** 2 / (special.ndtr(eta) * special.ndtr(-eta)),
+        "cloglog": data.n * np.exp(2 * eta) / np.expm1(np.exp(eta)),
         "poisson": np.exp(eta),
         "geometric": special.expit(eta),
     }.get(family, eta * 0 + 1 / phi)

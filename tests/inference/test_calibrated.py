@@ -7,6 +7,7 @@ import glmmcore
 from glmmcore.inference import satterthwaite
 from glmmcore.inference.shape import measure_shape
 from glmmcore.integration.integrator import WorkingModel
+from tests import structures
 from tests.support import formula, simulate
 
 
@@ -38,22 +39,19 @@ def test_degrees_of_freedom_are_satterthwaites(groups):
     np.testing.assert_allclose(fit.table()["df"][:4], np.minimum(expected, most), rtol=1e-4)
 
 
-@pytest.mark.parametrize("most_dense", [0, 10**6], ids=["sparse", "dense"])
-@pytest.mark.parametrize("terms", ["a", "a row", "a ab row", "a b", "a b row"])
-def test_any_working_model_gets_satterthwaites_degrees_of_freedom(terms, most_dense, monkeypatch):
-    monkeypatch.setattr(satterthwaite, "MOST_DENSE_ENTRIES", most_dense)
-    random, rows = np.random.default_rng(0), np.arange(70)
-    a, b = rows // 10, random.integers(0, 4, 70)
-    codes = {"a": a, "b": b, "ab": pd.factorize(4 * a + b)[0], "row": rows}
-    clusters = [codes[name] for name in terms.split()]
-    x = np.column_stack([np.ones(70), a % 2, b == 1, random.normal(size=70)])
-    weights, variances = random.uniform(1, 9, 70), random.uniform(0.2, 2, len(clusters))
-    found = satterthwaite.Satterthwaite(
-        WorkingModel(x, weights, clusters, variances, np.zeros((4, 4)), 70, True)
-    )
-    parts = [*(1.0 * np.equal.outer(each, each) for each in clusters), np.diag(1 / weights)]
-    expected = [dense_satterthwaite(x, parts, [*variances, 1], contrast) for contrast in np.eye(4)]
-    np.testing.assert_allclose(found.df(np.eye(4)), np.maximum(expected, 1), rtol=1e-7)
+@pytest.mark.parametrize(
+    "random", ["(1 + w | g)", "(w || g)", "(1 | g) + (1 | c)", "(1 + w | g/s) + (1 | c)"]
+)
+def test_any_random_terms_get_satterthwaites_degrees_of_freedom(random):
+    data = structures.simulate("gaussian", clusters=9, size=15)
+    fit = glmmcore.fit(f"y ~ b + w + {random}", data, "gaussian")
+    parts, scales = structures.covariance_parts(fit, data)
+    x = structures.fixed_columns(data)
+    expected = [
+        dense_satterthwaite(x, [*parts, np.eye(len(x))], [*scales, fit.dispersion], c) for c in np.eye(3)
+    ]
+    found = fit._inference.calibration.satterthwaite.df(fit._fitted.basis)
+    np.testing.assert_allclose(found, expected, rtol=0.005)  # a thousandth of the sampling variance is added
 
 
 def test_a_balanced_split_plot_gets_the_classical_degrees_of_freedom():
@@ -163,4 +161,4 @@ def test_degrees_of_freedom_stop_at_one():
     """Each group has one precise cluster, so only the imprecise ones speak of the variance."""
     x, weights = np.column_stack([np.ones(6), np.arange(6) % 2]), np.array([1e3, 1e3, 1, 1, 1, 1])
     model = WorkingModel(x, weights, [np.arange(6)], np.array([0.05]), np.zeros((2, 2)), 6, False)
-    assert satterthwaite.Satterthwaite(model).df(np.array([[0.0, 1.0]])).tolist() == [1]
+    assert satterthwaite.OfIntercepts(model).df(np.array([[0.0, 1.0]])).tolist() == [1]

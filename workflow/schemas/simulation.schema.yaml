@@ -20,13 +20,17 @@ properties:
       additionalProperties: false
       required: [family, variance]
       properties:
-        family: {type: string, enum: [poisson, binomial, gamma, gaussian]}
+        family: {type: string, enum: [poisson, binomial, gamma, gaussian, negative-binomial, beta-binomial]}
+        link: {type: string, enum: [logit, probit, cloglog, log, identity]}
         variance: &positive {type: array, minItems: 1, items: {type: number, exclusiveMinimum: 0}}
         dispersion: *positive
         coefficients: {type: array, minItems: 3, maxItems: 3, items: {type: number}}
         trials: {type: integer, minimum: 1}
         group_share: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
         size_spread: {type: number, minimum: 0, maximum: 3}
+        slope_variance: {type: number, exclusiveMinimum: 0}
+        batches: {type: integer, minimum: 2, maximum: 1000}
+        batch_variance: {type: number, exclusiveMinimum: 0}
     default:
       - {family: poisson, variance: [1, 4]}
       - {family: binomial, trials: 5, variance: [1, 4]}

@@ -54,12 +54,14 @@ def _legend(figure: Any, axes: Any) -> None:
 
 
 def coverage_figure(coverage: pd.DataFrame, stem: Path) -> None:
-    names = _present(coverage)
+    names, kinds = _present(coverage), [kind for kind in KINDS if (coverage["se"] == kind).any()]
     with style.figure(stem, WIDE, 0.7 + 1.15 * len(names)) as figure:
-        panels = figure.subplots(len(names), len(KINDS), sharex=True, sharey="row", squeeze=False)
+        panels = figure.subplots(len(names), len(kinds), sharex=True, sharey="row", squeeze=False)
         for row, name in zip(panels, names, strict=True):
-            for axes, kind in zip(row, KINDS, strict=True):
+            for axes, kind in zip(row, kinds, strict=True):
                 cells = coverage[(coverage["parameter"] == name) & (coverage["se"] == kind)]
+                if cells.empty:
+                    continue
                 spread = cells.groupby("g")["coverage"].agg(["min", "max"])
                 axes.fill_between(
                     spread.index,
@@ -75,7 +77,7 @@ def coverage_figure(coverage: pd.DataFrame, stem: Path) -> None:
                 _clusters_axis(axes, cells["g"])
             row[0].set_ylabel(PARAMETERS[name])
             row[0].set_ylim(min(0.9, row[0].get_ylim()[0]), 1.0)
-        for top, bottom, kind in zip(panels[0], panels[-1], KINDS, strict=True):
+        for top, bottom, kind in zip(panels[0], panels[-1], kinds, strict=True):
             top.set_title(f"{'ML' if kind in ML_KINDS else 'REML'}\n{_KINDS.get(kind, kind)}")
             bottom.set_xlabel("Clusters, g")
         figure.suptitle("Coverage of 95% intervals in simulated data: mean over models, and range")
@@ -166,4 +168,5 @@ def write_figures(summary: Summary, folder: Path) -> None:
     coverage_figure(summary.coverage, folder / "coverage")
     bias_figure(summary.estimates, folder / "bias")
     rates_figure(summary.estimates, folder / "rates")
-    quantile_figure(summary.quantiles, folder / "quantiles")
+    if len(summary.quantiles):
+        quantile_figure(summary.quantiles, folder / "quantiles")

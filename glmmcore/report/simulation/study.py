@@ -57,5 +57,16 @@ def write_study(
             (name, tables.title(table), list(tables.table_rows(table)))
             for name, table in tables.by_table(cells)
         ],
+        designs=[
+            (
+                name,
+                tables.title(table),
+                table.pivot(index=["g", "m_L"], columns="parameter", values="coverage")[
+                    table["parameter"].unique()
+                ],
+            )
+            for name, table in tables.by_table(summary.coverage.query("se == 'calibrated'"))
+            if name.startswith("D")
+        ],
         figures=Path(figure_folder),
     )

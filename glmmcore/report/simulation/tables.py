@@ -24,9 +24,14 @@ _LABELS = {
 def title(cells: pd.DataFrame) -> str:
     first = cells.iloc[0]
     dispersion = "" if pd.isna(first["dispersion"]) else f", dispersion {first['dispersion']:g}"
+    link = "" if pd.isna(first["link"]) else f" ({first['link']})"
+    slopes = f", slopes of variance {first['slope_variance']:g}" if first["slope_variance"] else ""
+    batches = (
+        f", {first['batches']} batches of variance {first['batch_variance']:g}" if first["batches"] else ""
+    )
     return (
-        f"{first['family'].capitalize()}, {EFFECTS[first['effects']]} effects of variance "
-        f"{first['variance']:g}{dispersion}"
+        f"{first['family'].capitalize()}{link}, {EFFECTS[first['effects']]} effects of variance "
+        f"{first['variance']:g}{dispersion}{slopes}{batches}"
     )
 
 

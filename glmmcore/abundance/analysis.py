@@ -84,6 +84,8 @@ class Analysis:
     errors: str = "calibrated"
     fit_warnings: list[str] = field(default_factory=list)
     reason_codes: list[str] = field(default_factory=list)  # of every reason in `estimates`
+    slopes: list[str] = field(default_factory=list)
+    uses_laplace: bool = False
 
     @property
     def donors(self) -> pd.DataFrame:
@@ -146,7 +148,15 @@ class Analysis:
     def save(self, folder: StrPath) -> None:
         """All but the study, which the step before has saved."""
         outcomes = [asdict(outcome) for outcome in self.outcomes]
-        names = ("interactions", "contrasts", "errors", "fit_warnings", "reason_codes")
+        names = (
+            "interactions",
+            "contrasts",
+            "errors",
+            "fit_warnings",
+            "reason_codes",
+            "slopes",
+            "uses_laplace",
+        )
         record = {"outcomes": outcomes} | {name: getattr(self, name) for name in names}
         store.save(folder, {name: getattr(self, name) for name in COLUMNS}, record)
 

@@ -35,6 +35,8 @@ def analyse(
     missing: str | Sequence[str] | None = None,
     min_cells: int | None = None,
     subsample: Mapping[str, int] | None = None,
+    batch: str | Sequence[str] | None = None,
+    slopes: str | Sequence[str] | None = None,
     **unknown: Any,
 ) -> Analysis:
     """Model each cell type's share of the cells, as the workflow does.
@@ -79,6 +81,10 @@ def analyse(
         The fewest cells that a sample may have.
     subsample
         ``{"max_cells": n, "seed": 1}`` draws at most n cells of each donor.
+    batch
+        Columns such as the pool or the site, each of which gets a random intercept.
+    slopes
+        Covariates whose effect varies from donor to donor.
     **unknown
         Any other keyword is refused, with the nearest key.
 

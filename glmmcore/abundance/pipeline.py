@@ -63,12 +63,20 @@ def fit_outcomes(study: Study, keys: Config, threads: int | None = None) -> Anal
 
     outcomes = resolve_outcomes(study, keys["outcomes"])
     processes = threads if threads and len(outcomes) >= settings.MANY_OUTCOMES else 1
-    model = Model(study, keys["interactions"], keys["contrasts"], threads if processes == 1 else 1)
+    model = Model(
+        study, keys["interactions"], keys["contrasts"], keys["slopes"], threads if processes == 1 else 1
+    )
     wholes, errors = partitions(outcomes, study.cells) if study.covariates else [], keys["errors"]
     parts = {outcome.name for whole in wholes for outcome in whole}
     records = in_processes(partial(fit_outcome, model, Curves(model), errors, parts), outcomes, processes)
 
     warnings = pool(model, records, wholes, errors)
     codes = {reason.code for record in records for row in record.estimates for reason in row.reasons}
-    remarks = {"errors": errors, "fit_warnings": warnings, "reason_codes": sorted(codes)}
+    remarks = {
+        "errors": errors,
+        "fit_warnings": warnings,
+        "reason_codes": sorted(codes),
+        "slopes": keys["slopes"],
+    }
+    remarks["uses_laplace"] = any(record.uses_laplace for record in records)
     return Analysis(study, outcomes, keys["interactions"], keys["contrasts"], **tabulate(records), **remarks)

@@ -19,6 +19,10 @@ def parent_column(column: str) -> str:
     return f"[among {column}]"
 
 
+def batch_column(column: str) -> str:
+    return f"[batch {column}]"
+
+
 @dataclass(frozen=True)
 class Covariate:
     """How a column enters the model."""
@@ -35,7 +39,7 @@ class Covariate:
 @dataclass(frozen=True)
 class Study:
     cells: pd.DataFrame  # distinct rows, each standing for COUNT cells
-    names: dict[str, Any]  # the user's names of the donor, sample and cell_type columns
+    names: dict[str, Any]  # the user's names of the donor, sample, cell_type and any batch columns
     files: list[dict[str, Any]] = field(default_factory=list)
     simulated: bool = False
     marker_based: bool = False
@@ -46,6 +50,10 @@ class Study:
     stages: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def batches(self) -> list[str]:
+        return self.names.get("batch", [])
 
     def noting(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> Self:
         return replace(self, notes=[*self.notes, *notes], warnings=[*self.warnings, *warnings])

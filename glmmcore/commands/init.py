@@ -148,7 +148,15 @@ def _covariate_lines(found: Survey, roles: Roles, choice: Choice) -> list[str]:
                 f"  {mark}- {_yaml(entry)}  # {_values(frame[name], entry['type'] == 'standardised')}"
             )
             lines += [f"  #   {' '.join(remark.split())}"] if remark else []
-    mentioned = {*choice.on, *choice.off, *roles.unit, roles.cell_type, roles.count, *roles.other_cell_types}
+    mentioned = {
+        *choice.on,
+        *choice.off,
+        *choice.batches,
+        *roles.unit,
+        roles.cell_type,
+        roles.count,
+        *roles.other_cell_types,
+    }
     others = [name for name in frame if name not in (*mentioned, *found.cell_types, found.row_names)]
     within = [name for name in others if not is_constant(frame, roles.unit, name)]
     if within:
@@ -157,10 +165,27 @@ def _covariate_lines(found: Survey, roles: Roles, choice: Choice) -> list[str]:
         lines.append(f"# These are ids, or have one value or too many: {listed(rest, 100)}.")
     return [
         *lines,
+        *_batch_lines(frame, choice),
         "",
         '# Spellings of "not known", in any column. Such cells and donors are left out, and reported.',
         f"missing: {_yaml(question.unknown_spellings(frame, list(choice.on)))}",
     ]
+
+
+def _batch_lines(frame: pd.DataFrame, choice: Choice) -> list[str]:
+    """Only the likeliest is switched on, since such columns often repeat one another."""
+    if not choice.batches:
+        return []
+    lines = [
+        "",
+        "# Cells that were processed together. Each column gets a random effect, and so should be technical.",
+        "batch:",
+    ]
+    first = next((name for name, reason in choice.batches.items() if not reason), None)
+    for name, reason in choice.batches.items():
+        lines.append(f"  {'# ' * (name != first)}- {_yaml(name)}  # {_values(frame[name])}")
+        lines += [f"  #   {reason}"] if reason else []
+    return lines
 
 
 def _values(column: pd.Series, as_range: bool = False) -> str:

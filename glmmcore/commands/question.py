@@ -32,6 +32,7 @@ class Choice:
 
     on: dict[str, str]  # the question first
     off: dict[str, str]
+    batches: dict[str, str]  # the likeliest first, each with the reason that it is off
 
 
 def choose_covariates(found: Survey, roles: Roles, given: Given) -> Choice:
@@ -55,7 +56,12 @@ def choose_covariates(found: Survey, roles: Roles, given: Given) -> Choice:
         and is_constant(frame, roles.unit, name)
     ]
     candidates.sort(key=lambda name: _rank(frame[name], name in roles.sample))
-    trial = _Trial(found, roles, [*candidates, *filter(None, [given.compare, *given.adjust])])
+    batches = [
+        name
+        for name in vocabulary.ranked(frame.select_dtypes("category"), vocabulary.BATCH)
+        if name not in taken
+    ]
+    trial = _Trial(found, roles, [*candidates, *batches, *filter(None, [given.compare, *given.adjust])])
     on: dict[str, str] = {}
     off: dict[str, str] = {}
     for name in [given.compare] if given.compare else candidates:
@@ -77,7 +83,9 @@ def choose_covariates(found: Survey, roles: Roles, given: Given) -> Choice:
             except GLMMError as error:
                 reason = str(error)
             (on if reason == "" else off)[name] = reason or ""
-    return Choice(on, off)
+    judged = [(name, trial.against_batch(name, list(on))) for name in batches if name not in on]
+    reasons = {name: reason for name, reason in judged if reason is not None}
+    return Choice(on, {name: why for name, why in off.items() if reasons.get(name) != ""}, reasons)
 
 
 def covariate_entry(column: pd.Series, order: list[str]) -> Config:
@@ -160,8 +168,7 @@ class _Trial:
         rows = tally({name: roles.frame[name].values for name in dict.fromkeys([*roles.unit, *names])}, None)
         self.frame = rows.table.assign(**{"[any]": "cell", "[cells]": np.maximum(rows.counts, 1000)})
 
-    def caution(self, names: list[str]) -> str:
-        """Why these covariates would make a poor first model. One that cannot be fitted is refused."""
+    def _study(self, names: list[str], batch: list[str]) -> Study:
         keys = {
             "donor": self.roles.donor,
             "sample": self.roles.sample or None,
@@ -170,9 +177,23 @@ class _Trial:
             "covariates": [
                 covariate_entry(self.frame[name], self.found.orders.get(name, [])) for name in names
             ],
-            "missing": unknown_spellings(self.frame, names),
+            "missing": unknown_spellings(self.frame, names + batch),
+            "batch": batch,
         }
-        study = prepare([Source("The data", data=self.frame)], check_config(keys, required=()))
+        return prepare([Source("The data", data=self.frame)], check_config(keys, required=()))
+
+    def against_batch(self, name: str, covariates: list[str]) -> str | None:
+        """Why it should not be switched on as a batch. None if it would add nothing."""
+        if self.frame[name].nunique() > len(known_values(self.frame[name])) or self.frame[name].isna().any():
+            return "Cells in no known batch would be left out."
+        before, study = self._study(covariates, []), self._study(covariates, [name])
+        if not study.batches:
+            return "" if study.warnings != before.warnings else None  # the run must give that warning
+        return "With two batches, make it a covariate instead." if self.frame[name].nunique() == 2 else ""
+
+    def caution(self, names: list[str]) -> str:
+        """Why these covariates would make a poor first model. One that cannot be fitted is refused."""
+        study = self._study(names, [])
         regressors = Regressors(study, [])
         regressors.check()
         kept = study.donors["kept"]

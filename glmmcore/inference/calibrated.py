@@ -8,9 +8,10 @@ from scipy import special
 
 from glmmcore.errors import InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
+from glmmcore.inference.cluster_rows import crossing_terms
 from glmmcore.inference.covariance import criterion_information, from_blocks, in_user_units
 from glmmcore.inference.profile import QUICK, normal_quantile
-from glmmcore.inference.satterthwaite import OfIntercepts, satterthwaite_of
+from glmmcore.inference.satterthwaite import OfIntercepts, OfRows, satterthwaite_of
 from glmmcore.inference.shape import NORMAL, Shape, measure_shape
 from glmmcore.inference.spread_limits import SpreadLimits
 
@@ -18,8 +19,8 @@ from glmmcore.inference.spread_limits import SpreadLimits
 class Calibration:
     """It rests on the REML fit by accurate quadrature, however the model was asked to be fitted."""
 
-    def __init__(self, fitted: Estimate) -> None:
-        self.fitted = fitted.by("reml", None)
+    def __init__(self, fitted: Estimate, position: int) -> None:
+        self.fitted, self._position = fitted.by("reml", None), position
         if fitted.converged and not self.fitted.converged:
             warn(
                 "se='calibrated' rests on the REML fit, which has no settled estimate for these data. "
@@ -48,12 +49,28 @@ class Calibration:
         return shapes
 
     @functools.cached_property
+    def inflation(self) -> np.ndarray:
+        """Of the coefficients' covariance, where other factors tie the clusters of the term at `position`
+        together. Their few levels then leave in doubt how much to compare within them, and how much across."""
+        full, count = self.fitted.full, len(self.fitted.design.names)
+        if not (
+            full and self._position in full.problem.positions and crossing_terms(full.problem, self._position)
+        ):
+            return np.zeros((count, count))
+        model, basis = self.satterthwaite, self.fitted.basis_of(full)
+        model = (
+            model if isinstance(model, OfRows) else OfRows(full.likelihood.linearised(full.point.theta)[0])
+        )
+        return basis @ model.inflation @ basis.T
+
+    @functools.cached_property
     def covariance(self) -> np.ndarray:
         """D⁻¹ for the coefficients; a variance's error allows for the shape of the effects."""
         inner, terms = np.zeros((0, 0)), len(self.fitted.design.names)
         if optimum := self.fitted.optimum:
             inner = from_blocks(optimum, criterion_information(optimum, exact=False), is_linked=False)
         covariance = in_user_units(self.fitted, inner)
+        covariance[:terms, :terms] += self.inflation
         for index, (position, _) in enumerate(self.fitted.design.spreads, terms):
             covariance[index] *= math.sqrt(self.shapes[position].inflation)
             covariance[:, index] *= math.sqrt(self.shapes[position].inflation)

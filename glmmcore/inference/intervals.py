@@ -68,9 +68,9 @@ def fisher_wald(correlation: float, variance: float, level: float) -> tuple[floa
 
 
 class Inference:
-    def __init__(self, fitted: Estimate, robust_position: int = 0) -> None:
-        """Robust errors are by the clusters of the random term at that position."""
-        self.fitted, self._robust_position = fitted, robust_position
+    def __init__(self, fitted: Estimate, position: int = 0) -> None:
+        """The clusters of the random term at that position are the study's independent units."""
+        self.fitted, self._position = fitted, position
 
     @functools.cached_property
     def limits(self) -> SpreadLimits:
@@ -80,7 +80,7 @@ class Inference:
 
     @functools.cached_property
     def calibration(self) -> Calibration:
-        return Calibration(self.fitted)
+        return Calibration(self.fitted, self._position)
 
     @functools.cached_property
     def asymptotics(self) -> Asymptotics:
@@ -88,7 +88,7 @@ class Inference:
 
     @functools.cached_property
     def sandwich(self) -> Sandwich:
-        return Sandwich(self.fitted, self._robust_position)
+        return Sandwich(self.fitted, self._position, self.calibration.inflation)
 
     def covariance(self, se: str) -> np.ndarray:
         """Of the finite part of the estimates."""

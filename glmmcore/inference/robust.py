@@ -20,7 +20,7 @@ MOST_UNITS = 200  # in a cluster of a linear model, for which a matrix of units 
 
 
 class Sandwich:
-    def __init__(self, fitted: Estimate, position: int = 0) -> None:
+    def __init__(self, fitted: Estimate, position: int, inflation: np.ndarray) -> None:
         """By the clusters of the random term at this position, if separation has left it."""
         assert fitted.full
         full, problem = fitted.full, fitted.full.problem
@@ -30,7 +30,7 @@ class Sandwich:
             root, self._clusters = rows.root, rows.adjusted()
         else:
             root, self._clusters = _from_information(*full.likelihood.by_cluster(full.point.theta))
-        self.basis = fitted.basis_of(full) @ root
+        self._inflation, self.basis = inflation, fitted.basis_of(full) @ root
         _, squares, products = self._clusters
         unseen = identity(len(root)) - (squares - products.mT @ products).sum(axis=0)
         self._unseen = unseen * (np.abs(unseen).max(initial=0) > 1e-6)
@@ -48,7 +48,7 @@ class Sandwich:
     @property
     def covariance(self) -> np.ndarray:
         """It takes the unseen part from the model, where the plain sandwich would leave it out."""
-        return self.contributions.T @ self.contributions + self.unseen
+        return self.contributions.T @ self.contributions + self.unseen + self._inflation
 
     def is_lone(self, contrasts: np.ndarray) -> np.ndarray:
         """For each, whether one cluster alone fixes a part of it that matters."""

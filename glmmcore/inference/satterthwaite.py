@@ -150,6 +150,22 @@ class OfRows(Satterthwaite):
         changes = list(self._shares @ self.covariance)
         return np.array(changes + [self.covariance] * self.model.problem.design.family.has_dispersion)
 
+    @functools.cached_property
+    def _kept(self) -> np.ndarray:
+        """(I − H⁻¹)EU"""
+        return np.array([each - self.model.factorised.solve(each) for each in self._moved])
+
+    @property
+    def inflation(self) -> np.ndarray:
+        """What D⁻¹ lacks because the variances that weigh the clusters are estimates (Kenward and Roger 1997)."""
+        scales = self._scale_covariance[: len(self._entries), : len(self._entries)]
+        whole = self.covariance @ np.tensordot(
+            self._moved, np.tensordot(scales, self._kept, 1), ((0, 1), (0, 1))
+        )
+        return (
+            2 * (whole - (self._shares @ np.tensordot(scales, self._shares, 1)).sum(axis=0)) @ self.covariance
+        )
+
     def _by_rows(self, index: int, one: int, other: int) -> np.ndarray:
         """E, with each cluster's part given to one of its rows."""
         layout = self.model.problem.layout
@@ -173,7 +189,7 @@ class OfRows(Satterthwaite):
 
         traces = factorised.traces(itertools.starmap(self._by_rows, self._entries))
         traces += np.einsum("aij,bji->ab", (sums[0] - 2 * sums[1]) @ units, units)
-        kept = np.array([each - factorised.solve(each) for each in self._moved]) @ self.covariance
+        kept = self._kept @ self.covariance
         traces += np.einsum("aij,bji->ab", self._shares, self._shares) - 2 * np.tensordot(
             kept, self._moved, ((1, 2), (1, 2))
         )

@@ -13,7 +13,9 @@ def _covariance(factor: Cholesky, one: int, other: int, theta: np.ndarray) -> Po
     half = np.outer(*factor.basis[[one, other]][:, factor.rows]) * (factor.columns == factor.columns[:, None])
     hessian = np.zeros((theta.size, theta.size))
     hessian[np.ix_(factor.indices, factor.indices)] = half + half.T
-    return Point(theta, theta @ hessian @ theta / 2, hessian @ theta, hessian)
+    rows = factor.basis[[one, other]] @ factor.root(theta)
+    least = 1e-30 * (factor.basis[one] ** 2).sum() * (one == other)  # so that a correlation can divide by it
+    return Point(theta, float(rows[0] @ rows[1] + least), hessian @ theta, hessian)
 
 
 def mapped(point: Point, value: float, first: float, second: float) -> Point:

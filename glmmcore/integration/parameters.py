@@ -113,7 +113,7 @@ class Parameters:
         """For each parameter, whether it is in a column of an L that is exactly zero."""
         found = np.zeros(theta.size, dtype=bool)
         for factor in self.factors.values():
-            found[factor.indices] = ~factor.root(theta).any(axis=0)[factor.columns]
+            found[factor.indices] = ~factor.root(theta)[:, factor.columns].any(axis=0)
         return found
 
     def unstuck(self, theta: np.ndarray) -> np.ndarray:

@@ -27,6 +27,11 @@ QUESTION = (
     ".*(group|response|infection|phenotype).*|state|type|visit|time(point)?",
 )
 ADJUSTMENT = ("(donor|patient)?(age|sex|gender|parity|bmi)(years)?",)
+BATCH = (
+    f".*batch{_ID}",
+    f".*(pool|plate|chip|flowcell){_ID}|(seq(uencing)?)?(run|lane){_ID}",
+    f"(study|clinical)?(site|cent(re|er)){_ID}|institute",
+)
 # Whole numbers that describe a sample, and so are not counts of a cell type.
 TRAIT = (
     *ADJUSTMENT,

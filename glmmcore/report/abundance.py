@@ -10,7 +10,7 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.prepare.stand_in import atlas_donors, printed_estimates
-from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Covariate, Study, unit_columns
+from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Covariate, Study, batch_column, unit_columns
 from glmmcore.files import StrPath
 from glmmcore.reading.sources import Source, is_address
 from glmmcore.report.layout import FOREST_PANELS, outcome_stems
@@ -61,6 +61,8 @@ def write_report(
         tests=list(analysis.tests.itertuples()),
         top_donor={(row.outcome, row.term): row for row in analysis.influence[::-1].itertuples()},
         coding=[(covariate, _groups(study, covariate)) for covariate in study.covariates],
+        batches={name: study.cells[batch_column(name)].nunique() for name in study.batches},
+        slopes=analysis.slopes,
         dropped=list(study.donors[~study.donors["kept"]].itertuples()),
         trimmed=list(_trimmed(study).itertuples()),
         printed=_printed(analysis),

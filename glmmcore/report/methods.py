@@ -62,6 +62,10 @@ def _model(analysis: Analysis) -> list[str]:
     if len(bases) > 100:
         bases = "the cells that it was compared with"
     levels = "donor and for each sample within a donor" if SAMPLE in analysis.study.cells else "donor"
+    levels += "".join(f", and for each {name}" for name in analysis.study.batches)
+    if analysis.slopes:
+        levels += f". Each donor also had a random slope in {' and '.join(analysis.slopes)}, correlated with its intercept"
+    rule = "the Laplace approximation" if analysis.uses_laplace else "adaptive Gauss–Hermite quadrature"
     effects = [
         *map(_covariate, covariates),
         *(f"the interaction {' × '.join(each)}" for each in analysis.interactions),
@@ -72,8 +76,7 @@ def _model(analysis: Analysis) -> list[str]:
         f"The fixed effects were {'; '.join(effects)}."
         if effects
         else "The only fixed effect was an intercept.",
-        "Models were fitted by restricted maximum likelihood (REML) with adaptive Gauss–Hermite quadrature, "
-        f"following {PAPER}.",
+        f"Models were fitted by restricted maximum likelihood (REML) with {rule}, following {PAPER}.",
     ]
 
 
@@ -92,12 +95,14 @@ def errors_sentence(analysis: Analysis) -> str:
         return opening + (
             "glmmcore's calibrated standard errors and t distributions, with degrees of freedom for the "
             "level at which each covariate varies. They assume that groups vary alike, and that an effect is "
-            "the same in every donor."
+            f"the same in every donor{', but for the random slopes' * bool(analysis.slopes)}."
         )
     opening += (
         "cluster-robust (CR2) standard errors by donor with Bell–McCaffrey degrees of freedom (Pustejovsky "
         "and Tipton 2018), which allow for unequal spreads and for effects that vary by donor."
     )
+    if analysis.study.batches:
+        opening += " The effect of each batch counted as one more cluster."
     wald_tests = analysis.estimates.dropna(subset=["se", "p_value"]).groupby("term").size()
     if analysis.errors == "auto" and (wald_tests >= FEWEST_TYPES).any():
         opening += (

@@ -91,7 +91,7 @@ def _claim(row: Any, term: Term | None) -> str:
 
 def _condition(analysis: Analysis, term: Term) -> str:
     """Beside an interaction, a term holds at one value of the other covariates only."""
-    own = {covariate.column for covariate, _ in term.parts}
+    own = term.columns
     others = {column for columns in analysis.interactions if own < set(columns) for column in columns} - own
     values = [
         f"{each.column} is {each.levels[0] if each.levels else format(each.centre, '.4g')}"

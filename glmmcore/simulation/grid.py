@@ -98,12 +98,12 @@ def _settings_of(model: Mapping[str, Any], study: Mapping[str, Any]) -> list[Set
         raise ConfigError(
             f"simulation.models: give the {family} model 2 or more `trials`, and a `dispersion` below 1."
         )
-    extras = (
-        None if link == has.link.name else link,
-        float(model.get("slope_variance") or 0),
-        int(model.get("batches") or 0),
-        float(model.get("batch_variance") or 0),
-    )
+    extras: dict[str, Any] = {
+        "link": None if link == has.link.name else link,
+        "slope_variance": float(model.get("slope_variance") or 0),
+        "batches": int(model.get("batches") or 0),
+        "batch_variance": float(model.get("batch_variance") or 0),
+    }
     variances, dispersions = map(float, model["variance"]), map(float, model.get("dispersion") or [1])
     shape = (
         int(model.get("trials") or 1),
@@ -111,7 +111,7 @@ def _settings_of(model: Mapping[str, Any], study: Mapping[str, Any]) -> list[Set
         float(model.get("size_spread") or 0),
     )
     grid = itertools.product(study["effects"], variances, dispersions, study["g"], study["m_L"])
-    return [Setting(family, coefficients, *shape, *values, *extras) for values in grid]
+    return [Setting(family, coefficients, *shape, *values, **extras) for values in grid]
 
 
 def settings(study: Mapping[str, Any]) -> list[Setting]:

@@ -72,3 +72,14 @@ def test_declared_categories_may_look_like_numbers(data, capsys):
 def test_the_table_is_never_overwritten(data, capsys):
     assert fit(data, "--output", "./table.csv") == 1
     assert "would overwrite" in capsys.readouterr().err
+
+
+def test_slopes_a_link_and_weights(tmp_path, capsys):
+    data = structures.simulate("probit").assign(share=lambda rows: rows.y / rows.n)
+    data.to_csv(tmp_path / "shares.csv", index=False)
+    model, output = "share ~ b + (1 + w | g) + (1 | c)", tmp_path / "out.csv"
+    options = ["--link", "probit", "--weights", "n", "--allow-aliased", "--output", str(output)]
+    assert main(["fit", str(tmp_path / "shares.csv"), model, *options]) == 0
+    assert "(probit link)" in capsys.readouterr().out
+    expected = glmmcore.fit(model, data, link="probit", weights="n").table()
+    pd.testing.assert_frame_equal(pd.read_csv(output, index_col=0), expected, check_names=False, rtol=1e-3)

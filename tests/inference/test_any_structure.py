@@ -9,7 +9,7 @@ from scipy import linalg, stats
 
 import glmmcore
 from tests import support
-from tests.structures import Dense, formula, highest, simulate
+from tests.structures import Dense, covariance_parts, fixed_columns, formula, highest, simulate
 
 CUTOFF = stats.chi2.ppf(0.95, 1)
 
@@ -75,6 +75,22 @@ def test_robust_errors_are_the_published_cr2(random, outermost):
     np.testing.assert_allclose(fit.table("robust").df[:3], df, rtol=1e-6)
 
 
+def test_crossed_factors_get_kenward_and_rogers_covariance():
+    data = simulate("gaussian", 8, 8)
+    data["c"] = np.where(data.v > 1, data.c, data.g % 4)
+    fit = glmmcore.fit(formula("gaussian", "(1 | g) + (1 | c)"), data, "gaussian")
+    parts, scales = covariance_parts(fit, data)
+    parts, x = np.array([*parts, np.eye(len(data))]), fixed_columns(data)
+    precision = linalg.inv(np.tensordot([*scales, fit.dispersion], parts, 1))
+    plain = linalg.inv(x.T @ precision @ x)
+    projection = precision - precision @ x @ plain @ x.T @ precision
+    spread = linalg.inv(np.einsum("aij,bji->ab", projection @ parts, projection @ parts) / 2)
+    moved = parts @ precision @ x @ plain
+    added = 2 * np.einsum("ab,aip,biq->pq", spread, moved, projection @ moved)
+    assert added[1, 1] > 0.02 * plain[1, 1]
+    np.testing.assert_allclose(fit.vcov().iloc[:3, :3] - plain, added, atol=0.01 * added.max())
+
+
 def test_with_crossed_factors_each_level_of_the_other_is_one_more_cluster():
     data = simulate("gaussian", 12)
     fit = glmmcore.fit(formula("gaussian", "(1 | c) + (1 + w | g)"), data, "gaussian")
@@ -86,7 +102,10 @@ def test_with_crossed_factors_each_level_of_the_other_is_one_more_cluster():
     )
     y, clusters = np.append(data.y, np.zeros(4)), np.append(data.g, 100 + np.arange(4))
     parts, df = _published_cr2(x, y, covariance, clusters)
-    np.testing.assert_allclose(fit.vcov("robust").iloc[:3, :3], (parts.T @ parts)[:3, :3], rtol=1e-6)
+    inflation = fit.vcov().iloc[:3, :3] - fit.vcov("hessian").iloc[:3, :3]
+    np.testing.assert_allclose(
+        fit.vcov("robust").iloc[:3, :3] - inflation, (parts.T @ parts)[:3, :3], rtol=1e-6
+    )
     np.testing.assert_allclose(fit.table("robust").df[:3], df[:3], rtol=1e-6)
 
     for group in ("g", "c"):
@@ -125,8 +144,8 @@ def test_effects_and_prediction_errors_are_hendersons(random):
     whole = np.hstack([dense.x, *(each.reshape(len(data), -1) for each in loadings)])
     covariance = linalg.inv(whole.T @ whole / dispersion + np.diag(1.0 * (np.arange(whole.shape[1]) > 2)))
     for rows, found in (
-        (slice(None), fit.predict(interval=True)),
-        (slice(40, 50), fit.predict(data[40:50], interval=True)),
+        (slice(None), fit.predict(interval=True, se="hessian")),
+        (slice(40, 50), fit.predict(data[40:50], interval=True, se="hessian")),
     ):
         np.testing.assert_allclose(
             found.estimate, (whole @ covariance @ whole.T @ data.y / dispersion)[rows], atol=1e-5

@@ -99,6 +99,8 @@ properties:
     type: array
     default: []
     items: {type: array, minItems: 2, uniqueItems: true, items: *text}
+  batch: &columns {type: array, default: [], uniqueItems: true, items: *text}
+  slopes: *columns
   contrasts:
     type: object
     default: {}

@@ -71,6 +71,7 @@ def check_config(given: Mapping[str, Any], required: Iterable[str] = REQUIRED) -
     _check_wide(config)
     _check_name_pattern(config)
     _check_interactions(config)
+    _check_random_effects(config)
     for rule in config["filters"]:
         if set(rule) == {"column"}:
             raise ConfigError(f"Config: the filter on {rule['column']!r} needs keep, drop, min or max.")
@@ -142,6 +143,7 @@ def _check_wide(config: Config) -> None:
     others = [
         config.get("donor"),
         *sample_columns(config),
+        *config["batch"],
         *(each["column"] for each in config["covariates"]),
     ]
     for column in filter(others.__contains__, config["cell_types"]):
@@ -176,6 +178,22 @@ def _check_interactions(config: Config) -> None:
             rest = [other for other in columns if other != column]
             if len(rest) > 1 and frozenset(rest) not in stated:
                 raise ConfigError(f"Config: the interaction {columns} needs {rest} in `interactions` too.")
+
+
+def _check_random_effects(config: Config) -> None:
+    covariates = [covariate["column"] for covariate in config["covariates"]]
+    roles = {config.get(role): f"the `{role}` column" for role in ("donor", "cell_type", "count")}
+    roles |= dict.fromkeys(covariates, "a covariate")
+    for column in filter(roles.__contains__, config["batch"]):
+        raise ConfigError(
+            f"Config: {column!r} is {roles[column]}, so it cannot be in `batch` too. Remove one."
+        )
+    for column in config["slopes"]:
+        if column not in covariates:
+            raise ConfigError(
+                f"Config: `slopes` names {column!r}, which is not in `covariates`. "
+                f"Nearest: {nearest(column, covariates)}."
+            )
 
 
 def _repeated(values: Iterable[Any]) -> list[Any]:

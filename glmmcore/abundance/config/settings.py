@@ -21,7 +21,12 @@ def for_labelling(config: Config) -> Config:
 
 
 def for_reading(config: Config) -> Config:
-    others = {*_covariates(config), *_parents(config), *(rule["column"] for rule in config["filters"])}
+    others = {
+        *_covariates(config),
+        *_parents(config),
+        *config["batch"],
+        *(rule["column"] for rule in config["filters"]),
+    }
     columns = list(
         dict.fromkeys([config["donor"], *sample_columns(config), config["cell_type"], *sorted(others)])
     )
@@ -30,7 +35,7 @@ def for_reading(config: Config) -> Config:
 
 
 def for_cohort(config: Config) -> Config:
-    keys = ("missing", "filters", "min_cells")
+    keys = ("missing", "filters", "min_cells", "batch")
     return _only(config, *keys) | {"covariates": sorted(_covariates(config)), "parents": _parents(config)}
 
 
@@ -45,12 +50,12 @@ def for_subsample(config: Config) -> Config:
 
 
 def for_fits(config: Config) -> Config:
-    return _only(config, "outcomes", "interactions", "contrasts", "errors")
+    return _only(config, "outcomes", "interactions", "contrasts", "errors", "slopes")
 
 
 def for_spread(config: Config) -> Config:
     draws = _only(config.get("subsample", {}), "max_cells", "seed", "repeats")
-    return _only(config, "outcomes", "interactions") | draws
+    return _only(config, "outcomes", "interactions", "slopes") | draws
 
 
 def _only(config: Config, *keys: str) -> Config:

@@ -1,5 +1,6 @@
 """The mixed model that every outcome is fitted by."""
 
+import itertools
 import re
 import warnings
 from collections import defaultdict
@@ -14,13 +15,15 @@ import glmmcore
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.fitting.records import Reason
 from glmmcore.abundance.fitting.regressors import Regressors
-from glmmcore.abundance.study import DONOR, SAMPLE, Study, group_codes
-from glmmcore.errors import ConfigError, DataError, GLMMWarning, nearest
+from glmmcore.abundance.study import DONOR, SAMPLE, Study, batch_column, group_codes
+from glmmcore.errors import ConfigError, DataError, DesignError, GLMMWarning, nearest
+from glmmcore.inference.intervals import Inference
 from glmmcore.numerics.linalg import r_factor, variances_of
 from glmmcore.reading.spelling import counted
 
 # Below these, the likelihood holds next to nothing on either the effects or the variance.
 LEAST_CELLS, LEAST_DONORS = 10, 3
+MOST_SLOPES = 5  # they have 21 variances and correlations with the intercept
 FORMULAS = {"binomial": "cbind(events, others) ~ ", "poisson": "events ~ offset(log(cells)) + "}
 FAILURES = {
     "unbounded-variance": "a variance has no finite estimate, as too few samples have a mix of types",
@@ -36,6 +39,7 @@ class Model:
         study: Study,
         interactions: list[list[str]],
         contrasts: Mapping[str, Mapping[str, float]],
+        slopes: list[str],
         threads: int | None,
     ) -> None:
         self.regressors, self.threads = Regressors(study, interactions), threads
@@ -43,13 +47,26 @@ class Model:
         terms, rows = self.regressors.terms, self.regressors.rows
         self.keys = ["Intercept", *(f"term{index}" for index in range(1, len(terms)))]
         self.names = {key: term.name for key, term in zip(self.keys, terms, strict=True)}
-        self.names["var(donor)"] = f"var({study.names['donor']})"
         self._columns = self.regressors.matrix()
         self.frame = pd.DataFrame(self._columns[:, 1:], columns=self.keys[1:])
         self.frame["donor"] = rows[DONOR].cat.codes.astype(np.int64)
+        self._groups = {"donor": study.names["donor"]}
         if SAMPLE in rows:
-            self.frame["sample"] = group_codes(rows, [DONOR, SAMPLE])
-            self.names["var(sample)"] = f"var({study.names['sample']})"
+            self.frame["sample"], self._groups["sample"] = (
+                group_codes(rows, [DONOR, SAMPLE]),
+                study.names["sample"],
+            )
+        self._batches = [f"batch{index}" for index in range(len(study.batches))]
+        for key, name in zip(self._batches, study.batches, strict=True):
+            self.frame[key], self._groups[key] = group_codes(rows, [batch_column(name)]), name
+        self._slopes = self._slope_keys(slopes)
+        self.names |= {f"var({key})": f"var({name})" for key, name in self._groups.items()}
+        donor = self._groups["donor"]
+        self.names |= {f"var(donor: {key})": f"var({donor}: {self.names[key]})" for key in self._slopes}
+        for one, other in itertools.combinations(["Intercept", *self._slopes], 2):
+            self.names[f"cor(donor: {one}, {other})"] = (
+                f"cor({donor}: {self.names[one]}, {self.names[other]})"
+            )
         self.contrasts = self._by_key(contrasts)
         self.weights = {self.names[key]: {key: 1.0} for key in self.keys} | self.contrasts  # by row's name
 
@@ -97,17 +114,48 @@ class Model:
         """The library's fit and its warnings, or a GLMMError that says why there is none."""
         frame = self.frame.assign(events=events, others=others, cells=events + others)[events + others > 0]
         repeated = "sample" in frame and frame["sample"].nunique() > frame["donor"].nunique()
-        terms = " + ".join([*self.keys[1:], "(1 | donor/sample)" if repeated else "(1 | donor)"])
+        terms = [
+            *self.keys[1:],
+            f"({' + '.join(['1', *self._slopes])} | donor)",
+            *(f"(1 | {each})" for each in self._batches),
+        ]
+        formula = FORMULAS[family] + " + ".join(terms)
         with self.cautions() as cautions:
-            fit = glmmcore.fit(FORMULAS[family] + terms, frame, family, "reml", threads=self.threads)
+            try:
+                fit = glmmcore.fit(
+                    formula + " + (1 | donor:sample)" * repeated, frame, family, threads=self.threads
+                )
+            except DesignError:
+                if not (repeated and self._slopes):
+                    raise
+                # With one sample for each level, as in a paired study, the slopes are the samples' effects.
+                fit = glmmcore.fit(formula, frame, family, threads=self.threads)
         if not fit.converged:
             raise DataError(next(FAILURES[each.code] for each in cautions if each.code in FAILURES))
+        fit._inference = Inference(fit._fitted, fit._position("donor"))  # even where batches hold the donors
         return fit, cautions
 
     def reword(self, message: object) -> str:
         """A message of the library's in the user's names."""
-        keys = r"\bterm\d+\b|var\((donor|sample)\)"
-        return re.sub(keys, lambda key: self.names.get(key[0], key[0]), str(message))
+        names = self.names | {key: self._groups[key] for key in self._batches}
+        keys = r"\b(term|batch)\d+\b|var\((donor|sample)\)"
+        return re.sub(keys, lambda key: names.get(key[0], key[0]), str(message))
+
+    def _slope_keys(self, slopes: list[str]) -> list[str]:
+        for covariate in self.regressors.covariates:
+            if covariate.column in slopes and covariate.varies_by == "donor":
+                raise ConfigError(
+                    f"Each donor has one value of {covariate.column!r}, so its effect cannot vary by donor. "
+                    "Remove it from `slopes`."
+                )
+        terms = zip(self.keys, self.regressors.terms, strict=True)
+        keys = [key for key, term in terms if len(term.parts) == 1 and term.parts[0][0].column in slopes]
+        if len(keys) > MOST_SLOPES:
+            raise ConfigError(
+                f"`slopes` comes to {len(keys)} effects for each donor, and the limit is {MOST_SLOPES}. Pool "
+                "levels with `merge`, or give an ordered covariate `type: numeric`."
+            )
+        return keys
 
     @contextmanager
     def cautions(self) -> Iterator[list[Reason]]:

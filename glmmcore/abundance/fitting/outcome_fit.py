@@ -34,6 +34,7 @@ def fit_outcome(
                 _donor_effects(model, fit),
                 _influence(model, fit),
                 curves.rows(fit),
+                uses_laplace=fit.integration == "laplace",
             )
             if errors != "calibrated":
                 _add_variances(model, fit, record, errors, events, others)
@@ -73,14 +74,21 @@ def _estimates(model: Model, fit: Fit) -> list[TermEstimate]:
     for key in model.keys:
         if np.isinf(rows[key].se):
             rows[key] = _by_likelihood(model, fit, key)
-    for group, variance in fit.variance.items():
-        row = rows[key := f"var({group})"]
-        if np.isinf(row.se):
+    for key in rows.keys() - set(model.keys):
+        row, group = rows[key], key[4:-1]
+        if key.startswith("cor") and not abs(row.estimate) < 1:
+            rows[key] = (
+                TermEstimate(row.term, reasons=[reasons.NO_CORRELATION]) if np.isnan(row.estimate) else row
+            )
+            row.reasons.append(reasons.PERFECT_CORRELATION)
+        elif np.isinf(row.se):
             rows[key] = TermEstimate(row.term, reasons=[reasons.no_variance(group)])
-        elif variance == 0:
+        elif key.startswith("var") and row.estimate == 0:
             row.reasons += [reasons.zero_variance(group), *[reasons.NO_PAPER_ERRORS] * has_paper_errors]
+    has_slopes = len(fit.random_covariance["donor"]) > 1
+    lacking = {"var(sample)": reasons.SLOPES_ARE_SAMPLES if has_slopes else reasons.ONE_SAMPLE_EACH}
     return [
-        rows.get(key) or TermEstimate(name, reasons=[reasons.ONE_SAMPLE_EACH])
+        rows.get(key) or TermEstimate(name, reasons=[lacking.get(key, reasons.BATCH_REPEATS)])
         for key, name in model.names.items()
     ]
 
@@ -146,25 +154,36 @@ def _joint_test(model: Model, fit: Fit, factor: str, keys: list[str], errors: st
             test = fit.likelihood_test(keys) if by_likelihood else fit.wald_test(keys, se)
     except GLMMError as error:
         return JointTest(factor, reasons=[reasons.not_computed(model.reword(error))])
+    terms = model.regressors.terms
+    if any(terms[model.keys.index(keys[0])].columns < term.columns for term in terms):
+        cautions.append(reasons.AT_REFERENCE)
     return JointTest(factor, "likelihood" if by_likelihood else "wald", *test, reasons=cautions)
 
 
 def _donor_effects(model: Model, fit: Fit) -> list[dict[str, Any]]:
-    effects, donors = fit.cluster_effects("donor"), model.regressors.rows[DONOR].cat.categories
+    effects, donors = (
+        fit.cluster_effects("donor").sort_index(level="donor"),
+        model.regressors.rows[DONOR].cat.categories,
+    )
     return [
         {"donor": donors[int(code)], "effect": effect, "se": np.sqrt(variance)}
-        for code, effect, variance in zip(effects.index, effects["effect"], effects["variance"], strict=True)
+        for code, effect, variance in zip(
+            effects.index.get_level_values("donor"), effects["effect"], effects["variance"], strict=True
+        )
     ]
 
 
 def _influence(model: Model, fit: Fit) -> list[dict[str, Any]]:
-    changes, coefficients = fit.deletion_effects(), fit.coef
+    changes, coefficients = fit.deletion_effects("donor"), fit.coef
     donors, rows = model.regressors.rows[DONOR].cat.categories, []
     for key in model.keys[1:]:
         if key not in fit.separated:
             change = changes[key].to_numpy()
             for index in np.argsort(-np.abs(change), kind="stable")[:INFLUENTIAL_DONORS]:
-                donor, without = donors[int(changes.index[index])], coefficients[key] + change[index]
+                donor, without = (
+                    donors[int(changes.index.get_level_values("donor")[index])],
+                    coefficients[key] + change[index],
+                )
                 rows.append(
                     {"term": model.names[key], "donor": donor, "change": change[index], "without": without}
                 )

@@ -15,6 +15,17 @@ UNTESTED_CONTRAST = Reason("untested-contrast", "to test it, make one of its lev
 ONE_SAMPLE_EACH = Reason(
     "one-sample-each", "each donor has one sample with such cells, so the two levels are one"
 )
+SLOPES_ARE_SAMPLES = Reason(
+    "slopes-are-samples", "the donors' slopes already give each sample with such cells an effect of its own"
+)
+BATCH_REPEATS = Reason("batch-repeats", "among the samples with such cells, these batches are another level")
+NO_CORRELATION = Reason("no-correlation", "one of the two effects does not vary, so they have no correlation")
+PERFECT_CORRELATION = Reason(
+    "perfect-correlation", "this is the end of its range, as is common with few donors"
+)
+AT_REFERENCE = Reason(
+    "at-reference", "it is tested where the covariates that it interacts with are at their reference, or at 0"
+)
 NO_PAPER_ERRORS = Reason("no-paper-errors", "the paper's errors are then undefined")
 SMALL_PAPER_ERRORS = Reason(
     "small-paper-errors", "the paper's errors are too small: a covariate of cells is not centred"
@@ -43,12 +54,18 @@ def no_likelihood_test(cause: str) -> Reason:
     return Reason("no-likelihood-test", f"the likelihood test failed: {cause}")
 
 
+def _plural(group: str) -> str:
+    """Of the library's name for a variance."""
+    return "batches" if group.startswith("batch") else "donors' slopes" if ":" in group else f"{group}s"
+
+
 def no_variance(group: str) -> Reason:
-    return Reason("no-variance", f"too few {group}s have both such cells and others to estimate this")
+    clusters = _plural(group.partition(":")[0])
+    return Reason("no-variance", f"too few {clusters} have both such cells and others to estimate this")
 
 
 def zero_variance(group: str) -> Reason:
-    return Reason("zero-variance", f"no variation between {group}s beyond chance was found")
+    return Reason("zero-variance", f"no variation between {_plural(group)} beyond chance was found")
 
 
 def negative_variance(kind: str) -> Reason:

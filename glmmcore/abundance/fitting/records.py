@@ -32,7 +32,7 @@ class JointVariance(NamedTuple):
 
 @dataclass
 class TermEstimate:
-    """Of a coefficient, a variance or a contrast. What cannot be computed is NaN, with a reason."""
+    """Of a coefficient, a variance, a correlation or a contrast. What cannot be computed is NaN, with a reason."""
 
     term: str
     estimate: float = math.nan
@@ -85,6 +85,7 @@ class OutcomeFit:
     curves: list[dict[str, Any]] = field(default_factory=list)
     log_shares: list[LogShareEffect] = field(default_factory=list)
     fold_changes: list[TermEstimate] = field(default_factory=list)
+    uses_laplace: bool = False
 
     @property
     def rows(self) -> list[TermEstimate | JointTest]:

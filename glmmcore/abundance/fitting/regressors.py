@@ -12,7 +12,7 @@ import pandas as pd
 
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.limits import MAX_DESIGN_ENTRIES, MAX_TERMS
-from glmmcore.abundance.study import COUNT, DONOR, Covariate, Study, group_codes, unit_columns
+from glmmcore.abundance.study import COUNT, DONOR, Covariate, Study, batch_column, group_codes, unit_columns
 from glmmcore.errors import DesignError
 from glmmcore.numerics.aliases import dependencies
 from glmmcore.reading.values import listed
@@ -36,6 +36,10 @@ class Term:
         """The covariate or interaction whose joint test includes this term."""
         return ":".join(covariate.column for covariate, _ in self.parts)
 
+    @property
+    def columns(self) -> set[str]:
+        return {covariate.column for covariate, _ in self.parts}
+
     def values(self, rows: pd.DataFrame) -> np.ndarray:
         values = np.ones(len(rows))
         for covariate, level in self.parts:
@@ -45,12 +49,13 @@ class Term:
 
 
 class Regressors:
-    """The study's cells merged into rows that share a sample and all covariates."""
+    """The study's cells merged into rows that share a sample, its batches and all covariates."""
 
     def __init__(self, study: Study, interactions: list[list[str]]) -> None:
         self.cells, self.names, self.covariates = study.cells, study.names, study.covariates
         self.terms = _terms(study.covariates, interactions)
         keys = unit_columns(study.cells) + [covariate.column for covariate in study.covariates]
+        keys += map(batch_column, study.batches)
         self._row_of = group_codes(study.cells, keys)
         first = np.unique(self._row_of, return_index=True)[1]
         self.rows = study.cells[keys].iloc[first].reset_index(drop=True)

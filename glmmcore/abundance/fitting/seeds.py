@@ -11,6 +11,7 @@ from glmmcore.abundance.fitting.outcomes import Outcome, resolve_outcomes
 from glmmcore.abundance.prepare.subsample import Subsampler
 from glmmcore.abundance.study import Study
 from glmmcore.errors import GLMMError
+from glmmcore.inference.resampling import parameter_values
 from glmmcore.parallel import in_processes
 
 COLUMNS = ["outcome", "term", "seeds", "mean", "sd", "lowest", "highest", "all_cells", "se_all_cells"]
@@ -24,7 +25,7 @@ def subsample_spread(study: Study, settings: Config, processes: int = 1) -> pd.D
     if sampler is None or not sampler.large_donors:
         return pd.DataFrame(columns=COLUMNS)
     outcomes = resolve_outcomes(study, settings["outcomes"])
-    model = Model(study, settings["interactions"], {}, threads=1)
+    model = Model(study, settings["interactions"], {}, settings["slopes"], threads=1)
     # These come first so that the processes inherit kernels that are already loaded.
     whole = [_estimates(model, outcome, None) for outcome in outcomes]
     seeds = range(settings["seed"], settings["seed"] + settings["repeats"])
@@ -49,7 +50,7 @@ def _estimates(model: Model, outcome: Outcome, counts: np.ndarray | None) -> np.
     except GLMMError:
         return np.full((2, len(model.names)), np.nan)
     errors = dict(zip(fit.vcov().index, np.sqrt(np.diag(fit.vcov())), strict=True)) if counts is None else {}
-    estimates = fit.coef.to_dict() | {f"var({group})": value for group, value in fit.variance.items()}
+    estimates = dict(zip(fit._names, parameter_values(fit._fitted), strict=True))
     return np.array(
         [
             [np.nan if key in fit.separated else values.get(key, np.nan) for key in model.names]

@@ -14,6 +14,7 @@ from glmmcore.abundance.study import (
     LABEL,
     SAMPLE,
     Study,
+    batch_column,
     census,
     group_codes,
     parent_column,
@@ -65,6 +66,7 @@ def select_cohort(study: Study, settings: Config) -> Study:
     cells = pd.DataFrame(
         {role: raw[name].cat.remove_categories(unknown[name]) for role, name in roles.items()}
         | {parent_column(name): columns.require_text(raw[name], "a parent") for name in settings["parents"]}
+        | {batch_column(name): columns.require_text(raw[name], "a batch") for name in settings["batch"]}
         | {name: raw[name] for name in settings["covariates"]}
         | {COUNT: raw[COUNT]}
     )
@@ -90,6 +92,14 @@ def select_cohort(study: Study, settings: Config) -> Study:
         warnings += _partly_known(cells[identified], units[identified], name, unknown[name])
     if settings["covariates"]:
         stages.append(census("With every covariate known", cells[ledger.kept]))
+    complete = ledger.kept
+    for name in settings["batch"]:
+        ledger.drop_unknown(raw[name], unknown[name], identified)
+        warnings += _partly_known(
+            cells[identified].assign(**{name: raw[name]}), units[identified], name, unknown[name]
+        )
+    if (ledger.kept != complete).any():
+        stages.append(census("With a known batch", cells[ledger.kept]))
 
     least = settings["min_cells"]
     too_small = np.bincount(units, weights=cells[COUNT] * ledger.kept)[units] < least
@@ -113,6 +123,8 @@ def select_cohort(study: Study, settings: Config) -> Study:
         name: _lost_values(cells, name, unknown[name], identified, ledger) for name in settings["covariates"]
     }
     study = replace(study, cells=kept, donors=donors, exclusions=exclusions, lost_levels=lost, stages=stages)
+    if settings["batch"]:
+        study = replace(study, names=study.names | {"batch": settings["batch"]})
     return _one_level_if_unrepeated(study.noting(notes + _losses(exclusions), warnings))
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.limits import MAX_LEVELS
 from glmmcore.abundance.prepare import columns
+from glmmcore.abundance.prepare.batches import check_batches
 from glmmcore.abundance.prepare.outliers import far_values
 from glmmcore.abundance.prepare.replication import check_replication
 from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Covariate, Study, group_codes, unit_columns
@@ -48,7 +49,7 @@ def code_covariates(study: Study, settings: Config) -> Study:
             cells[name] = (cells[name] - covariate.centre) / covariate.scale
         coded.append(covariate)
         study = study.noting(_merges(entry) + _choices(entry, covariate))
-    return check_replication(replace(study, cells=cells, covariates=coded))
+    return check_batches(check_replication(replace(study, cells=cells, covariates=coded)))
 
 
 def guess_type(column: pd.Series) -> str:

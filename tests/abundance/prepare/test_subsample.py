@@ -53,7 +53,7 @@ def test_identical_donors_draw_independently_and_without_replacement():
 @pytest.mark.parametrize("processes", [1, 2])
 def test_the_spread_is_that_of_separate_analyses(processes):
     table, keys = counts(), {"covariates": ["age"], "errors": "calibrated"}
-    settings = {"outcomes": [{}], "interactions": [], "max_cells": 100, "seed": 5, "repeats": 3}
+    settings = {"outcomes": [{}], "interactions": [], "slopes": [], "max_cells": 100, "seed": 5, "repeats": 3}
     spread = subsample_spread(prepared(table, **keys), settings, processes)
     apart = [
         analysed(table, subsample={"max_cells": 100, "seed": seed}, **keys).estimates for seed in (5, 6, 7)

@@ -4,6 +4,7 @@ import pytest
 
 import glmmcore
 from glmmcore.cli import main
+from tests import structures
 
 FORMULA = "cbind(yes, no) ~ dose + arm + fed + (1 | donor)"
 

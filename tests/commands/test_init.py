@@ -108,3 +108,14 @@ def test_real_files(shared, file, expected):
     config = init(shared / "data" / file)
     assert [config.get(key) for key in ("donor", "sample", "cell_type", "count")] == expected
     assert config["covariates"]
+
+
+def test_a_batch_column_is_suggested(cells):
+    donor = cells["Patient: #id"]
+    columns = {"Pool ID": donor // 4, "lane": np.where(donor == 3, "", donor % 4), "batch": donor}
+    cells.assign(**columns).to_csv("cells.csv", index=False)
+    assert main(["init", "cells.csv", "--compare", "treatment"]) == 0
+    text = Path("config.yaml").read_text()
+    assert load_config(["config.yaml"])["batch"] == ["Pool ID"]
+    assert "# - site  #" in text.partition("batch:")[2] and "make it a covariate" in text
+    assert "in no known batch" in text and "- batch" not in text.partition("batch:")[2]

@@ -48,3 +48,18 @@ def test_a_tiny_grid_gives_tables_figures_and_a_page(project):
 def test_paper_is_the_breast_analysis_and_the_full_study(project):
     assert {"fit_models", "simulate_batch", "summarise_simulation"} <= project.pending("paper")
     assert "simulate_batch" not in project.pending()
+
+
+def test_models_that_the_paper_does_not_cover_get_only_the_intervals_that_they_have(project):
+    common = {"variance": 0.5, "coefficients": [0, 0.1, 0.2]}
+    models = [
+        {"family": "gaussian", "slope_variance": 0.2, "batches": 5, "batch_variance": 0.3, **common},
+        {"family": "negative-binomial", "dispersion": 0.4, **common},
+    ]
+    project.configure(simulation={"replicates": 12, "g": 20, "m_L": 6, "effects": "normal", "models": models})
+    project.run("simulation")
+    results = project.folder / "results/simulation"
+    assert set(pd.read_csv(results / "tables/coverage.csv")["se"]) == {"hessian", "calibrated", "robust"}
+    estimates = pd.read_csv(results / "tables/estimates.csv").query("method == 'reml'")
+    assert len(estimates) == 13 and (estimates["bias"].abs() < 4 * estimates["bias_mcse"]).all()
+    assert "slopes of variance 0.2, 5 batches of variance 0.3" in (results / "report.html").read_text()

@@ -21,6 +21,10 @@ onstart:
     guards.hold(OUTPUT)
 
 
+onsuccess:
+    atexit.register(guards.announce, OUTPUT, STARTED)
+
+
 onerror:
     atexit.register(guards.repeat_errors, OUTPUT / "logs", STARTED)
 

@@ -29,7 +29,7 @@ METHODS = {
 
 
 def simulate(donors: int, samples: int, random: np.random.Generator) -> pd.DataFrame:
-    """Each sample goes into one of its own group's four batches with the chance `LEAN`, and else into another."""
+    """A sample goes into one of its own group's four batches with the chance `LEAN`."""
     donor = np.repeat(np.arange(donors), samples)
     batch = BATCHES // 2 * ((donor % 2 == 1) ^ (random.random(donor.size) > LEAN)) + random.integers(
         0, BATCHES // 2, donor.size

@@ -56,6 +56,9 @@ def build_parser() -> argparse.ArgumentParser:
     run = command("run", "Run the workflow in this folder.")
     run.add_argument("config", nargs="?", metavar="CONFIG", help="default: config.yaml, or else the demo")
     run.add_argument("options", nargs="*", metavar="OPTION", help="for Snakemake, such as --cores 4 or -n")
+    run.add_argument(
+        "--full-output", action="store_true", help="show all that Snakemake says, and not only the steps"
+    )
 
     fit = command("fit", "Fit one model to a table.")
     fit.add_argument("table", metavar="TABLE", help="CSV, TSV, xlsx or Parquet")

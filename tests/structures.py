@@ -1,4 +1,4 @@
-"""Simulated data with slopes and crossed factors, and dense computations that share no code with the library."""
+"""Simulated data with slopes and crossed factors, and dense computations apart from the library."""
 
 import itertools
 
@@ -22,7 +22,7 @@ STRUCTURES = (
 
 
 def simulate(family, clusters=10, size=12, seed=0, spread=0.7):
-    """`g` is in `h`, `s` is in `g`, and `c` crosses them. `b` is between clusters; `w`, `v` and `f` are within."""
+    """`g` is in `h`, `s` is in `g`, and `c` crosses them. `b` is between; `w`, `v` and `f` are within."""
     random = np.random.default_rng(seed)
     g = np.repeat(np.arange(clusters), size + random.integers(0, 3, clusters))
     data = pd.DataFrame({"g": g, "h": g // 2, "s": np.arange(g.size) % 3, "c": random.integers(0, 4, g.size)})
@@ -72,7 +72,7 @@ def covariance_parts(fit, data):
 
 
 class Dense:
-    """A fit's model, as a function of ψ: β, the log of any dispersion, and each covariance's Cholesky factor."""
+    """A fit's model, as a function of β, the log of any dispersion, and each covariance's Cholesky factor."""
 
     def __init__(self, family, fit, data):
         self.family, self.data, self.x, self.z = family, data, fixed_columns(data), random_columns(fit, data)

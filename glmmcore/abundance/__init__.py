@@ -1,22 +1,19 @@
 """Cell-type abundance: from cells to one mixed model an outcome."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from glmmcore.abundance.analysis import Analysis
     from glmmcore.abundance.api import analyse
+    from glmmcore.abundance.stability import leave_one_out
 
-__all__ = ["Analysis", "analyse"]
+__all__ = ["Analysis", "analyse", "leave_one_out"]
+_MODULES = {"Analysis": "analysis", "analyse": "api", "leave_one_out": "stability"}
 
 
 def __getattr__(name: str) -> Any:
     # Every rule is a new process, and most need neither pandas nor the fitting engine at once.
-    if name == "analyse":
-        from glmmcore.abundance.api import analyse
-
-        return analyse
-    if name == "Analysis":
-        from glmmcore.abundance.analysis import Analysis
-
-        return Analysis
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

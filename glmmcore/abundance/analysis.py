@@ -7,12 +7,14 @@ from typing import Any, Self
 import pandas as pd
 
 from glmmcore.abundance import store
+from glmmcore.abundance.composition import describe_samples
 from glmmcore.abundance.fitting.outcomes import Outcome
-from glmmcore.abundance.fitting.regressors import Regressors
+from glmmcore.abundance.fitting.regressors import Regressors, Term
 from glmmcore.abundance.study import Covariate, Study, unit_columns
 from glmmcore.errors import DataError, nearest
 from glmmcore.files import StrPath
 
+TESTED = ("estimate", "se", "df", "lower", "upper", "p_value", "q_value", "reason")
 COLUMNS = {
     "estimates": [
         *("outcome", "term", "estimate", "se", "df", "lower", "upper", "p_value", "q_value"),
@@ -22,20 +24,16 @@ COLUMNS = {
     "effects": ["outcome", "donor", "effect", "se"],
     "influence": ["outcome", "term", "donor", "change", "without"],
     "curves": ["outcome", "covariate", "at", "estimate", "lower", "upper"],
-    "fold_changes": [
-        "outcome",
-        "term",
-        "estimate",
-        "se",
-        "df",
-        "lower",
-        "upper",
-        "p_value",
-        "q_value",
-        "reason",
-    ],
+    "fold_changes": ["outcome", "term", *TESTED],
+    "groups": ["outcome", "covariate", "level", "donors", "samples", "observed", "share", "lower", "upper"],
+    "pairs": ["outcome", "covariate", "level", "against", *TESTED],
+    "without_donor": ["donor", "outcome", "term", "table", "estimate", "p_value", "q_value"],
 }
-TEXT_COLUMNS = ("outcome", "term", "test", "donor", "covariate", "reason")
+TYPES = dict.fromkeys(
+    ("outcome", "term", "test", "donor", "covariate", "reason", "level", "against", "table"), "str"
+)
+TYPES |= {"donors": "int64", "samples": "int64"}
+LEVEL = 0.05  # a q-value below this is a finding
 
 # A covariate of single cells is drawn in this many bins for each donor.
 BINS = 5
@@ -44,7 +42,7 @@ BINS = 5
 def as_table(rows: list[dict[str, Any]], name: str) -> pd.DataFrame:
     return pd.DataFrame(
         {
-            column: pd.Series([row[column] for row in rows], dtype=str if column in TEXT_COLUMNS else float)
+            column: pd.Series([row[column] for row in rows], dtype=TYPES.get(column, float))
             for column in COLUMNS[name]
         }
     )
@@ -56,7 +54,7 @@ class Analysis:
 
     Attributes
     ----------
-    estimates, tests, fold_changes, effects, influence, donors : pandas.DataFrame
+    estimates, tests, fold_changes, groups, pairs, effects, influence, donors, samples : pandas.DataFrame
         The workflow's tables of those names.
     errors : str
         The kind of error that the intervals and tests use.
@@ -86,10 +84,31 @@ class Analysis:
     reason_codes: list[str] = field(default_factory=list)  # of every reason in `estimates`
     slopes: list[str] = field(default_factory=list)
     uses_laplace: bool = False
+    groups: pd.DataFrame = field(default_factory=lambda: as_table([], "groups"))
+    pairs: pd.DataFrame = field(default_factory=lambda: as_table([], "pairs"))
+    without_donor: pd.DataFrame = field(
+        default_factory=lambda: as_table([], "without_donor")
+    )  # only the workflow fills it
 
     @property
     def donors(self) -> pd.DataFrame:
         return self.study.donors
+
+    @cached_property
+    def samples(self) -> pd.DataFrame:
+        return describe_samples(self.study)
+
+    @cached_property
+    def findings(self) -> pd.DataFrame:
+        """The strongest first: each clear change in a share, and then each clear fold change without one."""
+        shares = self.estimates[self.estimates["term"].isin(self.effect_names)]
+        tables = {"estimates": shares, "fold_changes": self.fold_changes}
+        clear = [
+            each[each["q_value"] < LEVEL].sort_values("p_value").assign(table=name)
+            for name, each in tables.items()
+        ]
+        found = pd.concat([each[["outcome", "term", *TESTED, "table"]] for each in clear], ignore_index=True)
+        return found.drop_duplicates(["outcome", "term"])
 
     @property
     def notes(self) -> list[str]:
@@ -112,6 +131,28 @@ class Analysis:
         }
 
     @cached_property
+    def _group_of(self) -> dict[tuple[str, str, str], Any]:
+        return {(row.outcome, row.covariate, row.level): row for row in self.groups.itertuples()}
+
+    @cached_property
+    def _term_of(self) -> dict[str, Term]:
+        return {term.name: term for term in self.regressors.terms}
+
+    @cached_property
+    def _curve_of(self) -> dict[tuple[str, str], pd.DataFrame]:
+        return dict(list(self.curves.groupby(["outcome", "covariate"])))
+
+    def curve(self, outcome: str, covariate: Covariate) -> pd.DataFrame:
+        """The rows of `curves` for these two."""
+        return self._curve_of.get((outcome, covariate.column), self.curves[:0])
+
+    def covariate(self, column: str) -> Covariate:
+        known = {each.column: each for each in self.study.covariates}
+        if column not in known:
+            raise DataError(f"There is no covariate {column!r}. Nearest: {nearest(column, known)}.")
+        return known[column]
+
+    @cached_property
     def regressors(self) -> Regressors:
         return Regressors(self.study, self.interactions)
 
@@ -129,7 +170,10 @@ class Analysis:
         return self.outcomes[0 if name is None else names.index(str(name))]
 
     def shares(self, outcome: Outcome, covariate: Covariate) -> pd.DataFrame:
-        """`events` of `cells` for each sample and `value` of the covariate, in the covariate's own units."""
+        """`events` of `cells` for each sample and `value` of the covariate, in the covariate's own units.
+
+        The index names the sample.
+        """
         rows = self.regressors.rows
         events, others = self.regressors.count(outcome)
         value = rows[covariate.column]
@@ -143,7 +187,7 @@ class Analysis:
             points["value"] = (covariate.centre + covariate.scale * value) * points["cells"]
             points = points.groupby(keys, observed=True).sum()
             points["value"] /= points["cells"]
-        return points[points["cells"] > 0].reset_index(drop=True)
+        return points[points["cells"] > 0]
 
     def save(self, folder: StrPath) -> None:
         """All but the study, which the step before has saved."""

@@ -63,7 +63,7 @@ def analyse(
         A sheet of covariates for donors or samples, as a path or a DataFrame.
     covariates
         Column names, or mappings with `column` and any of `type` ("standardised", "numeric" or
-        "categorical"), `reference`, `merge` and `over`.
+        "categorical"), `reference`, `merge`, `over` and `label`.
     interactions
         Lists of covariates.
     contrasts

@@ -4,6 +4,7 @@ MAX_DONORS = 50_000
 MAX_LABELS = 2_000
 MAX_OUTCOMES = 2_000
 MAX_LEVELS = 100
+MAX_LEVELS_IN_PAIRS = 20  # a factor with more has pairs with its reference only
 MAX_TERMS = 200
 # Distinct rows times terms: 1.6 GB of doubles.
 MAX_DESIGN_ENTRIES = 200_000_000

@@ -34,6 +34,12 @@ class Covariate:
     scale: float = 1.0
     over: str = ""
     levels: list[str] = field(default_factory=list)  # the reference first
+    label: str = ""
+
+    @property
+    def name(self) -> str:
+        """For sentences and figures."""
+        return self.label or self.column
 
 
 @dataclass(frozen=True)

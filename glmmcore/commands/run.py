@@ -2,24 +2,33 @@
 
 import os
 import re
+import runpy
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from glmmcore.abundance.config.text import read_file
+from glmmcore.commands.progress import Progress
 from glmmcore.errors import ConfigError
 from glmmcore.files import PIPELINE
 
 PROFILES = PIPELINE / "workflow" / "profiles"
 MOST_CORES = 8  # unasked; this may be a shared login node
 SETS_CORES = re.compile(r"-[a-z]*[cj](\d*|all|unlimited)|--(cores|jobs|profile|executor)(=.*)?")
+FULL_OUTPUT = "--full-output"
+ASKS_FOR_OUTPUT = re.compile(
+    r"-[a-zA-Z]*[npq][a-zA-Z]*\d*|--(dry-?run|printshellcmds|quiet|verbose|debug.*|list.*|summary|lint)(=.*)?"
+)
 CONFIG = re.compile(r"(?!\w+=).*\.(ya?ml|json)", re.IGNORECASE)
 TAKES_YAML = re.compile(r"--(configfiles?|[\w-]*profile|[\w-]+-config)")
 
 
 def run(arguments: Sequence[str]) -> None:
-    # Replacing this process lets Ctrl-C and a scheduler's signals reach Snakemake itself.
-    os.execv(sys.executable, [sys.executable, "-m", "snakemake", *snakemake_arguments(arguments)])
+    """In this very process, so that Ctrl-C and a scheduler's signals reach Snakemake itself."""
+    sys.argv = ["snakemake", *snakemake_arguments([each for each in arguments if each != FULL_OUTPUT])]
+    if FULL_OUTPUT not in arguments and not any(map(ASKS_FOR_OUTPUT.fullmatch, arguments)):
+        sys.stderr = Progress(sys.stderr)
+    runpy.run_module("snakemake", run_name="__main__", alter_sys=True)
 
 
 def snakemake_arguments(arguments: Sequence[str]) -> list[str]:

@@ -243,8 +243,9 @@ def estimate(design: Design, settings: Settings, after: Estimate | None = None) 
             raise DesignError(reason)
         if (settings.nodes or 1) > 1 and not (problem.has_quadrature or design.family.is_linear):
             raise GLMMError(
-                f"nodes={settings.nodes} asks for quadrature, which is for one factor with up to {MOST_EFFECTS} "
-                "effects, or two nested intercepts. This model gets Laplace's approximation: leave nodes out."
+                f"nodes={settings.nodes} asks for quadrature, which is for one factor with up to "
+                f"{MOST_EFFECTS} effects, or two nested intercepts. This model gets Laplace's approximation: "
+                "leave nodes out."
             )
     watch = _SeparationWatch(design.family.is_discrete and not after)
     full = _optimum(problem, settings, watch, start)

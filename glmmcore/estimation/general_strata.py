@@ -69,8 +69,8 @@ def _unusable_effects(problem: Problem, index: int) -> str | None:
     for block in term.blocks:
         for column in dependencies(r_factor(columns[block].T)):
             return (
-                f"The random effect {term.effects[block[column]].name!r} of {term.name!r} is zero, or follows "
-                "from its other effects, in every row. Remove it."
+                f"The random effect {term.effects[block[column]].name!r} of {term.name!r} is zero, or "
+                "follows from its other effects, in every row. Remove it."
             )
     for effect in term.blocks[0][1:] if term.effects[0].values is None else ():
         values = columns[effect]
@@ -88,17 +88,19 @@ def _unusable_effects(problem: Problem, index: int) -> str | None:
 def _explanation(name: str | None, others: set[str | None]) -> str:
     if not others:
         return (
-            f"The fixed terms use up every difference between the {f'clusters of {name!r}' if name else 'rows'}, "
-            "which leaves nothing to estimate a variance from. Remove fixed terms, or that random effect."
+            "The fixed terms use up every difference between the "
+            f"{f'clusters of {name!r}' if name else 'rows'}, which leaves nothing to estimate a variance "
+            "from. Remove fixed terms, or that random effect."
         )
     if None in others:
         return (
-            f"The clusters of {name!r} have too few rows to tell the variances of their effects from that of a "
-            "single row. Remove a random effect."
+            f"The clusters of {name!r} have too few rows to tell the variances of their effects from that "
+            "of a single row. Remove a random effect."
         )
     if rivals := sorted(map(repr, others - {name})):
         return f"The variances of {name!r} cannot be told from those of {' and '.join(rivals)}. Remove one."
     return (
-        f"The data cannot tell the variances and correlations of the effects of {name!r} apart: too few of its "
-        f"clusters have several values of them. Remove a slope, or write (… || {name}) for no correlations."
+        f"The data cannot tell the variances and correlations of the effects of {name!r} apart: too few of "
+        f"its clusters have several values of them. Remove a slope, or write (… || {name}) for no "
+        "correlations."
     )

@@ -50,8 +50,8 @@ class RemlAdjustment:
         return float((end.theta - start.theta).dot(middle))
 
     def refresh(self, point: Point, distance: float, tolerance: float, known: Any = 0.0) -> bool:
-        """Measure the gradient again if that could matter, less any `known` part of it. `distance` is from the
-        optimum, in standard errors."""
+        """Measure the gradient again if that could matter, less any `known` part of it. `distance` is from
+        the optimum, in standard errors."""
         count = self.count
         if count in (0, point.theta.size) or distance > (2.0 if self.is_own else 0.3):
             return False
@@ -197,7 +197,7 @@ def climb(
         ascent = maximise_past_saddles(likelihood, start, box, adjustment, tolerance)
     else:
         ascent = maximise(likelihood, start, box, adjustment, tolerance, most=15 if adjustment else 100)
-    # So many nodes mean that a variance is running away. Then, or with many variances, the fallback takes minutes.
+    # So many nodes mean that a variance is running away. Then, or with many, the fallback takes minutes.
     is_too_slow = (
         likelihood.points > (5000 if likelihood.problem.is_nested else 1000)
         or start.theta.size - likelihood.parameters.coefficients > 4

@@ -3,7 +3,7 @@
 Along such a direction d the likelihood only rises: x'd ≥ 0 for every row of successes alone, x'd ≤ 0
 for every row without events, and x'd = 0 for the rest. Rows with x'd ≠ 0 then carry no information.
 
-Aliased columns, as of a design with an empty cell, are the case with no such rows: directions that no row sees.
+Aliased columns, as with an empty cell, are the case with no such rows: directions that no row sees.
 """
 
 from dataclasses import dataclass

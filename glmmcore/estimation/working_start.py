@@ -25,7 +25,7 @@ LARGEST_EXCESS = 1e4
 
 
 class _Spread(NamedTuple):
-    """Of one term: in this basis its covariance is diag(shares), and its sampling covariance the rest of I."""
+    """In this basis a term's covariance is diag(shares), and its sampling covariance the rest of I."""
 
     basis: np.ndarray
     ratios: np.ndarray  # of the one to the other

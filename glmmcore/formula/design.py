@@ -49,6 +49,13 @@ class Design:
             weights=None if self.weights is None else self.weights[keep],
         )
 
+    def with_coefficient(self, index: int, contrast: np.ndarray) -> "Design":
+        """The same model, in which the numbered coefficient stands for this combination of them all."""
+        unit = self.columns[index] / contrast[index]
+        columns = [column - weight * unit for column, weight in zip(self.columns, contrast, strict=True)]
+        columns[index] = unit
+        return replace(self, columns=tuple(columns))
+
     def holding(self, values: dict[int, float]) -> "Design":
         """The model in which the numbered coefficients are known."""
         offset = self.offset
@@ -155,8 +162,9 @@ def build_design(
         )
     if family.has_trials and family.has_dispersion and (trials is None or trials.max() < 2):
         raise DesignError(
-            f"The {family.name} family needs rows of several trials, since a 0/1 row cannot be overdispersed. "
-            "Sum the rows of each sample into cbind(successes, failures), or use the binomial family."
+            f"The {family.name} family needs rows of several trials, since a 0/1 row cannot be "
+            "overdispersed. Sum the rows of each sample into cbind(successes, failures), or use the binomial "
+            "family."
         )
     fixed, columns = build_fixed(formula, frame)
     random, offset = random_terms(formula.bars, frame), fixed.offset(frame)

@@ -51,7 +51,7 @@ class Calibration:
     @functools.cached_property
     def inflation(self) -> np.ndarray:
         """Of the coefficients' covariance, where other factors tie the clusters of the term at `position`
-        together. Their few levels then leave in doubt how much to compare within them, and how much across."""
+        together. Their few levels then leave in doubt how much to compare within them and across."""
         full, count = self.fitted.full, len(self.fitted.design.names)
         if not (
             full and self._position in full.problem.positions and crossing_terms(full.problem, self._position)

@@ -1,4 +1,4 @@
-"""Covariances from the information. They cover the coefficients, each variance and correlation, then any dispersion."""
+"""Covariances from the information: of the coefficients, variances and correlations, and any dispersion."""
 
 import math
 
@@ -35,7 +35,7 @@ def criterion_information(optimum: Optimum, exact: bool) -> np.ndarray:
 
 
 def in_user_units(fitted: Estimate, covariance: np.ndarray) -> np.ndarray:
-    """From a covariance of θ. An estimate on its boundary gets the error that it would have were there none."""
+    """From a covariance of θ. An estimate on its boundary gets the error it would have without one."""
     design, size = fitted.design, parameter_count(fitted)
     jacobian, at_boundary = np.zeros((size, len(covariance))), {}
     if optimum := fitted.optimum:

@@ -33,8 +33,8 @@ def _aliases(fitted: Estimate) -> InferenceWarning | None:
     if not fitted.aliases:
         return None
     return InferenceWarning(
-        f"The data cannot estimate {', '.join(map(repr, aliased_terms(fitted)))}, as where a cell has no rows, "
-        "so that is NaN. Use means, pairs or contrast for the combinations that they can.",
+        f"The data cannot estimate {', '.join(map(repr, aliased_terms(fitted)))}, as where a cell has no "
+        "rows, so that is NaN. Use means, pairs or contrast for the combinations that they can.",
         "not-estimable",
     )
 
@@ -53,9 +53,9 @@ def _laplace(fitted: Estimate) -> ConvergenceWarning | None:
     if not thin:
         return None
     return ConvergenceWarning(
-        "This model is integrated by Laplace's approximation, which is poor where clusters have as few events "
-        f"as those of {' and '.join(thin)}. It tends to make their variance too small, and the coefficients "
-        "with it.",
+        "This model is integrated by Laplace's approximation, which is poor where clusters have as few "
+        f"events as those of {' and '.join(thin)}. It tends to make their variance too small, and the "
+        "coefficients with it.",
         "poor-laplace",
     )
 
@@ -88,8 +88,8 @@ def _convergence(fitted: Estimate) -> ConvergenceWarning | None:
         >= parameters.box.upper[parameters.excess.index]
     ):
         return ConvergenceWarning(
-            "The dispersion ran to the end of its range: too few rows have a mix of outcomes. Do not use these "
-            "estimates.",
+            "The dispersion ran to the end of its range: too few rows have a mix of outcomes. Do not use "
+            "these estimates.",
             "unbounded-variance",
         )
     if fitted.optimum.is_unbounded:

@@ -38,9 +38,9 @@ class Errors(Estimates):
         Returns
         -------
         pandas.DataFrame
-            A row for each coefficient, variance, correlation and any dispersion, with `estimate`, `se`, `df`, `lower`,
-            `upper` and `p_value`. `df` is infinite for a normal quantile. A variance has no p-value: see
-            `variance_test`.
+            A row for each coefficient, variance, correlation and any dispersion, with `estimate`, `se`, `df`,
+            `lower`, `upper` and `p_value`. `df` is infinite for a normal quantile. A variance has no
+            p-value: see `variance_test`.
 
         Examples
         --------
@@ -308,9 +308,9 @@ class Errors(Estimates):
                 averaged = Grid(self._terms, self._frame).averaged_effect(term)
                 if averaged[:, untested].any():  # else it is centred, or coded to sum to zero
                     warn(
-                        f"{term!r} is also in {' and '.join(map(repr, wider))}, so this tests it only where the "
-                        "other variables there are at their reference level, or at 0. For its effect averaged "
-                        f"over them, use wald_test({term!r}, averaged=True).",
+                        f"{term!r} is also in {' and '.join(map(repr, wider))}, so this tests it only "
+                        "where the other variables there are at their reference level, or at 0. For its "
+                        f"effect averaged over them, use wald_test({term!r}, averaged=True).",
                         InferenceWarning,
                         "at-reference-level",
                     )

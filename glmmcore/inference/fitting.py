@@ -113,7 +113,7 @@ def fit(
 
 
 def likelihood_ratio_test(one: Fit, other: Fit) -> TestResult:
-    """Compare two nested fits by the chi-square. An added variance or overdispersion is tested on its boundary.
+    """Compare two nested fits by the chi-square. An added variance or dispersion is tested on its boundary.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The reference grid of marginal means: every level of each factor counts equally, and a number is at its mean.
+"""The reference grid of marginal means: a factor's levels count equally, and a number is at its mean.
 
 As in emmeans, a number that takes only two values is treated as a factor.
 """

@@ -145,7 +145,7 @@ def _height(fitted: Estimate) -> float:
 
 
 def _alike(fitted: Estimate) -> Settings:
-    """For a smaller model to compare with it: only if both are Laplace's does that approximation's error cancel."""
+    """For a smaller model to compare with it: Laplace's error cancels only if both have it."""
     return replace(fitted.settings, nodes=1) if fitted.is_laplace else fitted.settings
 
 
@@ -192,8 +192,8 @@ def nested_test(one: Estimate, other: Estimate) -> TestResult:
         for part in ("response", "trials", "offset", "weights")
     ):
         raise GLMMError(
-            "The two fits differ in their rows, response, weights or offset. Fit both to the same rows, in the same "
-            "order; missing values may have dropped some from one."
+            "The two fits differ in their rows, response, weights or offset. Fit both to the same rows, in "
+            "the same order; missing values may have dropped some from one."
         )
     columns, large_columns = (
         dict(zip(design.names, design.columns, strict=True)) for design in (small, large)

@@ -161,8 +161,9 @@ class ScaleProfile:
                     continue
             if math.isnan(distance):
                 warn(
-                    "The likelihood could not be followed to the end of a variance's or a correlation's interval, "
-                    f"so its {'upper' if sign > 0 else 'lower'} limit is given as the end of its range.",
+                    "The likelihood could not be followed to the end of a variance's or a correlation's "
+                    f"interval, so its {'upper' if sign > 0 else 'lower'} limit is given as the end of its "
+                    "range.",
                     InferenceWarning,
                     "open-interval",
                 )

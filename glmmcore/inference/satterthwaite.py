@@ -63,7 +63,7 @@ class Satterthwaite(ABC):
     @property
     @abstractmethod
     def _scale_covariance(self) -> np.ndarray:
-        """Of the variances, and of the logarithm of any dispersion, which is taken as a factor on all of V."""
+        """Of the variances, and of the log of any dispersion, which is taken as a factor on all of V."""
 
     @property
     @abstractmethod
@@ -157,7 +157,7 @@ class OfRows(Satterthwaite):
 
     @property
     def inflation(self) -> np.ndarray:
-        """What D⁻¹ lacks because the variances that weigh the clusters are estimates (Kenward and Roger 1997)."""
+        """What D⁻¹ lacks, as the clusters' weights rest on estimated variances (Kenward and Roger 1997)."""
         scales = self._scale_covariance[: len(self._entries), : len(self._entries)]
         whole = self.covariance @ np.tensordot(
             self._moved, np.tensordot(scales, self._kept, 1), ((0, 1), (0, 1))

@@ -15,7 +15,7 @@ from glmmcore.numerics.newton import Point, maximise_past_saddles
 
 
 class _PulledProfile(ScaleProfile):
-    """Of a function g of θ. The criterion less κ(g − aim)²/2 has its maximum on the profile, a little short of
+    """Of a function g of θ. The criterion less κ(g − aim)²/2 has its maximum on the profile, just short of
     the aim, so no constraint need be solved. g must be scaled to have about the error 1/√clusters."""
 
     def __init__(

@@ -93,5 +93,6 @@ def read(path: str | Path) -> tuple[dict[str, Any], dict[str, float], pd.DataFra
     except (ValueError, KeyError, TypeError, AttributeError):
         raise DataError(f"{path} is not a fit that glmmcore saved, or it is damaged.") from None
     raise DataError(
-        f"{path} has format version {version}, and this glmmcore reads up to {max(ARGUMENTS)}. Upgrade glmmcore."
+        f"{path} has format version {version}, and this glmmcore reads up to {max(ARGUMENTS)}. "
+        "Upgrade glmmcore."
     )

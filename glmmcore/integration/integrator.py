@@ -23,7 +23,7 @@ class Effects(NamedTuple):
 
 
 class WorkingModel(NamedTuple):
-    """A linear mixed model that stands in for nested intercepts: Xγ + Σ Z_k a_k + e, where e has the variance 1/W.
+    """A linear mixed model that stands in for nested intercepts: Xγ + Σ Z_k a_k + e, with var(e) = 1/W.
 
     Its rows may each sum up several of the data's. What the data's rows then say of γ, beyond those sums,
     is untouched by any random term.

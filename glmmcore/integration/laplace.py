@@ -1,4 +1,4 @@
-"""Laplace's approximation ℓ = Σ log f − û'û/2 − ½ log det H, for any random terms. It is exact for the Gaussian.
+"""Laplace's approximation ℓ = Σ log f − û'û/2 − ½ log det H, for any terms. It is exact for the Gaussian.
 
 Its derivatives are exact too: they follow the mode û as θ moves, and the weights W in H = I + A'WA as the
 predictor does. Below, arrays of derivatives have a column for each parameter.

@@ -33,8 +33,9 @@ class Layout:
             )
             raise DesignError(
                 f"The random effects are too many to fit ({sizes}, in {rows:,} rows): {max(border, width):,} "
-                f"of them must be solved for together, and the fit would need about {8e-9 * numbers:,.0f} GB. "
-                f"The limit is {8e-9 * MOST_NUMBERS:.0f} GB. Leave out a factor, or fit a part of the data."
+                f"of them must be solved for together, and the fit would need about "
+                f"{8e-9 * numbers:,.0f} GB. The limit is {8e-9 * MOST_NUMBERS:.0f} GB. "
+                "Leave out a factor, or fit a part of the data."
             )
         indices = [entries[term.codes].T for entries, term in zip(self.entries, terms, strict=True)]
         self.pattern = Pattern(np.concatenate(indices), blocks, width, border)
@@ -44,7 +45,7 @@ class Layout:
         return blocks * width**3 + edges * width * (width + border) + border**3
 
     def _with_blocks_of(self, holder: RandomTerm) -> tuple[list[np.ndarray], int, int, int]:
-        """Each term's entries of u (cluster × effect); the number of blocks, their width, and the border's."""
+        """Each term's entries of u (cluster × effect); the blocks' number and width, and the border's."""
         blocks, inner = len(holder.labels), {}
         filled = np.zeros(blocks, dtype=np.intp)
         for position, term in enumerate(self.terms):

@@ -39,6 +39,6 @@ def refuse_aliases(factor: np.ndarray, names: Sequence[str]) -> None:
     if causes:
         more = f"; and {len(causes) - 8} more" if len(causes) > 8 else ""
         raise DesignError(
-            f"Aliased columns: {'; '.join(causes[:8])}{more}. Remove a term, or merge its levels. For a design "
-            "with an empty cell, allow_aliased=True (--allow-aliased) reports what can be estimated."
+            f"Aliased columns: {'; '.join(causes[:8])}{more}. Remove a term, or merge its levels. For a "
+            "design with an empty cell, allow_aliased=True (--allow-aliased) reports what can be estimated."
         )

@@ -152,8 +152,8 @@ def maximise_past_saddles(
     tolerance: float,
     most: int = 40,
 ) -> Ascent:
-    """Where the gradient vanishes but the objective curves up, go on that way. If that gains nothing, the point
-    is on a flat ridge, as where a parameter has become redundant, and is a maximum."""
+    """Where the gradient vanishes but the objective curves up, go on that way. If that gains nothing, the
+    point is on a flat ridge, as where a parameter has become redundant, and is a maximum."""
     iterations = 0
     for _ in range(4):
         point, step, converged, taken = maximise(objective, point, box, adjustment, tolerance, most)

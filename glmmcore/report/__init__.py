@@ -1,4 +1,4 @@
-"""Figures, tables and the HTML page. Each plot function takes an Analysis and returns matplotlib axes."""
+"""Figures, tables and the HTML page. Each plot function takes an Analysis and draws with matplotlib."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,8 +7,10 @@ if TYPE_CHECKING:
         plot_composition,
         plot_donor_effects,
         plot_forest,
+        plot_groups,
         plot_overview,
         plot_quantiles,
+        plot_samples,
         plot_shares,
     )
 
@@ -16,8 +18,10 @@ __all__ = [
     "plot_composition",
     "plot_donor_effects",
     "plot_forest",
+    "plot_groups",
     "plot_overview",
     "plot_quantiles",
+    "plot_samples",
     "plot_shares",
 ]
 

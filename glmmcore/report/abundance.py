@@ -1,65 +1,79 @@
 """The abundance report: what its template is given."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import yaml
 
-from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.analysis import LEVEL, Analysis
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.prepare.stand_in import atlas_donors, printed_estimates
 from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Covariate, Study, batch_column, unit_columns
 from glmmcore.files import StrPath
 from glmmcore.reading.sources import Source, is_address
-from glmmcore.report.layout import FOREST_PANELS, outcome_stems
-from glmmcore.report.methods import errors_sentence, methods_paragraph
+from glmmcore.report.headlines import HEADLINES, by_evidence, headlines, odds_ratios
+from glmmcore.report.layout import FOREST_PANELS, group_figures, group_pages, outcome_stems
+from glmmcore.report.methods import errors_sentence, methods_paragraph, references
 from glmmcore.report.page import TEMPLATES, write_page
-from glmmcore.report.wording import ERROR_NAMES, LEVEL, finding, term_labels
-
-# The page opens with at most this many sentences.
-HEADLINES = 10
+from glmmcore.report.results import results_paragraph
+from glmmcore.report.shares import detectable, shares_behind
+from glmmcore.report.trust import Trust
+from glmmcore.report.wording import ERROR_NAMES, finding, term_labels
 
 
 def write_report(
     analysis: Analysis, spread: pd.DataFrame, config: Config, figures: StrPath, path: StrPath
 ) -> None:
-    study, labels = analysis.study, term_labels(analysis)
-    ratios = analysis.estimates[analysis.estimates["term"].isin(list(labels))]
-    stems = outcome_stems([outcome.name for outcome in analysis.outcomes])
-    sections = [_section(analysis, outcome, spread) for outcome in analysis.outcomes]
-    changed = {key for key, row in analysis._fold_change_of.items() if row.q_value < LEVEL}
-    ratios = ratios.assign(
-        changed=[key in changed for key in zip(ratios["outcome"], ratios["term"], strict=True)]
+    study, labels, ratios, trust = (
+        analysis.study,
+        term_labels(analysis),
+        odds_ratios(analysis),
+        Trust(analysis),
     )
-    headlines = ratios
-    if len(stems) > 1 and len(ratios) > HEADLINES:
-        headlines = ratios[(ratios["q_value"] < LEVEL) | ratios["changed"]]
-        headlines = headlines.sort_values(["changed", "p_value"], ascending=[False, True], kind="stable")
-        # Each term's strongest first, so that one dominant term does not crowd out the others.
-        ranks = headlines.groupby("term").cumcount().sort_values(kind="stable")
-        headlines = headlines[headlines.index.isin(ranks.index[:HEADLINES])]
+    stems = outcome_stems([outcome.name for outcome in analysis.outcomes])
+    sections = [_section(analysis, trust, outcome, spread) for outcome in analysis.outcomes]
+    is_short = len(stems) == 1 or len(ratios) <= HEADLINES
+    listed, left_off = (ratios, 0) if is_short else headlines(ratios, HEADLINES)
+    methods = methods_paragraph(analysis, config, trust)
+    # Elsewhere the one pair is a term of the model, and is listed already.
+    with_pairs = {each.column for each in study.covariates if len(each.levels) > 2}.union(
+        *analysis.interactions
+    )
     write_page(
         path,
         TEMPLATES / "abundance.html",
         study=study,
         warnings=analysis.warnings,
         errors=errors_sentence(analysis),
+        errors_key=analysis.errors,
         error_name=ERROR_NAMES[analysis.errors],
-        fold_changes=list(analysis.fold_changes.itertuples()),
+        fold_changes=list(by_evidence(analysis.fold_changes).itertuples()),
         nested=SAMPLE in study.cells,
         smallest=study.donors.loc[study.donors["kept"], "cells_used"].min(),
         labels=labels,
         level=LEVEL,
         stems=stems,
         sections=sections,
-        headlines=[(row, finding(analysis, row)) for row in headlines.itertuples()],
+        headlines=_sentences(analysis, trust, listed),
+        left_off=left_off,
+        trust=trust,
+        results=results_paragraph(analysis, trust),
+        shares_behind=lambda row: shares_behind(analysis, row.outcome, row.term),
+        detectable=lambda row: math.nan if row.q_value < LEVEL else detectable(row),
+        group_figures=[
+            (name, *each, len(group_pages(analysis, each[0])))
+            for name, each in group_figures(analysis).items()
+        ],
+        groups=list(analysis.groups.itertuples()),
+        pairs=list(by_evidence(analysis.pairs[analysis.pairs["covariate"].isin(with_pairs)]).itertuples()),
+        names={each.column: each.name for each in study.covariates},
         remarks=lambda rows: ["Remarks"] if any(row.reason for row in rows) else [],
         tally=_tally(ratios, labels),
         ratios=list(ratios.itertuples()),
-        tests=list(analysis.tests.itertuples()),
-        top_donor={(row.outcome, row.term): row for row in analysis.influence[::-1].itertuples()},
+        tests=list(by_evidence(analysis.tests).itertuples()),
         coding=[(covariate, _groups(study, covariate)) for covariate in study.covariates],
         batches={name: study.cells[batch_column(name)].nunique() for name in study.batches},
         slopes=analysis.slopes,
@@ -69,7 +83,8 @@ def write_report(
         forest_panels=FOREST_PANELS,
         figures=Path(figures),
         draw=config.get("subsample"),
-        methods=methods_paragraph(analysis, config),
+        methods=methods,
+        references=references(methods),
         config=yaml.safe_dump(
             _without_secrets(config | {"outcomes": [each or "all" for each in config["outcomes"]]}),
             sort_keys=False,
@@ -79,7 +94,11 @@ def write_report(
     )
 
 
-def _section(analysis: Analysis, outcome: Outcome, spread: pd.DataFrame) -> dict[str, Any]:
+def _sentences(analysis: Analysis, trust: Trust, rows: pd.DataFrame) -> list[tuple[Any, str, str]]:
+    return [(row, finding(analysis, row), trust.sentence(row)) for row in rows.itertuples()]
+
+
+def _section(analysis: Analysis, trust: Trust, outcome: Outcome, spread: pd.DataFrame) -> dict[str, Any]:
     estimates, influence, spread = (
         table[table["outcome"] == outcome.name] for table in (analysis.estimates, analysis.influence, spread)
     )
@@ -92,7 +111,7 @@ def _section(analysis: Analysis, outcome: Outcome, spread: pd.DataFrame) -> dict
         "donors": analysis.regressors.rows.loc[events > 0, DONOR].nunique(),
         "failure": None if outcome.name in analysis.fitted else estimates["reason"].iloc[0],
         "found": (ratios["q_value"] < LEVEL).sum(),
-        "findings": [(row, finding(analysis, row)) for row in ratios.itertuples()],
+        "findings": _sentences(analysis, trust, ratios),
         "estimates": list(estimates.itertuples()),
         "has_paper_errors": estimates["se_normal"].notna().any(),
         "influence": list(influence.merge(estimates[["term", "estimate", "se"]], on="term").itertuples()),
@@ -102,10 +121,16 @@ def _section(analysis: Analysis, outcome: Outcome, spread: pd.DataFrame) -> dict
 
 def _tally(ratios: pd.DataFrame, labels: dict[str, str]) -> list[dict[str, Any]]:
     tally = []
-    for term, rows in ratios.groupby("term", sort=False):
+    for term in labels:
+        rows = ratios[ratios["term"] == term]
         clear = rows[rows["q_value"] < LEVEL]
         counts = {"higher": (clear["estimate"] > 0).sum(), "lower": (clear["estimate"] < 0).sum()}
         counts |= {"changed": rows["changed"].sum(), "only_share": (~clear["changed"]).sum()}
+        counts["detectable"] = (
+            pd.Series([detectable(row) for row in rows.itertuples()]).dropna().median()
+            if rows["se"].count()
+            else math.nan
+        )
         tally.append(
             {"label": labels[term], "tested": rows["p_value"].count(), "found": len(clear), **counts}
         )

@@ -1,4 +1,4 @@
-"""The folder of figures, each as PDF and PNG."""
+"""The folder of figures, each as PDF and PNG, and those of the whole study as SVG too."""
 
 import math
 import textwrap
@@ -10,23 +10,32 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.study import Covariate
 from glmmcore.files import StrPath, atomic
 from glmmcore.parallel import in_processes
 from glmmcore.report import plots, style
-from glmmcore.report.layout import FOREST_PANELS, outcome_stems
-from glmmcore.report.plots.common import heading, rows_height
+from glmmcore.report.layout import FOREST_PANELS, group_figures, group_pages, outcome_stems
+from glmmcore.report.plots import samples
+from glmmcore.report.plots.common import heading, rows_height, say_empty
 from glmmcore.report.plots.composition import composition_size
+from glmmcore.report.plots.groups import groups_size
 from glmmcore.report.plots.overview import overview_size
 from glmmcore.report.wording import term_labels
 
 
 def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> None:
-    with atomic(Path(folder, "outcomes")) as outcomes:
+    with atomic(Path(folder, "outcomes")) as outcomes, atomic(Path(folder, "more_groups")) as more:
         outcomes.mkdir()
+        more.mkdir()
+        wholes = {"composition": _composition, "forest": _forest, "overview": _overview, "samples": _samples}
         tasks: list[Callable[[], None]] = [
-            partial(draw, analysis, Path(folder, name))
-            for name, draw in (("composition", _composition), ("forest", _forest), ("overview", _overview))
+            partial(draw, analysis, Path(folder, name)) for name, draw in wholes.items()
         ]
+        for name, (covariate, page) in group_figures(analysis).items():
+            path = Path(folder, name) if name == "groups" else more / Path(name).name
+            tasks.append(partial(_groups, analysis, covariate, page, path))
+        if not analysis.study.covariates:
+            tasks.append(partial(_no_groups, Path(folder, "groups")))
         for name, stem in outcome_stems([outcome.name for outcome in analysis.outcomes]).items():
             if analysis.study.covariates:
                 tasks.append(partial(_shares, analysis, name, outcomes / f"{stem}_shares"))
@@ -35,28 +44,45 @@ def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> No
         in_processes(lambda task: task(), tasks, processes)
 
 
+def _groups(analysis: Analysis, covariate: Covariate, page: int, stem: Path) -> None:
+    panels = len(group_pages(analysis, covariate)[page - 1])
+    with style.figure(stem, *groups_size(covariate, panels), svg=True) as figure:
+        plots.plot_groups(analysis, covariate.column, page=page, figure=figure)
+
+
+def _no_groups(stem: Path) -> None:
+    with style.figure(stem, height=0.6, svg=True) as figure:
+        say_empty(figure.subplots(), "The model has no covariates.")
+
+
+def _samples(analysis: Analysis, stem: Path) -> None:
+    with style.figure(stem, *samples.SIZE, svg=True) as figure:
+        plots.plot_samples(analysis, figure.subplots())
+
+
 def _composition(analysis: Analysis, stem: Path) -> None:
-    with style.figure(stem, *composition_size(analysis)) as figure:
+    with style.figure(stem, *composition_size(analysis), svg=True) as figure:
         plots.plot_composition(analysis, figure.subplots())
 
 
 def _overview(analysis: Analysis, stem: Path) -> None:
-    with style.figure(stem, *overview_size(analysis)) as figure:
+    with style.figure(stem, *overview_size(analysis), svg=True) as figure:
         plots.plot_overview(analysis, figure.subplots())
 
 
 def _forest(analysis: Analysis, stem: Path) -> None:
     labels = term_labels(analysis)
     if len(analysis.outcomes) == 1 or not labels:
-        with style.figure(stem, height=rows_height(len(labels)) + 0.7) as figure:
+        with style.figure(stem, height=rows_height(len(labels)) + 0.7, svg=True) as figure:
             plots.plot_forest(analysis, analysis.outcomes[0].name, ax=figure.subplots())
         return
     terms = list(labels)[:FOREST_PANELS]
-    across = min(len(terms), 4)
+    order = max(terms, key=(analysis.findings["term"].tolist()).count)  # the term with most findings
+    across = min(len(terms), 3)
     height = (rows_height(len(analysis.outcomes)) + 0.8) * math.ceil(len(terms) / across) + 0.2
-    with style.figure(stem, style.COLUMN * (1 if across == 1 else 2), height) as figure:
+    with style.figure(stem, style.COLUMN * (1 if across == 1 else 2), height, svg=True) as figure:
         for at, (term, ax) in enumerate(zip(terms, _panels(figure, len(terms), across), strict=True)):
-            plots.plot_forest(analysis, term=term, ax=ax)
+            plots.plot_forest(analysis, term=term, ax=ax, order=order)
             ax.set_title("", loc="right")
             ax.set_title(
                 textwrap.fill(style.plain(labels[term], 72), 96 // max(across, 2)), loc="center", size=7

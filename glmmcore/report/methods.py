@@ -3,26 +3,66 @@
 from importlib.metadata import version
 from platform import python_version
 
-from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.composition import FAR
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.fitting.reasons import TINY_GROUP
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES
 from glmmcore.abundance.study import SAMPLE, Covariate
 from glmmcore.reading.spelling import counted
+from glmmcore.report.trust import Trust
 from glmmcore.version import __version__
 
-PAPER = (
-    "Gao, Mo and Lyu, “Asymptotic Theory for Restricted Maximum Likelihood Estimators in "
-    "Generalized Linear Mixed Models”"
-)
+# By how the paragraph cites each.
+REFERENCES = {
+    "Bell and McCaffrey 2002": (
+        "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression with "
+        "multi-stage samples. Survey Methodology 28, 169–181."
+    ),
+    "Benjamini and Hochberg 1995": (
+        "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful "
+        "approach to multiple testing. Journal of the Royal Statistical Society B 57, 289–300."
+    ),
+    "Gao, Mo and Lyu": (
+        "Gao Z, Mo H, Lyu Z. Asymptotic Theory for Restricted Maximum Likelihood Estimators in Generalized "
+        "Linear Mixed Models. Manuscript."
+    ),
+    "Kenward and Roger 1997": (
+        "Kenward MG, Roger JH (1997). Small sample inference for fixed effects from restricted maximum "
+        "likelihood. Biometrics 53, 983–997."
+    ),
+    "Pustejovsky and Tipton 2018": (
+        "Pustejovsky JE, Tipton E (2018). Small-sample methods for cluster-robust variance estimation and "
+        "hypothesis testing in fixed effects models. Journal of Business and Economic Statistics 36, "
+        "672–683."
+    ),
+    "Satterthwaite 1946": (
+        "Satterthwaite FE (1946). An approximate distribution of estimates of variance components. "
+        "Biometrics Bulletin 2, 110–114."
+    ),
+    "Smyth 2004": (
+        "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential expression "
+        "in microarray experiments. Statistical Applications in Genetics and Molecular Biology 3, Article "
+        "3."
+    ),
+}
 LIBRARIES = ("numpy", "scipy", "pandas", "numba", "formulaic", "snakemake")
 
 
-def methods_paragraph(analysis: Analysis, config: Config) -> str:
-    sentences = [*_data(analysis, config), *_model(analysis), *_inference(analysis)]
+def methods_paragraph(analysis: Analysis, config: Config, trust: Trust) -> str:
+    sentences = [
+        *_data(analysis, config),
+        *_model(analysis),
+        *_inference(analysis),
+        *_checks(analysis, trust),
+    ]
     libraries = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
     sentences.append(f"The analysis used glmmcore {__version__} (Python {python_version()}, {libraries}).")
     return " ".join(sentences)
+
+
+def references(paragraph: str) -> list[str]:
+    return [text for citation, text in REFERENCES.items() if citation in paragraph]
 
 
 def _data(analysis: Analysis, config: Config) -> list[str]:
@@ -64,11 +104,15 @@ def _model(analysis: Analysis) -> list[str]:
     levels = "donor and for each sample within a donor" if SAMPLE in analysis.study.cells else "donor"
     levels += "".join(f", and for each {name}" for name in analysis.study.batches)
     if analysis.slopes:
-        levels += f". Each donor also had a random slope in {' and '.join(analysis.slopes)}, correlated with its intercept"
+        slopes = " and ".join(analysis.covariate(name).name for name in analysis.slopes)
+        levels += f". Each donor also had a random slope in {slopes}, correlated with its intercept"
     rule = "the Laplace approximation" if analysis.uses_laplace else "adaptive Gauss–Hermite quadrature"
     effects = [
         *map(_covariate, covariates),
-        *(f"the interaction {' × '.join(each)}" for each in analysis.interactions),
+        *(
+            f"the interaction {' × '.join(analysis.covariate(name).name for name in each)}"
+            for each in analysis.interactions
+        ),
     ]
     return [
         f"The share of {what} among {bases} was modelled by logistic regression with a normal random "
@@ -76,43 +120,47 @@ def _model(analysis: Analysis) -> list[str]:
         f"The fixed effects were {'; '.join(effects)}."
         if effects
         else "The only fixed effect was an intercept.",
-        f"Models were fitted by restricted maximum likelihood (REML) with {rule}, following {PAPER}.",
+        f"Models were fitted by restricted maximum likelihood (REML) with {rule} (Gao, Mo and Lyu), which "
+        "corrects the downward bias of maximum likelihood in the variance between donors.",
     ]
 
 
 def _covariate(covariate: Covariate) -> str:
     if covariate.levels:
-        return f"{covariate.column} (categorical, reference {covariate.levels[0]})"
+        return f"{covariate.name} (categorical, reference {covariate.levels[0]})"
     if covariate.type == "numeric":
-        return f"{covariate.column} (numeric)"
+        return f"{covariate.name} (numeric)"
     moments = f"mean {covariate.centre:.4g}, SD {covariate.scale:.4g}"
-    return f"{covariate.column} (standardised over {covariate.over}: {moments})"
+    return f"{covariate.name} (standardised over {covariate.over}: {moments})"
 
 
 def errors_sentence(analysis: Analysis) -> str:
-    opening = f"Two-sided p-values and 95% intervals for the coefficients (errors: {analysis.errors}) use "
+    text = "Two-sided p-values and 95% intervals came from t distributions, with "
     if analysis.errors == "calibrated":
-        return opening + (
-            "glmmcore's calibrated standard errors and t distributions, with degrees of freedom for the "
-            "level at which each covariate varies. They assume that groups vary alike, and that an effect is "
-            f"the same in every donor{', but for the random slopes' * bool(analysis.slopes)}."
+        text += (
+            "the model's standard errors and degrees of freedom for the level at which each covariate "
+            "varies (Satterthwaite 1946). These calibrated errors assume that groups vary alike, and that "
+            f"an effect is the same in every donor{', but for the random slopes' * bool(analysis.slopes)}."
         )
-    opening += (
-        "cluster-robust (CR2) standard errors by donor with Bell–McCaffrey degrees of freedom (Pustejovsky "
-        "and Tipton 2018), which allow for unequal spreads and for effects that vary by donor."
-    )
+    else:
+        text += (
+            "cluster-robust standard errors by donor, in the bias-reduced form CR2 and with its "
+            "small-sample degrees of freedom (Bell and McCaffrey 2002; Pustejovsky and Tipton 2018). These "
+            "allow groups to differ in spread, and effects to vary by donor."
+        )
     if analysis.study.batches:
-        opening += " The effect of each batch counted as one more cluster."
+        text += (
+            " They were widened for the uncertainty in the variance between batches (Kenward and Roger 1997)."
+        )
     wald_tests = analysis.estimates.dropna(subset=["se", "p_value"]).groupby("term").size()
     if analysis.errors == "auto" and (wald_tests >= FEWEST_TYPES).any():
-        opening += (
-            " Their variances were moderated across cell types by a hierarchical model, after Smyth (2004)."
+        text += (
+            " Each cell type's squared error was moderated, that is, shrunk towards those of the other "
+            "types by a hierarchical model (after Smyth 2004)."
         )
     if TINY_GROUP.code in analysis.reason_codes:
-        opening += (
-            " Where a term rested on one or two donors, their spread was taken to be that of the others."
-        )
-    return opening
+        text += " Where a term rested on one or two donors, their spread was taken to be that of the others."
+    return text
 
 
 def _inference(analysis: Analysis) -> list[str]:
@@ -120,7 +168,7 @@ def _inference(analysis: Analysis) -> list[str]:
     estimates = analysis.estimates[analysis.estimates["term"].isin(analysis.effect_names)]
     if (estimates["se"].isna() & estimates["p_value"].notna()).any():
         sentences.append(
-            "Where a cell type was absent from a group, the test and interval came from the likelihood."
+            "Where a cell type was absent from a group, the test and interval came from the likelihood ratio."
         )
     if unfitted := len(analysis.outcomes) - len(analysis.fitted):
         sentences.append(f"{counted(unfitted, 'cell type')} could not be fitted and did not count as tested.")
@@ -132,6 +180,35 @@ def _inference(analysis: Analysis) -> list[str]:
         )
     if len(analysis.outcomes) > 1:
         sentences.append(
-            "For each term, p-values were adjusted across cell types by the Benjamini–Hochberg method."
+            "For each term, p-values were adjusted across cell types to q-values, which control the false "
+            f"discovery rate (Benjamini and Hochberg 1995), and q < {LEVEL} counted as a finding."
         )
+    if any(len(each.levels) > 2 for each in analysis.study.covariates) and len(analysis.pairs):
+        sentences.append(
+            "Pairs of a factor's levels were adjusted over all its pairs and cell types together (Benjamini "
+            "and Hochberg 1995)."
+        )
+    return sentences
+
+
+def _checks(analysis: Analysis, trust: Trust) -> list[str]:
+    sentences = []
+    if analysis.effect_names:
+        sentences.append(
+            "Percentages for a group are means over its samples. The model's share is that of a typical "
+            "donor, with the other covariates at their average. A detectable odds ratio is one that the "
+            f"test would find with 80% power at p < {LEVEL}, before any adjustment for multiple testing."
+        )
+    if trust.is_whole:
+        sentences.append("The whole analysis was repeated without each donor in turn.")
+    elif trust.lost_without:
+        sentences.append(
+            "Each finding was refitted without each of the three donors who most supported it, by a "
+            "first-order approximation, with the other cell types held as they were."
+        )
+    sentences.append(
+        "A sample was called an outlier if its Hellinger distance from its group's median composition was "
+        f"more than {FAR} times both the median such distance and its own sampling error. No sample was "
+        "removed for that."
+    )
     return sentences

@@ -34,13 +34,26 @@ def odds_interval(lower: float, upper: float) -> str:
     return f"{odds_ratio(lower, upper - lower)} to {odds_ratio(upper, upper - lower)}"
 
 
-def p_value(value: float) -> str:
+def p_value(value: float, digits: int = 2) -> str:
+    """One digit is for a figure, which has little room."""
     if math.isnan(value):
         return MISSING
     if value < 1e-300:
         return "<1e-300"
+    if digits == 1 and value < 1e-3:
+        return "< 0.001"
+    digits = 2 if value >= 0.01 else digits
     # A third digit keeps 0.0496 from being shown as 0.05 beside a claim that it is below.
-    return f"{value:.1e}" if value < 1e-4 else f"{value:#.{3 if 0.045 < value < 0.055 else 2}g}"
+    return f"{value:.1e}" if value < 1e-4 else f"{value:#.{3 if 0.045 < value < 0.055 else digits}g}"
+
+
+def share(value: float) -> str:
+    """As a percentage with two digits, or with as many as tell it from 100%."""
+    if math.isnan(value):
+        return MISSING
+    gap = value if value < 0.99 else 10 * (1 - value)
+    digits = max(1 - math.floor(math.log10(100 * gap)), value >= 0.99) if gap > 1e-12 else 0
+    return f"{100 * value:.{digits:d}f}%"
 
 
 def percent(share: float) -> str:

@@ -20,14 +20,14 @@ PIXELS_AN_INCH = 140
 def write_page(path: StrPath, template: Path, **values: Any) -> None:
     """Render a template, which may extend base.html, and use the filters and `image` set here."""
     loader = FileSystemLoader([template.parent, TEMPLATES])
-    environment = Environment(
-        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
+    # A line's end after a tag is kept, because it may be the space between two sentences.
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     environment.filters |= {
         "fixed": numbers.fixed,
         "odds_ratio": numbers.odds_ratio,
         "odds_interval": numbers.odds_interval,
         "p_value": numbers.p_value,
+        "share": numbers.share,
         "percent": numbers.percent,
         "count": "{:,.0f}".format,
     }

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from glmmcore.files import StrPath, atomic
 
-COLUMN = 3.5  # inches
+COLUMN, WIDE = 3.5, 7.2  # inches: one column of a journal, and two
 DPI = 300
 
 # Okabe and Ito's colours, and Paul Tol's "muted" set for many categories.
@@ -27,6 +27,7 @@ CATEGORIES = (
     "#999933",
     "#AA4499",
 )
+GROUPS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "#332288", "#999933", "#882255", "#44AA99")
 GREY, PALE = "#666666", "#DDDDDD"
 
 STYLE: dict[Any, Any] = {
@@ -48,16 +49,20 @@ STYLE: dict[Any, Any] = {
     "legend.columnspacing": 1.2,
     "text.usetex": False,
     "pdf.fonttype": 42,  # Journals ask for text that can be edited.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "glmmcore",
 }
 
 
 @contextmanager
-def figure(stem: StrPath, width: float = COLUMN, height: float = 2.4) -> Iterator[Figure]:
-    """A figure to draw on, which is then saved as STEM.pdf and STEM.png."""
+def figure(stem: StrPath, width: float = COLUMN, height: float = 2.4, svg: bool = False) -> Iterator[Figure]:
+    """A figure to draw on, which is then saved as STEM.png and STEM.pdf, and if asked as STEM.svg."""
     with matplotlib.rc_context(STYLE):
         drawing = Figure(figsize=(width, height), layout="constrained")
         yield drawing
-        for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+        for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None}), ("svg", {"Date": None}))[
+            : 2 + svg
+        ]:
             with atomic(Path(f"{stem}.{suffix}")) as draft:
                 drawing.savefig(draft, dpi=DPI, metadata=metadata)
             drawing.set_layout_engine("none")
@@ -77,6 +82,9 @@ def axes(given: Axes | None, width: float, height: float) -> Iterator[Axes]:
 
 def plain(text: str, longest: int = 48) -> str:
     """A user's text for a figure: never read as mathematics, and cut in the middle if it is very long."""
+    text = "".join(
+        each if each.isprintable() else " " for each in text
+    )  # SVG cannot hold a control character
     if len(text) > longest:
         text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
     return text.replace("$", r"\$")

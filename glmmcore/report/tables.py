@@ -1,4 +1,4 @@
-"""The folder of tables: CSV with every digit, and LaTeX for a manuscript."""
+"""The folder of tables: CSV with every digit, LaTeX for a manuscript, and a workbook for its supplement."""
 
 import json
 from pathlib import Path
@@ -10,23 +10,52 @@ from glmmcore.abundance.store import FORMAT
 from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath, write_csv, write_text
 from glmmcore.report import latex, numbers
+from glmmcore.report.methods import errors_sentence
 from glmmcore.report.wording import ERROR_NAMES, term_labels
 from glmmcore.version import __version__
+
+# What each table holds, for the workbook's first sheet.
+CONTENTS = {
+    "estimates": "Each term of each cell type in log odds, with its error, 95% interval, p and q.",
+    "groups": "Each type's mean share over the samples of a level, and the model's share with its interval.",
+    "pairs": "Every pair of levels in log odds. The q-values are over all of a covariate's pairs and types.",
+    "tests": "One test of all the levels of a factor together.",
+    "fold_changes": "Each cell type's natural-log fold change against the typical type.",
+    "without_donor": "The estimates, p-values and q-values refitted without one donor.",
+    "samples": "Each sample's distance from its group's composition, and whether it is an outlier.",
+    "effects": "Each donor's random effect, in log odds.",
+    "influence": "The donors that move each term most, by an approximation.",
+    "donors": "Every donor that was read, and whether it was kept.",
+    "exclusions": "The cells that were left out, and why.",
+    "covariates": "How each covariate enters the model.",
+    "subsample": "The spread of the estimates over subsamples, if cells were subsampled.",
+}
+
+
+def _tables(analysis: Analysis) -> dict[str, pd.DataFrame]:
+    study = analysis.study
+    tables = {name: getattr(analysis, name) for name in CONTENTS if hasattr(analysis, name)}
+    return tables | {
+        "exclusions": study.exclusions[["donor", "sample", "reason", "cells"]],
+        "covariates": _covariates(study),
+    }
+
+
+def write_supplement(analysis: Analysis, spread: pd.DataFrame, path: StrPath) -> None:
+    from glmmcore.report.workbook import write_workbook
+
+    study = analysis.study
+    notes = [("Warning", each) for each in analysis.warnings]
+    notes += [("Note", "The cell labels are simulated.")] * study.simulated
+    notes += [("Note", "The cell labels are marker-based.")] * study.marker_based
+    notes += [("Errors", errors_sentence(analysis)), ("Made by", f"glmmcore {__version__}")]
+    contents = pd.DataFrame([*CONTENTS.items(), *notes], columns=["sheet", "content"])
+    write_workbook({"contents": contents, **_tables(analysis), "subsample": spread}, path)
 
 
 def write_tables(analysis: Analysis, folder: StrPath) -> None:
     study = analysis.study
-    tables = {
-        "estimates": analysis.estimates,
-        "tests": analysis.tests,
-        "fold_changes": analysis.fold_changes,
-        "effects": analysis.effects,
-        "influence": analysis.influence,
-        "donors": study.donors,
-        "exclusions": study.exclusions[["donor", "sample", "reason", "cells"]],
-        "covariates": _covariates(study),
-    }
-    for name, table in tables.items():
+    for name, table in _tables(analysis).items():
         write_csv(Path(folder, f"{name}.csv"), table)
     remark = " The cell labels are simulated." if study.simulated else ""
     remark += " The cell labels are marker-based." if study.marker_based else ""

@@ -1,4 +1,4 @@
-"""Keeping runs from spoiling each other's results, and ending a failed one with its cause."""
+"""Keeping runs from spoiling each other's results, and ending each with its findings or its failure."""
 
 import fcntl
 import hashlib
@@ -66,6 +66,17 @@ def repeat_errors(logs: Path, since: float) -> None:
                 _, marker, message = log.read_text(encoding="utf-8", errors="replace").partition("ERROR: ")
                 if marker:
                     print(f"\n{marker}{message.strip()}\n(from {log})\n", file=sys.stderr)
+
+
+def announce(output: Path, since: float) -> None:
+    """Of the pages that this run wrote."""
+    for page in (output / "report.html", output / "simulation/report.html"):
+        with suppress(OSError):
+            if page.stat().st_mtime >= since - 2:  # some file systems round their times
+                summary = page.with_name("summary.txt")
+                findings = summary.read_text(encoding="utf-8") if summary.exists() else ""
+                text = f"\n{findings}The report is {page.absolute()}"
+                print(text.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))
 
 
 def _record(output: Path) -> Path:

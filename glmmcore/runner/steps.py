@@ -2,6 +2,7 @@
 
 import json
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 from glmmcore.abundance import store
@@ -50,6 +51,7 @@ def advance(name: str, settings: Config, source: StrPath, destination: StrPath) 
 
 def fit(settings: Config, source: StrPath, destination: StrPath, threads: int) -> None:
     from glmmcore.abundance.pipeline import fit_outcomes
+    from glmmcore.abundance.stability import leave_one_out
 
     analysis = fit_outcomes(Study.load(source), settings, threads)
     estimates = analysis.estimates
@@ -65,7 +67,7 @@ def fit(settings: Config, source: StrPath, destination: StrPath, threads: int) -
         fitted,
         len(analysis.outcomes),
     )
-    analysis.save(destination)
+    replace(analysis, without_donor=leave_one_out(analysis, threads)).save(destination)
 
 
 def refit(settings: Config, source: StrPath, destination: StrPath, table: StrPath, processes: int) -> None:

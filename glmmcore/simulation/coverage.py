@@ -107,7 +107,7 @@ def summarise(study: Mapping[str, Any], batches: Sequence[StrPath]) -> Summary:
 
 
 def overview(coverage: pd.DataFrame) -> pd.DataFrame:
-    """Over settings, for the variances with any correlation, and for the other parameters, by kind of interval."""
+    """Over settings, by kind of interval: for variances and correlations, and for the other parameters."""
     keys = ["table", "g", "m_L", "parameter"]
     usual = coverage.drop_duplicates(keys).set_index(keys)["median_length"]  # `normal`, or else `hessian`
     cells = coverage.assign(

@@ -1,5 +1,8 @@
 """Tables, figures and the page."""
 
+TABLE_NAMES = "estimates groups pairs tests fold_changes without_donor samples effects influence donors exclusions covariates".split()
+FIGURE_NAMES = ("groups", "forest", "overview", "composition", "samples")
+
 
 rule write_tables:
     localrule: True
@@ -9,7 +12,7 @@ rule write_tables:
     output:
         [
             captioned(TABLES / f"{name}.csv", name, "Tables")
-            for name in ("estimates", "tests", "fold_changes", "effects", "influence", "donors", "exclusions", "covariates")
+            for name in TABLE_NAMES
         ],
         [TABLES / f"{name}.tex" for name in ("estimates", "odds_ratios", "cohort")],
         record=TABLES / "record.json",
@@ -34,8 +37,9 @@ rule draw_figures:
         study=rules.subsample_cells.output,
         fits=rules.fit_models.output,
     output:
-        [captioned(FIGURES / f"{name}.png", name, "Figures") for name in ("forest", "overview", "composition")],
-        [FIGURES / f"{name}.pdf" for name in ("forest", "overview", "composition")],
+        [captioned(FIGURES / f"{name}.png", name, "Figures") for name in FIGURE_NAMES],
+        [FIGURES / f"{name}.{suffix}" for name in FIGURE_NAMES for suffix in ("pdf", "svg")],
+        more_groups=captioned(directory(FIGURES / "more_groups"), "groups", "Figures", patterns=["{name}.png"]),
         outcomes=captioned(directory(FIGURES / "outcomes"), "outcomes", "Each outcome", patterns=["{name}.png"]),
     params:
         version=__version__,
@@ -88,6 +92,8 @@ rule write_report:
         umap=rules.draw_umap.output,
     output:
         captioned(OUTPUT / "report.html", "report", "Report"),
+        supplement=TABLES / "supplement.xlsx",
+        summary=OUTPUT / "summary.txt",
     params:
         config={key: value for key, value in config.items() if key != "simulation"},
         version=__version__,

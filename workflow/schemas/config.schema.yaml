@@ -93,6 +93,7 @@ properties:
         column: *text
         type: {type: string, enum: [standardised, numeric, categorical]}
         over: {type: string, enum: [donors, cells]}
+        label: *text
         reference: *text
         merge: {type: object, additionalProperties: *labels}
   interactions:

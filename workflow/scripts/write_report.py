@@ -6,8 +6,12 @@ with job(snakemake):
     from glmmcore.abundance import store
     from glmmcore.abundance.analysis import Analysis
     from glmmcore.report.abundance import write_report
+    from glmmcore.report.headlines import write_summary
+    from glmmcore.report.tables import write_supplement
 
     analysis = Analysis.load(snakemake.input.study[0], snakemake.input.fits[0])
     spread = store.load(snakemake.input.seeds)[0]["spread"]
     figures = Path(snakemake.input.umap[0]).parent
     write_report(analysis, spread, snakemake.params.config, figures, snakemake.output[0])
+    write_supplement(analysis, spread, snakemake.output.supplement)
+    write_summary(analysis, snakemake.output.summary)

@@ -10,10 +10,10 @@ from glmmcore.abundance.fitting.records import LogShareEffect
 from glmmcore.errors import GLMMError
 
 
-def fit_log_shares(model: Model, outcome: Outcome) -> list[LogShareEffect]:
+def fit_log_shares(model: Model, outcome: Outcome, counts: np.ndarray | None = None) -> list[LogShareEffect]:
     names, contrasts = model.changes
     try:
-        events, others = model.counts(outcome)
+        events, others = model.counts(outcome, counts)
         fit, cautions = model.fit_counts(events, others, "poisson")
         exact = fit._fitted.combinations(contrasts)
         while fit.separated:
@@ -29,7 +29,10 @@ def fit_log_shares(model: Model, outcome: Outcome) -> list[LogShareEffect]:
         if np.isnan(value):
             effects.append(LogShareEffect(name, reasons=[reasons.UNDETERMINED]))
             continue
-        estimate, by_donor = fit.coef.to_numpy() @ contrast, fit._inference.sandwich.contributions @ contrast
+        estimate, by_donor = (
+            fit._fitted.finite_coefficients @ contrast,
+            variances.by_donor(model, fit, contrast),
+        )
         remarks = [reasons.ONE_CELL_ADDED] * bool(is_lost) + cautions
         effects.append(LogShareEffect(name, estimate, variance, by_donor, remarks))
     return effects

@@ -44,6 +44,7 @@ class Model:
     ) -> None:
         self.regressors, self.threads = Regressors(study, interactions), threads
         self.regressors.check()
+        self.allow_aliased = False
         terms, rows = self.regressors.terms, self.regressors.rows
         self.keys = ["Intercept", *(f"term{index}" for index in range(1, len(terms)))]
         self.names = {key: term.name for key, term in zip(self.keys, terms, strict=True)}
@@ -56,8 +57,8 @@ class Model:
                 group_codes(rows, [DONOR, SAMPLE]),
                 study.names["sample"],
             )
-        self._batches = [f"batch{index}" for index in range(len(study.batches))]
-        for key, name in zip(self._batches, study.batches, strict=True):
+        self.batches = [f"batch{index}" for index in range(len(study.batches))]
+        for key, name in zip(self.batches, study.batches, strict=True):
             self.frame[key], self._groups[key] = group_codes(rows, [batch_column(name)]), name
         self._slopes = self._slope_keys(slopes)
         self.names |= {f"var({key})": f"var({name})" for key, name in self._groups.items()}
@@ -93,7 +94,7 @@ class Model:
     def inverse_information(self, weights: np.ndarray) -> np.ndarray:
         """(X'WX)⁻¹"""
         factor = r_factor(self._columns * np.sqrt(weights)[:, None])
-        inverse = np.linalg.inv(factor)
+        inverse = np.linalg.pinv(factor, 1e-13) if self.allow_aliased else np.linalg.inv(factor)
         return inverse @ inverse.T
 
     def matrix(self, contrasts: Iterable[Mapping[str, float]]) -> np.ndarray:
@@ -104,8 +105,8 @@ class Model:
     def counts(self, outcome: Outcome, counts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The outcome's cells and the others, or a DataError if either are too rare for a fit."""
         events, others = self.regressors.count(outcome, counts)
-        self._check_rarity(events, "")
-        self._check_rarity(others, " to compare it with")
+        self._check_rarity(events, events + others > 0, "")
+        self._check_rarity(others, events + others > 0, " to compare it with")
         return events, others
 
     def fit_counts(
@@ -117,19 +118,25 @@ class Model:
         terms = [
             *self.keys[1:],
             f"({' + '.join(['1', *self._slopes])} | donor)",
-            *(f"(1 | {each})" for each in self._batches),
+            *(f"(1 | {each})" for each in self.batches),
         ]
         formula = FORMULAS[family] + " + ".join(terms)
         with self.cautions() as cautions:
             try:
                 fit = glmmcore.fit(
-                    formula + " + (1 | donor:sample)" * repeated, frame, family, threads=self.threads
+                    formula + " + (1 | donor:sample)" * repeated,
+                    frame,
+                    family,
+                    threads=self.threads,
+                    allow_aliased=self.allow_aliased,
                 )
             except DesignError:
                 if not (repeated and self._slopes):
                     raise
                 # With one sample for each level, as in a paired study, the slopes are the samples' effects.
-                fit = glmmcore.fit(formula, frame, family, threads=self.threads)
+                fit = glmmcore.fit(
+                    formula, frame, family, threads=self.threads, allow_aliased=self.allow_aliased
+                )
         if not fit.converged:
             raise DataError(next(FAILURES[each.code] for each in cautions if each.code in FAILURES))
         fit._inference = Inference(fit._fitted, fit._position("donor"))  # even where batches hold the donors
@@ -137,7 +144,7 @@ class Model:
 
     def reword(self, message: object) -> str:
         """A message of the library's in the user's names."""
-        names = self.names | {key: self._groups[key] for key in self._batches}
+        names = self.names | {key: self._groups[key] for key in self.batches}
         keys = r"\b(term|batch)\d+\b|var\((donor|sample)\)"
         return re.sub(keys, lambda key: names.get(key[0], key[0]), str(message))
 
@@ -172,25 +179,27 @@ class Model:
             if reason.code != "separation" and reason not in reasons:  # such terms get a reason of their own
                 reasons.append(reason)
 
-    def _check_rarity(self, counts: np.ndarray, role: str) -> None:
+    def _check_rarity(self, counts: np.ndarray, is_used: np.ndarray, role: str) -> None:
         present = np.unique(self.frame["donor"].to_numpy()[counts > 0])
         cells, donors = counts.sum(), len(present)
         if cells == 0:
             raise DataError(f"no cells{role}")
-        if cells < LEAST_CELLS or (donors < LEAST_DONORS and not self._fill_a_group(present)):
+        if cells < LEAST_CELLS or (donors < LEAST_DONORS and not self._fill_a_group(present, is_used)):
             raise DataError(
                 f"too rare: {counted(cells, 'cell')}{role}, in {counted(donors, 'donor')} "
                 f"(a fit needs {LEAST_CELLS} cells, in {LEAST_DONORS} donors or in both of a group of two)"
             )
 
-    def _fill_a_group(self, donors: np.ndarray) -> bool:
+    def _fill_a_group(self, donors: np.ndarray, is_used: np.ndarray) -> bool:
         """Whether these are two donors, and all that a level has: the type may then be that group's own."""
         groupings = [
             self.regressors.rows[each.column]
             for each in self.regressors.covariates
             if each.levels or self.regressors.rows[each.column].nunique() == 2
         ]
-        members = (self.frame["donor"].groupby(each.to_numpy()).unique() for each in groupings)
+        members = (
+            self.frame["donor"][is_used].groupby(each.to_numpy()[is_used]).unique() for each in groupings
+        )
         return len(donors) == 2 and any(set(group) == set(donors) for each in members for group in each)
 
     def _by_key(self, contrasts: Mapping[str, Mapping[str, float]]) -> dict[str, dict[str, float]]:

@@ -1,12 +1,15 @@
 """From one outcome to its record. Whatever cannot be computed keeps its row, with the reason."""
 
+import copy
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from glmmcore import Fit
 from glmmcore.abundance.fitting import reasons, variances
+from glmmcore.abundance.fitting.contrasts import Contrasts
 from glmmcore.abundance.fitting.curves import Curves
 from glmmcore.abundance.fitting.log_shares import fit_log_shares
 from glmmcore.abundance.fitting.model import Model
@@ -23,25 +26,26 @@ def fit_outcome(
     model: Model, curves: Curves, errors: str, parts: Collection[str], outcome: Outcome
 ) -> OutcomeFit:
     """`parts` names the outcomes that get fold changes."""
+    estimates = [TermEstimate(name) for name in (*model.names.values(), *model.contrasts)]
+    record = OutcomeFit(outcome.name, estimates, [JointTest(factor) for factor in model.factors])
+    curves.observe(record, *model.regressors.count(outcome))
     try:
-        events, others = model.counts(outcome)
-        fit, of_fit = model.fit_counts(events, others)
+        counts = model.counts(outcome)
+        fit, of_fit = model.fit_counts(*counts)
         with model.cautions() as of_inference:
-            record = OutcomeFit(
-                outcome.name,
-                [*_estimates(model, fit), *(_contrast(fit, *each) for each in model.contrasts.items())],
-                [_joint_test(model, fit, factor, keys, errors) for factor, keys in model.factors.items()],
-                _donor_effects(model, fit),
-                _influence(model, fit),
-                curves.rows(fit),
+            contrasts = Contrasts(model, fit, errors, counts)
+            fitted = replace(
+                copy.deepcopy(record),
+                estimates=_estimates(model, contrasts),
+                tests=[_joint_test(model, contrasts, factor, errors) for factor in model.factors],
+                effects=_donor_effects(model, fit),
+                influence=_influence(model, fit),
                 uses_laplace=fit.integration == "laplace",
             )
-            if errors != "calibrated":
-                _add_variances(model, fit, record, errors, events, others)
+            curves.complete(fitted, contrasts)
+        record = fitted
         shared = of_fit + of_inference
     except GLMMError as error:
-        estimates = [TermEstimate(name) for name in (*model.names.values(), *model.contrasts)]
-        record = OutcomeFit(outcome.name, estimates, [JointTest(factor) for factor in model.factors])
         shared = [reasons.not_fitted(model.reword(error))]
     for row in record.rows:
         row.reasons += shared
@@ -50,30 +54,18 @@ def fit_outcome(
     return record
 
 
-def _add_variances(
-    model: Model, fit: Fit, record: OutcomeFit, errors: str, events: np.ndarray, others: np.ndarray
-) -> None:
-    """For pooling, which replaces the calibrated errors of the rows that have them."""
-    cells = events + others
-    sampling = model.inverse_information(cells * (events.sum() / cells.sum()) * (others.sum() / cells.sum()))
-    if rows := [row for row in record.estimates if row.term in model.weights and np.isfinite(row.se)]:
-        contrasts = model.matrix(model.weights[row.term] for row in rows)
-        for row, variance in zip(rows, variances.of_contrasts(fit, contrasts, sampling), strict=True):
-            row.variance = variance
-    for test in record.tests:
-        if errors == "auto" and test.test == "wald" and not np.isnan(test.p_value):
-            contrasts = model.matrix({key: 1.0} for key in model.factors[test.term])
-            test.variance = variances.of_joint_test(fit, contrasts, sampling)
-
-
-def _estimates(model: Model, fit: Fit) -> list[TermEstimate]:
-    rows = {key: TermEstimate(model.names[key], **row) for key, row in fit.table().to_dict("index").items()}
+def _estimates(model: Model, contrasts: Contrasts) -> list[TermEstimate]:
+    """The coefficients, the variances, and the user's contrasts."""
+    fit, count = contrasts.fit, len(model.keys)
+    sums = contrasts.rows(dict(zip(model.weights, model.matrix(model.weights.values()), strict=True)))
+    rows = dict(zip(model.keys, sums, strict=False))
+    rows |= {
+        key: TermEstimate(model.names[key], **row)
+        for key, row in fit.table()[count:].to_dict("index").items()
+    }
     has_paper_errors = len(fit.variance) == 1
     if has_paper_errors and not fit.singular:
         _add_paper_errors(model, fit, rows)
-    for key in model.keys:
-        if np.isinf(rows[key].se):
-            rows[key] = _by_likelihood(model, fit, key)
     for key in rows.keys() - set(model.keys):
         row, group = rows[key], key[4:-1]
         if key.startswith("cor") and not abs(row.estimate) < 1:
@@ -90,63 +82,22 @@ def _estimates(model: Model, fit: Fit) -> list[TermEstimate]:
     return [
         rows.get(key) or TermEstimate(name, reasons=[lacking.get(key, reasons.BATCH_REPEATS)])
         for key, name in model.names.items()
-    ]
+    ] + sums[count:]
 
 
 def _add_paper_errors(model: Model, fit: Fit, rows: dict[str, TermEstimate]) -> None:
     with model.cautions() as cautions:
         for kind in PAPER_ERRORS:
             for row, variance in zip(rows.values(), np.diag(fit.vcov(kind)), strict=True):
-                setattr(row, f"se_{kind}", np.sqrt(variance))
+                setattr(row, f"se_{kind}", np.nan if np.isnan(row.se) else np.sqrt(variance))
                 if np.isnan(variance):
                     row.reasons.append(reasons.negative_variance(kind))
     if any(each.code == "uncentred-within" for each in cautions):
         rows["Intercept"].reasons.append(reasons.SMALL_PAPER_ERRORS)
 
 
-def _by_likelihood(model: Model, fit: Fit, key: str) -> TermEstimate:
-    """For a term that separation leaves without a standard error."""
-    row = TermEstimate(model.names[key], fit.coef[key])
-    if np.isnan(row.estimate):
-        row.reasons.append(
-            reasons.ABSENT_FROM_BOTH if _is_absent_from_both(model, fit, key) else reasons.UNDETERMINED
-        )
-        return row
-    row.reasons.append(reasons.SEPARATED if key in fit.separated else reasons.NO_ERROR)
-    try:
-        with model.cautions() as cautions:
-            limits, test = fit.profile([key]).iloc[0], fit.likelihood_test([key])
-    except GLMMError as error:
-        row.reasons.append(reasons.no_likelihood_test(model.reword(error)))
-        return row
-    row.lower, row.upper, row.p_value = limits["lower"], limits["upper"], test.p_value
-    row.reasons += [reasons.BY_LIKELIHOOD, *cautions]
-    return row
-
-
-def _is_absent_from_both(model: Model, fit: Fit, key: str) -> bool:
-    """Whether the term sets a level against its reference, and the two have one and the same outcome."""
-    parts = model.regressors.terms[model.keys.index(key)].parts
-    if len(parts) != 1 or parts[0][1] is None:
-        return False
-    covariate, level = parts[0]
-    shares = fit.predict(effects="new")
-    in_either = model.regressors.rows[covariate.column].isin([level, covariate.levels[0]])
-    return shares[in_either[shares.index]].unique().tolist() in ([0], [1])
-
-
-def _contrast(fit: Fit, name: str, weights: dict[str, float]) -> TermEstimate:
-    row = TermEstimate(name, **fit.contrast({name: weights}).iloc[0].to_dict())
-    if np.isnan(row.estimate):
-        return TermEstimate(name, reasons=[reasons.UNDETERMINED])
-    return (
-        TermEstimate(name, reasons=[reasons.SEPARATED, reasons.UNTESTED_CONTRAST])
-        if np.isinf(row.se)
-        else row
-    )
-
-
-def _joint_test(model: Model, fit: Fit, factor: str, keys: list[str], errors: str) -> JointTest:
+def _joint_test(model: Model, contrasts: Contrasts, factor: str, errors: str) -> JointTest:
+    fit, keys = contrasts.fit, model.factors[factor]
     se = "robust" if errors == "robust" else "calibrated"
     by_likelihood = np.isinf(np.diag(fit.vcov().loc[keys, keys])).any()
     try:
@@ -157,7 +108,12 @@ def _joint_test(model: Model, fit: Fit, factor: str, keys: list[str], errors: st
     terms = model.regressors.terms
     if any(terms[model.keys.index(keys[0])].columns < term.columns for term in terms):
         cautions.append(reasons.AT_REFERENCE)
-    return JointTest(factor, "likelihood" if by_likelihood else "wald", *test, reasons=cautions)
+    row = JointTest(factor, "likelihood" if by_likelihood else "wald", *test, reasons=cautions)
+    if errors == "auto" and not by_likelihood and not np.isnan(row.p_value):
+        row.variance = variances.of_joint_test(
+            fit, model.matrix({key: 1.0} for key in keys), contrasts.sampling
+        )
+    return row
 
 
 def _donor_effects(model: Model, fit: Fit) -> list[dict[str, Any]]:

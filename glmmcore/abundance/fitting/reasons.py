@@ -11,7 +11,6 @@ UNDETERMINED = Reason(
 )
 NO_ERROR = Reason("no-error", "too few donors have such cells for a standard error")
 BY_LIKELIHOOD = Reason("by-likelihood", "the interval and p-value come from the likelihood")
-UNTESTED_CONTRAST = Reason("untested-contrast", "to test it, make one of its levels the reference")
 ONE_SAMPLE_EACH = Reason(
     "one-sample-each", "each donor has one sample with such cells, so the two levels are one"
 )

@@ -32,7 +32,7 @@ class JointVariance(NamedTuple):
 
 @dataclass
 class TermEstimate:
-    """Of a coefficient, a variance, a correlation or a contrast. What cannot be computed is NaN, with a reason."""
+    """Of a parameter or a contrast. What cannot be computed is NaN, with a reason."""
 
     term: str
     estimate: float = math.nan
@@ -65,6 +65,26 @@ class JointTest:
 
 
 @dataclass
+class Level:
+    """Of a categorical covariate. Its row is the model's log odds there."""
+
+    covariate: str
+    level: str
+    donors: int
+    samples: int
+    observed: float  # the mean share of its samples
+    row: TermEstimate
+
+
+@dataclass
+class Pair:
+    covariate: str
+    level: str
+    against: str
+    row: TermEstimate
+
+
+@dataclass
 class LogShareEffect:
     term: str
     estimate: float = math.nan
@@ -75,7 +95,7 @@ class LogShareEffect:
 
 @dataclass
 class OutcomeFit:
-    """Each list but `log_shares` holds rows of the table of its name."""
+    """Each list but `log_shares` holds rows of the table of its name. `curves` has those of numbers only."""
 
     outcome: str
     estimates: list[TermEstimate]
@@ -85,8 +105,10 @@ class OutcomeFit:
     curves: list[dict[str, Any]] = field(default_factory=list)
     log_shares: list[LogShareEffect] = field(default_factory=list)
     fold_changes: list[TermEstimate] = field(default_factory=list)
+    groups: list[Level] = field(default_factory=list)
+    pairs: list[Pair] = field(default_factory=list)
     uses_laplace: bool = False
 
     @property
     def rows(self) -> list[TermEstimate | JointTest]:
-        return [*self.estimates, *self.tests]
+        return [*self.estimates, *self.tests, *(pair.row for pair in self.pairs)]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from glmmcore import Fit
+from glmmcore.abundance.fitting.model import Model
 from glmmcore.abundance.fitting.records import JointVariance, Variance
 from glmmcore.numerics.linalg import variances_of
 
@@ -23,6 +24,21 @@ def of_contrasts(fit: Fit, contrasts: np.ndarray, sampling_covariance: np.ndarra
         inference.sandwich.is_lone(contrasts),
     )
     return [Variance(*each) for each in zip(*(part.tolist() for part in parts), strict=True)]
+
+
+def by_donor(model: Model, fit: Fit, contrast: np.ndarray) -> np.ndarray:
+    """Each donor's part in the contrast's error by CR2, at the donor's code; and then each batch's part."""
+    assert fit._fitted.full
+    parts, position = fit._inference.sandwich.contributions @ contrast, fit._position("donor")
+    padded = np.zeros(
+        model.frame["donor"].max() + 1 + sum(model.frame[each].max() + 1 for each in model.batches)
+    )
+    if position in (problem := fit._fitted.full.problem).positions:
+        codes = fit._fitted.design.random[position].labels.get_level_values("donor")[
+            problem.terms[position].clusters
+        ]
+        padded[codes], padded[padded.size - (parts.size - codes.size) :] = np.split(parts, [codes.size])
+    return padded
 
 
 def of_joint_test(fit: Fit, contrasts: np.ndarray, sampling_covariance: np.ndarray) -> JointVariance:

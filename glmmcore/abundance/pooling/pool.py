@@ -18,6 +18,8 @@ def pool(
     donors, warnings = model.frame["donor"].nunique(), []
     for estimates in zip(*(record.estimates for record in records), strict=True):
         pool_estimates(estimates, errors, donors)
+    for fellows in zip(*([*record.groups, *record.pairs] for record in records), strict=True):
+        pool_estimates([each.row for each in fellows], errors, donors)
     for tests in zip(*(record.tests for record in records), strict=True):
         pool_tests(tests, len(model.factors[tests[0].term]), donors)
 
@@ -38,4 +40,5 @@ def pool(
 
     for table in ("estimates", "tests", "fold_changes"):
         add_q_values(row for record in records for row in getattr(record, table))
+    add_q_values(pair.row for record in records for pair in record.pairs)
     return warnings

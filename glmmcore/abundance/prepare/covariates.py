@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.limits import MAX_LEVELS
+from glmmcore.abundance.limits import MAX_LEVELS, MAX_LEVELS_IN_PAIRS
 from glmmcore.abundance.prepare import columns
 from glmmcore.abundance.prepare.batches import check_batches
 from glmmcore.abundance.prepare.outliers import far_values
@@ -47,8 +47,8 @@ def code_covariates(study: Study, settings: Config) -> Study:
         if kind == "standardised":
             covariate = _standardise(cells, covariate, entry.get("over", "donors"), settings["max_cells"])
             cells[name] = (cells[name] - covariate.centre) / covariate.scale
-        coded.append(covariate)
-        study = study.noting(_merges(entry) + _choices(entry, covariate))
+        coded.append(replace(covariate, label=entry.get("label", "")))
+        study = study.noting(_merges(entry) + _choices(entry, covariate) + _few_pairs(covariate))
     return check_batches(check_replication(replace(study, cells=cells, covariates=coded)))
 
 
@@ -138,6 +138,15 @@ def _merges(entry: Config) -> list[str]:
     return [
         f"The level {level!r} of {entry['column']!r} stands for {listed(values)}."
         for level, values in entry.get("merge", {}).items()
+    ]
+
+
+def _few_pairs(covariate: Covariate) -> list[str]:
+    if len(covariate.levels) <= MAX_LEVELS_IN_PAIRS:
+        return []
+    return [
+        f"{covariate.column!r} has more than {MAX_LEVELS_IN_PAIRS} levels, so its pairs are only those "
+        "with the reference. Name any other in `contrasts`."
     ]
 
 

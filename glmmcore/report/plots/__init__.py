@@ -1,8 +1,10 @@
-"""The report's plots. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""The report's plots. Each draws on what it is given, or on a new figure."""
 
 from glmmcore.report.plots.composition import plot_composition as plot_composition
 from glmmcore.report.plots.donors import plot_donor_effects as plot_donor_effects
 from glmmcore.report.plots.donors import plot_quantiles as plot_quantiles
 from glmmcore.report.plots.forest import plot_forest as plot_forest
+from glmmcore.report.plots.groups import plot_groups as plot_groups
 from glmmcore.report.plots.overview import plot_overview as plot_overview
+from glmmcore.report.plots.samples import plot_samples as plot_samples
 from glmmcore.report.plots.shares import plot_shares as plot_shares

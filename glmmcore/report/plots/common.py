@@ -1,5 +1,6 @@
 """What the plots share."""
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from glmmcore.abundance.study import Study
@@ -14,6 +15,11 @@ def heading(study: Study, text: str) -> str:
     if study.simulated:
         return f"{text} (simulated cell labels)"
     return f"{text} (marker-based labels)" if study.marker_based else text
+
+
+def jitter(numbers: np.ndarray) -> np.ndarray:
+    """From −½ to ½, evenly and without chance: steps of the golden ratio."""
+    return (numbers * (5**0.5 - 1) / 2 + 0.5) % 1 - 0.5
 
 
 def say_empty(ax: Axes, why: str) -> Axes:

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter
 
-from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.analysis import LEVEL, Analysis
 from glmmcore.errors import DataError, nearest
 from glmmcore.report import style
 from glmmcore.report.plots.common import heading, label_rows, rows_height, say_empty
-from glmmcore.report.wording import LEVEL, term_labels
+from glmmcore.report.wording import term_labels
 
 # An interval that runs past this log odds ratio ends in an arrow.
 WIDEST = np.log(1e4)
@@ -17,13 +17,17 @@ WIDEST = np.log(1e4)
 TICKS: list[tuple[float, list[float]]] = [
     (30, [0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20]),
     (200, [0.01, 0.05, 0.2, 1, 5, 20, 100]),
-    (2e4, [1e-3, 0.01, 0.1, 1, 10, 100, 1000]),
-    (np.inf, [1e-3, 1, 1000]),
+    (3e6, [1e-4, 1e-3, 0.01, 0.1, 1, 10, 100, 1000, 1e4]),
+    (np.inf, [1e-4, 0.01, 1, 100, 1e4]),
 ]
 
 
 def plot_forest(
-    analysis: Analysis, outcome: str | None = None, term: str | None = None, ax: Axes | None = None
+    analysis: Analysis,
+    outcome: str | None = None,
+    term: str | None = None,
+    ax: Axes | None = None,
+    order: str | None = None,
 ) -> Axes:
     """Odds ratios with their 95% intervals. Filled points have q < 0.05.
 
@@ -37,6 +41,8 @@ def plot_forest(
         Or draw this term, as the estimates spell it, for every outcome.
     ax
         Axes to draw on. By default, a new figure is made.
+    order
+        The term by whose odds ratios the outcomes are sorted. By default, `term`.
 
     Returns
     -------
@@ -49,8 +55,8 @@ def plot_forest(
     >>> ax = plot_forest(simulated_analysis(), term="group[T.treated]")
     """
     labels, estimates = term_labels(analysis), analysis.estimates
-    if term is not None and term not in labels:
-        raise DataError(f"There is no term {term!r} with an odds ratio. Nearest: {nearest(term, labels)}.")
+    for name in {term, order} - {None, *labels}:
+        raise DataError(f"There is no term {name!r} with an odds ratio. Nearest: {nearest(name, labels)}.")
     if term is not None and outcome is not None:
         raise DataError("Give `outcome` or `term`, not both.")
     if term is None and outcome is None and len(analysis.outcomes) > 1 and len(labels) == 1:
@@ -63,6 +69,7 @@ def plot_forest(
             names = [_on_two_lines(name) for name in names]
     else:
         title, rows = labels[term], estimates[estimates["term"] == term]
+        rows = rows.set_index("outcome", drop=False).loc[forest_order(analysis, order or term)]
         names = [style.plain(name, 36) for name in rows["outcome"]]
     with style.axes(ax, style.COLUMN, rows_height(len(rows)) + 0.7) as ax:
         ax.set_title(heading(analysis.study, style.plain(title)), loc="right")
@@ -71,6 +78,11 @@ def plot_forest(
         label_rows(ax, names)
         _draw(ax, rows)
         return ax
+
+
+def forest_order(analysis: Analysis, term: str) -> pd.Series:
+    rows = analysis.estimates[analysis.estimates["term"] == term]
+    return rows.sort_values("estimate", ascending=False, kind="stable")["outcome"]
 
 
 def _on_two_lines(label: str) -> str:
@@ -101,7 +113,8 @@ def _draw(ax: Axes, rows: pd.DataFrame) -> None:
             0.02, row, "no result", color=style.GREY, size=6, va="center", transform=ax.get_yaxis_transform()
         )
     ax.xaxis.set_major_locator(FixedLocator(_ticks(*np.exp([left, right]))))
-    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_minor_locator(FixedLocator([10.0**power for power in range(-4, 5)]))
+    ax.xaxis.set_minor_formatter(NullFormatter())
     ax.xaxis.set_major_formatter("{x:.10g}")
 
 

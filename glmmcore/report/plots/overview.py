@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.analysis import LEVEL, Analysis
 from glmmcore.report import numbers, style
 from glmmcore.report.plots.common import heading, label_rows, rows_height, say_empty
-from glmmcore.report.wording import LEVEL, term_labels
+from glmmcore.report.wording import term_labels
 
 
 def overview_size(analysis: Analysis) -> tuple[float, float]:

@@ -1,17 +1,12 @@
 """Each sample's share of an outcome against a covariate, with the fit."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.errors import DataError, nearest
 from glmmcore.report import style
-from glmmcore.report.plots.common import heading, say_empty
-
-GOLDEN_RATIO = (5**0.5 - 1) / 2
+from glmmcore.report.plots.common import heading, jitter, say_empty
 
 
 def plot_shares(
@@ -40,10 +35,7 @@ def plot_shares(
     >>> from glmmcore.report import plot_shares
     >>> ax = plot_shares(simulated_analysis(), "group", "B")
     """
-    known = {each.column: each for each in analysis.study.covariates}
-    if covariate not in known:
-        raise DataError(f"There is no covariate {covariate!r}. Nearest: {nearest(covariate, known)}.")
-    coded, chosen = known[covariate], analysis.outcome(outcome)
+    coded, chosen = analysis.covariate(covariate), analysis.outcome(outcome)
     points = analysis.shares(chosen, coded)
     with style.axes(ax, style.COLUMN, 2.4) as ax:
         ax.set_title(heading(analysis.study, style.plain(chosen.name)))
@@ -52,22 +44,20 @@ def plot_shares(
         events, cells = points["events"].to_numpy(), points["cells"].to_numpy()
         # A share of 0 has no log odds, so it is drawn where half a cell would be.
         share = np.clip(events, 0.5, cells - 0.5) / cells
-        curves = analysis.curves
-        curve = curves[(curves["outcome"] == chosen.name) & (curves["covariate"] == covariate)]
+        curve = analysis.curve(chosen.name, coded)
         at, (fit, lower, upper) = curve["at"].to_numpy(), curve[["estimate", "lower", "upper"]].to_numpy().T
         edges = _share_axis(ax, np.append(share, _share(fit[np.isfinite(fit)]).clip(1e-8, 1 - 1e-8)))
-        band: dict[str, Any] = {"color": style.VERMILION, "alpha": 0.15, "linewidth": 0}
         if coded.levels:
-            x = points["value"].cat.codes.to_numpy() + 0.5 * (np.arange(len(points)) * GOLDEN_RATIO % 1 - 0.5)
+            x = points["value"].cat.codes.to_numpy() + 0.5 * jitter(np.arange(len(points)))
             # A group with no cells of the type has its fit at the edge of the axis.
             fit = np.where(np.isinf(fit), np.clip(fit, *edges), fit)
-            ax.hlines(_share(fit), at - 0.38, at + 0.38, color=style.VERMILION, zorder=3)
-            ax.bar(at, _share(upper) - _share(lower), 0.76, _share(lower), **band)
+            ax.vlines(at + 0.36, _share(lower), _share(upper), color=style.VERMILION, linewidth=0.8, zorder=3)
+            ax.plot(at + 0.36, _share(fit), "D", color=style.VERMILION, markersize=3, zorder=3)
             _label_levels(ax, coded.levels)
         else:
             x = points["value"].to_numpy()
             ax.plot(at, _share(fit), color=style.VERMILION, zorder=3)
-            ax.fill_between(at, _share(lower), _share(upper), **band)
+            ax.fill_between(at, _share(lower), _share(upper), color=style.VERMILION, alpha=0.15, linewidth=0)
             ax.xaxis.set_major_locator(MaxNLocator(4, integer=bool(np.allclose(x, x.round()))))
         size = 3 if len(points) < 200 else 1.6
         for rows, marker in (
@@ -80,7 +70,7 @@ def plot_shares(
                 x[rows], share[rows], marker, color=colour, alpha=0.65, markersize=size, markeredgewidth=0
             )
         of_what = f"Share of {chosen.base}" if len(chosen.base) <= 20 else "Share"
-        ax.set(xlabel=style.plain(covariate, 28), ylabel=style.plain(of_what))
+        ax.set(xlabel=style.plain(coded.name, 28), ylabel=style.plain(of_what))
         return ax
 
 

@@ -12,7 +12,6 @@ from glmmcore.report import style
 from glmmcore.simulation.coverage import Summary
 from glmmcore.simulation.replicates import KINDS, LEVEL, ML_KINDS
 
-WIDE = 7.2  # inches: two columns
 PARAMETERS = {
     "intercept": "Intercept",
     "between": "Between coefficient",
@@ -55,7 +54,7 @@ def _legend(figure: Any, axes: Any) -> None:
 
 def coverage_figure(coverage: pd.DataFrame, stem: Path) -> None:
     names, kinds = _present(coverage), [kind for kind in KINDS if (coverage["se"] == kind).any()]
-    with style.figure(stem, WIDE, 0.7 + 1.15 * len(names)) as figure:
+    with style.figure(stem, style.WIDE, 0.7 + 1.15 * len(names)) as figure:
         panels = figure.subplots(len(names), len(kinds), sharex=True, sharey="row", squeeze=False)
         for row, name in zip(panels, names, strict=True):
             for axes, kind in zip(row, kinds, strict=True):
@@ -111,7 +110,7 @@ def rates_figure(estimates: pd.DataFrame, stem: Path) -> None:
     estimates = estimates[(estimates["method"] == "reml") & (estimates["sd"] > 0)]
     logs = estimates.assign(log=np.log(estimates["sd"]))
     logs["log"] -= logs.groupby(["table", "parameter"])["log"].transform("mean")
-    with style.figure(stem, WIDE, 3.8) as figure:
+    with style.figure(stem, style.WIDE, 3.8) as figure:
         panels = figure.subplots(2, len(names), sharey=True, squeeze=False)
         for row, (column, label) in zip(
             panels, {"g": "Clusters, g", "expected_rows": "Rows, n"}.items(), strict=True
@@ -140,7 +139,7 @@ def rates_figure(estimates: pd.DataFrame, stem: Path) -> None:
 
 def quantile_figure(quantiles: pd.DataFrame, stem: Path) -> None:
     names, sizes = _present(quantiles), sorted(set(zip(quantiles["g"], quantiles["m_L"], strict=True)))
-    with style.figure(stem, WIDE, 2.2) as figure:
+    with style.figure(stem, style.WIDE, 2.2) as figure:
         panels = figure.subplots(1, max(len(names), 1), sharex=True, sharey=True, squeeze=False)[0]
         for axes, name in zip(panels, names, strict=False):
             axes.axline((0, 0), slope=1, color="black", linewidth=0.6, linestyle="--")

@@ -1,0 +1,72 @@
+"""The samples by their composition, with the outliers named."""
+
+from matplotlib.axes import Axes
+
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.composition import grouping
+from glmmcore.report import style
+from glmmcore.report.plots.common import heading
+from glmmcore.report.trust import sample_name
+
+SIZE = style.COLUMN, 3.1
+MOST_NAMED = 12
+
+
+def plot_samples(analysis: Analysis, ax: Axes | None = None) -> Axes:
+    """The first two principal components of the square roots of each sample's shares. Outliers are ringed.
+
+    Parameters
+    ----------
+    analysis
+        What `glmmcore.abundance.analyse` returned.
+    ax
+        Axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from glmmcore.examples import simulated_analysis
+    >>> from glmmcore.report import plot_samples
+    >>> ax = plot_samples(simulated_analysis())
+    """
+    samples, covariate = analysis.samples, grouping(analysis.study)
+    levels = covariate.levels if covariate and len(covariate.levels) <= len(style.GROUPS) else []
+    with style.axes(ax, *SIZE) as ax:
+        parts = [samples[samples["group"] == level] for level in levels] or [samples]
+        size = 14 if len(samples) < 150 else 5
+        handles = [
+            ax.scatter(rows["x"], rows["y"], size, colour, marker=marker, linewidths=0, alpha=0.85)
+            for rows, colour, marker in zip(parts, style.GROUPS, "os^DvPX<>p", strict=False)
+        ]
+        far = samples[samples["outlier"]].sort_values("distance", ascending=False)
+        ax.scatter(far["x"], far["y"], 55, "none", edgecolors="black", linewidths=0.6)
+        for sample in far[:MOST_NAMED].itertuples():
+            side = -1 if sample.x > (samples["x"].min() + samples["x"].max()) / 2 else 1
+            ax.annotate(
+                style.plain(sample_name(sample), 28),
+                (sample.x, sample.y),
+                (6 * side, 0),
+                textcoords="offset points",
+                ha="left" if side > 0 else "right",
+                va="center",
+                size=6,
+            )
+        ax.set(xlabel=heading(analysis.study, "Composition, first component"), ylabel="Second component")
+        ax.set_aspect("equal", "datalim")
+        ax.margins(0.08)
+        if covariate and levels:
+            names = [style.plain(level, 24) for level in levels]
+            columns = max(1, min(4, 44 // (max(map(len, names)) + 4)))
+            ax.legend(
+                handles,
+                names,
+                title=style.plain(covariate.name),
+                loc="lower center",
+                bbox_to_anchor=(0.5, 1),
+                ncols=columns,
+                fontsize=6,
+            )
+        return ax

@@ -21,9 +21,10 @@ outcomes: [Immune]
 donor_table: null
 
 covariates:
-  - {column: donor_age, type: standardised} # effect of one standard deviation
+  - {column: donor_age, label: age, type: standardised} # effect of one standard deviation
   - {column: parity, type: numeric} # effect of one more birth
   - column: brca_status
+    label: BRCA status
     type: categorical
     reference: non-carrier
     merge: {non-carrier: [WT, assume_WT]}

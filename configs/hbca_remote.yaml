@@ -10,9 +10,10 @@ donor: donor_id
 cell_type: level0
 outcomes: [Immune]
 covariates:
-  - {column: donor_age, type: standardised}
+  - {column: donor_age, label: age, type: standardised}
   - {column: parity, type: numeric}
   - column: brca_status
+    label: BRCA status
     type: categorical
     reference: non-carrier
     merge: {non-carrier: [WT, assume_WT]}

@@ -81,14 +81,13 @@ class Analysis:
     fold_changes: pd.DataFrame = field(default_factory=lambda: as_table([], "fold_changes"))
     errors: str = "calibrated"
     fit_warnings: list[str] = field(default_factory=list)
-    reason_codes: list[str] = field(default_factory=list)  # of every reason in `estimates`
+    reason_codes: list[str] = field(default_factory=list)  # of `estimates` and `fold_changes`
     slopes: list[str] = field(default_factory=list)
     uses_laplace: bool = False
     groups: pd.DataFrame = field(default_factory=lambda: as_table([], "groups"))
     pairs: pd.DataFrame = field(default_factory=lambda: as_table([], "pairs"))
-    without_donor: pd.DataFrame = field(
-        default_factory=lambda: as_table([], "without_donor")
-    )  # only the workflow fills it
+    # Only the workflow fills this.
+    without_donor: pd.DataFrame = field(default_factory=lambda: as_table([], "without_donor"))
 
     @property
     def donors(self) -> pd.DataFrame:

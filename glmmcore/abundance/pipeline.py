@@ -71,7 +71,8 @@ def fit_outcomes(study: Study, keys: Config, threads: int | None = None) -> Anal
     records = in_processes(partial(fit_outcome, model, Curves(model), errors, parts), outcomes, processes)
 
     warnings = pool(model, records, wholes, errors)
-    codes = {reason.code for record in records for row in record.estimates for reason in row.reasons}
+    rows = (row for record in records for row in (*record.estimates, *record.fold_changes))
+    codes = {reason.code for row in rows for reason in row.reasons}
     remarks = {
         "errors": errors,
         "fit_warnings": warnings,

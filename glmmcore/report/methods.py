@@ -74,9 +74,10 @@ def _data(analysis: Analysis, config: Config) -> list[str]:
         sentences.append(
             "Cell labels are marker-based: they were assigned automatically from sets of marker genes."
         )
-    sentences.append(
-        f"The data held {counted(read['cells'], 'cell')} from {counted(read['donors'], 'donor')}."
-    )
+    if read["cells"] > used["cells"]:
+        sentences.append(
+            f"The data held {counted(read['cells'], 'cell')} from {counted(read['donors'], 'donor')}."
+        )
     reasons = list(dict.fromkeys(part for each in study.exclusions["reason"] for part in each.split("; ")))
     if reasons:
         dropped = counted(read["donors"] - used["donors"], "donor")
@@ -203,12 +204,12 @@ def _checks(analysis: Analysis, trust: Trust) -> list[str]:
         sentences.append("The whole analysis was repeated without each donor in turn.")
     elif trust.lost_without:
         sentences.append(
-            "Each finding was refitted without each of the three donors who most supported it, by a "
-            "first-order approximation, with the other cell types held as they were."
+            "Each finding was refitted without each of the three donors who, to first order, most supported "
+            "it, with the other cell types held as they were."
         )
     sentences.append(
         "A sample was called an outlier if its Hellinger distance from its group's median composition was "
-        f"more than {FAR} times both the median such distance and its own sampling error. No sample was "
-        "removed for that."
+        f"more than {FAR} times both the median such distance and its own sampling error, and more than "
+        "normal variation would give in one study of twenty. No sample was removed for that."
     )
     return sentences

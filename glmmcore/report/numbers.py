@@ -52,7 +52,7 @@ def share(value: float) -> str:
     if math.isnan(value):
         return MISSING
     gap = value if value < 0.99 else 10 * (1 - value)
-    digits = max(1 - math.floor(math.log10(100 * gap)), value >= 0.99) if gap > 1e-12 else 0
+    digits = max(1 - math.floor(math.log10(float(f"{100 * gap:.2g}"))), value >= 0.99) if gap > 1e-12 else 0
     return f"{100 * value:.{digits:d}f}%"
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.fitting.reasons import NO_MAJORITY
 from glmmcore.abundance.study import SAMPLE
 from glmmcore.reading.spelling import counted
 from glmmcore.report import numbers
@@ -94,7 +95,7 @@ def _of_term(analysis: Analysis, name: str, found: pd.DataFrame) -> str:
             return f"{opening}, {subject}."
         size = numbers.odds_ratio(sizes.median(), sizes.median()) + per_step(term)
         size += " for the median type" * (len(tested) > 1)
-        return f"{opening}, {subject}; the study had 80% power to detect an odds ratio of {size}."
+        return f"{opening}, {subject}; the study had 80% power at p < {LEVEL} for an odds ratio of {size}."
     is_simple, clauses = term is not None and len(term.parts) == 1, []
     for word, rows in (
         ("higher", found[found["estimate"] > 0]),
@@ -138,7 +139,7 @@ def _of_fold_changes(analysis: Analysis) -> str:
     if of_shares:
         rest = "; the rest may reflect changes in other types" * (agreeing < len(of_shares))
         sentences.append(
-            f"Because shares are relative, we also compared each type with the typical type, which confirmed "
+            f"Because shares are relative, we also compared each type with the typical type, which supported "
             f"{agreeing or 'none'} of the {counted(len(of_shares), 'change')} in share{rest}."
         )
     named = [
@@ -150,5 +151,9 @@ def _of_fold_changes(analysis: Analysis) -> str:
         which = joined(named, MOST_TYPES, "other case")
         sentences.append(
             f"Against the typical type, though not in share, there was a clear change in {which}."
+        )
+    if NO_MAJORITY.code in analysis.reason_codes:
+        sentences.append(
+            "Such comparisons assume that most types do not change, and the data spoke against that."
         )
     return " ".join(sentences)

@@ -50,7 +50,11 @@ def shares_behind(analysis: Analysis, outcome: str, term_name: str) -> str:
         groups = [
             analysis._group_of.get((outcome, covariate.column, each)) for each in (covariate.levels[0], level)
         ]
-        return ", ".join(in_level(covariate, each) for each in groups if each)
+        text, (first, second) = ", ".join(in_level(covariate, each) for each in groups if each), groups
+        # One extreme sample, or another covariate, can turn the means against the odds ratio.
+        if first and second and (second.observed - first.observed) * (second.share - first.share) < 0:
+            text += f", but {numbers.share(first.share)} and {numbers.share(second.share)} by the model"
+        return text
     curve = analysis.curve(outcome, covariate)
     if curve.empty or not np.isfinite(curve["estimate"]).all():
         return ""

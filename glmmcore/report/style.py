@@ -60,9 +60,8 @@ def figure(stem: StrPath, width: float = COLUMN, height: float = 2.4, svg: bool 
     with matplotlib.rc_context(STYLE):
         drawing = Figure(figsize=(width, height), layout="constrained")
         yield drawing
-        for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None}), ("svg", {"Date": None}))[
-            : 2 + svg
-        ]:
+        undated = {"png": {}, "pdf": {"CreationDate": None}} | ({"svg": {"Date": None}} if svg else {})
+        for suffix, metadata in undated.items():
             with atomic(Path(f"{stem}.{suffix}")) as draft:
                 drawing.savefig(draft, dpi=DPI, metadata=metadata)
             drawing.set_layout_engine("none")
@@ -82,9 +81,8 @@ def axes(given: Axes | None, width: float, height: float) -> Iterator[Axes]:
 
 def plain(text: str, longest: int = 48) -> str:
     """A user's text for a figure: never read as mathematics, and cut in the middle if it is very long."""
-    text = "".join(
-        each if each.isprintable() else " " for each in text
-    )  # SVG cannot hold a control character
+    # SVG cannot hold a control character.
+    text = "".join(each if each.isprintable() else " " for each in text)
     if len(text) > longest:
         text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
     return text.replace("$", r"\$")

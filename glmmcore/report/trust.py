@@ -52,7 +52,7 @@ class Trust:
         if (lost := self.lost_without.get((row.outcome, row.term))) is None:
             return ""
         return (
-            "survives"
+            "survives dropping any one donor"
             if lost.empty
             else f"lost without {joined(list(lost['donor']), 2).replace(' and ', ' or ')}"
         )
@@ -86,13 +86,22 @@ class Trust:
         samples = self.analysis.samples
         return list(samples[samples["outlier"]].sort_values("distance", ascending=False).itertuples())
 
-    def outlier_sentence(self, sample: Any) -> str:
+    @cached_property
+    def outlier_sentences(self) -> list[str]:
+        """One for each donor, about its furthest sample."""
+        by_donor: dict[str, list[Any]] = {}
+        for sample in self.outliers:
+            by_donor.setdefault(sample.donor, []).append(sample)
+        return [self._outlier(*samples) for samples in by_donor.values()]
+
+    def _outlier(self, sample: Any, *more: Any) -> str:
         fellows = f"the other {sample.group} samples" if sample.group else "the other samples"
+        also = f" The donor has {counted(len(more), 'more such sample')}." * bool(more)
         return (
             f"{sample_name(sample)} is an outlier across cell types: it lies {sample.distance:.1f} times as "
             f"far from {fellows} as is typical. Most of all, {sample.cell_type} is "
             f"{numbers.share(sample.share)} of its cells, against a median of "
-            f"{numbers.share(sample.usual_share)}. {self._without(sample.donor)}"
+            f"{numbers.share(sample.usual_share)}.{also} {self._without(sample.donor)}"
         ).strip()
 
     def _without(self, donor: str) -> str:

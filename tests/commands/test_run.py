@@ -1,9 +1,13 @@
+import subprocess
+import sys
+
 import pytest
 
 from glmmcore import __version__
 from glmmcore.cli import main
 from glmmcore.commands.run import PROFILES, snakemake_arguments
 from glmmcore.errors import ConfigError
+from tests.studies import counts
 
 
 @pytest.fixture(autouse=True)
@@ -56,3 +60,15 @@ def test_version(capsys):
     with pytest.raises(SystemExit):
         main(["--version"])
     assert capsys.readouterr().out == f"glmmcore {__version__}\n"
+
+
+def test_a_run_shows_a_line_a_step_and_snakemake_s_own_output_on_request(tmp_path):
+    counts().to_csv("counts.csv", index=False)
+    (tmp_path / "config.yaml").write_text("{input: counts.csv, donor: donor, cell_type: type, count: n}")
+
+    def shown(*arguments):
+        command = [sys.executable, "-m", "glmmcore", "run", "select_cohort", *arguments]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stderr
+
+    assert [line[:5] for line in shown().splitlines()] == ["[1/2]", "[2/2]"]
+    assert "Building DAG" in shown("--full-output")

@@ -91,3 +91,36 @@ def test_an_axis_of_odds_ratios_always_has_a_scale():
     for low in np.geomspace(1e-4, 0.99, 40):
         for high in np.geomspace(1.01, 1e4, 40):
             assert sum(low <= tick <= high for tick in _ticks(low, high)) > 1, (low, high)
+
+
+def test_the_figure_of_groups_has_every_sample_each_donor_s_line_and_the_model_s_shares():
+    table = counts(paired=True)
+    analysis = analysed(table, sample="sample", covariates="tissue")
+    ax = report.plot_groups(analysis, outcomes=["T"], figure=Figure()).axes[0]
+    lines, samples, intervals = ax.collections
+    shares = table.query("type == 'T'").pivot(index="donor", columns="tissue", values="n").to_numpy() / 6
+    np.testing.assert_allclose(np.sort(samples.get_offsets()[:, 1]), np.sort(shares.ravel()))
+    np.testing.assert_allclose(
+        sorted(tuple(each[:, 1]) for each in lines.get_segments()), sorted(map(tuple, shares))
+    )
+    groups = analysis.groups.query("outcome == 'T'")
+    np.testing.assert_allclose(points(ax, "D")[:, 1], 100 * groups["share"])
+    np.testing.assert_allclose(
+        [each[:, 1] for each in intervals.get_segments()], 100 * groups[["lower", "upper"]]
+    )
+    assert [each.get_text() for each in ax.get_xticklabels()] == ["normal\nn = 12", "tumour\nn = 12"]
+
+
+def test_many_types_take_pages_with_the_findings_first():
+    analysis = analysed(counts(labels=["z", *(f"t{at}" for at in range(29))]), covariates="group")
+    pages = [report.plot_groups(analysis, page=page, figure=Figure()).axes for page in (1, 2)]
+    titles = [ax.get_title("left") for axes in pages for ax in axes]
+    assert titles[0] == "z" and sorted(titles) == sorted(each.name for each in analysis.outcomes)
+    with pytest.raises(DataError, match="from 1 to 2"):
+        report.plot_groups(analysis, page=3)
+
+
+def test_the_forest_is_sorted_by_its_odds_ratios(analysis):
+    ax = report.plot_forest(analysis, term="group[T.b]", ax=blank())
+    ratios = [x for x, _ in sorted(points(ax, "o"), key=lambda point: point[1])]
+    assert ratios == sorted(ratios, reverse=True)

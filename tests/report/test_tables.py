@@ -2,10 +2,13 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
 
 from glmmcore.files import PIPELINE
-from glmmcore.report.tables import write_tables
+from glmmcore.report.tables import write_supplement, write_tables
 from tests.studies import AWKWARD, analysed, counts
 
 
@@ -37,3 +40,17 @@ def test_latex_prints_awkward_labels_as_they_are(folder):
     text = subprocess.run(["pdftotext", "main.pdf", "-"], cwd=folder, capture_output=True, text=True).stdout
     for label in ("CD4+ T", "NK/T", "<b>", "=1+1", "γδ", "50% & #", r"[x] \input{nothing}"):
         assert label in text
+
+
+def test_the_workbook_has_every_table_with_its_text_as_text(tmp_path):
+    labels = ["=1+1", "SEPT2", "007", "1e5", "@SUM(A1)", "#N/A", "γδ"]
+    analysis = analysed(counts(labels=labels), covariates="group")
+    write_tables(analysis, tmp_path)
+    for name in "ab":
+        write_supplement(analysis, pd.DataFrame({"outcome": []}), tmp_path / f"{name}.xlsx")
+    assert (tmp_path / "a.xlsx").read_bytes() == (tmp_path / "b.xlsx").read_bytes()
+    book = openpyxl.load_workbook(tmp_path / "a.xlsx")
+    assert {each.stem for each in tmp_path.glob("*.csv")} < set(book.sheetnames)
+    outcomes, _, estimates, *_ = book["estimates"].iter_cols(min_row=2)
+    assert {(cell.value, cell.data_type) for cell in outcomes} == {(label, "s") for label in labels}
+    np.testing.assert_allclose([cell.value for cell in estimates], analysis.estimates["estimate"], rtol=1e-14)

@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pandas as pd
 
+from glmmcore.abundance.prepare.stand_in import atlas_donors
 from glmmcore.files import PIPELINE
 
 FITS_ONWARDS = {"fit_models", "write_tables", "draw_figures", "write_report"}
@@ -63,3 +64,22 @@ def check_reruns(project):
     # Without its records, Snakemake itself would keep results that another config made.
     shutil.rmtree(project.folder / ".snakemake")
     assert project.pending("--config", "subsample={seed: 2}") > reseeded
+
+
+def test_the_adjusted_config_leaves_out_what_the_atlas_s_authors_did(project):
+    """On simulated cells with the spellings that the config expects. Sorting removes the immune ones."""
+    rng, rows = np.random.default_rng(0), []
+    shares = {"Organoid unsorted": 0.02, "Supernatant unsorted": 0.1, "Organoid LP sorted": 0}
+    for donor in atlas_donors().to_dict("records"):
+        for preparation, share in shares.items():
+            labels = rng.choice(["Immune", "Stroma"], 300, p=[share, 1 - share])
+            cells = {"sample_type": preparation, "level0": [*labels, "Doublet", "stripped_nuclei"]}
+            rows.append(pd.DataFrame(donor | cells))
+    pd.concat(rows).to_csv(project.folder / "cells.csv", index=False)
+    config = PIPELINE / "configs/hbca_adjusted.yaml"
+    project.run("write_tables", "--configfile", str(config), "--config", "input=cells.csv")
+
+    tables = project.folder / "results/atlas_adjusted/tables"
+    assert pd.read_csv(tables / "donors.csv")["cells_used"].sum() == 49 * 600
+    row = pd.read_csv(tables / "estimates.csv", index_col="term").loc["sample_type[T.Supernatant unsorted]"]
+    assert abs(row["estimate"] - np.log((0.1 / 0.9) / (0.02 / 0.98))) < 3 * row["se"] < 0.3

@@ -16,8 +16,8 @@ from tests.studies import AWKWARD, analysed, as_cells, counts
 DRIVER = """<script>
 const table = document.querySelector("table.sortable");
 const column = at => [...table.tBodies[0].rows].filter(row => !row.hidden).map(row => row.cells[at]);
-table.tHead.querySelectorAll("button")[4].click();
-const sorted = column(4).map(cell => cell.dataset.value);
+table.tHead.querySelectorAll("button")[5].click();
+const sorted = column(5).map(cell => cell.dataset.value);
 const box = document.querySelector("input");
 box.value = "<B> tissue";
 box.oninput();
@@ -42,7 +42,7 @@ def test_an_awkward_paired_study(project):
     shutil.copy(PIPELINE / "config.yaml", project.folder)
     before = source.read_bytes()
 
-    project.run("--configfile", "mine.yaml")
+    shown = project.run("--configfile", "mine.yaml")
 
     results = project.folder / "my results"
     assert source.read_bytes() == before
@@ -52,6 +52,9 @@ def test_an_awkward_paired_study(project):
     assert len(list(results.glob("figures/outcomes/*.pdf"))) == 2 * len(AWKWARD)
     page = (results / "report.html").read_text()
     assert "<b>" not in page
+    assert (results / "summary.txt").read_text() in shown and str(results / "report.html") in shown
+    assert ">γδ $x^$ 50% &amp; #_{}</text>" in (results / "figures/groups.svg").read_text()
+    assert b"/Type3" not in (results / "figures/groups.pdf").read_bytes()
     assert "UMAP coloured by cell type" in page
     assert "simulated" not in page
     assert "printed" not in page

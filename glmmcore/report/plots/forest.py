@@ -13,13 +13,7 @@ from glmmcore.report.wording import term_labels
 
 # An interval that runs past this log odds ratio ends in an arrow.
 WIDEST = np.log(1e4)
-# For an axis that spans less than each ratio, ticks that leave room for their labels.
-TICKS: list[tuple[float, list[float]]] = [
-    (30, [0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20]),
-    (200, [0.01, 0.05, 0.2, 1, 5, 20, 100]),
-    (3e6, [1e-4, 1e-3, 0.01, 0.1, 1, 10, 100, 1000, 1e4]),
-    (np.inf, [1e-4, 0.01, 1, 100, 1e4]),
-]
+MOST_TICKS = 6  # leaves room for their labels
 
 
 def plot_forest(
@@ -115,16 +109,16 @@ def _draw(ax: Axes, rows: pd.DataFrame) -> None:
     ax.xaxis.set_major_locator(FixedLocator(_ticks(*np.exp([left, right]))))
     ax.xaxis.set_minor_locator(FixedLocator([10.0**power for power in range(-4, 5)]))
     ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.tick_params(axis="x", which="minor", bottom=True, length=2.5)
     ax.xaxis.set_major_formatter("{x:.10g}")
 
 
 def _ticks(low: float, high: float) -> list[float]:
-    """At least two, so that the axis has a scale."""
-    usual = next(ticks for span, ticks in TICKS if high / low < span)
-    if high / low >= 3 and sum(low <= tick <= high for tick in usual) > 1:
-        return usual
-    return [
-        tick
-        for tick in MaxNLocator(6 if high / low >= 3 else 4, steps=[1, 2, 5, 10]).tick_values(low, high)
-        if tick > 0
-    ]
+    """The finest series that fits."""
+    if high / low < 5:
+        return [tick for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high) if tick > 0]
+    for steps, stride in (((1, 2, 5), 1), ((1, 3), 1), ((1,), 1), ((1,), 2)):
+        series = (step * 10.0**power for power in range(-4, 5, stride) for step in steps)
+        if len(ticks := [tick for tick in series if low <= tick <= high]) <= MOST_TICKS:
+            break
+    return ticks

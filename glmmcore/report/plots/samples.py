@@ -1,12 +1,12 @@
 """The samples by their composition, with the outliers named."""
 
+import pandas as pd
 from matplotlib.axes import Axes
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.composition import grouping
 from glmmcore.report import style
 from glmmcore.report.plots.common import heading
-from glmmcore.report.trust import sample_name
 
 SIZE = style.COLUMN, 3.1
 MOST_NAMED = 12
@@ -43,17 +43,7 @@ def plot_samples(analysis: Analysis, ax: Axes | None = None) -> Axes:
         ]
         far = samples[samples["outlier"]].sort_values("distance", ascending=False)
         ax.scatter(far["x"], far["y"], 55, "none", edgecolors="black", linewidths=0.6)
-        for sample in far[:MOST_NAMED].itertuples():
-            side = -1 if sample.x > (samples["x"].min() + samples["x"].max()) / 2 else 1
-            ax.annotate(
-                style.plain(sample_name(sample), 28),
-                (sample.x, sample.y),
-                (6 * side, 0),
-                textcoords="offset points",
-                ha="left" if side > 0 else "right",
-                va="center",
-                size=6,
-            )
+        _name(ax, far.drop_duplicates("donor")[:MOST_NAMED], far)
         ax.set(xlabel=heading(analysis.study, "Composition, first component"), ylabel="Second component")
         ax.set_aspect("equal", "datalim")
         ax.margins(0.08)
@@ -70,3 +60,18 @@ def plot_samples(analysis: Analysis, ax: Axes | None = None) -> Axes:
                 fontsize=6,
             )
         return ax
+
+
+def _name(ax: Axes, donors: pd.DataFrame, far: pd.DataFrame) -> None:
+    """In a column beside the plot, where names cannot cover points or each other."""
+    for at, donor in enumerate(donors.sort_values("y")["donor"]):
+        for place, sample in enumerate(far[far["donor"] == donor].itertuples()):
+            ax.annotate(
+                "" if place else style.plain(donor, 20),
+                (sample.x, sample.y),
+                (1.02, 0.5 + 0.07 * (at - (len(donors) - 1) / 2)),
+                textcoords="axes fraction",
+                va="center",
+                size=6,
+                arrowprops={"arrowstyle": "-", "linewidth": 0.3, "shrinkB": 4, "relpos": (0, 0.5)},
+            )

@@ -6,6 +6,7 @@ from glmmcore.abundance import analyse
 from glmmcore.abundance.analysis import COLUMNS
 from glmmcore.errors import DataWarning
 from glmmcore.report.methods import methods_paragraph
+from glmmcore.report.trust import Trust
 from glmmcore.report.wording import finding
 from tests.studies import ROLES, analysed, counts, from_log_weights
 
@@ -31,7 +32,7 @@ def test_only_the_type_that_changed_has_a_fold_change_and_the_findings_say_so():
     changed, moved, *_ = (finding(analysis, row) for row in shares.itertuples())
     assert "It is also higher against the typical type (fold change " in changed
     assert moved.startswith("t1 has a smaller share") and moved.endswith("only because other types did.")
-    assert "most types do not change" in methods_paragraph(analysis, {})
+    assert "most types do not change" in methods_paragraph(analysis, {}, Trust(analysis))
 
 
 def test_the_error_is_the_types_own_and_the_centres():

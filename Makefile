@@ -3,20 +3,30 @@ PYTHON ?= python3
 VENV ?= .venv
 CORES ?= 8
 BIN := $(VENV)/bin
-READY := $(VENV)/.ready
+# A run needs no linters, so `make` alone installs less than `make environment`.
+TO_RUN := $(VENV)/.runs
+TO_DEVELOP := $(VENV)/.ready
 
-.PHONY: all environment test test-system lint benchmark pins
+# uv is the faster, but does not read pip's settings. So pip takes over where a site's mirror needs them.
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --no-deps $(1) \
+	|| $(BIN)/python -m pip install --quiet --no-deps $(1)
 
-all: environment
+.PHONY: all environment test test-system lint docs benchmark pins
+
+all: $(TO_RUN)
 	$(BIN)/snakemake --cores $(CORES)
 
-environment: $(READY)
+environment: $(TO_DEVELOP)
 
-$(READY): envs/requirements.txt pyproject.toml
+$(TO_RUN): envs/requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("glmmcore needs Python 3.11 or later: try make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-deps --requirement envs/requirements.txt
-	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	-$(BIN)/python -m pip install --quiet --constraint envs/development.txt uv
+	$(call install,--requirement envs/requirements.txt --editable .)
+	touch $@
+
+$(TO_DEVELOP): $(TO_RUN) envs/development.txt
+	$(call install,--requirement envs/development.txt)
 	touch $@
 
 test: environment
@@ -33,13 +43,17 @@ lint: environment
 	$(BIN)/lint-imports
 	$(BIN)/snakemake --lint
 
+docs: environment
+	$(BIN)/mkdocs build --strict
+
 benchmark: environment
 	$(BIN)/python -m benchmarks.speed
 
-# After a change to the dependencies in pyproject.toml. Needs uv.
+# After a change to the dependencies in pyproject.toml.
+PIN := $(BIN)/uv pip compile pyproject.toml --universal --python-version 3.11 --no-header --no-annotate --quiet
 pins:
-	uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 --no-header --no-annotate \
-		--quiet --output-file envs/requirements.txt
+	$(PIN) --extra dev --output-file envs/development.txt
+	$(PIN) --constraint envs/development.txt --output-file envs/requirements.txt
 	$(MAKE) envs/environment.yaml
 
 envs/environment.yaml: envs/requirements.txt

@@ -8,9 +8,11 @@ from snakemake.utils import min_version
 
 from glmmcore.runner import guards, launch
 
-min_version("9.0")
+min_version("9.13.5")
 
 CALLED = launch.invocation(workflow)
+if not CALLED.is_main_process:
+    guards.join_run()
 with launch.one_line_errors():
     config = launch.configure(CALLED, config)
 
@@ -19,6 +21,7 @@ OUTPUT, STARTED = Path(config["output"]), time.time()
 
 onstart:
     guards.hold(OUTPUT)
+    guards.take_over(OUTPUT)
 
 
 onsuccess:

@@ -11,6 +11,7 @@ from glmmcore import __version__
 
 ROOT = Path(__file__).resolve().parents[1]
 PINS = (ROOT / "envs/requirements.txt").read_text().splitlines()
+ALL_PINS = (ROOT / "envs/development.txt").read_text().splitlines()
 
 
 def test_the_conda_file_has_the_pins():
@@ -18,8 +19,13 @@ def test_the_conda_file_has_the_pins():
     assert dependencies[-1] == {"pip": PINS}, "run `make pins`"
 
 
+def test_a_run_gets_the_versions_that_are_tested_and_no_tools():
+    run, tested = ({line.partition(" ;")[0] for line in pins} for pins in (PINS, ALL_PINS))
+    assert run < tested and not any(each.startswith(("ruff=", "mypy=", "pytest=")) for each in run)
+
+
 def test_every_dependency_is_pinned_by_name_and_version_alone():
-    pins = [Requirement(line) for line in PINS]
+    pins = [Requirement(line) for line in ALL_PINS]
     assert all(pin.url is None and [each.operator for each in pin.specifier] == ["=="] for pin in pins)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     for needed in map(Requirement, project["dependencies"] + project["optional-dependencies"]["dev"]):

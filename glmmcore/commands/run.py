@@ -1,5 +1,6 @@
 """`glmmcore run`: hand over to Snakemake, with the installed Snakefile."""
 
+import itertools
 import os
 import re
 import runpy
@@ -15,7 +16,7 @@ from glmmcore.files import PIPELINE
 PROFILES = PIPELINE / "workflow" / "profiles"
 MOST_CORES = 8  # unasked; this may be a shared login node
 SETS_CORES = re.compile(r"-[a-z]*[cj](\d*|all|unlimited)|--(cores|jobs|profile|executor)(=.*)?")
-FULL_OUTPUT = "--full-output"
+FULL_OUTPUT, RESOURCES = "--full-output", "--default-resources"
 ASKS_FOR_OUTPUT = re.compile(
     r"-[a-zA-Z]*[npq][a-zA-Z]*\d*|--(dry-?run|printshellcmds|quiet|verbose|debug.*|list.*|summary|lint)(=.*)?"
 )
@@ -44,7 +45,27 @@ def snakemake_arguments(arguments: Sequence[str]) -> list[str]:
             theirs[i] = f"--profile={_profile(argument.partition('=')[2])}"
         elif i and theirs[i - 1] == "--profile":
             theirs[i] = _profile(argument)
-    return ours + theirs
+    return ours + _keeping_profile_resources(theirs)
+
+
+def _keeping_profile_resources(arguments: list[str]) -> list[str]:
+    """Snakemake lets --default-resources replace a profile's whole list, and with it the user's account."""
+    words = [part for each in arguments for part in (each.split("=", 1) if each.startswith("--") else [each])]
+    if RESOURCES not in words:
+        return arguments
+    from snakemake.cli import get_profile_dir
+    from snakemake.profiles import ProfileConfigFileParser
+
+    names = [name for option, name in itertools.pairwise(words) if option == "--profile"]
+    kept: list[str] = []
+    for name in names or filter(None, [os.environ.get("SNAKEMAKE_PROFILE")]):
+        if found := get_profile_dir(name):
+            with found[1].open() as file:
+                listed = ProfileConfigFileParser().parse(file).get(RESOURCES[2:], [])
+            kept += [listed] if isinstance(listed, str) else listed
+    at = next(at for at, each in enumerate(arguments) if each.partition("=")[0] == RESOURCES)
+    # Of two values for one resource, the later holds.
+    return [*arguments[:at], RESOURCES, *kept, *arguments[at].split("=", 1)[1:], *arguments[at + 1 :]]
 
 
 def _config_position(arguments: Sequence[str]) -> int | None:

@@ -1,6 +1,6 @@
 """The marginal likelihood and its derivatives, behind one protocol: `Integrator`."""
 
-from glmmcore.integration.compiled import KERNELS, CompiledIntercepts
+from glmmcore.integration.compiled import CompiledIntercepts, sweep_for
 from glmmcore.integration.glm import NoIntercepts
 from glmmcore.integration.integrator import Integrator
 from glmmcore.integration.laplace import Laplace
@@ -15,10 +15,8 @@ def integrator_for(problem: Problem, parameters: Parameters, nodes: int | None =
     if not problem.terms:
         return NoIntercepts(problem, parameters, 0)
     if problem.is_nested:
-        is_compiled = type(problem.design.family) in KERNELS and problem.weights is None
-        return (CompiledIntercepts if is_compiled else PlainIntercepts)(
-            problem, parameters, parameters.first_nodes
-        )
+        kind = CompiledIntercepts if sweep_for(problem) else PlainIntercepts
+        return kind(problem, parameters, parameters.first_nodes)
     if nodes == 1 or problem.design.family.is_linear or not problem.has_quadrature:
         return Laplace(problem, parameters)
     return VectorQuadrature(problem, parameters, parameters.first_nodes)

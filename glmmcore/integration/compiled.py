@@ -22,6 +22,11 @@ _PADDING = 16  # doubles between arrays that different threads write, so that th
 _UNIT_COST = 32  # rows that take as long as a unit's own integral
 
 
+def sweep_for(problem: Problem) -> cache.Sweep | None:
+    family = KERNELS.get(type(problem.design.family))
+    return cache.sweep(family, len(problem.terms)) if family and problem.weights is None else None
+
+
 class _Layout:
     """What the kernels are told of a problem. It is worked out once, and shared by all its rules."""
 
@@ -39,7 +44,9 @@ class _Layout:
         self.sampling = [each.sampling for each in inside_out]
         order = [*range(parameters.first_variance), *(each.index for each in inside_out)]
         self.order = None if order == sorted(order) else np.array(order)
-        self.sweep = cache.sweep(KERNELS[type(problem.design.family)], len(problem.terms))
+        sweep = sweep_for(problem)
+        assert sweep is not None
+        self.sweep = sweep
 
 
 class CompiledIntercepts(Intercepts):

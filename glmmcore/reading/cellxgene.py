@@ -22,13 +22,14 @@ def find_dataset(session: requests.Session, collection: str, dataset: str) -> tu
     body = get(session, f"{api}/collections/{quote(collection)}", name, lambda response: response.content)
     try:
         datasets = json.loads(body)["datasets"]
+        datasets = [each | {"title": each.get("title") or "untitled"} for each in datasets]
         found = [each for each in datasets if fold(dataset) in (each["dataset_id"], fold(each["title"]))]
         if len(found) != 1:
             choices = listed(f"{each['title']} ({each['dataset_id']})" for each in found or datasets)
             raise DataError(
                 f"{name} has {'more than one' if found else 'no'} dataset {dataset!r}: {choices}."
             )
-        addresses = [each["url"] for each in found[0]["assets"] if each["filetype"] == "H5AD"]
+        addresses = [each["url"] for each in found[0]["assets"] or [] if each.get("filetype") == "H5AD"]
         if not addresses or not is_address(addresses[0]):
             raise DataError(f"{name} offers no h5ad file for {dataset!r}.")
         return addresses[0], found[0]["dataset_version_id"]

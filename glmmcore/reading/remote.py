@@ -55,12 +55,20 @@ class RemoteFile(io.RawIOBase):
         while self._position < stop:
             block, offset = divmod(self._position, BLOCK)
             if block not in self._blocks:
-                limit = min(block + BLOCKS_A_REQUEST, (stop - 1) // BLOCK + 1)
-                self._fetch(block, next((i for i in range(block, limit) if i in self._blocks), limit))
+                self._fetch(*self._gap(block, (stop - 1) // BLOCK + 1))
             piece = self._blocks[block][offset : offset + stop - self._position]
             target[self._position - start : self._position - start + len(piece)] = piece
             self._position += len(piece)
         return self._position - start
+
+    def _gap(self, block: int, wanted: int) -> tuple[int, int]:
+        """The blocks to fetch. Text is read in small pieces all over one region, so a busy one gets more."""
+        around = range(block - BLOCKS_A_REQUEST, block + BLOCKS_A_REQUEST)
+        reach = min(sum(each in self._blocks for each in around) // 2, BLOCKS_A_REQUEST // 2)
+        low = max(block - reach, 0)
+        high = min(max(wanted, block + reach), low + BLOCKS_A_REQUEST, (self.size - 1) // BLOCK + 1)
+        first = next((each + 1 for each in range(block, low - 1, -1) if each in self._blocks), low)
+        return first, next((each for each in range(block, high) if each in self._blocks), high)
 
     def _fetch(self, first: int, stop: int) -> None:
         start, end = first * BLOCK, stop * BLOCK

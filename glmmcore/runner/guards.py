@@ -1,6 +1,5 @@
 """Keeping runs from spoiling each other's results, and ending each with its findings or its failure."""
 
-import fcntl
 import hashlib
 import os
 import sys
@@ -12,13 +11,22 @@ from pathlib import Path
 from glmmcore.files import write_text
 
 RECORDS = Path(".snakemake/glmmcore")
+RUN = "GLMMCORE_RUN"  # in the environment of a run's jobs: its id, and the file that names the latest run
+
+
+def _lock(descriptor: int, *flags: str) -> None:
+    try:
+        import fcntl
+    except ImportError:  # as on Windows
+        raise OSError("This system has no locks that end with their process.") from None
+    fcntl.lockf(descriptor, sum(getattr(fcntl, f"LOCK_{flag}") for flag in flags))
 
 
 def has_locks() -> bool:
     """Whether this folder's file system has locks that end with their process. The default profile asks."""
     try:
         with tempfile.TemporaryFile(dir=".") as file:
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock(file.fileno(), "EX", "NB")
     except OSError:
         return False
     return True
@@ -30,12 +38,39 @@ def hold(output: Path) -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)  # open until the process ends
-            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock(descriptor, "EX", "NB")
         except BlockingIOError:
             sys.exit(f"ERROR: Another run is writing to {output}. Wait for it, or choose another `output`.")
         except OSError:
             continue
         return
+
+
+def take_over(output: Path) -> None:
+    """A killed run's jobs live on. Those that have begun are waited for, and the rest will not begin."""
+    path, run = (output / ".jobs").absolute(), uuid.uuid4().hex
+    with suppress(OSError), os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", 0) as file:
+        file.write(run.encode())
+        os.fsync(file.fileno())
+        os.environ[RUN] = f"{run}:{path}"
+        try:
+            _lock(file.fileno(), "EX", "NB")
+        except (BlockingIOError, PermissionError):
+            print(
+                f"Waiting for an earlier run's jobs to finish in {output}. You may cancel them.",
+                file=sys.stderr,
+            )
+            _lock(file.fileno(), "EX")
+
+
+def join_run() -> None:
+    """A job holds a shared lock for as long as it lives, unless a later run has taken over."""
+    run, _, path = os.environ.get(RUN, "").partition(":")
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        _lock(descriptor, "SH")  # on NFS, this also makes the next read a fresh one
+        if os.read(descriptor, len(run)) != run.encode():
+            sys.exit("This job's run has ended, and a later run has taken over its output.")
 
 
 def token(output: Path) -> Path:

@@ -3,7 +3,6 @@
 import gc
 import logging
 import os
-import resource
 import sys
 import time
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from glmmcore.errors import GLMMError
-from glmmcore.runner.guards import claim
+from glmmcore.runner.guards import claim, join_run
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -33,6 +32,7 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     A script that `forks` spends its threads on processes, so each library gets one.
     All that is logged goes to the rule's log, and warnings and errors to the terminal too.
     """
+    join_run()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1" if forks else str(snakemake.threads)))
     # Most of a short job is imports, whose many objects the collector would otherwise scan again and again.
     gc.set_threshold(100_000)
@@ -61,7 +61,14 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
         log.exception("Step %s met a fault in glmmcore itself. Please report it:", snakemake.rule)
         sys.exit(1)
     gc.freeze()  # Nor need they be scanned at exit.
-    # What a user needs to size a cluster job. Linux counts in kilobytes, macOS in bytes.
+    log.info("Done in %.2f s%s.", time.monotonic() - started, _memory())
+
+
+def _memory() -> str:
+    """What a user needs to size a cluster job. Linux counts in kilobytes, and macOS in bytes."""
+    try:
+        import resource
+    except ImportError:  # as on Windows
+        return ""
     peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    log.info("Done in %.2f s, with %.0f MB in its largest process.", time.monotonic() - started, megabytes)
+    return f", with {peak / (2**20 if sys.platform == 'darwin' else 2**10):.0f} MB in its largest process"

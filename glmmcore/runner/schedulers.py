@@ -15,6 +15,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from glmmcore.files import write_text
+
 FOLDER = Path(".snakemake/cluster")
 # Seconds to wait: for a shared file system to show the exit status, and for a scheduler to answer again.
 PATIENCE = {"gone": 30.0, "unreachable": 3600.0}
@@ -25,6 +27,8 @@ def submit(scheduler: str, jobscript: str) -> str:
     properties = re.search(r"^# properties = (.*)$", Path(jobscript).read_text(), re.MULTILINE)
     job = json.loads(properties[1]) if properties else {}
     FOLDER.mkdir(parents=True, exist_ok=True)
+    outputs = job.get("output", [])
+    _cancel_rivals(scheduler, set(outputs))
     record = shlex.quote(str(FOLDER.resolve()))
     script = (
         f"#!/bin/sh\nid=${'PBS_JOBID' if scheduler == 'pbs' else 'JOB_ID'}\nrecord={record}/${{id%%.*}}\n"
@@ -37,7 +41,26 @@ def submit(scheduler: str, jobscript: str) -> str:
     ids = re.findall(r"^\d+(?:\.\S+)?$", answer, re.MULTILINE)  # a site may print a greeting too
     if not ids:
         raise OSError(f"qsub gave no job id, but {answer!r}")
+    write_text(FOLDER / f"{ids[-1].partition('.')[0]}.job", json.dumps({"id": ids[-1], "outputs": outputs}))
     return ids[-1]
+
+
+def _cancel_rivals(scheduler: str, outputs: set[str]) -> None:
+    """A run that was killed leaves its jobs behind, and two must never write one file."""
+    for record in FOLDER.glob("*.job"):
+        try:
+            rival = json.loads(record.read_text())
+        except FileNotFoundError:  # it has just finished
+            continue
+        if not outputs.intersection(rival["outputs"]):
+            continue
+        deadline = time.monotonic() + PATIENCE["gone"]
+        while not record.with_suffix(".exit").exists() and _state(scheduler, rival["id"]) != "gone":
+            if time.monotonic() > deadline:
+                raise OSError(f"job {rival['id']} of an earlier run would write the same files. Delete it")
+            subprocess.run(["qdel", rival["id"]], capture_output=True, check=False)
+            time.sleep(1)
+        _finish(record, "success")
 
 
 def _request(scheduler: str, job: dict[str, Any]) -> list[str]:
@@ -57,7 +80,7 @@ def status(scheduler: str, job: str) -> str:
     record = FOLDER / job.partition(".")[0]
     if (exit_file := record.with_suffix(".exit")).exists():
         return _finish(record, "success" if exit_file.read_text().strip() == "0" else "failed")
-    state = _pbs_state(job) if scheduler == "pbs" else _sge_state(job)
+    state = _state(scheduler, job)
     if state == "stuck":
         subprocess.run(["qdel", job], capture_output=True, check=False)
         return _finish(record, "failed")
@@ -73,11 +96,15 @@ def status(scheduler: str, job: str) -> str:
 
 
 def _finish(record: Path, outcome: str) -> str:
-    for suffix in ("exit", *PATIENCE, *(["log"] if outcome == "success" else [])):
+    for suffix in ("exit", "job", *PATIENCE, *(["log"] if outcome == "success" else [])):
         record.with_suffix(f".{suffix}").unlink(missing_ok=True)
     if outcome == "failed":
         print(f"Job {record.name} failed or was killed. Its log: {record}.log", file=sys.stderr)
     return outcome
+
+
+def _state(scheduler: str, job: str) -> str:
+    return _pbs_state(job) if scheduler == "pbs" else _sge_state(job)
 
 
 def _pbs_state(job: str) -> str:
@@ -92,10 +119,14 @@ def _pbs_state(job: str) -> str:
 
 def _sge_state(job: str) -> str:
     answered, text = _qstat("-u", getpass.getuser())
-    for fields in map(str.split, text.splitlines()):
-        if fields[:1] == [job] and len(fields) > 4:
+    rows = [line.split() for line in text.splitlines()]
+    # A site's defaults, such as -ext, add columns. One that is left blank moves the state to the left.
+    column = next((row.index("state") for row in rows if "state" in row), 4)
+    for fields in rows:
+        if fields[:1] == [job]:
             # Eqw waits for ever after an error, and dr on a node that has died.
-            return "stuck" if set(fields[4]) & set("Ed") else "queued"
+            is_stuck = re.fullmatch(r"E[hR]*qw|d[hRrtsST]+", "".join(fields[column : column + 1]))
+            return "stuck" if is_stuck else "queued"
     return "gone" if answered else "unreachable"
 
 

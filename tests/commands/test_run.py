@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import pytest
+from snakemake.cli import parse_args
 
 from glmmcore import __version__
 from glmmcore.cli import main
@@ -72,3 +73,15 @@ def test_a_run_shows_a_line_a_step_and_snakemake_s_own_output_on_request(tmp_pat
 
     assert [line[:5] for line in shown().splitlines()] == ["[1/2]", "[2/2]"]
     assert "Building DAG" in shown("--full-output")
+
+
+@pytest.mark.parametrize("joint", [" ", "="])
+def test_a_partition_on_the_command_line_keeps_the_profile_s_account(tmp_path, joint):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/config.yaml").write_text(
+        "default-resources: {slurm_account: lab, slurm_partition: long}"
+    )
+    given = f"--profile{joint}mine --default-resources{joint}slurm_partition=short"
+    resources = parse_args(snakemake_arguments(given.split()))[1].default_resources
+    said = [each for each in resources.args if each.startswith("slurm_")]
+    assert sorted(said) == ["slurm_account=lab", "slurm_partition=short"]

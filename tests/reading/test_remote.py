@@ -2,6 +2,10 @@
 
 import json
 import os
+import shutil
+import socketserver
+import ssl
+import subprocess
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -26,6 +30,8 @@ class Handler(BaseHTTPRequestHandler):
         fault = server.faults.get(server.requests, server.faults.get("all"))
         if fault == "hang up":
             return None
+        if isinstance(fault, tuple):
+            return self.answer(fault[0], b"", **{"Retry-After": fault[1]})
         if isinstance(fault, int):
             return self.answer(fault, b"")
         if self.path == "/api/collections/breast":
@@ -71,6 +77,7 @@ def server(h5ad, monkeypatch):
         server.collection = {
             "datasets": [
                 {"dataset_id": "id-1", "dataset_version_id": "v1", "title": "Immune", "assets": []},
+                {"dataset_id": "id-0", "dataset_version_id": "v0", "title": None, "assets": None},
                 {"dataset_id": "id-2", "dataset_version_id": "v2", "title": "Global", "assets": assets},
             ]
         }
@@ -147,10 +154,57 @@ def test_a_cellxgene_dataset_by_id_or_title(server, rows, dataset):
 
 
 def test_a_cellxgene_dataset_that_cannot_be_had(server):
-    with pytest.raises(DataError, match=r"no dataset 'id-3': 'Immune \(id-1\)', 'Global \(id-2\)'"):
+    with pytest.raises(DataError, match=r"no dataset 'id-3': 'Immune \(id-1\)', .*'Global \(id-2\)'"):
         read({"cellxgene": "breast", "dataset": "id-3"})
     with pytest.raises(DataError, match="offers no h5ad"):
         read({"cellxgene": "breast", "dataset": "id-1"})
     server.collection = {"detail": "moved"}
     with pytest.raises(DataError, match="not in the form"):
         read({"cellxgene": "breast", "dataset": "id-2"})
+
+
+def test_a_busy_server_is_given_the_rest_that_it_asks_for(server, monkeypatch):
+    monkeypatch.setattr(web.time, "sleep", (waits := []).append)
+    server.faults = {1: (429, 7), 2: (503, "soon")}
+    read(server.address)
+    assert waits == [7, 0]
+    server.faults = {"all": (503, 3600)}
+    with pytest.raises(DataError, match="asks for 3600 s"):
+        read(server.address)
+
+
+def test_a_connection_dropped_in_the_handshake_is_tried_again(server):
+    greetings = []
+    with socketserver.TCPServer(
+        ("127.0.0.1", 0), lambda client, *_: greetings.append(client.recv(9999))
+    ) as rude:
+        threading.Thread(target=rude.serve_forever, args=(0.01,), daemon=True).start()
+        with pytest.raises(DataError, match="after 3 tries: the connection failed"):
+            read(f"https://127.0.0.1:{rude.server_address[1]}/atlas.h5ad")
+        rude.shutdown()
+    assert len(greetings) == 3
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
+def test_an_unknown_certificate_is_named(server, tmp_path):
+    request = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=test -keyout key -out certificate"
+    subprocess.run(request.split(), cwd=tmp_path, check=True, capture_output=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(tmp_path / "certificate", tmp_path / "key")
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as secure:
+        secure.socket = context.wrap_socket(secure.socket, server_side=True)
+        threading.Thread(target=secure.serve_forever, args=(0.01,), daemon=True).start()
+        with pytest.raises(DataError, match="certificate was not accepted"):
+            read(f"https://127.0.0.1:{secure.server_port}/atlas.h5ad")
+        secure.shutdown()
+
+
+def test_columns_of_plain_text_take_few_requests(server, h5ad, rows):
+    server.file = h5ad(donor=np.arange(200_000) % 9, type=np.arange(200_000) % 2)
+    with h5py.File(server.file, "r+") as file:
+        for name in COLUMNS:
+            text = [f"{name} number {each}" for each in file["obs"].pop(name)[:].tolist()]
+            column = file["obs"].create_dataset(name, data=text, dtype=h5py.string_dtype())
+            column.attrs.update({"encoding-type": "string-array", "encoding-version": "0.2.0"})
+    assert rows(read(server.address)) == rows(read(server.file))
+    assert server.requests < 40

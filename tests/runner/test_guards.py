@@ -1,6 +1,9 @@
 import errno
 import fcntl
 import os
+import subprocess
+import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -13,6 +16,7 @@ OUTPUT = Path("results")
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv(guards.RUN, "")
 
 
 def test_the_token_is_renewed_once_for_results_that_were_made_elsewhere():
@@ -46,3 +50,35 @@ def test_snakemake_keeps_its_own_lock_where_there_are_no_others(monkeypatch):
     assert guards.has_locks()
     monkeypatch.setattr(fcntl, "lockf", lambda *_: os.close(-1))
     assert not guards.has_locks()
+
+
+def test_a_run_waits_for_an_earlier_run_s_jobs_and_turns_away_those_that_come_late(capsys):
+    OUTPUT.mkdir()
+    guards.take_over(OUTPUT)
+    job = [
+        sys.executable,
+        "-c",
+        "from glmmcore.runner.guards import join_run; join_run(); input('at work\\n')",
+    ]
+    earlier, pipes = dict(os.environ), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(job, **pipes) as begun:
+        assert begun.stdout.readline() == "at work\n"
+        (later := threading.Thread(target=guards.take_over, args=[OUTPUT])).start()
+        later.join(0.5)
+        assert later.is_alive()
+        begun.communicate("\n")
+    later.join()
+    assert "Waiting for an earlier run's jobs" in capsys.readouterr().err
+    late, own = (subprocess.run(job, env=each, input=b"\n", capture_output=True) for each in (earlier, None))
+    assert (late.returncode, late.stdout, own.returncode) == (1, b"", 0)
+
+
+def test_nothing_needs_the_modules_that_windows_lacks():
+    code = """
+import sys
+sys.modules.update(fcntl=None, resource=None)
+import glmmcore.cli, glmmcore.examples, glmmcore.report.plots
+from glmmcore.runner import guards, jobs
+print(len(glmmcore.examples.simulated_analysis().fitted), guards.has_locks(), repr(jobs._memory()))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "3 False ''\n"

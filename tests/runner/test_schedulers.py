@@ -5,6 +5,9 @@ import pytest
 from glmmcore.runner import schedulers as cluster
 
 SGE = "job-ID prior name user state\n---\n 120 0.5 g_a me r 01/01/2026\n 12 0.5 g_b me {} 01/01/2026\n"
+EXTENDED = (
+    "job-ID prior ntckts name user project department state cpu\n---\n 12 0.5 0.5 g_b dr NA dept {} 0:01\n"
+)
 
 
 @pytest.fixture
@@ -41,6 +44,8 @@ def scheduler(tmp_path, monkeypatch):
         ("sge", SGE.format("Eqw"), 0, "deleted"),
         ("sge", SGE.format("dr"), 0, "deleted"),
         ("sge", SGE.replace(" 12 ", " 13 "), 0, "failed"),
+        ("sge", EXTENDED.format("r"), 0, "running"),
+        ("sge", EXTENDED.format("Eqw"), 0, "deleted"),
         ("sge", "", 0, "failed"),
         ("sge", "error: commlib error", 1, "running"),
     ],

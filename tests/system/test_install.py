@@ -40,16 +40,25 @@ def test_an_installed_glmmcore_makes_the_report(origin, repository, call, tmp_pa
     if origin == "wheel":  # by way of the source archive, which is so tested too
         call(repository, sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path / "dist")
         (package,) = (tmp_path / "dist").glob("*.whl")
-    call(tmp_path, sys.executable, "-m", "venv", "clean")
     programs = tmp_path / "clean/bin"
-    # Constraints install nothing, so a dependency that pyproject.toml forgets is still missed.
-    pins = repository / "envs/requirements.txt"
-    call(tmp_path, programs / "pip", "install", "--no-compile", "--constraint", pins, package)
+    if origin == "wheel":
+        # Constraints install nothing, so a dependency that pyproject.toml forgets is still missed.
+        call(tmp_path, sys.executable, "-m", "venv", "clean")
+        pins = repository / "envs/requirements.txt"
+        call(tmp_path, programs / "pip", "install", "--no-compile", "--constraint", pins, package)
+    else:
+        # The lowest versions that pyproject.toml allows. Only the oldest Python has wheels of them all.
+        lowest = ["--resolution=lowest-direct", "--requirement=pyproject.toml"] * (sys.version_info < (3, 12))
+        call(tmp_path, sys.executable, "-m", "venv", "--without-pip", "clean")
+        install = (sys.executable, "-m", "uv", "pip", "install", "--python", programs / "python")
+        call(repository, *install, *lowest, package)
+        assert not lowest or call(tmp_path, programs / "snakemake", "--version") == "9.13.5\n"
     (study := tmp_path / "my study").mkdir()
 
     assert call(study, programs / "glmmcore", "--version") == f"glmmcore {__version__}\n"
     call(study, programs / "glmmcore", "run", PYTHONDONTWRITEBYTECODE="")
     assert "simulated" in (study / "results/report.html").read_text()
+    call(study, programs / "glmmcore", "run", "--report", "report.zip")
 
     (installed,) = (tmp_path / "clean").glob("lib/*/site-packages/glmmcore")
     assert (installed / "py.typed").exists()

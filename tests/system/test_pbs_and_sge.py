@@ -87,3 +87,16 @@ def test_an_interrupted_run_cancels_its_jobs(run, tmp_path):
     run.send_signal(signal.SIGINT)
     assert run.wait(timeout=60) != 0
     assert not job.is_running() or job.status() == psutil.STATUS_ZOMBIE
+
+
+def test_a_killed_run_s_job_is_deleted_before_its_output_is_made_again(run, tmp_path):
+    job, study = psutil.Process(json.loads((tmp_path / "100.json").read_text())["pid"]), tmp_path / "my study"
+    environment = psutil.Process(run.pid).environ()
+    while not list(study.glob(".snakemake/cluster/*.job")):
+        time.sleep(0.1)
+    run.kill()
+    subprocess.run(
+        [*run.args, "--nolock", "--rerun-incomplete"], cwd=study, env=environment, check=True, timeout=120
+    )
+    assert (study / "done.txt").exists()
+    assert not job.is_running() or job.status() == psutil.STATUS_ZOMBIE

@@ -12,14 +12,13 @@ import hashlib
 import os
 import subprocess
 import sys
+import tempfile
 import threading
 import uuid
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-import llvmlite
-import llvmlite.binding as llvm
 
 Sweep = Callable[[int, int, int], None]
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
@@ -28,7 +27,8 @@ _SOURCE = Path(__file__).parent
 _lock = threading.Lock()
 
 
-def sweep(family: str, depth: int) -> Sweep:
+def sweep(family: str, depth: int) -> Sweep | None:
+    """None, with one warning, where it cannot be compiled."""
     with _lock:
         return _loaded(family, depth)[0]
 
@@ -43,6 +43,8 @@ def _folders() -> list[Path]:
 
 
 def _processor() -> tuple[str, str]:
+    import llvmlite.binding as llvm
+
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:
@@ -50,6 +52,8 @@ def _processor() -> tuple[str, str]:
 
 
 def target_machine() -> Any:
+    import llvmlite.binding as llvm
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     name, features = _processor()
@@ -57,13 +61,44 @@ def target_machine() -> Any:
     return target.create_target_machine(cpu=name, features=features, opt=3, jit=True)
 
 
+def fingerprint() -> str:
+    import llvmlite.binding as llvm
+
+    compiler = sys.modules["llvmlite"].__version__, llvm.get_process_triple(), _processor()
+    digest = hashlib.sha256(repr(compiler).encode())
+    for source in sorted(_SOURCE.glob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:20]
+
+
 def run_compiler(*arguments: str) -> bytes:
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(_SOURCE.parents[2]), *sys.path])}
-    command = [sys.executable, "-P", "-m", "glmmcore.integration.kernels.compiler", *arguments]
-    done = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True)
-    if done.returncode:
-        raise RuntimeError(f"glmmcore could not compile its kernels:\n{done.stderr.decode(errors='replace')}")
-    return done.stdout
+    """The answer comes in a file, since any package may print as Python starts."""
+    # In this process's order: the folder that holds glmmcore may also hold another Python's packages.
+    environment = {
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join([*map(str, sys.path), str(_SOURCE.parents[2])]),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        answer = Path(folder, "code")
+        module = "glmmcore.integration.kernels.compiler"
+        command = [sys.executable, "-P", "-m", module, fingerprint(), str(answer), *arguments]
+        done = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True)
+        if done.returncode:
+            last_words = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise RuntimeError(last_words or f"the compiler ended with status {done.returncode}")
+        return answer.read_bytes()
+
+
+def link(code: bytes) -> tuple[Sweep, Any]:
+    """With its engine, which the code does not outlive."""
+    import llvmlite.binding as llvm
+
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    if not (address := engine.get_function_address(ENTRY)):
+        raise RuntimeError("the machine code has no entry")
+    return _PROTOTYPE(address), engine
 
 
 def _read(name: str) -> bytes | None:
@@ -90,16 +125,18 @@ def _write(name: str, code: bytes) -> None:
 
 
 @functools.cache
-def _loaded(family: str, depth: int) -> tuple[Sweep, Any]:
-    digest = hashlib.sha256(repr((llvmlite.__version__, llvm.get_process_triple(), _processor())).encode())
-    for source in sorted(_SOURCE.glob("*.py")):
-        digest.update(source.read_bytes())
-    name = f"{family}-{depth}-{digest.hexdigest()[:20]}.kernel"
-    code = _read(name)
-    if code is None:
-        code = run_compiler(family, str(depth))
-        _write(name, code)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return _PROTOTYPE(engine.get_function_address(ENTRY)), engine  # the code lives as long as its engine
+def _loaded(family: str, depth: int) -> tuple[Sweep | None, Any]:
+    try:
+        name = f"{family}-{depth}-{fingerprint()}.kernel"
+        if (code := _read(name)) is None:
+            code = run_compiler(family, str(depth))
+            _write(name, code)
+        return link(code)
+    except (ImportError, AttributeError, OSError, RuntimeError) as error:
+        warnings.warn(
+            f"glmmcore could not compile its {family} kernel ({error}). It goes on in plain numpy, which "
+            "gives the same results far more slowly. Installing glmmcore and numba afresh may mend this.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        return None, None

@@ -1,16 +1,17 @@
-"""python -m glmmcore.integration.kernels.compiler FAMILY DEPTH [--show]
+"""python -m glmmcore.integration.kernels.compiler FINGERPRINT FILE FAMILY DEPTH [--show]
 
-It prints a sweep's machine code, or its LLVM text.
+It writes a sweep's machine code, or its LLVM text, to the file.
 It runs as a process of its own, so that numba's settings and the user's cannot disturb each other.
 """
 
 import os
 import sys
+from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
 
-from glmmcore.integration.kernels.cache import ENTRY, target_machine
+from glmmcore.integration.kernels.cache import ENTRY, fingerprint, link, target_machine
 
 
 def optimised_module(family: str, depth: int) -> Any:
@@ -41,8 +42,14 @@ def optimised_module(family: str, depth: int) -> Any:
     return module
 
 
+def main(expected: str, path: str, family: str, depth: str, *flags: str) -> None:
+    if fingerprint() != expected:
+        sys.exit("the compiler found another copy of glmmcore or of llvmlite")
+    module = optimised_module(family, int(depth))
+    code = target_machine().emit_object(module)
+    link(code)  # LLVM answers a fault with an abort, which had better end this process than the user's
+    Path(path).write_bytes(str(module).encode() if "--show" in flags else code)
+
+
 if __name__ == "__main__":
-    code = optimised_module(sys.argv[1], int(sys.argv[2]))
-    sys.stdout.buffer.write(
-        str(code).encode() if "--show" in sys.argv else target_machine().emit_object(code)
-    )
+    main(*sys.argv[1:])

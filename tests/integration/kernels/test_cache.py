@@ -1,6 +1,12 @@
+import functools
 import re
+import shutil
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import glmmcore
@@ -71,3 +77,38 @@ def test_folders_that_cannot_be_written_are_passed_over(compilations, monkeypatc
 def test_the_row_loops_are_on_vectors():
     code = cache.run_compiler("binomial", "1", "--show").decode()
     assert len(re.findall(r"fdiv (?:\w+ )?<8 x double>", code)) >= 3
+
+
+def test_what_python_prints_as_it_starts_is_not_taken_for_code(monkeypatch, tmp_path, machine_code):
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome to the cluster')")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert cache.run_compiler("poisson", "1") == machine_code
+
+
+def test_packages_beside_glmmcore_do_not_come_before_the_environment_s_own(tmp_path):
+    """As under Snakemake's conda environments, which add the host's packages at the end of the path."""
+    shutil.copytree(Path(glmmcore.__file__).parent, tmp_path / "glmmcore", ignore=lambda *_: ["__pycache__"])
+    (tmp_path / "numba.py").write_text("raise ImportError('built for another Python')")
+    code = f"""
+import sys
+sys.path.insert(0, {str(tmp_path)!r})
+import glmmcore
+sys.path.append(sys.path.pop(0))
+from glmmcore.integration.kernels import cache
+print(cache.__file__, bool(cache.sweep("gaussian", 1)))
+"""
+    said = subprocess.check_output([sys.executable, "-P", "-c", code], text=True)
+    assert said.startswith(str(tmp_path)) and said.endswith(" True\n")
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "gamma", "gaussian"])
+def test_without_a_compiler_the_answers_are_the_same(family, monkeypatch, tmp_path):
+    expected = glmmcore.fit(formula(family), simulate(family), family).table()
+    (tmp_path / "numba.py").write_text("raise ImportError('numba is broken')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("GLMMCORE_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(cache, "_loaded", functools.cache(cache._loaded.__wrapped__))
+    with pytest.warns(RuntimeWarning, match="numba is broken.*plain numpy") as caught:
+        table = glmmcore.fit(formula(family), simulate(family), family).table()
+    assert len(caught) == 1 and not (tmp_path / "cache").exists()
+    pd.testing.assert_frame_equal(table, expected, rtol=1e-5)

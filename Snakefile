@@ -6,13 +6,14 @@ from pathlib import Path
 
 from snakemake.utils import min_version
 
-from glmmcore.runner import guards, launch
+from glmmcore.runner import guards, launch, warm
 
 min_version("9.13.5")
 
 CALLED = launch.invocation(workflow)
 if not CALLED.is_main_process:
     guards.join_run()
+    warm.decline()
 with launch.one_line_errors():
     config = launch.configure(CALLED, config)
 
@@ -22,6 +23,7 @@ OUTPUT, STARTED = Path(config["output"]), time.time()
 onstart:
     guards.hold(OUTPUT)
     guards.take_over(OUTPUT)
+    warm.start()
 
 
 onsuccess:

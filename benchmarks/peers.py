@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from glmmcore.runner.jobs import THREAD_VARIABLES
+from glmmcore.parallel import THREAD_VARIABLES
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = HERE.parent / ".venv-peers"

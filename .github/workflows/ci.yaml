@@ -21,9 +21,25 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-          cache: pip
-          cache-dependency-path: envs/requirements.txt
       - run: make test
+
+  # The library and `analyse` alone: the workflow's tests need Linux.
+  elsewhere:
+    runs-on: ${{ matrix.system }}
+    timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        system: [macos-latest, windows-latest]
+    env:
+      PYTHONUTF8: "1"
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - run: python -m pip install --constraint envs/development.txt --editable . pytest pytest-xdist
+      - run: python -m pytest --numprocesses auto tests/formula tests/integration tests/estimation tests/inference tests/abundance/test_api.py
 
   system:
     runs-on: ubuntu-latest
@@ -33,9 +49,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-          cache: pip
-          cache-dependency-path: envs/requirements.txt
-      - run: make lint
+      - run: make lint docs
       - run: make CORES=4
       - run: sudo .ci/packages
       - run: sudo make test-system # SLURM runs in namespaces of its own, which needs root

@@ -48,13 +48,21 @@ class Calibration:
                 shapes[position] = measure_shape(derivatives, weights, residual_weights, value)
         return shapes
 
+    @property
+    def is_crossed(self) -> bool:
+        """Whether other factors tie the clusters of the term at `position` together."""
+        problem = self.fitted.full and self.fitted.full.problem
+        return bool(
+            problem and self._position in problem.positions and crossing_terms(problem, self._position)
+        )
+
     @functools.cached_property
     def inflation(self) -> np.ndarray:
-        """Of the coefficients' covariance, where other factors tie the clusters of the term at `position`
-        together. Their few levels then leave in doubt how much to compare within them and across."""
+        """Of the coefficients' covariance, where slopes or other factors leave in doubt how much to compare
+        within the clusters of the term at `position`, and how much across."""
         full, count = self.fitted.full, len(self.fitted.design.names)
         if not (
-            full and self._position in full.problem.positions and crossing_terms(full.problem, self._position)
+            full and (self.is_crossed or any(len(each.effects) > 1 for each in self.fitted.design.random))
         ):
             return np.zeros((count, count))
         model, basis = self.satterthwaite, self.fitted.basis_of(full)

@@ -88,7 +88,8 @@ class Inference:
 
     @functools.cached_property
     def sandwich(self) -> Sandwich:
-        return Sandwich(self.fitted, self._position, self.calibration.inflation)
+        inflation = self.calibration.inflation if self.calibration.is_crossed else 0.0
+        return Sandwich(self.fitted, self._position, inflation)
 
     def covariance(self, se: str) -> np.ndarray:
         """Of the finite part of the estimates."""

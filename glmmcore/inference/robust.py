@@ -20,7 +20,7 @@ MOST_UNITS = 200  # in a cluster of a linear model, for which a matrix of units 
 
 
 class Sandwich:
-    def __init__(self, fitted: Estimate, position: int, inflation: np.ndarray) -> None:
+    def __init__(self, fitted: Estimate, position: int, inflation: np.ndarray | float) -> None:
         """By the clusters of the random term at this position, if separation has left it."""
         assert fitted.full
         full, problem = fitted.full, fitted.full.problem

@@ -11,16 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from glmmcore.errors import GLMMError
+from glmmcore.parallel import THREAD_VARIABLES
 from glmmcore.runner.guards import claim, join_run
-
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-)
+from glmmcore.runner.warm import hand_over
 
 log = logging.getLogger("glmmcore")
 
@@ -32,6 +25,7 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     A script that `forks` spends its threads on processes, so each library gets one.
     All that is logged goes to the rule's log, and warnings and errors to the terminal too.
     """
+    hand_over()
     join_run()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1" if forks else str(snakemake.threads)))
     # Most of a short job is imports, whose many objects the collector would otherwise scan again and again.

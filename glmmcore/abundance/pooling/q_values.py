@@ -1,5 +1,6 @@
 """Adjusting each term's p-values for the number of outcomes."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable
@@ -14,10 +15,9 @@ def add_q_values(rows: Iterable[TermEstimate | JointTest]) -> None:
         if not math.isnan(row.p_value):
             of_term[row.term].append(row)
     for tested in of_term.values():
-        q_values = [row.p_value for row in tested]
-        if len(tested) > 1:
-            from scipy.stats import false_discovery_control  # slow to import
-
-            q_values = false_discovery_control(q_values)
+        tested.sort(key=lambda row: -row.p_value)
+        ranks = range(len(tested), 0, -1)
+        scaled = (row.p_value * (len(tested) / rank) for row, rank in zip(tested, ranks, strict=True))
+        q_values = itertools.accumulate(scaled, min)
         for row, q_value in zip(tested, q_values, strict=True):
             row.q_value = q_value

@@ -1,6 +1,7 @@
 """The marginal likelihood and its derivatives, behind one protocol: `Integrator`."""
 
 from glmmcore.integration.compiled import CompiledIntercepts, sweep_for
+from glmmcore.integration.compiled_grid import CompiledQuadrature, grid_sweep_for
 from glmmcore.integration.glm import NoIntercepts
 from glmmcore.integration.integrator import Integrator
 from glmmcore.integration.laplace import Laplace
@@ -19,4 +20,5 @@ def integrator_for(problem: Problem, parameters: Parameters, nodes: int | None =
         return kind(problem, parameters, parameters.first_nodes)
     if nodes == 1 or problem.design.family.is_linear or not problem.has_quadrature:
         return Laplace(problem, parameters)
-    return VectorQuadrature(problem, parameters, parameters.first_nodes)
+    grid = CompiledQuadrature if grid_sweep_for(problem) else VectorQuadrature
+    return grid(problem, parameters, parameters.first_nodes)

@@ -1,13 +1,16 @@
 """Nested intercepts by the compiled kernels, for the families that have them."""
 
+import math
+
 import numpy as np
 
-from glmmcore.families import Binomial, Family, Gamma, Gaussian, Poisson
+from glmmcore.families import Binomial, Family, Gamma, Gaussian, NegativeBinomial, Poisson
 from glmmcore.integration.intercepts import Intercepts
 from glmmcore.integration.kernels import cache
 from glmmcore.integration.kernels.task import addresses, kernel_rule, scratch_layout
 from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.problem import Problem
+from glmmcore.numerics.rising import log_rising
 from glmmcore.numerics.threads import Workers, chunk_starts
 
 # By exact class: a subclass has another density, which its parent's machine code would not know of.
@@ -16,6 +19,7 @@ KERNELS: dict[type[Family], str] = {
     Poisson: "poisson",
     Gamma: "gamma",
     Gaussian: "gaussian",
+    NegativeBinomial: "negative-binomial",
 }
 _NOTHING = np.empty(0)
 _PADDING = 16  # doubles between arrays that different threads write, so that they share no cache line
@@ -44,6 +48,7 @@ class _Layout:
         self.sampling = [each.sampling for each in inside_out]
         order = [*range(parameters.first_variance), *(each.index for each in inside_out)]
         self.order = None if order == sorted(order) else np.array(order)
+        self.counts = np.unique(problem.response, return_counts=True) if parameters.excess else None
         sweep = sweep_for(problem)
         assert sweep is not None
         self.sweep = sweep
@@ -108,6 +113,8 @@ class CompiledIntercepts(Intercepts):
     def _sweep(self, theta: np.ndarray) -> None:
         order, sweep, count = self._layout.order, self._layout.sweep, self._workers.count
         self._theta[:] = theta if order is None else theta[order]
+        if excess := self.parameters.excess:  # the kernels take log φ
+            self._theta[excess.index] = math.log(self.parameters.dispersion(theta))
         if count == 1:
             sweep(self._tasks[0], 0, 1)
         else:
@@ -129,12 +136,20 @@ class CompiledIntercepts(Intercepts):
         if order is not None:  # reversing twice restores the order
             gradient, hessian = gradient[order], hessian[order[:, None], order]
         if self.parameters.has_dispersion:
-            index, rows = self.parameters.coefficients, self.problem.response.size
-            normaliser, first, second = self.problem.design.family.normaliser(theta[index])
-            value += rows * normaliser
-            gradient[index] += rows * first
-            hessian[index, index] += rows * second
+            index, (normaliser, first, second) = self.parameters.coefficients, self._normaliser(theta)
+            value += normaliser
+            gradient[index] += first
+            hessian[index, index] += second
         return value, gradient, hessian
+
+    def _normaliser(self, theta: np.ndarray) -> list[float]:
+        """What the kernels leave out because it is free of η, with its derivatives in log φ."""
+        if self._layout.counts:
+            counts, rows = self._layout.counts
+            value, first, second = np.dot(log_rising(counts, 1 / self.parameters.dispersion(theta)), rows)
+            return [value, -first, second]
+        of_row = self.problem.design.family.normaliser(theta[self.parameters.coefficients])
+        return [self.problem.response.size * each for each in of_row]
 
     def _contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._allocate(np.arange(self._layout.work_before.size))

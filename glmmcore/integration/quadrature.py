@@ -62,7 +62,7 @@ class VectorQuadrature(Vectors):
         other = (
             Laplace(problem, parameters)
             if nodes == 1
-            else VectorQuadrature(problem, parameters, nodes, mode_tolerance)
+            else type(self)(problem, parameters, nodes, mode_tolerance)
         )
         other._state = self._state and self._state._replace(theta=self._state.theta.copy())
         return other

@@ -75,10 +75,11 @@ def test_robust_errors_are_the_published_cr2(random, outermost):
     np.testing.assert_allclose(fit.table("robust").df[:3], df, rtol=1e-6)
 
 
-def test_crossed_factors_get_kenward_and_rogers_covariance():
+@pytest.mark.parametrize("random", ["(1 | g) + (1 | c)", "(1 + w | g)"])
+def test_crossed_factors_and_slopes_get_kenward_and_rogers_covariance(random):
     data = simulate("gaussian", 8, 8)
     data["c"] = np.where(data.v > 1, data.c, data.g % 4)
-    fit = glmmcore.fit(formula("gaussian", "(1 | g) + (1 | c)"), data, "gaussian")
+    fit = glmmcore.fit(formula("gaussian", random), data, "gaussian")
     parts, scales = covariance_parts(fit, data)
     parts, x = np.array([*parts, np.eye(len(data))]), fixed_columns(data)
     precision = linalg.inv(np.tensordot([*scales, fit.dispersion], parts, 1))

@@ -7,8 +7,10 @@ import pytest
 
 import glmmcore
 from glmmcore.integration import plain
+from glmmcore.integration.compiled_grid import CompiledQuadrature
+from glmmcore.integration.quadrature import VectorQuadrature
 from glmmcore.numerics.hermite import gauss_hermite
-from tests import support
+from tests import structures, support
 from tests.support import FAMILIES, formula, simulate
 
 
@@ -79,14 +81,14 @@ def test_a_fit_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-@pytest.mark.parametrize("family", support.BUILT_IN)
+@pytest.mark.parametrize("family", [*support.BUILT_IN, "negative-binomial"])
 @pytest.mark.parametrize("groups", ["g", "g/s"])
 @pytest.mark.parametrize(("method", "nodes"), [("reml", None), ("ml", 1), ("reml-joint", None)])
 def test_a_kernel_only_makes_a_fit_faster(family, groups, method, nodes, monkeypatch):
     data, model = simulate(family, 8, 9, inner=0.6, seed=1), formula(family, "b + w + offset(t / 3)", groups)
     compiled = glmmcore.fit(model, data, family, method, nodes)
     expected = compiled.table(), compiled.cluster_effects(groups[-1]), compiled.deletion_effects()
-    monkeypatch.setattr("glmmcore.integration.KERNELS", {})
+    monkeypatch.setattr("glmmcore.integration.compiled.KERNELS", {})
     monkeypatch.setattr(plain, "CHUNK_POINTS", 2000)
     fit = glmmcore.fit(model, data, family, method, nodes)
     assert isinstance(fit._fitted.full.likelihood.with_rule(8), plain.PlainIntercepts)
@@ -94,3 +96,29 @@ def test_a_kernel_only_makes_a_fit_faster(family, groups, method, nodes, monkeyp
         (fit.table(), fit.cluster_effects(groups[-1]), fit.deletion_effects()), expected, strict=True
     ):
         np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["binomial", "bernoulli", "poisson"])
+@pytest.mark.parametrize("random", ["(0 + w | g)", "(1 + w | g)", "(w || g)", "(1 + w + f | g)"])
+def test_the_kernel_for_slopes_takes_the_same_integrals_as_numpy(family, random):
+    is_bernoulli, family = family == "bernoulli", family.replace("bernoulli", "binomial")
+    data = structures.simulate(family, 8, 1100 if is_bernoulli else 12)
+    data = data.assign(y=(data.y > 3).astype(int), n=1) if is_bernoulli else data
+    model = structures.formula(family, random, "b + w + offset(v / 3)")
+    full = glmmcore.fit(
+        model.replace("cbind(y, n - y)", "y") if is_bernoulli else model, data, family
+    )._fitted.full
+    compiled, plain = (
+        kind(full.problem, full.parameters, 7, 1e-10) for kind in (CompiledQuadrature, VectorQuadrature)
+    )
+    moved = full.point.theta + 0.1
+    for theta in moved, np.append(moved[:-1], 0.0), moved - 2:
+        for ours, theirs in zip(compiled(theta), plain(theta), strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)
+        np.testing.assert_allclose(compiled.effects(theta), plain.effects(theta), rtol=1e-7, atol=1e-9)
+
+
+def test_slopes_do_not_depend_on_the_thread_count():
+    data, model = structures.simulate("binomial", 40, 300), structures.formula("binomial", "(1 + w | g)")
+    one, two = (glmmcore.fit(model, data, threads=count).vcov() for count in (1, 2))
+    assert one.equals(two)

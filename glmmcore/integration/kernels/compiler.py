@@ -1,6 +1,7 @@
 """python -m glmmcore.integration.kernels.compiler FINGERPRINT FILE FAMILY DEPTH [--show]
 
-It writes a sweep's machine code, or its LLVM text, to the file.
+It writes a sweep's machine code, or its LLVM text, to the file. DEPTH counts the nested terms, or for a
+FAMILY that ends in -grid, the effects.
 It runs as a process of its own, so that numba's settings and the user's cannot disturb each other.
 """
 
@@ -19,9 +20,12 @@ def optimised_module(family: str, depth: int) -> Any:
     for name in [name for name in os.environ if name.startswith("NUMBA_")]:
         del os.environ[name]
     os.environ.update(NUMBA_OPT="0", NUMBA_LOOP_VECTORIZE="0", NUMBA_DISABLE_JIT="0")
+    from glmmcore.integration.kernels.grid import compile_grid
     from glmmcore.integration.kernels.sweeps import compile_sweep
 
-    compiled = compile_sweep(family, depth)
+    compiled = (compile_grid if family.endswith("-grid") else compile_sweep)(
+        family.removesuffix("-grid"), depth
+    )
     module = llvm.parse_assembly(compiled.inspect_llvm())
     module.get_function(compiled.native_name).name = ENTRY
     for symbol in (*module.functions, *module.global_variables):

@@ -141,7 +141,8 @@ def add_derivatives(integral: Integral, means: Vector, first: int, size: int, in
 
 def unit_integrator(family: FamilyKernels) -> Any:
     at_nodes, add_curvature = family.at_nodes, family.add_curvature
-    has_dispersion, limit = family.has_dispersion, family.limit
+    is_scaled, limit = family.has_dispersion and family.is_scaled, family.limit
+    has_own_dispersion = family.has_dispersion and not is_scaled
 
     @kernel
     def integrate(task: Task, unit: Unit, shift: float, variance: float, mode: float, spread: float) -> float:
@@ -152,13 +153,13 @@ def unit_integrator(family: FamilyKernels) -> Any:
             value = at_nodes(task, unit, clip(shift + effects, limit), node)
             store(integral.effects, node, effects)
             store(integral.weights, node, value)
-            if has_dispersion:  # K is proportional to 1/φ, so each derivative in log φ only flips its sign
+            if is_scaled:  # K is proportional to 1/φ, so each derivative in log φ only flips its sign
                 store(integral.scores, (within, node), 0.0 - value)
         value = weigh_nodes(task, integral, variance, spread)
         posterior_moments(task, integral, variance)
-        if within:
+        if within or has_own_dispersion:
             add_curvature(task, unit)
-        if has_dispersion:
+        if is_scaled:
             for other in range(within + 1):
                 integral.hessian[within, other] -= integral.gradient[other]
         return value

@@ -101,6 +101,14 @@ def maximum(typing: Any, value: Any, bound: Any) -> Any:
 
 
 @intrinsic
+def if_positive(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    def choose(builder: Any, test: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", test, DOUBLES([0.0] * WIDTH)), then, otherwise)
+
+    return lanes(test, then, otherwise), lowering(choose)
+
+
+@intrinsic
 def clip(typing: Any, value: Any, limit: Any) -> Any:
     """Each lane brought within ±limit."""
     return lanes(value, limit), lowering(

@@ -21,6 +21,7 @@ class FamilyKernels(NamedTuple):
     add_curvature: Any
     has_dispersion: bool
     limit: float  # effects are clipped to ±limit, beyond which exp would overflow and K is flat or hopeless
+    is_scaled: bool = True  # any dispersion only divides K; if not, the kernels give its derivatives
 
 
 class Unit(NamedTuple):

@@ -19,10 +19,17 @@ from glmmcore.integration.kernels.integral import (
 )
 from glmmcore.integration.kernels.lanes import kernel
 from glmmcore.integration.kernels.log_link import GAMMA, POISSON
+from glmmcore.integration.kernels.negative_binomial import NEGATIVE_BINOMIAL
 from glmmcore.integration.kernels.rows import FamilyKernels, locate
 from glmmcore.integration.kernels.task import MODE, STATE, VARIANCE, Task, Vector
 
-FAMILIES = {"binomial": BINOMIAL, "poisson": POISSON, "gamma": GAMMA, "gaussian": GAUSSIAN}
+FAMILIES = {
+    "binomial": BINOMIAL,
+    "poisson": POISSON,
+    "gamma": GAMMA,
+    "gaussian": GAUSSIAN,
+    "negative-binomial": NEGATIVE_BINOMIAL,
+}
 NEGLIGIBLE = 32.0  # a fall in the log integrand
 
 

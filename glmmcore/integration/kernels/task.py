@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from glmmcore.numerics.hermite import gauss_hermite
+from glmmcore.numerics.hermite import gauss_hermite, hermite_grid
 
 WIDTH = 8  # doubles that one vector instruction works on
 TILE = 128  # rows handled at once, so that their vectors stay in the fastest cache
@@ -69,6 +69,45 @@ class Task(NamedTuple):
     node_totals: Matrix  # `totals` for each node of the outer integral
     centre: Vector  # the cluster's mean of each column
     shifted: Vector  # a unit's means, less that centre
+
+
+class GridTask(NamedTuple):
+    """The same for one factor with several effects: see `grid.py`. A unit is then a cluster."""
+
+    row_starts: Indices
+    response: Vector
+    trials: Vector
+    offset: Vector
+    columns: Matrix  # those of X and then of Z, × row
+    feature_of: Indices  # each direction
+    move_of: Indices
+    chunks: Indices
+    rule: Matrix  # each effect's nodes, and their log weights
+    theta: Vector
+    root: Matrix  # L
+    settings: Vector  # the modes' tolerance, the number of nodes, and 1 for derivatives or −1 for modes alone
+    modes: Matrix  # cluster × effect; also where the search starts
+    totals: Matrix  # chunk × (value, gradient, the Hessian's lower triangle)
+    # The thread's own, for the cluster under way.
+    rows: Matrix
+    features: Matrix  # × row
+    weights: Matrix  # node × row
+    moments: Matrix  # pair of moves × row: the posterior mean of their product with the weight
+    scores: Matrix  # feature × node
+    moves: Matrix  # × node
+    totals_at: Matrix  # parameter × node: its whole score
+    posterior: Vector
+    search: Matrix
+    precision: Matrix  # of u, or its root
+    pulls: Matrix  # parameter × effect
+    curvature: Matrix  # direction × direction
+
+
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros whose whole vectors each lie in one cache line, and share none with another thread's."""
+    buffer = np.zeros(math.prod(shape) + 3 * WIDTH)
+    start = WIDTH - buffer.ctypes.data // 8 % WIDTH
+    return buffer[start : start + math.prod(shape)].reshape(shape)
 
 
 def addresses(*arrays: np.ndarray) -> list[int]:
@@ -130,3 +169,10 @@ def kernel_rule(count: int) -> np.ndarray:
     return np.array(
         [np.pad(nodes, spare), np.pad(log_weights + nodes**2 / 2, spare, constant_values=-np.inf)]
     )
+
+
+@functools.lru_cache(maxsize=32)
+def grid_rule(*counts: int) -> np.ndarray:
+    nodes, log_weights = hermite_grid(*counts)
+    rule = np.vstack([nodes, log_weights + (nodes**2).sum(axis=0) / 2])
+    return np.ascontiguousarray(np.pad(rule, [(0, 0), (0, -rule.shape[1] % WIDTH)]))

@@ -1,0 +1,296 @@
+"""The integrals of `integration/quadrature.py`, a cluster at a time, for binomial and Poisson rows.
+
+A *direction* is a parameter, or else one of the effects u. It moves a row's predictor by one of the row's
+*features* (a column of X, of Z or of A = ZL) times a *move* of the node (1, or one of the u).
+"""
+
+import math
+from typing import Any
+
+import numba
+from numba import types
+
+from glmmcore.integration.kernels.arguments import Table
+from glmmcore.integration.kernels.elementary import exp, log
+from glmmcore.integration.kernels.lanes import (
+    Lanes,
+    if_positive,
+    keep_first,
+    kernel,
+    largest,
+    load,
+    load_first,
+    maximum,
+    repeat,
+    store,
+    total,
+)
+from glmmcore.integration.kernels.task import TILE, WIDTH, GridTask, Matrix, Vector
+
+RESPONSE, TRIALS, FIXED, SCORE = range(4)  # in `task.rows`
+HERE, STEP = range(2)  # in `task.search`
+
+
+@kernel
+def _binomial(y: Lanes, trials: Lanes, eta: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The log density is the first, less trials · log(1 + the second). Then come its score and weight."""
+    size = maximum(eta, 0.0)
+    odds = exp(eta - 2.0 * size)
+    larger = 1.0 / (1.0 + odds)
+    smaller = trials * odds * larger
+    return (
+        y * eta - trials * size,
+        odds,
+        if_positive(eta, y - trials + smaller, y - smaller),
+        smaller * larger,
+    )
+
+
+@kernel
+def _poisson(y: Lanes, trials: Lanes, eta: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    mean = trials * exp(eta)
+    return y * eta - mean, repeat(0.0), y - mean, mean
+
+
+@kernel
+def _dot(one: Vector, other: Vector, count: int) -> float:
+    sums = repeat(0.0)
+    for at in range(0, count, WIDTH):
+        sums += load(one, at) * load(other, at)
+    return total(sums)
+
+
+@kernel
+def _weighted_dot(one: Vector, other: Vector, weights: Vector, count: int) -> float:
+    sums = repeat(0.0)
+    for at in range(0, count, WIDTH):
+        sums += load(one, at) * load(other, at) * load(weights, at)
+    return total(sums)
+
+
+@kernel
+def _factorise(matrix: Matrix) -> None:
+    """Cholesky's lower triangle, in place."""
+    for one in range(matrix.shape[0]):
+        for other in range(one + 1):
+            rest = matrix[one, other]
+            for inner in range(other):
+                rest -= matrix[one, inner] * matrix[other, inner]
+            matrix[one, other] = math.sqrt(rest) if one == other else rest / matrix[other, other]
+
+
+@kernel
+def _solve_lower(root: Matrix, values: Vector) -> None:
+    for one in range(root.shape[0]):
+        for other in range(one):
+            values[one] -= root[one, other] * values[other]
+        values[one] /= root[one, one]
+
+
+@kernel
+def _solve_upper(root: Matrix, values: Vector) -> None:
+    for one in range(root.shape[0] - 1, -1, -1):
+        for other in range(one + 1, root.shape[0]):
+            values[one] -= root[other, one] * values[other]
+        values[one] /= root[one, one]
+
+
+@kernel
+def _gather(task: GridTask, cluster: int) -> int:
+    """Copy a cluster's rows, filled up to whole vectors with rows of no trials. It returns their number."""
+    first, size = task.row_starts[cluster], task.row_starts[cluster + 1] - task.row_starts[cluster]
+    given, effects = task.columns.shape[0], task.root.shape[0]
+    for row in range(0, size, WIDTH):
+        at, left = first + row, size - row
+        store(task.rows, (RESPONSE, row), load_first(task.response, at, left))
+        trials = load_first(task.trials, at, left) if task.trials.size else keep_first(repeat(1.0), left)
+        store(task.rows, (TRIALS, row), trials)
+        fixed = load_first(task.offset, at, left) if task.offset.size else repeat(0.0)
+        for column in range(given):
+            store(task.features, (column, row), load_first(task.columns, (column, at), left))
+        for column in range(given - effects):
+            fixed += task.theta[column] * load(task.features, (column, row))
+        store(task.rows, (FIXED, row), fixed)
+        for effect in range(effects):
+            loading = repeat(0.0)
+            for column in range(effects):
+                loading += task.root[column, effect] * load(task.features, (given - effects + column, row))
+            store(task.features, (given + effect, row), loading)
+    return size
+
+
+@kernel
+def _add_derivatives(task: GridTask, rows: int, into: Vector) -> None:
+    """From the nodes' posterior weights and scores, with u made to follow θ."""
+    size, effects, points = task.theta.size, task.root.shape[0], task.rule.shape[1]
+    posterior, moves, features, curvature = task.posterior, task.moves, task.features, task.curvature
+    for one in range(effects + 1):
+        for other in range(one + 1):
+            for node in range(0, points, WIDTH):
+                product = load(moves, (one, node)) * load(moves, (other, node))
+                store(task.totals_at, (0, node), product * load(posterior, node))
+            for row in range(0, rows, WIDTH):
+                even, odd = repeat(0.0), repeat(0.0)
+                for node in range(0, points, 2):
+                    even += task.totals_at[0, node] * load(task.weights, (node, row))
+                    odd += task.totals_at[0, node + 1] * load(task.weights, (node + 1, row))
+                store(task.moments, (one * (one + 1) // 2 + other, row), even + odd)
+    for one in range(size + effects):
+        for other in range(one + 1):
+            high, low = (
+                max(task.move_of[one], task.move_of[other]),
+                min(task.move_of[one], task.move_of[other]),
+            )
+            own, weights = features[task.feature_of[one]], task.moments[high * (high + 1) // 2 + low]
+            curvature[one, other] = _weighted_dot(own, features[task.feature_of[other]], weights, rows)
+    for one in range(effects):
+        for other in range(one + 1):
+            task.precision[one, other] = curvature[size + one, size + other] + (one == other)
+    _factorise(task.precision)
+
+    for one in range(size):
+        scores, move, pulls = task.scores[task.feature_of[one]], task.move_of[one], task.pulls[one]
+        for effect in range(effects):
+            pulls[effect] = -curvature[size + effect, one]
+        if move:
+            pulls[move - 1] += _dot(scores, posterior, points)
+        _solve_lower(task.precision, pulls)
+        follows = task.search[STEP]
+        for effect in range(effects):
+            follows[effect] = pulls[effect]
+        _solve_upper(task.precision, follows)
+        for node in range(0, points, WIDTH):
+            score = load(scores, node) * load(moves, (move, node))
+            for effect in range(effects):
+                slope = load(task.scores, (task.feature_of[size + effect], node))
+                score += follows[effect] * (slope - load(moves, (1 + effect, node)))
+            store(task.totals_at, (one, node), if_positive(load(posterior, node), score, 0.0))
+        mean = _dot(task.totals_at[one], posterior, points)
+        into[1 + one] += mean
+        for node in range(0, points, WIDTH):
+            store(task.totals_at, (one, node), load(task.totals_at, (one, node)) - mean)
+        for other in range(one + 1):
+            entry = _weighted_dot(posterior, task.totals_at[one], task.totals_at[other], points)
+            for effect in range(effects):
+                entry += pulls[effect] * task.pulls[other, effect]
+            into[1 + size + one * size + other] += entry - curvature[one, other]
+
+
+def _cluster_adder(density: Any, has_logarithm: bool, effects: int) -> Any:
+    @kernel
+    def height(task: GridTask, rows: int, node: int) -> float:
+        """The log integrand at `search[HERE]`. It leaves each row's score, and its weight at this node."""
+        first, here, value = task.columns.shape[0], task.search[HERE], repeat(0.0)
+        for start in range(0, rows, TILE * WIDTH):
+            product = repeat(1.0)
+            for row in range(start, min(start + TILE * WIDTH, rows), WIDTH):
+                eta, trials = load(task.rows, (FIXED, row)), load(task.rows, (TRIALS, row))
+                for effect in range(effects):
+                    eta += here[effect] * load(task.features, (first + effect, row))
+                part, odds, score, weight = density(load(task.rows, (RESPONSE, row)), trials, eta)
+                value += part
+                if has_logarithm and task.trials.size:
+                    value -= trials * log(1.0 + odds)
+                elif has_logarithm:  # rows of one trial share a logarithm
+                    product *= 1.0 + trials * odds
+                store(task.rows, (SCORE, row), score)
+                store(task.weights, (node, row), weight)
+            if has_logarithm and not task.trials.size:
+                value -= log(product)
+        result = total(value)
+        for effect in range(effects):
+            result -= 0.5 * here[effect] ** 2
+        return result
+
+    @kernel
+    def find_mode(task: GridTask, rows: int, mode: Vector) -> bool:
+        """Newton's method, with steps cut until they climb. It leaves the curvature's root in `precision`."""
+        first, here, step = task.columns.shape[0], task.search[HERE], task.search[STEP]
+        best, last, size, share = -math.inf, math.inf, math.inf, 0.0
+        for effect in range(effects):
+            step[effect] = 0.0
+        for _ in range(500):
+            for effect in range(effects):
+                here[effect] = mode[effect] + share * step[effect]
+            value = height(task, rows, 0)
+            if share * size > 1e-3 and not value > best:
+                share /= 3.0
+                continue
+            for one in range(effects):
+                own = task.features[first + one]
+                mode[one], step[one] = here[one], _dot(own, task.rows[SCORE], rows) - here[one]
+                for other in range(one + 1):
+                    weight = _weighted_dot(own, task.features[first + other], task.weights[0], rows)
+                    task.precision[one, other] = weight + (one == other)
+            _factorise(task.precision)
+            _solve_lower(task.precision, step)
+            best, last, size, share = value, size, 0.0, 1.0
+            for effect in range(effects):
+                size += step[effect] ** 2
+            size = math.sqrt(size)
+            # After a small enough step of Newton's, what is left is its square, or else rounding.
+            if not min(size, 100 * last * last) >= task.settings[0]:
+                return math.isfinite(size)
+            _solve_upper(task.precision, step)
+        return False
+
+    @kernel
+    def add_cluster(task: GridTask, cluster: int, into: Vector) -> None:
+        rows, mode, here = _gather(task, cluster), task.modes[cluster], task.search[HERE]
+        points, first, wanted = task.rule.shape[1], task.columns.shape[0], task.settings[2]
+        if not find_mode(task, rows, mode):
+            into[0] = math.nan
+            return
+        if wanted < 0:
+            return
+        for node in range(int(task.settings[1])):
+            for effect in range(effects):
+                here[effect] = task.rule[effect, node]
+            _solve_upper(task.precision, here)
+            for effect in range(effects):
+                here[effect] += mode[effect]
+                task.moves[1 + effect, node] = here[effect]
+            task.posterior[node] = height(task, rows, node) + task.rule[effects, node]
+            for column in range(first if wanted else 0):
+                task.scores[column, node] = _dot(task.features[column], task.rows[SCORE], rows)
+        for node in range(int(task.settings[1]), points):
+            task.posterior[node] = -math.inf
+        peaks, masses = repeat(-math.inf), repeat(0.0)
+        for node in range(0, points, WIDTH):
+            peaks = maximum(peaks, load(task.posterior, node))
+        peak = largest(peaks)
+        for node in range(0, points, WIDTH):
+            store(task.posterior, node, exp(load(task.posterior, node) - peak))
+            masses += load(task.posterior, node)
+        mass = total(masses)
+        into[0] += peak + math.log(mass)
+        for effect in range(effects):
+            into[0] -= math.log(task.precision[effect, effect])
+        if wanted:
+            for node in range(0, points, WIDTH):
+                store(task.posterior, node, load(task.posterior, node) * (1.0 / mass))
+                for effect in range(effects):
+                    score = repeat(0.0)
+                    for column in range(effects):
+                        score += task.root[column, effect] * load(
+                            task.scores, (first - effects + column, node)
+                        )
+                    store(task.scores, (first + effect, node), score)
+            _add_derivatives(task, rows, into)
+
+    return add_cluster
+
+
+def compile_grid(family: str, effects: int) -> Any:
+    """A C function that fills `task.totals` for every `stride`-th chunk from `first` on."""
+    density = {"binomial": _binomial, "poisson": _poisson}[family]
+    add_cluster = _cluster_adder(density, family == "binomial", effects)
+
+    def sweep(task: GridTask, chunk: int, stride: int) -> None:
+        while chunk < task.chunks.size - 1:
+            for cluster in range(task.chunks[chunk], task.chunks[chunk + 1]):
+                add_cluster(task, cluster, task.totals[chunk])
+            chunk += stride
+
+    signature = types.void(Table(GridTask), types.int64, types.int64)
+    return numba.cfunc(signature, error_model="numpy", _nrt=False)(sweep)

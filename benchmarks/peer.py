@@ -1,6 +1,7 @@
 """Run inside the peers' environment: python -m benchmarks.peer NAME TABLE FORMULA FAMILY. Prints JSON."""
 
 import json
+import re
 import sys
 import warnings
 from importlib.metadata import version
@@ -12,13 +13,15 @@ from benchmarks.timing import seconds
 
 
 def main(name: str, table: str, formula: str, family: str) -> None:
-    data = pd.read_csv(table, dtype={"cluster": "category", "brca": "category"})
+    data = pd.read_csv(table, dtype=dict.fromkeys(re.findall(r"\| (\w+)\)", formula), "category"))
+    data = data.astype(dict.fromkeys(data.select_dtypes(exclude="number"), "category"))
     if name == "glmm":
         import glmm
 
         def fit(closely: bool = False) -> list[float]:
             # Its cheaper errors, and no likelihood-ratio refits.
-            return list(glmm.fit(data, formula, family, nagq=1, wald_se="rx", anova_test="Wald").beta)
+            spelling = family.replace("-", "")
+            return list(glmm.fit(data, formula, spelling, nagq=1, wald_se="rx", anova_test="Wald").beta)
     else:
         import gpboost
 
@@ -28,7 +31,7 @@ def main(name: str, table: str, formula: str, family: str) -> None:
         ordered = [column for term in terms for column in columns if column.split("_")[0] == term]
         matrix = np.column_stack([np.ones(len(data)), columns[ordered]])
         response, clusters = data["y"].to_numpy(float), data["cluster"].cat.codes.to_numpy()
-        likelihood = {"binomial": "bernoulli_logit"}.get(family, family)
+        likelihood = {"binomial": "bernoulli_logit"}.get(family, family.replace("-", "_"))
 
         def fit(closely: bool = False) -> list[float]:
             """It is timed at its default tolerance, which stops a tenth of an error short, and checked
@@ -37,7 +40,7 @@ def main(name: str, table: str, formula: str, family: str) -> None:
             model.fit(response, matrix, params={"delta_rel_conv": 1e-10} if closely else None)
             return list(np.ravel(model.get_coef(format_pandas=False)))
 
-    print(json.dumps({"seconds": seconds(fit), "coef": fit(closely=True), "version": version(name)}))
+    print(json.dumps({"seconds": seconds(fit, least=3), "coef": fit(closely=True), "version": version(name)}))
 
 
 if __name__ == "__main__":

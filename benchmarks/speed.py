@@ -13,7 +13,7 @@ import numpy as np
 import glmmcore
 from benchmarks import peers, scaling
 from benchmarks.timing import DOCS, machine, markdown, publish, seconds
-from benchmarks.workloads import SIMPLE, Workload, from_setting, workloads
+from benchmarks.workloads import SIMPLE, Workload, from_setting, further_workloads, workloads
 from glmmcore.abundance.config import check_config
 from glmmcore.report import style
 from glmmcore.simulation.designs import Simulator
@@ -24,6 +24,12 @@ AGREEMENT = 0.1  # standard errors
 OURS = "glmmcore"
 
 
+def _can_fit(name: str, workload: Workload) -> bool:
+    if name == "gpboost":  # it has no correlated slopes, and with crossed factors is not the fastest
+        return workload.formula.endswith(" (1 | cluster)")
+    return (name, workload.family) != ("lme4", "gamma")  # glmer's Gamma fit maximises another criterion
+
+
 def compare(workload: Workload, names: list[str], folder: Path) -> dict[str, dict[str, Any]]:
     # A file keeps no order of levels, so every tool gets the alphabet's.
     data = workload.data.apply(
@@ -31,16 +37,15 @@ def compare(workload: Workload, names: list[str], folder: Path) -> dict[str, dic
     )
     data.to_csv(table := folder / "table.csv", index=False)
     arguments = (workload.formula, data, workload.family)
-    laplace = glmmcore.fit(*arguments, method="ml", nodes=1)
+    laplace = glmmcore.fit(*arguments, method="reml" if workload.family == "gaussian" else "ml", nodes=1)
     errors = laplace.table("hessian")["se"][laplace.coef.index]
     results: dict[str, dict[str, Any]] = {}
-    for name in names:
-        if (name, workload.family) != ("lme4", "gamma"):  # glmer's Gamma fit maximises another criterion
-            results[name] = peers.run(name, workload.formula, workload.family, table)
-            results[name]["distance"] = np.max(np.abs(results[name]["coef"] - laplace.coef) / errors)
+    for name in [name for name in names if _can_fit(name, workload)]:
+        results[name] = peers.run(name, workload.formula, workload.family, table)
+        results[name]["distance"] = np.max(np.abs(results[name]["coef"] - laplace.coef) / errors)
     results[OURS] = {
-        "seconds": seconds(lambda: glmmcore.fit(*arguments, threads=1).vcov(), budget=2),
-        "with_intervals": seconds(lambda: glmmcore.fit(*arguments, threads=1).table()),
+        "seconds": seconds(lambda: glmmcore.fit(*arguments, threads=1).vcov(), budget=2, least=3),
+        "with_intervals": seconds(lambda: glmmcore.fit(*arguments, threads=1).table(), least=1),
     }
     return results
 
@@ -89,35 +94,27 @@ def replicates_a_second(folder: Path) -> str:
     )
 
 
-def main() -> None:
-    names, loads = peers.available(), workloads()
+def tabulate(section: str, loads: list[Workload], names: list[str]) -> dict[str, dict[str, dict[str, Any]]]:
     with tempfile.TemporaryDirectory() as folder:
         results = {workload.name: compare(workload, names, Path(folder)) for workload in loads}
-        if "lme4" in names:
-            publish("speed.md", "replicates", replicates_a_second(Path(folder)))
-    rows, apart = [], []
+    rows, versions = [], {}
     for workload, result in zip(loads, results.values(), strict=True):
-        others = {name: each for name, each in result.items() if name != OURS}
-        ratio = min(each["seconds"] for each in others.values()) / result[OURS]["seconds"]
+        others, ours = {name: each for name, each in result.items() if name != OURS}, result[OURS]
+        versions |= {name: each["version"] for name, each in others.items()}
+        fastest = min(each["seconds"] for each in others.values())
         times = [
-            f"{1e3 * result[name]['seconds']:,.{int(name == OURS)}f}" if name in result else ""
+            f"{1e3 * result[name]['seconds']:,.{int(result[name]['seconds'] < 0.03)}f}"
+            if name in result
+            else ""
             for name in [OURS, *names]
         ]
-        distance = max(each["distance"] for each in others.values())
-        rows.append(
-            [
-                workload.name,
-                f"{len(workload.data):,}",
-                *times,
-                f"**{ratio:.1f}**",
-                f"{workload.target:g}",
-                f"{1e3 * result[OURS]['with_intervals']:.1f}",
-                f"{distance:.3f}",
-            ]
-        )
-        apart += [
-            f"{name} on {workload.name}" for name, each in others.items() if not each["distance"] < AGREEMENT
+        ratios = [
+            f"**{fastest / ours['seconds']:.2f}**",
+            f"{workload.target:g}",
+            f"{1e3 * ours['with_intervals']:,.1f}",
         ]
+        distance = max(each["distance"] for each in others.values())
+        rows.append([workload.name, f"{len(workload.data):,}", *times, *ratios, f"{distance:.3f}"])
     header = [
         "Workload",
         "Rows",
@@ -128,11 +125,26 @@ def main() -> None:
         "With `table()`",
         "Largest difference (SE)",
     ]
-    versions = ", ".join(f"{name} {results[loads[0].name][name]['version']}" for name in names)
-    publish("speed.md", "peers", f"{markdown(header, rows)}\n\nMilliseconds a fit. {machine()}; {versions}.")
+    tools = ", ".join(f"{name} {version}" for name, version in versions.items())
+    publish("speed.md", section, f"{markdown(header, rows)}\n\nMilliseconds a fit. {machine()}; {tools}.")
+    return results
+
+
+def main() -> None:
+    names = peers.available()
+    results = tabulate("peers", workloads(), names)
     plot(results, names)
+    results |= tabulate("further", further_workloads(), names[:2])
+    if "lme4" in names:
+        with tempfile.TemporaryDirectory() as folder:
+            publish("speed.md", "replicates", replicates_a_second(Path(folder)))
     scaling.main()
-    if apart:
+    distances = {
+        f"{name} on {load}": each.get("distance", 0)
+        for load in results
+        for name, each in results[load].items()
+    }
+    if apart := [name for name, distance in distances.items() if not distance < AGREEMENT]:
         sys.exit(f"Estimates differ from ours by over {AGREEMENT} standard errors: {', '.join(apart)}.")
 
 

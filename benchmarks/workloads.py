@@ -103,7 +103,7 @@ def crossed(rows: int, clusters: int, others: int, family: str) -> pd.DataFrame:
 
 
 def _public(name: str, formula: str, stand_in: Workload) -> Workload:
-    """A table of lme4's or mlmRev's from the folder that GLMMCORE_TABLES names, or else its simulated shape."""
+    """A table of lme4's or mlmRev's from the folder that GLMMCORE_TABLES names, or else the stand-in."""
     path = Path(os.environ.get("GLMMCORE_TABLES", ""), f"{name}.csv")
     if not path.exists():
         return stand_in

@@ -68,7 +68,8 @@ class CompiledQuadrature(VectorQuadrature):
         sweep = grid_sweep_for(problem)
         assert sweep is not None
         self._sweep, self._tasks = sweep, dict[tuple[int, ...], _Tasks]()
-        self._modes, self._last_theta = np.zeros(problem.layout.entries[0].shape), np.empty(0)
+        self._modes: np.ndarray = np.zeros(problem.layout.entries[0].shape)
+        self._last_theta: np.ndarray | None = None
 
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> Integrator:
         other = super().with_rule(nodes, mode_tolerance)
@@ -78,7 +79,7 @@ class CompiledQuadrature(VectorQuadrature):
 
     def _evaluate(self, theta: np.ndarray, count: int | None = None) -> tuple[float, np.ndarray, np.ndarray]:
         root, size = self._factor.root(theta), theta.size
-        counts = tuple(self.nodes if each else 2 for each in root.any(axis=0).tolist())
+        counts = tuple(self.nodes if each else 2 for each in map(any, root.T.tolist()))
         if (tasks := self._tasks.get(counts)) is None:
             tasks = self._tasks[counts] = _Tasks(self, counts)
         tasks.theta[:], tasks.root[:], tasks.modes[:], tasks.totals[:] = theta, root, self._modes, 0.0

@@ -1,6 +1,8 @@
 """The abundance report: what its template is given."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,6 @@ import yaml
 
 from glmmcore.abundance.analysis import LEVEL, Analysis
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.prepare.stand_in import atlas_donors, printed_estimates
 from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Covariate, Study, batch_column, unit_columns
 from glmmcore.files import StrPath
@@ -25,7 +26,12 @@ from glmmcore.report.wording import ERROR_NAMES, finding, term_labels
 
 
 def write_report(
-    analysis: Analysis, spread: pd.DataFrame, config: Config, figures: StrPath, path: StrPath
+    analysis: Analysis,
+    spread: pd.DataFrame,
+    config: Config,
+    figures: StrPath,
+    path: StrPath,
+    processes: int = 1,
 ) -> None:
     study, labels, ratios, trust = (
         analysis.study,
@@ -34,7 +40,7 @@ def write_report(
         Trust(analysis),
     )
     stems = outcome_stems([outcome.name for outcome in analysis.outcomes])
-    sections = [_section(analysis, trust, outcome, spread) for outcome in analysis.outcomes]
+    sections = _sections(analysis, trust, spread)
     is_short = len(stems) == 1 or len(ratios) <= HEADLINES
     listed, left_off = (ratios, 0) if is_short else headlines(ratios, HEADLINES)
     methods = methods_paragraph(analysis, config, trust)
@@ -45,6 +51,7 @@ def write_report(
     write_page(
         path,
         TEMPLATES / "abundance.html",
+        processes,
         study=study,
         warnings=analysis.warnings,
         errors=errors_sentence(analysis),
@@ -57,7 +64,7 @@ def write_report(
         level=LEVEL,
         stems=stems,
         sections=sections,
-        headlines=_sentences(analysis, trust, listed),
+        headlines=_sentences(analysis, trust, listed.itertuples()),
         left_off=left_off,
         trust=trust,
         results=results_paragraph(analysis, trust),
@@ -94,29 +101,41 @@ def write_report(
     )
 
 
-def _sentences(analysis: Analysis, trust: Trust, rows: pd.DataFrame) -> list[tuple[Any, str, str]]:
-    return [(row, finding(analysis, row), trust.sentence(row)) for row in rows.itertuples()]
+def _sentences(analysis: Analysis, trust: Trust, rows: Iterable[Any]) -> list[tuple[Any, str, str]]:
+    return [(row, finding(analysis, row), trust.sentence(row)) for row in rows]
 
 
-def _section(analysis: Analysis, trust: Trust, outcome: Outcome, spread: pd.DataFrame) -> dict[str, Any]:
-    estimates, influence, spread = (
-        table[table["outcome"] == outcome.name] for table in (analysis.estimates, analysis.influence, spread)
+def _by_outcome(table: pd.DataFrame) -> dict[str, list[Any]]:
+    rows = defaultdict(list)
+    for row in table.itertuples():
+        rows[row.outcome].append(row)
+    return rows
+
+
+def _sections(analysis: Analysis, trust: Trust, spread: pd.DataFrame) -> list[dict[str, Any]]:
+    values, sections = analysis.estimates[["outcome", "term", "estimate", "se"]], []
+    influences, spreads = (
+        _by_outcome(each.merge(values, on=["outcome", "term"])) for each in (analysis.influence, spread)
     )
-    events, others = analysis.regressors.count(outcome)
-    ratios = estimates[estimates["term"].isin(analysis.effect_names)]
-    return {
-        "outcome": outcome,
-        "cells": events.sum(),
-        "base": events.sum() + others.sum(),
-        "donors": analysis.regressors.rows.loc[events > 0, DONOR].nunique(),
-        "failure": None if outcome.name in analysis.fitted else estimates["reason"].iloc[0],
-        "found": (ratios["q_value"] < LEVEL).sum(),
-        "findings": _sentences(analysis, trust, ratios),
-        "estimates": list(estimates.itertuples()),
-        "has_paper_errors": estimates["se_normal"].notna().any(),
-        "influence": list(influence.merge(estimates[["term", "estimate", "se"]], on="term").itertuples()),
-        "spread": list(spread.merge(estimates[["term", "estimate", "se"]], on="term").itertuples()),
-    }
+    estimates, donors = _by_outcome(analysis.estimates), analysis.regressors.rows[DONOR]
+    for outcome in analysis.outcomes:
+        rows, (events, others) = estimates[outcome.name], analysis.regressors.count(outcome)
+        ratios = [row for row in rows if row.term in analysis.effect_names]
+        section = {
+            "outcome": outcome,
+            "cells": events.sum(),
+            "base": events.sum() + others.sum(),
+            "donors": donors[events > 0].nunique(),
+            "failure": None if outcome.name in analysis.fitted else rows[0].reason,
+            "found": sum(row.q_value < LEVEL for row in ratios),
+            "findings": _sentences(analysis, trust, ratios),
+            "estimates": rows,
+            "has_paper_errors": not all(math.isnan(row.se_normal) for row in rows),
+            "influence": influences[outcome.name],
+            "spread": spreads[outcome.name],
+        }
+        sections.append(section)
+    return sections
 
 
 def _tally(ratios: pd.DataFrame, labels: dict[str, str]) -> list[dict[str, Any]]:

@@ -5,15 +5,19 @@ import textwrap
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import Covariate
 from glmmcore.files import StrPath, atomic
 from glmmcore.parallel import in_processes
 from glmmcore.report import plots, style
+from glmmcore.report.fonts import small_font
 from glmmcore.report.layout import FOREST_PANELS, group_figures, group_pages, outcome_stems
 from glmmcore.report.plots import samples
 from glmmcore.report.plots.common import heading, rows_height, say_empty
@@ -24,7 +28,11 @@ from glmmcore.report.wording import term_labels
 
 
 def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> None:
-    with atomic(Path(folder, "outcomes")) as outcomes, atomic(Path(folder, "more_groups")) as more:
+    with (
+        atomic(Path(folder, "outcomes")) as outcomes,
+        atomic(Path(folder, "more_groups")) as more,
+        small_font() as font,
+    ):
         outcomes.mkdir()
         more.mkdir()
         wholes = {"composition": _composition, "forest": _forest, "overview": _overview, "samples": _samples}
@@ -38,10 +46,15 @@ def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> No
             tasks.append(partial(_no_groups, Path(folder, "groups")))
         for name, stem in outcome_stems([outcome.name for outcome in analysis.outcomes]).items():
             if analysis.study.covariates:
-                tasks.append(partial(_shares, analysis, name, outcomes / f"{stem}_shares"))
+                tasks.append(partial(_in_font, font, _shares, analysis, name, outcomes / f"{stem}_shares"))
             if name in analysis.fitted:
-                tasks.append(partial(_donors, analysis, name, outcomes / f"{stem}_donors"))
+                tasks.append(partial(_in_font, font, _donors, analysis, name, outcomes / f"{stem}_donors"))
         in_processes(lambda task: task(), tasks, processes)
+
+
+def _in_font(font: dict[Any, Any], draw: Callable[..., None], *arguments: Any) -> None:
+    with rc_context(font | {"axes.titley": 1.0}):  # which spares a search for the title's place
+        draw(*arguments)
 
 
 def _groups(analysis: Analysis, covariate: Covariate, page: int, stem: Path) -> None:
@@ -96,7 +109,8 @@ def _forest(analysis: Analysis, stem: Path) -> None:
 def _shares(analysis: Analysis, outcome: str, stem: Path) -> None:
     covariates = analysis.study.covariates
     across = min(len(covariates), 2)
-    with style.figure(stem, height=1.8 * math.ceil(len(covariates) / across) + 0.3) as figure:
+    turned = sum(len(each.levels) > 6 for each in covariates)  # whose names stand upright
+    with style.figure(stem, height=1.8 * math.ceil(len(covariates) / across) + 0.3 + 0.8 * turned) as figure:
         for covariate, ax in zip(
             covariates, _panels(figure, len(covariates), across, fill=True), strict=True
         ):
@@ -124,3 +138,26 @@ def _one_title(figure: Figure, across: int) -> None:
         ax.set_title("")
         if at % across:
             ax.set_ylabel("")
+    _set_margins(figure, across)
+
+
+def _set_margins(figure: Figure, across: int) -> None:
+    """By counting letters, where that will do: measuring them takes as long as drawing the figure."""
+    if any(label.get_rotation() for ax in figure.axes for label in ax.xaxis.get_majorticklabels()[:1]):
+        return
+    labels = [label.get_text() for ax in figure.axes for label in ax.yaxis.get_majorticklabels()]
+    (width, height), down = figure.get_size_inches(), math.ceil(len(figure.axes) / across)
+    side, below, above = 0.12 + 0.066 * max(map(len, labels), default=0), 0.4, 0.24
+    between = side if figure.axes[-1].yaxis.get_majorticklabels() else 0.1
+    figure.set_layout_engine(None)
+    for ax in figure.axes:
+        ax.xaxis.set_label_coords(0.5, 0, ax.transAxes + ScaledTranslation(0, -0.22, figure.dpi_scale_trans))
+        ax.yaxis.set_label_coords(0, 0.5, ax.transAxes + ScaledTranslation(-side, 0, figure.dpi_scale_trans))
+    figure.subplots_adjust(
+        left=(side + 0.17) / width,
+        right=1 - 0.1 / width,
+        bottom=below / height,
+        top=1 - above / height,
+        wspace=between * across / (width - side - 0.27 - between * (across - 1)),
+        hspace=below * down / (height - above - below * down),
+    )

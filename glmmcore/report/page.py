@@ -10,14 +10,16 @@ from markupsafe import Markup
 from PIL import Image
 
 from glmmcore.files import StrPath, write_text
+from glmmcore.parallel import in_processes
 from glmmcore.report import numbers
 from glmmcore.version import __version__
 
 TEMPLATES = Path(__file__).parent / "templates"
 PIXELS_AN_INCH = 140
+PLACE = Markup("<img>")  # which escaped text cannot hold
 
 
-def write_page(path: StrPath, template: Path, **values: Any) -> None:
+def write_page(path: StrPath, template: Path, processes: int = 1, **values: Any) -> None:
     """Render a template, which may extend base.html, and use the filters and `image` set here."""
     loader = FileSystemLoader([template.parent, TEMPLATES])
     # A line's end after a tag is kept, because it may be the space between two sentences.
@@ -31,11 +33,19 @@ def write_page(path: StrPath, template: Path, **values: Any) -> None:
         "percent": numbers.percent,
         "count": "{:,.0f}".format,
     }
-    page = environment.get_template(template.name).render(image=image, version=__version__, **values)
-    write_text(path, page)
+    pictures: list[tuple[StrPath, str]] = []
+
+    def place(png: StrPath, description: str) -> Markup:
+        pictures.append((png, description))
+        return PLACE
+
+    # Pictures are most of the work, so they are filled in together afterwards.
+    page = environment.get_template(template.name).render(image=place, version=__version__, **values)
+    tags = [*in_processes(lambda picture: str(_image(*picture)), pictures, processes), ""]
+    write_text(path, "".join(text + tag for text, tag in zip(page.split(str(PLACE)), tags, strict=True)))
 
 
-def image(png: StrPath, description: str) -> Markup:
+def _image(png: StrPath, description: str) -> Markup:
     """The picture inside its tag, on a palette: a third of the bytes, with no loss that shows."""
     encoded = io.BytesIO()
     with Image.open(png) as picture:

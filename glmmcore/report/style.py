@@ -47,6 +47,8 @@ STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "legend.handlelength": 1.2,
     "legend.columnspacing": 1.2,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "text.usetex": False,
     "pdf.fonttype": 42,  # Journals ask for text that can be edited.
     "svg.fonttype": "none",
@@ -64,7 +66,7 @@ def figure(stem: StrPath, width: float = COLUMN, height: float = 2.4, svg: bool 
         for suffix, metadata in undated.items():
             with atomic(Path(f"{stem}.{suffix}")) as draft:
                 drawing.savefig(draft, dpi=DPI, metadata=metadata)
-            drawing.set_layout_engine("none")
+            drawing.set_layout_engine(None)  # it is laid out once
 
 
 @contextmanager

@@ -124,3 +124,9 @@ def test_the_forest_is_sorted_by_its_odds_ratios(analysis):
     ax = report.plot_forest(analysis, term="group[T.b]", ax=blank())
     ratios = [x for x, _ in sorted(points(ax, "o"), key=lambda point: point[1])]
     assert ratios == sorted(ratios, reverse=True)
+
+
+def test_repeated_samples_are_not_passed_off_as_so_many_donors():
+    analysis = analysed(counts(paired=True), sample="sample", covariates="group")
+    ax = report.plot_groups(analysis, outcomes="T", figure=Figure()).axes[0]
+    assert ax.get_xticklabels()[0].get_text() == "a\nn = 8\n4 donors"

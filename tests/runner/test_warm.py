@@ -22,7 +22,7 @@ exec(os.environ["THEN"])
 
 @pytest.fixture(scope="module")
 def address():
-    code = f"import os; from glmmcore.runner import warm; warm.start(); input(os.environ[{warm.ADDRESS!r}] + '\\n')"
+    code = "from glmmcore.runner.warm import *; start(); input(os.environ[ADDRESS] + os.linesep)"
     with subprocess.Popen(
         [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as head:

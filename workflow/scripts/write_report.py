@@ -1,6 +1,6 @@
 from glmmcore.runner.jobs import job
 
-with job(snakemake):
+with job(snakemake, forks=True):
     from pathlib import Path
 
     from glmmcore.abundance import store
@@ -12,6 +12,6 @@ with job(snakemake):
     analysis = Analysis.load(snakemake.input.study[0], snakemake.input.fits[0])
     spread = store.load(snakemake.input.seeds)[0]["spread"]
     figures = Path(snakemake.input.umap[0]).parent
-    write_report(analysis, spread, snakemake.params.config, figures, snakemake.output[0])
+    write_report(analysis, spread, snakemake.params.config, figures, snakemake.output[0], snakemake.threads)
     write_supplement(analysis, spread, snakemake.output.supplement)
     write_summary(analysis, snakemake.output.summary)

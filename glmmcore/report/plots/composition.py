@@ -67,6 +67,8 @@ def plot_composition(analysis: Analysis, ax: Axes | None = None) -> Axes:
             and not names.assign(group=groups).duplicated([DONOR, "group"]).any()
         )
         labels = names[DONOR] if is_enough else names.agg(", ".join, axis=1)
+        if not is_enough and names.iloc[:, -1].is_unique:
+            labels = names.iloc[:, -1]
         edges, start = np.arange(len(shares) + 1) - 0.5, np.zeros(len(shares))
         for end, colour in zip(
             [*shares.cumsum(axis=1).to_numpy().T, start + 1], [*colours.values(), style.PALE], strict=True

@@ -19,6 +19,7 @@ from glmmcore.abundance.analysis import LEVEL, Analysis
 from glmmcore.abundance.composition import grouping
 from glmmcore.abundance.study import DONOR, Covariate
 from glmmcore.errors import DataError
+from glmmcore.reading.spelling import counted
 from glmmcore.report import numbers, style
 from glmmcore.report.layout import group_pages, panels_across, q_values, question
 from glmmcore.report.plots.common import heading, jitter, say_empty
@@ -90,7 +91,7 @@ def _label_lines(covariate: Covariate, across: int) -> tuple[list[str], bool]:
     """The levels' names, and whether they are too long to stand side by side."""
     names = [style.plain(level, 24) for level in covariate.levels]
     inches = (_width(covariate, across) / across - 0.4) / max(len(names), 1)
-    return names, max([*map(len, names), 5]) * 0.052 > inches
+    return names, max([*map(len, names), 8]) * 0.052 > inches
 
 
 def _width(covariate: Covariate, across: int) -> float:
@@ -238,10 +239,12 @@ def _along_number(
 
 def _label_levels(ax: Axes, covariate: Covariate, points: pd.DataFrame, across: int, is_shown: bool) -> None:
     (names, is_turned), sizes = _label_lines(covariate, across), points["value"].value_counts(sort=False)
-    labels = [
-        f"{name} (n = {size})" if is_turned else f"{name}\nn = {size}"
-        for name, size in zip(names, sizes, strict=True)
-    ]
+    # Repeated samples are not independent, so their donors are counted too.
+    donors = points.reset_index().groupby("value", observed=False)[DONOR].nunique()
+    is_repeated, labels = (sizes > donors).any(), []
+    for name, size, count in zip(names, sizes, donors, strict=True):
+        parts = [f"n = {size}", *[counted(count, "donor")] * bool(is_repeated)]
+        labels.append(f"{name} ({', '.join(parts)})" if is_turned else "\n".join([name, *parts]))
     turn: dict[str, Any] = (
         {"rotation": 45 if len(names) < 15 else 90, "ha": "right", "va": "center", "rotation_mode": "anchor"}
         if is_turned

@@ -16,7 +16,7 @@ import numpy as np
 
 import glmmcore
 from benchmarks.timing import markdown, publish, seconds
-from benchmarks.workloads import BREAST, SIMPLE, bernoulli, breast
+from benchmarks.workloads import BREAST, CROSSED, SIMPLE, SLOPES, bernoulli, breast, crossed
 from glmmcore.integration.kernels.cache import run_compiler
 
 
@@ -45,6 +45,40 @@ def growth() -> str:
         times = [f"{1e3 * elapsed:,.1f}", f"{1e9 * elapsed / len(data):.0f}"]
         rows.append([f"{len(data):,}", f"{clusters:,}", *times, f"{fitting:.1f}", f"{max(others):.1f}"])
     return markdown(["Rows", "Clusters", "ms", "ns a row", "Peak memory, fit", "Predict and residuals"], rows)
+
+
+def further_growth() -> str:
+    models = {
+        "slopes, more rows a cluster": (SLOPES, "binomial", lambda times: bernoulli(100, 210 * times, 0.5)),
+        "slopes, more clusters": (SLOPES, "binomial", lambda times: bernoulli(100 * times, 210, 0.5)),
+        "crossed, Bernoulli": (
+            CROSSED,
+            "binomial",
+            lambda times: crossed(7584 * times, 316 * times, 24, "binomial"),
+        ),
+        "crossed, Gaussian": (
+            CROSSED,
+            "gaussian",
+            lambda times: crossed(73_421 * times, 2972 * times, 1128, "gaussian"),
+        ),
+    }
+    rows = []
+    for name, (formula, family, make) in models.items():
+        costs = []
+        for data in map(make, (1, 10)):
+            call = functools.partial(glmmcore.fit, formula, data, family, threads=1)
+            megabytes, start = peak(call) / 1e6, time.perf_counter()
+            call()
+            costs.append((time.perf_counter() - start, megabytes))
+        (time_1, memory_1), (time_10, memory_10) = costs
+        figures = (
+            f"{time_10:.1f}",
+            f"{time_10 / time_1:.1f}",
+            f"{memory_10:,.0f}",
+            f"{memory_10 / memory_1:.1f}",
+        )
+        rows.append([name, f"{len(data):,}", *figures])
+    return markdown(["Model", "Rows", "Seconds", "Times as long", "Peak MB", "Times as much"], rows)
 
 
 def second_thread() -> str:
@@ -92,7 +126,7 @@ def vector_share() -> str:
 
 
 def main() -> None:
-    for section in (growth, second_thread, start_up, vector_share):
+    for section in (growth, further_growth, second_thread, start_up, vector_share):
         publish("speed.md", section.__name__, section())
 
 

@@ -153,6 +153,8 @@ def errors_sentence(analysis: Analysis) -> str:
         text += (
             " They were widened for the uncertainty in the variance between batches (Kenward and Roger 1997)."
         )
+    elif analysis.slopes and analysis.errors == "calibrated":
+        text += " They were widened for the uncertainty in the slopes' variances (Kenward and Roger 1997)."
     wald_tests = analysis.estimates.dropna(subset=["se", "p_value"]).groupby("term").size()
     if analysis.errors == "auto" and (wald_tests >= FEWEST_TYPES).any():
         text += (

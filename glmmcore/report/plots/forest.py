@@ -115,9 +115,9 @@ def _draw(ax: Axes, rows: pd.DataFrame) -> None:
 
 def _ticks(low: float, high: float) -> list[float]:
     """The finest series that fits."""
-    if high / low < 5:
+    if high / low < 2.5:
         return [tick for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high) if tick > 0]
-    for steps, stride in (((1, 2, 5), 1), ((1, 3), 1), ((1,), 1), ((1,), 2)):
+    for steps, stride in (((1, 1.5, 2, 3, 5, 7), 1), ((1, 2, 5), 1), ((1, 3), 1), ((1,), 1), ((1,), 2)):
         series = (step * 10.0**power for power in range(-4, 5, stride) for step in steps)
         if len(ticks := [tick for tick in series if low <= tick <= high]) <= MOST_TICKS:
             break

@@ -94,19 +94,24 @@ def _label_lines(covariate: Covariate, across: int) -> tuple[list[str], bool]:
     return names, max([*map(len, names), 8]) * 0.052 > inches
 
 
+def _across(covariate: Covariate, panels: int) -> int:
+    """As few as keep the number of rows, so that the last row is not nearly empty."""
+    return math.ceil(panels / math.ceil(panels / panels_across(covariate)))
+
+
 def _width(covariate: Covariate, across: int) -> float:
     return max(style.WIDE * across / panels_across(covariate), style.COLUMN)
 
 
 def groups_size(covariate: Covariate, panels: int) -> tuple[float, float]:
-    across = min(panels_across(covariate), panels)
+    across = _across(covariate, panels)
     names, is_turned = _label_lines(covariate, across)
     below = 0.036 * (max(map(len, names)) + 9) if names and is_turned else 0.3
     return _width(covariate, across), (1.3 if panels > 1 else 1.9) * math.ceil(panels / across) + below + 0.7
 
 
 def _draw(figure: Figure, analysis: Analysis, covariate: Covariate, names: list[str]) -> None:
-    across, q_of = min(panels_across(covariate), len(names)), q_values(analysis, covariate)
+    across, q_of = _across(covariate, len(names)), q_values(analysis, covariate)
     grid, colouring = figure.add_gridspec(math.ceil(len(names) / across), across), grouping(analysis.study)
     if covariate.levels or not (
         colouring and colouring.varies_by == "donor" and len(colouring.levels) <= len(style.GROUPS)

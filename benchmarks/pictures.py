@@ -1,0 +1,39 @@
+"""The README's table and the tutorial's pictures, from the tutorial's simulated study.
+
+python -m benchmarks.pictures
+"""
+
+import contextlib
+import re
+import shutil
+import tempfile
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from benchmarks.timing import DOCS
+from glmmcore.abundance import analyse
+from glmmcore.report.figures import write_figures
+
+
+def main() -> None:
+    code, names = (
+        re.findall(r"```python\n(.*?)```", (DOCS / "own-study.md").read_text(), re.DOTALL)[0],
+        dict[str, Any](),
+    )
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec(code, names)
+        counts = pd.concat(names["samples"]).groupby(["patient", "tissue", "age", "label"], sort=False).size()
+        counts.unstack()[names["types"]].to_csv(DOCS / "simulated_counts.csv")
+        covariates = [{"column": "tissue", "reference": "normal"}, {"column": "age", "type": "standardised"}]
+        result = analyse(
+            "simulated.h5ad", donor="patient", sample="biopsy", cell_type="label", covariates=covariates
+        )
+        write_figures(replace(result, study=replace(result.study, simulated=True)), ".")
+        for name in ("groups", "samples", "forest"):
+            shutil.copy(f"{name}.png", DOCS / "figures")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+site_name: glmmcore
+theme: {name: readthedocs, highlightjs: false}
+use_directory_urls: false # so that the site opens from a folder, with no server
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false}
+            docstring_section_style: list
+            heading_level: 3
+            inherited_members: true
+            filters: ["!^_"]
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+markdown_extensions: [tables, fenced_code]
+nav:
+  - Home: index.md
+  - Getting started: [install.md, own-study.md, choosing.md]
+  - The workflow: [command.md, config.md, inputs.md, remote.md, markers.md, outputs.md, workflow.md, cluster.md]
+  - The library: [api.md, lme4.md, reference.md]
+  - Methods and evidence: [method.md, calibration.md, simulation.md, speed.md]
+  - For developers: [contributing.md, architecture.md]

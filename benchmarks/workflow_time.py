@@ -1,8 +1,9 @@
 """Where the workflow's time and memory go.
 
-    python benchmarks/workflow_time.py [--repeats 3] [CONFIG]
+    python -m benchmarks.workflow_time [--repeats 3] [--against CHECKOUT] [CONFIG]
 
-Runs the default workflow, or a config whose paths are absolute, in scratch folders on two cores.
+It runs the default workflow, or a config whose paths are absolute, in scratch folders on two cores.
+Another checkout's workflow is run in turn with this one, so that the host's speed cancels.
 """
 
 import argparse
@@ -15,60 +16,53 @@ import time
 from pathlib import Path
 from statistics import median
 
+from benchmarks.timing import machine, markdown
 from glmmcore.files import PIPELINE
 
 DONE = re.compile(r"Done in ([\d.]+) s, with (\d+) MB")
-IMPORT = re.compile(r"^import time:\s+(\d+) \|", re.MULTILINE)
-FINISHED = re.compile(r"Finished jobid: \d+ \(Rule: (\w+)\)")
 
 
-def run(options: list[str], **environment: str) -> tuple[float, dict[str, tuple[float, float]], str]:
-    """The seconds that a whole run took, each rule's seconds and megabytes, and all that was printed."""
-    command = [sys.executable, "-m", "snakemake", "-s", str(PIPELINE / "Snakefile"), *options]
+def timed(arguments: list[str], folder: str, checkout: Path) -> float:
+    environment = os.environ | {"PYTHONPATH": str(checkout), "PYTHONDONTWRITEBYTECODE": ""}
+    started = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return time.perf_counter() - started
+
+
+def run(checkout: Path, options: list[str]) -> tuple[float, float, dict[str, tuple[str, str]]]:
+    """The seconds of a whole run and of one import, and each rule's seconds and megabytes."""
     with tempfile.TemporaryDirectory() as folder:
-        started = time.perf_counter()
-        done = subprocess.run(
-            [*command, "--config", "output=results"],
-            cwd=folder,
-            env=os.environ | environment,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-        )
-        seconds = time.perf_counter() - started
-        if done.returncode:
-            sys.exit(done.stdout)
+        snakemake = ["-m", "snakemake", "-s", str(checkout / "Snakefile"), "--cores", "2"]
+        seconds = timed([*snakemake, *options, "--config", "output=results"], folder, checkout)
+        imports = median(timed(["-c", "import pandas, formulaic"], folder, checkout) for _ in range(3))
         logs = sorted(Path(folder, "results/logs").glob("*.log"), key=lambda log: log.stat().st_mtime)
-        usage = {log.stem: DONE.findall(log.read_text())[-1] for log in logs}
-    return seconds, {rule: (float(took), float(peak)) for rule, (took, peak) in usage.items()}, done.stdout
-
-
-def import_seconds(options: list[str]) -> dict[str, float]:
-    """From Python's own import profile, in a run of one job at a time."""
-    printed = run([*options, "--cores", "1"], PYTHONPROFILEIMPORTTIME="1")[2]
-    before, _, after = printed.partition("Job stats:")
-    parts = FINISHED.split(after)
-    sections = {"snakemake": before} | dict(zip(parts[1::2], parts[::2], strict=False))
-    return {name: sum(map(int, IMPORT.findall(text))) / 1e6 for name, text in sections.items()}
+        return seconds, imports, {log.stem: DONE.findall(log.read_text())[-1] for log in logs}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("config", nargs="?", type=Path)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--against", type=Path)
     arguments = parser.parse_args()
     options = ["--configfile", str(arguments.config.resolve())] if arguments.config else []
-    # This run also compiles whatever the machine has not compiled yet.
-    imports = import_seconds(options)
-    runs = [run([*options, "--cores", "2"]) for _ in range(arguments.repeats)]
+    checkouts = [PIPELINE, *([arguments.against.resolve()] if arguments.against else [])]
+    for checkout in checkouts:  # to compile whatever the machine has not yet
+        run(checkout, [*options, "--until", "fit_models"])
+    rounds = [[run(checkout, options) for checkout in checkouts] for _ in range(arguments.repeats)]
 
-    print("| Rule | Seconds in its script | Seconds of imports | Peak MB |\n| --- | --- | --- | --- |")
-    for rule in runs[0][1]:
-        seconds, megabytes = zip(*(usage[rule] for _, usage, _ in runs), strict=True)
-        print(f"| `{rule}` | {median(seconds):.1f} | {imports[rule]:.1f} | {max(megabytes):.0f} |")
-    walls = [seconds for seconds, _, _ in runs]
-    print(f"\nWhole run: median {median(walls):.1f} s ({min(walls):.1f} to {max(walls):.1f}).")
-    print(f"Imports: {sum(imports.values()):.1f} s in all, {imports['snakemake']:.1f} s of them Snakemake's.")
+    usages, rows = [each[0][2] for each in rounds], []
+    for rule in usages[0]:
+        seconds, megabytes = zip(*(map(float, usage[rule]) for usage in usages), strict=True)
+        rows.append([f"`{rule}`", f"{median(seconds):.1f}", f"{max(megabytes):.0f}"])
+    print(markdown(["Rule", "Seconds", "Peak MB"], rows), machine(), sep="\n\n")
+    for checkout, runs in zip(checkouts, zip(*rounds, strict=True), strict=True):
+        seconds, imports = (median(each[at] for each in runs) for at in (0, 1))
+        print(f"{checkout}: {seconds:.1f} s, or {seconds / imports:.1f} imports of pandas and formulaic.")
 
 
 if __name__ == "__main__":

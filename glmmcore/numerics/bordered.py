@@ -99,16 +99,24 @@ class Pattern:
         return product if self.is_dense else product.toarray()
 
     def sampled(self, edges: np.ndarray, square: np.ndarray) -> np.ndarray:
-        """B · C, on the edges alone."""
-        matrix = self.matrix(edges)
+        """B · C, on the edges alone, for a symmetric C."""
         if self.is_dense:
-            return (matrix @ square).reshape(edges.shape)
-        parts, step = [], max(CHUNK // self.border, 1)
-        for start in range(0, self.inner, step):
-            piece = matrix[start : start + step]
-            rows = np.repeat(np.arange(piece.shape[0]), np.diff(piece.indptr))
-            parts.append((piece @ square)[rows, piece.indices])
-        return np.concatenate(parts).reshape(edges.shape)
+            return (self.matrix(edges) @ square).reshape(edges.shape)
+        product = np.empty_like(edges)
+        for own in self._alike:
+            columns = self._edge_columns[own]
+            parts = square.take(columns[..., None] * self.border + columns[:, None])
+            product[:, own] = (parts @ edges.T[own]).transpose(2, 0, 1)
+        return product
+
+    @functools.cached_property
+    def _alike(self) -> list[np.ndarray]:
+        """Block × edge, for a few blocks at a time that have equally many edges."""
+        sizes, groups = np.diff(self._edge_starts), []
+        for size in np.unique(sizes[sizes > 0]).tolist():
+            own = self._edge_starts[:-1][sizes == size, None] + np.arange(size)
+            groups += np.array_split(own, min(own.size * size * 16 // CHUNK + 1, len(own)))
+        return groups
 
 
 class Factorised:

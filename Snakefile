@@ -1,6 +1,7 @@
 """From single-cell files to a report on cell-type abundance. config.yaml says what to analyse."""
 
 import atexit
+import gc
 import time
 from pathlib import Path
 
@@ -14,6 +15,9 @@ CALLED = launch.invocation(workflow)
 if not CALLED.is_main_process:
     guards.join_run()
     warm.decline()
+elif not CALLED.is_module:
+    warm.start()
+    atexit.register(gc.freeze)  # Python need not sweep its many objects just to exit
 with launch.one_line_errors():
     config = launch.configure(CALLED, config)
 
@@ -23,7 +27,6 @@ OUTPUT, STARTED = Path(config["output"]), time.time()
 onstart:
     guards.hold(OUTPUT)
     guards.take_over(OUTPUT)
-    warm.start()
 
 
 onsuccess:

@@ -33,6 +33,7 @@ class Trust:
         self.is_whole = (
             0 < len(of_shares) == self.donors * len(analysis.outcomes) * len(analysis.effect_names)
         )
+        self._tried = "any one donor" if self.is_whole else "any one of the donors who support it most"
         self._found_without = (of_shares["q_value"] < LEVEL).groupby(of_shares["donor"]).sum()
 
     @cached_property
@@ -52,7 +53,7 @@ class Trust:
         if (lost := self.lost_without.get((row.outcome, row.term))) is None:
             return ""
         return (
-            "survives dropping any one donor"
+            f"survives dropping {self._tried}"
             if lost.empty
             else f"lost without {joined(list(lost['donor']), 2).replace(' and ', ' or ')}"
         )
@@ -61,8 +62,7 @@ class Trust:
         if (lost := self.lost_without.get((row.outcome, row.term))) is None:
             return ""
         if lost.empty:
-            tried = "any one donor" if self.is_whole else "any one of the donors who support it most"
-            return f"It survives dropping {tried}."
+            return f"It survives dropping {self._tried}."
         donors, worst = list(lost["donor"]), lost["q_value"].iloc[0]
         which = f"donor {donors[0]}" if len(donors) == 1 else f"any one of {joined(donors, MOST_NAMED)}"
         then = (

@@ -7,7 +7,7 @@ import numpy as np
 from glmmcore.families import Binomial, Family, Poisson
 from glmmcore.integration.integrator import Integrator
 from glmmcore.integration.kernels import cache
-from glmmcore.integration.kernels.task import WIDTH, addresses, aligned, grid_rule
+from glmmcore.integration.kernels.task import WIDTH, GridTask, addresses, aligned, grid_rule
 from glmmcore.integration.linearised import factorise
 from glmmcore.integration.modes import Mode
 from glmmcore.integration.parameters import Parameters
@@ -38,25 +38,47 @@ class _Tasks:
         self.settings = np.array([owner._mode_tolerance, math.prod(counts), 0.0])
         self.modes = np.empty((problem.sizes.size, effects))
         self.totals = np.empty((chunks.size - 1, 1 + size + size * size + 2 * WIDTH))
-        shared = [
-            problem.row_starts,
-            problem.response,
-            *(np.empty(0) if each is None else each for each in (problem.trials, problem.offset)),
-            np.ascontiguousarray(np.vstack([problem.matrix.T, *owner.columns])),
-            np.concatenate([np.arange(count), count + factor.rows, count + effects + np.arange(effects)]),
-            np.concatenate([np.zeros(count, np.int64), 1 + factor.columns, np.zeros(effects, np.int64)]),
-            *(chunks, rule, self.theta, self.root, self.settings, self.modes, self.totals),
-        ]
+        trials, offset = (np.empty(0) if each is None else each for each in (problem.trials, problem.offset))
+        columns = np.ascontiguousarray(np.vstack([problem.matrix.T, *owner.columns]))
+        feature_of = np.concatenate(
+            [np.arange(count), count + factor.rows, count + effects + np.arange(effects)]
+        )
+        move_of = np.concatenate([np.zeros(count, np.int64), 1 + factor.columns, np.zeros(effects, np.int64)])
         rows, features = -(-int(problem.sizes.max()) // WIDTH) * WIDTH, count + 2 * effects
-        shapes = [
-            *((each, rows) for each in (4, features, points, math.comb(effects + 2, 2))),
-            *((each, points) for each in (features, 1 + effects, size)),
-            *((points,), (2, effects), (effects, effects), (size, effects), (size + effects,) * 2),
+        self._memory = [
+            GridTask(
+                row_starts=problem.row_starts,
+                response=problem.response,
+                trials=trials,
+                offset=offset,
+                columns=columns,
+                feature_of=feature_of,
+                move_of=move_of,
+                chunks=chunks,
+                rule=rule,
+                theta=self.theta,
+                root=self.root,
+                settings=self.settings,
+                modes=self.modes,
+                totals=self.totals,
+                rows=aligned((4, rows)),
+                features=aligned((features, rows)),
+                weights=aligned((points, rows)),
+                moments=aligned((math.comb(effects + 2, 2), rows)),
+                scores=aligned((features, points)),
+                moves=aligned((1 + effects, points)),
+                totals_at=aligned((size, points)),
+                posterior=aligned((points,)),
+                search=aligned((2, effects)),
+                precision=aligned((effects, effects)),
+                pulls=aligned((size, effects)),
+                curvature=aligned((size + effects, size + effects)),
+            )
+            for _ in range(self.workers.count)
         ]
-        self._memory = [[*shared, *map(aligned, shapes)] for _ in range(self.workers.count)]
-        for arrays in self._memory:
-            arrays[len(shared) + 5][0] = 1.0  # the first of the `moves`
-        self._tables = [np.array(addresses(*arrays)) for arrays in self._memory]
+        for task in self._memory:
+            task.moves[0] = 1.0
+        self._tables = [np.array(addresses(*task)) for task in self._memory]
         self.addresses = [each.ctypes.data for each in self._tables]
 
 

@@ -6,7 +6,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -121,22 +121,17 @@ class Model:
             *(f"(1 | {each})" for each in self.batches),
         ]
         formula = FORMULAS[family] + " + ".join(terms)
+        fit_to = partial(
+            glmmcore.fit, data=frame, family=family, threads=self.threads, allow_aliased=self.allow_aliased
+        )
         with self.cautions() as cautions:
             try:
-                fit = glmmcore.fit(
-                    formula + " + (1 | donor:sample)" * repeated,
-                    frame,
-                    family,
-                    threads=self.threads,
-                    allow_aliased=self.allow_aliased,
-                )
+                fit = fit_to(formula + " + (1 | donor:sample)" * repeated)
             except DesignError:
                 if not (repeated and self._slopes):
                     raise
                 # With one sample for each level, as in a paired study, the slopes are the samples' effects.
-                fit = glmmcore.fit(
-                    formula, frame, family, threads=self.threads, allow_aliased=self.allow_aliased
-                )
+                fit = fit_to(formula)
         if not fit.converged:
             raise DataError(next(FAILURES[each.code] for each in cautions if each.code in FAILURES))
         fit._inference = Inference(fit._fitted, fit._position("donor"))  # even where batches hold the donors

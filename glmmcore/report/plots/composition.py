@@ -18,12 +18,10 @@ SHADES = (0.0, 0.55, -0.4, 0.78, 0.28, -0.65)  # of each colour: towards white, 
 
 def composition_size(analysis: Analysis) -> tuple[float, float]:
     """Many types need a second column for their names."""
-    bars, types = rows_height(analysis.study.stages[-1]["samples"]), len(palette(analysis.study)[0])
-    if types <= len(style.CATEGORIES) + 1:
+    bars, names = rows_height(analysis.study.stages[-1]["samples"]), list(palette(analysis.study)[0])
+    if len(names) <= len(style.CATEGORIES) + 1:
         return style.COLUMN, bars + 1.3
-    return style.WIDE, bars + 0.8 + 0.125 * types / _legend_columns(
-        list(palette(analysis.study)[0]), style.WIDE
-    )
+    return style.WIDE, bars + 0.8 + 0.125 * len(names) / _legend_columns(names, style.WIDE)
 
 
 def plot_composition(analysis: Analysis, ax: Axes | None = None) -> Axes:

@@ -8,21 +8,27 @@ import numpy as np
 from glmmcore.integration import Problem
 from glmmcore.numerics.aliases import dependencies
 from glmmcore.numerics.linalg import r_factor
+from glmmcore.numerics.runs import Runs
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(columns.T)[0].T * math.sqrt(columns.shape[1])
+    if len(columns) == 1:
+        return columns / (math.sqrt(np.mean(columns**2)) or 1.0)
+    return np.ascontiguousarray(np.linalg.qr(columns.T)[0].T) * math.sqrt(columns.shape[1])
+
+
+def _clusters(problem: Problem, index: int) -> Runs:
+    term = problem.layout.terms[index]
+    return Runs(term.codes, len(term.labels))
 
 
 def unexplained(problem: Problem, index: int) -> np.ndarray:
     """What is left of X once each of a term's clusters is given its own coefficients."""
-    term, columns = problem.layout.terms[index], _orthonormal(problem.layout.columns(index))
-    sums, matrix = term.indicators(), problem.matrix
-    grams, products = (
-        np.stack([sums @ (each * own[:, None]) for own in columns], 1) for each in (columns.T, matrix)
-    )
-    solved = np.linalg.pinv(grams, 1e-11, hermitian=True) @ products
-    return matrix - sum(own[:, None] * solved[term.codes, effect] for effect, own in enumerate(columns))
+    clusters, matrix = _clusters(problem, index), problem.matrix.T
+    columns = _orthonormal(problem.layout.columns(index))
+    grams, products = (np.array([clusters.sums(each * own) for own in columns]) for each in (columns, matrix))
+    solved = np.linalg.pinv(grams.T, 1e-11, hermitian=True) @ products.transpose(2, 0, 1)
+    return (matrix - sum(own * clusters.take(solved[:, effect].T) for effect, own in enumerate(columns))).T
 
 
 def unidentified_terms(problem: Problem) -> str | None:
@@ -38,19 +44,19 @@ def unidentified_terms(problem: Problem) -> str | None:
         return reason
 
     def residuals(values: np.ndarray) -> np.ndarray:
-        return values - matrix @ (matrix.T @ values) / len(matrix)
+        return values - (values @ matrix / len(matrix)) @ matrix.T
 
     count = 1 + max(len(term.effects) for term in layout.terms)
-    vectors = residuals(np.random.default_rng(0).standard_normal((len(matrix), count)))
+    vectors = residuals(np.random.default_rng(0).random((count, len(matrix))) - 0.5)
     owners, patterns = list[str | None](), []
     if family.has_dispersion or (family.has_trials and np.max(problem.trial_counts) == 1):
         owners.append(None)
-        patterns.append(vectors if problem.weights is None else residuals(vectors / problem.weights[:, None]))
+        patterns.append(vectors if problem.weights is None else residuals(vectors / problem.weights))
     for index, term in enumerate(layout.terms):
-        sums = term.indicators()
+        clusters = _clusters(problem, index)
         for block in term.blocks:
-            columns = _orthonormal(layout.columns(index)[block])[..., None]
-            totals = [(sums @ (own * vectors))[term.codes] for own in columns]
+            columns = _orthonormal(layout.columns(index)[block])
+            totals = [clusters.take(clusters.sums(own * vectors)) for own in columns]
             for one, other in itertools.combinations_with_replacement(range(len(block)), 2):
                 whole = columns[one] * totals[other] + columns[other] * totals[one]
                 left = residuals(whole)

@@ -33,6 +33,7 @@ class RemlAdjustment:
         self.gradient: np.ndarray = after.gradient if after else np.zeros(size)
         self.curvature: np.ndarray | None = after.curvature if after else None
         self.is_own = False  # whether the gradient is this likelihood's, not an earlier one's
+        self._bend = math.inf  # how far it strayed from its model over the last move, for each unit moved
 
     def _gradient_at(self, theta: np.ndarray) -> np.ndarray:
         return (
@@ -59,12 +60,15 @@ class RemlAdjustment:
         moved = math.sqrt(abs(move.dot(point.hessian.dot(move)))) if self.is_own else math.inf
         # Against ℓ's curvature, the adjustment's is at most about one part for each coefficient.
         weakest = min(map(abs, point.hessian.diagonal()[count:].tolist()))
-        if moved * count / max(count, 2 * weakest) < tolerance:
+        if moved * min(count / max(count, 2 * weakest), 3 * self._bend) < tolerance:
             return False
         if (gradient := self._measure(point)) is None:
             return False
         gradient -= known
+        self._bend = math.inf
         if 1e-3 < moved < 2:
+            surprise = gradient - self._gradient_at(point.theta)
+            self._bend = max(math.sqrt(abs(surprise.dot(solve(-point.hessian, surprise)[0]))) / moved, 1e-4)
             self._learn_curvature(point, move, gradient)
         self.anchor, self.gradient, self.is_own = point.theta, gradient, True
         return True
@@ -118,7 +122,6 @@ class GuidedAdjustment(RemlAdjustment):
     def __init__(self, likelihood: Integrator, after: RemlAdjustment | None = None) -> None:
         super().__init__(likelihood, after)
         self.rest: RemlAdjustment = RemlAdjustment(likelihood, getattr(after, "rest", None))
-        self._guide: tuple[np.ndarray, np.ndarray] | None = None
 
     def change(self, start: Point, end: Point) -> float:
         """By the quadratic, unless D itself says that a long step has gone badly wrong."""
@@ -130,15 +133,13 @@ class GuidedAdjustment(RemlAdjustment):
     def refresh(self, point: Point, distance: float, tolerance: float, known: Any = 0.0) -> bool:
         if not (self.count and math.isfinite(point.value)):
             return False
-        if self._guide is None or point.theta is not self.anchor:
-            try:
-                self._guide = self.likelihood.adjustment(point.theta)
-            except np.linalg.LinAlgError:
-                return False
+        try:
+            guide = self.likelihood.adjustment(point.theta)
+        except np.linalg.LinAlgError:
+            return False
         if not self.likelihood.parameters.family.is_linear:
-            guided = point._replace(hessian=point.hessian + self._guide[1])
-            self.rest.refresh(guided, distance, tolerance, self._guide[0])
-        gradient, self.curvature = self.rest.added_to(Point(point.theta, 0.0, *self._guide))
+            self.rest.refresh(point._replace(hessian=point.hessian + guide[1]), distance, tolerance, guide[0])
+        gradient, self.curvature = self.rest.added_to(Point(point.theta, 0.0, *guide))
         self.anchor, self.gradient = point.theta, gradient
         return True
 

@@ -117,7 +117,7 @@ class _Rounds:
         for index, (term, entries, root) in enumerate(
             zip(layout.terms, layout.entries, self.roots, strict=True)
         ):
-            left = layout.blocks(index, model.factorised.row_inverses).mean(axis=0)
+            left = model.factorised.covariances(entries).mean(axis=0)
             own, explained = effects[entries], model.explained[entries]
             squares = (own.T @ own + (explained @ model.covariance @ explained.mT).sum(axis=0)) / len(own)
             used += len(own) * (len(left) - np.trace(left))
@@ -131,7 +131,7 @@ class _Rounds:
             self.spreads.append(self._bounded(_aligned(root, covariance, sampling, term.blocks), index))
             moves += np.linalg.svd(np.linalg.solve(root, self.spreads[-1].root), compute_uv=False).tolist()
         self.roots = [spread.root for spread in self.spreads]
-        return fixed + model.matrix @ effects, used, moves
+        return fixed + model.added(effects), used, moves
 
     def _bounded(self, spread: _Spread, index: int) -> _Spread:
         if self.family.link.has_units:

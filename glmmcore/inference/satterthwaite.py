@@ -133,11 +133,7 @@ class OfRows(Satterthwaite):
 
     def __init__(self, model: Linearised) -> None:
         self.model, self.covariance, layout = model, model.covariance, model.problem.layout
-        self._entries = [
-            (index, one, other)
-            for index, term in enumerate(layout.terms)
-            for one, other in [*((each, each) for each in range(len(term.effects))), *term.pairs]
-        ]
+        self._entries = layout.spreads
         self._moved = np.zeros((len(self._entries), *model.explained.shape))  # EU
         for moved, (index, one, other) in zip(self._moved, self._entries, strict=True):
             moved[layout.entries[index][:, [one, other]]] = model.explained[
@@ -166,35 +162,16 @@ class OfRows(Satterthwaite):
             2 * (whole - (self._shares @ np.tensordot(scales, self._shares, 1)).sum(axis=0)) @ self.covariance
         )
 
-    def _by_rows(self, index: int, one: int, other: int) -> np.ndarray:
-        """E, with each cluster's part given to one of its rows."""
-        layout = self.model.problem.layout
-        matrix, first = np.zeros(layout.pattern.where.shape), layout.slots[index].start
-        matrix[first + one, first + other, layout.examples[index]] = 1.0
-        matrix[first + other, first + one, layout.examples[index]] = 1.0
-        return matrix
-
     @functools.cached_property
     def _scale_covariance(self) -> np.ndarray:
-        problem, factorised, count = self.model.problem, self.model.factorised, len(self._entries)
-        slots, sums = problem.layout.slots, np.zeros((2, *factorised.row_inverses.shape[:2]))
-        for index, term in enumerate(problem.layout.terms):  # of I and of H⁻¹, over each term's clusters
-            sums[0, slots[index], slots[index]] = len(term.labels) * np.eye(len(term.effects))
-            sums[1, slots[index], slots[index]] = problem.layout.blocks(index, factorised.row_inverses).sum(
-                axis=0
-            )
-        units = np.zeros((count, *sums.shape[1:]))
-        for unit, (index, one, other) in zip(units, self._entries, strict=True):
-            unit[slots[index], slots[index]][[one, other], [other, one]] = 1.0
-
-        traces = factorised.traces(itertools.starmap(self._by_rows, self._entries))
-        traces += np.einsum("aij,bji->ab", (sums[0] - 2 * sums[1]) @ units, units)
+        problem = self.model.problem
+        sums, traces = problem.layout.information(self.model.factorised)
         kept = self._kept @ self.covariance
         traces += np.einsum("aij,bji->ab", self._shares, self._shares) - 2 * np.tensordot(
             kept, self._moved, ((1, 2), (1, 2))
         )
         if problem.design.family.has_dispersion:
-            own = (units * (sums[0] - sums[1])).sum(axis=(1, 2)) - np.trace(self._shares, axis1=1, axis2=2)
+            own = (problem.layout.units * sums).sum(axis=(1, 2)) - np.trace(self._shares, axis1=1, axis2=2)
             traces = np.block([[traces, own[:, None]], [own, problem.response.size - len(self.covariance)]])
         return inverse(traces / 2)
 

@@ -31,7 +31,7 @@ class _Tasks:
 
     def __init__(self, owner: "CompiledQuadrature", counts: tuple[int, ...]) -> None:
         problem, factor, count = owner.problem, owner._factor, owner.parameters.coefficients
-        rule, effects, size = grid_rule(*counts), len(counts), owner.parameters.start.size
+        (rule, axes, factors), effects, size = grid_rule(*counts), len(counts), owner.parameters.start.size
         chunks, points = chunk_starts(problem.row_starts * math.prod(counts), 2**17), rule.shape[1]
         self.workers = Workers(min(problem.threads, chunks.size - 1), problem.response.size * points)
         self.theta, self.root = np.empty(size), np.empty((effects, effects))
@@ -44,7 +44,8 @@ class _Tasks:
             [np.arange(count), count + factor.rows, count + effects + np.arange(effects)]
         )
         move_of = np.concatenate([np.zeros(count, np.int64), 1 + factor.columns, np.zeros(effects, np.int64)])
-        rows, features = -(-int(problem.sizes.max()) // WIDTH) * WIDTH, count + 2 * effects
+        rows, features = -(-int(problem.sizes.max()) // WIDTH) * WIDTH, count + 2 * effects + 1
+        pairs = -(-math.comb(effects + 2, 2) // 3) * 3  # these and the features are taken three at a time
         self._memory = [
             GridTask(
                 row_starts=problem.row_starts,
@@ -56,6 +57,8 @@ class _Tasks:
                 move_of=move_of,
                 chunks=chunks,
                 rule=rule,
+                axes=axes,
+                factors=factors,
                 theta=self.theta,
                 root=self.root,
                 settings=self.settings,
@@ -63,8 +66,11 @@ class _Tasks:
                 totals=self.totals,
                 rows=aligned((4, rows)),
                 features=aligned((features, rows)),
+                table=aligned((axes.size, rows)),
+                linear=aligned((effects + 1,)),
                 weights=aligned((points, rows)),
-                moments=aligned((math.comb(effects + 2, 2), rows)),
+                pairs=aligned((pairs, points)),
+                moments=aligned((pairs, rows)),
                 scores=aligned((features, points)),
                 moves=aligned((1 + effects, points)),
                 totals_at=aligned((size, points)),

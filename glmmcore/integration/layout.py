@@ -1,12 +1,13 @@
 """Where each random effect lies in the vector u of them all, and which of them each row has."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from glmmcore.errors import DesignError
 from glmmcore.formula.random import RandomTerm, example_rows
-from glmmcore.numerics.bordered import Pattern
+from glmmcore.numerics.bordered import Factorised, Pattern
 
 MOST_NUMBERS = 5 * 10**8  # that the derivatives may hold at once: 4 GB
 
@@ -75,7 +76,32 @@ class Layout:
             [np.broadcast_to(each.column(), term.codes.size) for each in term.effects], dtype=float
         )
 
-    def blocks(self, position: int, of_rows: np.ndarray) -> np.ndarray:
-        """Cluster × effect × effect, from slot × slot × row."""
-        slots = self.slots[position]
-        return of_rows[slots, slots, self.examples[position]].transpose(2, 0, 1)
+    @functools.cached_property
+    def spreads(self) -> list[tuple[int, int, int]]:
+        """The term and the two effects of each variance and covariance."""
+        return [
+            (index, one, other)
+            for index, term in enumerate(self.terms)
+            for one, other in [*((each, each) for each in range(len(term.effects))), *term.pairs]
+        ]
+
+    @functools.cached_property
+    def units(self) -> np.ndarray:
+        """For each of the `spreads`, slot × slot: the ones and zeros E by which it moves the covariance of u."""
+        units = np.zeros((len(self.spreads), self.slots[-1].stop, self.slots[-1].stop))
+        for unit, (index, one, other) in zip(units, self.spreads, strict=True):
+            unit[self.slots[index], self.slots[index]][[one, other], [other, one]] = 1.0
+        return units
+
+    def information(self, factorised: Factorised) -> tuple[np.ndarray, np.ndarray]:
+        """With N = I − H⁻¹, which is A'V⁻¹A: N summed over clusters, and tr(NE₁NE₂) for all the `units`."""
+        units, slots = self.units, self.slots
+        whole, left = np.zeros((2, *units.shape[1:]))
+        for own, entries in zip(slots, self.entries, strict=True):
+            np.fill_diagonal(whole[own, own], len(entries))
+            left[own, own] = factorised.covariances(entries).sum(axis=0)
+        traces = factorised.cluster_traces(
+            (self.entries[index], unit[slots[index], slots[index]])
+            for unit, (index, *_) in zip(units, self.spreads, strict=True)
+        )
+        return whole - left, traces + np.einsum("aij,bji->ab", (whole - 2 * left) @ units, units)

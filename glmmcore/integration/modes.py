@@ -1,5 +1,6 @@
 """The joint mode of all the random effects, by Newton's method on Σ log f − u'u/2."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -32,14 +33,9 @@ class ModeSearch:
     ) -> None:
         self.problem, self.fixed, self.loadings, self.dispersion = problem, fixed, loadings, dispersion
         self.tolerance, self.pattern = tolerance, problem.layout.pattern
-
-    def _projected(self, values: np.ndarray) -> np.ndarray:
-        """A' · values"""
-        return np.bincount(self.pattern.indices.ravel(), (self.loadings * values).ravel(), self.pattern.size)
-
-    def _added(self, effects: np.ndarray) -> np.ndarray:
-        """Au"""
-        return (self.loadings * effects[self.pattern.indices]).sum(axis=0)
+        self._projected, self._added = (
+            functools.partial(each, loadings) for each in (self.pattern.projected, self.pattern.added)
+        )
 
     def near(self, eta: np.ndarray) -> Mode:
         """From the effects that best keep this predictor, since a change in Λ changes the meaning of u."""

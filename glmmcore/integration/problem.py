@@ -75,9 +75,9 @@ class Problem:
     @functools.cached_property
     def matrix(self) -> np.ndarray:
         """X, whole."""
-        matrix = np.repeat(self.means, self.sizes, axis=0)
-        matrix[:, self.between :] += self.deviations.T
-        return matrix
+        columns = self.means.T.repeat(self.sizes, axis=1)  # numpy is slow along a short last axis
+        columns[self.between :] += self.deviations
+        return columns.T
 
     @functools.cached_property
     def rough_predictor(self) -> np.ndarray:

@@ -37,7 +37,7 @@ class Vectors(Integrator):
             for slots, columns, factor in zip(layout.slots, self.columns, factors, strict=True)
             for row, column in zip(factor.rows.tolist(), factor.columns.tolist(), strict=True)
         ]
-        self.changes = [layout.pattern.rows(by[None], slice(slot, slot + 1)) for slot, by in self.entries]
+        self._adjustment: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # after its θ
 
     def fork(self) -> Self:
         forked = copy.copy(self)
@@ -94,7 +94,7 @@ class Vectors(Integrator):
     def effects(self, theta: np.ndarray) -> list[Effects]:
         mode, layout, effects = self._at(theta).mode, self.problem.layout, []
         for index, factor in enumerate(self.parameters.roots(theta)):
-            covariances = layout.blocks(index, mode.factorised.row_inverses)
+            covariances = mode.factorised.covariances(layout.entries[index])
             variances = (factor @ covariances * factor).sum(axis=2)
             effects.append(Effects(mode.effects[layout.entries[index]] @ factor.T, variances))
         return effects
@@ -113,15 +113,21 @@ class Vectors(Integrator):
 
     def linearised(self, theta: np.ndarray) -> tuple[Linearised, np.ndarray, np.ndarray]:
         _, loadings, mode, _ = self._at(theta)
-        weights = self.problem.working_weights(mode.eta, mode.density, self.parameters.dispersion(theta))
+        weights = self._weights(theta)
         factorised = mode.factorised if np.array_equal(weights, mode.density.weight) else None
         return Linearised(self.problem, loadings, weights, factorised), mode.effects, mode.density.score
 
+    def _weights(self, theta: np.ndarray) -> np.ndarray:
+        mode = self._at(theta).mode
+        return self.problem.working_weights(mode.eta, mode.density, self.parameters.dispersion(theta))
+
     def working_model(self, theta: np.ndarray) -> Linearised:
         roots = [factor.floored_root(theta) for factor in self.parameters.factors.values()]
-        return Linearised(self.problem, self._loadings(roots), self.linearised(theta)[0].weights)
+        return Linearised(self.problem, self._loadings(roots), self._weights(theta))
 
     def adjustment(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._adjustment and self._adjustment[0] is theta:
+            return self._adjustment[1:]
         parameters, gradient, hessian = self.parameters, np.zeros(theta.size), np.zeros((theta.size,) * 2)
         count, problem, rates = parameters.coefficients, self.problem, None
         if parameters.excess:
@@ -135,6 +141,7 @@ class Vectors(Integrator):
             rates = np.ones((2, problem.response.size))
         if count:
             gradient[count:], hessian[count:, count:] = self.linearised(theta)[0].adjustment(
-                self.changes, rates
+                self.entries, rates
             )
+        self._adjustment = theta, gradient, hessian
         return gradient, hessian

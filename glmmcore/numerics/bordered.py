@@ -14,6 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from glmmcore.numerics.runs import Runs
+
 CHUNK = 2**20  # numbers in a dense piece of a sparse product
 
 
@@ -37,30 +39,35 @@ class Pattern:
         self._edge_starts = self._edge_blocks.searchsorted(np.arange(blocks + 1))
         self._ends = np.cumsum([blocks * width**2, width * edges.size, border**2]).tolist()
 
-        self.where = np.empty((len(indices), *indices.shape), dtype=np.intp)  # of each product, in storage
+        where = np.empty((len(indices), *indices.shape), dtype=np.intp)  # of each product, in storage
         inside, outside = np.flatnonzero(is_inner), np.flatnonzero(~is_inner)
-        self.where[inside[:, None], inside] = (self.block_of_row * width + places[:, None]) * width + places
+        where[inside[:, None], inside] = (self.block_of_row * width + places[:, None]) * width + places
         mixed = (
             self._ends[0]
             + places[:, None] * edges.size
             + (keys if self.is_dense else edges.searchsorted(keys))
         )
-        self.where[inside[:, None], outside] = self.where[outside, inside[:, None]] = mixed
-        self.where[outside[:, None], outside] = self._ends[1] + outer[:, None] * border + outer
+        where[inside[:, None], outside] = where[outside, inside[:, None]] = mixed
+        where[outside[:, None], outside] = self._ends[1] + outer[:, None] * border + outer
+        self.where, self.slots = Runs(where, self._ends[-1]), [Runs(each, self.size) for each in indices]
 
-    def rows(self, values: np.ndarray, slots: slice = slice(None)) -> Any:
-        """The sparse row × entry matrix that has these values (slot × row) in those slots."""
-        starts = np.arange(0, values.size + 1, len(values))
-        return sparse.csr_array(
-            (values.T.ravel(), self.indices[slots].T.ravel(), starts), (values.shape[1], self.size)
-        )
+    def added(self, loadings: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """A · effects, along their last axis. A is the row × entry matrix of these loadings (slot × row)."""
+        result = loadings[0] * self.slots[0].take(effects)
+        for slot, own in zip(self.slots[1:], loadings[1:], strict=True):
+            result += own * slot.take(effects)
+        return result
+
+    def projected(self, loadings: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A' · values, likewise."""
+        result = self.slots[0].sums(loadings[0] * values)
+        for slot, own in zip(self.slots[1:], loadings[1:], strict=True):
+            result += slot.sums(own * values)
+        return result
 
     def assemble(self, products: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """D, B and C."""
-        stored, (one, two, end) = (
-            np.bincount(self.where.ravel(), products.ravel(), self._ends[-1]),
-            self._ends,
-        )
+        stored, (one, two, end) = self.where.sums(products), self._ends
         return (
             stored[:one].reshape(self.blocks, self.width, self.width),
             stored[one:two].reshape(self.width, -1) / 2,  # both triangles went here
@@ -78,7 +85,9 @@ class Pattern:
 
     def scaled(self, blocks: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """D · B"""
-        if self.is_dense and self.width > 1:
+        if self.width == 1:
+            return blocks.take(self._edge_blocks) * edges
+        if self.is_dense:
             return (blocks @ self._by_block(edges)).transpose(1, 0, 2).reshape(edges.shape)
         return np.einsum("est,te->se", blocks[self._edge_blocks], edges)
 
@@ -86,9 +95,7 @@ class Pattern:
         """The diagonal blocks of B₁ · B₂'."""
         if self.is_dense:
             return self._by_block(one) @ self._by_block(other).mT
-        products = np.zeros((self.blocks, self.width, self.width))
-        np.add.at(products, self._edge_blocks, one.T[:, :, None] * other.T[:, None])
-        return products
+        return Runs(self._edge_blocks, self.blocks).sums(one[:, None] * other).transpose(2, 0, 1)
 
     def _by_block(self, edges: np.ndarray) -> np.ndarray:
         return edges.reshape(self.width, self.blocks, self.border).transpose(1, 0, 2)
@@ -130,8 +137,9 @@ class Factorised:
             self._inverse_blocks = np.linalg.inv(self.blocks)
         else:
             pivots, self._inverse_blocks = self.blocks, 1 / self.blocks
-        self._gains, failed = pattern.scaled(self._inverse_blocks, edges), 0  # D⁻¹B
+        self._gains, failed = edges, 0
         if pattern.border:
+            self._gains = pattern.scaled(self._inverse_blocks, edges)  # D⁻¹B
             border -= pattern.border_product(edges, self._gains)
             border.flat[:: pattern.border + 1] += 1
             self._root, failed = lapack.dpotrf(border.T, overwrite_a=True)
@@ -142,6 +150,8 @@ class Factorised:
 
     def _within(self, right: np.ndarray) -> np.ndarray:
         """D⁻¹ · right"""
+        if self.pattern.width == 1:
+            return (right.T * self._inverse_blocks.ravel()).T
         by_block = right.reshape(self.pattern.width, self.pattern.blocks, -1).transpose(1, 0, 2)
         return (self._inverse_blocks @ by_block).transpose(1, 0, 2).reshape(right.shape)
 
@@ -161,18 +171,55 @@ class Factorised:
     def _inverse_border(self) -> np.ndarray:
         if not self.pattern.border:
             return np.zeros((0, 0))
-        upper = lapack.dpotri(self._root)[0]
-        return upper.T + np.triu(upper, 1)
+        upper = lapack.dpotri(self._root)[0]  # and zeros below
+        inverse = upper.T + upper
+        np.fill_diagonal(inverse, upper.diagonal())
+        return inverse
+
+    @functools.cached_property
+    def _inverse_inner(self) -> tuple[np.ndarray, np.ndarray]:
+        """What H⁻¹ has in the places of D, and minus what it has in those of B."""
+        if not self.pattern.border:
+            return self._inverse_blocks, self._gains
+        edges = self.pattern.sampled(self._gains, self._inverse_border)
+        return self._inverse_blocks + self.pattern.block_products(edges, self._gains), edges
 
     @functools.cached_property
     def row_inverses(self) -> np.ndarray:
         """The entries of H⁻¹ that each row touches, as slot × slot × row."""
-        pattern = self.pattern
-        if not pattern.border:
-            return self._inverse_blocks.ravel()[pattern.where]
-        edges = pattern.sampled(self._gains, self._inverse_border)
-        blocks = self._inverse_blocks + pattern.block_products(edges, self._gains)
-        return np.concatenate([blocks.ravel(), -edges.ravel(), self._inverse_border.ravel()])[pattern.where]
+        blocks, edges = self._inverse_inner
+        return self.pattern.where.take(np.concatenate([blocks, -edges, self._inverse_border], axis=None))
+
+    def _places(self, entries: np.ndarray) -> tuple[bool, tuple[np.ndarray, ...]]:
+        """Whether a term's entries (cluster × effect) are in D, and its clusters' squares there or in C."""
+        if entries.item(0) >= self.pattern.inner:
+            entries = entries - self.pattern.inner
+            return False, (entries[:, :, None], entries[:, None])
+        places, blocks = np.divmod(entries, self.pattern.blocks)
+        return True, (blocks[:, :1, None], places[:, :, None], places[:, None])
+
+    def covariances(self, entries: np.ndarray) -> np.ndarray:
+        """Cluster × effect × effect: the part of H⁻¹ that each cluster of a term has to itself."""
+        is_inner, places = self._places(entries)
+        return (self._inverse_inner[0] if is_inner else self._inverse_border)[places]
+
+    def cluster_traces(self, matrices: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """`traces`, for matrices that give one small square to every cluster of a term. Each is the term's
+        entries, and that square."""
+        pattern, inverse, lefts, rights = self.pattern, self._inverse_border, [], []
+        doubled = 2 * self._inverse_inner[0] - self._inverse_blocks
+        for entries, square in matrices:
+            (is_inner, places), blocks = self._places(entries), np.zeros(self.blocks.shape)
+            outer = np.zeros(inverse.shape)
+            if not is_inner:
+                outer[places[0][..., 0]] = square @ inverse[places[0][..., 0]]
+            else:
+                blocks[places] = square
+                if pattern.border:
+                    outer = pattern.border_product(self._gains, pattern.scaled(blocks, self._gains)) @ inverse
+            lefts.append(np.concatenate([blocks @ self._inverse_blocks, outer], axis=None))
+            rights.append(np.concatenate([doubled @ blocks, outer.T], axis=None))
+        return _products(lefts, rights)
 
     def traces(self, matrices: Iterable[np.ndarray]) -> np.ndarray:
         """tr(H⁻¹M₁H⁻¹M₂) for every pair, in the coordinates in which H has no B."""
@@ -189,7 +236,7 @@ class Factorised:
                 left, right = [within, 2 * mixed, outer], [within.mT, rest, outer.T]
             lefts.append(np.concatenate(left, axis=None))
             rights.append(np.concatenate(right, axis=None))
-        return np.array([[left @ right for right in rights] for left in lefts])
+        return _products(lefts, rights)
 
     def quadratic_forms(self, rows: Any) -> np.ndarray:
         """a'H⁻¹a for each row a of a sparse matrix, whether or not the pattern has it."""
@@ -209,3 +256,11 @@ class Factorised:
                 (inner @ within * inner).sum(axis=1) + (outer @ self._inverse_border * outer).sum(axis=1)
             )
         return np.concatenate(forms)
+
+
+def _products(lefts: list[np.ndarray], rights: list[np.ndarray]) -> np.ndarray:
+    """Which are known to be symmetric."""
+    products = np.empty((len(lefts),) * 2)
+    for one, left in enumerate(lefts):
+        products[one, : one + 1] = products[: one + 1, one] = [left.dot(right) for right in rights[: one + 1]]
+    return products

@@ -29,6 +29,8 @@ from glmmcore.integration.kernels.task import TILE, WIDTH, GridTask, Matrix, Vec
 
 RESPONSE, TRIALS, FIXED, SCORE = range(4)  # in `task.rows`
 HERE, STEP = range(2)  # in `task.search`
+# While no predictor is further than this from 0, e^η is a product from a table, and 16 of them cannot overflow.
+MODERATE, STRETCH = 40.0, 16 * WIDTH
 
 
 @kernel
@@ -50,6 +52,19 @@ def _binomial(y: Lanes, trials: Lanes, eta: Lanes) -> tuple[Lanes, Lanes, Lanes,
 def _poisson(y: Lanes, trials: Lanes, eta: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     mean = trials * exp(eta)
     return y * eta - mean, repeat(0.0), y - mean, mean
+
+
+@kernel
+def _binomial_from(trials: Lanes, growth: Lanes) -> tuple[Lanes, Lanes]:
+    """The mean and the weight, from e^η."""
+    failure = 1.0 / (1.0 + growth)
+    mean = trials * growth * failure
+    return mean, mean * failure
+
+
+@kernel
+def _poisson_from(trials: Lanes, growth: Lanes) -> tuple[Lanes, Lanes]:
+    return trials * growth, trials * growth
 
 
 @kernel
@@ -120,21 +135,47 @@ def _gather(task: GridTask, cluster: int) -> int:
 
 
 @kernel
+def _keep_scores(task: GridTask, rows: int, node: int) -> None:
+    """Three columns at a time, whose sums do not wait on one another. Any beyond Z's are written over later."""
+    for column in range(0, task.columns.shape[0], 3):
+        one, two, three = repeat(0.0), repeat(0.0), repeat(0.0)
+        for row in range(0, rows, WIDTH):
+            score = load(task.rows, (SCORE, row))
+            one += score * load(task.features, (column, row))
+            two += score * load(task.features, (column + 1, row))
+            three += score * load(task.features, (column + 2, row))
+        task.scores[column, node], task.scores[column + 1, node] = total(one), total(two)
+        task.scores[column + 2, node] = total(three)
+
+
+@kernel
+def _keep_moments(task: GridTask, rows: int) -> None:
+    """Three at a time too."""
+    effects, points, moves, pairs = task.root.shape[0], task.rule.shape[1], task.moves, task.pairs
+    for high in range(effects + 1):
+        for low in range(high + 1):
+            for node in range(0, points, WIDTH):
+                product = load(moves, (high, node)) * load(moves, (low, node))
+                store(pairs, (high * (high + 1) // 2 + low, node), product * load(task.posterior, node))
+    for row in range(0, rows, WIDTH):
+        for pair in range(0, pairs.shape[0], 3):
+            one, two, three = repeat(0.0), repeat(0.0), repeat(0.0)
+            for node in range(int(task.settings[1])):
+                weight = load(task.weights, (node, row))
+                one += pairs[pair, node] * weight
+                two += pairs[pair + 1, node] * weight
+                three += pairs[pair + 2, node] * weight
+            store(task.moments, (pair, row), one)
+            store(task.moments, (pair + 1, row), two)
+            store(task.moments, (pair + 2, row), three)
+
+
+@kernel
 def _add_derivatives(task: GridTask, rows: int, into: Vector) -> None:
     """From the nodes' posterior weights and scores, with u made to follow θ."""
     size, effects, points = task.theta.size, task.root.shape[0], task.rule.shape[1]
     posterior, moves, features, curvature = task.posterior, task.moves, task.features, task.curvature
-    for one in range(effects + 1):
-        for other in range(one + 1):
-            for node in range(0, points, WIDTH):
-                product = load(moves, (one, node)) * load(moves, (other, node))
-                store(task.totals_at, (0, node), product * load(posterior, node))
-            for row in range(0, rows, WIDTH):
-                even, odd = repeat(0.0), repeat(0.0)
-                for node in range(0, points, 2):
-                    even += task.totals_at[0, node] * load(task.weights, (node, row))
-                    odd += task.totals_at[0, node + 1] * load(task.weights, (node + 1, row))
-                store(task.moments, (one * (one + 1) // 2 + other, row), even + odd)
+    _keep_moments(task, rows)
     for one in range(size + effects):
         for other in range(one + 1):
             high, low = (
@@ -176,7 +217,7 @@ def _add_derivatives(task: GridTask, rows: int, into: Vector) -> None:
             into[1 + size + one * size + other] += entry - curvature[one, other]
 
 
-def _cluster_adder(density: Any, has_logarithm: bool, effects: int) -> Any:
+def _cluster_adder(density: Any, from_growth: Any, has_logarithm: bool, effects: int) -> Any:
     @kernel
     def height(task: GridTask, rows: int, node: int) -> float:
         """The log integrand at `search[HERE]`. It leaves each row's score, and its weight at this node."""
@@ -235,6 +276,74 @@ def _cluster_adder(density: Any, has_logarithm: bool, effects: int) -> Any:
         return False
 
     @kernel
+    def tabulate(task: GridTask, rows: int, mode: Vector) -> bool:
+        """On the grid e^η is a product of one factor for each effect, so few exponentials serve every node.
+
+        It returns whether they are moderate, and leaves Σ yη at the mode and Σ yA in `task.linear`.
+        """
+        first, nodes, root = task.columns.shape[0], task.axes.shape[1], task.precision
+        furthest, linear = repeat(0.0), repeat(0.0)
+        for row in range(0, rows, WIDTH):
+            centre = load(task.rows, (FIXED, row))
+            for effect in range(effects):
+                centre += mode[effect] * load(task.features, (first + effect, row))
+            linear += load(task.rows, (RESPONSE, row)) * centre
+            reach = maximum(centre, 0.0 - centre)
+            for effect in range(effects):
+                spread = load(task.features, (first + effect, row))
+                for other in range(effect):
+                    spread -= root[effect, other] * load(task.moments, (other, row))
+                spread *= 1.0 / root[effect, effect]
+                store(task.moments, (effect, row), spread)  # which are not yet in use
+                reach += maximum(spread, 0.0 - spread) * abs(task.axes[effect, 0])
+                for node in range(nodes):
+                    store(
+                        task.table,
+                        (effect * nodes + node, row),
+                        exp(centre + task.axes[effect, node] * spread),
+                    )
+                centre = repeat(0.0)
+            furthest = maximum(furthest, reach)
+        task.linear[effects] = total(linear)
+        for effect in range(effects):
+            task.linear[effect] = _dot(task.features[first + effect], task.rows[RESPONSE], rows)
+        return largest(furthest) < MODERATE
+
+    @kernel
+    def tabled_height(task: GridTask, rows: int, node: int, mode: Vector) -> float:
+        """As `height`."""
+        here, value = task.search[HERE], repeat(0.0)
+        # Where there are fewer effects, the last is named again and not used.
+        one, two, three = (
+            task.table[task.factors[node * effects]],
+            task.table[task.factors[node * effects + min(1, effects - 1)]],
+            task.table[task.factors[node * effects + effects - 1]],
+        )
+        for start in range(0, rows, STRETCH):
+            product = repeat(1.0)
+            for row in range(start, min(start + STRETCH, rows), WIDTH):
+                growth, trials = load(one, row), load(task.rows, (TRIALS, row))
+                if effects > 1:
+                    growth *= load(two, row)
+                if effects > 2:
+                    growth *= load(three, row)
+                mean, weight = from_growth(trials, growth)
+                if not has_logarithm:
+                    value -= mean
+                elif task.trials.size:
+                    value -= trials * log(1.0 + growth)
+                else:
+                    product *= 1.0 + trials * growth
+                store(task.rows, (SCORE, row), load(task.rows, (RESPONSE, row)) - mean)
+                store(task.weights, (node, row), weight)
+            if has_logarithm and not task.trials.size:
+                value -= log(product)
+        result = task.linear[effects] + total(value)
+        for effect in range(effects):
+            result += task.linear[effect] * (here[effect] - mode[effect]) - 0.5 * here[effect] ** 2
+        return result
+
+    @kernel
     def add_cluster(task: GridTask, cluster: int, into: Vector) -> None:
         rows, mode, here = _gather(task, cluster), task.modes[cluster], task.search[HERE]
         points, first, wanted = task.rule.shape[1], task.columns.shape[0], task.settings[2]
@@ -243,6 +352,7 @@ def _cluster_adder(density: Any, has_logarithm: bool, effects: int) -> Any:
             return
         if wanted < 0:
             return
+        is_moderate = tabulate(task, rows, mode)
         for node in range(int(task.settings[1])):
             for effect in range(effects):
                 here[effect] = task.rule[effect, node]
@@ -250,9 +360,10 @@ def _cluster_adder(density: Any, has_logarithm: bool, effects: int) -> Any:
             for effect in range(effects):
                 here[effect] += mode[effect]
                 task.moves[1 + effect, node] = here[effect]
-            task.posterior[node] = height(task, rows, node) + task.rule[effects, node]
-            for column in range(first if wanted else 0):
-                task.scores[column, node] = _dot(task.features[column], task.rows[SCORE], rows)
+            value = tabled_height(task, rows, node, mode) if is_moderate else height(task, rows, node)
+            task.posterior[node] = value + task.rule[effects, node]
+            if wanted:
+                _keep_scores(task, rows, node)
         for node in range(int(task.settings[1]), points):
             task.posterior[node] = -math.inf
         peaks, masses = repeat(-math.inf), repeat(0.0)
@@ -283,8 +394,8 @@ def _cluster_adder(density: Any, has_logarithm: bool, effects: int) -> Any:
 
 def compile_grid(family: str, effects: int) -> Any:
     """A C function that fills `task.totals` for every `stride`-th chunk from `first` on."""
-    density = {"binomial": _binomial, "poisson": _poisson}[family]
-    add_cluster = _cluster_adder(density, family == "binomial", effects)
+    densities = {"binomial": (_binomial, _binomial_from), "poisson": (_poisson, _poisson_from)}[family]
+    add_cluster = _cluster_adder(*densities, family == "binomial", effects)
 
     def sweep(task: GridTask, chunk: int, stride: int) -> None:
         while chunk < task.chunks.size - 1:

@@ -83,6 +83,8 @@ class GridTask(NamedTuple):
     move_of: Indices
     chunks: Indices
     rule: Matrix  # each effect's nodes, and their log weights
+    axes: Matrix  # effect × the values that its nodes take
+    factors: Indices  # for each node and effect, its row of `table`
     theta: Vector
     root: Matrix  # L
     settings: Vector  # the modes' tolerance, the number of nodes, and 1 for derivatives or −1 for modes alone
@@ -91,7 +93,10 @@ class GridTask(NamedTuple):
     # The thread's own, for the cluster under way.
     rows: Matrix
     features: Matrix  # × row
+    table: Matrix  # × row: the factors of e^η, for each entry of `axes`
+    linear: Vector
     weights: Matrix  # node × row
+    pairs: Matrix  # pair of moves × node: their product with its posterior weight
     moments: Matrix  # pair of moves × row: the posterior mean of their product with the weight
     scores: Matrix  # feature × node
     moves: Matrix  # × node
@@ -172,7 +177,10 @@ def kernel_rule(count: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=32)
-def grid_rule(*counts: int) -> np.ndarray:
+def grid_rule(*counts: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `rule`, `axes` and `factors` of a `GridTask`."""
     nodes, log_weights = hermite_grid(*counts)
     rule = np.vstack([nodes, log_weights + (nodes**2).sum(axis=0) / 2])
-    return np.ascontiguousarray(np.pad(rule, [(0, 0), (0, -rule.shape[1] % WIDTH)]))
+    axes = np.array([np.pad(gauss_hermite(count)[0], (0, max(counts) - count)) for count in counts])
+    factors = np.indices(counts).reshape(len(counts), -1).T + max(counts) * np.arange(len(counts))
+    return np.ascontiguousarray(np.pad(rule, [(0, 0), (0, -rule.shape[1] % WIDTH)])), axes, factors.ravel()

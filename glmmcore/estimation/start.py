@@ -28,6 +28,8 @@ def choose_parameters(problem: Problem) -> Parameters:
     if not family.is_discrete:
         within, residual_variance = _within_fit(problem, totals / sizes - offsets)
     intercepts, information, dispersion, magnitude = family.rough_fit(totals, trials, residual_variance)
+    if family.is_discrete and within.size and problem.offset is None:
+        within = _within_step(problem, totals / trials, information.sum())
     intercepts = intercepts - offsets - problem.means[:, between:] @ within
     coefficients, variance = _between_fit(problem, intercepts, information)
 
@@ -72,6 +74,17 @@ def _within_fit(problem: Problem, unit_means: np.ndarray) -> tuple[np.ndarray, f
     if variance <= 1e-24 * float(response @ response) / response.size:
         raise DesignError(NO_RESIDUAL)
     return coefficients, variance
+
+
+def _within_step(problem: Problem, unit_means: np.ndarray, information: float) -> np.ndarray:
+    """For counts, about one step of Newton's from zero. It is cut short where a column has outliers."""
+    scores = problem.deviations.dot(problem.response)
+    if problem.trials is not None:
+        scores -= problem.deviations.dot(problem.trials * unit_means.repeat(problem.sizes))
+    products = problem.within_products / problem.response.size + 1e-6 * identity(len(scores))
+    step = solve(information * products, scores)[0]
+    changes = step.dot(problem.deviations)
+    return step * (5.0 / max(5.0, changes.max(), -changes.min()))
 
 
 def _between_fit(

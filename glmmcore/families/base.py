@@ -5,6 +5,7 @@ A row's log density is `unit_density`(y, η)/φ + `normaliser`(φ) + `constant`(
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,6 +113,10 @@ class Family:
         value, score, weight = value / dispersion, score / dispersion, weight / dispersion
         normaliser, first, second = self.normaliser(np.log(dispersion))
         return LogDensity(value + normaliser, score, weight, first - value, -second - value, score)
+
+    def summed_normaliser(self, y: np.ndarray) -> Callable[[float], list[float]]:
+        """For unweighted rows: all that holds log φ and is free of η, with two derivatives."""
+        return lambda log_dispersion: [y.size * each for each in self.normaliser(log_dispersion)]
 
     def row_dispersion(self, dispersion: float, weights: np.ndarray | None) -> Any:
         """A weight makes a measurement more precise, and makes a count stand for as many rows."""

@@ -32,6 +32,8 @@ class Gamma(Family):
         gap = shape * (-log_dispersion - scipy.special.digamma(shape))
         value = -shape * (log_dispersion + 1) - scipy.special.gammaln(shape)
         direct = value, -gap, gap + shape * (1 - shape * scipy.special.zeta(2, shape))
+        if isinstance(phi, float):
+            return series if phi < 0.01 else direct
         return tuple(np.where(phi < 0.01, series, direct))
 
     def invalid(self, response: np.ndarray) -> list[tuple[np.ndarray, str]]:

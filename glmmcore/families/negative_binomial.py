@@ -1,6 +1,7 @@
 """Counts whose variance is μ + φμ²: Poisson counts whose means vary as a Gamma's."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,12 @@ class NegativeBinomial(Overdispersed):
             shape * growth - pull - first,
             shape * growth - 2 * share + weight - second,
             weight - share,
+        )
+
+    def summed_normaliser(self, y: np.ndarray) -> Callable[[float], list[float]]:
+        counts, rows = np.unique(y, return_counts=True)
+        return lambda log_dispersion: list(
+            np.dot(log_rising(counts, math.exp(-log_dispersion)), rows) * [1, -1, 1]
         )
 
     def draw(self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: Any) -> np.ndarray:

@@ -167,8 +167,10 @@ class OfRows(Satterthwaite):
         problem = self.model.problem
         sums, traces = problem.layout.information(self.model.factorised)
         kept = self._kept @ self.covariance
-        traces += np.einsum("aij,bji->ab", self._shares, self._shares) - 2 * np.tensordot(
-            kept, self._moved, ((1, 2), (1, 2))
+        traces = (
+            traces
+            + np.einsum("aij,bji->ab", self._shares, self._shares)
+            - 2 * np.tensordot(kept, self._moved, ((1, 2), (1, 2)))
         )
         if problem.design.family.has_dispersion:
             own = (problem.layout.units * sums).sum(axis=(1, 2)) - np.trace(self._shares, axis1=1, axis2=2)

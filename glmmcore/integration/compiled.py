@@ -10,7 +10,6 @@ from glmmcore.integration.kernels import cache
 from glmmcore.integration.kernels.task import addresses, kernel_rule, scratch_layout
 from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.problem import Problem
-from glmmcore.numerics.rising import log_rising
 from glmmcore.numerics.threads import Workers, chunk_starts
 
 # By exact class: a subclass has another density, which its parent's machine code would not know of.
@@ -48,7 +47,7 @@ class _Layout:
         self.sampling = [each.sampling for each in inside_out]
         order = [*range(parameters.first_variance), *(each.index for each in inside_out)]
         self.order = None if order == sorted(order) else np.array(order)
-        self.counts = np.unique(problem.response, return_counts=True) if parameters.excess else None
+        self.normaliser = problem.design.family.summed_normaliser(problem.response)  # not in the kernels
         sweep = sweep_for(problem)
         assert sweep is not None
         self.sweep = sweep
@@ -136,20 +135,12 @@ class CompiledIntercepts(Intercepts):
         if order is not None:  # reversing twice restores the order
             gradient, hessian = gradient[order], hessian[order[:, None], order]
         if self.parameters.has_dispersion:
-            index, (normaliser, first, second) = self.parameters.coefficients, self._normaliser(theta)
+            index = self.parameters.coefficients
+            normaliser, first, second = self._layout.normaliser(self._theta.item(index))
             value += normaliser
             gradient[index] += first
             hessian[index, index] += second
         return value, gradient, hessian
-
-    def _normaliser(self, theta: np.ndarray) -> list[float]:
-        """What the kernels leave out because it is free of η, with its derivatives in log φ."""
-        if self._layout.counts:
-            counts, rows = self._layout.counts
-            value, first, second = np.dot(log_rising(counts, 1 / self.parameters.dispersion(theta)), rows)
-            return [value, -first, second]
-        of_row = self.problem.design.family.normaliser(theta[self.parameters.coefficients])
-        return [self.problem.response.size * each for each in of_row]
 
     def _contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._allocate(np.arange(self._layout.work_before.size))

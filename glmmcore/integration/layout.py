@@ -18,6 +18,7 @@ class Layout:
     def __init__(self, terms: Sequence[RandomTerm], coefficients: int) -> None:
         """Every cluster of these terms has rows."""
         self.terms = terms
+        self._information: tuple[Factorised, np.ndarray, np.ndarray] | None = None
         ends = np.cumsum([len(term.effects) for term in terms]).tolist()
         self.slots = [slice(end - len(term.effects), end) for term, end in zip(terms, ends, strict=True)]
         self.examples = [example_rows(term.codes, len(term.labels)) for term in terms]
@@ -87,7 +88,7 @@ class Layout:
 
     @functools.cached_property
     def units(self) -> np.ndarray:
-        """For each of the `spreads`, slot × slot: the ones and zeros E by which it moves the covariance of u."""
+        """For each of the `spreads`, slot × slot: the ones and zeros E by which it moves var(u)."""
         units = np.zeros((len(self.spreads), self.slots[-1].stop, self.slots[-1].stop))
         for unit, (index, one, other) in zip(units, self.spreads, strict=True):
             unit[self.slots[index], self.slots[index]][[one, other], [other, one]] = 1.0
@@ -95,6 +96,8 @@ class Layout:
 
     def information(self, factorised: Factorised) -> tuple[np.ndarray, np.ndarray]:
         """With N = I − H⁻¹, which is A'V⁻¹A: N summed over clusters, and tr(NE₁NE₂) for all the `units`."""
+        if (known := self._information) and known[0] is factorised:
+            return known[1:]
         units, slots = self.units, self.slots
         whole, left = np.zeros((2, *units.shape[1:]))
         for own, entries in zip(slots, self.entries, strict=True):
@@ -104,4 +107,6 @@ class Layout:
             (self.entries[index], unit[slots[index], slots[index]])
             for unit, (index, *_) in zip(units, self.spreads, strict=True)
         )
-        return whole - left, traces + np.einsum("aij,bji->ab", (whole - 2 * left) @ units, units)
+        traces += np.einsum("aij,bji->ab", (whole - 2 * left) @ units, units)
+        self._information = known = factorised, whole - left, traces
+        return known[1:]

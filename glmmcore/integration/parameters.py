@@ -61,7 +61,11 @@ class Cholesky:
         root[self.rows, self.columns] = theta[self.first : self.first + self.rows.size]
         return root
 
-    def floored_root(self, theta: np.ndarray, share: float = 1e-3) -> np.ndarray:
+    def least_share(self, theta: np.ndarray) -> float:
+        """The smallest ratio, in any direction, of the effects' variance to their sampling variance."""
+        return np.linalg.svd(self.root(theta).T / np.sqrt(self.sampling), compute_uv=False)[-1] ** 2
+
+    def floored_root(self, theta: np.ndarray, share: float) -> np.ndarray:
         """With this share of the sampling variance added, so that it has full rank."""
         return r_factor(np.vstack([self.root(theta).T, np.diag(np.sqrt(share * self.sampling))])).T
 

@@ -15,6 +15,7 @@ from glmmcore.integration.problem import Problem
 from glmmcore.numerics.newton import Point
 
 NEARBY = 0.01  # in θ; so small a move is not worth a new search for second modes
+LEAST_SHARE = 1e-3  # of its sampling variance, that the working model gives any effect
 
 
 class State(NamedTuple):
@@ -113,17 +114,17 @@ class Vectors(Integrator):
 
     def linearised(self, theta: np.ndarray) -> tuple[Linearised, np.ndarray, np.ndarray]:
         _, loadings, mode, _ = self._at(theta)
-        weights = self._weights(theta)
+        weights = self.problem.working_weights(mode.eta, mode.density, self.parameters.dispersion(theta))
         factorised = mode.factorised if np.array_equal(weights, mode.density.weight) else None
         return Linearised(self.problem, loadings, weights, factorised), mode.effects, mode.density.score
 
-    def _weights(self, theta: np.ndarray) -> np.ndarray:
-        mode = self._at(theta).mode
-        return self.problem.working_weights(mode.eta, mode.density, self.parameters.dispersion(theta))
-
     def working_model(self, theta: np.ndarray) -> Linearised:
-        roots = [factor.floored_root(theta) for factor in self.parameters.factors.values()]
-        return Linearised(self.problem, self._loadings(roots), self._weights(theta))
+        factors = self.parameters.factors.values()
+        shares = [max(LEAST_SHARE - factor.least_share(theta), 0.0) for factor in factors]
+        if not any(shares):
+            return self.linearised(theta)[0]
+        roots = [factor.floored_root(theta, share) for factor, share in zip(factors, shares, strict=True)]
+        return Linearised(self.problem, self._loadings(roots), self.linearised(theta)[0].weights)
 
     def adjustment(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._adjustment and self._adjustment[0] is theta:

@@ -34,7 +34,9 @@ class Pattern:
         self.block_of_row, outer = block[0], indices[~is_inner] - self.inner
         keys = self.block_of_row * border + outer
         self.is_dense = blocks * border <= max(2 * keys.size, 2**12)
-        edges = np.arange(blocks * border) if self.is_dense else np.unique(keys)
+        edges, edge_of = (
+            (np.arange(blocks * border), keys) if self.is_dense else np.unique(keys, return_inverse=True)
+        )
         self._edge_blocks, self._edge_columns = np.divmod(edges, max(border, 1))
         self._edge_starts = self._edge_blocks.searchsorted(np.arange(blocks + 1))
         self._ends = np.cumsum([blocks * width**2, width * edges.size, border**2]).tolist()
@@ -42,11 +44,7 @@ class Pattern:
         where = np.empty((len(indices), *indices.shape), dtype=np.intp)  # of each product, in storage
         inside, outside = np.flatnonzero(is_inner), np.flatnonzero(~is_inner)
         where[inside[:, None], inside] = (self.block_of_row * width + places[:, None]) * width + places
-        mixed = (
-            self._ends[0]
-            + places[:, None] * edges.size
-            + (keys if self.is_dense else edges.searchsorted(keys))
-        )
+        mixed = self._ends[0] + places[:, None] * edges.size + edge_of
         where[inside[:, None], outside] = where[outside, inside[:, None]] = mixed
         where[outside[:, None], outside] = self._ends[1] + outer[:, None] * border + outer
         self.where, self.slots = Runs(where, self._ends[-1]), [Runs(each, self.size) for each in indices]
@@ -206,20 +204,28 @@ class Factorised:
     def cluster_traces(self, matrices: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """`traces`, for matrices that give one small square to every cluster of a term. Each is the term's
         entries, and that square."""
-        pattern, inverse, lefts, rights = self.pattern, self._inverse_border, [], []
-        doubled = 2 * self._inverse_inner[0] - self._inverse_blocks
+        pattern, inverse, inners, outers = self.pattern, self._inverse_border, [], []
         for entries, square in matrices:
             (is_inner, places), blocks = self._places(entries), np.zeros(self.blocks.shape)
-            outer = np.zeros(inverse.shape)
+            rows, outer = slice(0, pattern.border), inverse  # the border's product, where it is not zero
             if not is_inner:
-                outer[places[0][..., 0]] = square @ inverse[places[0][..., 0]]
+                rows = slice(places[0].item(0), places[0].item(-1) + 1)
+                outer = (square @ inverse[rows].reshape(*entries.shape, -1)).reshape(entries.size, -1)
             else:
                 blocks[places] = square
                 if pattern.border:
                     outer = pattern.border_product(self._gains, pattern.scaled(blocks, self._gains)) @ inverse
-            lefts.append(np.concatenate([blocks @ self._inverse_blocks, outer], axis=None))
-            rights.append(np.concatenate([doubled @ blocks, outer.T], axis=None))
-        return _products(lefts, rights)
+            inners.append(blocks)
+            outers.append((rows, outer))
+        stack, doubled = np.array(inners), 2 * self._inverse_inner[0] - self._inverse_blocks
+        traces = (stack @ self._inverse_blocks).reshape(len(stack), -1) @ (doubled @ stack).reshape(
+            len(stack), -1
+        ).T
+        for one, (rows, outer) in enumerate(outers if pattern.border else ()):
+            for other, (columns, theirs) in enumerate(outers[: one + 1]):
+                traces[one, other] += np.einsum("ij,ji", outer[:, columns], theirs[:, rows])
+                traces[other, one] = traces[one, other]
+        return traces
 
     def traces(self, matrices: Iterable[np.ndarray]) -> np.ndarray:
         """tr(H⁻¹M₁H⁻¹M₂) for every pair, in the coordinates in which H has no B."""
@@ -236,7 +242,7 @@ class Factorised:
                 left, right = [within, 2 * mixed, outer], [within.mT, rest, outer.T]
             lefts.append(np.concatenate(left, axis=None))
             rights.append(np.concatenate(right, axis=None))
-        return _products(lefts, rights)
+        return np.array([[left.dot(right) for right in rights] for left in lefts])
 
     def quadratic_forms(self, rows: Any) -> np.ndarray:
         """a'H⁻¹a for each row a of a sparse matrix, whether or not the pattern has it."""
@@ -256,11 +262,3 @@ class Factorised:
                 (inner @ within * inner).sum(axis=1) + (outer @ self._inverse_border * outer).sum(axis=1)
             )
         return np.concatenate(forms)
-
-
-def _products(lefts: list[np.ndarray], rights: list[np.ndarray]) -> np.ndarray:
-    """Which are known to be symmetric."""
-    products = np.empty((len(lefts),) * 2)
-    for one, left in enumerate(lefts):
-        products[one, : one + 1] = products[: one + 1, one] = [left.dot(right) for right in rights[: one + 1]]
-    return products

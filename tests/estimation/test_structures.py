@@ -108,6 +108,21 @@ def test_derivatives_are_those_of_the_value_away_from_the_optimum(family, random
     )
 
 
+@pytest.mark.parametrize("last", [0.7, 1e-2, 1e-4, 1e-7, 0.0])
+@pytest.mark.parametrize("random", ["(1 + w | g)", "(w || g)", "(1 + w | g) + (1 | c)", "(1 | g) + (1 | c)"])
+def test_a_linear_models_derivatives_hold_as_a_variance_vanishes(random, last):
+    data = simulate("gaussian")
+    full = glmmcore.fit(formula("gaussian", random), data, "gaussian", "ml")._fitted.full
+    likelihood, theta = full.likelihood.fork(), np.append(full.point.theta[:-1] + 0.1, last)
+    point = likelihood(theta)
+    np.testing.assert_allclose(
+        point.gradient, support.gradient(lambda at: likelihood(at).value, theta), 1e-5, 1e-5
+    )
+    np.testing.assert_allclose(
+        point.hessian, support.gradient(lambda at: likelihood(at).gradient, theta), 1e-5, 1e-4
+    )
+
+
 def test_the_linearised_adjustment_is_exact_for_the_gaussian():
     data = simulate("gaussian")
     full = glmmcore.fit(formula("gaussian", "(1 + w | g) + (1 | c)"), data, "gaussian")._fitted.full

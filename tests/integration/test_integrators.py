@@ -10,6 +10,7 @@ from glmmcore.integration import plain
 from glmmcore.integration.compiled_grid import CompiledQuadrature
 from glmmcore.integration.quadrature import VectorQuadrature
 from glmmcore.numerics.hermite import gauss_hermite
+from glmmcore.numerics.runs import Runs
 from tests import structures, support
 from tests.support import FAMILIES, formula, simulate
 
@@ -104,6 +105,7 @@ def test_the_kernel_for_slopes_takes_the_same_integrals_as_numpy(family, random)
     is_bernoulli, family = family == "bernoulli", family.replace("bernoulli", "binomial")
     data = structures.simulate(family, 8, 1100 if is_bernoulli else 12)
     data = data.assign(y=(data.y > 3).astype(int), n=1) if is_bernoulli else data
+    data.loc[[0, len(data) - 1], ["y", "v"]] = 0, -200  # two clusters are beyond the table of exponentials
     model = structures.formula(family, random, "b + w + offset(v / 3)")
     full = glmmcore.fit(
         model.replace("cbind(y, n - y)", "y") if is_bernoulli else model, data, family
@@ -122,3 +124,13 @@ def test_slopes_do_not_depend_on_the_thread_count():
     data, model = structures.simulate("binomial", 40, 300), structures.formula("binomial", "(1 + w | g)")
     one, two = (glmmcore.fit(model, data, threads=count).vcov() for count in (1, 2))
     assert one.equals(two)
+
+
+@pytest.mark.parametrize("is_sorted", [True, False])
+def test_sums_by_index_do_not_depend_on_whether_rows_come_in_runs(is_sorted):
+    random = np.random.default_rng(0)
+    indices, values = random.integers(0, 7, 200), random.normal(size=(3, 200))
+    indices = np.sort(indices) if is_sorted else indices
+    runs, indicators = Runs(indices, 9), np.eye(9)[indices]
+    np.testing.assert_allclose(runs.sums(values), values @ indicators)
+    np.testing.assert_array_equal(runs.take(values[:, :9]), values[:, :9] @ indicators.T)

@@ -29,7 +29,7 @@ from glmmcore.integration.kernels.task import TILE, WIDTH, GridTask, Matrix, Vec
 
 RESPONSE, TRIALS, FIXED, SCORE = range(4)  # in `task.rows`
 HERE, STEP = range(2)  # in `task.search`
-# While no predictor is further than this from 0, e^η is a product from a table, and 16 of them cannot overflow.
+# While |η| is below this, e^η is taken from a table, and a product of 16 of them cannot overflow.
 MODERATE, STRETCH = 40.0, 16 * WIDTH
 
 
@@ -136,7 +136,7 @@ def _gather(task: GridTask, cluster: int) -> int:
 
 @kernel
 def _keep_scores(task: GridTask, rows: int, node: int) -> None:
-    """Three columns at a time, whose sums do not wait on one another. Any beyond Z's are written over later."""
+    """Three columns at a time, so that no sum waits on another. Any beyond Z's are written over later."""
     for column in range(0, task.columns.shape[0], 3):
         one, two, three = repeat(0.0), repeat(0.0), repeat(0.0)
         for row in range(0, rows, WIDTH):

@@ -30,6 +30,7 @@ onstart:
 
 
 onsuccess:
+    launch.stop_waiting()
     atexit.register(guards.announce, OUTPUT, STARTED)
 
 

@@ -175,11 +175,11 @@ class Analysis:
         """
         rows = self.regressors.rows
         events, others = self.regressors.count(outcome)
-        value = rows[covariate.column]
-        points = pd.DataFrame({"events": events, "cells": events + others})
-        keys = [rows[column] for column in unit_columns(rows)]
+        value, keys = rows[covariate.column], unit_columns(rows)
+        points = rows[keys].assign(events=events, cells=events + others)
         if covariate.levels:
-            points = points.groupby([*keys, value.rename("value")], observed=True).sum().reset_index("value")
+            points = points.assign(value=value).groupby([*keys, "value"], observed=True).sum()
+            points = points.reset_index("value")
         else:
             if covariate.varies_by == "cell":
                 keys.append(value if value.nunique() <= BINS else pd.qcut(value, BINS, duplicates="drop"))

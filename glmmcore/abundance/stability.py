@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmmcore.abundance.analysis import Analysis, as_table
 from glmmcore.abundance.fitting import variances
-from glmmcore.abundance.fitting.contrasts import Contrasts
+from glmmcore.abundance.fitting.contrasts import Contrasts, Needs
 from glmmcore.abundance.fitting.log_shares import fit_log_shares
 from glmmcore.abundance.fitting.model import Model
 from glmmcore.abundance.fitting.records import LogShareEffect, TermEstimate
@@ -65,8 +65,10 @@ def leave_one_out(analysis: Analysis, processes: int = 1) -> pd.DataFrame:
 class _Refits:
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.outcomes = analysis, {each.name: each for each in analysis.outcomes}
-        self.model = Model(analysis.study, analysis.interactions, analysis.contrasts, analysis.slopes, 1)
-        self.model.allow_aliased = True  # a donor may be the last of a level
+        # Without a donor who is the last of a level, its term is aliased.
+        self.model = Model(
+            analysis.study, analysis.interactions, analysis.contrasts, analysis.slopes, 1, allow_aliased=True
+        )
         self.terms = dict(
             zip(
                 analysis.effect_names,
@@ -121,7 +123,9 @@ class _Refits:
             events, others = model.counts(self.outcomes[name], counts)
             fit, _ = model.fit_counts(events, others)
             with model.cautions():
-                rows = Contrasts(model, fit, self.analysis.errors, (events, others)).rows(self.terms, "test")
+                rows = Contrasts(model, fit, self.analysis.errors, (events, others)).rows(
+                    self.terms, Needs.TEST
+                )
         except GLMMError:
             return _Shares({term: TermEstimate(term) for term in self.terms}, {})
         by_donor = {

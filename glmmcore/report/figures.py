@@ -5,9 +5,7 @@ import textwrap
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
@@ -17,7 +15,7 @@ from glmmcore.abundance.study import Covariate
 from glmmcore.files import StrPath, atomic
 from glmmcore.parallel import in_processes
 from glmmcore.report import plots, style
-from glmmcore.report.fonts import small_font
+from glmmcore.report.fonts import small_fonts
 from glmmcore.report.layout import FOREST_PANELS, group_figures, group_pages, outcome_stems
 from glmmcore.report.plots import samples
 from glmmcore.report.plots.common import heading, rows_height, say_empty
@@ -31,7 +29,7 @@ def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> No
     with (
         atomic(Path(folder, "outcomes")) as outcomes,
         atomic(Path(folder, "more_groups")) as more,
-        small_font() as font,
+        small_fonts(),
     ):
         outcomes.mkdir()
         more.mkdir()
@@ -46,15 +44,10 @@ def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> No
             tasks.append(partial(_no_groups, Path(folder, "groups")))
         for name, stem in outcome_stems([outcome.name for outcome in analysis.outcomes]).items():
             if analysis.study.covariates:
-                tasks.append(partial(_in_font, font, _shares, analysis, name, outcomes / f"{stem}_shares"))
+                tasks.append(partial(_shares, analysis, name, outcomes / f"{stem}_shares"))
             if name in analysis.fitted:
-                tasks.append(partial(_in_font, font, _donors, analysis, name, outcomes / f"{stem}_donors"))
+                tasks.append(partial(_donors, analysis, name, outcomes / f"{stem}_donors"))
         in_processes(lambda task: task(), tasks, processes)
-
-
-def _in_font(font: dict[Any, Any], draw: Callable[..., None], *arguments: Any) -> None:
-    with rc_context(font | {"axes.titley": 1.0}):  # which spares a search for the title's place
-        draw(*arguments)
 
 
 def _groups(analysis: Analysis, covariate: Covariate, page: int, stem: Path) -> None:

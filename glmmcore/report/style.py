@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from glmmcore.files import StrPath, atomic
+from glmmcore.report.fonts import use_whole_fonts
 
 COLUMN, WIDE = 3.5, 7.2  # inches: one column of a journal, and two
 DPI = 300
@@ -34,6 +35,7 @@ STYLE: dict[Any, Any] = {
     "font.size": 7,
     "axes.titlesize": 8,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # which spares a search for the title's place
     "figure.titlesize": 8,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -54,6 +56,12 @@ STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "glmmcore",
 }
+# Without dates, the same results make the same files.
+SAVING: dict[str, dict[str, Any]] = {
+    "png": {"pil_kwargs": {"compress_level": 2}},
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+}
 
 
 @contextmanager
@@ -62,10 +70,14 @@ def figure(stem: StrPath, width: float = COLUMN, height: float = 2.4, svg: bool 
     with matplotlib.rc_context(STYLE):
         drawing = Figure(figsize=(width, height), layout="constrained")
         yield drawing
-        undated = {"png": {}, "pdf": {"CreationDate": None}} | ({"svg": {"Date": None}} if svg else {})
-        for suffix, metadata in undated.items():
+        for axis in (each for ax in drawing.axes for each in (ax.xaxis, ax.yaxis)):
+            if not axis.label.get_text():
+                axis.set_label_coords(0.5, 0.5)  # or all its ticks' labels are measured, to place nothing
+        for suffix in list(SAVING)[: 2 + svg]:
+            if suffix == "svg":
+                use_whole_fonts(drawing)
             with atomic(Path(f"{stem}.{suffix}")) as draft:
-                drawing.savefig(draft, dpi=DPI, metadata=metadata)
+                drawing.savefig(draft, dpi=DPI, **SAVING[suffix])
             drawing.set_layout_engine(None)  # it is laid out once
 
 

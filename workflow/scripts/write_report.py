@@ -5,6 +5,7 @@ with job(snakemake, forks=True):
 
     from glmmcore.abundance import store
     from glmmcore.abundance.analysis import Analysis
+    from glmmcore.parallel import in_processes
     from glmmcore.report.abundance import write_report
     from glmmcore.report.headlines import write_summary
     from glmmcore.report.tables import write_supplement
@@ -12,6 +13,10 @@ with job(snakemake, forks=True):
     analysis = Analysis.load(snakemake.input.study[0], snakemake.input.fits[0])
     spread = store.load(snakemake.input.seeds)[0]["spread"]
     figures = Path(snakemake.input.umap[0]).parent
-    write_report(analysis, spread, snakemake.params.config, figures, snakemake.output[0], snakemake.threads)
-    write_supplement(analysis, spread, snakemake.output.supplement)
+    config, threads = snakemake.params.config, snakemake.threads
+    tasks = (
+        lambda: write_report(analysis, spread, config, figures, snakemake.output[0], threads),
+        lambda: write_supplement(analysis, spread, snakemake.output.supplement),
+    )
+    in_processes(lambda task: task(), tasks, threads)
     write_summary(analysis, snakemake.output.summary)

@@ -1,6 +1,7 @@
 """Any combination of an outcome's coefficients, as a row of a table."""
 
 from collections.abc import Mapping
+from enum import Flag
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ from glmmcore.inference.intervals import COLUMNS
 LEVEL = 0.95
 
 
+class Needs(Flag):
+    INTERVAL, TEST = 1, 2
+
+
 class Contrasts:
     """Of one fit. Under any `errors` but calibrated, each row also gets what pooling needs."""
 
@@ -27,8 +32,10 @@ class Contrasts:
             cells * (counts[0].sum() * (counts[1].sum() / cells.sum() ** 2))
         )
 
-    def rows(self, contrasts: Mapping[str, np.ndarray], needs: str = "interval test") -> list[TermEstimate]:
-        """Where there is no standard error, the likelihood gives what `needs` names."""
+    def rows(
+        self, contrasts: Mapping[str, np.ndarray], needs: Needs = Needs.INTERVAL | Needs.TEST
+    ) -> list[TermEstimate]:
+        """Where there is no standard error, the likelihood gives what is needed, at the cost of refits."""
         matrix, inference = (
             np.reshape(list(contrasts.values()), (-1, len(self.model.keys))),
             self.fit._inference,
@@ -46,7 +53,7 @@ class Contrasts:
             for row, contrast, is_known in zip(rows, matrix, has_error, strict=True)
         ]
 
-    def _by_likelihood(self, row: TermEstimate, contrast: np.ndarray, needs: str) -> TermEstimate:
+    def _by_likelihood(self, row: TermEstimate, contrast: np.ndarray, needs: Needs) -> TermEstimate:
         if np.isnan(row.estimate):
             row.reasons.append(
                 reasons.ABSENT_FROM_BOTH if self._is_absent_from_both(contrast) else reasons.UNDETERMINED
@@ -58,9 +65,9 @@ class Contrasts:
             with self.model.cautions() as cautions:
                 if np.abs(contrast).sum() != 1 or contrast[index] != 1:
                     fitted = estimate(fitted.design.with_coefficient(index, contrast), fitted.settings)
-                if "interval" in needs:
+                if Needs.INTERVAL in needs:
                     row.lower, row.upper = likelihood_interval(fitted, index, LEVEL, calibrated=True)
-                if "test" in needs:
+                if Needs.TEST in needs:
                     row.p_value = terms_test(fitted, [index], calibrated=True).p_value
         except GLMMError as error:
             row.reasons.append(reasons.no_likelihood_test(self.model.reword(error)))

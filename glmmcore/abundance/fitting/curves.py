@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore import Fit
-from glmmcore.abundance.fitting.contrasts import Contrasts
+from glmmcore.abundance.fitting.contrasts import Contrasts, Needs
 from glmmcore.abundance.fitting.model import Model
 from glmmcore.abundance.fitting.records import Level, OutcomeFit, Pair, TermEstimate
 from glmmcore.abundance.limits import MAX_LEVELS_IN_PAIRS
@@ -55,7 +55,7 @@ class Curves:
             own = points[covariate.column][1]
             means += list(own)
             differences += [np.round(own[later] - own[earlier], 14) for earlier, later in _pairs(covariate)]
-        for group, row in zip(record.groups, contrasts.rows(_numbered(means), "interval"), strict=True):
+        for group, row in zip(record.groups, contrasts.rows(_numbered(means), Needs.INTERVAL), strict=True):
             group.row = row
         # A level against the reference is mostly a coefficient, whose row is at hand.
         known = {

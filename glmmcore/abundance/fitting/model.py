@@ -41,10 +41,11 @@ class Model:
         contrasts: Mapping[str, Mapping[str, float]],
         slopes: list[str],
         threads: int | None,
+        allow_aliased: bool = False,
     ) -> None:
         self.regressors, self.threads = Regressors(study, interactions), threads
         self.regressors.check()
-        self.allow_aliased = False
+        self.allow_aliased = allow_aliased
         terms, rows = self.regressors.terms, self.regressors.rows
         self.keys = ["Intercept", *(f"term{index}" for index in range(1, len(terms)))]
         self.names = {key: term.name for key, term in zip(self.keys, terms, strict=True)}

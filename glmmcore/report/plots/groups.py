@@ -198,8 +198,10 @@ def _join_donors(ax: Axes, points: pd.DataFrame, x: np.ndarray, colours: np.ndar
 
 
 def _points(ax: Axes, x: np.ndarray, points: pd.DataFrame, colours: np.ndarray) -> None:
-    size = 9 if len(x) < 40 else 4 if len(x) < 300 else 1.5
-    ax.scatter(x, points["share"], size, colours, linewidths=0, alpha=0.85, zorder=2)
+    size = 3 if len(x) < 40 else 2 if len(x) < 300 else 1.2
+    for colour in dict.fromkeys(colours):  # points of one colour are drawn much faster
+        own = x[colours == colour], points["share"].to_numpy()[colours == colour]
+        ax.plot(*own, "o", color=colour, markersize=size, markeredgewidth=0, alpha=0.85, zorder=2)
 
 
 def _by_level(ax: Axes, points: pd.DataFrame, at: np.ndarray, fit: np.ndarray, top: float) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from glmmcore.abundance import store
 from glmmcore.abundance.composition import describe_samples
 from glmmcore.abundance.fitting.outcomes import Outcome
+from glmmcore.abundance.fitting.records import OutcomeFit
 from glmmcore.abundance.fitting.regressors import Regressors, Term
 from glmmcore.abundance.study import Covariate, Study, unit_columns
 from glmmcore.errors import DataError, nearest
@@ -88,6 +89,8 @@ class Analysis:
     pairs: pd.DataFrame = field(default_factory=lambda: as_table([], "pairs"))
     # Only the workflow fills this.
     without_donor: pd.DataFrame = field(default_factory=lambda: as_table([], "without_donor"))
+    # By outcome. They are not saved, and only spare `leave_one_out` some fits.
+    _records: dict[str, OutcomeFit] = field(default_factory=dict)
 
     @property
     def donors(self) -> pd.DataFrame:

@@ -1,14 +1,12 @@
 """The analysis again without one donor at a time."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.analysis import Analysis, as_table
-from glmmcore.abundance.fitting import variances
 from glmmcore.abundance.fitting.contrasts import Contrasts, Needs
 from glmmcore.abundance.fitting.log_shares import fit_log_shares
 from glmmcore.abundance.fitting.model import Model
@@ -25,7 +23,7 @@ MOST_SUSPECTS = 3  # beyond that, the donors refitted for each finding
 
 
 class _Shares(NamedTuple):
-    rows: dict[str, TermEstimate]  # by term, before pooling
+    rows: dict[str, TermEstimate]  # by term
     by_donor: dict[str, np.ndarray]  # each donor's part in its error, or else its cells
 
 
@@ -95,10 +93,7 @@ class _Refits:
             return dict.fromkeys(donors, (set(self.outcomes), set(parts)))
         names = list(self.outcomes) if len(self.of_shares) else []
         self.shares = dict(zip(names, in_processes(self._shares, names, processes), strict=True))
-        logs = in_processes(
-            partial(fit_log_shares, self.model), [self.outcomes[name] for name in parts], processes
-        )
-        self.logs = dict(zip(parts, logs, strict=True))
+        self.logs = dict(zip(parts, in_processes(self._logs, parts, processes), strict=True))
         plan: dict[int, tuple[set[str], set[str]]] = {}
         for row in self.analysis.findings.itertuples():
             is_fold = row.table == "fold_changes"
@@ -118,24 +113,22 @@ class _Refits:
         return self.logs[row.outcome][index].by_donor - np.median(parts, axis=0)
 
     def _shares(self, name: str, counts: np.ndarray | None = None) -> _Shares:
-        model = self.model
+        model, known = self.model, self.analysis._records.get(name)
+        if counts is None and known and known.support:
+            return _Shares({row.term: row for row in known.estimates}, known.support)
         try:
             events, others = model.counts(self.outcomes[name], counts)
             fit, _ = model.fit_counts(events, others)
             with model.cautions():
-                rows = Contrasts(model, fit, self.analysis.errors, (events, others)).rows(
-                    self.terms, Needs.TEST
-                )
+                contrasts = Contrasts(model, fit, self.analysis.errors, (events, others))
+                rows = contrasts.rows(self.terms, Needs.TEST)
         except GLMMError:
             return _Shares({term: TermEstimate(term) for term in self.terms}, {})
-        by_donor = {
-            row.term: variances.by_donor(model, fit, contrast)
-            if np.isfinite(row.se)
-            else np.bincount(model.frame["donor"], events)
-            for row, contrast in zip(rows, self.terms.values(), strict=True)
-            if counts is None
-        }
-        return _Shares({row.term: row for row in rows}, by_donor)
+        return _Shares({row.term: row for row in rows}, contrasts.support(rows) if counts is None else {})
+
+    def _logs(self, name: str) -> list[LogShareEffect]:
+        known = self.analysis._records.get(name)
+        return known.log_shares if known else fit_log_shares(self.model, self.outcomes[name])
 
     def without(self, donor: int, of_shares: set[str], of_logs: set[str]) -> list[dict[str, Any]]:
         counts, found = self.counts * (self.donors != donor), list[tuple[str, str, TermEstimate]]()

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from glmmcore.abundance import leave_one_out, stability
@@ -31,6 +32,8 @@ def test_the_shortcut_for_large_studies_loses_the_findings_that_refitting_everyt
         assert trust.is_whole == bool(most)
         verdicts.append({key: lost.empty for key, lost in trust.lost_without.items()})
     assert verdicts[0] == verdicts[1] and set(verdicts[0].values()) == {True, False}
+    as_if_loaded = replace(analysis, _records={})
+    pd.testing.assert_frame_equal(leave_one_out(as_if_loaded), leave_one_out(analysis))
 
 
 def test_a_sample_unlike_its_group_is_named_and_kept():

@@ -99,7 +99,7 @@ rule write_report:
         version=__version__,
     log:
         LOGS / "write_report.log",
-    threads: FIT_THREADS
+    threads: max(FIT_THREADS, 2)
     resources:
         mem_mb=memory_for_cells,
         runtime=growing(10),

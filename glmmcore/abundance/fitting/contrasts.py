@@ -1,6 +1,6 @@
 """Any combination of an outcome's coefficients, as a row of a table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from enum import Flag
 from typing import Any
 
@@ -27,7 +27,7 @@ class Contrasts:
 
     def __init__(self, model: Model, fit: Fit, errors: str, counts: tuple[np.ndarray, np.ndarray]) -> None:
         self.model, self.fit, self.is_pooled = model, fit, errors != "calibrated"
-        cells = counts[0] + counts[1]
+        self.events, cells = counts[0], counts[0] + counts[1]
         self.sampling = model.inverse_information(
             cells * (counts[0].sum() * (counts[1].sum() / cells.sum() ** 2))
         )
@@ -52,6 +52,17 @@ class Contrasts:
             row if is_known else self._by_likelihood(TermEstimate(row.term, row.estimate), contrast, needs)
             for row, contrast, is_known in zip(rows, matrix, has_error, strict=True)
         ]
+
+    def support(self, rows: Iterable[TermEstimate]) -> dict[str, np.ndarray]:
+        """For each term or contrast among the rows: each donor's part in its error, or else its cells."""
+        model = self.model
+        return {
+            row.term: variances.by_donor(model, self.fit, model.matrix([model.weights[row.term]])[0])
+            if np.isfinite(row.se)
+            else np.bincount(model.frame["donor"], self.events)
+            for row in rows
+            if row.term in model.weights
+        }
 
     def _by_likelihood(self, row: TermEstimate, contrast: np.ndarray, needs: Needs) -> TermEstimate:
         if np.isnan(row.estimate):

@@ -61,6 +61,7 @@ class Model:
         self.batches = [f"batch{index}" for index in range(len(study.batches))]
         for key, name in zip(self.batches, study.batches, strict=True):
             self.frame[key], self._groups[key] = group_codes(rows, [batch_column(name)]), name
+        self._arrays = {name: each.to_numpy() for name, each in self.frame.items()}
         self._slopes = self._slope_keys(slopes)
         self.names |= {f"var({key})": f"var({name})" for key, name in self._groups.items()}
         donor = self._groups["donor"]
@@ -114,7 +115,9 @@ class Model:
         self, events: np.ndarray, others: np.ndarray, family: str = "binomial"
     ) -> tuple["glmmcore.Fit", list[Reason]]:
         """The library's fit and its warnings, or a GLMMError that says why there is none."""
-        frame = self.frame.assign(events=events, others=others, cells=events + others)[events + others > 0]
+        columns = {**self._arrays, "events": events, "others": others, "cells": events + others}
+        used = np.flatnonzero(columns["cells"])
+        frame = pd.DataFrame({name: each[used] for name, each in columns.items()}, used, copy=False)
         repeated = "sample" in frame and frame["sample"].nunique() > frame["donor"].nunique()
         terms = [
             *self.keys[1:],
@@ -176,7 +179,7 @@ class Model:
                 reasons.append(reason)
 
     def _check_rarity(self, counts: np.ndarray, is_used: np.ndarray, role: str) -> None:
-        present = np.unique(self.frame["donor"].to_numpy()[counts > 0])
+        present = np.unique(self._arrays["donor"][counts > 0])
         cells, donors = counts.sum(), len(present)
         if cells == 0:
             raise DataError(f"no cells{role}")

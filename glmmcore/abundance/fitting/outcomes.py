@@ -25,7 +25,8 @@ class Outcome:
 
     def select(self, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The rows that are the outcome, and the rows that it is compared with."""
-        is_label = cells[LABEL].isin(self.labels).to_numpy()
+        labels = cells[LABEL].array
+        is_label = np.array([*(each in self.labels for each in labels.categories), False])[labels.codes]
         if not self.base_values:
             return is_label, ~is_label
         in_base = cells[self.base_column].isin(self.base_values).to_numpy()

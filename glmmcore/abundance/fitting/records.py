@@ -108,6 +108,7 @@ class OutcomeFit:
     groups: list[Level] = field(default_factory=list)
     pairs: list[Pair] = field(default_factory=list)
     uses_laplace: bool = False
+    support: dict[str, np.ndarray] = field(default_factory=dict)  # by term, where it cost nothing more
 
     @property
     def rows(self) -> list[TermEstimate | JointTest]:

@@ -69,5 +69,5 @@ def write_stand_in(path: StrPath) -> None:
     cells = simulate_cells()
     cells.index = pd.Index(list(map(str, range(len(cells)))), dtype=object)
     note = "level0 is simulated from the model of Gao, Mo and Lyu. Donors and covariates are real."
-    with atomic(path) as draft:
+    with atomic(path) as draft, anndata.settings.override(check_uniqueness=False):
         anndata.AnnData(obs=cells, uns={SIMULATED: note}).write_h5ad(draft)

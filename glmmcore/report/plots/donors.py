@@ -96,4 +96,5 @@ def _effects(analysis: Analysis, outcome: str | None, ax: Axes) -> pd.DataFrame 
         say_empty(ax, "Not fitted" if effects.empty else "No variation\nbetween donors")
         return None
     ax.set_ylabel("Donor effect (log odds)")
+    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     return effects

@@ -97,9 +97,9 @@ def test_the_figure_of_groups_has_every_sample_each_donor_s_line_and_the_model_s
     table = counts(paired=True)
     analysis = analysed(table, sample="sample", covariates="tissue")
     ax = report.plot_groups(analysis, outcomes=["T"], figure=Figure()).axes[0]
-    lines, samples, intervals = ax.collections
+    lines, intervals = ax.collections
     shares = table.query("type == 'T'").pivot(index="donor", columns="tissue", values="n").to_numpy() / 6
-    np.testing.assert_allclose(np.sort(samples.get_offsets()[:, 1]), np.sort(shares.ravel()))
+    np.testing.assert_allclose(np.sort(points(ax, "o")[:, 1]), np.sort(shares.ravel()))
     np.testing.assert_allclose(
         sorted(tuple(each[:, 1]) for each in lines.get_segments()), sorted(map(tuple, shares))
     )

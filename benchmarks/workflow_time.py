@@ -1,9 +1,9 @@
 """Where the workflow's time and memory go.
 
-    python -m benchmarks.workflow_time [--repeats 3] [--against CHECKOUT] [CONFIG]
+    python -m benchmarks.workflow_time [--repeats 3] [--against CHECKOUT] [--simulation | CONFIG]
 
-It runs the default workflow, or a config whose paths are absolute, in scratch folders on two cores.
-Another checkout's workflow is run in turn with this one, so that the host's speed cancels.
+It runs the default workflow, the paper's simulation study, or a config whose paths are absolute, in scratch
+folders on two cores. Another checkout's workflow is run in turn with it, so that the host's speed cancels.
 """
 
 import argparse
@@ -33,11 +33,11 @@ def timed(arguments: list[str], folder: str, checkout: Path) -> float:
     return time.perf_counter() - started
 
 
-def run(checkout: Path, options: list[str]) -> tuple[float, float, dict[str, tuple[str, str]]]:
+def run(checkout: Path, options: list[str], *keys: str) -> tuple[float, float, dict[str, tuple[str, str]]]:
     """The seconds of a whole run and of one import, and each rule's seconds and megabytes."""
     with tempfile.TemporaryDirectory() as folder:
         snakemake = ["-m", "snakemake", "-s", str(checkout / "Snakefile"), "--cores", "2"]
-        seconds = timed([*snakemake, *options, "--config", "output=results"], folder, checkout)
+        seconds = timed([*snakemake, *options, "--config", "output=results", *keys], folder, checkout)
         imports = median(timed(["-c", "import pandas, formulaic"], folder, checkout) for _ in range(3))
         logs = sorted(Path(folder, "results/logs").glob("*.log"), key=lambda log: log.stat().st_mtime)
         return seconds, imports, {log.stem: DONE.findall(log.read_text())[-1] for log in logs}
@@ -45,21 +45,27 @@ def run(checkout: Path, options: list[str]) -> tuple[float, float, dict[str, tup
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("config", nargs="?", type=Path)
+    what = parser.add_mutually_exclusive_group()
+    what.add_argument("config", nargs="?", type=Path)
+    what.add_argument("--simulation", action="store_true")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--against", type=Path)
     arguments = parser.parse_args()
     options = ["--configfile", str(arguments.config.resolve())] if arguments.config else []
     checkouts = [PIPELINE, *([arguments.against.resolve()] if arguments.against else [])]
+    options += ["simulation"] * arguments.simulation
     for checkout in checkouts:  # to compile whatever the machine has not yet
-        run(checkout, [*options, "--until", "fit_models"])
+        if arguments.simulation:
+            run(checkout, options, "simulation={replicates: 2}")
+        else:
+            run(checkout, [*options, "--until", "fit_models"])
     rounds = [[run(checkout, options) for checkout in checkouts] for _ in range(arguments.repeats)]
 
     usages, rows = [each[0][2] for each in rounds], []
     for rule in usages[0]:
         seconds, megabytes = zip(*(map(float, usage[rule]) for usage in usages), strict=True)
         rows.append([f"`{rule}`", f"{median(seconds):.1f}", f"{max(megabytes):.0f}"])
-    print(markdown(["Rule", "Seconds", "Peak MB"], rows), machine(), sep="\n\n")
+    print(*[markdown(["Rule", "Seconds", "Peak MB"], rows)] * bool(rows), machine(), sep="\n\n")
     for checkout, runs in zip(checkouts, zip(*rounds, strict=True), strict=True):
         seconds, imports = (median(each[at] for each in runs) for at in (0, 1))
         print(f"{checkout}: {seconds:.1f} s, or {seconds / imports:.1f} imports of pandas and formulaic.")

@@ -29,7 +29,7 @@ covariates:
     reference: non-carrier
     merge: {non-carrier: [WT, assume_WT]}
 
-# Spellings that mean "not known", beside empty cells. A donor with an unknown covariate is left out.
+# Spellings that mean "not known", beside blanks. A donor with an unknown covariate is left out.
 missing: [unknown]
 
 # The paper keeps at most 2,000 cells a donor. Leave this out to use every cell, which is no slower.

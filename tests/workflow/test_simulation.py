@@ -35,7 +35,7 @@ def test_a_tiny_grid_gives_tables_figures_and_a_page(project):
     ]
     assert re.findall(r"\$(\d\.\d\d)\$", lines[1]) == [f"{cell.coverage:.2f}", f"{cell.length:.2f}"]
     page = (results / "report.html").read_text()
-    assert f"{table['agrees'].sum()} of 14 cells agree" in page and "0 of 192 fits failed" in page
+    assert f"{table['agrees'].sum()} of 14 entries agree" in page and "0 of 192 fits failed" in page
     assert page.count("<img") == 4 and "<strong>simulated</strong>" in page
 
     before = (results / "tables/coverage.csv").read_bytes()

@@ -72,7 +72,9 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--weights", metavar="COLUMN", help="each row's weight; for a binomial share, its trials"
     )
-    fit.add_argument("--allow-aliased", action="store_true", help="fit although a combination of levels is missing")
+    fit.add_argument(
+        "--allow-aliased", action="store_true", help="fit although a combination of levels is missing"
+    )
     fit.add_argument("--method", default="reml", help="reml (default), ml, reml-exact or reml-joint")
     fit.add_argument(
         "--se",

@@ -20,7 +20,7 @@ class Invocation(NamedTuple):
 
 
 def invocation(workflow: Any) -> Invocation:
-    """The one place that reads what Snakemake does not document. It changes nothing."""
+    """What Snakemake knows of this call, but does not document. It changes nothing."""
     return Invocation(
         Path(workflow.current_basedir.get_path_or_uri(secret_free=False)),
         workflow.config_settings.configfiles,

@@ -54,6 +54,7 @@ def test_an_awkward_paired_study(project):
     assert "<b>" not in page
     assert (results / "summary.txt").read_text() in shown and str(results / "report.html") in shown
     assert ">γδ $x^$ 50% &amp; #_{}</text>" in (results / "figures/groups.svg").read_text()
+    assert "glmmcore small" not in (results / "figures/groups.svg").read_text()  # a font that nobody has
     assert b"/Type3" not in (results / "figures/groups.pdf").read_bytes()
     assert "UMAP coloured by cell type" in page
     assert "simulated" not in page

@@ -83,8 +83,10 @@ def _within_step(problem: Problem, unit_means: np.ndarray, information: float) -
         scores -= problem.deviations.dot(problem.trials * unit_means.repeat(problem.sizes))
     products = problem.within_products / problem.response.size + 1e-6 * identity(len(scores))
     step = solve(information * products, scores)[0]
-    changes = step.dot(problem.deviations)
-    return step * (5.0 / max(5.0, changes.max(), -changes.min()))
+    blocks = (
+        problem.deviations[:, start : start + 2**15] for start in range(0, problem.response.size, 2**15)
+    )
+    return step * (5.0 / max(5.0, *(np.abs(step @ block).max() for block in blocks)))
 
 
 def _between_fit(

@@ -17,6 +17,7 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+extra_css: [site.css]
 markdown_extensions: [tables, fenced_code]
 nav:
   - Home: index.md

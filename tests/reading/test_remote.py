@@ -1,5 +1,6 @@
 """Range requests and CELLxGENE, against a server on this machine that can be told to misbehave."""
 
+import gc
 import json
 import os
 import shutil
@@ -60,6 +61,14 @@ class Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+
+@pytest.fixture(autouse=True)
+def no_garbage_collection():
+    """A server's thread that collected an old h5py object would wait for the lock that its client holds."""
+    gc.disable()
+    yield
+    gc.enable()
 
 
 @pytest.fixture

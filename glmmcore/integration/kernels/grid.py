@@ -10,6 +10,7 @@ from typing import Any
 import numba
 from numba import types
 
+from glmmcore.integration.kernels.algebra import dot, factorise, solve_lower, solve_upper, weighted_dot
 from glmmcore.integration.kernels.arguments import Table
 from glmmcore.integration.kernels.elementary import exp, log
 from glmmcore.integration.kernels.lanes import (
@@ -25,7 +26,7 @@ from glmmcore.integration.kernels.lanes import (
     store,
     total,
 )
-from glmmcore.integration.kernels.task import TILE, WIDTH, GridTask, Matrix, Vector
+from glmmcore.integration.kernels.task import TILE, WIDTH, GridTask, Vector
 
 RESPONSE, TRIALS, FIXED, SCORE = range(4)  # in `task.rows`
 HERE, STEP = range(2)  # in `task.search`
@@ -65,49 +66,6 @@ def _binomial_from(trials: Lanes, growth: Lanes) -> tuple[Lanes, Lanes]:
 @kernel
 def _poisson_from(trials: Lanes, growth: Lanes) -> tuple[Lanes, Lanes]:
     return trials * growth, trials * growth
-
-
-@kernel
-def _dot(one: Vector, other: Vector, count: int) -> float:
-    sums = repeat(0.0)
-    for at in range(0, count, WIDTH):
-        sums += load(one, at) * load(other, at)
-    return total(sums)
-
-
-@kernel
-def _weighted_dot(one: Vector, other: Vector, weights: Vector, count: int) -> float:
-    sums = repeat(0.0)
-    for at in range(0, count, WIDTH):
-        sums += load(one, at) * load(other, at) * load(weights, at)
-    return total(sums)
-
-
-@kernel
-def _factorise(matrix: Matrix) -> None:
-    """Cholesky's lower triangle, in place."""
-    for one in range(matrix.shape[0]):
-        for other in range(one + 1):
-            rest = matrix[one, other]
-            for inner in range(other):
-                rest -= matrix[one, inner] * matrix[other, inner]
-            matrix[one, other] = math.sqrt(rest) if one == other else rest / matrix[other, other]
-
-
-@kernel
-def _solve_lower(root: Matrix, values: Vector) -> None:
-    for one in range(root.shape[0]):
-        for other in range(one):
-            values[one] -= root[one, other] * values[other]
-        values[one] /= root[one, one]
-
-
-@kernel
-def _solve_upper(root: Matrix, values: Vector) -> None:
-    for one in range(root.shape[0] - 1, -1, -1):
-        for other in range(one + 1, root.shape[0]):
-            values[one] -= root[other, one] * values[other]
-        values[one] /= root[one, one]
 
 
 @kernel
@@ -183,35 +141,35 @@ def _add_derivatives(task: GridTask, rows: int, into: Vector) -> None:
                 min(task.move_of[one], task.move_of[other]),
             )
             own, weights = features[task.feature_of[one]], task.moments[high * (high + 1) // 2 + low]
-            curvature[one, other] = _weighted_dot(own, features[task.feature_of[other]], weights, rows)
+            curvature[one, other] = weighted_dot(own, features[task.feature_of[other]], weights, rows)
     for one in range(effects):
         for other in range(one + 1):
             task.precision[one, other] = curvature[size + one, size + other] + (one == other)
-    _factorise(task.precision)
+    factorise(task.precision)
 
     for one in range(size):
         scores, move, pulls = task.scores[task.feature_of[one]], task.move_of[one], task.pulls[one]
         for effect in range(effects):
             pulls[effect] = -curvature[size + effect, one]
         if move:
-            pulls[move - 1] += _dot(scores, posterior, points)
-        _solve_lower(task.precision, pulls)
+            pulls[move - 1] += dot(scores, posterior, points)
+        solve_lower(task.precision, pulls)
         follows = task.search[STEP]
         for effect in range(effects):
             follows[effect] = pulls[effect]
-        _solve_upper(task.precision, follows)
+        solve_upper(task.precision, follows)
         for node in range(0, points, WIDTH):
             score = load(scores, node) * load(moves, (move, node))
             for effect in range(effects):
                 slope = load(task.scores, (task.feature_of[size + effect], node))
                 score += follows[effect] * (slope - load(moves, (1 + effect, node)))
             store(task.totals_at, (one, node), if_positive(load(posterior, node), score, 0.0))
-        mean = _dot(task.totals_at[one], posterior, points)
+        mean = dot(task.totals_at[one], posterior, points)
         into[1 + one] += mean
         for node in range(0, points, WIDTH):
             store(task.totals_at, (one, node), load(task.totals_at, (one, node)) - mean)
         for other in range(one + 1):
-            entry = _weighted_dot(posterior, task.totals_at[one], task.totals_at[other], points)
+            entry = weighted_dot(posterior, task.totals_at[one], task.totals_at[other], points)
             for effect in range(effects):
                 entry += pulls[effect] * task.pulls[other, effect]
             into[1 + size + one * size + other] += entry - curvature[one, other]
@@ -259,12 +217,12 @@ def _cluster_adder(density: Any, from_growth: Any, has_logarithm: bool, effects:
                 continue
             for one in range(effects):
                 own = task.features[first + one]
-                mode[one], step[one] = here[one], _dot(own, task.rows[SCORE], rows) - here[one]
+                mode[one], step[one] = here[one], dot(own, task.rows[SCORE], rows) - here[one]
                 for other in range(one + 1):
-                    weight = _weighted_dot(own, task.features[first + other], task.weights[0], rows)
+                    weight = weighted_dot(own, task.features[first + other], task.weights[0], rows)
                     task.precision[one, other] = weight + (one == other)
-            _factorise(task.precision)
-            _solve_lower(task.precision, step)
+            factorise(task.precision)
+            solve_lower(task.precision, step)
             best, last, size, share = value, size, 0.0, 1.0
             for effect in range(effects):
                 size += step[effect] ** 2
@@ -272,7 +230,7 @@ def _cluster_adder(density: Any, from_growth: Any, has_logarithm: bool, effects:
             # After a small enough step of Newton's, what is left is its square, or else rounding.
             if not min(size, 100 * last * last) >= task.settings[0]:
                 return math.isfinite(size)
-            _solve_upper(task.precision, step)
+            solve_upper(task.precision, step)
         return False
 
     @kernel
@@ -306,7 +264,7 @@ def _cluster_adder(density: Any, from_growth: Any, has_logarithm: bool, effects:
             furthest = maximum(furthest, reach)
         task.linear[effects] = total(linear)
         for effect in range(effects):
-            task.linear[effect] = _dot(task.features[first + effect], task.rows[RESPONSE], rows)
+            task.linear[effect] = dot(task.features[first + effect], task.rows[RESPONSE], rows)
         return largest(furthest) < MODERATE
 
     @kernel
@@ -356,7 +314,7 @@ def _cluster_adder(density: Any, from_growth: Any, has_logarithm: bool, effects:
         for node in range(int(task.settings[1])):
             for effect in range(effects):
                 here[effect] = task.rule[effect, node]
-            _solve_upper(task.precision, here)
+            solve_upper(task.precision, here)
             for effect in range(effects):
                 here[effect] += mode[effect]
                 task.moves[1 + effect, node] = here[effect]

@@ -58,5 +58,5 @@ pins:
 
 envs/environment.yaml: envs/requirements.txt
 	printf '%s\n' '# Written by `make pins` from requirements.txt.' 'name: glmmcore' \
-		'channels: [conda-forge, nodefaults]' 'dependencies:' '  - python=3.11' '  - pip' '  - pip:' >$@
+		'channels: [conda-forge]' 'dependencies:' '  - python=3.11' '  - pip' '  - pip:' >$@
 	sed 's/.*/      - "&"/' $< >>$@

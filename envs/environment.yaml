@@ -1,6 +1,6 @@
 # Written by `make pins` from requirements.txt.
 name: glmmcore
-channels: [conda-forge, nodefaults]
+channels: [conda-forge]
 dependencies:
   - python=3.11
   - pip

@@ -15,8 +15,10 @@ ALL_PINS = (ROOT / "envs/development.txt").read_text().splitlines()
 
 
 def test_the_conda_file_has_the_pins():
-    dependencies = yaml.safe_load((ROOT / "envs/environment.yaml").read_text())["dependencies"]
-    assert dependencies[-1] == {"pip": PINS}, "run `make pins`"
+    environment = yaml.safe_load((ROOT / "envs/environment.yaml").read_text())
+    assert environment["dependencies"][-1] == {"pip": PINS}, "run `make pins`"
+    # conda 26.7 looks up even `nodefaults` as a channel, and stops if a site's mirror lacks it.
+    assert environment["channels"] == ["conda-forge"]
 
 
 def test_a_run_gets_the_versions_that_are_tested_and_no_tools():

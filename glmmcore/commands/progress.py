@@ -7,7 +7,7 @@ _CHATTER = re.compile(
     r"(\[[\w :]+\]\s*)?(SNAKEMAKE\n|Assuming unrestricted|Building DAG|host: |Select jobs|Execute \d+ jobs"
     r"|Using (shell|(workflow.specific )?profile)|Provided (cores|remote nodes|resources)|Rules claiming"
     r"|Finished job|\d+ of \d+ steps|Complete log|Conda environments: ignored|Config file .* is extended"
-    r"|Elapsed time|localrule all|$)"
+    r"|Activating conda environment|Elapsed time|localrule all|$)"
 )
 _TOTAL = re.compile(r"Job stats:.*^total\s+(\d+)", re.DOTALL | re.MULTILINE)
 _JOB = re.compile(r"^Job \d+: (.*)", re.MULTILINE)

@@ -1,4 +1,4 @@
-# Needs only make and Python 3.11 or later. For another interpreter: make PYTHON=python3.13 VENV=.venv313
+# Needs only make and Python 3.11 to 3.14. For another interpreter: make PYTHON=python3.13 VENV=.venv313
 PYTHON ?= python3
 VENV ?= .venv
 CORES ?= 8
@@ -19,7 +19,7 @@ all: $(TO_RUN)
 environment: $(TO_DEVELOP)
 
 $(TO_RUN): envs/requirements.txt pyproject.toml
-	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("glmmcore needs Python 3.11 or later: try make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 15) or sys.exit("make needs Python 3.11 to 3.14: try make PYTHON=python3.13")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	-$(BIN)/python -m pip install --quiet --constraint envs/development.txt uv
 	$(call install,--requirement envs/requirements.txt --editable .)

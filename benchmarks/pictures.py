@@ -7,10 +7,7 @@ import contextlib
 import re
 import shutil
 import tempfile
-from dataclasses import replace
 from typing import Any
-
-import pandas as pd
 
 from benchmarks.timing import DOCS
 from glmmcore.abundance import analyse
@@ -24,13 +21,13 @@ def main() -> None:
     )
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec(code, names)
-        counts = pd.concat(names["samples"]).groupby(["patient", "tissue", "age", "label"], sort=False).size()
+        counts = names["cells"].groupby(["patient", "tissue", "age", "label"], sort=False).size()
         counts.unstack()[names["types"]].to_csv(DOCS / "simulated_counts.csv")
         covariates = [{"column": "tissue", "reference": "normal"}, {"column": "age", "type": "standardised"}]
         result = analyse(
             "simulated.h5ad", donor="patient", sample="biopsy", cell_type="label", covariates=covariates
         )
-        write_figures(replace(result, study=replace(result.study, simulated=True)), ".")
+        write_figures(result, ".")
         for name in ("groups", "samples", "forest"):
             shutil.copy(f"{name}.png", DOCS / "figures")
 

@@ -65,6 +65,7 @@ def test_the_guide_runs_and_shows_what_it_says(tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", guide, flags=re.DOTALL):
         exec(block, names)
     pyplot.close("all")
+    assert names["result"].study.simulated
     config, sharper = map(yaml.safe_load, re.findall(r"```yaml\n(.*?)```", guide, flags=re.DOTALL))
     del config["input"]
 

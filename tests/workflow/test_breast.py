@@ -44,6 +44,7 @@ def check_report(results):
     page = (results / "report.html").read_text()
     for text in (
         "The cell labels are simulated",
+        "those of the Human Breast Cell Atlas",
         "Beside the paper's table",
         "−4.321",
         "over 200 seeds",

@@ -147,3 +147,14 @@ def test_unlabelled_cells_are_labelled_and_called_marker_based(project):
     cells = pd.read_csv(project.folder / "results/steps/4_subsample/cells.csv")
     assert cells.groupby("[cell type]")["[cells]"].sum().to_dict() == {"B": 300, "T": 300}
     assert "The cell labels are marker-based" in (project.folder / "results/report.html").read_text()
+
+
+@pytest.mark.system
+def test_simulated_labels_of_ones_own_are_not_credited_to_the_atlas(project):
+    cells = as_cells(counts(size=50)).rename(index=str)
+    anndata.AnnData(obs=cells, uns={"simulated_labels": "yes"}).write_h5ad(project.folder / "cells.h5ad")
+    project.configure(input="cells.h5ad", donor="donor", cell_type="type", covariates=["age"])
+    project.run()
+    page = (project.folder / "results/report.html").read_text()
+    assert "The cell labels are simulated" in page
+    assert "Breast Cell Atlas" not in page

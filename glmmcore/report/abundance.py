@@ -87,6 +87,7 @@ def write_report(
         dropped=list(study.donors[~study.donors["kept"]].itertuples()),
         trimmed=list(_trimmed(study).itertuples()),
         printed=_printed(analysis),
+        has_atlas_donors=set(study.donors["donor"]) <= set(atlas_donors()["donor_id"]),
         forest_panels=FOREST_PANELS,
         figures=Path(figures),
         draw=config.get("subsample"),

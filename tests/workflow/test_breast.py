@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from glmmcore.abundance.prepare.stand_in import atlas_donors
 from glmmcore.files import PIPELINE
@@ -84,3 +85,12 @@ def test_the_adjusted_config_leaves_out_what_the_atlas_s_authors_did(project):
     assert pd.read_csv(tables / "donors.csv")["cells_used"].sum() == 49 * 600
     row = pd.read_csv(tables / "estimates.csv", index_col="term").loc["sample_type[T.Supernatant unsorted]"]
     assert abs(row["estimate"] - np.log((0.1 / 0.9) / (0.02 / 0.98))) < 3 * row["se"] < 0.3
+
+
+@pytest.mark.system
+def test_the_atlas_is_credited_for_its_donors_under_any_model(project):
+    project.configure(input="demo", donor="donor_id", cell_type="level0", covariates=["brca_status"])
+    project.run()
+    page = (project.folder / "results/report.html").read_text()
+    assert "those of the Human Breast Cell Atlas" in page
+    assert "Beside the paper's table" not in page

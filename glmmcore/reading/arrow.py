@@ -22,23 +22,22 @@ class ArrowTable:
         # Each part by its own schema: they differ where one has few categories, or only gaps.
         self._parts = [(path, dataset.dataset(path, format=file_format), _keys(path, root)) for path in paths]
         self.names = list(self._parts[0][1].schema.names)
+        first = set(self.names)
         self.names += dict.fromkeys(
-            name
-            for _, part, keys in self._parts
-            for name in (*part.schema.names, *keys)
-            if name not in self.names
+            name for _, part, keys in self._parts for name in (*part.schema.names, *keys) if name not in first
         )
 
     def chunks(self, positions: Sequence[int]) -> Iterator[list[Any]]:
         names = [self.names[position] for position in positions]
         for path, part, keys in self._parts:
-            stored = [name for name in names if name in part.schema.names]
+            kinds = {field.name: field.type for field in part.schema}
+            stored = {name: kinds[name] for name in names if name in kinds}
             for name in names:
                 if name not in stored and name not in keys:
                     raise DataError(f"{path} lacks the column {name!r}, which other parts have.")
-                if name in stored and pyarrow.types.is_nested(part.schema.field(name).type):
+                if name in stored and pyarrow.types.is_nested(stored[name]):
                     raise DataError(f"Column {name!r} of {path} does not hold one plain value a row.")
-            for batch in part.to_batches(columns=stored, use_threads=False, batch_readahead=1):
+            for batch in part.to_batches(columns=list(stored), use_threads=False, batch_readahead=1):
                 yield [
                     batch[name].to_pandas(integer_object_nulls=True).values
                     if name in stored

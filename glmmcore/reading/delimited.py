@@ -14,7 +14,7 @@ from typing import IO
 from glmmcore.errors import DataError
 from glmmcore.reading import vocabulary
 from glmmcore.reading.formats import HEAD_BYTES, compression
-from glmmcore.reading.grid import HEAD_ROWS, Grid, Row, filled, find_header, matches
+from glmmcore.reading.grid import HEAD_ROWS, Grid, Row, filled, find_header, matches_by_row
 from glmmcore.reading.sources import Source
 
 DELIMITERS = ("\t", ";", ",", "|", " ")  # of two that fit equally well, the first
@@ -101,7 +101,7 @@ def _fit(lines: list[str], delimiter: str, expected: Sequence[str]) -> tuple[int
     with suppress(csv.Error):
         rows.extend(filter(filled, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)))
     width, regular = max(Counter(map(len, rows)).items(), key=lambda each: each[::-1], default=(0, 0))
-    found = max((matches(row, expected) for row in rows), default=0)
+    found = max(matches_by_row(rows, expected), default=0)
     # Spaces are also inside values, so they delimit only where nothing else does.
     return found, width > 1 and delimiter != " ", regular if width > 1 else 0
 
@@ -116,11 +116,16 @@ def _rows(name: str, text: Iterable[str], delimiter: str) -> Iterator[Row]:
                 cell.count(delimiter) >= max(len(cells) - 1, 1) and "\n" in cell and delimiter != " "
                 for cell in cells
             ):
-                raise csv.Error
+                raise DataError(f"Line {line} of {name} opens a quote that runs into later rows. Close it.")
             yield line, cells
             line = reader.line_num + 1
-    except csv.Error:
-        raise DataError(f"Line {line} of {name} opens a quote that runs into later rows. Close it.") from None
+    except csv.Error:  # a lenient reader has no other complaint
+        fix = (
+            "Shorten it, or close its quote" if reader.line_num > line else "Shorten it, or delete its column"
+        )
+        raise DataError(
+            f"Line {line} of {name} has a value of more than {csv.field_size_limit():,} characters. {fix}."
+        ) from None
 
 
 def _is_from_r(grid: Grid, lines: list[str]) -> bool:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain, islice
 from typing import Any
 
 from glmmcore.errors import DataError
+from glmmcore.reading.numerals import decimal_marks
 from glmmcore.reading.values import NUMBER, fold
 
 HEAD_ROWS = 200
@@ -23,6 +25,12 @@ class Grid:
     warnings: list[str] = field(default_factory=list)
     delimiter: str | None = None
     chunks: Callable[[list[int]], Iterator[Any]] | None = None  # of typed columns, in place of `rows`
+    unclear: dict[str, str] = field(default_factory=dict)  # see tables.Table
+
+    @cached_property
+    def marks(self) -> set[str]:
+        """The decimal marks that the first rows prove."""
+        return decimal_marks({cell.strip() for _, cells in self.head for cell in cells})
 
 
 def filled(cells: Sequence[str]) -> int:
@@ -31,7 +39,12 @@ def filled(cells: Sequence[str]) -> int:
 
 def matches(cells: Sequence[str], expected: Iterable[str]) -> int:
     """How many of the expected column names a row holds."""
-    return len({fold(name) for name in expected} & {fold(cell) for cell in cells})
+    return matches_by_row([cells], expected)[0]
+
+
+def matches_by_row(rows: Sequence[Sequence[str]], expected: Iterable[str]) -> list[int]:
+    names = set(map(fold, expected))
+    return [len(names.intersection(map(fold, set(cells)))) if names else 0 for cells in rows]
 
 
 def find_header(name: str, rows: Iterable[Row], expected: Sequence[str]) -> Grid:
@@ -41,7 +54,8 @@ def find_header(name: str, rows: Iterable[Row], expected: Sequence[str]) -> Grid
     if not head:
         raise DataError(f"{name} has no rows.")
     wide = 0.7 * max(filled(cells) for _, cells in head)
-    scores = [(matches(cells, expected), filled(cells) > wide) for _, cells in head]
+    found = matches_by_row([cells for _, cells in head], expected)
+    scores = [(names, filled(cells) > wide) for names, (_, cells) in zip(found, head, strict=True)]
     start = scores.index(max(scores))
     if start and not scores[start][0] and _lacks_only_row_names(head[start - 1 :]):
         start -= 1

@@ -15,10 +15,24 @@ SPACES = " '’\u00a0\u202f\u2009"
 WRITTEN_WITH = {".": _pattern(".", "," + SPACES), ",": _pattern(",", "." + SPACES)}
 
 
+class UnclearNumber(DataError):
+    """A number such as 1,234, with nothing to show which reading is meant."""
+
+
 def decimal_marks(values: Iterable[str]) -> set[str]:
     """The marks that some value can only be read with: "," for 1,5 but nothing for 1,234."""
     readings = ([mark for mark, form in WRITTEN_WITH.items() if form.fullmatch(each)] for each in values)
     return {marks[0] for marks in readings if len(marks) == 1}
+
+
+def mark_of_counts(values: Iterable[str]) -> str | None:
+    """The only decimal mark that makes all the numbers whole: "." for 1,134, and none for 2,000."""
+    marks = {".", ","}
+    for each in values:
+        for mark, form in WRITTEN_WITH.items():
+            if form.fullmatch(each) and each.partition(mark)[2].strip("0"):
+                marks.discard(mark)
+    return marks.pop() if len(marks) == 1 else None
 
 
 def plain_numbers(values: Sequence[str], where: str, declared: str | None, likely: str | None) -> list[str]:
@@ -35,7 +49,7 @@ def plain_numbers(values: Sequence[str], where: str, declared: str | None, likel
         raise DataError(f"{where} mixes decimal marks, as in {point!r} and {comma!r}. Use one throughout.")
     mark = declared or next(iter(proven), likely)
     if mark is None and (unclear := next((n for n in numbers if "," in n or "." in n), None)):
-        raise DataError(
+        raise UnclearNumber(
             f"{where} has {unclear!r}, which may be a fraction or thousands. "
             'Give the file\'s decimal mark, as in {path: ..., decimal: ","}.'
         )

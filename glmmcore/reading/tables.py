@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,7 +18,7 @@ from glmmcore.errors import DataError, nearest
 from glmmcore.reading.delimited import open_delimited
 from glmmcore.reading.formats import detect_format, is_anndata, plain_faults
 from glmmcore.reading.grid import Grid
-from glmmcore.reading.numerals import decimal_marks, plain_numbers
+from glmmcore.reading.numerals import UnclearNumber, mark_of_counts, plain_numbers
 from glmmcore.reading.sources import Source, resolve_table
 from glmmcore.reading.values import (
     ROW_NAMES,
@@ -44,9 +45,17 @@ class Table:
     file: dict[str, Any] = field(default_factory=dict)  # its format, bytes and version
     orders: dict[str, list[str]] = field(default_factory=dict)  # each column's own categories
     matrix: tuple[str, ...] = ()  # the columns that came from an AnnData's X
+    unclear: dict[str, str] = field(default_factory=dict)  # columns that are right only as counts, and why
 
     def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))
+
+    def refuse_unclear(self, names: Iterable[str]) -> None:
+        """These columns are not counts, so nothing says that a 1,134 in them is whole."""
+        used = set(map(fold, names))
+        for name, message in self.unclear.items():
+            if fold(name) in used:
+                raise UnclearNumber(message)
 
 
 def table_header(source: Source, expected: Sequence[str] = ()) -> list[str]:
@@ -55,14 +64,23 @@ def table_header(source: Source, expected: Sequence[str] = ()) -> list[str]:
         return [name for name in grid.header if name]
 
 
-def read_table(table: object, columns: Sequence[str] | None = None, expected: Sequence[str] = ()) -> Table:
-    """The named columns, whatever their letter case in the file. By default, all but those of barcodes."""
+def read_table(
+    table: object,
+    columns: Sequence[str] | None = None,
+    expected: Sequence[str] = (),
+    has_counts: bool = False,
+) -> Table:
+    """The named columns, whatever their letter case in the file. By default, all but those of barcodes.
+
+    With `has_counts`, a 1,134 that could be a fraction is read as thousands. The caller must then pass the
+    columns that it uses as anything but counts to `Table.refuse_unclear`.
+    """
     source = resolve_table(table, "the table")
     orders: dict[str, list[str]] = {}
     with _open(source, expected or columns or ()) as grid:
         header = tuple(name for name in grid.header if name)
         names = header if columns is None else columns
-        positions = {name: column_position(name, grid.header, source) for name in names}
+        positions = column_positions(names, grid.header, source)
         for name, position in positions.items():
             if grid.header[position] != name:
                 grid.notes.append(f"{source.name}: took column {grid.header[position]!r} as {name!r}.")
@@ -86,11 +104,14 @@ def read_table(table: object, columns: Sequence[str] | None = None, expected: Se
     path = Path(source.location)
     size = None if path.is_dir() else path.stat().st_size
     file = {"format": detect_format(source.location), "bytes": size, "version": None}
-    return Table(frame, header, tuple(dict.fromkeys(grid.notes)), tuple(grid.warnings), file, orders)
+    notes = tuple(dict.fromkeys(grid.notes))
+    read = Table(frame, header, notes, tuple(grid.warnings), file, orders, unclear=grid.unclear)
+    read.refuse_unclear(() if has_counts else builders)
+    return read
 
 
 def has_column(header: Sequence[str], name: str) -> bool:
-    return fold(name) in map(fold, header)
+    return name in header or fold(name) in map(fold, header)
 
 
 def row_name_column(header: Sequence[str]) -> str | None:
@@ -132,22 +153,34 @@ def _open(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
 
 def _name_unnamed(grid: Grid) -> None:
     """Values under no name are the row names if they come first. Elsewhere they must not go unseen."""
+    is_first = True
     for position, name in enumerate(grid.header):
         if not name and any(cells[position].strip() for _, cells in grid.head if position < len(cells)):
-            grid.header[position] = f"[column {position + 1}]" if any(grid.header[:position]) else ROW_NAMES
+            grid.header[position] = ROW_NAMES if is_first else f"[column {position + 1}]"
+        is_first = is_first and not grid.header[position]
 
 
 def column_position(name: str, header: list[str], source: Source) -> int:
-    positions = [i for i, each in enumerate(header) if each == name]
-    positions = positions or [i for i, each in enumerate(header) if fold(each) == fold(name)]
-    if not positions:
-        raise DataError(
-            f"{source.name} has no column {name!r}. Nearest: {nearest(name, filter(None, header))}."
-        )
-    if len(positions) > 1:
-        same = listed(header[i] for i in positions)
-        raise DataError(f"{source.name} has more than one column {name!r} ({same}). Rename all but one.")
-    return positions[0]
+    return column_positions([name], header, source)[name]
+
+
+def column_positions(names: Iterable[str], header: list[str], source: Source) -> dict[str, int]:
+    exact, alike = defaultdict(list), defaultdict(list)
+    for position, name in enumerate(header):
+        exact[name].append(position)
+        alike[fold(name)].append(position)
+    found = {}
+    for name in names:
+        positions = exact[name] or alike[fold(name)]
+        if not positions:
+            raise DataError(
+                f"{source.name} has no column {name!r}. Nearest: {nearest(name, filter(None, header))}."
+            )
+        if len(positions) > 1:
+            same = listed(header[i] for i in positions)
+            raise DataError(f"{source.name} has more than one column {name!r} ({same}). Rename all but one.")
+        found[name] = positions[0]
+    return found
 
 
 def _chunks(grid: Grid, positions: list[int]) -> Iterator[Any]:
@@ -162,7 +195,12 @@ def _respell(name: str, source: Source, grid: Grid, values: list[str]) -> list[s
     trimmed = [_trim(value) for value in values]
     if trimmed != values:
         grid.notes.append(f"{source.name}: trimmed spaces around values of {name!r}.")
-    plain = plain_numbers(trimmed, f"Column {name!r} of {source.name}", source.decimal, _mark(grid, trimmed))
+    where = f"Column {name!r} of {source.name}"
+    try:
+        plain = plain_numbers(trimmed, where, source.decimal, _mark(grid, trimmed))
+    except UnclearNumber as doubt:
+        plain = plain_numbers(trimmed, where, None, mark_of_counts(trimmed))
+        grid.unclear.setdefault(name, str(doubt))
     if changed := next((pair for pair in zip(trimmed, plain, strict=True) if pair[0] != pair[1]), None):
         grid.notes.append(f"{source.name}: read numbers such as {changed[0]!r} in {name!r} as {changed[1]}.")
     return [value or None for value in plain]
@@ -170,9 +208,9 @@ def _respell(name: str, source: Source, grid: Grid, values: list[str]) -> list[s
 
 def _mark(grid: Grid, values: list[str]) -> str | None:
     """The decimal mark for a column whose own values prove none, or None if there is no telling."""
-    elsewhere = decimal_marks(cell.strip() for _, cells in grid.head for cell in cells)
+    elsewhere = grid.marks
     if any("," in value for value in values):
-        return elsewhere.pop() if len(elsewhere) == 1 and grid.delimiter else None
+        return next(iter(elsewhere)) if len(elsewhere) == 1 and grid.delimiter else None
     if grid.delimiter is None or elsewhere == {"."} or (not elsewhere and grid.delimiter != ";"):
         return "."
     return "," if elsewhere == {","} and grid.delimiter == ";" else None

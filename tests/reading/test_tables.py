@@ -1,11 +1,14 @@
 """However a spreadsheet saved it, a table reads as the clean one does, or is refused with the cause."""
 
 import gzip
+from zipfile import ZipFile
 
 import openpyxl
+import pandas as pd
 import pytest
 
 from glmmcore.errors import DataError
+from glmmcore.reading import grid, tables
 from glmmcore.reading.tables import read_table, warn_of_totals
 from glmmcore.reading.values import ROW_NAMES
 
@@ -91,6 +94,10 @@ def test_numbers_of_other_countries(sheet, text, decimal, expected):
         ("x,y\nA,45,5\nB,30,2\n", "Line 2 .* has 3 values"),
         ("x,y\n1,2\n3", "Line 3 .* has 1 values"),
         ('x,y\n1,"a\n2,b\n3,c\n', "Line 2 .* opens a quote"),
+        pytest.param(
+            f"x,y\n1,{'a' * 200_000}\n", "Line 2 .* more than 131,072 characters. Shorten", id="long"
+        ),
+        pytest.param('x,y\n1,"a\n' + "2,b\n" * 50_000, "Line 2 .* close its quote", id="long quote"),
         ("x,x\n1,2\n", "more than one column 'x'"),
         ("x,y\n", "no rows"),
         ("\n \n", "no rows"),
@@ -124,3 +131,66 @@ def test_a_workbook_is_read_as_it_is_shown(tmp_path, rows):
     assert rows(read_table({"path": path, "sheet": "donors"}, NAMES).frame) == expected
     with pytest.raises(DataError, match="no sheet 'Other'"):
         read_table({"path": path, "sheet": "Other"})
+
+
+def test_what_a_workbook_has_beside_its_cells_does_not_matter(tmp_path, rows):
+    """A wrong size, a link to a drawing that is not there, and a styled cell at the sheet's very end."""
+    book = openpyxl.Workbook()
+    for row in (["donor", "n", "note"], ["D1", 3, "a"], ["hidden", 4], ["D2", 5, "hidden"]):
+        book.active.append(row)
+    book.active["XFD1048576"].font = openpyxl.styles.Font(bold=True)
+    book.save(tmp_path / "clean.xlsx")
+    merged = b'</sheetData><mergeCells><mergeCell ref="A2:A3"/><mergeCell ref="B4:C4"/></mergeCells>'
+    kind = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/drawing"
+    with ZipFile(tmp_path / "clean.xlsx") as clean, ZipFile(path := tmp_path / "odd.xlsx", "w") as odd:
+        for name in clean.namelist():
+            odd.writestr(
+                name, clean.read(name).replace(b"A1:XFD1048576", b"A1").replace(b"</sheetData>", merged)
+            )
+        odd.writestr(
+            "xl/worksheets/_rels/sheet1.xml.rels",
+            '<Relationships xmlns="http://schemas.openxmlformats.org/package/2006/relationships">'
+            f'<Relationship Id="rId1" Type="{kind}" Target="../drawings/drawing1.xml"/></Relationships>',
+        )
+    assert rows(read_table(path).frame) == [("D1", "3", "a"), ("D1", "4", None), ("D2", "5", None)]
+
+
+@pytest.mark.parametrize(
+    "name", ["cases/inputs/far_empty_cell", "cases/inputs/from_openxlsx", "data/users/chik_db"]
+)
+def test_workbooks_are_read_as_pandas_reads_them(shared, name):
+    expected = pd.read_excel(shared / f"{name}.xlsx")
+    found = read_table(shared / f"{name}.xlsx").frame.astype(object).astype(expected.dtypes)
+    pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    "text", ['n,bmi\n"1,134","21,375"\n987,22\n"2,000",23\n', "n;bmi\n1.134;21.375\n987;22\n2.000;23\n"]
+)
+def test_thousands_are_read_in_counts_and_refused_elsewhere(sheet, text):
+    table = read_table(sheet(text), has_counts=True)
+    assert list(table.frame["n"]) == ["1134", "987", "2000"]
+    assert "in 'n' as 1134" in table.notes[0]
+    with pytest.raises(DataError, match=r"'bmi' .* may be a fraction or thousands"):
+        table.refuse_unclear(["donor", "BMI"])
+
+
+@pytest.mark.parametrize("text", ["n;y\n2,000;0\n3,000;0\n", "n;y\n1,134;0\n1.134;0\n"])
+def test_counts_that_are_whole_in_both_readings_or_in_neither_are_refused(sheet, text):
+    with pytest.raises(DataError, match="may be a fraction or thousands"):
+        read_table(sheet(text), has_counts=True)
+
+
+def test_fractions_stay_fractions_beside_counts(sheet):
+    table = read_table(sheet("x;y\n1,134;0,5\n2,250;1\n"), has_counts=True)
+    assert (list(table.frame["x"]), table.unclear) == (["1.134", "2.250"], {})
+
+
+def test_no_column_makes_the_others_be_looked_at_again(sheet, monkeypatch):
+    looks = []
+    monkeypatch.setattr(tables, "fold", lambda text: looks.append(text) or text.lower())
+    monkeypatch.setattr(grid, "decimal_marks", lambda cells: looks.extend(cells) or set())
+    names = [f"t{each}" for each in range(200)]
+    path = sheet(",".join(names).upper() + "\n" + ",".join(map(str, range(200))))
+    assert list(read_table(path, names).frame) == names
+    assert len(looks) < 10 * len(names)

@@ -34,18 +34,23 @@ def missing_column(source: Source, name: str, names: Sequence[str]) -> DataError
     return DataError(f"{source.name} has no column {name!r}. {hint}")
 
 
-def read_columns(source: Source, names: Sequence[str] | None = None, expected: Sequence[str] = ()) -> Table:
-    """The named columns. By default, all but those of barcodes."""
+def read_columns(
+    source: Source,
+    names: Sequence[str] | None = None,
+    expected: Sequence[str] = (),
+    has_counts: bool = False,
+) -> Table:
+    """The named columns. By default, all but those of barcodes. For `has_counts`, see `read_table`."""
     if _is_table_file(source):
-        return read_table(source, names, expected)
+        return read_table(source, names, expected, has_counts)
     with open_columns(source) as (columns, file):
         return tabulate(columns, names, source, file)
 
 
 def tabulate(columns: Columns, names: Sequence[str] | None, source: Source, file: dict[str, Any]) -> Table:
-    read, orders = {}, {}
+    read, orders, offered = {}, {}, set(columns.names)
     for name in columns.names if names is None else names:
-        if name not in columns.names:
+        if name not in offered:
             raise missing_column(source, name, columns.names)
         try:
             read[name], orders[name] = columns.read(name), columns.categories(name)
@@ -54,11 +59,13 @@ def tabulate(columns: Columns, names: Sequence[str] | None, source: Source, file
                 raise
     if names is None and isinstance(columns, Modalities):  # `rna:label` only repeats a plain `label`
         read = {name: values for name, values in read.items() if name.partition(":")[2] not in read}
-    warnings = []
+    notes, warnings = [], []
+    if isinstance(columns, Modalities) and (gone := len(columns.own) - len(columns)):
+        notes.append(f"{source.name}: left out {gone:,} of the cells in its `obs`, which no modality has.")
     if source.is_remote and file["version"] is None:
         warnings.append(f"The server of {source.name} states no version: a change to the file may go unseen.")
     frame = pd.DataFrame(read, pd.RangeIndex(len(columns)), copy=False)
-    return Table(frame, tuple(columns.names), (), tuple(warnings), file, orders)
+    return Table(frame, tuple(columns.names), tuple(notes), tuple(warnings), file, orders)
 
 
 @contextmanager
@@ -76,7 +83,7 @@ def open_columns(source: Source) -> Iterator[tuple[Columns, dict[str, Any]]]:
         yield FrameColumns(data, source.name, has_row_names=True), file
     elif hasattr(data, "mod"):
         parts = {
-            key: (FrameColumns(each.obs, source.name), data.obsmap[key]) for key, each in data.mod.items()
+            key: (FrameColumns(each.obs, source.name), data.obsmap.get(key)) for key, each in data.mod.items()
         }
         yield Modalities(FrameColumns(data.obs, source.name), parts, source.name), file
     else:

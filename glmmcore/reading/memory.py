@@ -1,16 +1,19 @@
 """A DataFrame as a source of columns."""
 
+from collections import Counter
+
+import numpy as np
 import pandas as pd
 
 from glmmcore.errors import DataError
-from glmmcore.reading.values import ROW_NAMES, Column, ColumnBuilder, category_order
+from glmmcore.reading.values import ROW_NAMES, Column, ColumnBuilder, category_order, hashed
 
 
 class FrameColumns:
     """Its named index levels count as columns, as `groupby` and `crosstab` leave them there."""
 
     def __init__(self, frame: pd.DataFrame, name: str, has_row_names: bool = False) -> None:
-        self._name, self._rows = name, len(frame)
+        self._name, self._index = name, frame.index
         header, index = frame.columns, frame.index
         if header.nlevels > 1 and header.droplevel(-1).nunique() == 1:  # as `unstack` leaves it
             header = header.get_level_values(-1)
@@ -22,20 +25,21 @@ class FrameColumns:
         if has_row_names and index.names == [None] and not isinstance(index, pd.RangeIndex):
             levels[ROW_NAMES] = index.values
         self.names = [*levels, *map(str, header)]
-        self._arrays = [
-            *levels.values(),
-            *(frame.iloc[:, position].values for position in range(len(header))),
-        ]
+        arrays = [*levels.values(), *(column.values for _, column in frame.items())]
+        self._arrays, self._times = dict(zip(self.names, arrays, strict=True)), Counter(self.names)
 
     def __len__(self) -> int:
-        return self._rows
+        return len(self._index)
 
     def read(self, name: str) -> Column:
-        if self.names.count(name) > 1:
+        if self._times[name] > 1:
             raise DataError(f"{self._name} has more than one column {name!r}. Rename all but one.")
-        if not self._rows:
+        if not len(self):
             raise DataError(f"{self._name} has no rows.")
-        return ColumnBuilder(f"Column {name!r}").add(self._arrays[self.names.index(name)]).finish()
+        return ColumnBuilder(f"Column {name!r}").add(self._arrays[name]).finish()
 
     def categories(self, name: str) -> list[str]:
-        return category_order(self._arrays[self.names.index(name)])
+        return category_order(self._arrays[name])
+
+    def hashed_names(self) -> np.ndarray:
+        return hashed([self._index.astype(str).to_numpy(dtype=object)])

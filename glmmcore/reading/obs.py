@@ -9,7 +9,7 @@ import pandas as pd
 from glmmcore.errors import DataError
 from glmmcore.reading.mudata import Modalities
 from glmmcore.reading.stores import Annotations, Store, is_array
-from glmmcore.reading.values import Column, ColumnBuilder, Columns, recode, spell
+from glmmcore.reading.values import Column, ColumnBuilder, Columns, hashed, recode, spell
 from glmmcore.values import R_MISSING
 
 CHUNK_ROWS = 250_000
@@ -30,15 +30,16 @@ class StoredColumns:
         chunks = () if categories is None else _chunks(*_values_and_mask(categories))
         return [str(spell(each)) for chunk in chunks for each in chunk]
 
+    def hashed_names(self) -> np.ndarray:
+        return hashed(read_names(self._table))
+
 
 def stored_columns(store: Store) -> Columns:
     """Those of the cells: in `obs`, and for a MuData in each modality's too."""
     own = StoredColumns(store.part("obs"))
     maps = store.members("obsmap")
     parts = {
-        key: (StoredColumns(each.part("obs")), maps[key])
-        for key, each in store.modalities().items()
-        if key in maps
+        key: (StoredColumns(each.part("obs")), maps.get(key)) for key, each in store.modalities().items()
     }
     return Modalities(own, parts, store.name) if parts else own
 

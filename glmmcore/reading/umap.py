@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmmcore.reading.formats import is_anndata
 from glmmcore.reading.labels import Labels, read_labels
+from glmmcore.reading.mudata import Modalities
 from glmmcore.reading.obs import CHUNK_ROWS, stored_columns
 from glmmcore.reading.sources import Source
 from glmmcore.reading.stores import is_array, open_store
@@ -25,7 +26,10 @@ def read_umap(sources: Sequence[Source], cell_type: str, labels: Labels | None =
             obs = stored_columns(store)
             arrays = {name.lower(): node for name, node in store.members("obsm").items() if is_array(node)}
             umap = next((arrays[name] for name in NAMES if name in arrays), None)
-            if umap is None or len(umap.shape) != 2 or umap.shape[1] < 2 or not umap.shape[0] == len(obs) > 0:
+            if umap is None or len(umap.shape) != 2 or umap.shape[1] < 2:
+                continue
+            is_kept = obs.is_kept if isinstance(obs, Modalities) else np.ones(len(obs), dtype=bool)
+            if umap.shape[0] != len(is_kept) or not is_kept.any():
                 continue
             if labels is not None:
                 label = read_labels(labels, source, len(obs))
@@ -36,10 +40,10 @@ def read_umap(sources: Sequence[Source], cell_type: str, labels: Labels | None =
             else:
                 continue
             rows = np.random.default_rng(0).choice(len(obs), min(len(obs), MAX_POINTS), replace=False)
-            points = np.empty((len(rows), 2))
-            for start in range(0, len(obs), CHUNK_ROWS):
-                inside = rows // CHUNK_ROWS == start // CHUNK_ROWS
-                points[inside] = umap[start : start + CHUNK_ROWS][rows[inside] - start, :2]
+            points, stored = np.empty((len(rows), 2)), np.flatnonzero(is_kept)[rows]
+            for start in range(0, len(is_kept), CHUNK_ROWS):
+                inside = stored // CHUNK_ROWS == start // CHUNK_ROWS
+                points[inside] = umap[start : start + CHUNK_ROWS][stored[inside] - start, :2]
         # The rows stay shuffled, so that no label is always drawn on top.
         frame = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "label": label[rows]})
         frame = frame[np.isfinite(points).all(axis=1)].reset_index(drop=True)

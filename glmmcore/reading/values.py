@@ -10,7 +10,7 @@ import pandas as pd
 from glmmcore.errors import DataError
 
 MAX_LEVELS = 50_000
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[+-]?(\d+(?:\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 ROW_NAMES = "[row names]"  # what a first column with no name is called
 NOT_A_NUMBER = ("NA", "NaN", "nan", "N/A", "#N/A")
 
@@ -61,6 +61,12 @@ def fold(text: str) -> str:
 def listed(values: Iterable[object], most: int = 10) -> str:
     names = [repr(str(each)) for each in values]
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def hashed(chunks: Iterable[np.ndarray]) -> np.ndarray:
+    """A 64-bit number for each text."""
+    hashes = [pd.util.hash_array(chunk, categorize=False) for chunk in chunks]
+    return np.concatenate([np.empty(0, dtype=np.uint64), *hashes])
 
 
 def recode(codes: np.ndarray, levels: Sequence[str | None]) -> pd.Categorical:

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from glmmcore.abundance.config.text import read_file
+from glmmcore.abundance.config.text import read_file, read_override
 from glmmcore.commands.progress import Progress
 from glmmcore.errors import ConfigError
 from glmmcore.files import PIPELINE
@@ -37,6 +37,10 @@ def snakemake_arguments(arguments: Sequence[str]) -> list[str]:
     if (position := _config_position(theirs)) is not None:
         _check_readable(theirs[position])
         ours.append(f"--configfile={theirs.pop(position)}")
+    for config in _values(theirs, ("--configfile", "--configfiles")):
+        _check_readable(config)
+    for override in _values(theirs, ("--config", "-C")):
+        read_override(override)
     if not any(map(SETS_CORES.fullmatch, theirs)) and "SNAKEMAKE_PROFILE" not in os.environ:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         ours.append(f"--cores={min(available, MOST_CORES)}")
@@ -77,6 +81,20 @@ def _config_position(arguments: Sequence[str]) -> int | None:
         elif CONFIG.fullmatch(argument) and not TAKES_YAML.fullmatch(option):
             return position
     return None
+
+
+def _values(arguments: Sequence[str], options: Sequence[str]) -> list[str]:
+    """What follows any of the options, up to the next option."""
+    values, option = [], ""
+    for argument in arguments:
+        if argument.startswith("-"):
+            option, _, value = argument.partition("=")
+            if value and option in options:
+                values.append(value)
+                option = ""
+        elif option in options:
+            values.append(argument)
+    return values
 
 
 def _check_readable(config: str) -> None:

@@ -1,5 +1,6 @@
 """YAML read with every value left as the text that was typed, since `no` or `007` may be a label."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from glmmcore.errors import ConfigError
 from glmmcore.files import StrPath
 
 _NULL = ("", "~", "null", "Null", "NULL")
+MOST_LEVELS = 50
+MOST_REPEATED = 1_000_000  # characters that aliases may add: nine nested anchors can stand for a billion
 
 
 def read_file(path: StrPath) -> dict[str, Any]:
@@ -38,30 +41,54 @@ def read_override(argument: str) -> dict[str, Any]:
 def _parse(document: str | bytes, origin: str) -> Any:
     try:
         root = yaml.compose(document, Loader=yaml.BaseLoader)
-        return None if root is None else _plain(root, origin)
+        return None if root is None else _Expansion(origin, 2 * len(document) + MOST_REPEATED).plain(root)
     except yaml.MarkedYAMLError as error:
         line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ConfigError(
             f"{origin} is not valid YAML{line}: {error.problem}. "
             "Indent with spaces, and quote text that holds any of : # , [ ] { } * &."
         ) from None
-    except (yaml.YAMLError, RecursionError):
+    except RecursionError:
+        raise _too_deep(origin) from None
+    except yaml.YAMLError:
         raise ConfigError(f"{origin} cannot be read as YAML. Save it as plain text in UTF-8.") from None
 
 
-def _plain(node: yaml.Node, origin: str) -> Any:
-    if isinstance(node, yaml.ScalarNode):
-        return node.value
-    if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, origin) for item in node.value]
-    mapping: dict[str, Any] = {}
-    for key, value in node.value:
-        line = key.start_mark.line + 1
-        if not isinstance(key, yaml.ScalarNode):
-            raise ConfigError(f"{origin} has a key at line {line} that is not plain text. Quote it.")
-        if key.value in mapping:
-            raise ConfigError(f"{origin} sets {key.value!r} a second time at line {line}. Keep one.")
-        is_null = isinstance(value, yaml.ScalarNode) and not value.style and value.value in _NULL
-        mapping[key.value] = None if is_null else _plain(value, origin)
-    inherited = mapping.pop("<<") if isinstance(mapping.get("<<"), dict) else {}
-    return inherited | mapping
+def _too_deep(origin: str) -> ConfigError:
+    return ConfigError(
+        f"{origin} nests lists or mappings more than {MOST_LEVELS} deep, and no setting needs that. "
+        "Look for stray brackets, or for an alias (*name) inside its own anchor (&name)."
+    )
+
+
+@dataclass
+class _Expansion:
+    """Writes out every alias, and stops once the result is too large."""
+
+    origin: str
+    room: int  # in characters
+
+    def plain(self, node: yaml.Node, depth: int = 0) -> Any:
+        self.room -= 1 + (len(node.value) if isinstance(node, yaml.ScalarNode) else 0)
+        if self.room < 0:
+            raise ConfigError(
+                f"{self.origin} has aliases (*name) that repeat more than {MOST_REPEATED:,} characters. "
+                "Remove the anchors (&name) that are built from other anchors."
+            )
+        if depth > MOST_LEVELS:
+            raise _too_deep(self.origin)
+        if isinstance(node, yaml.ScalarNode):
+            return node.value
+        if isinstance(node, yaml.SequenceNode):
+            return [self.plain(item, depth + 1) for item in node.value]
+        mapping: dict[str, Any] = {}
+        for key, value in node.value:
+            line = key.start_mark.line + 1
+            if not isinstance(key, yaml.ScalarNode):
+                raise ConfigError(f"{self.origin} has a key at line {line} that is not plain text. Quote it.")
+            if key.value in mapping:
+                raise ConfigError(f"{self.origin} sets {key.value!r} a second time at line {line}. Keep one.")
+            is_null = isinstance(value, yaml.ScalarNode) and not value.style and value.value in _NULL
+            mapping[self.plain(key)] = None if is_null else self.plain(value, depth + 1)
+        inherited = mapping.pop("<<") if isinstance(mapping.get("<<"), dict) else {}
+        return inherited | mapping

@@ -1,13 +1,26 @@
 """Every error and warning that glmmcore raises on purpose."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Iterable
 
+_NUMPY_SCALAR = re.compile(
+    r"""\bnp\.(?:(?:u?int\d+|float\d+|str_)\(('[^']*'|"[^"]*"|[\w.+-]+)\)|(True|False)_)"""
+)
+
+
+def _as_typed(message: str) -> str:
+    """numpy spells 99 as np.int64(99), also inside a tuple or in what another library says."""
+    return _NUMPY_SCALAR.sub(lambda found: found[1] or found[2], message)
+
 
 class GLMMError(ValueError):
     """Bad input. The message names the cause and the fix."""
+
+    def __str__(self) -> str:
+        return _as_typed(super().__str__())
 
 
 class FormulaError(GLMMError):
@@ -32,6 +45,9 @@ class GLMMWarning(UserWarning):
     def __init__(self, message: str = "", code: str = "") -> None:
         super().__init__(message)
         self.code = code
+
+    def __str__(self) -> str:
+        return _as_typed(super().__str__())
 
 
 class DataWarning(GLMMWarning):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmmcore.errors import FormulaError, nearest
+from glmmcore.errors import DesignError, FormulaError, nearest
 from glmmcore.formula import functions
 from glmmcore.formula.functions import Function, State
 
@@ -62,6 +62,8 @@ class Expression:
         try:
             with np.errstate(all="ignore"):  # the caller names the first row that is not finite
                 return self._value(self.tree, values, states)
+        except DesignError:
+            raise
         except (TypeError, ValueError, ArithmeticError, LookupError, RecursionError) as error:
             cause = re.sub(r"^\S+\(\) (got|takes|missing)", r"a function in it \1", str(error))
             raise FormulaError(f"{self.text!r} cannot be computed from the data: {cause}.") from None
@@ -74,7 +76,11 @@ class Expression:
         keywords = {name: self._value(each, values, states) for name, each in node.keywords.items()}
         if node.position is not None:
             keywords["_state"] = states.setdefault((self.text, node.position), {})
-        return node.function(*(self._value(each, values, states) for each in node.arguments), **keywords)
+        arguments = [self._value(each, values, states) for each in node.arguments]
+        shapes = {each.shape for each in (*arguments, *keywords.values()) if isinstance(each, np.ndarray)}
+        if any((*shape, 1) in shapes for shape in shapes if shape):  # numpy would make that rows by rows
+            raise TypeError("it combines a column with a matrix, such as poly() gives. Use : for a product")
+        return node.function(*arguments, **keywords)
 
 
 class _Parser:

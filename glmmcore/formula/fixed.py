@@ -15,10 +15,8 @@ from glmmcore.errors import DataError, DesignError, FormulaError
 from glmmcore.formula.expressions import Expression, States
 from glmmcore.formula.frame import Factor, Frame, as_factor, find_levels
 from glmmcore.formula.functions import Categories
+from glmmcore.formula.limits import check_columns
 from glmmcore.formula.parsing import Formula
-
-MOST_COLUMNS = 1000
-MOST_ENTRIES = 2 * 10**9
 
 
 @dataclass(frozen=True)
@@ -164,24 +162,24 @@ def _checked(names: tuple[str, ...], matrix: Any, frame: Frame) -> list[np.ndarr
     return columns
 
 
-def _check_size(formula: Formula, frame: Frame, level_counts: dict[str, int]) -> None:
+def _check_size(formula: Formula, frame: Frame, level_counts: dict[str, int], values: dict[str, Any]) -> None:
     """Refuse a design too large to build, before building it."""
     for name, count in level_counts.items():
         if count == 1:
             raise DesignError(
                 f"{name!r} has one level in the rows used, so it has no effect to estimate. Remove it."
             )
-    widths = {name: count - 1 for name, count in level_counts.items()}
-    sizes = {
-        str(term): math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in formula.fixed
-    }
-    total = sum(sizes.values())
-    if total > MOST_COLUMNS or total * len(frame) > MOST_ENTRIES:
-        raise DesignError(
-            f"The design would have {total:,} columns and {len(frame):,} rows, most of them from "
-            f"{max(sizes, key=sizes.__getitem__)!r}. The limits are {MOST_COLUMNS:,} columns and "
-            f"{MOST_ENTRIES:,} entries. Is that term an identifier, or numbers stored as text?"
-        )
+    levels, widths = dict(level_counts), {}
+    for name in formula.factors.keys() - levels.keys():
+        value = values.get(name, 0.0)  # a plain column has none
+        if isinstance(value, dict):
+            widths[name] = len(value)
+        elif getattr(value, "dtype", None) == np.dtype(bool):
+            levels[name] = 2
+        else:
+            widths[name] = math.prod(np.shape(value)[1:])
+    terms = ([factor.expr for factor in term.factors] for term in formula.fixed)
+    check_columns(terms, levels, widths, len(frame))
 
 
 def build_fixed(formula: Formula, frame: Frame) -> tuple[FixedTerms, list[np.ndarray]]:
@@ -194,7 +192,9 @@ def build_fixed(formula: Formula, frame: Frame) -> tuple[FixedTerms, list[np.nda
     matrix, booleans = None, frozenset[str]()
     of_term: dict[str, tuple[str, ...]] = {"1": ("Intercept",)}
     if _is_plain(formula):
-        _check_size(formula, frame, {name: len(levels[name]) for name in formula.factors if name in levels})
+        _check_size(
+            formula, frame, {name: len(levels[name]) for name in formula.factors if name in levels}, {}
+        )
         for name in formula.factors:
             of_term[name] = (
                 tuple(f"{name}[T.{level}]" for level in levels[name][1:]) if name in levels else (name,)
@@ -202,7 +202,7 @@ def build_fixed(formula: Formula, frame: Frame) -> tuple[FixedTerms, list[np.nda
     else:
         values = _evaluate(formula, frame, states)
         labels = {name: each.values for name, each in values.items() if isinstance(each, Categories)}
-        _check_size(formula, frame, {name: len(pd.unique(each)) for name, each in labels.items()})
+        _check_size(formula, frame, {name: len(pd.unique(each)) for name, each in labels.items()}, values)
         booleans = frozenset(
             name for name, each in values.items() if getattr(each, "dtype", None) == np.dtype(bool)
         )

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from glmmcore.formula.limits import check_size
+
 Function = Callable[..., Any]
 State = dict[str, Any]
 
@@ -127,6 +129,20 @@ def _transform(function: Function) -> Function:
     return lambda x, *more, **options: function(_numbers(x), *more, **options)
 
 
+def _basis(name: str, function: Function, *positions: str) -> Function:
+    """One that gives several columns. `positions` names its arguments after the first."""
+
+    def apply(x: Any, *more: Any, **options: Any) -> Any:
+        given = dict(zip(positions, more, strict=False)) | options
+        columns = max(given.get("df") or 0, given.get("degree") or 0, np.size(given.get("knots", ())))
+        check_size(
+            int(columns), np.size(x), f"a call of {name}()", "Give it a lower df or degree, or fewer knots."
+        )
+        return function(_numbers(x), *more, **options)
+
+    return apply
+
+
 def _ufunc(function: np.ufunc) -> Function:
     if function.__name__.startswith(("bitwise", "invert")):
         return lambda *values: function(*values, out=None)
@@ -161,10 +177,13 @@ SIGNS: dict[str, Function] = {
 STATEFUL: dict[str, Function] = {
     **{
         name: _transform(TRANSFORMS[name])
-        for name in ("center", "scale", "standardize", "poly", "bs", "cr", "cc")
+        for name in ("center", "scale", "standardize")
         if name in TRANSFORMS
     },
-    "ns": _transform(_natural_spline),
+    "poly": _basis("poly", TRANSFORMS["poly"], "degree"),
+    "bs": _basis("bs", TRANSFORMS["bs"], "df", "knots", "degree"),
+    **{name: _basis(name, TRANSFORMS[name], "df", "knots") for name in ("cr", "cc") if name in TRANSFORMS},
+    "ns": _basis("ns", _natural_spline, "df", "knots"),
     "relevel": _relevel,
     **{name: _frozen(getattr(np, name)) for name in ("mean", "median", "min", "max")},
     "sd": _frozen(functools.partial(np.std, ddof=1)),

@@ -11,6 +11,7 @@ from formulaic.parser.types import Factor, Term
 
 from glmmcore.errors import FormulaError
 from glmmcore.formula.expressions import NAME, PACKAGE, QUOTED, Expression, column_expression, read_expression
+from glmmcore.formula.limits import BOUNDED_PARSER
 
 _NAME = rf"`[^`]*`|{NAME}"
 _CALL_OPENS = re.compile(rf"(?:{PACKAGE})?{NAME}\s*\(|\{{")
@@ -153,7 +154,7 @@ def _fixed_terms(text: str) -> tuple[Any, dict[str, Expression]]:
         raise FormulaError("A formula cannot use '.' for every other column: name the columns.")
     plain, calls = _without_calls(text)
     try:
-        fixed = formulaic.Formula(plain or "1")
+        fixed = formulaic.Formula(plain or "1", _parser=BOUNDED_PARSER)
     except (FormulaicError, SyntaxError) as error:
         reason = re.sub(r"_call_\d+_", lambda name: calls.get(name[0], name[0]), str(error).splitlines()[0])
         raise FormulaError(f"The fixed terms {text!r} cannot be read: {reason}") from None

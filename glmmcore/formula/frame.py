@@ -1,8 +1,9 @@
 """The columns that a formula uses, checked and copied out of the user's DataFrame."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -140,7 +141,7 @@ def _read(name: str, series: pd.Series, workers: Workers) -> tuple[Column, np.nd
     elif kind in "biu":
         dtype = {"b": bool, "i": np.int64, "u": np.uint64}[kind]
         if not isinstance(series.dtype, np.dtype) and series.hasnans:
-            values = series.to_numpy(dtype=dtype, na_value=0)
+            values = series.to_numpy(dtype=dtype, na_value=dtype(0))
             return values, series.isna().to_numpy() | (values == R_MISSING)
         values = series.to_numpy(dtype=dtype)
         low, high = values.min(), values.max()
@@ -149,8 +150,8 @@ def _read(name: str, series: pd.Series, workers: Workers) -> tuple[Column, np.nd
         return values.astype(np.int8 if is_small else dtype), values == R_MISSING if has_gaps else None
     elif kind == "f":
         column = workers.copy((series if series.dtype == float else series.astype(float)).to_numpy(), float)
-    elif series.dtype == object:
-        column = _from_objects(name, series.to_numpy())
+    elif series.dtype == object or series.dtype.type is Decimal:
+        column = _from_objects(name, series.to_numpy(dtype=object))
         if isinstance(column, Factor) and column.levels.dtype == bool:  # one gap makes booleans objects
             gaps = column.codes < 0
             return column.levels.to_numpy()[column.codes], gaps if gaps.any() else None
@@ -171,21 +172,47 @@ def _read(name: str, series: pd.Series, workers: Workers) -> tuple[Column, np.nd
     return column, gaps if gaps.any() else None
 
 
-def as_table(data: Any) -> pd.DataFrame:
+def _from_arrow(data: Any, names: Collection[str]) -> pd.DataFrame:
+    """Polars hands over its tables in Arrow's form too. Only `names` are converted."""
+    import pyarrow
+
+    try:
+        table = pyarrow.table(data)
+        if names and set(names) <= set(table.column_names):
+            table = table.select([at for at, name in enumerate(table.column_names) if name in names])
+        # With a gap, pandas would make floats of integers, and long ids would merge.
+        integers = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
+        frame = table.to_pandas(types_mapper=integers.get, date_as_object=False, ignore_metadata=True)
+    except (pyarrow.ArrowException, TypeError, ValueError) as error:
+        raise DataError(f"data is not a table of numbers and labels: {error}.") from None
+    if not table.schema.metadata:  # which pandas and R leave; others list categories as they first met them
+        for name, column in frame.select_dtypes("category").items():
+            if not column.cat.ordered:
+                frame[name] = column.cat.reorder_categories(column.cat.categories.sort_values())
+    return frame
+
+
+def as_table(data: Any, names: Collection[str] = ()) -> pd.DataFrame:
     if isinstance(data, dict):
         try:
             data = pd.DataFrame(data)
         except ValueError as error:
             raise DataError(f"data is not a table: {error}.") from None
     if not isinstance(data, pd.DataFrame):
-        raise DataError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+        if isinstance(data, pd.Series) or not hasattr(data, "__arrow_c_stream__"):
+            raise DataError(
+                "data must be a pandas DataFrame, a Polars DataFrame, an Arrow table or a dict of columns, "
+                f"not {type(data).__name__}."
+            )
+        data = _from_arrow(data, names)
     if not len(data):
         raise DataError("The data have no rows.")
     return data
 
 
 def read_frame(data: Any, names: Iterable[str], threads: int = 1, drop_missing: bool = True) -> Frame:
-    data = as_table(data)
+    names = list(names)
+    data = as_table(data, names)
     read, workers = {}, Workers(threads, len(data))
     for name in names:
         if name not in data.columns:

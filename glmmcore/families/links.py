@@ -32,6 +32,13 @@ class Link:
         with np.errstate(divide="ignore"):
             return self.predictor(total)
 
+    def residual_variance(self, mean: np.ndarray, variance: np.ndarray) -> Any:
+        """A response's variance on the scale of η, by the delta method.
+
+        A link of chances gives that of its latent variable, whose distribution function is `mean`.
+        """
+        return variance / self.mean_derivative(self.predictor(mean)) ** 2
+
 
 class Identity(Link):
     name, has_units = "identity", True
@@ -63,6 +70,9 @@ class Log(Link):
     def averaged(self, eta: np.ndarray, variance: Any) -> np.ndarray:
         return eta + variance / 2
 
+    def residual_variance(self, mean: np.ndarray, variance: np.ndarray) -> Any:
+        return np.log1p(variance / mean**2)  # exact for a lognormal
+
 
 class Logit(Link):
     name = "logit"
@@ -80,6 +90,9 @@ class Logit(Link):
     def averaged(self, eta: np.ndarray, variance: Any) -> np.ndarray:
         # The smaller of the two shares keeps its digits.
         return np.copysign(super().averaged(-np.abs(eta), variance), eta)
+
+    def residual_variance(self, mean: np.ndarray, variance: np.ndarray) -> Any:
+        return math.pi**2 / 3
 
 
 class ChanceLink(Link):
@@ -112,6 +125,9 @@ class Probit(ChanceLink):
     def averaged(self, eta: np.ndarray, variance: Any) -> np.ndarray:
         return eta / np.sqrt(1 + variance)
 
+    def residual_variance(self, mean: np.ndarray, variance: np.ndarray) -> Any:
+        return 1.0
+
 
 class Cloglog(ChanceLink):
     """The chance of any event, where events come at the rate e^η."""
@@ -132,6 +148,9 @@ class Cloglog(ChanceLink):
         chance = -np.expm1(-rate)
         up = rate * np.exp(-rate) / chance
         return (np.log(chance), up, up * (up - 1 + rate)), (-rate, -rate, rate)
+
+    def residual_variance(self, mean: np.ndarray, variance: np.ndarray) -> Any:
+        return math.pi**2 / 6
 
 
 def _rate(eta: np.ndarray) -> np.ndarray:

@@ -44,6 +44,12 @@ class RandomTerm:
         return len(self.effects) == 1 and self.effects[0].values is None
 
     @property
+    def columns(self) -> list[str]:
+        """Those of the data that its clusters and its slopes are made from."""
+        recipes = [each.recipe for each in self.effects if each.recipe]
+        return [*self.grouping, *(name for recipe in recipes for name in recipe.formula.predictors)]
+
+    @property
     def variance_names(self) -> list[str]:
         return [self.name if each.values is None else f"{self.name}: {each.name}" for each in self.effects]
 
@@ -80,7 +86,7 @@ class RandomTerm:
         if (clusters < 0).any():
             raise DataError(
                 f"{self.name!r} has the cluster {new.labels[clusters.argmin()]!r}, which the fit never saw. "
-                "Use effects='new' or effects='average' for new clusters."
+                "Use effects='new' or effects='average' for new clusters, or list only the known factors."
             )
         return clusters[new.codes]
 

@@ -1,18 +1,19 @@
 """The part of `Fit` that speaks of single clusters and rows."""
 
 import functools
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from glmmcore.errors import DataError, GLMMError
+from glmmcore.errors import DataError, GLMMError, nearest
 from glmmcore.formula.frame import read_frame
 from glmmcore.inference import prediction, resampling
 from glmmcore.inference.asymptotic import require_papers_model
 from glmmcore.inference.effects import cluster_effects
 from glmmcore.inference.fit_estimates import Estimates
 from glmmcore.inference.prediction_errors import with_intervals
-from glmmcore.inference.selection import check_choice
+from glmmcore.inference.selection import Names, check_choice
 from glmmcore.integration.integrator import Effects
 
 
@@ -106,7 +107,7 @@ class Predictions(Estimates):
     def predict(
         self,
         new_data: pd.DataFrame | None = None,
-        effects: str = "known",
+        effects: Names = "known",
         scale: str = "response",
         interval: bool = False,
         se: str = "calibrated",
@@ -120,7 +121,8 @@ class Predictions(Estimates):
             Rows with the columns that the formula uses. By default, the fitted rows.
         effects
             "known" for the fitted clusters, "new" for a cluster whose effect is 0, or "average" for the
-            mean over clusters.
+            mean over clusters. Or a list of grouping factors: these have their fitted effects, and the
+            others' are 0.
         scale
             "response" or "link".
         interval
@@ -142,17 +144,15 @@ class Predictions(Estimates):
         >>> fit.predict(new, effects="average").is_monotonic_increasing
         True
         """
-        check_choice("effects", effects, ("known", "new", "average"))
+        known, is_average = self._known(effects), isinstance(effects, str) and effects == "average"
         check_choice("scale", scale, ("response", "link"))
         fitted, formula, new = self._fitted, self._terms.formula, None
         if new_data is None:
-            frame, columns = self._frame, fitted.design.columns
-            eta = prediction.own_predictor(fitted, self._effects if effects == "known" else ())
+            frame, columns, eta = self._frame, fitted.design.columns, prediction.own_predictor(fitted)
         else:
-            needed = formula.slope_columns * (effects != "new") + formula.grouping_columns * (
-                effects == "known"
-            )
-            frame = new = read_frame(new_data, dict.fromkeys(formula.predictors + needed), drop_missing=False)
+            needed = [*formula.predictors, *(formula.slope_columns if is_average else ())]
+            needed += [column for position in known for column in fitted.design.random[position].columns]
+            frame = new = read_frame(new_data, dict.fromkeys(needed), drop_missing=False)
             columns = tuple(self._terms.columns(frame))
             eta = prediction.fixed_predictor(fitted, columns, self._terms.offset(frame), len(frame))
             if np.isnan(eta).any():
@@ -160,15 +160,12 @@ class Predictions(Estimates):
                 raise DataError(
                     f"{cause} leaves the prediction for row {frame.index[np.isnan(eta).argmax()]} open."
                 )
-            if effects == "known":
-                for term, effect in zip(fitted.design.random, self._effects, strict=True):
-                    eta += term.predictor(effect.modes, frame)
+        for position in known:
+            eta += fitted.design.random[position].predictor(self._effects[position].modes, new)
         link, terms = fitted.family.link, zip(fitted.design.random, fitted.roots, strict=True)
-        variance = sum(term.variance(root, new) for term, root in terms) if effects == "average" else None
+        variance = sum(term.variance(root, new) for term, root in terms) if is_average else None
         if interval:
-            table = with_intervals(
-                self._inference, eta, columns, new, effects == "known", variance, se, level
-            )
+            table = with_intervals(self._inference, eta, columns, new, known, variance, se, level)
             table.index = frame.index
             return table if scale == "link" else prediction.on_response_scale(table, link)
         eta = eta if variance is None else link.averaged(eta, variance)
@@ -236,6 +233,24 @@ class Predictions(Estimates):
         else:
             values = prediction.quantile_residuals(self._fitted, eta, np.random.default_rng(seed))
         return pd.Series(values, self._frame.index, copy=False)
+
+    def _known(self, effects: Names) -> list[int]:
+        """The positions of the random terms whose fitted effects a prediction has."""
+        if isinstance(effects, str) or not isinstance(effects, Iterable):
+            if effects not in ("known", "new", "average"):
+                raise GLMMError(
+                    f"effects={effects!r} is not known: use 'known', 'new', 'average', or a list of grouping "
+                    f"factors such as {self._groups[:1]}."
+                )
+            effects = self._groups if effects == "known" else []
+        names = list(effects)
+        for name in names:
+            if name not in self._groups:
+                raise GLMMError(
+                    f"`effects` names {name!r}, which is no grouping factor of the fit. "
+                    f"Nearest: {nearest(name, self._groups)}."
+                )
+        return [position for position, name in enumerate(self._groups) if name in names]
 
     @functools.cached_property
     def _effects(self) -> list[Effects]:

@@ -1,6 +1,6 @@
 """Errors and intervals of expected responses, on the scale of the link. The variances are taken as known."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,22 @@ def with_intervals(
     eta: np.ndarray,
     columns: Sequence[np.ndarray],
     new: Frame | None,
-    is_known: bool,
+    known: Collection[int],
     averaged_over: Any,
     se: str,
     level: float,
 ) -> pd.DataFrame:
-    """For the fitted rows, or those of `new`. `averaged_over` is each row's variance of effects, or None."""
+    """For the fitted rows, or those of `new`.
+
+    The terms at the positions `known` have their effects. `averaged_over` is each row's variance of effects,
+    or None.
+    """
     check_level(level)
     fitted, covariance = inference.fitted, inference.covariance(se)
     contrasts, of_effects = np.reshape(columns, (len(columns), eta.size)).T.astype(float), np.zeros(eta.size)
     is_lost = fitted.combinations(contrasts)[1]
-    if is_known:
-        shifts, of_effects = _through_effects(fitted, new, eta.size)
+    if known:
+        shifts, of_effects = _through_effects(fitted, known, new, eta.size)
         contrasts -= shifts
     blocks = [slice(start, start + BLOCK) for start in range(0, eta.size, BLOCK)]
     of_fixed, df = np.hstack(
@@ -54,13 +58,19 @@ def with_intervals(
     return pd.DataFrame(table)
 
 
-def _through_effects(fitted: Estimate, new: Frame | None, rows: int) -> tuple[np.ndarray, np.ndarray]:
+def _through_effects(
+    fitted: Estimate, known: Collection[int], new: Frame | None, rows: int
+) -> tuple[np.ndarray, np.ndarray]:
     """How far each row's effects give way to each coefficient, and their variance given the coefficients."""
     optimum, variances = fitted.optimum, np.zeros(rows)
     if not (optimum and optimum.problem.terms):
         return np.zeros((rows, len(fitted.design.names))), variances
     layout, values, entries = optimum.problem.layout, [], []
     for arranged, own in zip(optimum.problem.terms, layout.entries, strict=True):
+        if arranged.position not in known:
+            values.append(np.zeros((rows, own.shape[1])))
+            entries.append(own[np.zeros(rows, dtype=int)])
+            continue
         term, root = fitted.design.random[arranged.position], fitted.roots[arranged.position]
         clusters = pd.Index(arranged.clusters).get_indexer(term.clusters(new))
         loadings = root.T @ np.array(

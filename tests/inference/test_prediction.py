@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 import glmmcore
 from tests import support
@@ -70,3 +70,48 @@ def test_simulated_responses_have_the_predicted_means(family):
         expected = fit.predict(effects=predicted) * (data.n if family in support.WITH_TRIALS else 1)
         assert ((draws.mean(axis=1) - expected).abs() < 4.5 * draws.sem(axis=1)).all()
     assert fit.simulate(2, seed=1).equals(fit.simulate(2, seed=1))
+
+
+@pytest.fixture(scope="module")
+def crossed():
+    data = simulate("gaussian", 14, 10).assign(item=lambda rows: rows.index % 7)
+    data["y"] += np.cos(data.item) + data.w * np.sin(data.g)
+    return data, glmmcore.fit("y ~ b + (1 + w | g) + (1 | item)", data, "gaussian")
+
+
+@pytest.mark.parametrize("known", [[], ["g"], ["item"], ["item", "g"]])
+def test_some_factors_effects_are_those_of_hendersons_equations(crossed, known):
+    data, fit = crossed
+    by_g = np.eye(14)[data.g]
+    parts = {"g": np.hstack([by_g, by_g * data[["w"]].to_numpy()]), "item": np.eye(7)[data.item]}
+    x = np.column_stack([np.ones(len(data)), data.b])
+    whole = np.hstack([x, *parts.values()])
+    prior = linalg.block_diag(
+        np.zeros((2, 2)),
+        np.kron(np.linalg.inv(fit.random_covariance["g"]), np.eye(14)),
+        np.eye(7) / fit.variance["item"],
+    )
+    covariance = np.linalg.inv(whole.T @ whole / fit.dispersion + prior)
+    rows = np.hstack([x, *(z * (name in known) for name, z in parts.items())])
+    expected = rows @ covariance @ whole.T @ data.y / fit.dispersion
+    errors = np.sqrt(np.einsum("ij,jk,ik->i", rows, covariance, rows))
+    new = data[["b", *known, *(["w"] if "g" in known else [])]]
+    for given in (None, new):
+        found = fit.predict(given, known, interval=True, se="hessian")
+        np.testing.assert_allclose(found[["estimate", "se"]].T, [expected, errors], rtol=1e-6)
+        np.testing.assert_allclose(fit.predict(given, known), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("effects", "message"),
+    [
+        (["items"], "names 'items', which is no grouping factor of the fit. Nearest: 'item'"),
+        ("g", r"a list of grouping factors such as \['g'\]"),
+        (None, "effects=None is not known"),
+        (["g", "item"], "'item' has the cluster 99, which the fit never saw"),
+    ],
+)
+def test_effects_that_the_fit_lacks_are_refused(crossed, effects, message):
+    data, fit = crossed
+    with pytest.raises(glmmcore.GLMMError, match=message):
+        fit.predict(data.assign(item=99), effects)

@@ -12,6 +12,7 @@ from glmmcore.inference import resampling
 from glmmcore.inference.diagnostics import aliased_terms, separated_terms
 from glmmcore.inference.intervals import Inference, parameter_names
 from glmmcore.inference.selection import check_choice
+from glmmcore.inference.shares import variance_parts
 
 
 class Estimates:
@@ -68,6 +69,28 @@ class Estimates:
     def bic(self) -> float:
         """Schwarz's criterion, from `loglik` and the number of rows."""
         return math.log(self.n_rows) * self._fitted.free_parameters - 2 * self.loglik
+
+    def variance_shares(self) -> pd.Series:
+        """The shares of the variance on the scale of the link, as Nakagawa and Schielzeth define them.
+
+        "fixed" is the marginal R², and 1 less "residual" the conditional R². A grouping factor's share is
+        its intraclass correlation; divide it by 1 less "fixed" for the adjusted one.
+
+        Returns
+        -------
+        pandas.Series
+            "fixed", each grouping factor and "residual". They add up to 1.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.variance_shares().index.tolist()
+        ['fixed', 'donor', 'residual']
+        """
+        parts = variance_parts(self._fitted)
+        first, last = (f"{name} (model)" if name in self._groups else name for name in ("fixed", "residual"))
+        return pd.Series(parts / parts.sum(), [first, *self._groups, last])
 
     def _position(self, group: str | None) -> int:
         check_choice("group", self._groups[0] if group is None else group, self._groups)

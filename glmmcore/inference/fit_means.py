@@ -1,4 +1,4 @@
-"""The part of `Fit` that gives marginal means and their differences."""
+"""The part of `Fit` that gives marginal means, their differences and the tests of them."""
 
 import itertools
 import math
@@ -10,7 +10,8 @@ import pandas as pd
 
 from glmmcore.errors import GLMMError, InferenceWarning, warn
 from glmmcore.inference.fit_estimates import Estimates
-from glmmcore.inference.grid import Grid
+from glmmcore.inference.grid import MOST_CELLS, Grid
+from glmmcore.inference.hypotheses import TestResult, wald_test
 from glmmcore.inference.intervals import COLUMNS
 from glmmcore.inference.prediction import on_response_scale
 from glmmcore.inference.selection import Names, as_list, check_choice
@@ -90,10 +91,14 @@ class Means(Estimates):
         ['treated - control']
         """
         grid, names, outer = Grid(self._terms, self._frame, at), as_list(factor), as_list(by)
-        grid.labels([*outer, *names])
+        combinations = len(grid.labels([*outer, *names]))
         levels = [" ".join(map(str, each)) if names[1:] else str(each) for each in grid.labels(names)]
         if len(levels) < 2:
             raise GLMMError(f"{', '.join(names)} has one value here, and so no pairs.")
+        if (count := combinations * (len(levels) - 1) // 2) > MOST_CELLS:
+            raise GLMMError(
+                f"That makes {count:,} pairs, and the limit is {MOST_CELLS:,}. Choose some with `at`."
+            )
         earlier, later = np.transpose(list(itertools.combinations(range(len(levels)), 2)))
         labels = pd.Index(
             [f"{levels[one]} - {levels[other]}" for one, other in zip(later, earlier, strict=True)],
@@ -112,6 +117,39 @@ class Means(Estimates):
             )
         table = self._estimated(differences[:, :-1], labels, se, level)
         return table.assign(p_adjusted=tukey(table, len(levels)))
+
+    def anova(self, se: str = "calibrated") -> pd.DataFrame:
+        """A Wald test of each term, averaged over the interactions that hold it (type III).
+
+        As in `means`, the levels of the other factors count equally, and other numbers are at their means.
+
+        Parameters
+        ----------
+        se
+            As in `table`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term but the intercept, with `statistic`, `df`, `df_denominator` and `p_value`.
+            `statistic` is on the chi-square scale, so F is `statistic` over `df`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.anova().index.tolist()
+        ['group', 'age']
+        """
+        self._inference.covariance(se)  # a wrong `se` is no fault of any one term
+        grid, tests = Grid(self._terms, self._frame), {}
+        for term in filter(self._terms.factors_of.get, self._terms.of_term):
+            try:
+                tests[term] = wald_test(self._inference, grid.own_effect(term), se)
+            except GLMMError as error:
+                warn(f"{term!r} has no test, so its row is NaN. {error}", InferenceWarning, "no-wald-test")
+                tests[term] = TestResult(math.nan, 0, math.nan, math.nan)
+        return pd.DataFrame(tests.values(), pd.Index(tests, name="term"), TestResult._fields)
 
     def _estimated(self, matrix: np.ndarray, labels: pd.Index, se: str, level: float) -> pd.DataFrame:
         rows = self._inference.contrasts(matrix, se, level, self._inference.covariance(se))

@@ -3,8 +3,9 @@
 As in emmeans, a number that takes only two values is treated as a factor.
 """
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from glmmcore.formula.fixed import FixedTerms
 from glmmcore.formula.frame import Column, Factor, Frame, find_levels
 
 MOST_CELLS = 10**6
-TEST_POINTS = 40  # of a number, between which a test compares; more than any spline has columns
+TEST_POINTS = 40  # of a number, between which a test compares; more than a usual spline has columns
 
 
 def _size(column: Column) -> int:
@@ -71,6 +72,7 @@ class Grid:
                 raise GLMMError(f"{name!r} is a number, so give its values, as in at={{{name!r}: [0, 1]}}.")
         if not names or len(set(names)) < len(names):
             raise GLMMError(f"Name at least one column, and each only once, not {list(names)}.")
+        self._shape(names)
         levels = [
             each.levels[each.codes] if isinstance(each, Factor) else each
             for each in map(self.values.get, names)
@@ -81,34 +83,44 @@ class Grid:
             else pd.Index(levels[0], name=names[0])
         )
 
-    def _product(self, names: Sequence[str]) -> Frame:
-        """Every combination of these, with the other columns at their first value."""
+    def _shape(self, names: Sequence[str]) -> list[int]:
         shape = [_size(self.values[name]) for name in names]
         if (rows := math.prod(shape)) > MOST_CELLS:
             raise GLMMError(
                 f"{', '.join(names)} have {rows:,} combinations, and the limit is {MOST_CELLS:,}."
             )
+        return shape
+
+    def _product(self, names: Sequence[str]) -> Frame:
+        """Every combination of these, with the other columns at their first value."""
+        shape = self._shape(names)
+        rows = math.prod(shape)
         places, columns = dict(zip(names, np.indices(shape).reshape(len(names), rows), strict=True)), {}
         for name, each in self.values.items():
             own = places.get(name, np.zeros(rows, dtype=int))
             columns[name] = Factor(each.codes[own], each.levels) if isinstance(each, Factor) else each[own]
         return Frame(columns, pd.RangeIndex(rows))
 
-    def rows(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    def rows(self, names: Sequence[str], only: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
         """For each cell of these columns: the mean row of the design, and the mean offset.
 
-        A term is averaged over its own columns alone, since the whole grid can be vast.
+        A term is averaged over its own columns alone, since the whole grid can be vast. If `only` names
+        terms, the others' columns are left at 0.
         """
-        cells, terms = math.prod(_size(self.values[name]) for name in names), self.terms
+        cells, terms = math.prod(self._shape(names)), self.terms
         matrix = np.zeros((cells, len(terms.names)))
 
         def over(columns: Sequence[str]) -> Frame:
             return self._product(list(dict.fromkeys([*names, *columns])))
 
-        for term, columns in self.columns_of.items():
+        left = list(only or self.columns_of)
+        while left:  # the last term is the widest, and its cells serve every term that it holds
+            columns = self.columns_of[left[-1]]
             values = terms.columns(over(columns))
-            for index in map(terms.names.index, terms.of_term.get(term, ())):
+            held = [term for term in left if set(self.columns_of[term]) <= {*names, *columns}]
+            for index in self._indices(held):
                 matrix[:, index] = values[index].reshape(cells, -1).mean(axis=1)
+            left = [term for term in left if term not in held]
         offset = terms.offset(over([column for each in terms.formula.offsets for column in each.columns]))
         return matrix, np.zeros(cells) if offset is None else offset.reshape(cells, -1).mean(axis=1)
 
@@ -119,20 +131,63 @@ class Grid:
             raise GLMMError(
                 f"An averaged test is of a whole term, and {term!r} is not one. Nearest: {known}."
             )
-        points = {}
-        for name in self.numbers.intersection(names):
-            distinct = np.unique(self.frame.values(name))
-            points[name] = distinct[np.unique(np.linspace(0, distinct.size - 1, TEST_POINTS).astype(int))]
-        grid = Grid(self.terms, self.frame, points)
+        grid = self._along(term)
         means = grid.rows(names)[0]
         differences = means.reshape(*(_size(grid.values[name]) for name in names), -1)
         for axis in range(len(names)):
             differences = np.diff(differences, axis=axis)
         differences = differences.reshape(-1, means.shape[1])
-        sizes = np.maximum(
-            np.abs(means).max(axis=0), [np.abs(each * 1.0).max() for each in self.terms.columns(self.frame)]
-        )
-        return independent(differences * (np.abs(differences) > 1e-12 * sizes))
+        return independent(differences * (np.abs(differences) > 1e-12 * self._scales(means)))
+
+    def own_effect(self, term: str) -> np.ndarray:
+        """The term's coefficients, each with what the interactions that hold the term add to it on average.
+
+        Averaged over its other variables, such an interaction is a combination of the columns of the term
+        and of the terms inside it. The weights of the term's own columns are what it adds.
+        """
+        terms, own = self.terms, self._indices([term])
+        contrasts = np.eye(len(terms.names))[own]
+        if not (interactions := terms.interactions_of(term)):
+            return contrasts
+        factors_of = terms.factors_of
+        inside = [name for name, factors in factors_of.items() if set(factors) < set(factors_of[term])]
+        means = self._along(term).rows(self.columns_of[term], [*inside, term, *interactions])[0]
+        scales = self._scales(means)
+        wider, lower = self._indices(interactions), self._indices(inside)
+        basis, added = (means / scales)[:, own + lower], (means / scales)[:, wider]
+        weights, _, rank, _ = np.linalg.lstsq(basis, added)
+        is_unique = rank == len(own) + (np.linalg.matrix_rank(basis[:, len(own) :]) if lower else 0)
+        if not is_unique or np.abs(basis @ weights - added).max() > 1e-8:
+            raise GLMMError(
+                f"It cannot be averaged over {' and '.join(map(repr, interactions))}. "
+                "Test its coefficients with wald_test."
+            )
+        weights = weights[: len(own)] * (np.abs(weights[: len(own)]) > 1e-10)
+        contrasts[:, wider] = weights * scales[wider] / scales[own, None]
+        return contrasts
+
+    def _scales(self, means: np.ndarray) -> np.ndarray:
+        """The size of each column, by which rounding is judged: a centred column's mean is not quite 0."""
+        scales = np.maximum(np.abs(means).max(axis=0), self._fitted_sizes)
+        return np.where(scales > 0, scales, 1.0)
+
+    @functools.cached_property
+    def _fitted_sizes(self) -> list[float]:
+        return [np.abs(each * 1.0).max() for each in self.terms.columns(self.frame)]
+
+    def _along(self, term: str) -> "Grid":
+        """The grid in which the term's numbers run over their range."""
+        points, factors = {}, self.terms.formula.factors.values()
+        for name in self.numbers.intersection(self.columns_of[term]):
+            is_linear = all(factor.is_column for factor in factors if name in factor.columns)
+            width = len(self.terms.of_term[term]) if len(self.columns_of[term]) == 1 else 0
+            count = 2 if is_linear else max(TEST_POINTS, 2 * width)
+            distinct = np.unique(self.frame.values(name))
+            points[name] = distinct[np.unique(np.linspace(0, distinct.size - 1, count).astype(int))]
+        return Grid(self.terms, self.frame, points)
+
+    def _indices(self, terms: Sequence[str]) -> list[int]:
+        return [self.terms.names.index(name) for term in terms for name in self.terms.of_term.get(term, ())]
 
 
 def independent(contrasts: np.ndarray) -> np.ndarray:

@@ -128,3 +128,11 @@ def test_an_empty_cell_beside_a_cell_without_events():
         ]
     assert np.isnan(means["x", "b"]) and means["z", "b"] == -np.inf
     assert np.isfinite(means).sum() == 4
+
+
+def test_too_many_means_or_pairs_are_refused_before_they_are_made():
+    fit = glmmcore.fit("y ~ w + v + (1 | g)", DATA, "gaussian")
+    with pytest.raises(GLMMError, match="10,000,000,000 combinations"):
+        fit.means(["w", "v"], at={"w": range(10**5), "v": range(10**5)})
+    with pytest.raises(GLMMError, match="49,995,000 pairs"):
+        fit.pairs("w", at={"w": range(10**4)})

@@ -8,11 +8,10 @@ from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Record
 from glmmcore.formula.fixed import FixedTerms
 from glmmcore.formula.frame import Frame
-from glmmcore.inference import resampling
+from glmmcore.inference import resampling, shares
 from glmmcore.inference.diagnostics import aliased_terms, separated_terms
 from glmmcore.inference.intervals import Inference, parameter_names
 from glmmcore.inference.selection import check_choice
-from glmmcore.inference.shares import variance_parts
 
 
 class Estimates:
@@ -88,7 +87,7 @@ class Estimates:
         >>> fit.variance_shares().index.tolist()
         ['fixed', 'donor', 'residual']
         """
-        parts = variance_parts(self._fitted)
+        parts = shares.variance_parts(self._fitted)
         first, last = (f"{name} (model)" if name in self._groups else name for name in ("fixed", "residual"))
         return pd.Series(parts / parts.sum(), [first, *self._groups, last])
 

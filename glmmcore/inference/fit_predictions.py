@@ -240,7 +240,7 @@ class Predictions(Estimates):
             if effects not in ("known", "new", "average"):
                 raise GLMMError(
                     f"effects={effects!r} is not known: use 'known', 'new', 'average', or a list of grouping "
-                    f"factors such as {self._groups[:1]}."
+                    f"factors. This fit's are {self._groups}."
                 )
             effects = self._groups if effects == "known" else []
         names = list(effects)

@@ -106,7 +106,7 @@ def test_some_factors_effects_are_those_of_hendersons_equations(crossed, known):
     ("effects", "message"),
     [
         (["items"], "names 'items', which is no grouping factor of the fit. Nearest: 'item'"),
-        ("g", r"a list of grouping factors such as \['g'\]"),
+        ("g", r"a list of grouping factors. This fit's are \['g', 'item'\]"),
         (None, "effects=None is not known"),
         (["g", "item"], "'item' has the cluster 99, which the fit never saw"),
     ],

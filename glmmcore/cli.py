@@ -48,6 +48,15 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument(
         "--adjust", action="extend", nargs="+", default=[], metavar="COLUMN", help="covariates to allow for"
     )
+    init.add_argument(
+        "--batch",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="such as the pool or the run",
+    )
+    init.add_argument("--yes", action="store_true", help="ask nothing, and take the likelier reading")
     init.add_argument("--donor-table", metavar="FILE", help="a sheet of covariates, by donor or by sample")
     for role in ("donor", "sample", "cell-type", "count"):
         init.add_argument(f"--{role}", metavar="COLUMN", help="instead of a guess")

@@ -56,3 +56,19 @@ def analysed(table, **keys):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         return analyse(table, **ROLES | keys)
+
+
+def gates(size=12):
+    """Nested counts. B cells are commoner in the treated, and the two markers overlap each other and CD4."""
+    random, is_treated = np.random.default_rng(0), np.arange(size) % 2
+
+    def part(whole, share):
+        return random.binomial(whole, special.expit(special.logit(share) + random.normal(0, 0.2, size)))
+
+    live = random.integers(5000, 9000, size)
+    b = part(live, 0.1 + 0.1 * is_treated)
+    t = part(live - b, 0.6)
+    cd4 = part(t, 0.55)
+    counts = {"Live": live, "B": b, "T": t, "CD4": cd4, "CD8": part(t - cd4, 0.8)}
+    ids = {"donor": [f"D{at + 1}" for at in range(size)], "group": np.where(is_treated, "treated", "control")}
+    return pd.DataFrame(ids | counts | {"PD1": part(t, 0.4), "CD69": part(t, 0.5)})

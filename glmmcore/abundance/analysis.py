@@ -94,7 +94,8 @@ class Analysis:
 
     @property
     def donors(self) -> pd.DataFrame:
-        return self.study.donors
+        donors = self.study.donors
+        return donors if self.study.has_total else donors.assign(cells=float("nan"), cells_used=float("nan"))
 
     @cached_property
     def samples(self) -> pd.DataFrame:
@@ -221,4 +222,5 @@ class Analysis:
     def _heading(self) -> str:
         last = self.study.stages[-1]
         simulated = ", with simulated labels" if self.study.simulated else ""
-        return f"Estimates in log odds, from {last['cells']:,} cells of {last['donors']:,} donors{simulated}"
+        cells = f"{last['cells']:,} cells of " if self.study.has_total else ""
+        return f"Estimates in log odds, from {cells}{last['donors']:,} donors{simulated}"

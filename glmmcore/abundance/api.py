@@ -19,7 +19,7 @@ Entries = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]]
 def analyse(
     data: Any,
     *,
-    donor: str | None = None,
+    donor: str | Sequence[str] | None = None,
     sample: str | Sequence[str] | None = None,
     cell_type: str | None = None,
     count: str | None = None,
@@ -37,6 +37,7 @@ def analyse(
     subsample: Mapping[str, int] | None = None,
     batch: str | Sequence[str] | None = None,
     slopes: str | Sequence[str] | None = None,
+    parents: Mapping[str, str] | None = None,
     **unknown: Any,
 ) -> Analysis:
     """Model each cell type's share of the cells, as the workflow does.
@@ -48,7 +49,7 @@ def analyse(
     data
         A path or a list of paths, an AnnData, a MuData, or a DataFrame of cells or counts.
     donor
-        The column that names each donor. It is required.
+        The column that names each donor, or the columns that together do. It is required.
     sample
         The column, or the columns, that tell a donor's samples apart.
     cell_type
@@ -85,6 +86,8 @@ def analyse(
         Columns such as the pool or the site, each of which gets a random intercept.
     slopes
         Covariates whose effect varies from donor to donor.
+    parents
+        For nested counts, as of gates, each one's parent: ``{"CD4": "CD3", "CD3": "CD45"}``.
     **unknown
         Any other keyword is refused, with the nearest key.
 
@@ -123,8 +126,9 @@ def _warn_of_losses(study: Study) -> None:
     unasked = study.exclusions[study.exclusions["code"] != FILTERED]
     if cells := unasked["cells"].sum():
         donors = study.donors.loc[~study.donors["kept"], "donor"].isin(unasked["donor"]).sum()
+        amount = f"{cells:,}" if study.has_total else "Some"
         warn(
-            f"{cells:,} cells were left out, and with them {donors:,} of {len(study.donors):,} donors. "
+            f"{amount} cells were left out, and with them {donors:,} of {len(study.donors):,} donors. "
             "The result's `notes` and `donors` say why.",
             DataWarning,
             "dropped-cells",

@@ -16,8 +16,8 @@ def grouping(study: Study) -> Covariate | None:
 
 def sample_counts(study: Study) -> pd.DataFrame:
     """Sample × cell type."""
-    keys = [*unit_columns(study.cells), LABEL]
-    return study.cells.groupby(keys, observed=True)[COUNT].sum().unstack(fill_value=0)
+    keys, cells = [*unit_columns(study.cells), LABEL], study.cells[study.cells[COUNT] > 0]
+    return cells.groupby(keys, observed=True)[COUNT].sum().unstack(fill_value=0)
 
 
 def sample_groups(study: Study) -> pd.Series | None:
@@ -49,7 +49,7 @@ def describe_samples(study: Study) -> pd.DataFrame:
     x, y = np.pad(left * sizes * signs, [(0, 0), (0, 1)]).T[:2]
     names, largest = counts.index.to_frame(index=False).astype(str), np.abs(gaps).argmax(axis=1)
     own = roots.to_numpy()[range(len(roots)), largest]
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "donor": names[DONOR],
             "sample": names.get(SAMPLE, ""),
@@ -64,6 +64,9 @@ def describe_samples(study: Study) -> pd.DataFrame:
             "usual_share": (own - gaps[range(len(roots)), largest]) ** 2,
         }
     )
+    if study.has_total:
+        return table
+    return table.assign(outlier=False, cell_type="", **dict.fromkeys(table.select_dtypes("number"), np.nan))
 
 
 def _limit(gaps: np.ndarray) -> float:

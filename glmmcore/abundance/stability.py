@@ -14,7 +14,7 @@ from glmmcore.abundance.fitting.records import LogShareEffect, TermEstimate
 from glmmcore.abundance.pooling.errors import pool_estimates
 from glmmcore.abundance.pooling.fold_changes import fold_changes, partitions
 from glmmcore.abundance.pooling.q_values import add_q_values
-from glmmcore.abundance.study import COUNT, DONOR
+from glmmcore.abundance.study import DONOR, tested_counts
 from glmmcore.errors import GLMMError
 from glmmcore.parallel import in_processes
 
@@ -75,7 +75,7 @@ class _Refits:
             )
         )
         cells = analysis.study.cells
-        self.donors, self.counts = cells[DONOR].cat.codes.to_numpy(), cells[COUNT].to_numpy()
+        self.donors, self.counts = cells[DONOR].cat.codes.to_numpy(), tested_counts(cells)
         findings = analysis.findings
         self.of_shares, self.of_folds = (
             findings[findings["table"] == each] for each in ("estimates", "fold_changes")
@@ -122,9 +122,10 @@ class _Refits:
             with model.cautions():
                 contrasts = Contrasts(model, fit, self.analysis.errors, (events, others))
                 rows = contrasts.rows(self.terms, Needs.TEST)
+                support = contrasts.support(rows) if counts is None else {}
         except GLMMError:
             return _Shares({term: TermEstimate(term) for term in self.terms}, {})
-        return _Shares({row.term: row for row in rows}, contrasts.support(rows) if counts is None else {})
+        return _Shares({row.term: row for row in rows}, support)
 
     def _logs(self, name: str) -> list[LogShareEffect]:
         known = self.analysis._records.get(name)

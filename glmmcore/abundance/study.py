@@ -12,6 +12,7 @@ from glmmcore.files import StrPath
 
 # Bracketed, so that they cannot clash with a covariate called `sample` or `cells`.
 DONOR, SAMPLE, LABEL, COUNT = "[donor]", "[sample]", "[cell type]", "[cells]"
+OVERLAP = "[overlapping cells]"  # of gates whose cells other rows hold too, so that they are in no total
 
 
 def parent_column(column: str) -> str:
@@ -43,9 +44,33 @@ class Covariate:
 
 
 @dataclass(frozen=True)
+class Gate:
+    name: str  # short, for tables and figures
+    parent: str | None
+    labels: list[str]  # that together hold its cells
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """What a check of the design found. People read the text, and `init` acts on the rest."""
+
+    kind: str
+    column: str
+    evidence: str
+    advice: str
+    values: list[str] = field(default_factory=list)
+    is_sure: bool = False  # that the result would be wrong
+    parents: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def text(self) -> str:
+        return f"{self.evidence} {self.advice}"
+
+
+@dataclass(frozen=True)
 class Study:
     cells: pd.DataFrame  # distinct rows, each standing for COUNT cells
-    names: dict[str, Any]  # the user's names of the donor, sample, cell_type and any batch columns
+    names: dict[str, Any]  # the user's names of the donor, sample, cell_type and any other such columns
     files: list[dict[str, Any]] = field(default_factory=list)
     simulated: bool = False
     marker_based: bool = False
@@ -56,10 +81,18 @@ class Study:
     stages: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    libraries: pd.DataFrame = field(default_factory=pd.DataFrame)  # the inputs' other columns, until checked
+    doubts: list[Doubt] = field(default_factory=list)  # their texts are among the warnings
+    gates: dict[str, Gate] = field(default_factory=dict)
+    has_total: bool = True  # false where gates overlap and none holds the rest
 
     @property
     def batches(self) -> list[str]:
         return self.names.get("batch", [])
+
+    def columns(self, role: str) -> list[str]:
+        """Of the donor or the sample, as the config lists them."""
+        return self.names.get(f"{role}_columns") or list(filter(None, [self.names[role]]))
 
     def noting(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> Self:
         return replace(self, notes=[*self.notes, *notes], warnings=[*self.warnings, *warnings])
@@ -69,18 +102,27 @@ class Study:
         tables = {name: part for name, part in parts.items() if isinstance(part, pd.DataFrame)}
         record = {name: part for name, part in parts.items() if name not in tables}
         record["covariates"] = [asdict(covariate) for covariate in self.covariates]
+        record["doubts"] = [asdict(doubt) for doubt in self.doubts]
+        record["gates"] = {name: asdict(gate) for name, gate in self.gates.items()}
         store.save(folder, {name: table for name, table in tables.items() if table.columns.size}, record)
 
     @classmethod
     def load(cls, folder: StrPath) -> Self:
         tables, record = store.load(folder)
         record["covariates"] = [Covariate(**covariate) for covariate in record["covariates"]]
+        record["doubts"] = [Doubt(**doubt) for doubt in record.get("doubts", [])]
+        record["gates"] = {name: Gate(**gate) for name, gate in record.get("gates", {}).items()}
         return cls(**tables, **record)
 
 
 def unit_columns(cells: pd.DataFrame) -> list[str]:
     """The columns that identify a sample. Without `sample`, a donor is one."""
     return [DONOR, SAMPLE] if SAMPLE in cells else [DONOR]
+
+
+def tested_counts(cells: pd.DataFrame) -> np.ndarray:
+    """Each row's cells, including those of a gate that overlaps others."""
+    return (cells[COUNT] + cells.get(OVERLAP, 0)).to_numpy()
 
 
 def group_codes(table: pd.DataFrame, columns: list[str]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Choose what a first config compares, and what it adjusts for, by trying each in the workflow's steps."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,17 @@ from glmmcore.abundance.fitting.regressors import Regressors
 from glmmcore.abundance.limits import MAX_LEVELS
 from glmmcore.abundance.prepare.gather import gather
 from glmmcore.abundance.study import Study
-from glmmcore.commands.roles import MOST_LEVELS, Roles, is_constant
+from glmmcore.commands.draft import Draft, by_name, is_constant, is_quantity, known_values, unknown_spellings
+from glmmcore.commands.interview import Interview
+from glmmcore.commands.sample_names import MOST_LEVELS
 from glmmcore.commands.survey import Given, Survey
 from glmmcore.errors import GLMMError
-from glmmcore.reading import spelling, vocabulary
+from glmmcore.reading import vocabulary
 from glmmcore.reading.sources import Source
+from glmmcore.reading.spelling import NOT_A_NUMBER
 from glmmcore.reading.tally import tally
 from glmmcore.reading.values import numbers_of
 from glmmcore.reading.vocabulary import control_levels, is_called
-from glmmcore.values import R_MISSING_SPELLINGS
 
 DONORS_A_TERM = 4
 MOST_DONORS_LOST = 0.25
@@ -28,170 +31,137 @@ MOST_OVERLAP = 0.8
 
 @dataclass(frozen=True)
 class Choice:
-    """Each covariate comes with a caution, or with the reason that it is off. Either may be empty."""
+    """Each column comes with a caution, or with the reason that it is off. Either may be empty."""
 
     on: dict[str, str]  # the question first
     off: dict[str, str]
-    batches: dict[str, str]  # the likeliest first, each with the reason that it is off
+    other_batches: dict[str, str]
+    batches: list[str]
 
 
-def choose_covariates(found: Survey, roles: Roles, given: Given) -> Choice:
-    frame = roles.frame
-    taken = (
-        roles.donor,
-        roles.cell_type,
-        roles.count,
-        *roles.other_cell_types,
-        *found.cell_types,
-        found.row_names,
-    )
-    totals = sum(numbers_of(frame[name].values) for name in found.cell_types)
-    candidates = [
-        name
-        for name in frame.select_dtypes("category")
-        if name not in taken
-        and not is_called(name, (*vocabulary.IDS, *vocabulary.TOTAL, *vocabulary.COUNT))
-        and not (found.cell_types and (numbers_of(frame[name].values) == totals).all())
-        and _could_be_covariate(frame[name], frame[roles.unit])
-        and is_constant(frame, roles.unit, name)
-    ]
-    candidates.sort(key=lambda name: _rank(frame[name], name in roles.sample))
-    batches = [
-        name
-        for name in vocabulary.ranked(frame.select_dtypes("category"), vocabulary.BATCH)
-        if name not in taken
-    ]
-    trial = _Trial(found, roles, [*candidates, *batches, *filter(None, [given.compare, *given.adjust])])
-    on: dict[str, str] = {}
-    off: dict[str, str] = {}
-    for name in [given.compare] if given.compare else candidates:
+class Chooser:
+    """It tries each design with made-up cells: the types have no bearing on what can be fitted."""
+
+    def __init__(self, draft: Draft, found: Survey, given: Given) -> None:
+        self.draft, self.found, self.given, frame = draft, found, given, draft.frame
+        taken = {*draft.taken, found.row_names, found.key, *given.batch, *draft.batches}
+        self.free = [name for name in frame.select_dtypes("category") if name not in taken]
+
+    @cached_property
+    def candidates(self) -> list[str]:
+        """The columns that could be covariates, the likeliest question first."""
+        draft, frame = self.draft, self.draft.frame
+        totals = sum(numbers_of(frame[name].values) for name in draft.cell_types)
+        samples = frame.drop_duplicates(draft.unit)
+        names = [
+            name
+            for name in self.free
+            if not is_called(name, (*vocabulary.IDS, *vocabulary.TOTAL, *vocabulary.COUNT))
+            and not (draft.cell_types and (numbers_of(frame[name].values) == totals).all())
+            and (
+                is_quantity(frame[name])
+                or 2 <= len(known_values(frame[name])) <= min(MAX_LEVELS, len(samples) - 1)
+            )
+            and is_constant(frame, draft.unit, name)
+        ]
+        coarse = [name for name in names if frame[name].nunique() <= 3][:MOST_LEVELS]
+
+        def is_finer(name: str) -> bool:
+            """As cell lines are than their genotypes."""
+            return name not in coarse and any(is_constant(samples, [name], each) for each in coarse)
+
+        return sorted(names, key=lambda name: _rank(frame[name], name in draft.sample, is_finer(name)))
+
+    @property
+    def has_clear_question(self) -> bool:
+        """Whether the user named it, or a control group or its name marks it, or nothing else could be it."""
+        if self.given.compare or len(self.candidates) < 2:
+            return True
+        name = self.candidates[0]
+        has_control = control_levels(known_values(self.draft.frame[name]), surely=True)
+        return bool(has_control) or is_called(name, vocabulary.QUESTION)
+
+    def ask(self, interview: Interview) -> str | None:
+        names = [
+            name for name in self.candidates if name not in (*self.given.adjust, *self.draft.allowed_for)
+        ]
+        names = [name for name in names if not is_called(name, vocabulary.BATCH)]
+        names = [name for name in names[:MOST_LEVELS] if not self._trial([name])[0]]
+        if self.has_clear_question or not names:
+            return None
+        return interview.choose("Which column is the question?", by_name(self.draft.frame, names))
+
+    def choose(self) -> Choice:
+        draft, given = self.draft, self.given
+        on: dict[str, str] = {}
+        off = {name: draft.left_off[name] for name in self.candidates if name in draft.left_off}
+        adjusted = [*given.adjust, *draft.allowed_for]
+        if given.compare:
+            on[given.compare] = self._caution([given.compare])
+        for name in [draft.question] if draft.question in self.candidates else self.candidates:
+            if not on and name not in adjusted and name not in off:
+                fault, caution = self._trial([name])
+                (off if fault else on)[name] = fault or caution
+        for name in adjusted:
+            on[name] = self._caution(list(dict.fromkeys([*on, name])))
+        # Whoever names a covariate gets just those that they name.
+        usual = (
+            (*vocabulary.QUESTION[:1], *vocabulary.ADJUSTMENT) if not (given.compare or given.adjust) else ()
+        )
+        for name in self.candidates:
+            if name not in on and name not in off:
+                reason = self.objection([*on, name]) if is_called(name, usual) else None
+                (on if reason == "" else off)[name] = reason or ""
+
+        named = [name for name in vocabulary.ranked(self.free, vocabulary.BATCH) if name not in on]
+        others = {name: why for name in named if (why := self._against_batch(name, list(on))) is not None}
+        off = {name: why for name, why in off.items() if others.get(name) != ""}
+        # Only the likeliest is switched on, since such columns often repeat one another.
+        batches = list(given.batch) or [name for name, why in others.items() if not why][:1]
+        others = {name: why for name, why in others.items() if name not in batches}
+        return Choice(
+            on, off, others, [*batches, *(name for name in draft.batches if name not in draft.left_off)]
+        )
+
+    def objection(self, names: list[str]) -> str:
+        """Why these covariates should not be switched on unasked, if there is any reason."""
+        return "".join(self._trial(names))
+
+    def _trial(self, names: list[str]) -> tuple[str, str]:
+        """Why these covariates cannot be fitted, or else any caution."""
         try:
-            if name not in given.adjust and not on:
-                on[name] = trial.caution([name])
+            return "", self._caution(names)
         except GLMMError as error:
-            if given.compare:
-                raise
-            off[name] = str(error)
-    for name in given.adjust:
-        on[name] = trial.caution(list(dict.fromkeys([*on, name])))
-    # Whoever names a covariate gets just those that they name.
-    usual = (*vocabulary.QUESTION[:1], *vocabulary.ADJUSTMENT) if not (given.compare or given.adjust) else ()
-    for name in candidates:
-        if name not in on and name not in off:
-            try:
-                reason = trial.caution([*on, name]) if is_called(name, usual) else None
-            except GLMMError as error:
-                reason = str(error)
-            (on if reason == "" else off)[name] = reason or ""
-    judged = [(name, trial.against_batch(name, list(on))) for name in batches if name not in on]
-    reasons = {name: reason for name, reason in judged if reason is not None}
-    return Choice(on, {name: why for name, why in off.items() if reasons.get(name) != ""}, reasons)
-
-
-def covariate_entry(column: pd.Series, order: list[str]) -> Config:
-    """The reference is a control-like level, or else the first of the column's own categories."""
-    if is_quantity(column):
-        return {"column": column.name, "type": "standardised"}
-    values = known_values(column)
-    own = [value for value in order if value in values]
-    return {
-        "column": column.name,
-        "type": "categorical",
-        "reference": [*control_levels(own or values), *own, *values][0],
-    }
-
-
-def unknown_spellings(frame: pd.DataFrame, names: list[str]) -> list[str]:
-    """The values that can only mean "not known". `None` may be a treatment, so it is not among them."""
-    values = {
-        value
-        for _, column in frame[names].select_dtypes("category").items()
-        for value in column.cat.categories
-    }
-    return sorted(value for value in values if value.casefold() in spelling.LOOKS_MISSING - {"none"})
-
-
-def known_values(column: pd.Series) -> list[str]:
-    unknown = [*unknown_spellings(column.to_frame(), [str(column.name)]), *R_MISSING_SPELLINGS]
-    return [each for each in column.cat.remove_unused_categories().cat.categories if each not in unknown]
-
-
-def is_quantity(column: pd.Series) -> bool:
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    values = known_values(column)
-    return len(values) > 2 and all(spelling.number(each) is not None for each in values)
-
-
-def prepare(sources: list[Source], config: Config) -> Study:
-    """The study as the workflow would fit it, or the workflow's refusal."""
-    return pipeline.prepare(gather(sources, settings.for_reading(config)), config)
-
-
-def _could_be_covariate(column: pd.Series, units: pd.DataFrame) -> bool:
-    levels = len(known_values(column))
-    return is_quantity(column) or 2 <= levels <= min(MAX_LEVELS, len(units.drop_duplicates()) - 1)
-
-
-def _rank(column: pd.Series, is_pairing: bool) -> tuple[int | str, ...]:
-    """Lowest for the likeliest question."""
-    name, is_number = str(column.name), is_quantity(column)
-    levels = [] if is_number else known_values(column)
-    is_trait = is_called(name, vocabulary.TRAIT) and not is_called(name, vocabulary.QUESTION)
-    by_name = next((rank for rank, each in enumerate(vocabulary.QUESTION) if is_called(name, [each])), 2)
-    return (
-        column.isin(known_values(column)).mean() < 0.5,
-        not control_levels(levels, surely=True),
-        not is_pairing,
-        by_name,
-        len(levels) > MOST_LEVELS,
-        is_trait,
-        is_trait and not is_called(name, vocabulary.ADJUSTMENT),
-        name.lower() * is_trait,
-    )
-
-
-def _share_explained(regressors: Regressors) -> float:
-    """The most that the other covariates explain of any one term of the first."""
-    matrix = regressors.matrix()
-    is_first = np.array([term.factor == regressors.covariates[0].column for term in regressors.terms])
-    first, others = matrix[:, is_first], matrix[:, ~is_first]
-    residuals = first - others @ np.linalg.lstsq(others, first)[0]
-    return float(np.max(1 - residuals.var(axis=0) / first.var(axis=0)))
-
-
-class _Trial:
-    """The samples, with made-up cells: the cell types have no bearing on whether a design can be fitted."""
-
-    def __init__(self, found: Survey, roles: Roles, names: list[str]) -> None:
-        self.found, self.roles = found, roles
-        rows = tally({name: roles.frame[name].values for name in dict.fromkeys([*roles.unit, *names])}, None)
-        self.frame = rows.table.assign(**{"[any]": "cell", "[cells]": np.maximum(rows.counts, 1000)})
+            return str(error), ""
 
     def _study(self, names: list[str], batch: list[str]) -> Study:
+        draft = self.draft
+        rows = tally({name: draft.frame[name].values for name in (*draft.unit, *names, *batch)}, None)
+        frame = rows.table.assign(**{"[any]": "cell", "[cells]": np.maximum(rows.counts, 1000)})
         keys = {
-            "donor": self.roles.donor,
-            "sample": self.roles.sample or None,
+            "donor": draft.donors,
+            "sample": draft.sample or None,
             "cell_type": "[any]",
             "count": "[cells]",
-            "covariates": [
-                covariate_entry(self.frame[name], self.found.orders.get(name, [])) for name in names
-            ],
-            "missing": unknown_spellings(self.frame, names + batch),
+            "covariates": [covariate_entry(frame[name], self.found.orders.get(name, [])) for name in names],
+            "missing": unknown_spellings(frame, names + batch),
             "batch": batch,
         }
-        return prepare([Source("The data", data=self.frame)], check_config(keys, required=()))
+        return prepare([Source("The data", data=frame)], check_config(keys, required=()))
 
-    def against_batch(self, name: str, covariates: list[str]) -> str | None:
+    def _against_batch(self, name: str, covariates: list[str]) -> str | None:
         """Why it should not be switched on as a batch. None if it would add nothing."""
-        if self.frame[name].nunique() > len(known_values(self.frame[name])) or self.frame[name].isna().any():
+        frame, cell_type = self.draft.frame, self.draft.cell_type
+        if frame[name].nunique() > len(known_values(frame[name])) or frame[name].isna().any():
             return "Cells in no known batch would be left out."
+        if cell_type and frame[name].nunique() > 1 and is_constant(frame, [cell_type], name):
+            return "Each cell type has one value of it, so it describes types and not samples."
         before, study = self._study(covariates, []), self._study(covariates, [name])
         if not study.batches:
             return "" if study.warnings != before.warnings else None  # the run must give that warning
-        return "With two batches, make it a covariate instead." if self.frame[name].nunique() == 2 else ""
+        return "With two batches, make it a covariate instead." if frame[name].nunique() == 2 else ""
 
-    def caution(self, names: list[str]) -> str:
+    def _caution(self, names: list[str]) -> str:
         """Why these covariates would make a poor first model. One that cannot be fitted is refused."""
         study = self._study(names, [])
         regressors = Regressors(study, [])
@@ -207,3 +177,56 @@ class _Trial:
         if terms > max(kept.sum() / DONORS_A_TERM, 1):
             return f"{kept.sum()} donors are few for {terms} terms, so expect wide intervals."
         return ""
+
+
+def missing_spellings(draft: Draft, choice: Choice) -> list[str]:
+    """Among labels, `unknown` may be a class of cells, and only R's `NA` and its like are surely a gap."""
+    of_labels = unknown_spellings(draft.frame, list(filter(None, [draft.cell_type])))
+    gaps = [each for each in of_labels if each.casefold() in NOT_A_NUMBER]
+    return sorted({*unknown_spellings(draft.frame, [*choice.on, *choice.batches, draft.donor]), *gaps})
+
+
+def covariate_entry(column: pd.Series, order: list[str]) -> Config:
+    """The reference is a control-like level, or else the first of the column's own categories."""
+    if is_quantity(column):
+        return {"column": column.name, "type": "standardised"}
+    values = known_values(column)
+    own = [value for value in order if value in values]
+    return {
+        "column": column.name,
+        "type": "categorical",
+        "reference": [*control_levels(own or values), *own, *values][0],
+    }
+
+
+def prepare(sources: list[Source], config: Config) -> Study:
+    """The study as the workflow would fit it, or the workflow's refusal."""
+    return pipeline.prepare(gather(sources, settings.for_reading(config)), config)
+
+
+def _rank(column: pd.Series, is_pairing: bool, is_finer: bool) -> tuple[int | str, ...]:
+    """Lowest for the likeliest question."""
+    name, is_number = str(column.name), is_quantity(column)
+    levels = [] if is_number else known_values(column)
+    is_trait = is_called(name, vocabulary.TRAIT) and not is_called(name, vocabulary.QUESTION)
+    of_name = next((rank for rank, each in enumerate(vocabulary.QUESTION) if is_called(name, [each])), 2)
+    return (
+        column.isin(known_values(column)).mean() < 0.5,
+        not control_levels(levels, surely=True),
+        not is_pairing,
+        of_name,
+        len(levels) > MOST_LEVELS,
+        is_trait,
+        is_finer and not is_trait,
+        is_trait and not is_called(name, vocabulary.ADJUSTMENT),
+        name.lower() * is_trait,
+    )
+
+
+def _share_explained(regressors: Regressors) -> float:
+    """The most that the other covariates explain of any one term of the first."""
+    matrix = regressors.matrix()
+    is_first = np.array([term.factor == regressors.covariates[0].column for term in regressors.terms])
+    first, others = matrix[:, is_first], matrix[:, ~is_first]
+    residuals = first - others @ np.linalg.lstsq(others, first)[0]
+    return float(np.max(1 - residuals.var(axis=0) / first.var(axis=0)))

@@ -1,82 +1,66 @@
 """Guess the donor, sample, cell type and count, from the columns' names and from how they vary."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from glmmcore.abundance.checks.ids import nobodies
 from glmmcore.abundance.limits import MAX_LABELS, MAX_LEVELS
 from glmmcore.abundance.study import group_codes
+from glmmcore.commands import unnamed
+from glmmcore.commands.draft import Draft, is_constant, known_values
+from glmmcore.commands.interview import Interview
+from glmmcore.commands.mending import nobody_readings
+from glmmcore.commands.sample_names import MOST_LEVELS, with_names_split
 from glmmcore.commands.survey import Given, Survey
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading import shape, vocabulary
-from glmmcore.reading.values import numbers_of, recode
+from glmmcore.reading.tables import TOTAL
+from glmmcore.reading.values import listed, numbers_of
 from glmmcore.reading.vocabulary import control_levels, is_called, ranked
 from glmmcore.reading.wide import has_numbers, holds_counts
 
-MOST_LEVELS = 10
 UNNAMED = r"var\d"  # as R's table() names its margins
 OF_CELLS = (".*(cell|doublet|phase|qc|cnv|malig|predict).*",)
-# A group inside a name: Salm_1 or ctrl_m2, HC1, and P1_tumour.
-NAME_PATTERNS = (
-    r"(?P<{}>.+)[_\-. ][A-Za-z]*\d+",
-    r"(?P<{}>\D+)\d+",
-    r"(?P<donor>.+)[_\-. ](?P<{}>[A-Za-z]+)",
-)
 
 
-@dataclass(frozen=True)
-class Roles:
-    frame: pd.DataFrame  # the survey's, less its rows of no cells, and with what the pattern makes
-    donor: str
-    sample: list[str]
-    cell_type: str | None = None
-    count: str | None = None
-    other_cell_types: Sequence[str] = ()
-    name_pattern: str | None = None
-
-    @property
-    def unit(self) -> list[str]:
-        return [self.donor, *self.sample]
-
-
-def guess_roles(found: Survey, given: Given) -> Roles:
+def guess_roles(found: Survey, given: Given, interview: Interview) -> Draft:
     for name in given.names:
         if name not in found.frame and name not in (
             given.compare,
             given.cell_type if found.cell_types else None,
         ):
             raise no_column(name, found.frame)
-    roles = _of_wide(found, given) if found.cell_types else _of_long(found, given)
-    roles = _with_names_split(roles, found, given)
-    if given.compare is not None and given.compare not in roles.frame:
-        raise no_column(given.compare, roles.frame)
-    if given.donor is None and not is_called(roles.donor, vocabulary.PERSON) and not roles.sample:
-        roles = _with_unnamed_donor(roles, found, given)
+    draft = _of_wide(found, given) if found.cell_types else _of_long(found, given, interview)
+    for name in filter(None, [*draft.unit, draft.cell_type] if draft.count else []):
+        if totals := list(filter(TOTAL.fullmatch, draft.frame[name].cat.categories)):
+            draft = draft.filtered(name, "drop", totals)
+    if odd := nobodies(known_values(draft.frame[draft.donor])):
+        draft = interview.choose(*nobody_readings(draft, draft.donor, odd))
+    if found.key_pattern:  # the run takes the sheet's ids from the column of names, so that must have a role
+        is_used = found.names in draft.unit
+        draft = replace(
+            draft, name_pattern=found.key_pattern, sample=draft.sample if is_used else [str(found.names)]
+        )
+    draft = with_names_split(draft, found, given, interview)
+    if given.compare is not None and given.compare not in draft.frame:
+        raise no_column(given.compare, draft.frame)
+    if given.donor is None and not is_called(draft.donor, vocabulary.PERSON) and not draft.sample:
+        draft = _with_unnamed_donor(draft, given)
     if given.sample is None:
-        roles = replace(roles, sample=roles.sample + _pairings(roles, found, given))
-    return roles
+        draft = replace(draft, sample=draft.sample + _pairings(draft, found, given))
+    return draft
 
 
 def no_column(name: str, frame: pd.DataFrame) -> DataError:
     return DataError(f"No column {name!r} groups the cells. Nearest: {nearest(name, frame)}.")
 
 
-def is_constant(frame: pd.DataFrame, unit: Sequence[str], name: str) -> bool:
-    """Whether the column has one value, or none, in each sample."""
-    groups, codes = group_codes(frame, list(unit)), pd.factorize(frame[name])[0]
-    one_of_each = np.full(groups.max() + 1, -1)
-    one_of_each[groups[codes >= 0]] = codes[codes >= 0]
-    return bool(((one_of_each[groups] == codes) | (codes < 0) | frame[unit[0]].isna()).all())
-
-
-def _of_wide(found: Survey, given: Given) -> Roles:
+def _of_wide(found: Survey, given: Given) -> Draft:
     frame = found.frame
-    free = [
-        name for name in frame if name not in (*found.cell_types, *given.names) and frame[name].nunique() > 1
-    ]
+    taken = {*found.cell_types, *given.names, found.key}
+    free = [name for name in frame if name not in taken and frame[name].nunique() > 1]
     own = [name for name in free if name != found.row_names]
     distinct = [name for name in own if frame[name].is_unique and not has_numbers(frame[name])]
     ids = [*ranked(own, vocabulary.IDS), *distinct, *(name for name in free if name == found.row_names)]
@@ -85,23 +69,30 @@ def _of_wide(found: Survey, given: Given) -> Roles:
         raise DataError(f"No column names the samples. Choose one with --donor, from: {', '.join(own)}.")
     # Row numbers tell the samples apart too, but a covariate that does so says more.
     finer = [name for name in ids if not is_constant(frame, [donor], name) and not _counts_rows(frame[name])]
-    return Roles(frame, donor, [name for name in [given.sample or next(iter(finer), donor)] if name != donor])
+    sample = given.sample or next(iter(finer), donor)
+    return Draft(frame, donor, [sample] if sample != donor else [], cell_types=found.cell_types)
 
 
-def _of_long(found: Survey, given: Given) -> Roles:
+def _of_long(found: Survey, given: Given, interview: Interview) -> Draft:
     frame = found.frame
     free = [name for name in frame.select_dtypes("category") if frame[name].nunique() > 1]
+    free = [name for name in free if not _is_measurement(frame[name])]
     repeated = [name for name in free if frame[name].nunique() < len(frame)]
     named = (*vocabulary.IDS, *vocabulary.CELL_TYPE, UNNAMED)
     labels = [name for name in repeated if is_called(name, named) or not has_numbers(frame[name])]
     if found.is_table:
-        labels += [name for name in repeated if name not in labels and _is_numbered_margin(frame[name])]
+        labels += [name for name in repeated if name not in labels and _is_numbered_margin(frame, name)]
     count = given.count or (_count_by_name(frame, labels) if found.is_table else None)
     is_summary = bool(count) or (
         found.is_table
         and len(labels) > 1
         and not frame.duplicated(labels).any()
-        and any(shape.amounts(frame, labels))
+        # An age is fixed by one column, and an amount of cells is not.
+        and any(
+            not any(is_constant(frame, [label], name) for label in labels)
+            for names in shape.amounts(frame, labels)
+            for name in names
+        )
     )
     if count:  # a table of three margins has a row of 0 for each combination that does not exist
         frame = frame[numbers_of(frame[count].values) != 0]
@@ -121,38 +112,51 @@ def _of_long(found: Survey, given: Given) -> Roles:
             others, key=lambda name: (not _is_condition(frame[name]), frame[name].nunique()), default=None
         )
     if donor is None:
-        raise DataError(
-            "No column with two or more values is named like a donor. "
-            f"Choose one with --donor. Nearest: {nearest('donor', free, 8)}."
+        donor = unnamed.donor_column(
+            frame, [name for name in free if name in repeated and name not in types], interview
         )
     finer = [name for name in ranked(free, vocabulary.SAMPLE) if frame[name].nunique() <= len(frame) / 2]
     sample = given.sample or next((name for name in finer if not is_constant(frame, [donor], name)), donor)
-    roles = Roles(frame, donor, [sample] * (sample != donor))
+    draft = Draft(frame, donor, [sample] if sample != donor else [], count=count)
 
     # A cell type varies within samples. Sorted libraries have one type each, but most do not.
-    varying = [name for name in free if name in labels and not is_constant(frame, roles.unit, name)]
+    varying = [name for name in free if name in repeated and not is_constant(frame, draft.unit, name)]
     types = [name for name in types if name in varying or is_called(name, vocabulary.CELL_TYPE[:3])]
     types.sort(key=lambda name: name not in varying)
-    if not types and not found.has_expression:
-        least = 0.3 if len(varying) == 1 else 0.7
-        alike = [name for name in varying if _likeness(frame, name, count) > least]
-        types = alike if len(alike) == 1 else []
+    if given.cell_type is None:
+        types = unnamed.label_columns(draft, types, varying, found.has_expression, interview)
     cell_type = given.cell_type or next(iter(types), None)
-    if count is None and cell_type is not None and found.is_table:
-        sizes = shape.rows_of_each_type(frame, np.ones(len(frame)), roles.unit, cell_type)
-        if shape.has_one_row_of_each(sizes) or shape.is_too_even(sizes):
-            count = next(
-                iter(shape.amounts(frame, [*roles.unit, cell_type, *given.names], roles.unit)[0]), None
-            )
-    return replace(
-        roles, cell_type=cell_type, count=count, other_cell_types=[n for n in types if n != cell_type]
+    if cell_type is None and not found.has_expression:
+        raise DataError(
+            "No column reads like labels of cell types, and there is no expression to label cells by. "
+            f"Choose one with --cell-type, from: {listed(found.frame, 100)}."
+        )
+    draft = replace(
+        draft, cell_type=cell_type, other_cell_types=[name for name in types if name != cell_type]
     )
+    if count is None and cell_type is not None and found.is_table:
+        sizes = shape.rows_of_each_type(frame, np.ones(len(frame)), draft.unit, cell_type)
+        if shape.has_one_row_of_each(sizes) or shape.is_too_even(sizes):
+            amounts = shape.amounts(frame, [*draft.unit, cell_type, *given.names], draft.unit)[0]
+            return replace(draft, count=unnamed.count_column(frame, amounts))
+    if given.donor is None and given.sample is None and not is_called(donor, vocabulary.PERSON):
+        return unnamed.with_hashtags(draft, varying, interview)
+    return draft
 
 
-def _is_numbered_margin(column: pd.Series) -> bool:
-    """Numbered clusters or mice in a full table: each number has as many rows."""
-    is_named = is_called(str(column.name), (*vocabulary.TRAIT, *vocabulary.COUNT, *vocabulary.SHARE))
-    return not is_named and holds_counts(column) and column.value_counts().nunique() == 1
+def _is_measurement(column: pd.Series) -> bool:
+    """Many fractions, whatever its name: `frequency_per_patient` names no patient."""
+    return column.nunique() > MAX_LEVELS and has_numbers(column) and not holds_counts(column)
+
+
+def _is_numbered_margin(frame: pd.DataFrame, name: str) -> bool:
+    """Numbered clusters or mice in a full table: each number has as many rows. So has a sample's total."""
+    column = frame[name]
+    is_named = is_called(name, (*vocabulary.TRAIT, *vocabulary.COUNT, *vocabulary.SHARE))
+    if is_named or not holds_counts(column) or column.value_counts().nunique() > 1:
+        return False
+    numbers = pd.DataFrame({each: numbers_of(frame[each].values) for each in frame})
+    return not numbers.groupby(name).transform("sum").eq(numbers[name], axis=0).all().any()
 
 
 def _count_by_name(frame: pd.DataFrame, labels: list[str]) -> str | None:
@@ -210,49 +214,17 @@ def _counts_rows(column: pd.Series) -> bool:
     return bool((np.diff(numbers_of(column.values)) == 1).all())
 
 
-def _with_names_split(roles: Roles, found: Survey, given: Given) -> Roles:
-    """With a column for the group in each sample's name, if no other column tells those groups apart."""
-    frame, names = roles.frame, roles.frame[roles.unit[-1]].values
-    describing = [
-        name
-        for name in frame
-        if name not in (*roles.unit, *found.cell_types, found.row_names)
-        and frame[name].nunique() > 1
-        and is_constant(frame, roles.unit, name)
-    ]
-    is_asked = given.compare is not None and given.compare not in frame and not describing
-    group = str(given.compare) if is_asked else "condition" if "condition" not in frame else "name_group"
-    for pattern in NAME_PATTERNS if group.isidentifier() and group != "donor" else ():
-        matches = [re.fullmatch(pattern.format(group), name) for name in names.categories]
-        parts = pd.DataFrame([match.groupdict() for match in matches if match])
-        if len(parts) < len(matches) or not 1 < parts[group].nunique() <= min(MOST_LEVELS, len(parts) / 2):
-            continue
-        made = frame.assign(**{group: recode(names.codes, list(parts[group]))})
-        for name in describing:
-            nestings = is_constant(made, [name], group), is_constant(made, [group], name)
-            if all(nestings) or (any(nestings) and is_called(name, vocabulary.QUESTION)):
-                return roles
-        is_paired = (
-            "donor" in parts and not parts["donor"].is_unique and not roles.sample and "donor" not in frame
-        )
-        if is_paired and given.donor is None:
-            made["donor"] = recode(names.codes, list(parts["donor"]))
-            return replace(
-                roles, frame=made, donor="donor", sample=[roles.donor], name_pattern=pattern.format(group)
-            )
-        return replace(roles, frame=made, name_pattern=pattern.replace("(?P<donor>.+)", ".+").format(group))
-    return roles
-
-
-def _with_unnamed_donor(roles: Roles, found: Survey, given: Given) -> Roles:
+def _with_unnamed_donor(draft: Draft, given: Given) -> Draft:
     """A column of many small groups of samples, each with one sample of a condition, names their donors."""
-    taken = (roles.donor, roles.cell_type, roles.count, *found.cell_types, *given.names)
+    taken = {*draft.taken, *given.names}
     names = [
-        name for name in roles.frame.select_dtypes("category") if is_constant(roles.frame, roles.unit, name)
+        name
+        for name in draft.frame.select_dtypes("category")
+        if name not in draft.cell_types and is_constant(draft.frame, draft.unit, name)
     ]
-    samples = roles.frame[names].drop_duplicates(roles.donor)
+    samples = draft.frame[names].drop_duplicates(draft.donor)
     conditions = [
-        name for name in names if name != roles.donor and 1 < samples[name].nunique() <= MOST_LEVELS
+        name for name in names if name != draft.donor and 1 < samples[name].nunique() <= MOST_LEVELS
     ]
     for name in names:
         levels = samples[name].nunique()
@@ -268,19 +240,19 @@ def _with_unnamed_donor(roles: Roles, found: Survey, given: Given) -> Roles:
             continue
         fewer = [each for each in conditions if samples[each].nunique() < levels]
         if any(not samples.duplicated([name, each]).any() for each in fewer):
-            return replace(roles, donor=name, sample=[roles.donor])
-    return roles
+            return replace(draft, donor=name, sample=[draft.donor])
+    return draft
 
 
-def _pairings(roles: Roles, found: Survey, given: Given) -> list[str]:
+def _pairings(draft: Draft, found: Survey, given: Given) -> list[str]:
     """The columns with one value for each of a donor's samples, where no column names those samples."""
-    frame, cell_type = roles.frame, roles.cell_type
-    taken = (*roles.unit, cell_type, roles.count, *roles.other_cell_types, *found.cell_types)
+    frame, cell_type = draft.frame, draft.cell_type
+    taken = {*draft.unit, *draft.taken}
     asked = [name for name in (given.compare, *given.adjust) if name is not None]
     varying = [
         name
         for name in frame.select_dtypes("category")
-        if name not in taken and not is_constant(frame, roles.unit, name)
+        if name not in taken and not is_constant(frame, draft.unit, name)
     ]
     likely = [name for name in varying if _is_condition(frame[name]) or is_called(name, vocabulary.QUESTION)]
     likely = [
@@ -290,20 +262,25 @@ def _pairings(roles: Roles, found: Survey, given: Given) -> list[str]:
         candidates = sorted(
             varying, key=lambda name: (name not in asked, name not in likely, name == found.row_names)
         )
-    elif roles.count and cell_type:
+    elif draft.count and cell_type:
         # A share or a finer type would tell the rows apart too, but would leave each sample one type.
         candidates = [
             name
-            for name in sorted(varying, key=lambda name: (name not in asked, name not in likely))
+            for name in sorted(
+                varying, key=lambda name: (name not in asked, name not in likely, frame[name].nunique())
+            )
             if not is_constant(frame, [cell_type], name)
             and not is_constant(frame, [name], cell_type)
-            and group_codes(frame, [*roles.unit, name]).max() < len(frame) / 1.5
+            and group_codes(frame, [*draft.unit, name]).max() < len(frame) / 1.5
         ]
     else:
         candidates = [name for name in varying if name in asked and frame[name].nunique() <= MOST_LEVELS]
-        candidates += likely if not roles.sample else []
+        candidates += likely if not draft.sample else []
     pairings: list[str] = []
     for name in candidates:
-        if not is_constant(frame, [*roles.unit, *pairings], name):
+        # Once each sample has one row of each type, any other column only describes those rows.
+        if draft.count and cell_type and not frame.duplicated([*draft.unit, *pairings, cell_type]).any():
+            break
+        if not is_constant(frame, [*draft.unit, *pairings], name):
             pairings.append(name)
     return pairings

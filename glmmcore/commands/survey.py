@@ -10,9 +10,10 @@ import pandas as pd
 
 from glmmcore.errors import DataError
 from glmmcore.reading import vocabulary, wide
-from glmmcore.reading.contents import read_columns
+from glmmcore.reading.contents import column_names, read_columns
 from glmmcore.reading.donors import id_column
 from glmmcore.reading.formats import is_anndata
+from glmmcore.reading.names import FIELD, SEPARATOR, as_group
 from glmmcore.reading.samples import has_samples, read_samples
 from glmmcore.reading.sources import Source
 from glmmcore.reading.stores import open_store
@@ -40,26 +41,34 @@ class Given:
     count: str | None = None
     compare: str | None = None
     adjust: Sequence[str] = ()
+    batch: Sequence[str] = ()
 
     @property
     def names(self) -> list[str]:
-        roles = (self.donor, self.sample, self.cell_type, self.count, self.compare, *self.adjust)
+        roles = (self.donor, self.sample, self.cell_type, self.count, self.compare, *self.adjust, *self.batch)
         return [name for name in roles if name is not None]
 
 
 @dataclass(frozen=True)
 class Survey:
+    name: str  # of the first file
     frame: pd.DataFrame  # a row for each row of the files; barcodes and measurements are left out
     orders: dict[str, list[str]]  # each column's own categories, where it has them
     is_table: bool
     has_expression: bool
     cell_types: list[str]  # a wide table's columns of counts; `frame` then has a row a sample
     row_names: str | None = None  # what the row names are called in `frame`
+    summary_rows: Sequence[str] = ()  # such as a row of means, which is not in `frame`
+    # Where the sheet's ids lie inside longer names: its column, the input's, and how to take them out.
+    key: str | None = None
+    names: str | None = None
+    key_pattern: str | None = None
 
 
 def survey(sources: Sequence[Source], given: Given, sheet: Source | None) -> Survey:
     """The columns that all the files have, and those of the sheet."""
-    tables, types = zip(*(_read(source, given) for source in sources), strict=True)
+    parts = [_read(source, given) for source in sources]
+    tables, types, _ = zip(*parts, strict=True)
     if unshared := set().union(*types) - set(types[0]).intersection(*types):
         raise DataError(
             f"The files have different columns of counts: not all have {listed(sorted(unshared))}. "
@@ -85,7 +94,8 @@ def survey(sources: Sequence[Source], given: Given, sheet: Source | None) -> Sur
         raise DataError(f"{sources[0].name} has no cells, or no column that groups them.")
     is_table = not any(map(is_anndata, sources))
     has_expression = not types[0] and all(map(_has_expression, sources))
-    found = Survey(frame, tables[0].orders, is_table, has_expression, types[0])
+    found = Survey(sources[0].name, frame, tables[0].orders, is_table, has_expression, types[0])
+    found = replace(found, summary_rows=[name for _, _, rows in parts for name in rows])
     if ROW_NAMES in frame and not types[0] and not _are_ids(frame):
         found = replace(found, frame=frame.drop(columns=ROW_NAMES))
     found, row_names = _with_sheet(found, sheet, given) if sheet else (found, None)
@@ -98,7 +108,9 @@ def survey(sources: Sequence[Source], given: Given, sheet: Source | None) -> Sur
     frame = found.frame.rename(columns={ROW_NAMES: row_names})
     if row_names == "row name":  # the table names its samples itself
         return replace(found, frame=frame.drop(columns=row_names))
-    return replace(found, frame=frame, row_names=row_names)
+    return replace(
+        found, frame=frame, row_names=row_names, names=row_names if found.names == ROW_NAMES else found.names
+    )
 
 
 def _are_ids(frame: pd.DataFrame) -> bool:
@@ -107,9 +119,23 @@ def _are_ids(frame: pd.DataFrame) -> bool:
     return frame[ROW_NAMES].nunique() <= len(frame) / 2 and not are_numbers
 
 
-def _read(source: Source, given: Given) -> tuple[Table, list[str]]:
-    """The file's table, and its columns of counts if it is wide."""
-    table = read_columns(source, expected=[each for each in given.names if each != given.cell_type])
+def _read(source: Source, given: Given) -> tuple[Table, list[str], list[str]]:
+    """The file's table and, if it is wide, its columns of counts and the summary rows that it lost."""
+    table, types = _by_sample(source, given)
+    if not types:
+        return table, [], []
+    wide.check_width(types, source.name)
+    table = wide.with_row_names(table)
+    kept = wide.without_summary_rows(table, types, source.name)
+    names = set(wide.sample_names(kept))
+    return kept, types, [name for name in wide.sample_names(table) if name not in names]
+
+
+def _by_sample(source: Source, given: Given) -> tuple[Table, list[str]]:
+    expected = [each for each in given.names if each != given.cell_type]
+    if not is_anndata(source):
+        wide.check_header(column_names(source, expected), source.name)
+    table = read_columns(source, expected=expected, has_counts=True)
     frame = table.frame
     if given.count or not len(frame):
         return table, []
@@ -139,7 +165,7 @@ def _read(source: Source, given: Given) -> tuple[Table, list[str]]:
         return table, []
     if len(types) < 2:
         raise wide.no_counts(by_sample.frame, source.name)
-    return wide.without_total_row(wide.with_row_names(by_sample), types, source.name), types
+    return by_sample, types
 
 
 def _rows_are_samples(frame: pd.DataFrame, types: list[str]) -> bool:
@@ -166,6 +192,34 @@ def _has_expression(source: Source) -> bool:
         return "X" in store.root
 
 
+def _inside_names(ours: pd.DataFrame, theirs: pd.DataFrame, sheet: Source) -> tuple[str, str, str]:
+    """Our column, the sheet's, and a pattern that finds its ids in our names, as 7 in `A1 gut 7.fcs`."""
+    before = [(f"(?:{FIELD}{SEPARATOR}+){{{skipped}}}", f"(?:{SEPARATOR}.*)?") for skipped in range(4)]
+    after = [(f"(?:.*{SEPARATOR})?", f"(?:{SEPARATOR}+{FIELD}){{{skipped}}}") for skipped in range(4)]
+    found = {}
+    for other in (name for name in theirs if theirs[name].is_unique and name not in (*ours, ROW_NAMES)):
+        ids = set(theirs[other].dropna().astype(str).map(fold))
+        for own in ours.select_dtypes("category"):
+            names = ours[own].cat.categories
+            for start, end in [*before, *after] if len(ids) / 2 < len(names) <= 2 * len(ids) else ():
+                pattern = f"{start}(?P<{as_group(other)}>{FIELD}){end}"
+                matches = [re.fullmatch(pattern, name) for name in names]
+                hits = [fold(match[1]) for match in matches if match and fold(match[1]) in ids]
+                # Each id once: the numbers of replicates would match a sheet's row numbers too.
+                if (
+                    all(matches)
+                    and len(set(hits)) == len(hits) > len(names) / 2
+                    and not wide.has_numbers(ours[own])
+                ):
+                    found[own, other, pattern] = len(hits), -len({match[1] for match in matches if match})
+    if not found:
+        raise DataError(
+            f"No column of {sheet.name} matches the input's donors or samples. Give its column of ids the "
+            f"name that it has in the input, which has {listed(name for name in ours if name != ROW_NAMES)}."
+        )
+    return max(found, key=found.__getitem__)
+
+
 def _with_sheet(found: Survey, sheet: Source, given: Given) -> tuple[Survey, str | None]:
     """The sheet's columns, joined where its ids match best, and its name for the input's row names."""
     table = read_columns(sheet, expected=[*given.names, *vocabulary.ranked(found.frame, vocabulary.IDS)])
@@ -187,10 +241,10 @@ def _with_sheet(found: Survey, sheet: Source, given: Given) -> tuple[Survey, str
         pairs, key=lambda pair: len(values(ours[pair[0]]) & values(theirs[pair[1]])), default=("", "")
     )
     if not own or not values(ours[own]) & values(theirs[other]):
-        raise DataError(
-            f"No column of {sheet.name} matches the input's donors or samples. Give its column of ids the "
-            f"name that it has in the input, which has {listed(name for name in ours if name != ROW_NAMES)}."
-        )
+        own, other, pattern = _inside_names(ours.drop(columns=found.cell_types), theirs, sheet)
+        inside = ours[own].astype(str).str.extract(f"^{pattern}$").iloc[:, 0]
+        ours = ours.assign(**{other: pd.Categorical(inside)})
+        found, own = replace(found, key=other, names=own, key_pattern=pattern), other
     row_of = {fold(str(each)): row for row, each in enumerate(theirs[other])}
     rows = np.array([*(row_of.get(fold(each), -1) for each in ours[own].cat.categories), -1])[
         ours[own].cat.codes

@@ -11,11 +11,20 @@ from glmmcore.reading.columns import Layout, find_columns
 from glmmcore.reading.contents import column_names, missing_column, read_columns
 from glmmcore.reading.formats import is_anndata
 from glmmcore.reading.labels import Labels, read_labels
+from glmmcore.reading.libraries import described, find_libraries, joint_codes
 from glmmcore.reading.repeats import check_repeats
 from glmmcore.reading.sources import Source
 from glmmcore.reading.tables import Table, column_position, row_name_column, warn_of_totals
-from glmmcore.reading.tally import Cells, parse_counts, tally
-from glmmcore.reading.values import ColumnBuilder, equal_numbers, recode, spell, whole_numbers_alike
+from glmmcore.reading.tally import LIBRARY, Cells, parse_counts, tally
+from glmmcore.reading.values import (
+    Column,
+    ColumnBuilder,
+    equal_numbers,
+    fold,
+    recode,
+    spell,
+    whole_numbers_alike,
+)
 from glmmcore.reading.wide import melt, read_wide
 
 A_CELL_A_ROW = Layout()
@@ -44,7 +53,13 @@ def read_cells(
 def _read_file(source: Source, names: list[str], layout: Layout, labels: Labels | None) -> Cells:
     given = {name: spell(source.columns[name]) for name in names if name in source.columns}
     wanted = [name for name in names if name not in given and (labels is None or name != labels[0])]
-    table, counts = (_read_wide if layout.cell_types else _read_long)(source, wanted, layout)
+    types: list[str] = []
+    counts: np.ndarray | None
+    if layout.cell_types:
+        wide, types = read_wide(source, layout.cell_types, layout.named)
+        table, counts = _read_wide(source, wide, types, wanted, layout)
+    else:
+        table, counts = _read_long(source, wanted, layout)
     if not is_anndata(source):
         table = warn_of_totals(table, source.name)
     rows, warnings = len(table.frame), table.warnings
@@ -59,9 +74,43 @@ def _read_file(source: Source, names: list[str], layout: Layout, labels: Labels 
             )
     if not rows:
         warnings += (f"{source.name} has no cells.",)
-    cells = tally({name: read[name] for name in names}, counts)
+    columns, libraries = {name: read[name] for name in names}, pd.DataFrame()
+    if layout.ids and types:
+        samples = np.arange(len(wide.frame))
+        columns[LIBRARY] = np.repeat(samples, len(types))
+        libraries = described(
+            {name: each.values for name, each in wide.frame.drop(columns=types).items()}, samples
+        )
+    elif layout.ids:
+        columns[LIBRARY], libraries = _libraries(source, read, wanted, counts, layout)
+    if len(libraries):
+        libraries = libraries.assign(**{name: spell(value) or "" for name, value in source.columns.items()})
+    cells = tally(columns, counts)
     file = {"location": source.name, **table.file, "cells": int(cells.counts.sum()), "columns": table.header}
-    return replace(cells, notes=table.notes, warnings=warnings, files=(file,))
+    found = {"notes": table.notes, "warnings": warnings, "libraries": libraries, "cell_types": tuple(types)}
+    return replace(cells, files=(file,), **found)
+
+
+def _libraries(
+    source: Source, read: dict[str, Column], wanted: list[str], counts: np.ndarray | None, layout: Layout
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """A remote file is asked for no column that the config does not name."""
+    labels = read[layout.cell_type]
+    samples = np.zeros(len(labels), dtype=np.int32)
+    ids = [read[name] for name in layout.ids if name in read]
+    if (
+        source.is_remote
+        or not len(labels)
+        or not all(isinstance(each, pd.Categorical) for each in (labels, *ids))
+    ):
+        return samples, pd.DataFrame()
+    for column in ids:
+        samples = joint_codes(samples, pd.Categorical(column).codes)
+    skipped = {fold(name) for name in (layout.donor, layout.cell_type, layout.count) if name}
+    expected = [*wanted, *filter(None, [layout.count])]
+    return find_libraries(
+        source, expected, skipped, samples, pd.Categorical(labels).codes.astype(np.int32) + 1, counts
+    )
 
 
 def _read_long(source: Source, wanted: list[str], layout: Layout) -> tuple[Table, np.ndarray | None]:
@@ -74,7 +123,9 @@ def _read_long(source: Source, wanted: list[str], layout: Layout) -> tuple[Table
     else:
         header = column_names(source, wanted)
         found = find_columns(source, header, wanted, layout)
-        table = _renamed(read_columns(source, list(found.values()), wanted), found, source)
+        table = read_columns(source, list(found.values()), wanted, has_counts=True)
+        table.refuse_unclear(column for name, column in found.items() if name != layout.count)
+        table = _renamed(table, found, source)
         for name, column in found.items():
             if column != name and table.frame[name].is_unique:  # row numbers or barcodes, and no ids
                 raise missing_column(source, name, header)
@@ -83,10 +134,13 @@ def _read_long(source: Source, wanted: list[str], layout: Layout) -> tuple[Table
     return table, parse_counts(table.frame[layout.count].values, f"Column {layout.count!r} of {source.name}")
 
 
-def _read_wide(source: Source, wanted: list[str], layout: Layout) -> tuple[Table, np.ndarray]:
-    table, types = read_wide(source, layout.cell_types, layout.named)
-    table, counts = melt(table, types, layout.cell_type, source.name)
-    return _renamed(table, find_columns(source, table.header, wanted, layout), source), counts
+def _read_wide(
+    source: Source, wide: Table, types: list[str], wanted: list[str], layout: Layout
+) -> tuple[Table, np.ndarray]:
+    header = tuple(dict.fromkeys([*wide.frame.columns.drop(types), layout.cell_type]))
+    found = find_columns(source, header, wanted, layout)
+    table, counts = melt(wide, types, layout.cell_type, found.values(), source.name)
+    return _renamed(replace(table, header=header), found, source), counts
 
 
 def _renamed(table: Table, found: dict[str, str], source: Source) -> Table:
@@ -115,9 +169,22 @@ def _combine(parts: list[Cells], names: list[str]) -> Cells:
         respelled |= columns[name].dtype != column.dtype
     if len(parts) == 1 and not respelled:
         return parts[0]
+    libraries = pd.DataFrame()
+    if LIBRARY in parts[0].table:  # each file numbers its own from 0
+        starts = np.cumsum([0, *(part.table[LIBRARY].to_numpy().max(initial=0) + 1 for part in parts[:-1])])
+        pairs = list(zip(parts, starts, strict=True))
+        columns[LIBRARY] = np.concatenate([part.table[LIBRARY] + start for part, start in pairs])
+        tables = [
+            part.libraries.set_axis(part.libraries.index + start)
+            for part, start in pairs
+            if len(part.libraries)
+        ]
+        libraries = pd.concat(tables, join="inner") if tables else libraries
     return replace(
         tally(columns, np.concatenate([part.counts for part in parts])),
         notes=tuple(note for part in parts for note in part.notes),
         warnings=tuple(warning for part in parts for warning in part.warnings),
         files=tuple(file for part in parts for file in part.files),
+        libraries=libraries,
+        cell_types=tuple(dict.fromkeys(name for part in parts for name in part.cell_types)),
     )

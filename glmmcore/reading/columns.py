@@ -22,6 +22,7 @@ class Layout:
     count: str | None = None  # of a long table
     cell_types: Sequence[str] = ()  # of a wide one
     named: Sequence[str] = ()  # every column to which the config gives a role
+    ids: Sequence[str] = ()  # the columns of the donor and the sample. Without them, no library is sought
 
 
 def offered_columns(source: Source, expected: Sequence[str], layout: Layout) -> list[str]:
@@ -29,7 +30,7 @@ def offered_columns(source: Source, expected: Sequence[str], layout: Layout) -> 
     if not layout.cell_types:
         return column_names(source, expected)
     table, types = read_wide(source, layout.cell_types, layout.named)
-    return [*(name for name in table.header if name not in types), layout.cell_type]
+    return [*table.frame.columns.drop(types), layout.cell_type]
 
 
 def find_columns(

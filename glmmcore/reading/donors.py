@@ -1,6 +1,6 @@
 """Join a sheet of covariates to the cells, naming whoever is in only one of the two."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +9,12 @@ import pandas as pd
 from glmmcore.errors import DataError
 from glmmcore.reading import vocabulary
 from glmmcore.reading.contents import column_names, holds, missing_column, read_columns
+from glmmcore.reading.glance import glance
+from glmmcore.reading.libraries import described
 from glmmcore.reading.sources import Source
 from glmmcore.reading.tables import row_name_column
-from glmmcore.reading.tally import Cells
-from glmmcore.reading.values import NUMBER, ColumnBuilder, fold, listed, whole_numbers_alike
+from glmmcore.reading.tally import LIBRARY, Cells
+from glmmcore.reading.values import NUMBER, ColumnBuilder, fold, listed, spell, whole_numbers_alike
 
 NAMED = 50  # donors in one message
 
@@ -93,6 +95,28 @@ def join_donor_table(cells: Cells, sheet: Source, ids: Sequence[str], columns: S
         notes=(*cells.notes, *notes),
         warnings=(*cells.warnings, *warnings),
     )
+
+
+def describe_by_sheet(cells: Cells, sheet: Source, ids: Sequence[str]) -> Cells:
+    """Give the libraries the sheet's columns too, for the checks, but for those in which rows disagree."""
+    header = column_names(sheet, ids)
+    columns = dict(glance(sheet, header, bool, 1))
+    spelled = {fold(name): name for name in columns}
+    pairs = [(name, spelled[fold(name)]) for name in ids if fold(name) in spelled]
+    pairs = pairs or [(ids[-1], row_name_column(header) or header[0])]
+    if not len(cells.libraries) or any(other not in columns for _, other in pairs):
+        return cells
+
+    def keys(columns: Iterable[Iterable[object]]) -> list[tuple[str, ...]]:
+        rows = zip(*columns, strict=True)
+        return [tuple(fold(spell(each) or "").removesuffix(".0") for each in row) for row in rows]
+
+    theirs, firsts = keys(columns[other] for _, other in pairs), cells.table.drop_duplicates(LIBRARY)
+    number = {key: at for at, key in enumerate(dict.fromkeys(theirs))}
+    found = described(columns, np.array([number[key] for key in theirs]))
+    rows = [number.get(key, -1) for key in keys(firsts[own] for own, _ in pairs)]
+    found = found.reindex(rows).set_axis(firsts[LIBRARY]).reindex(cells.libraries.index).fillna("")
+    return replace(cells, libraries=cells.libraries.assign(**found))
 
 
 def _text(column: pd.Series) -> pd.Series:

@@ -21,8 +21,9 @@ from glmmcore.reading.sources import Source
 from glmmcore.reading.stores import Store, open_store
 from glmmcore.reading.tables import Table
 from glmmcore.reading.values import ROW_NAMES, ColumnBuilder, Columns
+from glmmcore.reading.wide import MOST_TYPES
 
-MOST_SAMPLES, MOST_TYPES = 20_000, 2_000
+MOST_SAMPLES = 20_000
 MOST_ROWS_AN_ID, MOST_UNNAMED_SAMPLES = 20, 2_000
 
 

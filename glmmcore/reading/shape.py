@@ -65,7 +65,6 @@ def amounts(
     return counts, [name for name in spare if name not in counts]
 
 
-def are_percentages(totals: np.ndarray, types: int) -> bool:
-    """Whether every sample adds up to 100 but for rounding, with some off by it."""
-    errors = np.abs(totals[totals > 0] - 100)
-    return bool(errors.size > 3 and 0 < errors.max() <= 1 + np.sqrt(types) and np.ptp(totals[totals > 0]) > 0)
+def add_up_to(whole: int, totals: np.ndarray, types: int) -> bool:
+    """Whether every sample adds up to the whole but for rounding, with some off by it."""
+    return bool(totals.size > 3 and np.abs(totals - whole).max() <= 1 + np.sqrt(types) and np.ptp(totals) > 0)

@@ -60,7 +60,7 @@ class Table:
 
 def table_header(source: Source, expected: Sequence[str] = ()) -> list[str]:
     """A table's column names. Any `expected` ones help to find the header, delimiter and sheet."""
-    with _open(source, expected) as grid:
+    with open_grid(source, expected) as grid:
         return [name for name in grid.header if name]
 
 
@@ -77,7 +77,7 @@ def read_table(
     """
     source = resolve_table(table, "the table")
     orders: dict[str, list[str]] = {}
-    with _open(source, expected or columns or ()) as grid:
+    with open_grid(source, expected or columns or ()) as grid:
         header = tuple(name for name in grid.header if name)
         names = header if columns is None else columns
         positions = column_positions(names, grid.header, source)
@@ -88,7 +88,7 @@ def read_table(
             name: ColumnBuilder(f"Column {name!r} of {source.name}", partial(_respell, name, source, grid))
             for name in positions
         }
-        for chunk in _chunks(grid, list(positions.values())):
+        for chunk in chunks_of(grid, list(positions.values())):
             for name, values in zip(positions, chunk, strict=True):
                 orders.setdefault(name, category_order(values))
                 try:
@@ -131,7 +131,7 @@ def warn_of_totals(table: Table, file: str) -> Table:
 
 
 @contextmanager
-def _open(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
+def open_grid(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
     kind = detect_format(source.location)
     if is_anndata(source):
         raise DataError(f"{source.name} is an AnnData file. A table is needed: CSV, TSV, xlsx or Parquet.")
@@ -183,7 +183,7 @@ def column_positions(names: Iterable[str], header: list[str], source: Source) ->
     return found
 
 
-def _chunks(grid: Grid, positions: list[int]) -> Iterator[Any]:
+def chunks_of(grid: Grid, positions: list[int]) -> Iterator[Any]:
     if grid.chunks:
         yield from grid.chunks(positions)
     # One flat list: keeping the rows' own lists would set off the garbage collector again and again.

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from glmmcore.errors import DataError
 from glmmcore.reading.values import NUMBER, Column
 from glmmcore.values import is_whole
 
+LIBRARY = "[library]"  # the column that numbers them, in the cells and in `Cells.libraries`
 MAX_COUNT = 10**9 - 1  # the most that numpy's hypergeometric sampler takes
 _COUNT = re.compile(rf"(?![1-9]\d{{0,2}}\.000$){NUMBER.pattern}", re.ASCII)  # 2.000 may be two thousand
 
@@ -23,6 +24,8 @@ class Cells:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     files: tuple[dict[str, Any], ...] = ()
+    libraries: pd.DataFrame = field(default_factory=pd.DataFrame)  # the inputs' other columns, as text
+    cell_types: tuple[str, ...] = ()  # a wide table's, in its order
 
 
 def tally(columns: Mapping[str, Column], counts: np.ndarray | None) -> Cells:

@@ -17,16 +17,18 @@ CELL_TYPE = (
     "(?!.*ontology).*celltype.*",
     "cell(group|state|class|identity|subset|pop)s?",
     ".*(annot|label|lineage|compartment|population).*|level\\d|type|class|subclass",
-    ".*(cluster|leiden|louvain).*|clust|ident|idents",
+    ".*(cluster|leiden|louvain).*|clust|idents?",
 )
 COUNT = ("counts?|n|freq|frequency", "(n|no|num|number|nb)?(of)?cells?(counts?|numbers?|num)?")
 SHARE = (".*(percent|pct|perc|proportion|fraction).*|props?|frac|shares?",)
-TOTAL = (".*total.*|(row|col)?sums?|all(cells)?",)
+TOTAL = (".*total.*|sums?|all(cells)?",)
+_SEX, _NEGATIVE = "sex|gender", "neg(ative)?"
+NOBODY = ("(doub|multip)lets?|unassigned", _NEGATIVE)
 QUESTION = (
     ".*(disease|diagnosis|condition|status|treatment|genotype|stim|severity).*|group|tissue",
     ".*(group|response|infection|phenotype).*|state|type|visit|time(point)?",
 )
-ADJUSTMENT = ("(donor|patient)?(age|sex|gender|parity|bmi)(years)?",)
+ADJUSTMENT = (f"(donor|patient)?(age|{_SEX}|parity|bmi)(years)?",)
 BATCH = (
     f".*batch{_ID}",
     f".*(pool|plate|chip|flowcell){_ID}|(seq(uencing)?)?(run|lane){_ID}",
@@ -35,11 +37,11 @@ BATCH = (
 # Whole numbers that describe a sample, and so are not counts of a cell type.
 TRAIT = (
     *ADJUSTMENT,
-    "age(in|at)?(y|yr|yrs|years|months|weeks|days|draw|sampling|death|diagnosis)",
+    "age(in|at)?(y|yrs?|years|months|weeks|days|draw|sampling|death|diagnosis)",
     "(batch|run|lane|pool|plate|site|cent(re|er)|cage|litter|rep|replicate|experiment|cohort|pair|index)"
     + _ID,
-    "(years?|months?|weeks?|days?|hours?|dpi|time|timepoint|visit|dose|weight|height|pmi|rin)",
-    ".*(stage|grade|score|smok|dayspost|dayssince|daysfrom|depth|reads|umis?$).*",
+    "(years?|months?|weeks?|days?|hours?|dpi|dose|weight|height|pmi|rin)",
+    ".*(stage|grade|score|smok|days(post|since|from)|depth|reads|umis?$).*",
     "n(count|feature|gene|umi).*",
     *TOTAL,
 )
@@ -52,13 +54,13 @@ _CONTROLS = (
     "untreated|unstim(ulated)?|uninfected|unaffected|vehicle|veh|mock|placebo|dmso|pbs|sham",
     "baseline|pre|before",
 )
-_WEAK_CONTROLS = ("none", "negative|neg", "never", "no", "n", "false", "naive")
+_WEAK_CONTROLS = ("none", _NEGATIVE, "never", "no", "n", "false", "naive")
 _NEGATIONS = ("non", "not", "no", "post", "poor", "poorly")
 
 _CELL_WORDS = re.compile(
     r"^(b|t|nk|nkt|ilc\d?|[pmc]?dc\d?|treg|th\d+|mait|hsc|opc|ta)$|cell|cyt(e|ic)|blast|phage|phil|theli|glia"
     r"|^(cd\d|mono|macro|plasma|mast|neu|fibro|endo|epi|strom|immune|lymph|myel|stem|prog|astro|oligo|micro"
-    r"|goblet|tuft|basal|luminal|eryth|mega|platelet|dendritic|cluster|clust|type)"
+    r"|basal|luminal|eryth|mega|platelet|dendritic|clust|type)"
 )
 
 
@@ -83,6 +85,14 @@ def control_levels(levels: Sequence[str], surely: bool = False) -> list[str]:
     ]
     weak = [] if surely else ranked(levels, _WEAK_CONTROLS)
     return list(dict.fromkeys([*ranked(levels, _CONTROLS), *by_word, *weak]))
+
+
+def is_inborn(name: str, values: Sequence[str]) -> bool:
+    """Whether a column reads as a sex or a genotype, of which an individual has one."""
+    if is_called(name, [f".*({_SEX}|genotype)"]):
+        return True
+    are_sexes = len(ranked(values, ["[mf]|(fe)?male"])) == len(values) == 2
+    return are_sexes or (len(values) <= 4 and bool(ranked(values, _CONTROLS[2:3])))
 
 
 def likeness_to_cell_types(values: Sequence[str]) -> float:

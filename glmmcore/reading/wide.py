@@ -1,8 +1,10 @@
 """Wide tables: a count for each sample and cell type, with either of them in the rows."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -11,8 +13,9 @@ from glmmcore.errors import DataError, nearest
 from glmmcore.reading import vocabulary
 from glmmcore.reading.contents import column_names, read_columns
 from glmmcore.reading.formats import is_anndata
+from glmmcore.reading.margins import summary_rows
 from glmmcore.reading.sources import Source
-from glmmcore.reading.tables import Table, has_column, row_name_column
+from glmmcore.reading.tables import Table, row_name_column
 from glmmcore.reading.tally import parse_counts
 from glmmcore.reading.values import (
     ROW_NAMES,
@@ -26,6 +29,8 @@ from glmmcore.reading.values import (
 )
 
 ALL = ["all"]
+MOST_TYPES = 2_000
+MOST_COLUMNS = 20_000  # which may be samples, where the types are in the rows
 
 
 def read_wide(source: Source, cell_types: Sequence[str], named: Collection[str]) -> tuple[Table, list[str]]:
@@ -37,8 +42,9 @@ def read_wide(source: Source, cell_types: Sequence[str], named: Collection[str])
     else:
         # A type's name at the start of a row must not make that row the header.
         header = column_names(source, cell_types)
-        in_header = sum(has_column(header, name) for name in cell_types)
-        table = read_columns(source, expected=cell_types if in_header > 1 else ())
+        check_header(header, source.name)
+        in_header = len(set(map(fold, header)) & set(map(fold, cell_types)))
+        table = read_columns(source, expected=cell_types if in_header > 1 else (), has_counts=True)
     if (column := _column_of_types(table, cell_types)) is not None:
         table = transposed(table, column, source.name)
     if cell_types == ALL:
@@ -48,10 +54,28 @@ def read_wide(source: Source, cell_types: Sequence[str], named: Collection[str])
         table = table.noting(f"{source.name}: took {listed(types, 100)} as counts of cell types.")
     else:
         table, types = _with_names(table, cell_types, source.name), list(cell_types)
+    check_width(types, source.name)
+    table.refuse_unclear(named)
     used = {*map(fold, [*types, *named]), ROW_NAMES}
     if unused := [name for name in table.frame if fold(name) not in used and holds_counts(table.frame[name])]:
         table = table.noting(f"{source.name}: {listed(unused)} did not count as cell types.")
-    return without_total_row(with_row_names(table), types, source.name), types
+    return without_summary_rows(with_row_names(table), types, source.name), types
+
+
+def check_header(header: Sequence[str], file: str) -> None:
+    if len(header) > MOST_COLUMNS:
+        raise DataError(
+            f"{file} has {len(header):,} columns, and the limit is {MOST_COLUMNS:,}. If they are genes or "
+            "cells, give a table of each cell's donor and label instead."
+        )
+
+
+def check_width(types: Sequence[str], file: str) -> None:
+    if len(types) > MOST_TYPES:
+        raise DataError(
+            f"{file} has counts of {len(types):,} cell types, and the limit is {MOST_TYPES:,}. If they are "
+            "genes, give a table of cell types instead. If not, pool the rarest."
+        )
 
 
 def with_row_names(table: Table) -> Table:
@@ -63,40 +87,39 @@ def with_row_names(table: Table) -> Table:
     return replace(table, frame=frame, header=(ROW_NAMES, *table.header))
 
 
-def without_total_row(table: Table, types: Sequence[str], file: str) -> Table:
+def without_summary_rows(table: Table, types: Sequence[str], file: str) -> Table:
     frame = table.frame
-    total = _sum_of_the_others(np.array([numbers_of(frame[name].values) for name in types]))
-    if total is None or len(frame) < 3:
+    found = summary_rows(np.column_stack([numbers_of(frame[name].values) for name in types]))
+    if not found:
         return table
-    warning = f"{file}: the counts {_samples(table)[total]} are the sum of the others, and were left out."
-    others = np.delete(np.arange(len(frame)), total)
+    names = listed(sample_names(table)[at] for at in found)
+    what = " and the ".join(found.values())
+    text = f"{file}: the counts for {names} are the {what} of the others, and were left out."
+    others = np.delete(np.arange(len(frame)), list(found))
     frame = pd.DataFrame({name: _rows(column.values, others) for name, column in frame.items()})
-    return replace(table, frame=frame, warnings=(*table.warnings, warning))
+    return replace(table, frame=frame, warnings=(*table.warnings, text)).noting(text)
 
 
-def melt(table: Table, types: Sequence[str], cell_type: str, file: str) -> tuple[Table, np.ndarray]:
-    """A row for each sample and type, and its count."""
-    frame, samples = table.frame, _samples(table)
+def melt(
+    table: Table, types: Sequence[str], cell_type: str, kept: Iterable[str], file: str
+) -> tuple[Table, np.ndarray]:
+    """A row for each sample and type, with the `kept` columns, and its count."""
+    frame, samples = table.frame, [f"for sample {name!r}" for name in sample_names(table)]
     counts = np.column_stack(
         [parse_counts(frame[name].values, f"{name!r} in {file}", samples) for name in types]
     )
-    if len(types) > 2 and (total := _sum_of_the_others(counts)) is not None:
-        raise DataError(
-            f"{types[total]!r} in {file} is the sum of the other types. Remove it from `cell_types`."
-        )
-    rows = np.repeat(np.arange(len(frame)), len(types))
-    long = {name: frame[name].values[rows] for name in frame if name not in types}
+    rows, kept = np.repeat(np.arange(len(frame)), len(types)), set(map(fold, kept))
+    long = {name: frame[name].values[rows] for name in frame.columns.drop(types) if fold(name) in kept}
     long[cell_type] = recode(np.tile(np.arange(len(types)), len(frame)), types)
-    header = tuple(dict.fromkeys([*(name for name in table.header if name not in types), cell_type]))
-    return replace(table, frame=pd.DataFrame(long), header=header), counts.ravel()
+    return replace(table, frame=pd.DataFrame(long)), counts.ravel()
 
 
-def _samples(table: Table) -> list[str]:
+def sample_names(table: Table) -> list[str]:
     """Each row, as a message names it."""
     frame = table.frame
-    texts = [name for name in frame if not has_numbers(frame[name]) and frame[name].is_unique]
-    column = [*vocabulary.ranked(frame, vocabulary.IDS), *texts, row_name_column(table.header)][0]
-    return [f"for sample {str(name)!r}" for name in frame[column]]
+    texts = (name for name in frame if not has_numbers(frame[name]) and frame[name].is_unique)
+    column = next(chain(vocabulary.ranked(frame, vocabulary.IDS), texts, [row_name_column(table.header)]))
+    return list(map(str, frame[column]))
 
 
 def guess_types(table: Table, named: Collection[str] = ()) -> list[str]:
@@ -106,16 +129,22 @@ def guess_types(table: Table, named: Collection[str] = ()) -> list[str]:
         return list(table.matrix) if all(holds_counts(frame[name]) for name in table.matrix) else []
     taken = {*map(fold, named), fold(row_name_column(list(frame)) or "")}
     whole = [name for name in frame if fold(name) not in taken and holds_counts(frame[name])]
+    # FlowJo ends each column's name with its statistic, and a median may be a whole number too.
+    if len(exported := [name for name in whole if re.search(r"(?i)\|\s*count$", name)]) > 1:
+        return exported
     whole = [name for name in whole if not vocabulary.is_called(name, (*vocabulary.COUNT, *vocabulary.TOTAL))]
-    sure = [
+    sure = {
         name for name in whole if vocabulary.likeness_to_cell_types([name]) > 0.5 and name.lower() != "type"
-    ]
+    }
     roles = (*vocabulary.IDS, *vocabulary.TRAIT, *vocabulary.SHARE, *vocabulary.QUESTION)
     whole = [name for name in whole if name in sure or not vocabulary.is_called(name, roles)]
+    traits = {name for name in whole if name not in sure and _is_small_with_gaps(frame[name])}
+    whole = [name for name in whole if name not in traits]
     # Text between two runs of numbers puts one of them among the covariates.
-    is_text = [np.isnan(numbers_of(frame[name].values)).mean() > 0.5 for name in frame]
+    is_text = [name in traits or np.isnan(numbers_of(frame[name].values)).mean() > 0.5 for name in frame]
     run = dict(zip(frame, np.cumsum(is_text), strict=True))
-    longest = max((run[name] for name in whole), key=[run[name] for name in whole].count, default=0)
+    lengths = Counter(run[name] for name in whole)
+    longest = max(lengths, key=lengths.__getitem__, default=0)
     block = [name for name in whole if run[name] == longest or name in sure]
     while block and block[0] not in sure and _is_code(frame[block[0]]):
         del block[0]
@@ -156,7 +185,7 @@ def types_in_rows(frame: pd.DataFrame) -> str | None:
     numeric = [name for name in frame if has_numbers(frame[name])]
     numbered = [name for name in numeric if name == ROW_NAMES or _names_types(name)]
     first = next(
-        iter([*(name for name in frame if name not in numeric and frame[name].count()), *numbered[::-1]]),
+        iter([*(name for name in frame.columns.drop(numeric) if frame[name].count()), *numbered[::-1]]),
         None,
     )
     numeric = [name for name in numeric if name not in (first, ROW_NAMES)]
@@ -187,11 +216,12 @@ def transposed(table: Table, column: str, file: str) -> Table:
     if pd.isna(types).any() or not pd.Series(types).is_unique:
         raise DataError(f"{column!r} in {file} must name each cell type once, and has a gap or a repeat.")
     samples = [name for name in frame if name not in (column, ROW_NAMES) and has_numbers(frame[name])]
+    check_width(list(types), file)
     grid = frame[samples].astype(object).to_numpy()
     rows = {ROW_NAMES: np.array(samples, dtype=object), **dict(zip(map(str, types), grid, strict=True))}
     columns = {name: ColumnBuilder(f"Row {name!r} of {file}").add(row).finish() for name, row in rows.items()}
     note = f"{file}: its rows were taken as cell types, and its columns as samples."
-    if others := [name for name in frame if name not in (column, ROW_NAMES, *samples)]:
+    if others := [name for name in frame.columns.drop(samples) if name not in (column, ROW_NAMES)]:
         note += f" {listed(others)} held no counts, and went unread."
     return replace(table, frame=pd.DataFrame(columns), header=tuple(columns), orders={}).noting(note)
 
@@ -200,6 +230,8 @@ def _column_of_types(table: Table, cell_types: Sequence[str]) -> str | None:
     if cell_types == ALL:
         return None if table.matrix else types_in_rows(table.frame)
     wanted = set(map(fold, cell_types))
+    if wanted <= set(map(fold, table.frame)):
+        return None
     found = {
         name: len(wanted & set(map(fold, pd.Categorical(whole_numbers_alike(column.values)).categories)))
         for name, column in table.frame.items()
@@ -211,10 +243,12 @@ def _column_of_types(table: Table, cell_types: Sequence[str]) -> str | None:
 
 def _with_names(table: Table, names: Sequence[str], file: str) -> Table:
     """The types spelled as in the config, whatever their letter case in the table."""
-    renamed = {}
+    renamed, alike_names = {}, defaultdict(list)
+    for each in table.frame.columns.difference(names):
+        alike_names[fold(each)].append(each)
     for name in names:
         if name not in table.frame:
-            alike = [each for each in table.frame if fold(each) == fold(name) and each not in names]
+            alike = alike_names[fold(name)]
             if len(alike) != 1:
                 raise DataError(
                     f"`cell_types` names {name!r}, which is no column or row of {file}. "
@@ -235,12 +269,19 @@ def _names_types(column: str) -> bool:
     return vocabulary.is_called(column, vocabulary.CELL_TYPE) and not re.search(r"\d$", column)
 
 
+def _is_small_with_gaps(column: pd.Series) -> bool:
+    """Such as the number of births. Where 0 is written out, a blank does not stand for it."""
+    numbers = numbers_of(column.values)
+    return bool(np.isnan(numbers).any() and np.nanmin(numbers) == 0 and np.nanmax(numbers) < 10)
+
+
 def _is_code(column: pd.Series) -> bool:
-    """Such as 0 and 1 for two groups of some size, or 1 to n for the samples."""
+    """Such as 0 and 1 for two groups of some size, or 1 to n for the samples, or a patient's number."""
     numbers = numbers_of(column.values)
     values, sizes = np.unique(numbers, return_counts=True)
     is_grouping = 1 < len(values) <= 4 and values[-1] <= 4 and sizes.min() >= max(2, sizes.max() / 3)
-    return bool(is_grouping or (len(numbers) > 3 and (np.diff(numbers) == 1).all()))
+    is_id = len(values) > 1 and values[0] >= 100 and sizes.min() > 1  # large counts seldom repeat
+    return bool(is_grouping or is_id or (len(numbers) > 3 and (np.diff(numbers) == 1).all()))
 
 
 def _sum_of_the_others(counts: np.ndarray) -> int | None:

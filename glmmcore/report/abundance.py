@@ -12,7 +12,16 @@ import yaml
 from glmmcore.abundance.analysis import LEVEL, Analysis
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.prepare.stand_in import atlas_donors, printed_estimates
-from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Covariate, Study, batch_column, unit_columns
+from glmmcore.abundance.study import (
+    COUNT,
+    DONOR,
+    OVERLAP,
+    SAMPLE,
+    Covariate,
+    Study,
+    batch_column,
+    unit_columns,
+)
 from glmmcore.files import StrPath
 from glmmcore.reading.sources import Source, is_address
 from glmmcore.report.headlines import HEADLINES, by_evidence, headlines, odds_ratios
@@ -59,6 +68,7 @@ def write_report(
         error_name=ERROR_NAMES[analysis.errors],
         fold_changes=list(by_evidence(analysis.fold_changes).itertuples()),
         nested=SAMPLE in study.cells,
+        overlap=OVERLAP in study.cells,
         smallest=study.donors.loc[study.donors["kept"], "cells_used"].min(),
         labels=labels,
         level=LEVEL,

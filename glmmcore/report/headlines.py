@@ -59,8 +59,7 @@ def write_summary(analysis: Analysis, path: StrPath) -> None:
     lines += [f"  The report has {left_off} more."] * bool(left_off)
     if names := [sample_name(each) for each in trust.outliers]:
         lines.append(f"Outliers in composition, which were kept: {joined(names, LAST_WORDS)}.")
-    if analysis.warnings:
-        lines.append(f"The report opens with {counted(len(analysis.warnings), 'warning')}.")
+    lines += [f"Warning: {each}" for each in analysis.warnings]
     # A label must not bring control codes to a terminal.
     write_text(
         path, "".join("".join(each if each.isprintable() else " " for each in line) + "\n" for line in lines)

@@ -74,14 +74,16 @@ def _data(analysis: Analysis, config: Config) -> list[str]:
         sentences.append(
             "Cell labels are marker-based: they were assigned automatically from sets of marker genes."
         )
+
+    def amount(cells: int) -> str:
+        return counted(cells, "cell") if study.has_total else "cells"
+
     if read["cells"] > used["cells"]:
-        sentences.append(
-            f"The data held {counted(read['cells'], 'cell')} from {counted(read['donors'], 'donor')}."
-        )
+        sentences.append(f"The data held {amount(read['cells'])} from {counted(read['donors'], 'donor')}.")
     reasons = list(dict.fromkeys(part for each in study.exclusions["reason"] for part in each.split("; ")))
     if reasons:
         dropped = counted(read["donors"] - used["donors"], "donor")
-        cells = counted(study.exclusions["cells"].sum(), "cell")
+        cells = amount(study.exclusions["cells"].sum())
         whole = f", including all of {dropped}," if read["donors"] > used["donors"] else ""
         sentences.append(f"We left out {cells}{whole} for these reasons: {'; '.join(reasons)}.")
     if draw := config.get("subsample"):
@@ -90,9 +92,7 @@ def _data(analysis: Analysis, config: Config) -> list[str]:
             f"(seed {draw['seed']})."
         )
     samples = f" in {counted(used['samples'], 'sample')}" if SAMPLE in study.cells else ""
-    sentences.append(
-        f"We analysed {counted(used['cells'], 'cell')}{samples} from {counted(used['donors'], 'donor')}."
-    )
+    sentences.append(f"We analysed {amount(used['cells'])}{samples} from {counted(used['donors'], 'donor')}.")
     return sentences
 
 
@@ -100,6 +100,10 @@ def _model(analysis: Analysis) -> list[str]:
     outcomes, covariates = analysis.outcomes, analysis.study.covariates
     bases = " or ".join(dict.fromkeys(outcome.base for outcome in outcomes))
     what = " + ".join(outcomes[0].labels) if len(outcomes) == 1 else f"each of {len(outcomes)} cell types"
+    if analysis.study.gates and len(outcomes) > 1:
+        what, bases = f"each of {len(outcomes)} gates", "the cells of its parent gate"
+    elif analysis.study.gates:
+        what = outcomes[0].name.partition(" among ")[0]
     if len(bases) > 100:
         bases = "the cells that it was compared with"
     levels = "donor and for each sample within a donor" if SAMPLE in analysis.study.cells else "donor"
@@ -209,6 +213,8 @@ def _checks(analysis: Analysis, trust: Trust) -> list[str]:
             "Each finding was refitted without each of the three donors who, to first order, most supported "
             "it, with the other cell types held as they were."
         )
+    if not analysis.study.has_total:
+        return sentences
     sentences.append(
         "A sample was called an outlier if its Hellinger distance from its group's median composition was "
         f"more than {FAR} times both the median such distance and its own sampling error, and more than "

@@ -23,13 +23,14 @@ def results_paragraph(analysis: Analysis, trust: Trust) -> str:
     what = (
         f"the share of {outcomes[0].name}"
         if len(outcomes) == 1
+        else f"{len(outcomes)} gates, each as a share of its parent,"
+        if study.gates
         else f"the shares of {len(outcomes)} cell types"
     )
     samples = f"{counted(used['samples'], 'sample')} from " if SAMPLE in study.cells else ""
     sentences = ["The cell labels behind these results are simulated."] if study.simulated else []
-    sentences.append(
-        f"We analysed {what} in {samples}{counted(used['donors'], 'donor')} ({used['cells']:,} cells)."
-    )
+    cells = f" ({used['cells']:,} cells)" if study.has_total else ""
+    sentences.append(f"We analysed {what} in {samples}{counted(used['donors'], 'donor')}{cells}.")
 
     of_shares = found[found["table"] == "estimates"]
     ranked = list(dict.fromkeys([*of_shares["term"], *analysis.effect_names]))

@@ -35,8 +35,9 @@ CONTENTS = {
 def _tables(analysis: Analysis) -> dict[str, pd.DataFrame]:
     study = analysis.study
     tables = {name: getattr(analysis, name) for name in CONTENTS if hasattr(analysis, name)}
+    exclusions = study.exclusions[["donor", "sample", "reason", "cells"]]
     return tables | {
-        "exclusions": study.exclusions[["donor", "sample", "reason", "cells"]],
+        "exclusions": exclusions if study.has_total else exclusions.assign(cells=float("nan")),
         "covariates": _covariates(study),
     }
 
@@ -114,7 +115,9 @@ def _odds_ratios(analysis: Analysis, remark: str) -> str:
 
 
 def _cohort(study: Study, remark: str) -> str:
-    columns = ["donors", "samples", "cells"] if study.names["sample"] else ["donors", "cells"]
+    columns = ["donors", "samples"] if study.names["sample"] else ["donors"]
+    if study.has_total:
+        columns.append("cells")
     rows = [
         [latex.escape(stage["stage"]), *(f"{stage[each]:,}" for each in columns)] for stage in study.stages
     ]

@@ -36,9 +36,10 @@ def test_counts_cells_an_anndata_and_a_donor_table_give_one_answer():
 def test_what_the_report_would_show_is_raised_as_warnings():
     table = counts(paired=True).assign(age=lambda each: each["age"].mask(each["donor"] == "D1"))
     with pytest.warns(DataWarning) as caught:
-        analyse(table, covariates=["age", "tissue"], outcomes="B", **ROLES)
-    left_out, samples = (str(each.message) for each in caught)
+        analyse(table.drop(columns="group"), covariates=["age", "tissue"], outcomes="B", **ROLES)
+    left_out, lost, samples = (str(each.message) for each in caught)
     assert left_out.startswith("1,200 cells were left out, and with them 1 of 12 donors")
+    assert lost.startswith("'age' is not known for 1 of 12 donors ('D1')")
     assert "set `sample`" in samples
     assert caught[0].filename == __file__
 

@@ -17,6 +17,7 @@ import pytest
 from glmmcore.errors import DataError
 from glmmcore.reading import web
 from glmmcore.reading.cells import read_cells
+from glmmcore.reading.columns import Layout
 from glmmcore.reading.sources import resolve_inputs
 
 COLUMNS = ["donor", "type"]
@@ -108,6 +109,15 @@ def test_under_one_percent_of_the_file_is_moved(server, rows, capsys):
     assert cells.files[0]["bytes"] > 120e6 and server.sent < 0.01 * cells.files[0]["bytes"]
     assert cells.files[0]["version"] == '"first"'
     assert f"Reading {server.address}" in capsys.readouterr().err
+
+
+def test_the_checks_of_the_design_fetch_nothing_more(server):
+    sent = []
+    for layout in (Layout(), Layout(COLUMNS[0], None, COLUMNS[1], ids=COLUMNS[:1])):
+        server.sent = 0
+        assert read_cells(resolve_inputs(server.address), COLUMNS, layout).libraries.empty
+        sent.append(server.sent)
+    assert sent[0] == sent[1] > 0
 
 
 def test_dropped_connections_and_redirects_are_survived(server, rows):

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from glmmcore.files import PIPELINE
-from tests.studies import AWKWARD, analysed, as_cells, counts
+from tests.studies import AWKWARD, analysed, as_cells, counts, gates
 
 # Run in the page itself: sort by p, search, and follow a link, then leave what happened in the title.
 DRIVER = """<script>
@@ -158,3 +158,17 @@ def test_simulated_labels_of_ones_own_are_not_credited_to_the_atlas(project):
     page = (project.folder / "results/report.html").read_text()
     assert "The cell labels are simulated" in page
     assert "Breast Cell Atlas" not in page
+
+
+def test_a_warning_is_given_in_full_and_gates_that_overlap_get_no_total(project):
+    table = gates()
+    table.to_csv(project.folder / "gates.csv", index=False)
+    parents = dict.fromkeys(["CD4", "CD8", "PD1", "CD69"], "T")
+    project.configure(
+        input="gates.csv", donor="donor", cell_types=["B", "T", *parents], parents=parents, covariates="group"
+    )
+    ending = project.run().rpartition("clear change")[2]
+    page = (project.folder / "results/report.html").read_text()
+    assert "Warning: The 4 gates inside 'T' overlap" in ending and "name it in `parents`." in ending
+    assert page.index("neither a total nor fold changes") < page.index('id="findings"')
+    assert f"{table['B'].sum() + table['T'].sum():,}" not in page and 'id="fold-changes"' not in page

@@ -19,10 +19,11 @@ properties:
         encoding: *text
         decimal: &decimal {type: string, enum: [".", ","]}
   output: {type: string, minLength: 1, default: results}
-  donor: *text
-  sample: {type: [string, array], minLength: 1, minItems: 1, uniqueItems: true, items: *text}
+  donor: &ids {type: [string, array], minLength: 1, minItems: 1, uniqueItems: true, items: *text}
+  sample: *ids
   cell_type: *text
   cell_types: {type: array, minItems: 1, uniqueItems: true, items: *text}
+  parents: {type: object, additionalProperties: *text}
   name_pattern: *text
   count: *text
   donor_table:

@@ -13,6 +13,7 @@ from glmmcore.files import StrPath
 Config = dict[str, Any]
 
 REQUIRED = ("input", "donor", "cell_type")
+MAX_GATE_DEPTH = 100
 
 
 def load_config(paths: Iterable[StrPath], overrides: Iterable[str] = ()) -> Config:
@@ -61,14 +62,16 @@ def check_config(given: Mapping[str, Any], required: Iterable[str] = REQUIRED) -
     if lacking and not only_simulates:
         wide = " For a table with a column for each type, set `cell_types` instead: a list, or all."
         raise ConfigError(f"Config: {' and '.join(lacking)} must be set.{wide * ('`cell_type`' in lacking)}")
-    if isinstance(config.get("sample"), list) and len(config["sample"]) == 1:
-        [config["sample"]] = config["sample"]
+    for key in ("donor", "sample"):
+        if isinstance(config.get(key), list) and len(config[key]) == 1:
+            [config[key]] = config[key]
     config["covariates"] = [_covariate(entry) for entry in config["covariates"]]
     config["outcomes"] = [_outcome(entry) for entry in config["outcomes"]]
     if config.get("markers") is False:
         del config["markers"]
     _check_roles(config)
     _check_wide(config)
+    _check_parents(config)
     _check_name_pattern(config)
     _check_interactions(config)
     _check_random_effects(config)
@@ -114,12 +117,18 @@ def _check_roles(config: Config) -> None:
             raise ConfigError(
                 f"Config: {config[role]!r} is the `{role}` column, so it cannot be a covariate."
             )
-    roles: list[tuple[str, str]]
-    roles = [(role, config[role]) for role in ("donor", "cell_type", "count") if role in config]
-    roles[1:1] = [("sample", column) for column in sample_columns(config) if column != config.get("donor")]
+    roles = [("donor", column) for column in donor_columns(config)]
+    roles += [("sample", column) for column in sample_columns(config) if column not in donor_columns(config)]
+    roles += [(role, config[role]) for role in ("cell_type", "count") if role in config]
     for column in _repeated(column for _, column in roles):
         both = " and ".join(f"`{role}`" for role, each in roles if each == column)
         raise ConfigError(f"Config: {both} name the same column, {column!r}.")
+
+
+def donor_columns(config: Config) -> list[str]:
+    """The columns that together name a donor."""
+    donor = config.get("donor") or []
+    return [donor] if isinstance(donor, str) else donor
 
 
 def sample_columns(config: Config) -> list[str]:
@@ -131,7 +140,9 @@ def sample_columns(config: Config) -> list[str]:
 def name_column(config: Config) -> str | None:
     """The column that `name_pattern` takes apart."""
     made = re.compile(config["name_pattern"]).groupindex
-    return next((name for name in (*sample_columns(config), config["donor"]) if name not in made), None)
+    return next(
+        (name for name in (*sample_columns(config), *donor_columns(config)) if name not in made), None
+    )
 
 
 def _check_wide(config: Config) -> None:
@@ -141,13 +152,32 @@ def _check_wide(config: Config) -> None:
         if key in config:
             raise ConfigError(f"Config: `cell_types` names the counts of a wide table, so remove `{key}`.")
     others = [
-        config.get("donor"),
+        *donor_columns(config),
         *sample_columns(config),
         *config["batch"],
         *(each["column"] for each in config["covariates"]),
     ]
     for column in filter(others.__contains__, config["cell_types"]):
         raise ConfigError(f"Config: {column!r} is in `cell_types`, and has another role too. Remove one.")
+
+
+def _check_parents(config: Config) -> None:
+    parents = config.get("parents", {})
+    if parents and not {"cell_types", "count"} & set(config):
+        raise ConfigError(
+            "Config: `parents` is for a table of counts, in which a gate's count includes its children's. "
+            "Where each row is one cell, remove it, and use `among` in `outcomes`."
+        )
+    for gate in parents:
+        chain = [gate]
+        while chain[-1] in parents:
+            chain.append(parents[chain[-1]])
+            if chain[-1] in chain[:-1]:
+                raise ConfigError(
+                    f"Config: `parents` puts {chain[-1]!r} inside itself. Remove one of its entries."
+                )
+            if len(chain) > MAX_GATE_DEPTH:
+                raise ConfigError(f"Config: `parents` puts {gate!r} more than {MAX_GATE_DEPTH} gates deep.")
 
 
 def _check_name_pattern(config: Config) -> None:
@@ -182,7 +212,11 @@ def _check_interactions(config: Config) -> None:
 
 def _check_random_effects(config: Config) -> None:
     covariates = [covariate["column"] for covariate in config["covariates"]]
-    roles = {config.get(role): f"the `{role}` column" for role in ("donor", "cell_type", "count")}
+    roles = {
+        str(config[role]): f"the `{role}` column"
+        for role in ("donor", "cell_type", "count")
+        if role in config
+    }
     roles |= dict.fromkeys(covariates, "a covariate")
     for column in filter(roles.__contains__, config["batch"]):
         raise ConfigError(

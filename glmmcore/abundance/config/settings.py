@@ -4,7 +4,7 @@ A step is given this part and no more, and its rule has it as a parameter. So a 
 reruns exactly the steps that can see it.
 """
 
-from glmmcore.abundance.config.check import Config, sample_columns
+from glmmcore.abundance.config.check import Config, donor_columns, sample_columns
 
 # From this many outcomes on, a few processes that share them out repay their start.
 MANY_OUTCOMES = 4
@@ -23,20 +23,22 @@ def for_labelling(config: Config) -> Config:
 def for_reading(config: Config) -> Config:
     others = {
         *_covariates(config),
-        *_parents(config),
+        *_amongs(config),
         *config["batch"],
         *(rule["column"] for rule in config["filters"]),
     }
     columns = list(
-        dict.fromkeys([config["donor"], *sample_columns(config), config["cell_type"], *sorted(others)])
+        dict.fromkeys([*donor_columns(config), *sample_columns(config), config["cell_type"], *sorted(others)])
     )
     roles = ("donor", "sample", "cell_type", "count", "cell_types", "name_pattern")
     return _only(config, "input", *roles, "donor_table", "markers") | {"columns": columns}
 
 
 def for_cohort(config: Config) -> Config:
-    keys = ("missing", "filters", "min_cells", "batch")
-    return _only(config, *keys) | {"covariates": sorted(_covariates(config)), "parents": _parents(config)}
+    keys = ("missing", "filters", "min_cells", "batch", "parents")
+    adds_all_types = any(not {"among", "reference"} & set(each) for each in config["outcomes"])
+    columns = {"covariates": sorted(_covariates(config)), "amongs": _amongs(config)}
+    return _only(config, *keys) | columns | {"adds_all_types": adds_all_types}
 
 
 def for_covariates(config: Config) -> Config:
@@ -66,7 +68,7 @@ def _covariates(config: Config) -> list[str]:
     return [covariate["column"] for covariate in config["covariates"]]
 
 
-def _parents(config: Config) -> list[str]:
+def _amongs(config: Config) -> list[str]:
     """The columns that say which cells an outcome is a share of."""
     amongs = [outcome.get("among") for outcome in config["outcomes"]]
     return sorted({column for among in amongs if isinstance(among, dict) for column in among})

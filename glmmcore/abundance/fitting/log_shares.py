@@ -11,16 +11,21 @@ from glmmcore.errors import GLMMError
 
 
 def fit_log_shares(model: Model, outcome: Outcome, counts: np.ndarray | None = None) -> list[LogShareEffect]:
-    names, contrasts = model.changes
     try:
-        events, others = model.counts(outcome, counts)
-        fit, cautions = model.fit_counts(events, others, "poisson")
-        exact = fit._fitted.combinations(contrasts)
-        while fit.separated:
-            events, others = _with_one_more_cell(fit, events, others)
-            fit, cautions = model.fit_counts(events, others, "poisson")
+        with model.cautions():
+            return _effects(model, *model.counts(outcome, counts))
     except GLMMError as error:
-        return [LogShareEffect(name, reasons=[reasons.not_fitted(model.reword(error))]) for name in names]
+        reason = reasons.not_fitted(model.reword(error))
+        return [LogShareEffect(name, reasons=[reason]) for name in model.changes[0]]
+
+
+def _effects(model: Model, events: np.ndarray, others: np.ndarray) -> list[LogShareEffect]:
+    names, contrasts = model.changes
+    fit, cautions = model.fit_counts(events, others, "poisson")
+    exact = fit._fitted.combinations(contrasts)
+    while fit.separated:
+        events, others = _with_one_more_cell(fit, events, others)
+        fit, cautions = model.fit_counts(events, others, "poisson")
     cells, effects = events + others, []
     sampling = model.inverse_information(cells * (events.sum() / cells.sum()))
     for name, contrast, value, is_lost, variance in zip(

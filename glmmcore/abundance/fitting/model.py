@@ -16,7 +16,7 @@ from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.fitting.records import Reason
 from glmmcore.abundance.fitting.regressors import Regressors
 from glmmcore.abundance.study import DONOR, SAMPLE, Study, batch_column, group_codes
-from glmmcore.errors import ConfigError, DataError, DesignError, GLMMWarning, nearest
+from glmmcore.errors import ConfigError, DataError, DesignError, GLMMError, GLMMWarning, nearest
 from glmmcore.inference.intervals import Inference
 from glmmcore.numerics.linalg import r_factor, variances_of
 from glmmcore.reading.spelling import counted
@@ -165,11 +165,19 @@ class Model:
 
     @contextmanager
     def cautions(self) -> Iterator[list[Reason]]:
-        """Collect the library's warnings, to be shown beside the numbers that they concern."""
+        """Collect the library's warnings, to be shown beside the numbers that they concern.
+
+        A numerical failure becomes a GLMMError, which costs one outcome its numbers and not the whole run.
+        """
         reasons: list[Reason] = []
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", GLMMWarning)
-            yield reasons
+            try:
+                yield reasons
+            except GLMMError:
+                raise
+            except (ValueError, ArithmeticError) as error:  # numpy's LinAlgError is a ValueError
+                raise DataError(f"the arithmetic broke down ({type(error).__name__})") from error
         for each in caught:
             if not isinstance(each.message, GLMMWarning):
                 warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

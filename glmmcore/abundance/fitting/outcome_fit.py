@@ -43,8 +43,8 @@ def fit_outcome(
                 uses_laplace=fit.integration == "laplace",
             )
             curves.complete(fitted, contrasts)
-        if contrasts.is_pooled:
-            fitted.support = contrasts.support(fitted.estimates)
+            if contrasts.is_pooled:
+                fitted.support = contrasts.support(fitted.estimates)
         record = fitted
         shared = of_fit + of_inference
     except GLMMError as error:

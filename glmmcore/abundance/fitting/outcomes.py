@@ -23,6 +23,11 @@ class Outcome:
     base_values: list[str]
     base: str  # those cells, in words
 
+    @property
+    def overlaps(self) -> bool:
+        """Whether it is a gate whose cells the base's rows hold too."""
+        return self.base_column == LABEL and bool(self.base_values) and self.labels[0] not in self.base_values
+
     def select(self, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The rows that are the outcome, and the rows that it is compared with."""
         labels = cells[LABEL].array
@@ -30,11 +35,14 @@ class Outcome:
         if not self.base_values:
             return is_label, ~is_label
         in_base = cells[self.base_column].isin(self.base_values).to_numpy()
+        if self.overlaps:
+            return is_label, in_base
         return is_label & in_base, ~is_label & in_base
 
 
 def resolve_outcomes(study: Study, entries: list[Config]) -> list[Outcome]:
-    outcomes = [outcome for entry in entries for outcome in _expand(study, entry)]
+    expand = _expand_gates if study.gates else _expand
+    outcomes = [outcome for entry in entries for outcome in expand(study, entry)]
     if not outcomes:
         raise ConfigError("`outcomes` leaves no cell type to model.")
     if len(outcomes) > MAX_OUTCOMES:
@@ -75,6 +83,55 @@ def _expand(study: Study, entry: Config) -> Iterator[Outcome]:
         else:
             values, base = [], "all cells"
         yield Outcome(entry.get("name", name), labels, column, values, base)
+
+
+def _expand_gates(study: Study, entry: Config) -> Iterator[Outcome]:
+    """Unless the entry says otherwise, a gate is a share of its parent."""
+    gates, present = study.gates, set(study.cells[LABEL].cat.categories)
+    if isinstance(entry.get("among"), dict):
+        raise ConfigError("With `parents`, an outcome's `among` must be a list of gates.")
+    named, among, reference = (
+        spelling.require(entry.get(key, []), list(gates), f"An outcome's `{key}`", study.names["cell_type"])
+        for key in ("labels", "among", "reference")
+    )
+    roots = [name for name, gate in gates.items() if gate.parent is None]
+    all_cells = roots if study.has_total else []
+
+    def lineage(name: str | None) -> set[str]:
+        return set() if name is None else {name, *lineage(gates[name].parent)}
+
+    def labels_of(names: list[str]) -> list[str]:
+        return [label for name in names for label in gates[name].labels if label in present]
+
+    def are_apart(names: list[str]) -> bool:
+        """Whether no cell can be in two of them: all are separate parts of one whole."""
+        labels = labels_of(names)
+        wholes = [labels_of(all_cells), *(gate.labels for gate in gates.values())]
+        return len(names) == 1 or (
+            len(set(labels)) == len(labels) and any(set(labels) <= set(each) for each in wholes)
+        )
+
+    def words(names: list[str]) -> str:
+        return " + ".join(gates[name].name for name in names)
+
+    for group in [named] if named else [[name] for name in gates if labels_of([name])]:
+        parent = gates[group[0]].parent
+        base = group + reference if reference else among or ([parent] if parent else all_cells)
+        is_inside = base != group and all(lineage(name) & set(base) for name in group)
+        if is_inside and are_apart(group) and are_apart(base) and labels_of(group):
+            name, whole = words(group), f"{words(base)} cells"
+            if reference:
+                name += f" vs {words(reference)}"
+            elif base == all_cells and len(base) > 1:
+                whole = "all cells"
+            else:
+                name += f" among {words(base)}"
+            yield Outcome(entry.get("name", name), labels_of(group), LABEL, labels_of(base), whole)
+        elif named:
+            raise ConfigError(
+                f"The outcome {entry.get('name', words(group))!r} cannot be tested. Its gates must lie "
+                "inside what they are a share of, and gates that are added or compared may not share cells."
+            )
 
 
 def _parent(study: Study, among: list[str] | Config) -> tuple[str, list[str]]:

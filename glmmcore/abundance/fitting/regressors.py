@@ -12,7 +12,15 @@ import pandas as pd
 
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.limits import MAX_DESIGN_ENTRIES, MAX_TERMS
-from glmmcore.abundance.study import COUNT, DONOR, Covariate, Study, batch_column, group_codes, unit_columns
+from glmmcore.abundance.study import (
+    DONOR,
+    Covariate,
+    Study,
+    batch_column,
+    group_codes,
+    tested_counts,
+    unit_columns,
+)
 from glmmcore.errors import DesignError
 from glmmcore.numerics.aliases import dependencies
 from glmmcore.reading.values import listed
@@ -53,7 +61,7 @@ class Regressors:
 
     def __init__(self, study: Study, interactions: list[list[str]]) -> None:
         self.cells, self.names, self.covariates = study.cells, study.names, study.covariates
-        self.terms = _terms(study.covariates, interactions)
+        self.terms, self._counts = _terms(study.covariates, interactions), tested_counts(study.cells)
         keys = unit_columns(study.cells) + [covariate.column for covariate in study.covariates]
         keys += map(batch_column, study.batches)
         self._row_of = group_codes(study.cells, keys)
@@ -70,9 +78,10 @@ class Regressors:
 
     def count(self, outcome: Outcome, counts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """In each row, the cells that are the outcome and the cells that it is compared with."""
-        counts = self.cells[COUNT].to_numpy() if counts is None else counts
+        counts = self._counts if counts is None else counts
         is_event, is_other = outcome.select(self.cells)
-        return self.total(counts * is_event), self.total(counts * is_other)
+        events, others = self.total(counts * is_event), self.total(counts * is_other)
+        return events, others - events if outcome.overlaps else others
 
     def total(self, counts: np.ndarray) -> np.ndarray:
         """A number for each row of the study's cells, summed into the design's rows."""

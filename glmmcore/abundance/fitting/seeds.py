@@ -47,9 +47,11 @@ def _estimates(model: Model, outcome: Outcome, counts: np.ndarray | None) -> np.
     """Estimates, and for all cells their errors too; NaN where there is no finite one."""
     try:
         fit, _ = model.fit_counts(*model.counts(outcome, counts))
+        with model.cautions():
+            covariance = fit.vcov() if counts is None else pd.DataFrame()
     except GLMMError:
         return np.full((2, len(model.names)), np.nan)
-    errors = dict(zip(fit.vcov().index, np.sqrt(np.diag(fit.vcov())), strict=True)) if counts is None else {}
+    errors = dict(zip(covariance.index, np.sqrt(np.diag(covariance)), strict=True))
     estimates = dict(zip(fit._names, parameter_values(fit._fitted), strict=True))
     return np.array(
         [

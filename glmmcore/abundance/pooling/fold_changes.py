@@ -24,7 +24,8 @@ def partitions(outcomes: Sequence[Outcome], cells: pd.DataFrame) -> list[list[Ou
     """The sets of five or more outcomes that hold each cell of their base once, the finest first."""
     of_base = defaultdict(list)
     for outcome in outcomes:
-        of_base[outcome.base_column, frozenset(outcome.base_values)].append(outcome)
+        if not outcome.overlaps:
+            of_base[outcome.base_column, frozenset(outcome.base_values)].append(outcome)
     found = []
     for candidates in of_base.values():
         in_base = np.logical_or(*candidates[0].select(cells)) & (cells[COUNT] > 0)

@@ -5,19 +5,23 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from glmmcore.abundance.checks.design import check_design
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.limits import MAX_DONORS, MAX_LABELS, MAX_LEVELS
 from glmmcore.abundance.prepare import columns, filters
+from glmmcore.abundance.prepare.gates import separate_gates
 from glmmcore.abundance.study import (
     COUNT,
     DONOR,
     LABEL,
+    OVERLAP,
     SAMPLE,
     Study,
     batch_column,
     census,
     group_codes,
     parent_column,
+    tested_counts,
     unit_columns,
 )
 from glmmcore.errors import DataError
@@ -60,15 +64,17 @@ class _Ledger:
 
 def select_cohort(study: Study, settings: Config) -> Study:
     """Apply the filters, then leave out cells with anything unknown, then samples that are too small."""
-    raw = study.cells
+    if settings["parents"]:
+        study = separate_gates(study, settings["parents"], _is_wanted(study, settings))
+    raw, sums = study.cells, [name for name in (COUNT, OVERLAP) if name in study.cells]
     roles = _roles(raw, study.names)
     unknown, notes = _unknown_values(raw, settings)
     cells = pd.DataFrame(
         {role: raw[name].cat.remove_categories(unknown[name]) for role, name in roles.items()}
-        | {parent_column(name): columns.require_text(raw[name], "a parent") for name in settings["parents"]}
+        | {parent_column(name): columns.require_text(raw[name], "a parent") for name in settings["amongs"]}
         | {batch_column(name): columns.require_text(raw[name], "a batch") for name in settings["batch"]}
         | {name: raw[name] for name in settings["covariates"]}
-        | {COUNT: raw[COUNT]}
+        | {name: raw[name] for name in sums}
     )
     ledger, stages, warnings = _Ledger(len(cells)), [census("Read", cells)], []
 
@@ -110,10 +116,9 @@ def select_cohort(study: Study, settings: Config) -> Study:
     exclusions = _exclusions(cells, ledger)
     labels = columns.values_of(cells.loc[eligible, LABEL])
     # Rows that differed only in a filter's column are now one.
-    kept = cells[ledger.kept & (cells[COUNT] > 0)]
-    kept = (
-        kept.groupby(list(cells.columns.drop(COUNT)), observed=True, dropna=False)[COUNT].sum().reset_index()
-    )
+    is_used = ledger.kept & (tested_counts(cells) > 0)
+    keys = list(cells.columns.drop(sums))
+    kept = cells[is_used].groupby(keys, observed=True, dropna=False)[sums].sum().reset_index()
     _check_size(kept, exclusions, roles)
     kept[LABEL] = kept[LABEL].cat.set_categories(labels)
     warnings += spelling.spelling_warnings(roles[LABEL], labels, "pool them with `labels` in an outcome")
@@ -125,7 +130,23 @@ def select_cohort(study: Study, settings: Config) -> Study:
     study = replace(study, cells=kept, donors=donors, exclusions=exclusions, lost_levels=lost, stages=stages)
     if settings["batch"]:
         study = replace(study, names=study.names | {"batch": settings["batch"]})
-    return _one_level_if_unrepeated(study.noting(notes + _losses(exclusions), warnings))
+    study = study.noting(notes + _losses(exclusions, study.has_total), warnings)
+    costs = _costs(cells[identified], raw[identified], unknown, settings)
+    return _one_level_if_unrepeated(check_design(study, raw[is_used], costs, settings))
+
+
+def _is_wanted(study: Study, settings: Config) -> np.ndarray:
+    """The rows that have a donor and pass the filters. A staining control has no say in the gates."""
+    raw, unknown = study.cells, _unknown_values(study.cells, settings)[0]
+    donors = raw[study.names["donor"]]
+    is_wanted = (donors.notna() & ~donors.isin(unknown[donors.name])).to_numpy(copy=True)
+    for rule in settings["filters"]:
+        if (name := rule["column"]) != study.names["cell_type"]:
+            for rows, _ in filters.rejected(
+                rule, raw[name], raw[name].isin(unknown[name]).to_numpy(), donors
+            ):
+                is_wanted &= ~rows
+    return is_wanted
 
 
 def _roles(raw: pd.DataFrame, names: dict[str, str]) -> dict[str, str]:
@@ -184,13 +205,26 @@ def _distinct(reasons: pd.Series | np.ndarray) -> str:
     return "; ".join(dict.fromkeys(part for reason in reasons for part in reason.split("; ")))
 
 
-def _losses(exclusions: pd.DataFrame) -> list[str]:
+def _losses(exclusions: pd.DataFrame, has_total: bool = True) -> list[str]:
     notes = []
     for reason, rows in exclusions[exclusions["cells"] > 0].groupby("reason"):
         donors = [donor for donor in rows["donor"].unique() if donor]
         whose = f" of {counted(len(donors), 'donor')}" if donors else ""
-        notes.append(f"Left out {counted(rows['cells'].sum(), 'cell')}{whose}: {reason}.")
+        amount = counted(rows["cells"].sum(), "cell") if has_total else "cells"
+        notes.append(f"Left out {amount}{whose}: {reason}.")
     return notes
+
+
+def _costs(
+    cells: pd.DataFrame, raw: pd.DataFrame, unknown: dict[str, list], settings: Config
+) -> dict[str, list[str]]:
+    """For each covariate and batch, the donors in none of whose cells it is known."""
+    costs = {}
+    for name in (*settings["covariates"], *settings["batch"]):
+        is_known = raw[name].notna() & ~raw[name].isin(unknown[name])
+        of_donors = is_known[cells[COUNT] > 0].groupby(cells[DONOR], observed=True).any()
+        costs[name] = list(of_donors.index[~of_donors])
+    return costs
 
 
 def _lost_values(

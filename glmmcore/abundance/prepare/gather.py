@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.config.check import name_column, sample_columns
+from glmmcore.abundance.config.check import donor_columns, name_column, sample_columns
 from glmmcore.abundance.prepare.stand_in import SIMULATED
 from glmmcore.abundance.prepare.summaries import refuse_summaries
 from glmmcore.abundance.study import COUNT, Study
@@ -18,9 +18,10 @@ from glmmcore.errors import DataError
 from glmmcore.reading.cells import read_cells
 from glmmcore.reading.columns import Layout, find_columns, offered_columns
 from glmmcore.reading.contents import column_names, holds
-from glmmcore.reading.donors import join_donor_table, sheet_ids
-from glmmcore.reading.names import combined, split_names
+from glmmcore.reading.donors import describe_by_sheet, join_donor_table, sheet_ids
+from glmmcore.reading.names import as_group, combined, split_names
 from glmmcore.reading.sources import Source, resolve_inputs, resolve_table
+from glmmcore.reading.tally import LIBRARY
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,18 @@ def sources_of(data: Any) -> list[Source]:
 
 def plan_columns(sources: list[Source], settings: Config) -> Plan:
     """From headers alone. A column that a local input lacks is refused."""
-    donor, samples, needed = settings["donor"], sample_columns(settings), settings["columns"]
-    groups = re.compile(settings["name_pattern"] or "").groupindex
+    donors, samples, needed = donor_columns(settings), sample_columns(settings), settings["columns"]
+    donor, groups = donors[0], re.compile(settings["name_pattern"] or "").groupindex
     from_names = [name for name in needed if name in groups]
     sample = samples[0] if len(samples) == 1 and samples[0] not in from_names else None
     layout = Layout(
-        donor, sample, settings["cell_type"], settings["count"], settings["cell_types"] or (), needed
+        donor,
+        sample,
+        settings["cell_type"],
+        settings["count"],
+        settings["cell_types"] or (),
+        needed,
+        [*donors, *samples],
     )
     labelled = [settings["cell_type"]] if settings["markers"] is not None else []
     wanted = [name for name in [*needed, settings["count"]] if name not in (None, *labelled, *from_names)]
@@ -62,16 +69,20 @@ def plan_columns(sources: list[Source], settings: Config) -> Plan:
     def inputs_have(name: str) -> bool:
         return all(name in each.columns or holds(each, header, name) for each, header in headers)
 
-    sheet, offered, from_sheet, ids = _sheet(settings["donor_table"]), [], [], [donor, *samples[:1]]
+    sheet, offered, from_sheet = _sheet(settings["donor_table"]), [], []
+    ids = [donor, *[*donors[1:], *samples][:1]]
     if sheet is not None:
         offered = column_names(sheet, wanted)
         # The ids are the cells' own, but a sheet of samples may say whose each is, and what sets them apart.
-        own_ids = [name for name in (donor, *samples) if inputs_have(name)] or [sample or donor]
+        own_ids = [name for name in (*donors, *samples) if inputs_have(name)] or [sample or donor]
         if sample is not None and not any(map(inputs_have, samples)):
             own_ids.append(sample)
         from_sheet = [name for name in wanted if holds(sheet, offered, name)]
         from_sheet = [name for name in from_sheet if name not in (*own_ids, layout.cell_type, layout.count)]
         ids = [name for name in dict.fromkeys(ids) if name not in from_sheet]
+        in_names = [name for name in offered if as_group(name) in groups and name not in needed]
+        if in_names and not any(holds(sheet, offered, name) for name in ids):
+            ids, from_names = in_names[:1], [*from_names, in_names[0]]
         sheet_ids(sheet, offered, ids)
     for source, header in headers:
         lacking = [name for name in wanted if name not in from_sheet and name not in source.columns]
@@ -90,18 +101,28 @@ def gather(sources: list[Source], settings: Config, marker_labels: Path | None =
         cells = join_donor_table(cells, plan.sheet, plan.ids, plan.from_sheet)
     elif plan.sheet is not None:
         warnings.append("`donor_table` has none of the columns that the config names, and was not used.")
-    table, samples = cells.table.assign(**{COUNT: cells.counts}), sample_columns(settings)
-    sample = " and ".join(samples) or None
-    if len(samples) > 1:
-        table[sample] = combined(table[samples])
+    if plan.sheet is not None:
+        cells = describe_by_sheet(cells, plan.sheet, plan.ids)
+    table, names = cells.table.assign(**{COUNT: cells.counts}), dict[str, Any]()
+    for role, columns in (("donor", donor_columns(settings)), ("sample", sample_columns(settings))):
+        names[role] = " and ".join(columns) or None
+        if len(columns) > 1:
+            table[names[role]], names[f"{role}_columns"] = combined(table[columns]), columns
+    names["cell_type"] = settings["cell_type"]
+    names |= {
+        key: value
+        for key, value in (("count", settings["count"]), ("cell_types", list(cells.cell_types)))
+        if value
+    }
     study = Study(
         cells=table,
-        names={"donor": settings["donor"], "sample": sample, "cell_type": settings["cell_type"]},
+        names=names,
         files=[{key: value for key, value in file.items() if key != "columns"} for file in cells.files],
         simulated=any(map(_declares_simulation, sources, cells.files)),
         marker_based=labels is not None,
         notes=list(cells.notes),
         warnings=[*cells.warnings, *warnings],
+        libraries=cells.libraries.rename_axis(LIBRARY).reset_index(),
     )
     return refuse_summaries(study, sources, plan.layout)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.limits import MAX_CELLS_TO_SUBSAMPLE
 from glmmcore.abundance.prepare.columns import is_text
-from glmmcore.abundance.study import COUNT, DONOR, Study, census
+from glmmcore.abundance.study import COUNT, DONOR, OVERLAP, Study, census
 from glmmcore.errors import DataError
 
 
@@ -17,6 +17,8 @@ class Subsampler:
     """A donor's draw depends on the seed, its name and its own cells, and on nothing else."""
 
     def __init__(self, cells: pd.DataFrame, max_cells: int) -> None:
+        if OVERLAP in cells:
+            raise DataError("Cells cannot be drawn from gates that overlap. Remove `subsample`.")
         self.counts, self.max_cells = cells[COUNT].to_numpy(), max_cells
         # Sorted by the values themselves, so that neither other donors nor a reference level move a row.
         names = sorted(cells.columns.drop(COUNT), key=lambda name: (not name.startswith("["), name))

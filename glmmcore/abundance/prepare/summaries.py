@@ -5,12 +5,16 @@ Either would give numbers that look sound: odds ratios of exactly 1, or errors f
 
 from collections.abc import Sequence
 
+import numpy as np
+import pandas as pd
+
 from glmmcore.abundance.study import COUNT, Study
 from glmmcore.errors import DataError
 from glmmcore.reading import shape, vocabulary
 from glmmcore.reading.columns import Layout
 from glmmcore.reading.contents import column_names, read_columns
 from glmmcore.reading.formats import is_anndata
+from glmmcore.reading.glance import glance
 from glmmcore.reading.sources import Source
 from glmmcore.reading.tables import has_column
 from glmmcore.reading.values import listed
@@ -27,7 +31,7 @@ def refuse_summaries(study: Study, sources: Sequence[Source], layout: Layout) ->
     tables = [source for source in sources if not is_anndata(source)]
     if is_single or (tables and shape.is_too_even(sizes)):
         source = (tables or sources)[0]
-        frame = read_columns(source, expected=layout.named).frame
+        frame = read_columns(source, expected=layout.named, has_counts=True).frame
         ids = [name for name in frame if has_column(unit, name)]
         counts, shares = shape.amounts(frame, [name for name in frame if has_column(layout.named, name)], ids)
         found = (
@@ -47,23 +51,52 @@ def refuse_summaries(study: Study, sources: Sequence[Source], layout: Layout) ->
 
 
 def _unused_counts(source: Source, layout: Layout) -> list[str]:
+    named = vocabulary.ranked(column_names(source, layout.named), vocabulary.COUNT)
+    spare = [name for name in named if not has_column(layout.named, name)]
     return [
         f"{source.name} has a column {name!r}, yet each row was counted as one cell. "
         f"If it holds counts of cells, set `count: {name}`."
-        for name in vocabulary.ranked(column_names(source, layout.named), vocabulary.COUNT)
-        if not has_column(layout.named, name)
+        for name, values in (glance(source, layout.named, spare.__contains__, 1) if spare else ())
+        if _are_counts(pd.Series(values[:1000]))
     ]
+
+
+def _are_counts(values: pd.Series) -> bool:
+    """As barcodes and row numbers are not."""
+    numbers = pd.to_numeric(values, errors="coerce")
+    return (numbers % 1 == 0).mean() > 0.5 and not (numbers.diff()[1:] == 1).all()
 
 
 def _refuse_percentages(study: Study, source: Source, unit: list[str], layout: Layout) -> Study:
     cells, types = study.cells, study.cells[layout.cell_type].nunique()
     what = f"{layout.count!r} in {source.name}" if layout.count else f"The counts in {source.name}"
+    headers = [layout.count] if layout.count else study.names["cell_types"]
+    is_named = all("%" in name or vocabulary.is_called(name, vocabulary.SHARE) for name in headers)
+    if is_named and cells[COUNT].max() <= 100:
+        raise DataError(
+            f"{what}: {listed(headers, 3)} read as percentages, and no value is above 100. {SHARES}"
+        )
     # Without `sample`, a donor's samples are told apart by their covariates.
     for keys in (unit, [name for name in cells if name not in (COUNT, layout.cell_type)]):
         totals = cells.groupby(keys, observed=True, dropna=False)[COUNT].sum().to_numpy()
-        is_named = vocabulary.is_called(layout.count or "", vocabulary.SHARE)
-        if shape.are_percentages(totals, types) or (is_named and (totals == 100).all()):
+        totals = totals[totals > 0]
+        if shape.add_up_to(100, totals, types):
             raise DataError(f"{what}: every sample adds up to 100, but for rounding. {SHARES}")
         if (totals == 100).all():
             return study.noting(["Every sample has exactly 100 cells. Check that these are not percentages."])
+        if whole := _scale(totals, types):
+            warning = (
+                f"{what}: all {len(totals):,} samples add up to between {totals.min():,} and "
+                f"{totals.max():,}, so they may have been scaled to {whole:,}. The model would then misjudge "
+                "how precise each share is, above all for rare types. If so, set `input` to the counts "
+                "before they were scaled."
+            )
+            return study.noting(warnings=[warning])
     return study
+
+
+def _scale(totals: np.ndarray, types: int) -> int | None:
+    """What the samples seem to be scaled to. Percentages fall short of 100 if a type is not listed."""
+    if len(totals) >= 6 and 80 <= totals.min() < totals.max() <= 101:
+        return 100
+    return next((10**power for power in range(3, 7) if shape.add_up_to(10**power, totals, types)), None)

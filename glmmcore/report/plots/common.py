@@ -8,6 +8,7 @@ from glmmcore.report.style import GREY
 
 # Inches for a labelled row, and the most rows that get a label each.
 ROW, MOST_ROWS = 0.115, 150
+NO_TOTAL = "The gates overlap, so they do not add up to a composition."
 
 
 def heading(study: Study, text: str) -> str:

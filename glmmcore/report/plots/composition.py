@@ -10,7 +10,7 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.composition import sample_counts, sample_groups
 from glmmcore.abundance.study import COUNT, DONOR, LABEL, Study
 from glmmcore.report import style
-from glmmcore.report.plots.common import heading, label_rows, rows_height
+from glmmcore.report.plots.common import NO_TOTAL, heading, label_rows, rows_height, say_empty
 
 MOST_GROUPS = 12  # with more, their names would overlap
 SHADES = (0.0, 0.55, -0.4, 0.78, 0.28, -0.65)  # of each colour: towards white, or below 0 towards black
@@ -18,6 +18,8 @@ SHADES = (0.0, 0.55, -0.4, 0.78, 0.28, -0.65)  # of each colour: towards white, 
 
 def composition_size(analysis: Analysis) -> tuple[float, float]:
     """Many types need a second column for their names."""
+    if not analysis.study.has_total:
+        return style.COLUMN, 0.6
     bars, names = rows_height(analysis.study.stages[-1]["samples"]), list(palette(analysis.study)[0])
     if len(names) <= len(style.CATEGORIES) + 1:
         return style.COLUMN, bars + 1.3
@@ -45,6 +47,9 @@ def plot_composition(analysis: Analysis, ax: Axes | None = None) -> Axes:
     >>> ax = plot_composition(simulated_analysis())
     """
     study = analysis.study
+    if not study.has_total:
+        with style.axes(ax, *composition_size(analysis)) as ax:
+            return say_empty(ax, NO_TOTAL)
     colours, rest = palette(study)
     counts, groups = sample_counts(study), sample_groups(study)
     shares = counts.div(counts.sum(axis=1), axis=0)[list(colours)].sort_values(
@@ -102,9 +107,8 @@ def plot_umap(study: Study, points: pd.DataFrame, ax: Axes) -> Axes:
 
 def palette(study: Study) -> tuple[dict[str, str], str | None]:
     """A colour for each of the commonest labels, and a name for the rest if there are any."""
-    totals = (
-        study.cells.groupby(LABEL, observed=True)[COUNT].sum().sort_values(ascending=False, kind="stable")
-    )
+    totals = study.cells.groupby(LABEL, observed=True)[COUNT].sum()
+    totals = totals[totals > 0].sort_values(ascending=False, kind="stable")
     shaded = [_shaded(colour, shade) for shade in SHADES for colour in style.CATEGORIES]
     colours = dict(
         zip(totals.index, [*shaded, style.PALE] if len(totals) == len(shaded) + 1 else shaded, strict=False)

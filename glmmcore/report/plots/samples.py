@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.composition import grouping
 from glmmcore.report import style
-from glmmcore.report.plots.common import heading
+from glmmcore.report.plots.common import NO_TOTAL, heading, say_empty
 
 SIZE = style.COLUMN, 3.1
 MOST_NAMED = 12
@@ -35,6 +35,8 @@ def plot_samples(analysis: Analysis, ax: Axes | None = None) -> Axes:
     samples, covariate = analysis.samples, grouping(analysis.study)
     levels = covariate.levels if covariate and len(covariate.levels) <= len(style.GROUPS) else []
     with style.axes(ax, *SIZE) as ax:
+        if not analysis.study.has_total:
+            return say_empty(ax, NO_TOTAL)
         parts = [samples[samples["group"] == level] for level in levels] or [samples]
         size = 14 if len(samples) < 150 else 5
         handles = [

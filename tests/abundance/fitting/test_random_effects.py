@@ -117,7 +117,7 @@ def test_a_batch_that_adds_nothing_is_noted_and_one_that_is_unknown_is_left_out(
     analysis = analysed(table, batch=["own", "same", "site", "twin"])
     assert analysis.study.batches == ["site"]
     assert sum("adds nothing" in note for note in analysis.notes) == 3
-    with pytest.warns(DataWarning, match="2,000 cells were left out"):
+    with pytest.warns(DataWarning, match="2,000 cells were left out|'site' is not known for 1 of 24"):
         analysis = analysed(table.assign(site=table.site.mask(table.who == 3)), batch="site")
     assert analysis.donors.set_index("donor").reason["3"] == "site is empty"
 

@@ -104,7 +104,7 @@ def test_levels_that_differ_in_case_are_pointed_out():
 def test_a_lost_group_is_named_whether_or_not_the_run_can_go_on():
     table = counts().assign(age=lambda each: each["age"].mask(each["group"] == "c"))
     lost = re.escape("The whole group group = c was left out (4 donors: age is empty)")
-    assert re.match(lost, prepared(table, covariates=["age", "group"]).warnings[0])
+    assert re.match(lost, prepared(table, covariates=["age", "group"]).warnings[-1])
     with pytest.raises(ConfigError, match=lost):
         prepared(table, covariates=["age", {"column": "group", "reference": "c"}])
     with pytest.raises(DataError, match=lost):
@@ -124,7 +124,7 @@ def test_too_many_levels_are_refused():
 
 
 def with_ages(ages):
-    table = counts(donors=len(ages))
+    table = counts(donors=len(ages)).drop(columns="group")
     return table.assign(age=np.repeat(ages, 3))
 
 
@@ -161,7 +161,8 @@ def test_ordinary_spreads_are_not_warned_of(values):
 def test_rs_missing_integer_is_not_an_age(dtype):
     table = with_ages([*AGES, -(2**31)]).astype({"age": dtype})
     study = prepared(table, covariates=["age"])
-    assert study.donors["kept"].tolist() == [True] * 9 + [False] and not study.warnings
+    assert study.donors["kept"].tolist() == [True] * 9 + [False]
+    assert [each[:38] for each in study.warnings] == ["'age' is not known for 1 of 10 donors "]
     assert any("how R stores a missing integer" in note for note in study.notes)
 
 

@@ -17,6 +17,7 @@ def resized(table, seed):
     ids=["equal sizes", "sample effects", "an unpaired donor"],
 )
 def test_a_property_of_samples_is_warned_of_until_sample_is_set(table):
+    table = table.drop(columns="group")
     [warning] = prepared(table, covariates=["tissue"]).warnings
     assert "'tissue' varies within donors" in warning
     assert "set `sample`" in warning
@@ -48,7 +49,7 @@ def test_groups_that_differ_by_chance_alone_are_not_warned_of(seed, covariate):
 
 
 def test_a_rounded_measurement_of_cells_is_not_warned_of():
-    rng, cells = np.random.default_rng(0), as_cells(counts(size=5000))
+    rng, cells = np.random.default_rng(0), as_cells(counts(size=5000)).drop(columns="group")
     depth = rng.normal(cells.groupby("donor").ngroup() + 8 * (cells["type"] == "NK"), 15)
     assert not prepared(cells.assign(depth=depth.round()), count=None, covariates=["depth"]).warnings
 
@@ -68,7 +69,7 @@ def test_several_columns_may_name_a_sample():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_true_properties_of_cells_are_not_warned_of(seed):
-    rng, cells = np.random.default_rng(seed), as_cells(counts(seed=seed))
+    rng, cells = np.random.default_rng(seed), as_cells(counts(seed=seed)).drop(columns="group")
     cells["cycling"] = np.where(rng.random(len(cells)) < 0.3 + 0.1 * (cells["type"] == "NK"), "yes", "no")
     cells["depth"] = rng.normal(size=len(cells))
     study = prepared(cells, count=None, covariates=["cycling", "depth"])

@@ -1,0 +1,32 @@
+"""Every check of the design, on the cells that the cohort keeps. docs/checks.md describes each."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from glmmcore.abundance.checks import ids
+from glmmcore.abundance.checks.libraries import libraries_of
+from glmmcore.abundance.checks.types import check_types
+from glmmcore.abundance.checks.unused import check_unused
+from glmmcore.abundance.config import Config
+from glmmcore.abundance.study import Study
+from glmmcore.errors import DataError
+
+
+def check_design(study: Study, rows: pd.DataFrame, lost: dict[str, list[str]], settings: Config) -> Study:
+    """The study with its doubts, which lead its warnings. `rows` are the kept ones, as they were read."""
+    libraries = libraries_of(study, rows, settings)
+    is_table_of_types = study.names.keys() & {"count", "cell_types"} and not study.gates
+    doubts = [
+        *(check_types(study, libraries) if is_table_of_types else ()),
+        *ids.check_nobody(study, rows, settings),
+        *ids.check_reused(study, libraries, rows, settings),
+        *ids.check_of_types(study, rows, settings),
+        *(check_unused(study, libraries) if study.has_total else ()),
+        *ids.check_losses(study, lost, settings),
+    ]
+    # Outcomes that each name their own base are untouched by the other counts.
+    if settings["adds_all_types"] and (sure := [each for each in doubts if each.is_sure]):
+        raise DataError(sure[0].text)
+    warnings = [*(each.text for each in doubts), *study.warnings]
+    return replace(study, doubts=doubts, warnings=warnings, libraries=pd.DataFrame())

@@ -1,0 +1,131 @@
+"""The text of a first config, with a comment on each guess."""
+
+import re
+import textwrap
+from collections.abc import Sequence
+
+import pandas as pd
+
+from glmmcore.abundance.config.lines import as_yaml
+from glmmcore.commands.draft import Draft, examples, is_constant
+from glmmcore.commands.question import Choice, covariate_entry, missing_spellings
+from glmmcore.commands.survey import Survey
+from glmmcore.reading.values import listed
+from glmmcore.reading.wide import holds_counts
+
+
+def config_text(
+    entries: Sequence[object],
+    sheet: str | None,
+    found: Survey,
+    draft: Draft,
+    choice: Choice,
+    doubts: list[str],
+) -> str:
+    lines = [
+        "# Guessed by `glmmcore init` from names and values. Paths start from the folder you run in.",
+        *(each for doubt in doubts for each in _comment(doubt, "# CHECK: ")),
+        "input:",
+        *(f"  - {as_yaml(entry)}" for entry in entries),
+        *([f"donor_table: {as_yaml(sheet)}"] if sheet else []),
+        "output: results",
+        "",
+        *_role_lines(found, draft),
+        *_type_lines(found, draft),
+        "",
+        *_covariate_lines(found, draft, choice),
+        *_batch_lines(draft.frame, choice),
+        "",
+        '# Spellings of "not known", in any column. Such cells and donors are left out, and reported.',
+        f"missing: {as_yaml(missing_spellings(draft, choice))}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _comment(text: str, start: str) -> list[str]:
+    plain = "".join(each if each.isprintable() else " " for each in text)
+    return textwrap.wrap(plain, 110, initial_indent=start, subsequent_indent="#   ", break_long_words=False)
+
+
+def _role(key: str, names: Sequence[str], found: Survey, draft: Draft) -> str:
+    if len(names) > 1:
+        return f"{key}: {as_yaml(list(names))}  # together, these tell the {key}s apart"
+    origin = "the row names, " if names[0] == found.row_names else ""
+    return f"{key}: {as_yaml(names[0])}  # {origin}{examples(draft.frame[names[0]])}"
+
+
+def _role_lines(found: Survey, draft: Draft) -> list[str]:
+    lines = [
+        _role("donor", draft.donors, found, draft),
+        "sample: null  # name a column if a donor gave several samples",
+    ]
+    if draft.sample:
+        lines[1] = _role("sample", draft.sample, found, draft)
+    if draft.name_pattern:
+        made = listed(re.compile(draft.name_pattern).groupindex)
+        lines.append(f"name_pattern: '{draft.name_pattern}'  # takes {made} from each sample's name")
+    return lines
+
+
+def _type_lines(found: Survey, draft: Draft) -> list[str]:
+    frame, lines = draft.frame, []
+    if draft.cell_types:
+        lines += ["", "# The counts of cells. Remove any that is a covariate, and add any that is missing."]
+        lines.append(f"cell_types: {as_yaml(list(draft.cell_types))}")
+        used = {*draft.cell_types, *draft.unit, found.row_names}
+        if unclear := [name for name in frame if name not in used and holds_counts(frame[name])]:
+            lines.append(
+                f"# These hold whole numbers too, but were not taken as counts: {listed(unclear, 100)}."
+            )
+    elif draft.cell_type:
+        lines.append(_role("cell_type", [draft.cell_type], found, draft))
+        lines += [f"# {_role('cell_type', [name], found, draft)}" for name in draft.other_cell_types]
+    else:
+        lines.append("cell_type: marker_label  # no column reads like cell types, so markers make this one")
+        lines.append("markers: true  # immune, epithelial and stromal; or {sets: {B: [MS4A1, CD79A], ...}}")
+    if draft.count:
+        lines.append(f"count: {as_yaml(draft.count)}  # the cells that each row stands for")
+    if draft.parents:
+        lines += ["# Each gate, and the one that holds it. It is tested as a share of that.", "parents:"]
+        lines += [f"  {as_yaml({gate: parent})[1:-1]}" for gate, parent in draft.parents.items()]
+    if draft.filters:
+        lines += ["filters:", *(f"  - {as_yaml(each)}" for each in draft.filters)]
+    return [*lines, "outcomes: all  # or a list of cell types"]
+
+
+def _covariate_lines(found: Survey, draft: Draft, choice: Choice) -> list[str]:
+    frame = draft.frame
+    lines = [
+        "# Columns that describe a donor or a sample, the question first. Remove a # to add one.",
+        "covariates:",
+    ]
+    for mark, covariates in (("", choice.on), ("# ", choice.off)):
+        for name, remark in covariates.items():
+            entry = covariate_entry(frame[name], found.orders.get(name, []))
+            lines.append(
+                f"  {mark}- {as_yaml(entry)}  # {examples(frame[name], entry['type'] == 'standardised')}"
+            )
+            lines += [f"  #   {' '.join(remark.split())}"] if remark else []
+    mentioned = {*choice.on, *choice.off, *choice.batches, *choice.other_batches, *draft.unit, *draft.taken}
+    others = [name for name in frame if name not in mentioned and name != found.row_names]
+    within = [name for name in others if not is_constant(frame, draft.unit, name)]
+    if within:
+        lines.append(f"# These vary within a sample: {listed(within, 100)}.")
+    if rest := [name for name in others if name not in within]:
+        lines.append(f"# These are ids, or have one value or too many: {listed(rest, 100)}.")
+    return lines
+
+
+def _batch_lines(frame: pd.DataFrame, choice: Choice) -> list[str]:
+    if not choice.batches and not choice.other_batches:
+        return []
+    lines = [
+        "",
+        "# Cells that were processed together. Each column gets a random effect, and so should be technical.",
+        "batch:",
+        *(f"  - {as_yaml(name)}  # {examples(frame[name])}" for name in choice.batches),
+    ]
+    for name, reason in choice.other_batches.items():
+        lines.append(f"  # - {as_yaml(name)}  # {examples(frame[name])}")
+        lines += [f"  #   {reason}"] if reason else []
+    return lines

@@ -22,7 +22,7 @@ markdown_extensions: [tables, fenced_code]
 nav:
   - Home: index.md
   - Getting started: [install.md, own-study.md, choosing.md, terms.md]
-  - The workflow: [command.md, config.md, inputs.md, remote.md, markers.md, outputs.md, workflow.md, cluster.md]
+  - The workflow: [command.md, config.md, inputs.md, checks.md, remote.md, markers.md, outputs.md, workflow.md, cluster.md]
   - The library: [api.md, lme4.md, reference.md]
   - Methods and evidence: [method.md, calibration.md, simulation.md, speed.md]
   - For developers: [contributing.md, architecture.md]

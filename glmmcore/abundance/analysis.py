@@ -122,6 +122,13 @@ class Analysis:
         return self.study.warnings + self.fit_warnings
 
     @cached_property
+    def is_of_parents(self) -> bool:
+        """Whether every outcome is a gate, as a share of its parent."""
+        gates = self.study.gates
+        usual = [(set(gate.labels), set(gates[gate.parent].labels)) for gate in gates.values() if gate.parent]
+        return all((set(each.labels), set(each.base_values)) in usual for each in self.outcomes)
+
+    @cached_property
     def fitted(self) -> set[str]:
         """The outcomes that have a fit."""
         return set(self.effects["outcome"])

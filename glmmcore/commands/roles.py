@@ -16,10 +16,10 @@ from glmmcore.commands.sample_names import MOST_LEVELS, with_names_split
 from glmmcore.commands.survey import Given, Survey
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading import shape, vocabulary
+from glmmcore.reading.count_columns import has_numbers, holds_counts
 from glmmcore.reading.tables import TOTAL
 from glmmcore.reading.values import listed, numbers_of
 from glmmcore.reading.vocabulary import control_levels, is_called, ranked
-from glmmcore.reading.wide import has_numbers, holds_counts
 
 UNNAMED = r"var\d"  # as R's table() names its margins
 OF_CELLS = (".*(cell|doublet|phase|qc|cnv|malig|predict).*",)
@@ -138,7 +138,8 @@ def _of_long(found: Survey, given: Given, interview: Interview) -> Draft:
         sizes = shape.rows_of_each_type(frame, np.ones(len(frame)), draft.unit, cell_type)
         if shape.has_one_row_of_each(sizes) or shape.is_too_even(sizes):
             amounts = shape.amounts(frame, [*draft.unit, cell_type, *given.names], draft.unit)[0]
-            return replace(draft, count=unnamed.count_column(frame, amounts))
+            if count := unnamed.count_column(frame, amounts):
+                return replace(draft, count=count, frame=frame[numbers_of(frame[count].values) != 0])
     if given.donor is None and given.sample is None and not is_called(donor, vocabulary.PERSON):
         return unnamed.with_hashtags(draft, varying, interview)
     return draft

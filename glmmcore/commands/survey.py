@@ -11,6 +11,7 @@ import pandas as pd
 from glmmcore.errors import DataError
 from glmmcore.reading import vocabulary, wide
 from glmmcore.reading.contents import column_names, read_columns
+from glmmcore.reading.count_columns import guess_types, has_numbers, no_counts, types_in_rows
 from glmmcore.reading.donors import id_column
 from glmmcore.reading.formats import is_anndata
 from glmmcore.reading.names import FIELD, SEPARATOR, as_group
@@ -115,7 +116,7 @@ def survey(sources: Sequence[Source], given: Given, sheet: Source | None) -> Sur
 
 def _are_ids(frame: pd.DataFrame) -> bool:
     """Whether a long table's row names are its samples, and not row numbers or barcodes."""
-    are_numbers = wide.has_numbers(frame[ROW_NAMES]) and vocabulary.ranked(frame, vocabulary.IDS)
+    are_numbers = has_numbers(frame[ROW_NAMES]) and vocabulary.ranked(frame, vocabulary.IDS)
     return frame[ROW_NAMES].nunique() <= len(frame) / 2 and not are_numbers
 
 
@@ -146,7 +147,7 @@ def _by_sample(source: Source, given: Given) -> tuple[Table, list[str]]:
             samples = read_samples(source)
         except DataError:  # it holds cells
             return table, []
-        types = wide.guess_types(samples)
+        types = guess_types(samples)
         # A symbol such as CD4 could be either, but not many of them, unless each row has a sample's name.
         genes = [name for name in types if re.fullmatch(r"(?i:gene).*|[A-Z][A-Z\d-]{2,}", name)]
         is_named = any(frame[name].is_unique for name in vocabulary.ranked(frame, vocabulary.IDS))
@@ -154,23 +155,23 @@ def _by_sample(source: Source, given: Given) -> tuple[Table, list[str]]:
             (samples, types) if types and (is_named or len(genes) < max(len(types) / 2, 10)) else (table, [])
         )
     if given.cell_type is None:
-        column = wide.types_in_rows(frame) if next(iter(frame)) not in given.names else None
+        column = types_in_rows(frame) if next(iter(frame)) not in given.names else None
     else:
         column = given.cell_type if given.cell_type in frame and frame[given.cell_type].is_unique else None
         if column is None:
             return table, []
     by_sample = wide.transposed(table, column, source.name) if column else table
-    types = wide.guess_types(by_sample, given.names)
+    types = guess_types(by_sample, given.names)
     if not _rows_are_samples(by_sample.frame, types):
         return table, []
     if len(types) < 2:
-        raise wide.no_counts(by_sample.frame, source.name)
+        raise no_counts(by_sample.frame, source.name)
     return by_sample, types
 
 
 def _rows_are_samples(frame: pd.DataFrame, types: list[str]) -> bool:
     ids = [name for name in (row_name_column(list(frame)), *vocabulary.ranked(frame, vocabulary.IDS)) if name]
-    numbers = [name for name in frame if name not in ids and wide.has_numbers(frame[name])]
+    numbers = [name for name in frame if name not in ids and has_numbers(frame[name])]
     if len(numbers) < 2 or not has_samples(frame.drop(columns=types)):
         return False
     named = [name for name in ids if not all(re.fullmatch(r"\d+", str(each)) for each in frame[name][:50])]
@@ -209,7 +210,7 @@ def _inside_names(ours: pd.DataFrame, theirs: pd.DataFrame, sheet: Source) -> tu
                 if (
                     all(matches)
                     and len(set(hits)) == len(hits) > len(names) / 2
-                    and not wide.has_numbers(ours[own])
+                    and not has_numbers(ours[own])
                 ):
                     found[own, other, pattern] = len(hits), -len({match[1] for match in matches if match})
     if not found:

@@ -42,7 +42,9 @@ def id_column(sheet: Source, header: Sequence[str]) -> str | None:
     )
 
 
-def join_donor_table(cells: Cells, sheet: Source, ids: Sequence[str], columns: Sequence[str]) -> Cells:
+def join_donor_table(
+    cells: Cells, sheet: Source, ids: Sequence[str], columns: Sequence[str], has_donors: bool = True
+) -> Cells:
     """Add `columns` from a sheet with a row a donor or a row a sample.
 
     `ids` are the cells' donor column and their sample column, or whichever of the two they have.
@@ -82,7 +84,9 @@ def join_donor_table(cells: Cells, sheet: Source, ids: Sequence[str], columns: S
     in_cells, in_sheet = (list(each[keys].fillna("").itertuples(index=False)) for each in (known, rows))
     positions = {key: i for i, key in enumerate(in_sheet)}
     position = np.array([positions.get(key, -1) for key in in_cells])
-    warnings += _unmatched([key for key in in_cells if key[0]], in_sheet, name, keys != ids[:1])
+    warnings += _unmatched(
+        [key for key in in_cells if key[0]], in_sheet, name, keys != ids[:1] or not has_donors
+    )
     joined = {}
     for each in columns:
         values = np.array([*rows[each], None], dtype=object)[position]

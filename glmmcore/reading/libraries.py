@@ -42,7 +42,8 @@ def find_libraries(
         for name, values in glance(source, expected, lambda name: fold(name) not in skipped, step)
     }
     seen, types, splitting = samples[::step][is_seen], labels[::step][is_seen], []
-    if counts is None or joint_codes(samples, labels).max() + 1 < len(samples):
+    # In a table of counts, only a sample that has a type in several rows has several libraries.
+    if counts is None or joint_codes(samples[counts > 0], labels[counts > 0]).max() + 1 < (counts > 0).sum():
         varying = {name: codes for name, (codes, _) in columns.items() if not is_fixed(codes, seen)}
         splitting = _splitting(varying, seen, types, counts is not None)
     if splitting:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.reading import vocabulary
+from glmmcore.reading.count_columns import holds_counts
 from glmmcore.reading.tables import row_name_column
 from glmmcore.reading.values import numbers_of
-from glmmcore.reading.wide import holds_counts
 
 
 def rows_of_each_type(

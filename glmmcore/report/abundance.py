@@ -68,6 +68,7 @@ def write_report(
         error_name=ERROR_NAMES[analysis.errors],
         fold_changes=list(by_evidence(analysis.fold_changes).itertuples()),
         nested=SAMPLE in study.cells,
+        is_of_parents=analysis.is_of_parents,
         overlap=OVERLAP in study.cells,
         smallest=study.donors.loc[study.donors["kept"], "cells_used"].min(),
         labels=labels,

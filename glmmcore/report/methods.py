@@ -100,9 +100,9 @@ def _model(analysis: Analysis) -> list[str]:
     outcomes, covariates = analysis.outcomes, analysis.study.covariates
     bases = " or ".join(dict.fromkeys(outcome.base for outcome in outcomes))
     what = " + ".join(outcomes[0].labels) if len(outcomes) == 1 else f"each of {len(outcomes)} cell types"
-    if analysis.study.gates and len(outcomes) > 1:
+    if analysis.is_of_parents and len(outcomes) > 1:
         what, bases = f"each of {len(outcomes)} gates", "the cells of its parent gate"
-    elif analysis.study.gates:
+    elif analysis.study.gates and len(outcomes) == 1:
         what = outcomes[0].name.partition(" among ")[0]
     if len(bases) > 100:
         bases = "the cells that it was compared with"

@@ -24,7 +24,7 @@ def results_paragraph(analysis: Analysis, trust: Trust) -> str:
         f"the share of {outcomes[0].name}"
         if len(outcomes) == 1
         else f"{len(outcomes)} gates, each as a share of its parent,"
-        if study.gates
+        if analysis.is_of_parents
         else f"the shares of {len(outcomes)} cell types"
     )
     samples = f"{counted(used['samples'], 'sample')} from " if SAMPLE in study.cells else ""

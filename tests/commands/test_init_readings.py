@@ -1,4 +1,4 @@
-"""`init` must reach the study that a file holds, whatever its columns are called, and say where it doubted."""
+"""`init` must find the study in a file, whatever its columns are called, and say where it doubted."""
 
 import os
 import pty
@@ -104,6 +104,21 @@ def test_what_holds_no_study_is_refused(file, message, capsys):
 def test_rows_that_may_be_scaled(name, whole, capsys):
     init(renamed(name))
     assert f"may have been scaled to {whole}." in capsys.readouterr().err
+
+
+def test_traits_beside_shares_are_not_taken_for_counts(capsys):
+    table = pd.read_csv(INPUTS / "clinical_as_types.csv")
+    types = table.loc[:, "B":]
+    table.assign(**types.div(types.sum(axis=1), axis=0)).to_csv("a.csv", index=False)
+    assert main(["init", "a.csv"]) == 1 and "These are shares" in capsys.readouterr().err
+
+
+def test_rows_of_zero_for_every_combination_make_no_samples():
+    table = pd.read_csv(INPUTS / "lineage_batch_only.csv")
+    empty = [table.assign(batch=(table["batch"] + step) % 3, count=0) for step in (1, 2)]
+    pd.concat([table, *empty]).rename(columns={"count": "k"}).to_csv("a.csv", index=False)
+    config = init("a.csv")
+    assert (config["sample"], config["batch"]) == ("site", [])
 
 
 def test_it_ends_with_the_study_and_marks_its_doubt(capsys):

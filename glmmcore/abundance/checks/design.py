@@ -7,7 +7,7 @@ import pandas as pd
 from glmmcore.abundance.checks import ids
 from glmmcore.abundance.checks.libraries import libraries_of
 from glmmcore.abundance.checks.types import check_types
-from glmmcore.abundance.checks.unused import check_unused
+from glmmcore.abundance.checks.unused import NESTED, check_unused
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import Study
 from glmmcore.errors import DataError
@@ -22,7 +22,8 @@ def check_design(study: Study, rows: pd.DataFrame, lost: dict[str, list[str]], s
         *ids.check_nobody(study, rows, settings),
         *ids.check_reused(study, libraries, rows, settings),
         *ids.check_of_types(study, rows, settings),
-        *(check_unused(study, libraries) if study.has_total else ()),
+        # Without a total, what a column does to the shares cannot be put in numbers.
+        *(each for each in check_unused(study, libraries) if study.has_total or each.kind == NESTED),
         *ids.check_losses(study, lost, settings),
     ]
     # Outcomes that each name their own base are untouched by the other counts.

@@ -118,7 +118,10 @@ def _chance(values: np.ndarray, parent: int, children: list[int]) -> float:
     whole, parts = values[:, parent], values[:, children].sum(axis=1)
     rows = whole >= LEAST_CELLS
     gap = np.log(whole[rows] / np.maximum(parts[rows], 0.5)).max()
-    if (parts > whole).any() or gap > WIDEST_GAP or (gap == 0 and len(children) == 1 and whole.var() == 0):
+    if (parts > whole).any() or gap > WIDEST_GAP:
+        return 1.0
+    # Samples that repeat one another count once.
+    if (distinct := len(np.unique(values[rows], axis=0))) < FEWEST_SAMPLES:
         return 1.0
     others = np.delete(values[rows], [parent, *children], axis=1)
     variances = np.log((others + 0.5) / whole[rows, None]).var(axis=0) - 2 * np.mean(
@@ -126,9 +129,9 @@ def _chance(values: np.ndarray, parent: int, children: list[int]) -> float:
     )
     variances = variances[others.mean(axis=0) >= LEAST_CELLS]
     spread = np.sqrt(max(variances.min() if variances.size else 0, 0) + 2 / np.median(whole[rows]))
-    # Counts are whole, so a gap of 0 is half a cell wide. Samples that repeat one another count once.
+    # Counts are whole, so a gap of 0 is half a cell wide.
     width = gap + 1 / np.median(whole[rows])
-    return float(special.erf(width / spread / 8**0.5) ** np.unique(values[rows], axis=0).shape[0])
+    return float(special.erf(width / spread / 8**0.5) ** distinct)
 
 
 def _under_one_root(values: np.ndarray, known: dict[int, int], leaves: set[int]) -> dict[int, int]:

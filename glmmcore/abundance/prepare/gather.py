@@ -98,7 +98,7 @@ def gather(sources: list[Source], settings: Config, marker_labels: Path | None =
     if plan.from_names:
         cells = split_names(cells, str(name_column(settings)), settings["name_pattern"], plan.from_names)
     if plan.sheet is not None and plan.from_sheet:
-        cells = join_donor_table(cells, plan.sheet, plan.ids, plan.from_sheet)
+        cells = join_donor_table(cells, plan.sheet, plan.ids, plan.from_sheet, plan.layout.donor in plan.ids)
     elif plan.sheet is not None:
         warnings.append("`donor_table` has none of the columns that the config names, and was not used.")
     if plan.sheet is not None:

@@ -1,4 +1,4 @@
-"""Each fault is planted in a simulated study. The warning must name it, and its line of config must mend it."""
+"""Each fault is planted in a simulated study. The warning must name it, and its advice must mend it."""
 
 import re
 

@@ -7,9 +7,10 @@ import pandas as pd
 from scipy import special
 
 from glmmcore.abundance import analyse
-from glmmcore.abundance.config import check_config, settings
+from glmmcore.abundance.config import check_config, load_config, settings
 from glmmcore.abundance.pipeline import prepare
 from glmmcore.abundance.prepare.gather import gather, sources_of
+from glmmcore.cli import main
 from glmmcore.errors import DataWarning
 
 ROLES = {"donor": "donor", "cell_type": "type", "count": "n"}
@@ -50,6 +51,11 @@ def prepared(table, **keys):
     """The study as the fits receive it."""
     config = check_config(ROLES | keys, required=())
     return prepare(gather(sources_of(table), settings.for_reading(config)), config)
+
+
+def init(*arguments):
+    assert main(["init", *map(str, arguments)]) == 0
+    return load_config(["config.yaml"])
 
 
 def analysed(table, **keys):

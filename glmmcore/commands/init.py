@@ -18,6 +18,7 @@ from glmmcore.commands.roles import guess_roles
 from glmmcore.commands.survey import Given, Survey, survey
 from glmmcore.errors import ConfigError, DataError, DataWarning, warn
 from glmmcore.files import write_text
+from glmmcore.reading.count_columns import holds_counts
 from glmmcore.reading.sources import Source, resolve_inputs, resolve_table
 from glmmcore.reading.values import listed
 from glmmcore.reading.vocabulary import likeness_to_cell_types
@@ -48,7 +49,7 @@ def init(
     config = check_config(read_text(text, output))
     study = None if "markers" in config else prepare(sources, config)
     shown = (
-        overview(study, config, _left_out(found, draft))
+        overview(study, config, _left_out(found, draft, choice))
         if study
         else "The run will label the cells by their markers."
     )
@@ -67,10 +68,13 @@ def init(
     print(f"\n{shown}\n\nWrote {output}. If that is your study, type `{run}`. If not, edit the file.")
 
 
-def _left_out(found: Survey, draft: Draft) -> list[str]:
-    columns = [name for name in found.cell_types if name not in draft.cell_types]
-    rows = [f"the rows {listed(found.summary_rows)}, which sum up the others"] if found.summary_rows else []
-    return rows + ([f"{listed(columns)}, as no cell type"] if columns else [])
+def _left_out(found: Survey, draft: Draft, choice: Choice) -> list[str]:
+    lines = [f"the rows {listed(found.summary_rows)}, which sum up the others"] if found.summary_rows else []
+    if draft.cell_types:
+        used = {*draft.cell_types, *draft.unit, *choice.on, *choice.batches, found.row_names, found.key}
+        if columns := [name for name in draft.frame if name not in used and holds_counts(draft.frame[name])]:
+            lines.append(f"{listed(columns)}: whole numbers, but not taken as counts of cells")
+    return lines
 
 
 def _cautions(draft: Draft, choice: Choice) -> list[str]:

@@ -34,7 +34,9 @@ def guess_types(table: Table, named: Collection[str] = ()) -> list[str]:
     }
     roles = (*vocabulary.IDS, *vocabulary.TRAIT, *vocabulary.SHARE, *vocabulary.QUESTION)
     whole = [name for name in whole if name in sure or not vocabulary.is_called(name, roles)]
-    traits = {name for name in whole if name not in sure and _is_small_with_gaps(frame[name])}
+    # Further in, such a column is a rare type with a blank, which must be refused and not passed over.
+    ends = whole[:2] + whole[-2:] if len(whole) > 4 else []
+    traits = {name for name in ends if name not in sure and _is_small_with_gaps(frame[name])}
     whole = [name for name in whole if name not in traits]
     # Text between two runs of numbers puts one of them among the covariates.
     is_text = [name in traits or np.isnan(numbers_of(frame[name].values)).mean() > 0.5 for name in frame]

@@ -24,14 +24,17 @@ def summary_rows(counts: np.ndarray) -> dict[int, str]:
     for rows in sorted([*last, *scattered], key=len, reverse=True):
         if len(counts) - len(rows) > 1:
             others = np.delete(counts, rows, axis=0)
-            found = {row: name for row in rows if (name := _statistic(counts[row], others))}
+            found = {
+                row: name for row in rows if (name := _statistic(counts[row], others, counts.sum(axis=0)))
+            }
             if len(found) == len(rows):
                 return found
     return {}
 
 
-def _statistic(row: np.ndarray, others: np.ndarray) -> str | None:
-    if row.any() and (row == others.sum(axis=0)).all():
+def _statistic(row: np.ndarray, others: np.ndarray, of_all_rows: np.ndarray) -> str | None:
+    # A spreadsheet's sum may take in the rows of means above it.
+    if row.any() and any(np.allclose(row, each, 0, 1e-3) for each in (others.sum(axis=0), of_all_rows - row)):
         return "sum"
     if (others == row).all(axis=1).any():
         return None

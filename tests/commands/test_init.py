@@ -8,6 +8,7 @@ import pytest
 from glmmcore.abundance import analyse
 from glmmcore.abundance.config import load_config
 from glmmcore.cli import main
+from tests.studies import init
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmmcore.errors.DataWarning")
 
@@ -36,11 +37,6 @@ def cells():
         "site": np.where(donor % 3, "1.10", "007"),
     }
     return pd.DataFrame(columns).rename(index=str)
-
-
-def init(*arguments):
-    assert main(["init", *map(str, arguments)]) == 0
-    return load_config(["config.yaml"])
 
 
 def runs(config, data):

@@ -14,6 +14,7 @@ from glmmcore.abundance import analyse
 from glmmcore.abundance.config import load_config
 from glmmcore.cli import main
 from glmmcore.errors import DataError
+from tests.studies import init
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmmcore.errors.DataWarning")
 
@@ -24,11 +25,6 @@ WORDS = ["zorb", "quax", "flim", "wug", "blick", "dax", "toma", "fep", "kiki", "
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def init(*arguments):
-    assert main(["init", *map(str, arguments)]) == 0
-    return load_config(["config.yaml"])
 
 
 def run(config, **changes):

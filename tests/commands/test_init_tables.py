@@ -10,10 +10,9 @@ import pytest
 from scipy import sparse
 
 from glmmcore.abundance import analyse
-from glmmcore.abundance.config import load_config
 from glmmcore.cli import main
 from glmmcore.errors import ConfigError, DataError
-from tests.studies import as_cells, counts
+from tests.studies import as_cells, counts, init
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmmcore.errors.DataWarning")
 
@@ -30,11 +29,6 @@ PAIRED_WIDE = PAIRED.pivot(index=["donor", "sample", "tissue"], columns="type", 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def init(*arguments):
-    assert main(["init", *map(str, arguments)]) == 0
-    return load_config(["config.yaml"])
 
 
 def estimates(config):

@@ -105,6 +105,13 @@ def test_rows_of_means_and_sds_are_found_by_their_numbers(order):
     assert prepared(long(table), covariates=[GROUP], **advised(warning, "filters")).stages[-1]["donors"] == 24
 
 
+def test_a_row_of_sums_below_the_means():
+    table = study().set_index("donor")
+    table.loc["a"], table.loc["b"] = table[TYPES].mean(), table[TYPES].std()
+    table.loc["c"] = table[TYPES].sum()
+    assert "the mean and the SD and the sum" in prepared(table, **WIDE).warnings[0]
+
+
 def lines(ids):
     shift = np.random.default_rng(3).normal(0, 0.5, (6, 5)).repeat(4, axis=0)
     return study(shift=shift, spread=0.1).assign(q=np.repeat(ids, 4))

@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.timing import DOCS
 from glmmcore.abundance import analyse
-from glmmcore.report.figures import write_figures
+from glmmcore.report.figures.folder import write_figures
 
 
 def main() -> None:

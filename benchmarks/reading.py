@@ -29,7 +29,7 @@ READ = """
 import re, sys
 from glmmcore.reading.cells import read_cells
 from glmmcore.reading.sources import resolve_inputs
-from glmmcore.reading.values import TooManyValues
+from glmmcore.reading.text.values import TooManyValues
 try:
     cells = read_cells(resolve_inputs(sys.argv[1]), sys.argv[2:]).counts.sum()
 except TooManyValues:

@@ -15,7 +15,7 @@ from benchmarks import peers, scaling
 from benchmarks.timing import DOCS, machine, markdown, publish, seconds
 from benchmarks.workloads import SIMPLE, Workload, from_setting, further_workloads, workloads
 from glmmcore.abundance.config import check_config
-from glmmcore.report import style
+from glmmcore.report.figures import style
 from glmmcore.simulation.designs import Simulator
 from glmmcore.simulation.grid import settings
 from glmmcore.simulation.replicates import replicates

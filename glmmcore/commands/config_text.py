@@ -10,8 +10,8 @@ from glmmcore.abundance.config.lines import as_yaml
 from glmmcore.commands.draft import Draft, examples, is_constant
 from glmmcore.commands.question import Choice, covariate_entry, missing_spellings
 from glmmcore.commands.survey import Survey
-from glmmcore.reading.count_columns import holds_counts
-from glmmcore.reading.values import listed
+from glmmcore.reading.reshape.count_columns import holds_counts
+from glmmcore.reading.text.values import listed
 
 
 def config_text(

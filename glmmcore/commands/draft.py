@@ -10,9 +10,9 @@ import pandas as pd
 from glmmcore.abundance.checks.likeness import Likeness, Variation, indicators, root_shares
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import group_codes
-from glmmcore.reading import spelling
-from glmmcore.reading.spelling import counted
-from glmmcore.reading.values import listed, numbers_of
+from glmmcore.reading.text import spelling
+from glmmcore.reading.text.spelling import counted
+from glmmcore.reading.text.values import listed, numbers_of
 from glmmcore.values import R_MISSING_SPELLINGS
 
 

@@ -15,9 +15,9 @@ from glmmcore.abundance.prepare.outliers import far_values
 from glmmcore.errors import DataError, DataWarning, warn
 from glmmcore.files import write_csv
 from glmmcore.formula.parsing import parse
-from glmmcore.reading import spelling
-from glmmcore.reading.tables import read_table, warn_of_totals
-from glmmcore.reading.values import fold, whole_numbers_alike
+from glmmcore.reading.formats.tables import read_table, warn_of_totals
+from glmmcore.reading.text import spelling
+from glmmcore.reading.text.values import fold, whole_numbers_alike
 
 
 def fit(

@@ -18,10 +18,10 @@ from glmmcore.commands.roles import guess_roles
 from glmmcore.commands.survey import Given, Survey, survey
 from glmmcore.errors import ConfigError, DataError, DataWarning, warn
 from glmmcore.files import write_text
-from glmmcore.reading.count_columns import holds_counts
+from glmmcore.reading.reshape.count_columns import holds_counts
 from glmmcore.reading.sources import Source, resolve_inputs, resolve_table
-from glmmcore.reading.values import listed
-from glmmcore.reading.vocabulary import likeness_to_cell_types
+from glmmcore.reading.text.values import listed
+from glmmcore.reading.text.vocabulary import likeness_to_cell_types
 
 
 def init(

@@ -15,9 +15,9 @@ from glmmcore.commands.interview import Interview
 from glmmcore.commands.question import Choice, Chooser, missing_spellings
 from glmmcore.commands.sample_names import ALIKE
 from glmmcore.commands.survey import Given, Survey
-from glmmcore.reading import vocabulary
 from glmmcore.reading.sources import Source
-from glmmcore.reading.values import listed, numbers_of
+from glmmcore.reading.text import vocabulary
+from glmmcore.reading.text.values import listed, numbers_of
 
 Readings = dict[str, Draft]  # by their words, the likeliest first
 

@@ -7,8 +7,8 @@ from glmmcore.abundance.fitting.outcomes import resolve_outcomes
 from glmmcore.abundance.prepare.cohort import FILTERED
 from glmmcore.abundance.study import DONOR, LABEL, Covariate, Study
 from glmmcore.commands.interview import wrapped
-from glmmcore.reading.spelling import counted
-from glmmcore.reading.values import listed
+from glmmcore.reading.text.spelling import counted
+from glmmcore.reading.text.values import listed
 
 MOST_LINES = 8  # of what was left out
 

@@ -17,12 +17,12 @@ from glmmcore.commands.interview import Interview
 from glmmcore.commands.sample_names import MOST_LEVELS
 from glmmcore.commands.survey import Given, Survey
 from glmmcore.errors import GLMMError
-from glmmcore.reading import vocabulary
+from glmmcore.reading.reshape.tally import tally
 from glmmcore.reading.sources import Source
-from glmmcore.reading.spelling import NOT_A_NUMBER
-from glmmcore.reading.tally import tally
-from glmmcore.reading.values import numbers_of
-from glmmcore.reading.vocabulary import control_levels, is_called
+from glmmcore.reading.text import vocabulary
+from glmmcore.reading.text.spelling import NOT_A_NUMBER
+from glmmcore.reading.text.values import numbers_of
+from glmmcore.reading.text.vocabulary import control_levels, is_called
 
 DONORS_A_TERM = 4
 MOST_DONORS_LOST = 0.25

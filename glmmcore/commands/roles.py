@@ -15,11 +15,12 @@ from glmmcore.commands.mending import nobody_readings
 from glmmcore.commands.sample_names import MOST_LEVELS, with_names_split
 from glmmcore.commands.survey import Given, Survey
 from glmmcore.errors import DataError, nearest
-from glmmcore.reading import shape, vocabulary
-from glmmcore.reading.count_columns import has_numbers, holds_counts
-from glmmcore.reading.tables import TOTAL
-from glmmcore.reading.values import listed, numbers_of
-from glmmcore.reading.vocabulary import control_levels, is_called, ranked
+from glmmcore.reading.formats.tables import TOTAL
+from glmmcore.reading.reshape import shape
+from glmmcore.reading.reshape.count_columns import has_numbers, holds_counts
+from glmmcore.reading.text import vocabulary
+from glmmcore.reading.text.values import listed, numbers_of
+from glmmcore.reading.text.vocabulary import control_levels, is_called, ranked
 
 UNNAMED = r"var\d"  # as R's table() names its margins
 OF_CELLS = (".*(cell|doublet|phase|qc|cnv|malig|predict).*",)

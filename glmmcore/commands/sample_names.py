@@ -11,9 +11,9 @@ import pandas as pd
 from glmmcore.commands.draft import Draft, is_constant
 from glmmcore.commands.interview import Interview
 from glmmcore.commands.survey import Given, Survey
-from glmmcore.reading import vocabulary
-from glmmcore.reading.names import FIELD, SEPARATOR
-from glmmcore.reading.values import listed, recode
+from glmmcore.reading.reshape.names import FIELD, SEPARATOR
+from glmmcore.reading.text import vocabulary
+from glmmcore.reading.text.values import listed, recode
 
 MOST_LEVELS, MOST_FIELDS = 10, 6
 FEWEST_DONORS = 3

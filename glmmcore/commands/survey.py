@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.errors import DataError
-from glmmcore.reading import vocabulary, wide
+from glmmcore.reading.annotated.stores import open_store
 from glmmcore.reading.contents import column_names, read_columns
-from glmmcore.reading.count_columns import guess_types, has_numbers, no_counts, types_in_rows
-from glmmcore.reading.donors import id_column
-from glmmcore.reading.formats import is_anndata
-from glmmcore.reading.names import FIELD, SEPARATOR, as_group
-from glmmcore.reading.samples import has_samples, read_samples
+from glmmcore.reading.formats.detection import is_anndata
+from glmmcore.reading.formats.tables import Table, row_name_column
+from glmmcore.reading.reshape import wide
+from glmmcore.reading.reshape.count_columns import guess_types, has_numbers, no_counts, types_in_rows
+from glmmcore.reading.reshape.donors import id_column
+from glmmcore.reading.reshape.names import FIELD, SEPARATOR, as_group
+from glmmcore.reading.reshape.samples import has_samples, read_samples
 from glmmcore.reading.sources import Source
-from glmmcore.reading.stores import open_store
-from glmmcore.reading.tables import Table, row_name_column
-from glmmcore.reading.values import (
+from glmmcore.reading.text import vocabulary
+from glmmcore.reading.text.values import (
     ROW_NAMES,
     ColumnBuilder,
     TooManyValues,

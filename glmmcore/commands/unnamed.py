@@ -10,11 +10,11 @@ from glmmcore.abundance.study import group_codes
 from glmmcore.commands.draft import Draft, by_name, examples, is_constant, known_values
 from glmmcore.commands.interview import Interview
 from glmmcore.errors import DataError, nearest
-from glmmcore.reading import vocabulary
-from glmmcore.reading.count_columns import has_numbers
-from glmmcore.reading.libraries import is_another_labelling
-from glmmcore.reading.values import numbers_of
-from glmmcore.reading.vocabulary import is_called, likeness_to_cell_types, ranked
+from glmmcore.reading.reshape.count_columns import has_numbers
+from glmmcore.reading.reshape.libraries import is_another_labelling
+from glmmcore.reading.text import vocabulary
+from glmmcore.reading.text.values import numbers_of
+from glmmcore.reading.text.vocabulary import is_called, likeness_to_cell_types, ranked
 
 FEWEST_DONORS, FEWEST_CELLS = 4, 5  # cells for each donor, or for each label
 SURELY_TYPES, MAYBE_TYPES = 0.7, 0.3  # by `likeness_to_cell_types`

@@ -9,14 +9,15 @@ import pandas as pd
 from glmmcore.errors import DataError
 from glmmcore.reading.columns import Layout, find_columns
 from glmmcore.reading.contents import column_names, missing_column, read_columns
-from glmmcore.reading.formats import is_anndata
+from glmmcore.reading.formats.detection import is_anndata
+from glmmcore.reading.formats.tables import Table, column_position, row_name_column, warn_of_totals
 from glmmcore.reading.labels import Labels, read_labels
-from glmmcore.reading.libraries import described, find_libraries, joint_codes
 from glmmcore.reading.repeats import check_repeats
+from glmmcore.reading.reshape.libraries import described, find_libraries, joint_codes
+from glmmcore.reading.reshape.tally import LIBRARY, Cells, parse_counts, tally
+from glmmcore.reading.reshape.wide import melt, read_wide
 from glmmcore.reading.sources import Source
-from glmmcore.reading.tables import Table, column_position, row_name_column, warn_of_totals
-from glmmcore.reading.tally import LIBRARY, Cells, parse_counts, tally
-from glmmcore.reading.values import (
+from glmmcore.reading.text.values import (
     Column,
     ColumnBuilder,
     equal_numbers,
@@ -25,7 +26,6 @@ from glmmcore.reading.values import (
     spell,
     whole_numbers_alike,
 )
-from glmmcore.reading.wide import melt, read_wide
 
 A_CELL_A_ROW = Layout()
 

@@ -4,12 +4,12 @@ import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from glmmcore.reading import vocabulary
 from glmmcore.reading.contents import column_names, holds, missing_column
+from glmmcore.reading.formats.tables import row_name_column
+from glmmcore.reading.reshape.wide import read_wide
 from glmmcore.reading.sources import Source
-from glmmcore.reading.tables import row_name_column
-from glmmcore.reading.values import fold
-from glmmcore.reading.wide import read_wide
+from glmmcore.reading.text import vocabulary
+from glmmcore.reading.text.values import fold
 
 
 @dataclass(frozen=True)

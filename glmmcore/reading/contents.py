@@ -7,12 +7,12 @@ from typing import Any
 import pandas as pd
 
 from glmmcore.errors import DataError, nearest
-from glmmcore.reading.formats import is_anndata
+from glmmcore.reading.annotated.mudata import Disagreement, Modalities
+from glmmcore.reading.formats.detection import is_anndata
+from glmmcore.reading.formats.tables import Table, has_column, read_table, table_header
 from glmmcore.reading.memory import FrameColumns
-from glmmcore.reading.mudata import Disagreement, Modalities
 from glmmcore.reading.sources import Source
-from glmmcore.reading.tables import Table, has_column, read_table, table_header
-from glmmcore.reading.values import ROW_NAMES, Columns, TooManyValues
+from glmmcore.reading.text.values import ROW_NAMES, Columns, TooManyValues
 
 
 def column_names(source: Source, expected: Sequence[str] = ()) -> list[str]:
@@ -72,8 +72,8 @@ def tabulate(columns: Columns, names: Sequence[str] | None, source: Source, file
 def open_columns(source: Source) -> Iterator[tuple[Columns, dict[str, Any]]]:
     """The `obs` of a store, or data in memory, with what the report says of the file."""
     if source.data is None:
-        from glmmcore.reading.obs import stored_columns
-        from glmmcore.reading.stores import open_store
+        from glmmcore.reading.annotated.obs import stored_columns
+        from glmmcore.reading.annotated.stores import open_store
 
         with open_store(source) as store:
             yield stored_columns(store), store.record

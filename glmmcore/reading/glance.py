@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.errors import DataError
+from glmmcore.reading.annotated.mudata import Modalities
+from glmmcore.reading.annotated.stores import Annotations, is_array, open_store
 from glmmcore.reading.contents import open_columns
-from glmmcore.reading.formats import is_anndata
-from glmmcore.reading.mudata import Modalities
+from glmmcore.reading.formats.detection import is_anndata
+from glmmcore.reading.formats.tables import chunks_of, open_grid
 from glmmcore.reading.sources import Source
-from glmmcore.reading.stores import Annotations, is_array, open_store
-from glmmcore.reading.tables import chunks_of, open_grid
 
 Glance = Iterator[tuple[str, Any]]
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from glmmcore.errors import DataError
 from glmmcore.reading.sources import Source
-from glmmcore.reading.values import Column, ColumnBuilder
+from glmmcore.reading.text.values import Column, ColumnBuilder
 
 Labels = tuple[str, str | Path]  # the name of the new column, and the Parquet file
 

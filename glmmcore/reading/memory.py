@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.errors import DataError
-from glmmcore.reading.values import ROW_NAMES, Column, ColumnBuilder, category_order, hashed
+from glmmcore.reading.text.values import ROW_NAMES, Column, ColumnBuilder, category_order, hashed
 
 
 class FrameColumns:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.errors import DataError
-from glmmcore.reading.obs import read_names
+from glmmcore.reading.annotated.obs import read_names
+from glmmcore.reading.annotated.stores import open_store
+from glmmcore.reading.reshape.tally import Cells
 from glmmcore.reading.sources import Source
-from glmmcore.reading.stores import open_store
-from glmmcore.reading.tally import Cells
 
 
 def check_repeats(sources: Sequence[Source], parts: Sequence[Cells]) -> tuple[str, ...]:

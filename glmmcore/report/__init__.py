@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from glmmcore.report.plots import (
+    from glmmcore.report.figures.plots import (
         plot_composition,
         plot_donor_effects,
         plot_forest,
@@ -29,7 +29,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Writing tables or the page does not need matplotlib.
     if name in __all__:
-        from glmmcore.report import plots
+        from glmmcore.report.figures import plots
 
         return getattr(plots, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -32,12 +32,12 @@ MODULES = (
     "glmmcore.simulation.replicates",
     "glmmcore.abundance.stability",
     "llvmlite.binding",
-    "glmmcore.report.figures",
+    "glmmcore.report.figures.folder",
     "matplotlib.backends.backend_pdf",
     "matplotlib.backends.backend_svg",
     "fontTools.subset",
-    "glmmcore.report.abundance",
-    "glmmcore.report.workbook",
+    "glmmcore.report.page.abundance",
+    "glmmcore.report.export.workbook",
 )
 
 

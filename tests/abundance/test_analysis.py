@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.analysis import COLUMNS, Analysis
-from glmmcore.report.tables import write_tables
+from glmmcore.report.export.tables import write_tables
 from tests.studies import analysed, counts, from_log_weights
 
 RELEASED = Path(__file__).with_name("steps_version_1")  # simulated, and written by release 0.1

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from glmmcore.abundance import leave_one_out, stability
-from glmmcore.report.trust import Trust
+from glmmcore.report.prose.trust import Trust
 from tests.studies import analysed, counts, from_log_weights
 
 GROUP = np.repeat(["a", "b"], 6)

@@ -77,7 +77,7 @@ def test_nothing_needs_the_modules_that_windows_lacks():
     code = """
 import sys
 sys.modules.update(fcntl=None, resource=None)
-import glmmcore.cli, glmmcore.examples, glmmcore.report.plots
+import glmmcore.cli, glmmcore.examples, glmmcore.report.figures.plots
 from glmmcore.runner import guards, jobs
 print(len(glmmcore.examples.simulated_analysis().fitted), guards.has_locks(), repr(jobs._memory()))
 """

@@ -4,7 +4,7 @@ with job(snakemake, forks=True):
     from pathlib import Path
 
     from glmmcore.abundance.analysis import Analysis
-    from glmmcore.report.figures import write_figures
+    from glmmcore.report.figures.folder import write_figures
 
     analysis = Analysis.load(snakemake.input.study[0], snakemake.input.fits[0])
     write_figures(analysis, Path(snakemake.output.outcomes).parent, snakemake.threads)

@@ -6,9 +6,9 @@ with job(snakemake, forks=True):
     from glmmcore.abundance import store
     from glmmcore.abundance.analysis import Analysis
     from glmmcore.parallel import in_processes
-    from glmmcore.report.abundance import write_report
-    from glmmcore.report.headlines import write_summary
-    from glmmcore.report.tables import write_supplement
+    from glmmcore.report.export.tables import write_supplement
+    from glmmcore.report.page.abundance import write_report
+    from glmmcore.report.prose.headlines import write_summary
 
     analysis = Analysis.load(snakemake.input.study[0], snakemake.input.fits[0])
     spread = store.load(snakemake.input.seeds)[0]["spread"]

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from glmmcore.abundance.checks.likeness import left_over
-from glmmcore.reading import vocabulary
+from glmmcore.reading.text import vocabulary
 
 TAIL = 0.01
 FEWEST_SAMPLES, FEWEST_TYPES = 6, 3

@@ -9,9 +9,9 @@ from glmmcore.abundance.checks.libraries import Libraries
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.config.lines import line
 from glmmcore.abundance.study import COUNT, Doubt, Study
-from glmmcore.reading import spelling, vocabulary
-from glmmcore.reading.spelling import counted
-from glmmcore.reading.values import fold, listed
+from glmmcore.reading.text import spelling, vocabulary
+from glmmcore.reading.text.spelling import counted
+from glmmcore.reading.text.values import fold, listed
 
 REUSED, NOBODY, LOST, OF_TYPES = "reused", "nobody", "lost", "of-types"
 FEWEST_NUMBERED, MOST_UNNUMBERED = 4, 3

@@ -8,9 +8,9 @@ import pandas as pd
 from glmmcore.abundance.checks.likeness import indicators
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import COUNT, Study, group_codes
-from glmmcore.reading import spelling
-from glmmcore.reading.tally import LIBRARY
-from glmmcore.reading.values import ROW_NAMES, fold
+from glmmcore.reading.reshape.tally import LIBRARY
+from glmmcore.reading.text import spelling
+from glmmcore.reading.text.values import ROW_NAMES, fold
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcore.reading.names import without_shared_ending
+from glmmcore.reading.reshape.names import without_shared_ending
 
 TAIL = 1e-3
 WIDEST_GAP = 0.3  # in logs, between a parent and the children that are said to fill it

@@ -11,8 +11,8 @@ from glmmcore.abundance.checks.likeness import group_means
 from glmmcore.abundance.checks.nesting import find_nesting
 from glmmcore.abundance.config.lines import line
 from glmmcore.abundance.study import Doubt, Study
-from glmmcore.reading.margins import summary_rows
-from glmmcore.reading.values import listed
+from glmmcore.reading.reshape.margins import summary_rows
+from glmmcore.reading.text.values import listed
 
 NO_TYPE, GATES, SUMMARY = "no-type", "gates", "summary"
 

@@ -16,10 +16,10 @@ from glmmcore.abundance.checks.likeness import (
 )
 from glmmcore.abundance.config.lines import as_yaml, line
 from glmmcore.abundance.study import Doubt, Study
-from glmmcore.reading import spelling
-from glmmcore.reading.libraries import is_fixed, joint_codes
-from glmmcore.reading.values import fold, listed
-from glmmcore.reading.vocabulary import QUESTION, TRAIT, is_called
+from glmmcore.reading.reshape.libraries import is_fixed, joint_codes
+from glmmcore.reading.text import spelling
+from glmmcore.reading.text.values import fold, listed
+from glmmcore.reading.text.vocabulary import QUESTION, TRAIT, is_called
 
 NESTED, DRIVER = "nested", "driver"
 TAIL = 0.02  # the chance of any warning where no column matters, however many there are

@@ -19,7 +19,7 @@ from glmmcore.abundance.study import DONOR, SAMPLE, Study, batch_column, group_c
 from glmmcore.errors import ConfigError, DataError, DesignError, GLMMError, GLMMWarning, nearest
 from glmmcore.inference.intervals import Inference
 from glmmcore.numerics.linalg import r_factor, variances_of
-from glmmcore.reading.spelling import counted
+from glmmcore.reading.text.spelling import counted
 
 # Below these, the likelihood holds next to nothing on either the effects or the variance.
 LEAST_CELLS, LEAST_DONORS = 10, 3

@@ -11,7 +11,7 @@ from glmmcore.abundance.config import Config
 from glmmcore.abundance.limits import MAX_OUTCOMES
 from glmmcore.abundance.study import LABEL, Study, parent_column
 from glmmcore.errors import ConfigError
-from glmmcore.reading import spelling
+from glmmcore.reading.text import spelling
 
 
 @dataclass(frozen=True)

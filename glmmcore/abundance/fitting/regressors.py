@@ -23,7 +23,7 @@ from glmmcore.abundance.study import (
 )
 from glmmcore.errors import DesignError
 from glmmcore.numerics.aliases import dependencies
-from glmmcore.reading.values import listed
+from glmmcore.reading.text.values import listed
 
 Part = tuple[Covariate, str | None]
 

@@ -3,8 +3,8 @@
 import re
 from collections import defaultdict
 
-from glmmcore.reading.obs import read_names
-from glmmcore.reading.stores import Annotations
+from glmmcore.reading.annotated.obs import read_names
+from glmmcore.reading.annotated.stores import Annotations
 
 # Human genes. The ids serve files that carry no symbols; the symbols also match mouse genes.
 DEFAULT_SETS = {

@@ -14,12 +14,12 @@ from glmmcore.abundance.markers.genes import DEFAULT_SETS, ENSEMBL_IDS, Genes
 from glmmcore.abundance.markers.scores import best_set
 from glmmcore.errors import ConfigError, DataError
 from glmmcore.files import atomic
-from glmmcore.reading.formats import is_anndata
-from glmmcore.reading.matrix import find_counts
-from glmmcore.reading.obs import read_names
+from glmmcore.reading.annotated.matrix import find_counts
+from glmmcore.reading.annotated.obs import read_names
+from glmmcore.reading.annotated.stores import Store, open_store
+from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.sources import Source
-from glmmcore.reading.stores import Store, open_store
-from glmmcore.reading.values import listed
+from glmmcore.reading.text.values import listed
 
 UNASSIGNED = "unassigned"
 LIMITS = {"min_counts": 500, "min_genes": 200, "max_mitochondrial": 0.2}

@@ -8,7 +8,7 @@ import scanpy as sc
 from scipy import sparse
 
 from glmmcore.errors import DataError
-from glmmcore.reading.matrix import Matrix
+from glmmcore.reading.annotated.matrix import Matrix
 
 MEASURES = {"total_counts": "counts", "n_genes_by_counts": "genes", "total_counts_mt": "mitochondrial"}
 

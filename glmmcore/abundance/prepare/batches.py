@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.study import DONOR, SAMPLE, Covariate, Study, batch_column, group_codes, unit_columns
-from glmmcore.reading.values import listed
+from glmmcore.reading.text.values import listed
 
 # A covariate is confounded when batches explain this much of it beyond chance, and chance is this unlikely.
 LEAST_SHARE, TAIL = 0.25, 0.01

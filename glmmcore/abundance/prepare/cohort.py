@@ -25,9 +25,9 @@ from glmmcore.abundance.study import (
     unit_columns,
 )
 from glmmcore.errors import DataError
-from glmmcore.reading import spelling
-from glmmcore.reading.spelling import counted
-from glmmcore.reading.values import listed
+from glmmcore.reading.text import spelling
+from glmmcore.reading.text.spelling import counted
+from glmmcore.reading.text.values import listed
 from glmmcore.values import R_MISSING, R_MISSING_SPELLINGS
 
 # The kinds of reason for which cells are left out.

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.errors import DataError
-from glmmcore.reading import spelling
-from glmmcore.reading.values import fold, listed
+from glmmcore.reading.text import spelling
+from glmmcore.reading.text.values import fold, listed
 from glmmcore.values import R_MISSING_SPELLINGS
 
 

@@ -14,9 +14,9 @@ from glmmcore.abundance.prepare.outliers import far_values
 from glmmcore.abundance.prepare.replication import check_replication
 from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Covariate, Study, group_codes, unit_columns
 from glmmcore.errors import ConfigError, DataError
-from glmmcore.reading import spelling
-from glmmcore.reading.values import listed
-from glmmcore.reading.vocabulary import control_levels
+from glmmcore.reading.text import spelling
+from glmmcore.reading.text.values import listed
+from glmmcore.reading.text.vocabulary import control_levels
 
 # Such as >90, 45 years, 40-49 or 1,5: a quantity with something added, unless the config says otherwise.
 _LIKE_A_NUMBER = re.compile(r"[<>≤≥~=\s]*[+-]?[.,]?\d")

@@ -8,7 +8,7 @@ import pandas as pd
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.prepare import columns
 from glmmcore.errors import nearest
-from glmmcore.reading import spelling
+from glmmcore.reading.text import spelling
 
 
 def rejected(

@@ -13,10 +13,10 @@ import pandas as pd
 
 from glmmcore.abundance.study import COUNT, OVERLAP, Gate, Study, group_codes
 from glmmcore.errors import DataError
-from glmmcore.reading import spelling
-from glmmcore.reading.libraries import is_fixed
-from glmmcore.reading.names import without_shared_ending
-from glmmcore.reading.values import listed, recode
+from glmmcore.reading.reshape.libraries import is_fixed
+from glmmcore.reading.reshape.names import without_shared_ending
+from glmmcore.reading.text import spelling
+from glmmcore.reading.text.values import listed, recode
 
 
 def separate_gates(study: Study, typed: Mapping[str, str], is_wanted: np.ndarray) -> Study:

@@ -18,10 +18,10 @@ from glmmcore.errors import DataError
 from glmmcore.reading.cells import read_cells
 from glmmcore.reading.columns import Layout, find_columns, offered_columns
 from glmmcore.reading.contents import column_names, holds
-from glmmcore.reading.donors import describe_by_sheet, join_donor_table, sheet_ids
-from glmmcore.reading.names import as_group, combined, split_names
+from glmmcore.reading.reshape.donors import describe_by_sheet, join_donor_table, sheet_ids
+from glmmcore.reading.reshape.names import as_group, combined, split_names
+from glmmcore.reading.reshape.tally import LIBRARY
 from glmmcore.reading.sources import Source, resolve_inputs, resolve_table
-from glmmcore.reading.tally import LIBRARY
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def _declares_simulation(source: Source, file: dict[str, Any]) -> bool:
         return not isinstance(source.data, pd.DataFrame) and SIMULATED in source.data.uns
     if source.is_remote or file["format"] != "h5ad":
         return False
-    from glmmcore.reading.stores import open_store
+    from glmmcore.reading.annotated.stores import open_store
 
     with open_store(source) as store:
         return SIMULATED in store.members("uns")

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from glmmcore.reading.values import listed
+from glmmcore.reading.text.values import listed
 
 _CODE = re.compile(r"-9+|-?(9{2,}[6-9]?|8{3,}|7{3,})|-[678]{2}|9")
 # A value is far if the gap before it is this many times the range of the others.

@@ -10,14 +10,15 @@ import pandas as pd
 
 from glmmcore.abundance.study import COUNT, Study
 from glmmcore.errors import DataError
-from glmmcore.reading import shape, vocabulary
 from glmmcore.reading.columns import Layout
 from glmmcore.reading.contents import column_names, read_columns
-from glmmcore.reading.formats import is_anndata
+from glmmcore.reading.formats.detection import is_anndata
+from glmmcore.reading.formats.tables import has_column
 from glmmcore.reading.glance import glance
+from glmmcore.reading.reshape import shape
 from glmmcore.reading.sources import Source
-from glmmcore.reading.tables import has_column
-from glmmcore.reading.values import listed
+from glmmcore.reading.text import vocabulary
+from glmmcore.reading.text.values import listed
 
 SHARES = "These are shares, and the model needs counts: the number of cells of each type in each sample."
 

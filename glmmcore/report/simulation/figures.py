@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.ticker import NullLocator, PercentFormatter
 from scipy.special import ndtri
 
-from glmmcore.report import style
+from glmmcore.report.figures import style
 from glmmcore.simulation.coverage import Summary
 from glmmcore.simulation.replicates import KINDS, LEVEL, ML_KINDS
 

@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from glmmcore.files import StrPath, atomic, write_csv
-from glmmcore.report.page import write_page
+from glmmcore.report.page.render import write_page
 from glmmcore.report.simulation import tables
 from glmmcore.report.simulation.figures import write_figures
 from glmmcore.simulation.coverage import overview, summarise

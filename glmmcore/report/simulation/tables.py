@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from glmmcore.files import write_csv, write_text
-from glmmcore.report.latex import escape, number
+from glmmcore.report.export.latex import escape, number
 from glmmcore.simulation.paper import ROWS
 
 EFFECTS = {"normal": "normal", "mixture": "mixture", "t5": "t (5 df)", "exponential": "centred exponential"}

@@ -7,7 +7,7 @@ from scipy import sparse
 from glmmcore.abundance.markers.genes import ENSEMBL_IDS
 from glmmcore.abundance.markers.label import label_cells
 from glmmcore.errors import GLMMError
-from glmmcore.reading import matrix
+from glmmcore.reading.annotated import matrix
 from glmmcore.reading.cells import read_cells
 from glmmcore.reading.sources import resolve_inputs
 

@@ -5,9 +5,9 @@ import pytest
 from glmmcore.abundance import analyse
 from glmmcore.abundance.analysis import COLUMNS
 from glmmcore.errors import DataWarning
-from glmmcore.report.methods import methods_paragraph
-from glmmcore.report.trust import Trust
-from glmmcore.report.wording import finding
+from glmmcore.report.prose.methods import methods_paragraph
+from glmmcore.report.prose.trust import Trust
+from glmmcore.report.prose.wording import finding
 from tests.studies import ROLES, analysed, counts, from_log_weights
 
 GROUP = np.tile(["a", "b"], 10)

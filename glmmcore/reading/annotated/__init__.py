@@ -1,0 +1,1 @@
+"""AnnData and MuData stores, read a column or a block at a time."""

@@ -1,0 +1,220 @@
+"""Tables of cells, counts or donors, in CSV, TSV, xlsx, Parquet or Feather."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from glmmcore.errors import DataError, nearest
+from glmmcore.reading.formats.delimited import open_delimited
+from glmmcore.reading.formats.detection import detect_format, is_anndata, plain_faults
+from glmmcore.reading.formats.rows import Grid
+from glmmcore.reading.sources import Source, resolve_table
+from glmmcore.reading.text.numerals import UnclearNumber, mark_of_counts, plain_numbers
+from glmmcore.reading.text.values import (
+    ROW_NAMES,
+    ColumnBuilder,
+    TooManyValues,
+    category_order,
+    fold,
+    listed,
+)
+
+CHUNK_ROWS = 50_000
+TOTAL = re.compile(r"(.* |sub)?totals?( cells)?:?|sum|all cells", re.IGNORECASE)
+# What R, readr and pandas call a first column that had no name.
+ONCE_ROW_NAMES = (ROW_NAMES, "Unnamed: 0", "...1", "X", "rowname", "Row.names")
+PANDAS_INDEX = "__index_level_0__"
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pd.DataFrame  # see values.Column
+    header: tuple[str, ...]  # every column of the file, read or not
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    file: dict[str, Any] = field(default_factory=dict)  # its format, bytes and version
+    orders: dict[str, list[str]] = field(default_factory=dict)  # each column's own categories
+    matrix: tuple[str, ...] = ()  # the columns that came from an AnnData's X
+    unclear: dict[str, str] = field(default_factory=dict)  # columns that are right only as counts, and why
+
+    def noting(self, note: str) -> Self:
+        return replace(self, notes=(*self.notes, note))
+
+    def refuse_unclear(self, names: Iterable[str]) -> None:
+        """These columns are not counts, so nothing says that a 1,134 in them is whole."""
+        used = set(map(fold, names))
+        for name, message in self.unclear.items():
+            if fold(name) in used:
+                raise UnclearNumber(message)
+
+
+def table_header(source: Source, expected: Sequence[str] = ()) -> list[str]:
+    """A table's column names. Any `expected` ones help to find the header, delimiter and sheet."""
+    with open_grid(source, expected) as grid:
+        return [name for name in grid.header if name]
+
+
+def read_table(
+    table: object,
+    columns: Sequence[str] | None = None,
+    expected: Sequence[str] = (),
+    has_counts: bool = False,
+) -> Table:
+    """The named columns, whatever their letter case in the file. By default, all but those of barcodes.
+
+    With `has_counts`, a 1,134 that could be a fraction is read as thousands. The caller must then pass the
+    columns that it uses as anything but counts to `Table.refuse_unclear`.
+    """
+    source = resolve_table(table, "the table")
+    orders: dict[str, list[str]] = {}
+    with open_grid(source, expected or columns or ()) as grid:
+        header = tuple(name for name in grid.header if name)
+        names = header if columns is None else columns
+        positions = column_positions(names, grid.header, source)
+        for name, position in positions.items():
+            if grid.header[position] != name:
+                grid.notes.append(f"{source.name}: took column {grid.header[position]!r} as {name!r}.")
+        builders = {
+            name: ColumnBuilder(f"Column {name!r} of {source.name}", partial(_respell, name, source, grid))
+            for name in positions
+        }
+        for chunk in chunks_of(grid, list(positions.values())):
+            for name, values in zip(positions, chunk, strict=True):
+                orders.setdefault(name, category_order(values))
+                try:
+                    if name in builders:
+                        builders[name].add(values)
+                except TooManyValues:
+                    if columns is not None:
+                        raise
+                    del builders[name]
+        frame = pd.DataFrame({name: builder.finish() for name, builder in builders.items()}, copy=False)
+    if positions and frame.empty:
+        raise DataError(f"{source.name} has a header but no rows.")
+    path = Path(source.location)
+    size = None if path.is_dir() else path.stat().st_size
+    file = {"format": detect_format(source.location), "bytes": size, "version": None}
+    notes = tuple(dict.fromkeys(grid.notes))
+    read = Table(frame, header, notes, tuple(grid.warnings), file, orders, unclear=grid.unclear)
+    read.refuse_unclear(() if has_counts else builders)
+    return read
+
+
+def has_column(header: Sequence[str], name: str) -> bool:
+    return name in header or fold(name) in map(fold, header)
+
+
+def row_name_column(header: Sequence[str]) -> str | None:
+    if ROW_NAMES in header:
+        return ROW_NAMES
+    return header[0] if header and header[0] in ONCE_ROW_NAMES else None
+
+
+def warn_of_totals(table: Table, file: str) -> Table:
+    warnings = [
+        f"{file} has {listed(totals, 3)} in {name!r}. If such rows add up others, delete them: they were "
+        "read as data."
+        for name, column in table.frame.select_dtypes("category").items()
+        if (totals := list(filter(TOTAL.fullmatch, column.cat.categories)))
+    ]
+    return replace(table, warnings=(*table.warnings, *warnings))
+
+
+@contextmanager
+def open_grid(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
+    kind = detect_format(source.location)
+    if is_anndata(source):
+        raise DataError(f"{source.name} is an AnnData file. A table is needed: CSV, TSV, xlsx or Parquet.")
+    with plain_faults(source.name):
+        if kind in ("parquet", "feather"):
+            from glmmcore.reading.formats.arrow import ArrowTable
+
+            table = ArrowTable(source.location, kind)
+            header = [ROW_NAMES if name == PANDAS_INDEX else _trim(name) for name in table.names]
+            yield Grid(header, [], iter(()), chunks=table.chunks)
+            return
+        if kind == "xlsx":
+            from glmmcore.reading.formats.workbook import open_workbook
+        with (open_workbook if kind == "xlsx" else open_delimited)(source, expected) as grid:
+            grid.header = [_trim(name) for name in grid.header]
+            _name_unnamed(grid)
+            yield grid
+
+
+def _name_unnamed(grid: Grid) -> None:
+    """Values under no name are the row names if they come first. Elsewhere they must not go unseen."""
+    is_first = True
+    for position, name in enumerate(grid.header):
+        if not name and any(cells[position].strip() for _, cells in grid.head if position < len(cells)):
+            grid.header[position] = ROW_NAMES if is_first else f"[column {position + 1}]"
+        is_first = is_first and not grid.header[position]
+
+
+def column_position(name: str, header: list[str], source: Source) -> int:
+    return column_positions([name], header, source)[name]
+
+
+def column_positions(names: Iterable[str], header: list[str], source: Source) -> dict[str, int]:
+    exact, alike = defaultdict(list), defaultdict(list)
+    for position, name in enumerate(header):
+        exact[name].append(position)
+        alike[fold(name)].append(position)
+    found = {}
+    for name in names:
+        positions = exact[name] or alike[fold(name)]
+        if not positions:
+            raise DataError(
+                f"{source.name} has no column {name!r}. Nearest: {nearest(name, filter(None, header))}."
+            )
+        if len(positions) > 1:
+            same = listed(header[i] for i in positions)
+            raise DataError(f"{source.name} has more than one column {name!r} ({same}). Rename all but one.")
+        found[name] = positions[0]
+    return found
+
+
+def chunks_of(grid: Grid, positions: list[int]) -> Iterator[Any]:
+    if grid.chunks:
+        yield from grid.chunks(positions)
+    # One flat list: keeping the rows' own lists would set off the garbage collector again and again.
+    while values := [cells[position] for _, cells in islice(grid.rows, CHUNK_ROWS) for position in positions]:
+        yield np.array(values, dtype=object).reshape(-1, len(positions)).T
+
+
+def _respell(name: str, source: Source, grid: Grid, values: list[str]) -> list[str | None]:
+    trimmed = [_trim(value) for value in values]
+    if trimmed != values:
+        grid.notes.append(f"{source.name}: trimmed spaces around values of {name!r}.")
+    where = f"Column {name!r} of {source.name}"
+    try:
+        plain = plain_numbers(trimmed, where, source.decimal, _mark(grid, trimmed))
+    except UnclearNumber as doubt:
+        plain = plain_numbers(trimmed, where, None, mark_of_counts(trimmed))
+        grid.unclear.setdefault(name, str(doubt))
+    if changed := next((pair for pair in zip(trimmed, plain, strict=True) if pair[0] != pair[1]), None):
+        grid.notes.append(f"{source.name}: read numbers such as {changed[0]!r} in {name!r} as {changed[1]}.")
+    return [value or None for value in plain]
+
+
+def _mark(grid: Grid, values: list[str]) -> str | None:
+    """The decimal mark for a column whose own values prove none, or None if there is no telling."""
+    elsewhere = grid.marks
+    if any("," in value for value in values):
+        return next(iter(elsewhere)) if len(elsewhere) == 1 and grid.delimiter else None
+    if grid.delimiter is None or elsewhere == {"."} or (not elsewhere and grid.delimiter != ";"):
+        return "."
+    return "," if elsewhere == {","} and grid.delimiter == ";" else None
+
+
+def _trim(text: str) -> str:
+    return unicodedata.normalize("NFC", text.replace("\u00a0", " ").strip().strip("\ufeff\u200b").strip())

@@ -1,0 +1,1 @@
+"""Files on a web server, and their addresses at CELLxGENE."""

@@ -1,0 +1,130 @@
+"""The folder of tables: CSV with every digit, LaTeX for a manuscript, and a workbook for its supplement."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.store import FORMAT
+from glmmcore.abundance.study import Study
+from glmmcore.files import StrPath, write_csv, write_text
+from glmmcore.report.export import latex
+from glmmcore.report.prose import numbers
+from glmmcore.report.prose.methods import errors_sentence
+from glmmcore.report.prose.wording import ERROR_NAMES, term_labels
+from glmmcore.version import __version__
+
+# What each table holds, for the workbook's first sheet.
+CONTENTS = {
+    "estimates": "Each term of each cell type in log odds, with its error, 95% interval, p and q.",
+    "groups": "Each type's mean share over the samples of a level, and the model's share with its interval.",
+    "pairs": "Every pair of levels in log odds. The q-values are over all of a covariate's pairs and types.",
+    "tests": "One test of all the levels of a factor together.",
+    "fold_changes": "Each cell type's natural-log fold change against the typical type.",
+    "without_donor": "The estimates, p-values and q-values refitted without one donor.",
+    "samples": "Each sample's distance from its group's composition, and whether it is an outlier.",
+    "effects": "Each donor's random effect, in log odds.",
+    "influence": "The donors that move each term most, by an approximation.",
+    "donors": "Every donor that was read, and whether it was kept.",
+    "exclusions": "The cells that were left out, and why.",
+    "covariates": "How each covariate enters the model.",
+    "subsample": "The spread of the estimates over subsamples, if cells were subsampled.",
+}
+
+
+def _tables(analysis: Analysis) -> dict[str, pd.DataFrame]:
+    study = analysis.study
+    tables = {name: getattr(analysis, name) for name in CONTENTS if hasattr(analysis, name)}
+    exclusions = study.exclusions[["donor", "sample", "reason", "cells"]]
+    return tables | {
+        "exclusions": exclusions if study.has_total else exclusions.assign(cells=float("nan")),
+        "covariates": _covariates(study),
+    }
+
+
+def write_supplement(analysis: Analysis, spread: pd.DataFrame, path: StrPath) -> None:
+    from glmmcore.report.export.workbook import write_workbook
+
+    study = analysis.study
+    notes = [("Warning", each) for each in analysis.warnings]
+    notes += [("Note", "The cell labels are simulated.")] * study.simulated
+    notes += [("Note", "The cell labels are marker-based.")] * study.marker_based
+    notes += [("Errors", errors_sentence(analysis)), ("Made by", f"glmmcore {__version__}")]
+    contents = pd.DataFrame([*CONTENTS.items(), *notes], columns=["sheet", "content"])
+    write_workbook({"contents": contents, **_tables(analysis), "subsample": spread}, path)
+
+
+def write_tables(analysis: Analysis, folder: StrPath) -> None:
+    study = analysis.study
+    for name, table in _tables(analysis).items():
+        write_csv(Path(folder, f"{name}.csv"), table)
+    remark = " The cell labels are simulated." if study.simulated else ""
+    remark += " The cell labels are marker-based." if study.marker_based else ""
+    write_text(Path(folder, "estimates.tex"), _estimates(analysis, remark))
+    write_text(Path(folder, "odds_ratios.tex"), _odds_ratios(analysis, remark))
+    write_text(Path(folder, "cohort.tex"), _cohort(study, remark))
+    record = {"format": FORMAT, "glmmcore": __version__, "simulated": study.simulated}
+    record |= {"marker_based": study.marker_based, "errors": analysis.errors, "warnings": analysis.warnings}
+    write_text(Path(folder, "record.json"), json.dumps(record, indent=1, ensure_ascii=False) + "\n")
+
+
+def _covariates(study: Study) -> pd.DataFrame:
+    rows = [
+        {"covariate": each.column, "type": each.type, "varies_by": each.varies_by, "over": each.over}
+        | ({"reference": each.levels[0]} if each.levels else {"centre": each.centre, "scale": each.scale})
+        for each in study.covariates
+    ]
+    columns = ["covariate", "type", "varies_by", "centre", "scale", "over", "reference"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _estimates(analysis: Analysis, remark: str) -> str:
+    """The paper's table. Its three errors exist for one grouping level only."""
+    name = ERROR_NAMES[analysis.errors]
+    columns = {"estimate": "Estimate", "se": rf"SE$_{{\mathrm{{{name[:3]}}}}}$"}
+    caption = f"REML estimates in log odds. {columns['se']} is the {name} standard error."
+    if analysis.estimates["se_normal"].notna().any():
+        columns |= {"se_empirical": "SE", "se_corrected": "SE$_C$", "se_normal": "SE$_N$"}
+        caption += " SE, SE$_C$ and SE$_N$ are the empirical, corrected and normal errors of Gao, Mo and Lyu."
+    rows = [
+        [
+            latex.escape(row["outcome"]),
+            latex.escape(row["term"]),
+            *(_text(numbers.fixed(row[each])) for each in columns),
+        ]
+        for row in analysis.estimates.to_dict("records")
+    ]
+    return latex.table(
+        ["Outcome", "Term", *columns.values()], rows, "ll" + "r" * len(columns), caption + remark
+    )
+
+
+def _odds_ratios(analysis: Analysis, remark: str) -> str:
+    labels, rows = term_labels(analysis), []
+    for row in analysis.estimates[analysis.estimates["term"].isin(list(labels))].itertuples():
+        ratio = numbers.odds_ratio(row.estimate, row.upper - row.lower)
+        values = [ratio, numbers.odds_interval(row.lower, row.upper)]
+        values += [numbers.p_value(row.p_value), numbers.p_value(row.q_value)]
+        rows.append([latex.escape(row.outcome), latex.escape(labels[row.term]), *map(_text, values)])
+    header = ["Outcome", "Term", "Odds ratio", r"95\% interval", "$p$", "$q$"]
+    if len(analysis.outcomes) == 1:
+        caption = f"Odds ratios for {latex.escape(analysis.outcomes[0].name)}."
+        return latex.table(header[1:-1], [row[1:-1] for row in rows], "lrrr", caption + remark)
+    caption = "Odds ratios. The $q$-values are Benjamini--Hochberg's, for each term across outcomes."
+    return latex.table(header, rows, "llrrrr", caption + remark)
+
+
+def _cohort(study: Study, remark: str) -> str:
+    columns = ["donors", "samples"] if study.names["sample"] else ["donors"]
+    if study.has_total:
+        columns.append("cells")
+    rows = [
+        [latex.escape(stage["stage"]), *(f"{stage[each]:,}" for each in columns)] for stage in study.stages
+    ]
+    header = ["Step", *map(str.capitalize, columns)]
+    return latex.table(header, rows, "l" + "r" * len(columns), "The cohort at each step." + remark)
+
+
+def _text(number: str) -> str:
+    return latex.escape(number).replace(numbers.MISSING, "--")

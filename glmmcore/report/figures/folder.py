@@ -1,0 +1,156 @@
+"""The folder of figures, each as PDF and PNG, and those of the whole study as SVG too."""
+
+import math
+import textwrap
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
+
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.study import Covariate
+from glmmcore.files import StrPath, atomic
+from glmmcore.parallel import in_processes
+from glmmcore.report.figures import plots, style
+from glmmcore.report.figures.fonts import small_fonts
+from glmmcore.report.figures.layout import FOREST_PANELS, group_figures, group_pages, outcome_stems
+from glmmcore.report.figures.plots import samples
+from glmmcore.report.figures.plots.common import heading, rows_height, say_empty
+from glmmcore.report.figures.plots.composition import composition_size
+from glmmcore.report.figures.plots.groups import groups_size
+from glmmcore.report.figures.plots.overview import overview_size
+from glmmcore.report.prose.wording import term_labels
+
+
+def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> None:
+    with (
+        atomic(Path(folder, "outcomes")) as outcomes,
+        atomic(Path(folder, "more_groups")) as more,
+        small_fonts(),
+    ):
+        outcomes.mkdir()
+        more.mkdir()
+        wholes = {"composition": _composition, "forest": _forest, "overview": _overview, "samples": _samples}
+        tasks: list[Callable[[], None]] = [
+            partial(draw, analysis, Path(folder, name)) for name, draw in wholes.items()
+        ]
+        for name, (covariate, page) in group_figures(analysis).items():
+            path = Path(folder, name) if name == "groups" else more / Path(name).name
+            tasks.append(partial(_groups, analysis, covariate, page, path))
+        if not analysis.study.covariates:
+            tasks.append(partial(_no_groups, Path(folder, "groups")))
+        for name, stem in outcome_stems([outcome.name for outcome in analysis.outcomes]).items():
+            if analysis.study.covariates:
+                tasks.append(partial(_shares, analysis, name, outcomes / f"{stem}_shares"))
+            if name in analysis.fitted:
+                tasks.append(partial(_donors, analysis, name, outcomes / f"{stem}_donors"))
+        in_processes(lambda task: task(), tasks, processes)
+
+
+def _groups(analysis: Analysis, covariate: Covariate, page: int, stem: Path) -> None:
+    panels = len(group_pages(analysis, covariate)[page - 1])
+    with style.figure(stem, *groups_size(covariate, panels), svg=True) as figure:
+        plots.plot_groups(analysis, covariate.column, page=page, figure=figure)
+
+
+def _no_groups(stem: Path) -> None:
+    with style.figure(stem, height=0.6, svg=True) as figure:
+        say_empty(figure.subplots(), "The model has no covariates.")
+
+
+def _samples(analysis: Analysis, stem: Path) -> None:
+    with style.figure(stem, *samples.SIZE, svg=True) as figure:
+        plots.plot_samples(analysis, figure.subplots())
+
+
+def _composition(analysis: Analysis, stem: Path) -> None:
+    with style.figure(stem, *composition_size(analysis), svg=True) as figure:
+        plots.plot_composition(analysis, figure.subplots())
+
+
+def _overview(analysis: Analysis, stem: Path) -> None:
+    with style.figure(stem, *overview_size(analysis), svg=True) as figure:
+        plots.plot_overview(analysis, figure.subplots())
+
+
+def _forest(analysis: Analysis, stem: Path) -> None:
+    labels = term_labels(analysis)
+    if len(analysis.outcomes) == 1 or not labels:
+        with style.figure(stem, height=rows_height(len(labels)) + 0.7, svg=True) as figure:
+            plots.plot_forest(analysis, analysis.outcomes[0].name, ax=figure.subplots())
+        return
+    terms = list(labels)[:FOREST_PANELS]
+    order = max(terms, key=(analysis.findings["term"].tolist()).count)  # the term with most findings
+    across = min(len(terms), 3)
+    height = (rows_height(len(analysis.outcomes)) + 0.8) * math.ceil(len(terms) / across) + 0.2
+    with style.figure(stem, style.COLUMN * (1 if across == 1 else 2), height, svg=True) as figure:
+        for at, (term, ax) in enumerate(zip(terms, _panels(figure, len(terms), across), strict=True)):
+            plots.plot_forest(analysis, term=term, ax=ax, order=order)
+            ax.set_title("", loc="right")
+            ax.set_title(
+                textwrap.fill(style.plain(labels[term], 72), 96 // max(across, 2)), loc="center", size=7
+            )
+            if at % across:
+                ax.set_yticks([])
+        some = f": the first {len(terms)} of {len(labels)} terms" if len(terms) < len(labels) else ""
+        figure.suptitle(heading(analysis.study, f"Filled points have q < 0.05{some}"))
+
+
+def _shares(analysis: Analysis, outcome: str, stem: Path) -> None:
+    covariates = analysis.study.covariates
+    across = min(len(covariates), 2)
+    turned = sum(len(each.levels) > 6 for each in covariates)  # whose names stand upright
+    with style.figure(stem, height=1.8 * math.ceil(len(covariates) / across) + 0.3 + 0.8 * turned) as figure:
+        for covariate, ax in zip(
+            covariates, _panels(figure, len(covariates), across, fill=True), strict=True
+        ):
+            plots.plot_shares(analysis, covariate.column, outcome, ax)
+        _one_title(figure, across)
+
+
+def _donors(analysis: Analysis, outcome: str, stem: Path) -> None:
+    with style.figure(stem, height=2.1) as figure:
+        left, right = figure.subplots(1, 2, sharey=True)
+        plots.plot_donor_effects(analysis, outcome, left)
+        plots.plot_quantiles(analysis, outcome, right)
+        _one_title(figure, 2)
+
+
+def _panels(figure: Figure, count: int, across: int, fill: bool = False) -> list[Axes]:
+    """With `fill`, the last panel takes the rest of its row."""
+    grid = figure.add_gridspec(math.ceil(count / across), across)
+    return [figure.add_subplot(grid[at:] if fill and at == count - 1 else grid[at]) for at in range(count)]
+
+
+def _one_title(figure: Figure, across: int) -> None:
+    figure.suptitle(figure.axes[0].get_title("left"))
+    for at, ax in enumerate(figure.axes):
+        ax.set_title("")
+        if at % across:
+            ax.set_ylabel("")
+    _set_margins(figure, across)
+
+
+def _set_margins(figure: Figure, across: int) -> None:
+    """By counting letters, where that will do: measuring them takes as long as drawing the figure."""
+    if any(label.get_rotation() for ax in figure.axes for label in ax.xaxis.get_majorticklabels()[:1]):
+        return
+    labels = [label.get_text() for ax in figure.axes for label in ax.yaxis.get_majorticklabels()]
+    (width, height), down = figure.get_size_inches(), math.ceil(len(figure.axes) / across)
+    side, below, above = 0.12 + 0.066 * max(map(len, labels), default=0), 0.4, 0.24
+    between = side if figure.axes[-1].yaxis.get_majorticklabels() else 0.1
+    figure.set_layout_engine(None)
+    for ax in figure.axes:
+        ax.xaxis.set_label_coords(0.5, 0, ax.transAxes + ScaledTranslation(0, -0.22, figure.dpi_scale_trans))
+        ax.yaxis.set_label_coords(0, 0.5, ax.transAxes + ScaledTranslation(-side, 0, figure.dpi_scale_trans))
+    figure.subplots_adjust(
+        left=(side + 0.17) / width,
+        right=1 - 0.1 / width,
+        bottom=below / height,
+        top=1 - above / height,
+        wspace=between * across / (width - side - 0.27 - between * (across - 1)),
+        hspace=below * down / (height - above - below * down),
+    )

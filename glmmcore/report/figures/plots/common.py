@@ -1,0 +1,44 @@
+"""What the plots share."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from glmmcore.abundance.study import Study
+from glmmcore.report.figures.style import GREY
+
+# Inches for a labelled row, and the most rows that get a label each.
+ROW, MOST_ROWS = 0.115, 150
+NO_TOTAL = "The gates overlap, so they do not add up to a composition."
+
+
+def heading(study: Study, text: str) -> str:
+    """A title that says so where the labels are not a study's own."""
+    if study.simulated:
+        return f"{text} (simulated cell labels)"
+    return f"{text} (marker-based labels)" if study.marker_based else text
+
+
+def jitter(numbers: np.ndarray) -> np.ndarray:
+    """From −½ to ½, evenly and without chance: steps of the golden ratio."""
+    return (numbers * (5**0.5 - 1) / 2 + 0.5) % 1 - 0.5
+
+
+def say_empty(ax: Axes, why: str) -> Axes:
+    ax.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=ax.transAxes)
+    ax.set_axis_off()
+    return ax
+
+
+def label_rows(ax: Axes, labels: list[str]) -> None:
+    """Rows 0, 1, ... from the top down."""
+    shown = labels if len(labels) <= MOST_ROWS else []
+    ax.set_yticks(range(len(shown)), shown)
+    if len(shown) > 25:
+        ax.tick_params(axis="y", labelsize=6)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+
+
+def rows_height(rows: int) -> float:
+    return rows * max(ROW, min(0.26, 2.4 / max(rows, 1))) if rows <= MOST_ROWS else 5

@@ -1,0 +1,1 @@
+"""Findings, results and methods in words."""

@@ -34,7 +34,7 @@ TYPES = dict.fromkeys(
     ("outcome", "term", "test", "donor", "covariate", "reason", "level", "against", "table"), "str"
 )
 TYPES |= {"donors": "int64", "samples": "int64"}
-LEVEL = 0.05  # a q-value below this is a finding
+SIGNIFICANCE = 0.05  # a q-value below this is a finding
 
 # A covariate of single cells is drawn in this many bins for each donor.
 BINS = 5
@@ -90,7 +90,7 @@ class Analysis:
     # Only the workflow fills this.
     without_donor: pd.DataFrame = field(default_factory=lambda: as_table([], "without_donor"))
     # By outcome. They are not saved, and only spare `leave_one_out` some fits.
-    _records: dict[str, OutcomeFit] = field(default_factory=dict)
+    records: dict[str, OutcomeFit] = field(default_factory=dict)
 
     @property
     def donors(self) -> pd.DataFrame:
@@ -107,7 +107,7 @@ class Analysis:
         shares = self.estimates[self.estimates["term"].isin(self.effect_names)]
         tables = {"estimates": shares, "fold_changes": self.fold_changes}
         clear = [
-            each[each["q_value"] < LEVEL].sort_values("p_value").assign(table=name)
+            each[each["q_value"] < SIGNIFICANCE].sort_values("p_value").assign(table=name)
             for name, each in tables.items()
         ]
         found = pd.concat([each[["outcome", "term", *TESTED, "table"]] for each in clear], ignore_index=True)
@@ -134,18 +134,18 @@ class Analysis:
         return set(self.effects["outcome"])
 
     @cached_property
-    def _fold_change_of(self) -> dict[tuple[str, str], Any]:
+    def fold_change_of(self) -> dict[tuple[str, str], Any]:
         """The rows of `fold_changes` that have a test, by outcome and term."""
         return {
             (row.outcome, row.term): row for row in self.fold_changes.dropna(subset="p_value").itertuples()
         }
 
     @cached_property
-    def _group_of(self) -> dict[tuple[str, str, str], Any]:
+    def group_of(self) -> dict[tuple[str, str, str], Any]:
         return {(row.outcome, row.covariate, row.level): row for row in self.groups.itertuples()}
 
     @cached_property
-    def _term_of(self) -> dict[str, Term]:
+    def term_of(self) -> dict[str, Term]:
         return {term.name: term for term in self.regressors.terms}
 
     @cached_property

@@ -80,5 +80,5 @@ def fit_outcomes(study: Study, keys: Config, threads: int | None = None) -> Anal
         "slopes": keys["slopes"],
     }
     remarks["uses_laplace"] = any(record.uses_laplace for record in records)
-    remarks["_records"] = {record.outcome: record for record in records}
+    remarks["records"] = {record.outcome: record for record in records}
     return Analysis(study, outcomes, keys["interactions"], keys["contrasts"], **tabulate(records), **remarks)

@@ -113,7 +113,7 @@ class _Refits:
         return self.logs[row.outcome][index].by_donor - np.median(parts, axis=0)
 
     def _shares(self, name: str, counts: np.ndarray | None = None) -> _Shares:
-        model, known = self.model, self.analysis._records.get(name)
+        model, known = self.model, self.analysis.records.get(name)
         if counts is None and known and known.support:
             return _Shares({row.term: row for row in known.estimates}, known.support)
         try:
@@ -128,7 +128,7 @@ class _Refits:
         return _Shares({row.term: row for row in rows}, support)
 
     def _logs(self, name: str) -> list[LogShareEffect]:
-        known = self.analysis._records.get(name)
+        known = self.analysis.records.get(name)
         return known.log_shares if known else fit_log_shares(self.model, self.outcomes[name])
 
     def without(self, donor: int, of_shares: set[str], of_logs: set[str]) -> list[dict[str, Any]]:

@@ -18,6 +18,7 @@ from glmmcore.inference.selection import check_choice
 from glmmcore.inference.spread_limits import SpreadLimits
 from glmmcore.numerics.linalg import identity, variances_of
 
+CONFIDENCE = 0.95  # of the intervals in an analysis and in the simulation study
 KINDS = ("calibrated", "robust", "hessian", *asymptotic.KINDS)
 COLUMNS = ("estimate", "se", "df", "lower", "upper", "p_value")
 

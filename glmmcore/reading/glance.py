@@ -13,7 +13,7 @@ from glmmcore.reading.annotated.mudata import Modalities
 from glmmcore.reading.annotated.stores import Annotations, is_array, open_store
 from glmmcore.reading.contents import open_columns
 from glmmcore.reading.formats.detection import is_anndata
-from glmmcore.reading.formats.tables import chunks_of, open_grid
+from glmmcore.reading.formats.tables import chunks_of, open_table
 from glmmcore.reading.sources import Source
 
 Glance = Iterator[tuple[str, Any]]
@@ -45,18 +45,18 @@ def glance(source: Source, expected: Sequence[str], is_wanted: Callable[[str], b
 
 
 def _of_table(source: Source, expected: Sequence[str], is_wanted: Callable[[str], bool], step: int) -> Glance:
-    with open_grid(source, expected) as grid:
-        positions = [at for at, name in enumerate(grid.header) if name and is_wanted(name)]
+    with open_table(source, expected) as raw:
+        positions = [at for at, name in enumerate(raw.header) if name and is_wanted(name)]
         if not positions:
             return
         parts, start = [], 0
-        if grid.chunks is None:
-            grid.rows, step = islice(grid.rows, 0, None, step), 1
-        for chunk in chunks_of(grid, positions):
+        if raw.chunks is None:
+            raw.rows, step = islice(raw.rows, 0, None, step), 1
+        for chunk in chunks_of(raw, positions):
             parts.append([pd.Series(values[-start % step :: step]) for values in chunk])
             start += len(chunk[0])
     for at, *pieces in zip(positions, *parts, strict=True):
-        yield from _if_plain(grid.header[at], pd.concat(pieces).values)
+        yield from _if_plain(raw.header[at], pd.concat(pieces).values)
 
 
 def _of_frame(frame: pd.DataFrame, is_wanted: Callable[[str], bool], step: int) -> Glance:

@@ -16,11 +16,10 @@ from glmmcore.files import StrPath, atomic
 from glmmcore.formula.design import Design
 from glmmcore.inference.asymptotic import KINDS as PAPER_KINDS
 from glmmcore.inference.hypotheses import likelihood_interval
-from glmmcore.inference.intervals import Inference
+from glmmcore.inference.intervals import CONFIDENCE, Inference
 from glmmcore.simulation.designs import Simulator
 from glmmcore.simulation.grid import Piece, Setting, settings
 
-LEVEL = 0.95
 ML_KINDS = (*PAPER_KINDS, "hessian")
 KINDS = (*ML_KINDS, "calibrated", "robust")  # the last two are of the REML fit
 FIELDS = ("ml", "reml", "se_normal", *(f"{kind}_{end}" for kind in KINDS for end in ("lower", "upper")))
@@ -47,7 +46,7 @@ def _add_wald(kinds: tuple[str, ...], result: np.ndarray, largest: Estimate) -> 
     inference = Inference(largest)
     for index, kind in enumerate(ML_KINDS):
         if kind == "hessian" or (kind in kinds and largest.variances[0] > 0):
-            table = inference.table(kind, LEVEL)
+            table = inference.table(kind, CONFIDENCE)
             if largest.separation:
                 table[np.isinf(table[:, 1]), 3:5] = np.nan
             result[:, 0], result[:, 3 + 2 * index : 5 + 2 * index] = table[:, 0], table[:, 3:5]
@@ -57,13 +56,13 @@ def _add_wald(kinds: tuple[str, ...], result: np.ndarray, largest: Estimate) -> 
 
 def _add_restricted(result: np.ndarray, restricted: Estimate) -> None:
     inference, count = Inference(restricted), len(restricted.design.names)
-    table = inference.table("calibrated", LEVEL)
+    table = inference.table("calibrated", CONFIDENCE)
     result[:, 1], result[:, -4:] = table[:, 0], np.tile(table[:, 3:5], 2)  # they share a variance's interval
-    robust = inference.contrasts(np.eye(count), "robust", LEVEL, inference.sandwich.covariance)
+    robust = inference.contrasts(np.eye(count), "robust", CONFIDENCE, inference.sandwich.covariance)
     result[:count, -2:] = [row[3:5] for row in robust]
     for index in range(count):
         if math.isinf(table[index, 1]):  # separated: the workflow too turns to the likelihood
-            result[index, -4:] = likelihood_interval(restricted, index, LEVEL, calibrated=True) * 2
+            result[index, -4:] = likelihood_interval(restricted, index, CONFIDENCE, calibrated=True) * 2
 
 
 def replicates(simulator: Simulator, numbers: range) -> np.ndarray:

@@ -32,7 +32,7 @@ def test_the_shortcut_for_large_studies_loses_the_findings_that_refitting_everyt
         assert trust.is_whole == bool(most)
         verdicts.append({key: lost.empty for key, lost in trust.lost_without.items()})
     assert verdicts[0] == verdicts[1] and set(verdicts[0].values()) == {True, False}
-    as_if_loaded = replace(analysis, _records={})
+    as_if_loaded = replace(analysis, records={})
     pd.testing.assert_frame_equal(leave_one_out(as_if_loaded), leave_one_out(analysis))
 
 

@@ -13,9 +13,7 @@ from glmmcore.abundance.fitting.records import TermEstimate
 from glmmcore.errors import GLMMError
 from glmmcore.estimation.estimate import estimate
 from glmmcore.inference.hypotheses import likelihood_interval, terms_test
-from glmmcore.inference.intervals import COLUMNS
-
-LEVEL = 0.95
+from glmmcore.inference.intervals import COLUMNS, CONFIDENCE
 
 
 class Needs(Flag):
@@ -40,7 +38,7 @@ class Contrasts:
             np.reshape(list(contrasts.values()), (-1, len(self.model.keys))),
             self.fit._inference,
         )
-        values = inference.contrasts(matrix, "calibrated", LEVEL, inference.covariance("calibrated"))
+        values = inference.contrasts(matrix, "calibrated", CONFIDENCE, inference.covariance("calibrated"))
         named: list[dict[str, Any]] = [dict(zip(COLUMNS, each, strict=True)) for each in values]
         rows = [TermEstimate(name, **each) for name, each in zip(contrasts, named, strict=True)]
         has_error = np.isfinite([row.se for row in rows])
@@ -77,7 +75,7 @@ class Contrasts:
                 if np.abs(contrast).sum() != 1 or contrast[index] != 1:
                     fitted = estimate(fitted.design.with_coefficient(index, contrast), fitted.settings)
                 if Needs.INTERVAL in needs:
-                    row.lower, row.upper = likelihood_interval(fitted, index, LEVEL, calibrated=True)
+                    row.lower, row.upper = likelihood_interval(fitted, index, CONFIDENCE, calibrated=True)
                 if Needs.TEST in needs:
                     row.p_value = terms_test(fitted, [index], calibrated=True).p_value
         except GLMMError as error:

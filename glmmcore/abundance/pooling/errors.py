@@ -8,14 +8,12 @@ from scipy import special
 from glmmcore.abundance.fitting import reasons
 from glmmcore.abundance.fitting.records import JointTest, TermEstimate, Variance
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES, moderate
-from glmmcore.inference.intervals import COLUMNS, wald
+from glmmcore.inference.intervals import COLUMNS, CONFIDENCE, wald
 from glmmcore.inference.robust import NO_SPREAD
-
-LEVEL = 0.95
 
 
 def set_error(row: TermEstimate, variance: float, df: float) -> None:
-    vars(row).update(zip(COLUMNS, wald(row.estimate, variance, df, LEVEL), strict=True))
+    vars(row).update(zip(COLUMNS, wald(row.estimate, variance, df, CONFIDENCE), strict=True))
 
 
 def pool_estimates(rows: Sequence[TermEstimate], errors: str, donors: int) -> None:

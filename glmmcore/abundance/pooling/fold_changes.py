@@ -11,9 +11,10 @@ from scipy import special
 from glmmcore.abundance.fitting import reasons
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.fitting.records import LogShareEffect, TermEstimate
-from glmmcore.abundance.pooling.errors import LEVEL, set_error
+from glmmcore.abundance.pooling.errors import set_error
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES, moderate
 from glmmcore.abundance.study import COUNT, LABEL
+from glmmcore.inference.intervals import CONFIDENCE
 
 FEWEST_PARTS = 5
 UNCHANGED_SHARES = np.linspace(0.55, 0.95, 5)  # "most types do not change", as an even prior
@@ -53,7 +54,7 @@ def fold_changes(effects: Sequence[LogShareEffect], scale: float) -> list[TermEs
     variances, df = _variances(effects, (1 - np.eye(len(effects))) / others)
     centres = _centres(estimates, np.sqrt(variances), df, scale)
     variances, df = _variances(effects, centres.weights)
-    agreement = _agreement(estimates, -special.stdtrit(df, (1 - LEVEL) / 2) * np.sqrt(variances))
+    agreement = _agreement(estimates, -special.stdtrit(df, (1 - CONFIDENCE) / 2) * np.sqrt(variances))
     for index, (row, effect) in enumerate(zip(known, effects, strict=True)):
         row.estimate = estimates[index] - centres.means[index]
         set_error(row, variances[index] + centres.membership_variances[index], df[index])

@@ -13,7 +13,7 @@ from typing import IO
 
 from glmmcore.errors import DataError
 from glmmcore.reading.formats.detection import HEAD_BYTES, compression
-from glmmcore.reading.formats.rows import HEAD_ROWS, Grid, Row, filled, find_header, matches_by_row
+from glmmcore.reading.formats.rows import HEAD_ROWS, RawTable, Row, filled, find_header, matches_by_row
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text import vocabulary
 
@@ -26,7 +26,7 @@ BYTE_ORDER_MARKS = {
 
 
 @contextmanager
-def open_delimited(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
+def open_delimited(source: Source, expected: Sequence[str]) -> Iterator[RawTable]:
     encoding, warnings = _encoding(source)
     try:
         with io.TextIOWrapper(_open_bytes(source), encoding, newline="") as text:
@@ -35,14 +35,14 @@ def open_delimited(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
                 raise DataError(f"{source.name} has NUL bytes, yet is not h5ad, zarr, xlsx or Parquet.")
             delimiter = max(DELIMITERS, key=lambda each: _fit(lines, each, expected))
             text.seek(0)
-            grid = find_header(source.name, _rows(source.name, text, delimiter), expected)
+            raw = find_header(source.name, _rows(source.name, text, delimiter), expected)
             if delimiter == " ":
-                _mend_printed_table(grid, lines)
-            if delimiter != "," or _is_from_r(grid, lines):
-                _name_row_names(grid)
-            grid.rows = _of_equal_width(source.name, grid.rows, grid.header)
-            grid.delimiter, grid.warnings = delimiter, warnings
-            yield grid
+                _mend_printed_table(raw, lines)
+            if delimiter != "," or _is_from_r(raw, lines):
+                _name_row_names(raw)
+            raw.rows = _of_equal_width(source.name, raw.rows, raw.header)
+            raw.delimiter, raw.warnings = delimiter, warnings
+            yield raw
     except UnicodeError:
         raise DataError(
             f"{source.name} is not {encoding} text. Save it as CSV UTF-8, or give its `encoding`."
@@ -128,40 +128,40 @@ def _rows(name: str, text: Iterable[str], delimiter: str) -> Iterator[Row]:
         ) from None
 
 
-def _is_from_r(grid: Grid, lines: list[str]) -> bool:
+def _is_from_r(raw: RawTable, lines: list[str]) -> bool:
     """Among commas, one value too many is as likely a decimal comma as a row's name."""
     if lines[0].startswith('"') and lines[-1].startswith('"'):
         return True
-    are_counts = all(cell.strip().isdigit() for _, cells in grid.head for cell in cells[1:])
-    return are_counts and len(grid.header) > 2 and not vocabulary.is_called(grid.header[0], vocabulary.IDS)
+    are_counts = all(cell.strip().isdigit() for _, cells in raw.head for cell in cells[1:])
+    return are_counts and len(raw.header) > 2 and not vocabulary.is_called(raw.header[0], vocabulary.IDS)
 
 
-def _mend_printed_table(grid: Grid, lines: list[str]) -> None:
+def _mend_printed_table(raw: RawTable, lines: list[str]) -> None:
     """R prints a table with its names unquoted over right-aligned counts, and an ftable with a line more."""
-    if len(grid.head) < 2 or grid.head[-1][0] > len(lines):
+    if len(raw.head) < 2 or raw.head[-1][0] > len(lines):
         return
-    first_line, first = grid.head[0]
-    if filled(first) == 1 < filled(grid.header):
-        grid.header[0], grid.head = first[0], grid.head[1:]
-        next(grid.rows)
-    ends = {tuple(each.end() for each in re.finditer(r" \d+\b", lines[line - 1])) for line, _ in grid.head}
+    first_line, first = raw.head[0]
+    if filled(first) == 1 < filled(raw.header):
+        raw.header[0], raw.head = first[0], raw.head[1:]
+        next(raw.rows)
+    ends = {tuple(each.end() for each in re.finditer(r" \d+\b", lines[line - 1])) for line, _ in raw.head}
     printed = lines[first_line - 2]
-    if len(ends) == 1 and '"' not in printed and len(edges := ends.pop()) == filled(grid.head[0][1]) - 1 > 1:
+    if len(ends) == 1 and '"' not in printed and len(edges := ends.pop()) == filled(raw.head[0][1]) - 1 > 1:
         start = max(
-            len(lines[line - 1]) - len(lines[line - 1].lstrip()) + len(cells[0]) for line, cells in grid.head
+            len(lines[line - 1]) - len(lines[line - 1].lstrip()) + len(cells[0]) for line, cells in raw.head
         )
         cuts = [0, start, *edges]
         if len(printed.rstrip()) == edges[-1] and all(printed[cut] == " " for cut in cuts[1:-1]):
-            grid.header = [printed[left:right].strip() for left, right in pairwise(cuts)]
+            raw.header = [printed[left:right].strip() for left, right in pairwise(cuts)]
 
 
-def _name_row_names(grid: Grid) -> None:
+def _name_row_names(raw: RawTable) -> None:
     """R's write.table gives its first column, the row names, no place in the header."""
-    rows = [cells for _, cells in grid.head]
-    longer = all(len(cells) == len(grid.header) + 1 for cells in rows)
+    rows = [cells for _, cells in raw.head]
+    longer = all(len(cells) == len(raw.header) + 1 for cells in rows)
     if longer and any(cells[-1].strip() for cells in rows) and len({c[0] for c in rows}) == len(rows):
-        grid.header = ["", *grid.header]
-        grid.notes.append("Each row has one more value than the header: the first was taken as R's row name.")
+        raw.header = ["", *raw.header]
+        raw.notes.append("Each row has one more value than the header: the first was taken as R's row name.")
 
 
 def _of_equal_width(name: str, rows: Iterator[Row], header: list[str]) -> Iterator[Row]:

@@ -15,7 +15,7 @@ Row = tuple[int, list[str]]  # its line number and its cells
 
 
 @dataclass
-class Grid:
+class RawTable:
     """A table whose header has been found. `rows` are the non-blank rows below it."""
 
     header: list[str]
@@ -47,7 +47,7 @@ def matches_by_row(rows: Sequence[Sequence[str]], expected: Iterable[str]) -> li
     return [len(names.intersection(map(fold, set(cells)))) if names else 0 for cells in rows]
 
 
-def find_header(name: str, rows: Iterable[Row], expected: Sequence[str]) -> Grid:
+def find_header(name: str, rows: Iterable[Row], expected: Sequence[str]) -> RawTable:
     """The header is the first row with the most expected names or, failing that, the first wide row."""
     rest = (row for row in rows if "".join(row[1]).strip())
     head = list(islice(rest, HEAD_ROWS))
@@ -62,7 +62,7 @@ def find_header(name: str, rows: Iterable[Row], expected: Sequence[str]) -> Grid
     line, header = head[start]
     notes = [f"{name}: the header is line {line}; the text above it was taken as a title."] if start else []
     below = head[start + 1 :]
-    return Grid(header, below, _without_header(name, chain(below, rest), header, notes), notes)
+    return RawTable(header, below, _without_header(name, chain(below, rest), header, notes), notes)
 
 
 def _lacks_only_row_names(rows: list[Row]) -> bool:

@@ -17,7 +17,7 @@ import pandas as pd
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading.formats.delimited import open_delimited
 from glmmcore.reading.formats.detection import detect_format, is_anndata, plain_faults
-from glmmcore.reading.formats.rows import Grid
+from glmmcore.reading.formats.rows import RawTable
 from glmmcore.reading.sources import Source, resolve_table
 from glmmcore.reading.text.numerals import UnclearNumber, mark_of_counts, plain_numbers
 from glmmcore.reading.text.values import (
@@ -60,8 +60,8 @@ class Table:
 
 def table_header(source: Source, expected: Sequence[str] = ()) -> list[str]:
     """A table's column names. Any `expected` ones help to find the header, delimiter and sheet."""
-    with open_grid(source, expected) as grid:
-        return [name for name in grid.header if name]
+    with open_table(source, expected) as raw:
+        return [name for name in raw.header if name]
 
 
 def read_table(
@@ -77,18 +77,18 @@ def read_table(
     """
     source = resolve_table(table, "the table")
     orders: dict[str, list[str]] = {}
-    with open_grid(source, expected or columns or ()) as grid:
-        header = tuple(name for name in grid.header if name)
+    with open_table(source, expected or columns or ()) as raw:
+        header = tuple(name for name in raw.header if name)
         names = header if columns is None else columns
-        positions = column_positions(names, grid.header, source)
+        positions = column_positions(names, raw.header, source)
         for name, position in positions.items():
-            if grid.header[position] != name:
-                grid.notes.append(f"{source.name}: took column {grid.header[position]!r} as {name!r}.")
+            if raw.header[position] != name:
+                raw.notes.append(f"{source.name}: took column {raw.header[position]!r} as {name!r}.")
         builders = {
-            name: ColumnBuilder(f"Column {name!r} of {source.name}", partial(_respell, name, source, grid))
+            name: ColumnBuilder(f"Column {name!r} of {source.name}", partial(_respell, name, source, raw))
             for name in positions
         }
-        for chunk in chunks_of(grid, list(positions.values())):
+        for chunk in chunks_of(raw, list(positions.values())):
             for name, values in zip(positions, chunk, strict=True):
                 orders.setdefault(name, category_order(values))
                 try:
@@ -104,8 +104,8 @@ def read_table(
     path = Path(source.location)
     size = None if path.is_dir() else path.stat().st_size
     file = {"format": detect_format(source.location), "bytes": size, "version": None}
-    notes = tuple(dict.fromkeys(grid.notes))
-    read = Table(frame, header, notes, tuple(grid.warnings), file, orders, unclear=grid.unclear)
+    notes = tuple(dict.fromkeys(raw.notes))
+    read = Table(frame, header, notes, tuple(raw.warnings), file, orders, unclear=raw.unclear)
     read.refuse_unclear(() if has_counts else builders)
     return read
 
@@ -131,7 +131,7 @@ def warn_of_totals(table: Table, file: str) -> Table:
 
 
 @contextmanager
-def open_grid(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
+def open_table(source: Source, expected: Sequence[str]) -> Iterator[RawTable]:
     kind = detect_format(source.location)
     if is_anndata(source):
         raise DataError(f"{source.name} is an AnnData file. A table is needed: CSV, TSV, xlsx or Parquet.")
@@ -141,23 +141,23 @@ def open_grid(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
 
             table = ArrowTable(source.location, kind)
             header = [ROW_NAMES if name == PANDAS_INDEX else _trim(name) for name in table.names]
-            yield Grid(header, [], iter(()), chunks=table.chunks)
+            yield RawTable(header, [], iter(()), chunks=table.chunks)
             return
         if kind == "xlsx":
             from glmmcore.reading.formats.workbook import open_workbook
-        with (open_workbook if kind == "xlsx" else open_delimited)(source, expected) as grid:
-            grid.header = [_trim(name) for name in grid.header]
-            _name_unnamed(grid)
-            yield grid
+        with (open_workbook if kind == "xlsx" else open_delimited)(source, expected) as raw:
+            raw.header = [_trim(name) for name in raw.header]
+            _name_unnamed(raw)
+            yield raw
 
 
-def _name_unnamed(grid: Grid) -> None:
+def _name_unnamed(raw: RawTable) -> None:
     """Values under no name are the row names if they come first. Elsewhere they must not go unseen."""
     is_first = True
-    for position, name in enumerate(grid.header):
-        if not name and any(cells[position].strip() for _, cells in grid.head if position < len(cells)):
-            grid.header[position] = ROW_NAMES if is_first else f"[column {position + 1}]"
-        is_first = is_first and not grid.header[position]
+    for position, name in enumerate(raw.header):
+        if not name and any(cells[position].strip() for _, cells in raw.head if position < len(cells)):
+            raw.header[position] = ROW_NAMES if is_first else f"[column {position + 1}]"
+        is_first = is_first and not raw.header[position]
 
 
 def column_position(name: str, header: list[str], source: Source) -> int:
@@ -183,37 +183,37 @@ def column_positions(names: Iterable[str], header: list[str], source: Source) ->
     return found
 
 
-def chunks_of(grid: Grid, positions: list[int]) -> Iterator[Any]:
-    if grid.chunks:
-        yield from grid.chunks(positions)
+def chunks_of(raw: RawTable, positions: list[int]) -> Iterator[Any]:
+    if raw.chunks:
+        yield from raw.chunks(positions)
     # One flat list: keeping the rows' own lists would set off the garbage collector again and again.
-    while values := [cells[position] for _, cells in islice(grid.rows, CHUNK_ROWS) for position in positions]:
+    while values := [cells[position] for _, cells in islice(raw.rows, CHUNK_ROWS) for position in positions]:
         yield np.array(values, dtype=object).reshape(-1, len(positions)).T
 
 
-def _respell(name: str, source: Source, grid: Grid, values: list[str]) -> list[str | None]:
+def _respell(name: str, source: Source, raw: RawTable, values: list[str]) -> list[str | None]:
     trimmed = [_trim(value) for value in values]
     if trimmed != values:
-        grid.notes.append(f"{source.name}: trimmed spaces around values of {name!r}.")
+        raw.notes.append(f"{source.name}: trimmed spaces around values of {name!r}.")
     where = f"Column {name!r} of {source.name}"
     try:
-        plain = plain_numbers(trimmed, where, source.decimal, _mark(grid, trimmed))
+        plain = plain_numbers(trimmed, where, source.decimal, _mark(raw, trimmed))
     except UnclearNumber as doubt:
         plain = plain_numbers(trimmed, where, None, mark_of_counts(trimmed))
-        grid.unclear.setdefault(name, str(doubt))
+        raw.unclear.setdefault(name, str(doubt))
     if changed := next((pair for pair in zip(trimmed, plain, strict=True) if pair[0] != pair[1]), None):
-        grid.notes.append(f"{source.name}: read numbers such as {changed[0]!r} in {name!r} as {changed[1]}.")
+        raw.notes.append(f"{source.name}: read numbers such as {changed[0]!r} in {name!r} as {changed[1]}.")
     return [value or None for value in plain]
 
 
-def _mark(grid: Grid, values: list[str]) -> str | None:
+def _mark(raw: RawTable, values: list[str]) -> str | None:
     """The decimal mark for a column whose own values prove none, or None if there is no telling."""
-    elsewhere = grid.marks
+    elsewhere = raw.marks
     if any("," in value for value in values):
-        return next(iter(elsewhere)) if len(elsewhere) == 1 and grid.delimiter else None
-    if grid.delimiter is None or elsewhere == {"."} or (not elsewhere and grid.delimiter != ";"):
+        return next(iter(elsewhere)) if len(elsewhere) == 1 and raw.delimiter else None
+    if raw.delimiter is None or elsewhere == {"."} or (not elsewhere and raw.delimiter != ";"):
         return "."
-    return "," if elsewhere == {","} and grid.delimiter == ";" else None
+    return "," if elsewhere == {","} and raw.delimiter == ";" else None
 
 
 def _trim(text: str) -> str:

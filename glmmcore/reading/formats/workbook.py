@@ -16,20 +16,20 @@ import openpyxl
 from openpyxl.worksheet.cell_range import CellRange
 
 from glmmcore.errors import DataError
-from glmmcore.reading.formats.rows import Grid, Row, find_header, matches
+from glmmcore.reading.formats.rows import RawTable, Row, find_header, matches
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text.values import fold, listed, spell
 
 
 @contextmanager
-def open_workbook(source: Source, expected: Sequence[str]) -> Iterator[Grid]:
+def open_workbook(source: Source, expected: Sequence[str]) -> Iterator[RawTable]:
     grids = {}
     for title, rows in _sheets(source).items():
         with suppress(DataError):  # an empty sheet
             grids[title] = find_header(source.name, rows, expected)
     if not grids:
         raise DataError(f"{source.name} has no rows.")
-    scores = {title: (matches(grid.header, expected), bool(grid.head)) for title, grid in grids.items()}
+    scores = {title: (matches(raw.header, expected), bool(raw.head)) for title, raw in grids.items()}
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
         raise DataError(f"{source.name} has sheets {listed(best)}. Say which to read with `sheet`.")

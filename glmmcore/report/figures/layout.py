@@ -3,7 +3,7 @@
 import math
 import re
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.abundance.study import Covariate
 
 # With several outcomes, the forest plot has a panel a term, up to this many.
@@ -42,7 +42,7 @@ def q_values(analysis: Analysis, covariate: Covariate) -> dict[str, dict[str | N
     else:
         level_of = {
             name: term.parts[0][1]
-            for name, term in analysis._term_of.items()
+            for name, term in analysis.term_of.items()
             if term.columns == {covariate.column}
         }
         rows = analysis.estimates[analysis.estimates["term"].isin(list(level_of))]
@@ -63,7 +63,7 @@ def group_pages(analysis: Analysis, covariate: Covariate) -> list[list[str]]:
     """The outcomes on each page: the findings by their evidence, and then the rest in their own order."""
     least = {name: min(each.values()) for name, each in q_values(analysis, covariate).items()}
     names = sorted(
-        (each.name for each in analysis.outcomes), key=lambda name: min(least.get(name, 1.0), LEVEL)
+        (each.name for each in analysis.outcomes), key=lambda name: min(least.get(name, 1.0), SIGNIFICANCE)
     )
     size = ROWS_OF_PANELS * panels_across(covariate)
     return [names[start : start + size] for start in range(0, len(names), size)]

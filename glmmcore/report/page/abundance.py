@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.prepare.stand_in import atlas_donors, printed_estimates
 from glmmcore.abundance.study import (
@@ -72,7 +72,7 @@ def write_report(
         overlap=OVERLAP in study.cells,
         smallest=study.donors.loc[study.donors["kept"], "cells_used"].min(),
         labels=labels,
-        level=LEVEL,
+        level=SIGNIFICANCE,
         stems=stems,
         sections=sections,
         headlines=_sentences(analysis, trust, listed.itertuples()),
@@ -80,7 +80,7 @@ def write_report(
         trust=trust,
         results=results_paragraph(analysis, trust),
         shares_behind=lambda row: shares_behind(analysis, row.outcome, row.term),
-        detectable=lambda row: math.nan if row.q_value < LEVEL else detectable(row),
+        detectable=lambda row: math.nan if row.q_value < SIGNIFICANCE else detectable(row),
         group_figures=[
             (name, *each, len(group_pages(analysis, each[0])))
             for name, each in group_figures(analysis).items()
@@ -139,7 +139,7 @@ def _sections(analysis: Analysis, trust: Trust, spread: pd.DataFrame) -> list[di
             "base": events.sum() + others.sum(),
             "donors": donors[events > 0].nunique(),
             "failure": None if outcome.name in analysis.fitted else rows[0].reason,
-            "found": sum(row.q_value < LEVEL for row in ratios),
+            "found": sum(row.q_value < SIGNIFICANCE for row in ratios),
             "findings": _sentences(analysis, trust, ratios),
             "estimates": rows,
             "has_paper_errors": not all(math.isnan(row.se_normal) for row in rows),
@@ -154,7 +154,7 @@ def _tally(ratios: pd.DataFrame, labels: dict[str, str]) -> list[dict[str, Any]]
     tally = []
     for term in labels:
         rows = ratios[ratios["term"] == term]
-        clear = rows[rows["q_value"] < LEVEL]
+        clear = rows[rows["q_value"] < SIGNIFICANCE]
         counts = {"higher": (clear["estimate"] > 0).sum(), "lower": (clear["estimate"] < 0).sum()}
         counts |= {"changed": rows["changed"].sum(), "only_share": (~clear["changed"]).sum()}
         counts["detectable"] = (

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.files import StrPath, write_text
 from glmmcore.reading.text.spelling import counted
 from glmmcore.report.prose.shares import shares_behind
@@ -17,7 +17,7 @@ HEADLINES, LAST_WORDS = 10, 5
 def odds_ratios(analysis: Analysis) -> pd.DataFrame:
     """The odds ratios, the strongest evidence first."""
     ratios = analysis.estimates[analysis.estimates["term"].isin(analysis.effect_names)]
-    changed = {key for key, row in analysis._fold_change_of.items() if row.q_value < LEVEL}
+    changed = {key for key, row in analysis.fold_change_of.items() if row.q_value < SIGNIFICANCE}
     is_changed = [key in changed for key in zip(ratios["outcome"], ratios["term"], strict=True)]
     return by_evidence(ratios.assign(changed=np.array(is_changed, dtype=bool)))
 
@@ -28,7 +28,7 @@ def by_evidence(table: pd.DataFrame) -> pd.DataFrame:
 
 def headlines(ratios: pd.DataFrame, most: int) -> tuple[pd.DataFrame, int]:
     """The findings to spell out, and how many are left off."""
-    found = ratios[(ratios["q_value"] < LEVEL) | ratios["changed"]].sort_values(
+    found = ratios[(ratios["q_value"] < SIGNIFICANCE) | ratios["changed"]].sort_values(
         "changed", ascending=False, kind="stable"
     )
     # Each term's strongest first, so that one dominant term does not crowd out the others.
@@ -41,13 +41,13 @@ def write_summary(analysis: Analysis, path: StrPath) -> None:
     trust, labels, ratios = Trust(analysis), term_labels(analysis), odds_ratios(analysis)
     shown, left_off = headlines(ratios, LAST_WORDS)
     lines = ["The cell labels are simulated."] * analysis.study.simulated
-    tests, found = counted(ratios["p_value"].count(), "test"), (ratios["q_value"] < LEVEL).sum()
-    lines.append(f"{counted(found, 'clear change')} in share at q < {LEVEL}, from {tests}.")
+    tests, found = counted(ratios["p_value"].count(), "test"), (ratios["q_value"] < SIGNIFICANCE).sum()
+    lines.append(f"{counted(found, 'clear change')} in share at q < {SIGNIFICANCE}, from {tests}.")
     if more := len(shown) + left_off - found:
         lines[-1] += f" {counted(more, 'other change')} against the typical type."
     for row in shown.itertuples():
-        is_share = row.q_value < LEVEL
-        own = row if is_share else analysis._fold_change_of[row.outcome, row.term]
+        is_share = row.q_value < SIGNIFICANCE
+        own = row if is_share else analysis.fold_change_of[row.outcome, row.term]
         change = ("higher" if own.estimate > 0 else "lower") + " against the typical type" * (not is_share)
         lost = trust.lost_without.get((row.outcome, row.term), ())
         parts = (

@@ -3,7 +3,7 @@
 from importlib.metadata import version
 from platform import python_version
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.abundance.composition import FAR
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.fitting.reasons import TINY_GROUP
@@ -188,7 +188,7 @@ def _inference(analysis: Analysis) -> list[str]:
     if len(analysis.outcomes) > 1:
         sentences.append(
             "For each term, p-values were adjusted across cell types to q-values, which control the false "
-            f"discovery rate (Benjamini and Hochberg 1995), and q < {LEVEL} counted as a finding."
+            f"discovery rate (Benjamini and Hochberg 1995), and q < {SIGNIFICANCE} counted as a finding."
         )
     if any(len(each.levels) > 2 for each in analysis.study.covariates) and len(analysis.pairs):
         sentences.append(
@@ -204,7 +204,8 @@ def _checks(analysis: Analysis, trust: Trust) -> list[str]:
         sentences.append(
             "Percentages for a group are means over its samples. The model's share is that of a typical "
             "donor, with the other covariates at their average. A detectable odds ratio is one that the "
-            f"test would find with 80% power at p < {LEVEL}, before any adjustment for multiple testing."
+            f"test would find with 80% power at p < {SIGNIFICANCE}, before any adjustment for multiple "
+            "testing."
         )
     if trust.is_whole:
         sentences.append("The whole analysis was repeated without each donor in turn.")

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.abundance.fitting.reasons import NO_MAJORITY
 from glmmcore.abundance.study import SAMPLE
 from glmmcore.reading.text.spelling import counted
@@ -53,7 +53,7 @@ def results_paragraph(analysis: Analysis, trust: Trust) -> str:
 
 
 def _opening(analysis: Analysis, name: str) -> str:
-    if (term := analysis._term_of.get(name)) is None:
+    if (term := analysis.term_of.get(name)) is None:
         return f"In the contrast “{name}”"
     if len(term.parts) > 1:
         return f"For the interaction {term_labels(analysis)[name]}"
@@ -74,7 +74,7 @@ def _opening(analysis: Analysis, name: str) -> str:
 
 
 def _of_term(analysis: Analysis, name: str, found: pd.DataFrame) -> str:
-    term, opening = analysis._term_of.get(name), _opening(analysis, name)
+    term, opening = analysis.term_of.get(name), _opening(analysis, name)
     tested = list(
         analysis.estimates[analysis.estimates["term"] == name].dropna(subset="p_value").itertuples()
     )
@@ -96,7 +96,8 @@ def _of_term(analysis: Analysis, name: str, found: pd.DataFrame) -> str:
             return f"{opening}, {subject}."
         size = numbers.odds_ratio(sizes.median(), sizes.median()) + per_step(term)
         size += " for the median type" * (len(tested) > 1)
-        return f"{opening}, {subject}; the study had 80% power at p < {LEVEL} for an odds ratio of {size}."
+        power = f"80% power at p < {SIGNIFICANCE}"
+        return f"{opening}, {subject}; the study had {power} for an odds ratio of {size}."
     is_simple, clauses = term is not None and len(term.parts) == 1, []
     for word, rows in (
         ("higher", found[found["estimate"] > 0]),
@@ -116,24 +117,24 @@ def _of_pairs(analysis: Analysis) -> str:
     )
     if others.empty:
         return ""
-    clear = others[others["q_value"] < LEVEL].sort_values("p_value")
+    clear = others[others["q_value"] < SIGNIFICANCE].sort_values("p_value")
     named = [
         f"{type_name(row.outcome)} {'higher' if row.estimate > 0 else 'lower'} in {row.level} "
         f"than in {row.against}"
         for row in clear.itertuples()
     ]
     tests, which = counted(len(others), "test"), f": {joined(named, MOST_TYPES)}" if named else ""
-    return f"Of {tests} between other pairs of levels, {len(clear) or 'none'} had q < {LEVEL}{which}."
+    return f"Of {tests} between other pairs of levels, {len(clear) or 'none'} had q < {SIGNIFICANCE}{which}."
 
 
 def _of_fold_changes(analysis: Analysis) -> str:
-    folds, found = analysis._fold_change_of, analysis.findings
+    folds, found = analysis.fold_change_of, analysis.findings
     if not folds or found.empty:
         return ""
     of_shares, labels = list(found[found["table"] == "estimates"].itertuples()), term_labels(analysis)
     own = [folds.get((row.outcome, row.term)) for row in of_shares]
     agreeing = sum(
-        bool(fold and fold.q_value < LEVEL and math.copysign(1, row.estimate) * fold.estimate > 0)
+        bool(fold and fold.q_value < SIGNIFICANCE and math.copysign(1, row.estimate) * fold.estimate > 0)
         for row, fold in zip(of_shares, own, strict=True)
     )
     sentences = []

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.abundance.study import Covariate
 from glmmcore.reading.text.spelling import counted
 from glmmcore.report.prose import numbers
@@ -18,7 +18,7 @@ def detectable(row: Any) -> float:
     """The log odds ratio that this test would find at p < 0.05 in four studies of five."""
     if not (math.isfinite(row.se) and row.df > 0):
         return math.nan
-    cutoff = special.stdtrit(min(row.df, 1e6), 1 - LEVEL / 2)
+    cutoff = special.stdtrit(min(row.df, 1e6), 1 - SIGNIFICANCE / 2)
     return row.se * float(special.nctdtrinc(min(row.df, 1e6), 1 - POWER, cutoff))
 
 
@@ -41,14 +41,14 @@ def in_level(covariate: Covariate, group: Any) -> str:
 
 def shares_behind(analysis: Analysis, outcome: str, term_name: str) -> str:
     """Mean shares over samples for a level; the model's, at the ends of its range, for a number."""
-    term = analysis._term_of.get(term_name)
+    term = analysis.term_of.get(term_name)
     if term is None or len(term.parts) > 1:
         events, others = analysis.regressors.count(analysis.outcome(outcome))
         return f"{numbers.share(events.sum() / max(events.sum() + others.sum(), 1))} of cells overall"
     [(covariate, level)] = term.parts
     if level is not None:
         groups = [
-            analysis._group_of.get((outcome, covariate.column, each)) for each in (covariate.levels[0], level)
+            analysis.group_of.get((outcome, covariate.column, each)) for each in (covariate.levels[0], level)
         ]
         text, (first, second) = ", ".join(in_level(covariate, each) for each in groups if each), groups
         # One extreme sample, or another covariate, can turn the means against the odds ratio.

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.reading.text.spelling import counted
 from glmmcore.report.prose import numbers
 
@@ -34,7 +34,7 @@ class Trust:
             0 < len(of_shares) == self.donors * len(analysis.outcomes) * len(analysis.effect_names)
         )
         self._tried = "any one donor" if self.is_whole else "any one of the donors who support it most"
-        self._found_without = (of_shares["q_value"] < LEVEL).groupby(of_shares["donor"]).sum()
+        self._found_without = (of_shares["q_value"] < SIGNIFICANCE).groupby(of_shares["donor"]).sum()
 
     @cached_property
     def lost_without(self) -> dict[tuple[str, str], pd.DataFrame]:
@@ -42,7 +42,7 @@ class Trust:
         lost = {}
         for row in self.analysis.findings.itertuples():
             if (refits := self._refits.get((row.outcome, row.term, row.table))) is not None:
-                holds = (refits["q_value"] < LEVEL) & ~(refits["estimate"] * row.estimate < 0)
+                holds = (refits["q_value"] < SIGNIFICANCE) & ~(refits["estimate"] * row.estimate < 0)
                 lost[row.outcome, row.term] = refits[~holds].sort_values(
                     "q_value", ascending=False, na_position="first"
                 )
@@ -78,7 +78,7 @@ class Trust:
         kept = sum(each.empty for each in self.lost_without.values())
         how = "each donor in turn" if self.is_whole else "each of the donors who most supported a finding"
         outcome = f"{kept or 'none'} of the {count} findings" if count > 1 else "the finding"
-        verb = "was lost at least once" if count == 1 and not kept else f"kept q < {LEVEL} every time"
+        verb = "was lost at least once" if count == 1 and not kept else f"kept q < {SIGNIFICANCE} every time"
         return f"On refitting without {how}, {outcome} {verb}."
 
     @cached_property

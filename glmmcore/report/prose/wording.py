@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.abundance.fitting.regressors import Part, Term
 from glmmcore.report.prose import numbers
 from glmmcore.report.prose.shares import detectable, shares_behind
@@ -26,23 +26,23 @@ def _part_label(part: Part) -> str:
 
 def finding(analysis: Analysis, row: Any) -> str:
     """One row of the estimates in words: what the share did, and whether the type itself did it."""
-    return _of_share(analysis, row) + _of_type(row, analysis._fold_change_of.get((row.outcome, row.term)))
+    return _of_share(analysis, row) + _of_type(row, analysis.fold_change_of.get((row.outcome, row.term)))
 
 
 def _of_type(row: Any, fold: Any) -> str:
-    if fold is None or not (row.q_value < LEVEL or fold.q_value < LEVEL):
+    if fold is None or not (row.q_value < SIGNIFICANCE or fold.q_value < SIGNIFICANCE):
         return ""
     details = (
         f"fold change {numbers.odds_ratio(fold.estimate, fold.upper - fold.lower)}; 95% interval "
         f"{numbers.odds_interval(fold.lower, fold.upper)}; q = {numbers.p_value(fold.q_value)}"
     )
     details += f"; {fold.reason}" if fold.reason else ""
-    if fold.q_value >= LEVEL:
+    if fold.q_value >= SIGNIFICANCE:
         return (
             f" Against the typical type there is no clear change ({details}), so the share may have moved "
             "only because other types did."
         )
-    agrees = row.q_value < LEVEL and (row.lower + row.upper > 0) == (fold.estimate > 0)
+    agrees = row.q_value < SIGNIFICANCE and (row.lower + row.upper > 0) == (fold.estimate > 0)
     direction = "higher" if fold.estimate > 0 else "lower"
     return f" {'It is also' if agrees else 'Yet it is'} {direction} against the typical type ({details})."
 
@@ -68,21 +68,21 @@ def odds_words(row: Any, term: Term | None) -> str:
 
 
 def _of_share(analysis: Analysis, row: Any) -> str:
-    term, outcome = analysis._term_of.get(row.term), row.outcome
+    term, outcome = analysis.term_of.get(row.term), row.outcome
     row = row._replace(outcome=type_name(outcome))
     if math.isnan(row.p_value):
         return f"{row.outcome} has no result for {term_labels(analysis)[row.term]} ({row.reason})."
     claim = _claim(row, term) + (condition(analysis, term) if term else "")
     shares, size = shares_behind(analysis, outcome, row.term), detectable(row)
     sentence = f"{claim}{': ' * bool(shares)}{shares} ({odds_words(row, term)}; {evidence(analysis, row)})."
-    if row.q_value < LEVEL or math.isnan(size):
+    if row.q_value < SIGNIFICANCE or math.isnan(size):
         return sentence
     ratios = [numbers.odds_ratio(sign * size, size) for sign in (1, -1)]
     return f"{sentence} The study could have detected an odds ratio above {ratios[0]} or below {ratios[1]}."
 
 
 def _claim(row: Any, term: Term | None) -> str:
-    clear, up = row.q_value < LEVEL, row.lower + row.upper > 0
+    clear, up = row.q_value < SIGNIFICANCE, row.lower + row.upper > 0
     if math.isnan(row.lower + row.upper):
         differs = "differs" if clear else "shows no clear difference"
         return f"{row.outcome} {differs} for {row.term}"

@@ -8,9 +8,10 @@ import pandas as pd
 from matplotlib.ticker import NullLocator, PercentFormatter
 from scipy.special import ndtri
 
+from glmmcore.inference.intervals import CONFIDENCE
 from glmmcore.report.figures import style
 from glmmcore.simulation.coverage import Summary
-from glmmcore.simulation.replicates import KINDS, LEVEL, ML_KINDS
+from glmmcore.simulation.replicates import KINDS, ML_KINDS
 
 PARAMETERS = {
     "intercept": "Intercept",
@@ -70,7 +71,7 @@ def coverage_figure(coverage: pd.DataFrame, stem: Path) -> None:
                     linewidth=0,
                     label="all settings",
                 )
-                axes.axhline(LEVEL, color="black", linewidth=0.6, linestyle="--")
+                axes.axhline(CONFIDENCE, color="black", linewidth=0.6, linestyle="--")
                 for rows, look in _by_size(cells):
                     axes.plot(rows.groupby("g")["coverage"].mean(), linewidth=0.9, **look)
                 _clusters_axis(axes, cells["g"])

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.errors import DataError, nearest
 from glmmcore.report.figures import style
 from glmmcore.report.figures.plots.common import heading, label_rows, rows_height, say_empty
@@ -91,7 +91,7 @@ def _draw(ax: Axes, rows: pd.DataFrame) -> None:
     left, right = finite.min() - margin, finite.max() + margin
     inset = 0.025 * (right - left)
     estimate, lower, upper = np.exp(np.clip(values, left + inset, right - inset)).T
-    at, clear = np.arange(len(rows)), (rows["q_value"] < LEVEL).to_numpy()
+    at, clear = np.arange(len(rows)), (rows["q_value"] < SIGNIFICANCE).to_numpy()
     ax.set(xscale="log", xlim=np.exp([left, right]), xlabel="Odds ratio (95% interval)")
     ax.axvline(1, color=style.GREY, linewidth=0.6, linestyle="--")
     if len(rows) > 12:

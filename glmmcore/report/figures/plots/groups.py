@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from scipy.special import expit
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.abundance.composition import grouping
 from glmmcore.abundance.study import DONOR, Covariate
 from glmmcore.errors import DataError
@@ -264,7 +264,7 @@ def _label_levels(ax: Axes, covariate: Covariate, points: pd.DataFrame, across: 
 
 def _write_q_values(ax: Axes, covariate: Covariate, q_of: dict[str | None, float], letter: str) -> None:
     for level, q_value in q_of.items():
-        is_clear, text = q_value < LEVEL, numbers.p_value(q_value, digits=1)
+        is_clear, text = q_value < SIGNIFICANCE, numbers.p_value(q_value, digits=1)
         text = f"{letter} {text}" if text[0] == "<" else f"{letter} = {text}"
         if len(covariate.levels) > MOST_WRITTEN:
             text = "*" * is_clear
@@ -299,7 +299,7 @@ def _legend(
     )
     if covariate.levels:
         letter, reference = "q" if len(analysis.outcomes) > 1 else "p", style.plain(covariate.levels[0], 24)
-        text = f"* {letter} < {LEVEL}" if len(covariate.levels) > MOST_WRITTEN else f"{letter} is"
+        text = f"* {letter} < {SIGNIFICANCE}" if len(covariate.levels) > MOST_WRITTEN else f"{letter} is"
         entries.append((Line2D([], [], linestyle=""), f"{text} against {reference}"))
     columns = 2 if figure.get_figwidth() < 5 else 5
     figure.legend(*zip(*entries, strict=True), loc="outside lower center", ncols=columns, fontsize=6)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from glmmcore.abundance.analysis import LEVEL, Analysis
+from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.report.figures import style
 from glmmcore.report.figures.plots.common import heading, label_rows, rows_height, say_empty
 from glmmcore.report.prose import numbers
@@ -61,7 +61,7 @@ def plot_overview(analysis: Analysis, ax: Axes | None = None) -> Axes:
             edgecolors="white",
             linewidth=0.3,
         )
-        rows, columns = np.nonzero(q_value < LEVEL)
+        rows, columns = np.nonzero(q_value < SIGNIFICANCE)
         ax.plot(
             columns, rows, "o", color="black", markeredgecolor="white", markeredgewidth=0.6, markersize=3.5
         )

@@ -169,7 +169,8 @@ class Problem:
         innermost out, and last their shrunken means."""
         between, count = self.between, self.means.shape[1]
         weighted = self.deviations * weights
-        totals = np.maximum(self.unit_sums(weights), 1e-300)
+        totals = self.unit_sums(weights)
+        totals[np.abs(totals) < 1e-300] = 1e-300  # a density that is not concave has negative weights too
         shifts = self.unit_sums(weighted) / totals
         information, means = np.zeros((count, count)), self.means.copy()
         information[between:, between:] = weighted @ self.deviations.T - (shifts * totals) @ shifts.T

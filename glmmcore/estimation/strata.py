@@ -81,8 +81,10 @@ def _general_strata(problem: Problem) -> list[Stratum]:
 
 def observations(problem: Problem) -> int:
     """Rows, or their trials, so that merging rows changes nothing."""
-    is_merged = problem.trials is not None and not problem.design.family.has_dispersion
-    return int(np.sum(problem.trial_counts)) if is_merged else problem.response.size
+    if problem.trials is None or problem.design.family.has_dispersion:
+        return problem.row_count
+    repeats = 1.0 if problem.weights is None else np.maximum(problem.weights, 1)
+    return round(np.sum(problem.trials * repeats))
 
 
 def unidentified(problem: Problem, strata: list[Stratum]) -> str | None:

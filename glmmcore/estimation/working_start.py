@@ -164,9 +164,10 @@ def working_parameters(problem: Problem) -> Parameters:
     for _ in range(MOST_ROUNDS):
         if rounds.step() < 0.25:
             break
-    weights, trials = 1.0 if problem.weights is None else problem.weights, problem.trial_counts
+    repeats = np.ones(rounds.eta.size) if problem.design.repeats is None else problem.weights
+    precision = problem.design.typical_precision
     rough = family.rough_fit(
-        problem.response * weights, trials * weights * np.ones(rounds.eta.size), rounds.dispersion
+        problem.response * repeats, problem.trial_counts * repeats, rounds.dispersion / precision
     )
 
     reach = math.inf if family.link.has_units else 4.0
@@ -177,7 +178,7 @@ def working_parameters(problem: Problem) -> Parameters:
         scales = (rounds.dispersion, 1e-4 * excess.sampling, LARGEST_EXCESS)
         rows.append([*map(excess.coordinate, scales), 1.5])
     elif family.has_dispersion:
-        centre = math.log(rough.dispersion)
+        centre = math.log(rough.dispersion * precision)
         rows.append([centre, centre - 40, centre + 40, 2.0])
 
     of_term, factors, noise = {}, {}, EPSILON * rough.magnitude

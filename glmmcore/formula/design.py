@@ -32,6 +32,16 @@ class Design:
         return 1.0 if self.trials is None else self.trials
 
     @property
+    def repeats(self) -> np.ndarray | None:
+        """The weights, where they say how many rows each stands for."""
+        return self.weights if self.family.is_discrete else None
+
+    @property
+    def typical_precision(self) -> float:
+        """The mean weight, where weights divide the dispersion and so only set its units."""
+        return 1.0 if self.weights is None or self.family.is_discrete else float(self.weights.mean())
+
+    @property
     def spreads(self) -> list[tuple[int, tuple[int, ...]]]:
         """The term and the effects of each variance, and then of each correlation."""
         terms = list(enumerate(self.random))

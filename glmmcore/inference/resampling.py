@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,10 +11,13 @@ import pandas as pd
 
 from glmmcore.errors import ConvergenceWarning, DesignError, GLMMError, warn
 from glmmcore.estimation.estimate import Estimate, estimate
+from glmmcore.formula.design import Design
 from glmmcore.inference.cluster_rows import ClusterRows, crossing_terms
 from glmmcore.inference.effects import cluster_effects
 from glmmcore.inference.intervals import parameter_names
 from glmmcore.inference.prediction import draw_response, own_predictor, pearson_residuals
+
+MOST_REPEATS = 10**7
 
 
 class Bootstrap(NamedTuple):
@@ -39,16 +43,31 @@ def parameter_values(fitted: Estimate) -> np.ndarray:
     )
 
 
+def _simulated(fitted: Estimate, eta: np.ndarray, random: np.random.Generator) -> Design:
+    """A count that stands for several rows is drawn for each. A weight of 2.3 gives three rows 30% of the
+    time, and else two, so that the information is right on average."""
+    design = fitted.design
+    if design.repeats is not None:
+        counts = np.floor(design.repeats + random.random(eta.size)).astype(np.intp)
+        rows = np.repeat(np.arange(eta.size), counts)
+        design, eta = replace(design.rows(rows), weights=None), eta[rows]
+    response = draw_response(replace(fitted, design=design), eta, random, new_effects=True)
+    return replace(design, response=response)
+
+
 def _refits(fitted: Estimate, replicates: int, seed: int) -> Iterator[tuple[int, Estimate]]:
     if not (isinstance(replicates, int | np.integer) and replicates > 1):
         raise GLMMError(f"replicates={replicates!r} must be a whole number above 1.")
+    if (repeats := fitted.design.repeats) is not None and not 2 <= repeats.sum() <= MOST_REPEATS:
+        raise GLMMError(
+            f"The weights stand for {repeats.sum():,.6g} rows, each of which would be simulated. That needs "
+            f"from 2 to {MOST_REPEATS:,} of them. Use table or profile for intervals."
+        )
     eta, failed = own_predictor(fitted), 0
     for number, stream in enumerate(np.random.SeedSequence(seed).spawn(replicates)):
-        response = draw_response(fitted, eta, np.random.default_rng(stream), new_effects=True)
-        try:
-            refit = estimate(replace(fitted.design, response=response), fitted.settings)
-        except DesignError:
-            refit = None
+        design, refit = _simulated(fitted, eta, np.random.default_rng(stream)), None
+        with suppress(DesignError, np.linalg.LinAlgError):
+            refit = estimate(design, fitted.settings) if design.response.size else None
         if refit and refit.converged:
             yield number, refit
         else:

@@ -174,7 +174,7 @@ class OfRows(Satterthwaite):
         )
         if problem.design.family.has_dispersion:
             own = (problem.layout.units * sums).sum(axis=(1, 2)) - np.trace(self._shares, axis1=1, axis2=2)
-            traces = np.block([[traces, own[:, None]], [own, problem.response.size - len(self.covariance)]])
+            traces = np.block([[traces, own[:, None]], [own, problem.row_count - len(self.covariance)]])
         return inverse(traces / 2)
 
 

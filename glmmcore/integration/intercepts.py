@@ -137,7 +137,7 @@ class Intercepts(Integrator):
         if problem.deviations.size:
             unshrunk = marginal * variances[-1] / self._of_terms(VARIANCE)[-1]
             within[between:, between:] = unshrunk.sum() / problem.response.size * problem.within_products
-        rows, has_dispersion = problem.response.size, self.parameters.has_dispersion
+        rows, has_dispersion = problem.row_count, self.parameters.has_dispersion
         return WorkingModel(
             problem.means, 1 / residual_variances, clusters, variances, within, rows, has_dispersion
         )

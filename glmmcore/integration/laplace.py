@@ -44,7 +44,9 @@ class Laplace(Vectors):
 
     def _bends(self, state: State) -> _Bends:
         dispersion, mode = self.parameters.dispersion(state.theta), state.mode
-        step = dispersion**0.5 if self.problem.design.family.is_linear else STEP  # any is exact for a square
+        design, step = self.problem.design, STEP
+        if design.family.is_linear:  # any step is exact for a square, and a row's own spread rounds least
+            step = (dispersion / design.typical_precision) ** 0.5
         ahead, behind = (self.problem.log_density(mode.eta + each, dispersion) for each in (step, -step))
         bends = []
         for name in _Bends._fields:

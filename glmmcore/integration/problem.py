@@ -146,6 +146,12 @@ class Problem:
     def trial_counts(self) -> np.ndarray | float:
         return 1.0 if self.trials is None else self.trials
 
+    @property
+    def row_count(self) -> int:
+        """With each count as often as its weight repeats it."""
+        repeats = self.design.repeats
+        return self.response.size if repeats is None else round(np.maximum(repeats, 1).sum())
+
     def unit_sums(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self.row_starts[:-1], axis=-1)
 

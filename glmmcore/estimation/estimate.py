@@ -217,7 +217,7 @@ def _limit(design: Design, settings: Settings, separation: Separation) -> Estima
     """The fit to the rows that separation leaves, with as many of the outer terms as they identify."""
     if separation.rows.all():
         return Estimate(design, settings, None, None, [], separation)
-    for count in range(len(design.random), 0, -1):
+    for count in range(len(design.random), 0, -1) if design.random else [0]:
         problem = arrange(separation.remainder, tuple(range(count)), settings.threads)
         if not unidentified(problem, strata := find_strata(problem)):
             full = _optimum(problem, settings, _SeparationWatch(False))

@@ -16,6 +16,7 @@ NO_RESIDUAL = (
     "The response is constant within each cluster, once the terms are allowed for, so it has no "
     "dispersion to estimate. Use one row a cluster in an ordinary regression."
 )
+EXACT_FIT = "The fixed terms give the response exactly, so it has no dispersion to estimate. Remove a term."
 
 
 def choose_parameters(problem: Problem) -> Parameters:

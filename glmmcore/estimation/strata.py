@@ -38,6 +38,8 @@ def find_strata(problem: Problem) -> list[Stratum]:
     if not problem.is_nested:
         return _general_strata(problem)
     count, between = problem.means.shape[1], problem.between
+    if not problem.terms:
+        return [Stratum(observations(problem), identity(count), count, observations(problem) - count)]
     # Within columns may add up to a between one, as the levels of `0 + visit` do.
     hidden = _null_space(problem.within_products / problem.response.size)
     of_units = np.zeros((count, between + hidden.shape[1]))
@@ -92,6 +94,13 @@ def unidentified(problem: Problem, strata: list[Stratum]) -> str | None:
     if not problem.is_nested:
         return unidentified_terms(problem)
     design = problem.design
+    if not problem.terms:
+        if design.family.has_dispersion and strata[0].df < 1:
+            return (
+                f"There are {strata[0].size} rows for {strata[0].coefficients} coefficients, which leaves "
+                "nothing to estimate the dispersion from. Remove terms, or add rows."
+            )
+        return None
     names = [design.random[position].name for position in problem.positions]
     if strata[0].size == 1:
         return f"{names[0]!r} has one cluster, and a variance between clusters needs at least two."

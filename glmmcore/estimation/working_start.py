@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmcore.errors import DesignError
-from glmmcore.estimation.start import LARGEST_VARIANCE, NO_RESIDUAL
+from glmmcore.estimation.start import EXACT_FIT, LARGEST_VARIANCE, NO_RESIDUAL
 from glmmcore.formula.random import RandomTerm
 from glmmcore.integration import Parameters, Problem
 from glmmcore.integration.linearised import Linearised
@@ -71,7 +71,7 @@ class _Rounds:
             weighted = residuals if problem.weights is None else residuals * problem.weights
             self.dispersion, size = weighted @ residuals / residuals.size, math.sqrt(np.mean(residuals**2))
             if size**2 <= 1e-24 * np.mean(self.eta**2):
-                raise DesignError(NO_RESIDUAL)
+                raise DesignError(NO_RESIDUAL if self.terms else EXACT_FIT)
         self.least_dispersion = 1e-13 * self.dispersion
         self.roots = [size * _first_root(*each) for each in zip(self.terms, self.columns, strict=True)]
         self.spreads: list[_Spread] = []

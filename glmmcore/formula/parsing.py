@@ -196,6 +196,4 @@ def parse(text: str) -> Formula:
         else:
             fixed += f" {sign} {term}"
     terms, factors = _fixed_terms(fixed.strip())
-    if not bars:
-        raise FormulaError(f"{text!r} has no random intercept: add one, as in + (1 | donor).")
     return Formula(text, tuple(map(_expression, response)), terms, factors, tuple(offsets), tuple(bars))

@@ -9,6 +9,7 @@ import numpy as np
 from glmmcore.errors import GLMMError
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.inference.covariance import parameter_count
+from glmmcore.inference.selection import require_clusters
 from glmmcore.numerics.linalg import inverse
 
 KINDS = ("normal", "empirical", "corrected")
@@ -16,6 +17,7 @@ KINDS = ("normal", "empirical", "corrected")
 
 def require_papers_model(fitted: Estimate, subject: str, advice: str) -> None:
     design = fitted.design
+    require_clusters(fitted, subject)
     faults = {
         "one grouping level only": len(design.random) > 1,
         "a random intercept, and not for random slopes": not design.random[0].is_intercept,

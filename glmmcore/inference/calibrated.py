@@ -28,8 +28,7 @@ class Calibration:
                 InferenceWarning,
                 "unsettled-reml",
             )
-        full = self.fitted.full
-        self.satterthwaite = full and satterthwaite_of(full.likelihood.working_model(full.point.theta))
+        self.satterthwaite = self.fitted.full and satterthwaite_of(self.fitted.full)
         self._limits = SpreadLimits(self.fitted, QUICK)
 
     @functools.cached_property

@@ -65,7 +65,8 @@ def _separation(fitted: Estimate) -> SeparationWarning | None:
         return None
     rows, rest = fitted.separation.rows, "The other estimates come from the remaining rows."
     if fitted.full is None:
-        rest = "Too little remains to estimate the variance between clusters, so no term has a Wald interval."
+        spread = "the variance between clusters" if fitted.design.random else "anything else"
+        rest = f"Too little remains to estimate {spread}, so no term has a Wald interval."
     message = (
         f"Separation: {', '.join(map(repr, separated_terms(fitted))) or 'the terms'} predict {rows.sum()} of "
         f"{rows.size} rows perfectly (as a level with no events does), and have no finite estimate or "

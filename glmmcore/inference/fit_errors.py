@@ -14,7 +14,14 @@ from glmmcore.inference.fit_estimates import Estimates
 from glmmcore.inference.grid import Grid, independent
 from glmmcore.inference.hypotheses import TestResult
 from glmmcore.inference.intervals import COLUMNS, check_level
-from glmmcore.inference.selection import Names, as_list, check_choice, contrast_matrix, indices_of
+from glmmcore.inference.selection import (
+    Names,
+    as_list,
+    check_choice,
+    contrast_matrix,
+    indices_of,
+    require_clusters,
+)
 
 
 @functools.lru_cache
@@ -197,6 +204,7 @@ class Errors(Estimates):
         >>> fit.variance_test("donor").p_value < 0.01
         True
         """
+        require_clusters(self._fitted, "variance_test")
         names = self.variance.index.tolist()
         check_choice("group", group := names[0] if group is None else group, names)
         position, (effect,) = self._fitted.design.spreads[names.index(group)]

@@ -57,7 +57,8 @@ def fit(
     Parameters
     ----------
     formula
-        As in lme4, such as ``"cbind(yes, no) ~ age + (1 + visit | donor) + (1 | batch)"``.
+        As in lme4, such as ``"cbind(yes, no) ~ age + (1 + visit | donor) + (1 | batch)"``. With no random
+        term it is a plain generalized linear model.
     data
         A DataFrame, or a dict of columns. Rows with a missing value are dropped, with a warning.
     family

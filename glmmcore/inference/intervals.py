@@ -14,7 +14,7 @@ from glmmcore.inference.calibrated import Calibration
 from glmmcore.inference.covariance import hessian_covariance
 from glmmcore.inference.profile import normal_quantile
 from glmmcore.inference.robust import NO_SPREAD, Sandwich
-from glmmcore.inference.selection import check_choice
+from glmmcore.inference.selection import check_choice, require_clusters
 from glmmcore.inference.spread_limits import SpreadLimits
 from glmmcore.numerics.linalg import identity, variances_of
 
@@ -97,6 +97,7 @@ class Inference:
         if se == "calibrated":
             return self.calibration.covariance
         if se == "robust":
+            require_clusters(self.fitted, "se='robust'")
             return self._robust_covariance()
         if se != "hessian":
             require_papers_model(self.fitted, f"se={se!r}", "Use se='calibrated', 'robust' or 'hessian'.")

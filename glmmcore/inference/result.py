@@ -75,10 +75,11 @@ class Fit(Errors, Means, Predictions):
         table, nodes = self.table(se, level), f"; quadrature nodes: {self.optimiser.nodes}"
         rule = {"quadrature": nodes, "laplace": "; Laplace's approximation", "exact": ""}[self.integration]
         clusters = ", ".join(f"{count:,} {name}" for name, count in self.n_clusters.items())
+        kind = "mixed model" if clusters else "model"
         heading = [
-            f"{self.family.capitalize()} mixed model ({self.link} link), by {self.method.upper()}",
+            f"{self.family.capitalize()} {kind} ({self.link} link), by {self.method.upper()}",
             self.formula,
-            f"{self.n_rows:,} rows; clusters: {clusters}{rule}",
+            f"{self.n_rows:,} rows; clusters: {clusters or 'none'}{rule}",
             f"Log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
             f"Standard errors: {se}; {100 * level:g}% intervals",
         ]

@@ -11,6 +11,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from glmmcore.estimation.optimum import Optimum
+from glmmcore.integration import Problem
 from glmmcore.integration.integrator import WorkingModel
 from glmmcore.integration.linearised import Linearised
 from glmmcore.numerics.linalg import inverse, variances_of
@@ -178,5 +180,22 @@ class OfRows(Satterthwaite):
         return inverse(traces / 2)
 
 
-def satterthwaite_of(model: WorkingModel | Linearised) -> Satterthwaite:
+class OfResiduals:
+    """With no random term, only a dispersion is estimated, from what the coefficients leave of the rows."""
+
+    def __init__(self, problem: Problem) -> None:
+        has_dispersion = problem.design.family.has_dispersion
+        self._df = float(problem.row_count - problem.order.size) if has_dispersion else np.inf
+
+    def df(self, contrasts: np.ndarray) -> np.ndarray:
+        return np.full(len(contrasts), self._df)
+
+    def joint_df(self, contrasts: np.ndarray) -> float:
+        return self._df
+
+
+def satterthwaite_of(full: Optimum) -> Satterthwaite | OfResiduals:
+    if not full.problem.terms:
+        return OfResiduals(full.problem)
+    model = full.likelihood.working_model(full.point.theta)
     return OfRows(model) if isinstance(model, Linearised) else OfIntercepts(model)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from glmmcore.errors import GLMMError, nearest
+from glmmcore.estimation.estimate import Estimate
 
 Names = str | Iterable[str]
 
@@ -17,6 +18,13 @@ def as_list(names: Names) -> list[str]:
 def check_choice(argument: str, value: Any, choices: Sequence[str]) -> None:
     if value not in choices:
         raise GLMMError(f"{argument}={value!r} is not known: use {nearest(value, choices, len(choices))}.")
+
+
+def require_clusters(fitted: Estimate, subject: str) -> None:
+    if not fitted.design.random:
+        raise GLMMError(
+            f"{subject} needs clusters, and this formula has no random term. Add one, as in + (1 | donor)."
+        )
 
 
 def indices_of(asked: Names, names: Sequence[str], of_term: Mapping[str, Sequence[str]]) -> list[int]:

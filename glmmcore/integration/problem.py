@@ -1,8 +1,8 @@
 """A design arranged for the likelihood: rows merged and sorted by cluster, columns made orthonormal.
 
-A *unit* is a cluster of the term that has most. Column j of row r in unit u is
-means[u, j] + deviations[j − between, r]. Between columns come first and have no deviations, so they never
-enter a loop over rows.
+A *unit* is a cluster of the term that has most, or all the rows if the formula has no random term. Column j of
+row r in unit u is means[u, j] + deviations[j − between, r]. Between columns come first and have no
+deviations, so they never enter a loop over rows.
 """
 
 import functools
@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import lapack
 
 from glmmcore.families.base import LogDensity
@@ -196,7 +197,7 @@ def arrange(design: Design, positions: tuple[int, ...] | None = None, threads: i
     positions = tuple(range(len(design.random))) if positions is None else positions
     terms = [design.random[position] for position in positions]
     is_nested = not terms or (design.family.is_concave and _are_nested_intercepts(terms))
-    units = Units(max(terms or design.random, key=lambda term: len(term.labels)))
+    units = Units(max(terms or design.random or [_one_cluster(design)], key=lambda term: len(term.labels)))
     workers = Workers(threads, design.response.size)
     is_between = workers.map(units.is_constant, design.columns)
     order = np.array(sorted(range(len(is_between)), key=lambda column: not is_between[column]), dtype=int)
@@ -243,6 +244,10 @@ def arrange(design: Design, positions: tuple[int, ...] | None = None, threads: i
         rows,
         None if design.weights is None else design.weights[rows],
     )
+
+
+def _one_cluster(design: Design) -> RandomTerm:
+    return RandomTerm("", (), np.zeros(design.response.size, dtype=np.intp), pd.RangeIndex(1))
 
 
 def _are_nested_intercepts(terms: list[RandomTerm]) -> bool:

@@ -127,7 +127,6 @@ def test_one_sample_a_cluster_is_one_level():
 @pytest.mark.parametrize(
     ("model", "error", "message"),
     [
-        ("y ~ w", FormulaError, "no random intercept"),
         ("y ~ w + 1 | g", FormulaError, "own brackets"),
         ("w + (1 | g)", FormulaError, "response ~ terms"),
         ("y ~ w + (1 | g", FormulaError, "do not pair"),

@@ -44,7 +44,7 @@ def fit(
         warn(warning, DataWarning, "table")
     frame = pd.DataFrame({name: whole_numbers_alike(column.values) for name, column in read.frame.items()})
     frame.index += 1  # for messages that name a row
-    clusters = frame[model.grouping_columns[0]]
+    clusters = frame[model.grouping_columns[0]] if model.bars else frame.index.to_series()
     data = {}
     for name, column in frame.items():
         only_groups = name in model.grouping_columns and name not in predictors

@@ -11,7 +11,7 @@ from glmmcore.formula.frame import Frame
 from glmmcore.inference import resampling
 from glmmcore.inference.diagnostics import aliased_terms, separated_terms
 from glmmcore.inference.intervals import Inference, parameter_names
-from glmmcore.inference.selection import check_choice
+from glmmcore.inference.selection import check_choice, require_clusters
 
 
 class Estimates:
@@ -70,5 +70,6 @@ class Estimates:
         return math.log(self.n_rows) * self._fitted.free_parameters - 2 * self.loglik
 
     def _position(self, group: str | None) -> int:
+        require_clusters(self._fitted, "This call")
         check_choice("group", self._groups[0] if group is None else group, self._groups)
         return 0 if group is None else self._groups.index(group)

@@ -2,12 +2,22 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glmmcore.errors import DesignError, GLMMError
-from glmmcore.estimation.boundaries import WEAK, errors_of, has_no_excess, with_least_rank
+from glmmcore.estimation.boundaries import (
+    TIE,
+    WEAK,
+    errors_of,
+    has_leapt,
+    has_no_excess,
+    nearest_maximum,
+    starts_inside,
+    with_least_rank,
+)
 from glmmcore.estimation.optimum import Optimum, optimise, with_nodes
 from glmmcore.estimation.reml_integrated import POINTS, exact_criterion, joint_criterion, maximise_criterion
 from glmmcore.estimation.separation import Separation, find_aliases, find_separation, without_rows
@@ -133,7 +143,7 @@ class Estimate:
 
     @property
     def converged(self) -> bool:
-        return self.optimum is None or (self.optimum.record.converged and not self.optimum.is_unbounded)
+        return self.optimum is None or self.optimum.is_settled
 
 
 class _SeparationWatch:
@@ -155,21 +165,44 @@ class _SeparationWatch:
         return self.found is not None
 
 
-def _optimum(
+def _optima(
     problem: Problem, settings: Settings, watch: _SeparationWatch, after: Optimum | None = None
-) -> Optimum:
-    optimum = optimise(problem, settings.method != "ml", watch, after, settings.nodes)
+) -> tuple[Optimum, Optimum]:
+    """An `Estimate`'s `optimum` and `full`."""
+    first = optimise(problem, settings.method != "ml", watch, after, settings.nodes)
     if watch.found:
-        return optimum
+        return first, first
+    if not first.is_settled:
+        return _on_boundaries(first, settings)
+    first = _highest(first, starts_inside(first), settings)
+    best, full = _on_boundaries(first, settings)
+    # A boundary that beats a distant maximum may itself lie just below a third.
+    if best is not first and has_leapt(first, theta := first.theta_of(best)):
+        rival, its_full = _on_boundaries(_highest(first, [theta], settings), settings)
+        if rival.is_settled and rival.criterion > best.criterion - TIE:
+            return rival, its_full
+    return best, full
+
+
+def _highest(first: Optimum, starts: Iterable[np.ndarray], settings: Settings) -> Optimum:
+    best, is_restricted = first, settings.method != "ml"
+    for theta in starts:
+        start = nearest_maximum(first, theta)
+        other = optimise(first.problem, is_restricted, _SeparationWatch(False), start, settings.nodes)
+        if other.is_settled and other.criterion > best.criterion + TIE:
+            best = other
+    return best
+
+
+def _on_boundaries(optimum: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
+    """By the rule and the method that were asked for, with each boundary that fits as well."""
     if settings.nodes:
         optimum = with_nodes(optimum, settings.nodes)
     finish = functools.partial(_by_method, settings.method)
-    optimum = finish(optimum, optimum.parameters.box)
-    return (
-        with_least_rank(optimum, finish)
-        if optimum.parameters.factors and not optimum.is_unbounded
-        else optimum
-    )
+    full = finish(optimum, optimum.parameters.box)
+    if full.parameters.factors and not full.is_unbounded:
+        full = with_least_rank(full, finish)
+    return _best_with_zeros(full, settings), full
 
 
 def _by_method(method: str, optimum: Optimum, box: Box) -> Optimum:
@@ -209,8 +242,7 @@ def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
 
 def fit_terms(design: Design, positions: tuple[int, ...], settings: Settings) -> Optimum:
     """With these random terms only, for a design known to be free of separation."""
-    problem = arrange(design, positions, settings.threads)
-    return _best_with_zeros(_optimum(problem, settings, _SeparationWatch(False)), settings)
+    return _optima(arrange(design, positions, settings.threads), settings, _SeparationWatch(False))[0]
 
 
 def _limit(design: Design, settings: Settings, separation: Separation) -> Estimate:
@@ -220,8 +252,8 @@ def _limit(design: Design, settings: Settings, separation: Separation) -> Estima
     for count in range(len(design.random), 0, -1) if design.random else [0]:
         problem = arrange(separation.remainder, tuple(range(count)), settings.threads)
         if not unidentified(problem, strata := find_strata(problem)):
-            full = _optimum(problem, settings, _SeparationWatch(False))
-            return Estimate(design, settings, _best_with_zeros(full, settings), full, strata, separation)
+            best, full = _optima(problem, settings, _SeparationWatch(False))
+            return Estimate(design, settings, best, full, strata, separation)
     return Estimate(design, settings, fit_terms(separation.remainder, (), settings), None, [], separation)
 
 
@@ -248,9 +280,7 @@ def estimate(design: Design, settings: Settings, after: Estimate | None = None) 
                 "leave nodes out."
             )
     watch = _SeparationWatch(design.family.is_discrete and not after)
-    full = _optimum(problem, settings, watch, start)
+    best, full = _optima(problem, settings, watch, start)
     if watch.found:
         return _limit(design, settings, watch.found)
-    return Estimate(
-        design, settings, _best_with_zeros(full, settings), full, strata, after.separation if after else None
-    )
+    return Estimate(design, settings, best, full, strata, after.separation if after else None)

@@ -55,10 +55,30 @@ class Optimum:
         bounds = zip(self.point.theta.tolist(), *self.parameters.box[:2], strict=True)
         return any(at >= high or at <= low == -high for at, low, high in bounds)
 
+    @property
+    def is_settled(self) -> bool:
+        return self.record.converged and not self.is_unbounded
+
     def adjustment_for(self, likelihood: Integrator) -> RemlAdjustment | None:
         """To go on from here with another likelihood, by REML if this is."""
         is_restricted = self.adjustment is not None or self.information is not None
         return adjustment_for(likelihood, self.adjustment) if is_restricted else None
+
+    def theta_of(self, smaller: "Optimum") -> np.ndarray:
+        """The estimates of a fit that may lack some variances or the dispersion, in these coordinates."""
+        own, other, theta = self.parameters, smaller.parameters, np.zeros(self.point.theta.size)
+        count, found = own.coefficients, smaller.point.theta
+        theta[:count] = np.linalg.solve(self.problem.basis, smaller.problem.basis @ found[:count])
+        if own.excess and other.excess:
+            theta[count] = own.excess.coordinate(other.excess.value(found[count]))
+        elif other.has_dispersion:
+            theta[count] = found[count]
+        for position, root in zip(smaller.problem.positions, other.roots(found), strict=True):
+            if variance := own.of_term.get(position):
+                theta[variance.index] = variance.coordinate(root.item() ** 2)
+            else:
+                theta[own.factors[position].indices] = own.factors[position].entries(root)
+        return np.clip(theta, own.box.lower, own.box.upper)
 
 
 def disagreement(coarse: Point, fine: Point, parameters: Parameters) -> float:
@@ -102,11 +122,13 @@ def optimise(
         likelihood = integrator_for(problem, parameters, nodes)
         point = likelihood(parameters.start)
         error = math.nan if likelihood.nodes == 1 and not parameters.family.is_linear else 0.0
-    optimum, is_over = _climb_ladder(likelihood, point, error, is_restricted, is_hopeless)
+    adjustment = adjustment_for(likelihood, after and after.adjustment) if is_restricted else None
+    optimum, is_over = _climb_ladder(likelihood, point, error, adjustment, is_hopeless)
     if optimum.parameters.factors and not (optimum.record.converged or optimum.is_unbounded or is_over):
         parameters = restarted(problem, optimum.parameters, optimum.point.theta)
         likelihood = integrator_for(problem, parameters, nodes)
-        return _climb_ladder(likelihood, likelihood(parameters.start), error, is_restricted, is_hopeless)[0]
+        adjustment = adjustment and adjustment_for(likelihood)
+        return _climb_ladder(likelihood, likelihood(parameters.start), error, adjustment, is_hopeless)[0]
     return optimum
 
 
@@ -114,14 +136,14 @@ def _climb_ladder(
     likelihood: Integrator,
     point: Point,
     error: float,
-    is_restricted: bool,
+    adjustment: RemlAdjustment | None,
     is_hopeless: Callable[[Integrator, Ascent], bool],
 ) -> tuple[Optimum, bool]:
     """Climb roughly, check the rule against the next, and climb closely once it is found to suffice.
 
     It also returns whether the fit was found hopeless.
     """
-    problem, adjustment = likelihood.problem, adjustment_for(likelihood) if is_restricted else None
+    problem, is_restricted = likelihood.problem, adjustment is not None
     box, iterations, evaluations = likelihood.parameters.box, 0, 0
     is_grid = not problem.is_nested and likelihood.points > likelihood.nodes
     tolerance = max(GRID_TOLERANCE if is_grid else QUADRATURE_TOLERANCE, 100 * likelihood.roughness)

@@ -208,4 +208,4 @@ class Inference:
             rows.append(
                 (value, math.sqrt(variances[-1]), df, lower if value else 0.0, min(upper, most), math.nan)
             )
-        return np.array(rows)
+        return np.array(rows).reshape(-1, len(COLUMNS))

@@ -94,7 +94,7 @@ def bootstrap(fitted: Estimate, replicates: int, seed: int, level: float) -> Boo
     known = [column.dropna().to_numpy() for _, column in draws.items()]  # a zero variance has no correlations
     tails = [(1 - level) / 2, (1 + level) / 2]
     limits = [np.quantile(each if each.size else math.nan, tails, method="inverted_cdf") for each in known]
-    lower, upper = np.transpose(limits)
+    lower, upper = np.reshape(limits, (-1, 2)).T
     errors = [each.std(ddof=1) if each.size > 1 and np.isfinite(each).all() else math.inf for each in known]
     table = {"estimate": parameter_values(fitted), "se": errors, "lower": lower, "upper": upper}
     return Bootstrap(pd.DataFrame(table, index=draws.columns), draws, replicates - len(draws))

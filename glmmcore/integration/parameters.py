@@ -61,6 +61,13 @@ class Cholesky:
         root[self.rows, self.columns] = theta[self.first : self.first + self.rows.size]
         return root
 
+    def entries(self, root: np.ndarray) -> np.ndarray:
+        """Of the L that gives the covariance of this Λ. None on its diagonal is negative."""
+        whitened, lower = np.linalg.solve(self.basis, root), np.zeros(self.basis.shape)
+        for block in self.blocks:
+            lower[np.ix_(block, block)] = r_factor(whitened[block].T).T
+        return np.where(lower.diagonal() < 0, -lower, lower)[self.rows, self.columns]
+
     def least_share(self, theta: np.ndarray) -> float:
         """The smallest ratio, in any direction, of the effects' variance to their sampling variance."""
         return np.linalg.svd(self.root(theta).T / np.sqrt(self.sampling), compute_uv=False)[-1] ** 2

@@ -53,7 +53,7 @@ class _EagerAdjustment(RemlAdjustment):
     """Measured at every step. Between two maxima, an old gradient would lead past the nearer one."""
 
     def refresh(self, point: Point, distance: float, tolerance: float, known: Any = 0.0) -> bool:
-        return super().refresh(point, 0.0, tolerance, known)
+        return super().refresh(point, 0.0, 0.0, known)
 
 
 def nearest_maximum(first: Optimum, theta: np.ndarray) -> Optimum:

@@ -219,17 +219,38 @@ def _factor(
     return Cholesky(first, spread.basis, 1 / (1 + spread.ratios), blocks, *np.array(entries).T), rows
 
 
+def _rebased(problem: Problem, parameters: Parameters, position: int, spread: _Spread) -> Parameters:
+    """With another basis for one term, and the start and the bounds that go with it."""
+    old, columns = parameters.factors[position], problem.layout.columns(problem.positions.index(position))
+    factor, rows = _factor(old.first, old.blocks, spread, columns, parameters.family.link.has_units)
+    start, lower, upper = map(np.array, (parameters.start, *parameters.box[:2]))
+    start[old.indices], lower[old.indices], upper[old.indices], _ = np.transpose(rows)
+    box = parameters.box._replace(lower=lower.tolist(), upper=upper.tolist())
+    return replace(parameters, start=start, factors=parameters.factors | {position: factor}, box=box)
+
+
 def restarted(problem: Problem, parameters: Parameters, theta: np.ndarray) -> Parameters:
     """Coordinates that suit this θ, for a fit that has wandered far from where it started."""
-    box, factors, start = parameters.box, {}, theta.copy()
-    lower, upper = np.array(box.lower), np.array(box.upper)
-    for index, (position, old) in enumerate(parameters.factors.items()):
+    parameters = replace(parameters, start=theta)
+    for position, old in parameters.factors.items():
         spread = _aligned(old.basis, old.root(theta) @ old.root(theta).T, np.diag(old.sampling), old.blocks)
-        has_units = parameters.family.link.has_units
-        factors[position], rows = _factor(
-            old.first, old.blocks, spread, problem.layout.columns(index), has_units
-        )
-        start[old.indices], lower[old.indices], upper[old.indices], _ = np.transpose(rows)
-    return replace(
-        parameters, start=start, factors=factors, box=box._replace(lower=lower.tolist(), upper=upper.tolist())
-    )
+        parameters = _rebased(problem, parameters, position, spread)
+    return parameters
+
+
+def led_by(
+    problem: Problem, parameters: Parameters, theta: np.ndarray, position: int, leaders: tuple[int, ...]
+) -> Parameters:
+    """Coordinates that start at this θ. The term's basis is triangular, with these effects first in their
+    block, so that the first entries of L give their variances and their correlation."""
+    old = parameters.factors[position]
+    root, sampling = old.basis @ old.root(theta), old.basis * np.sqrt(old.sampling)
+    basis = np.zeros(root.shape)
+    for block in old.blocks:
+        order = [each for each in leaders if each in block] + [each for each in block if each not in leaders]
+        lower = r_factor(np.hstack([root, sampling])[order].T).T
+        basis[np.ix_(order, block)] = lower * np.sign(lower.diagonal())
+    shares = (np.linalg.solve(basis, sampling) ** 2).sum(axis=1)
+    led = _rebased(problem, replace(parameters, start=theta), position, _Spread(basis, 1 / shares - 1 + 1e-9))
+    led.start[old.indices] = led.factors[position].entries(root)
+    return led

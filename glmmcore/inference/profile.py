@@ -117,11 +117,8 @@ class ScaleProfile:
         if nodes is None:
             return False
         fine = self.likelihood.with_rule(nodes)
-        coarse = (
-            self.last if self.full.problem.is_nested else self.likelihood(self.last.theta)
-        )  # without any pull
         change = criterion(fine, fine(self.last.theta), is_restricted) - criterion(
-            fine, coarse, is_restricted
+            fine, self.last, is_restricted
         )
         if needed := abs(change) > PRECISE:
             self.likelihood = fine

@@ -1,81 +1,26 @@
 """Likelihood intervals for variances, correlations and the dispersion."""
 
-import functools
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
-from glmmcore.estimation.reml import GuidedAdjustment, criterion
+from glmmcore.estimation.reml import adjustment_for, criterion
+from glmmcore.estimation.working_start import led_by
 from glmmcore.inference.profile import PRECISE, ScaleProfile
-from glmmcore.inference.spreads import mapped, spread
-from glmmcore.numerics.newton import Point, maximise_past_saddles
+from glmmcore.integration import Integrator, integrator_for
+from glmmcore.integration.coarse import CoarseRule
+from glmmcore.integration.polar import Polar
+
+FURTHEST = 1e6  # in L; a Gaussian's variance has no ceiling, but the search for its limit must
 
 
-class _PulledProfile(ScaleProfile):
-    """Of a function g of θ. The criterion less κ(g − aim)²/2 has its maximum on the profile, just short of
-    the aim, so no constraint need be solved. g must be scaled to have about the error 1/√clusters."""
-
-    def __init__(
-        self,
-        full: Optimum,
-        function: Callable[[np.ndarray], Point],
-        ends: tuple[float, float],
-        clusters: int,
-        is_adaptive: bool,
-        close: float,
-    ) -> None:
-        super().__init__(full, 0, full.criterion, is_adaptive, close)
-        self.function, self.ends, self.stiffness = function, ends, 4.0 * clusters
-        self._reached = (0.0, 0.0, 0.0)  # g, the fall there, and its derivative
-
-    def _span(self, sign: int, target: float) -> tuple[float, float, float]:
-        start = self.function(self.full.point.theta).value
-        room = sign * (self.ends[sign > 0] - start)
-        return start, room + 0.5 if room > 1e-9 else 0.0, min(3 * target / math.sqrt(self.stiffness), 2.0)
-
-    def _where(self) -> float:
-        return self._reached[0]
-
-    def _objective(self, aim: float, theta: np.ndarray) -> Point:
-        point, here = self.likelihood(theta), self.function(theta)
-        gap = here.value - aim
-        cost = mapped(here, self.stiffness * gap**2 / 2, self.stiffness * gap, self.stiffness)
-        return Point(
-            theta, point.value - cost.value, point.gradient - cost.gradient, point.hessian - cost.hessian
-        )
-
-    def fall(self, value: float) -> tuple[float, float]:
-        parameters, objective = self.full.parameters, functools.partial(self._objective, value)
-        adjustment = self.full.adjustment_for(self.likelihood)
-        if isinstance(
-            adjustment, GuidedAdjustment
-        ):  # what was measured at the estimate serves while it is near
-            adjustment.rest.is_own = True
-        first = objective(parameters.unstuck(self.last.theta))
-        point, step, converged, _ = maximise_past_saddles(
-            objective, first, parameters.box, adjustment, 2 * self.close
-        )
-        if not (converged and math.isfinite(height := criterion(self.likelihood, point, bool(adjustment)))):
-            return math.nan, 0.0
-        self.last, here = point, self.function(point.theta)
-        reached = here.value + here.gradient @ step.direction
-        slope = self.stiffness * (value - reached)
-        fall = self.top - height - step.size**2 / 2 - slope * (value - reached) / 2
-        self._reached = reached, fall, slope
-        return fall, slope
-
-    def limit(self, sign: int, cutoff: float) -> float:
-        aim, (reached, fall, slope) = super().limit(sign, cutoff), self._reached
-        if aim == -math.inf and self.ends[0] == 0 and (left := -2 * slope * reached) > cutoff / 2 - fall > 0:
-            # No pull brings a correlated effect's variance to zero, as the fall goes on with its root.
-            return reached * (1 - (cutoff / 2 - fall) / left) ** 2
-        if math.isinf(aim):
-            return aim
-        root = math.sqrt(2 * max(fall, 0))
-        return reached + (math.sqrt(cutoff) - root) * root / slope
+def _in_coordinates(full: Optimum, likelihood: Integrator, theta: np.ndarray) -> Optimum:
+    point, adjustment = likelihood(theta), full.adjustment and adjustment_for(likelihood)
+    height = criterion(likelihood, point, adjustment is not None)
+    return replace(full, likelihood=likelihood, point=point, adjustment=adjustment, criterion=height)
 
 
 class SpreadLimits:
@@ -110,48 +55,39 @@ class SpreadLimits:
         low = -math.inf if is_zero else profile.limit(-1, below)
         return max(variance.value(low), 0.0), variance.value(profile.limit(1, above))
 
-    def _profile(
-        self, full: Optimum, position: int, function: Callable[[np.ndarray], Point], ends: tuple[float, float]
-    ) -> _PulledProfile:
-        clusters = len(self.fitted.design.random[position].labels)
-        return _PulledProfile(full, function, ends, clusters, self.is_adaptive, self.close)
+    def _led_by(self, full: Optimum, position: int, effects: tuple[int, ...]) -> tuple[Integrator, int, int]:
+        """The likelihood with these effects first in their block; that block's first column of L; and the
+        place of its first entry in θ."""
+        parameters = led_by(full.problem, full.parameters, full.point.theta, position, effects)
+        factor, box = parameters.factors[position], parameters.box
+        [column] = [block[0] for block in factor.blocks if effects[0] in block]
+        [first] = factor.indices[factor.rows == column].tolist()
+        box.lower[first], box.upper[first] = 0.0, min(box.upper[first], FURTHEST)
+        likelihood = integrator_for(full.problem, parameters, self.fitted.settings.nodes)
+        if isinstance(full.likelihood, CoarseRule):
+            return CoarseRule(likelihood, likelihood(parameters.start), full.likelihood.nodes), column, first
+        return likelihood.with_rule(full.likelihood.nodes), column, first
 
     def _variance(
         self, full: Optimum, position: int, effect: tuple[int, ...], is_zero: bool, cutoff: float
     ) -> tuple[float, float]:
-        factor, sampling = full.parameters.factors[position], full.parameters.sampling(position)[effect * 2]
-
-        def rho(theta: np.ndarray) -> Point:
-            point = spread(factor, effect, theta)
-            total = point.value + sampling
-            return mapped(point, math.log1p(point.value / sampling), 1 / total, -(total**-2))
-
-        bounds = np.array(full.parameters.box.upper)[factor.indices[factor.rows == factor.columns]]
-        ceiling = ((factor.basis[effect] * np.minimum(bounds, 1e6)) ** 2).sum() / 2
-        profile = self._profile(full, position, rho, (0.0, math.log1p(ceiling / sampling)))
-        low = -math.inf if is_zero else profile.limit(-1, cutoff)
-        return max(sampling * math.expm1(low), 0.0), sampling * math.expm1(profile.limit(1, cutoff))
+        likelihood, column, first = self._led_by(full, position, effect)
+        led = _in_coordinates(full, likelihood, likelihood.parameters.start)
+        profile = ScaleProfile(led, first, led.criterion, self.is_adaptive, self.close)
+        unit = led.parameters.factors[position].basis[effect[0], column]
+        low = 0.0 if is_zero else max(profile.limit(-1, cutoff), 0.0)
+        return (unit * low) ** 2, (unit * profile.limit(1, cutoff)) ** 2
 
     def _correlation(
         self, full: Optimum, position: int, pair: tuple[int, ...], cutoff: float
     ) -> tuple[float, float]:
-        factor, theta = full.parameters.factors[position], full.point.theta
-        ratios = [
-            full.parameters.sampling(position)[each, each] / spread(factor, (each,), theta).value
-            for each in pair
-        ]
-        shrinkage = 1 / (1 + max(sum(ratios) / 2, 1e-9))  # as sampling error would attenuate it
-
-        def fisher(theta: np.ndarray) -> Point:
-            point = spread(factor, pair, theta)
-            shrunk = shrinkage * float(np.clip(point.value, -1, 1))
-            first = shrinkage / (1 - shrunk**2)
-            return mapped(point, math.atanh(shrunk), first, 2 * shrunk * first**2)
-
-        profile = self._profile(full, position, fisher, (-math.atanh(shrinkage), math.atanh(shrinkage)))
-        lower, upper = np.clip(
-            [math.tanh(profile.limit(sign, cutoff)) / shrinkage for sign in (-1, 1)], -1, 1
-        )
+        likelihood, _, first = self._led_by(full, position, pair)
+        factor = likelihood.parameters.factors[position]
+        one, other = factor.basis[pair[1], factor.rows[first - factor.first + np.arange(2)]]
+        polar = Polar(likelihood, first, (one, other))
+        led = _in_coordinates(full, polar, polar.polar(likelihood.parameters.start))
+        profile = ScaleProfile(led, first + 1, led.criterion, self.is_adaptive, PRECISE)
+        lower, upper = np.cos(np.clip([profile.limit(sign, cutoff) for sign in (1, -1)], 0, math.pi))
         return lower, upper
 
     def of_dispersion(self, cutoff: float) -> tuple[float, float]:

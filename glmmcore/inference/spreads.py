@@ -18,7 +18,7 @@ def _covariance(factor: Cholesky, one: int, other: int, theta: np.ndarray) -> Po
     return Point(theta, float(rows[0] @ rows[1] + least), hessian @ theta, hessian)
 
 
-def mapped(point: Point, value: float, first: float, second: float) -> Point:
+def _mapped(point: Point, value: float, first: float, second: float) -> Point:
     """A function of the point's value, from that function's own value and derivatives."""
     hessian = first * point.hessian + second * np.outer(point.gradient, point.gradient)
     return Point(point.theta, value, first * point.gradient, hessian)
@@ -30,10 +30,12 @@ def spread(factor: Cholesky, effects: tuple[int, ...], theta: np.ndarray) -> Poi
     if len(effects) == 1:
         return between
     variances = [_covariance(factor, each, each, theta) for each in effects]
-    one, other = (mapped(each, math.log(each.value), 1 / each.value, -(each.value**-2)) for each in variances)
+    one, other = (
+        _mapped(each, math.log(each.value), 1 / each.value, -(each.value**-2)) for each in variances
+    )
     total = Point(theta, one.value + other.value, one.gradient + other.gradient, one.hessian + other.hessian)
     size = math.exp(-total.value / 2)
-    scale = mapped(total, size, -size / 2, size / 4)
+    scale = _mapped(total, size, -size / 2, size / 4)
     mixed = np.outer(scale.gradient, between.gradient)
     return Point(
         theta,

@@ -124,7 +124,7 @@ class Estimate:
     @property
     def is_laplace(self) -> bool:
         """Whether the likelihood is that approximation, and not exact."""
-        return bool(self.optimum and self.optimum.record.nodes == 1 and not self.family.is_linear)
+        return bool(self.optimum and self.optimum.is_laplace)
 
     @property
     def loglik(self) -> float:
@@ -138,8 +138,19 @@ class Estimate:
         """The same model, estimated in another way."""
         settings = replace(self.settings, method=method, nodes=nodes)
         if settings != self.settings and settings not in self._others:
-            self._others[settings] = estimate(self.design, settings, after=self)
+            other = estimate(self.design, settings, after=self) if self.converged else None
+            self._others[settings] = other if other and other.converged else estimate(self.design, settings)
         return self._others.get(settings, self)
+
+    @property
+    def by_laplace(self) -> "Estimate":
+        return self if self.is_laplace else self.by(self.settings.method, 1)
+
+    @property
+    def has_left_laplace(self) -> bool:
+        """Whether the zeros leave a model for quadrature, though `full` is none. It then only stands at these
+        estimates, and is at no maximum of its own."""
+        return bool(self.full and self.full.is_laplace and self.optimum and self.optimum.record.nodes > 1)
 
     @property
     def converged(self) -> bool:
@@ -205,6 +216,20 @@ def _on_boundaries(optimum: Optimum, settings: Settings) -> tuple[Optimum, Optim
     return _best_with_zeros(full, settings), full
 
 
+def _without_laplace(best: Optimum, full: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
+    """Where Laplace's approximation is poor, and the factors that vary can do without it."""
+    if best.is_laplace and best.is_settled and not settings.nodes:
+        roots = zip(best.problem.positions, best.parameters.roots(best.point.theta), strict=True)
+        varying = tuple(position for position, root in roots if root.any())
+        if varying != best.problem.positions and best.thin_terms():
+            problem = arrange(full.problem.design, varying, settings.threads)
+            if problem.has_quadrature:
+                best = _optima(problem, settings, _SeparationWatch(False))[0]
+    if full.is_laplace and best.record.nodes > 1:
+        full = replace(full, point=full.likelihood(full.theta_of(best)))
+    return best, full
+
+
 def _by_method(method: str, optimum: Optimum, box: Box) -> Optimum:
     if optimum.parameters.family.is_linear:  # the three forms of REML are one
         return optimum
@@ -223,7 +248,7 @@ def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
     if (limit := problem.design.family.limit) and has_no_excess(
         full, functools.partial(_by_method, settings.method)
     ):
-        return fit_terms(replace(problem.design, family=limit), problem.positions, settings)
+        return _fit_terms(replace(problem.design, family=limit), problem.positions, settings)
     errors = errors_of(full)
     is_floored = False
     for position, variance in full.parameters.of_term.items():
@@ -231,7 +256,7 @@ def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
         at_floor = rho <= full.parameters.box.lower[variance.index]
         if at_floor or rho < WEAK * errors[variance.index]:
             others = tuple(other for other in problem.positions if other != position)
-            smaller = fit_terms(problem.design, others, settings)
+            smaller = _fit_terms(problem.design, others, settings)
             if (at_floor and not is_floored) or (
                 smaller.record.converged and smaller.criterion > best.criterion
             ):
@@ -240,7 +265,7 @@ def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
     return best
 
 
-def fit_terms(design: Design, positions: tuple[int, ...], settings: Settings) -> Optimum:
+def _fit_terms(design: Design, positions: tuple[int, ...], settings: Settings) -> Optimum:
     """With these random terms only, for a design known to be free of separation."""
     return _optima(arrange(design, positions, settings.threads), settings, _SeparationWatch(False))[0]
 
@@ -252,9 +277,9 @@ def _limit(design: Design, settings: Settings, separation: Separation) -> Estima
     for count in range(len(design.random), 0, -1) if design.random else [0]:
         problem = arrange(separation.remainder, tuple(range(count)), settings.threads)
         if not unidentified(problem, strata := find_strata(problem)):
-            best, full = _optima(problem, settings, _SeparationWatch(False))
+            best, full = _without_laplace(*_optima(problem, settings, _SeparationWatch(False)), settings)
             return Estimate(design, settings, best, full, strata, separation)
-    return Estimate(design, settings, fit_terms(separation.remainder, (), settings), None, [], separation)
+    return Estimate(design, settings, _fit_terms(separation.remainder, (), settings), None, [], separation)
 
 
 def estimate(design: Design, settings: Settings, after: Estimate | None = None) -> Estimate:
@@ -283,4 +308,5 @@ def estimate(design: Design, settings: Settings, after: Estimate | None = None) 
     best, full = _optima(problem, settings, watch, start)
     if watch.found:
         return _limit(design, settings, watch.found)
+    best, full = _without_laplace(best, full, settings)
     return Estimate(design, settings, best, full, strata, after.separation if after else None)

@@ -18,6 +18,7 @@ QUADRATURE_TOLERANCE = 1e-4
 GRID_TOLERANCE = 5e-4  # for several effects at once, where each step of the ladder doubles the work
 CLOSENESS = 10 * TOLERANCE  # where REML's gradient takes many evaluations
 ROUGH = 0.02  # standard errors; how closely a rule is followed before it is checked
+THIN = 2.0  # information on an effect: that of two counted events, or of eight even 0/1 rows
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,24 @@ class Optimum:
     @property
     def is_settled(self) -> bool:
         return self.record.converged and not self.is_unbounded
+
+    @property
+    def is_laplace(self) -> bool:
+        return self.record.nodes == 1 and not self.parameters.family.is_linear
+
+    def thin_terms(self) -> list[str]:
+        """Laplace's approximation takes each effect's likelihood for a normal curve, which few events do not
+        make. These factors vary, and have so few."""
+        if not (self.is_laplace and self.parameters.family.is_discrete):
+            return []
+        weights = self.likelihood.linearised(self.point.theta)[0].weights
+        return [
+            term.name
+            for term, root in zip(
+                self.problem.layout.terms, self.parameters.roots(self.point.theta), strict=True
+            )
+            if root.any() and np.median(term.indicators() @ weights) < THIN * len(term.effects)
+        ]
 
     def adjustment_for(self, likelihood: Integrator) -> RemlAdjustment | None:
         """To go on from here with another likelihood, by REML if this is."""

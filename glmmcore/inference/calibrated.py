@@ -24,7 +24,8 @@ class Calibration:
         if fitted.converged and not self.fitted.converged:
             warn(
                 "se='calibrated' rests on the REML fit, which has no settled estimate for these data. "
-                "Do not use these errors; the data say too little about the variance between clusters.",
+                "Do not use these errors; the data say too little about the variance between clusters. "
+                "se='hessian' rests on this fit alone.",
                 InferenceWarning,
                 "unsettled-reml",
             )

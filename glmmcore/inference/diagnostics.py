@@ -6,11 +6,12 @@ import numpy as np
 
 from glmmcore.errors import ConvergenceWarning, GLMMWarning, InferenceWarning, SeparationWarning
 from glmmcore.estimation.estimate import Estimate
+from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.start import LARGEST_VARIANCE
+from glmmcore.integration.problem import MOST_EFFECTS
 from glmmcore.numerics.linalg import rounding_in_inverse
 
 NOTICEABLE = 0.005  # standard errors
-THIN = 2.0  # information on an effect: that of two counted events, or of eight even 0/1 rows
 
 
 def aliased_terms(fitted: Estimate) -> tuple[str, ...]:
@@ -40,22 +41,17 @@ def _aliases(fitted: Estimate) -> InferenceWarning | None:
 
 
 def _laplace(fitted: Estimate) -> ConvergenceWarning | None:
-    """It takes each effect's likelihood for a normal curve, which few events do not make."""
-    if fitted.settings.nodes or not (fitted.is_laplace and fitted.optimum and fitted.family.is_discrete):
-        return None
-    problem, theta = fitted.optimum.problem, fitted.optimum.point.theta
-    weights = fitted.optimum.likelihood.linearised(theta)[0].weights
-    thin = [
-        repr(term.name)
-        for position, term in zip(problem.positions, problem.layout.terms, strict=True)
-        if fitted.roots[position].any() and np.median(term.indicators() @ weights) < THIN * len(term.effects)
-    ]
-    if not thin:
+    return None if fitted.settings.nodes else poor_laplace(fitted.optimum)
+
+
+def poor_laplace(optimum: Optimum | None) -> ConvergenceWarning | None:
+    if not (optimum and (thin := optimum.thin_terms())):
         return None
     return ConvergenceWarning(
         "This model is integrated by Laplace's approximation, which is poor where clusters have as few "
-        f"events as those of {' and '.join(thin)}. It tends to make their variance too small, and the "
-        "coefficients with it.",
+        f"events as those of {' and '.join(map(repr, thin))}. The variances, and the coefficients with them, "
+        "may be far off in either direction. A model with one grouping factor gets accurate quadrature, "
+        f"for up to {MOST_EFFECTS} effects.",
         "poor-laplace",
     )
 
@@ -78,6 +74,16 @@ def _separation(fitted: Estimate) -> SeparationWarning | None:
     return SeparationWarning(message, "separation")
 
 
+def _way_out(fitted: Estimate) -> str:
+    """REML's adjustment grows with the variances, and thin data may not hold it back."""
+    if fitted.settings.method == "ml" or not fitted.by("ml", fitted.settings.nodes).converged:
+        return ""
+    return (
+        " This is REML's failure: the ML estimates are finite. Fit with method='ml' to get them, and take "
+        "their errors with se='hessian'."
+    )
+
+
 def _convergence(fitted: Estimate) -> ConvergenceWarning | None:
     if fitted.optimum is None:
         return None
@@ -96,13 +102,15 @@ def _convergence(fitted: Estimate) -> ConvergenceWarning | None:
     if fitted.optimum.is_unbounded:
         return ConvergenceWarning(
             "The variance between clusters has no finite estimate (it was stopped at "
-            f"{LARGEST_VARIANCE:g}): too few clusters have a mix of outcomes. Do not use these estimates.",
+            f"{LARGEST_VARIANCE:g}): too few clusters have a mix of outcomes. Do not use these estimates."
+            + _way_out(fitted),
             "unbounded-variance",
         )
     if not record.converged:
         return ConvergenceWarning(
             f"The fit did not converge: after {record.iterations} iterations it was still moving by "
-            f"{record.step:.2g} standard errors. Do not use these estimates; try fewer terms.",
+            f"{record.step:.2g} standard errors. Do not use these estimates; try fewer terms."
+            + _way_out(fitted),
             "not-converged",
         )
     if not fitted.settings.nodes and record.quadrature_error > NOTICEABLE:

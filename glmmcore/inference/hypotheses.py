@@ -8,12 +8,13 @@ import numpy as np
 from scipy import special
 
 from glmmcore.errors import GLMMError, InferenceWarning, warn
-from glmmcore.estimation.estimate import Estimate, Settings, fit_terms
+from glmmcore.estimation.estimate import Estimate, estimate
 from glmmcore.estimation.separation import find_aliases
 from glmmcore.estimation.strata import find_strata
 from glmmcore.formula.random import RandomTerm
 from glmmcore.inference.intervals import Inference
-from glmmcore.inference.profile import coefficient_limits, likelihood_of, normal_quantile
+from glmmcore.inference.profile import coefficient_limits, normal_quantile
+from glmmcore.inference.refits import FailedFit, likelihood_ratio, unsettled
 from glmmcore.inference.robust import NO_SPREAD
 from glmmcore.integration.problem import arrange
 from glmmcore.numerics.aliases import dependencies
@@ -116,6 +117,13 @@ def likelihood_interval(fitted: Estimate, index: int, level: float, calibrated: 
     return coefficient_limits(fitted.by("ml", fitted.settings.nodes), index, ratio_cutoff(level, *sizes))
 
 
+def _ratio(larger: Estimate, smaller: Estimate) -> float:
+    try:
+        return likelihood_ratio(larger, smaller)
+    except FailedFit as fault:
+        return fault.missing("The test")
+
+
 def terms_test(fitted: Estimate, indices: list[int], calibrated: bool) -> TestResult:
     largest = fitted.by("ml", fitted.settings.nodes)
     smaller, count = fitted.design.holding(dict.fromkeys(indices, 0.0)), len(indices)
@@ -123,7 +131,7 @@ def terms_test(fitted: Estimate, indices: list[int], calibrated: bool) -> TestRe
         aliases = find_aliases(smaller)
         if not (count := fitted.aliases.kept.size - (aliases.kept.size if aliases else len(smaller.names))):
             raise GLMMError("Aliased columns leave nothing in these terms that the data could test.")
-    ratio = max(2 * (largest.loglik - likelihood_of(smaller, fitted)), 0.0)
+    ratio = _ratio(largest, estimate(smaller, largest.settings))
     size, df = reference_sizes(fitted, indices) if calibrated else (math.inf, math.inf)
     scaled = ratio if math.isinf(df) else df * math.expm1(min(ratio / size, 700))
     return TestResult(ratio, count, float(df), _upper_tail(scaled, count, df))
@@ -133,35 +141,24 @@ def _boundary_test(ratio: float, coefficients: int) -> TestResult:
     """Half the time a zero variance is estimated at zero, so the reference is an even mixture of two
     chi-squares. `coefficients` counts the other parameters tested, its covariances among them. Where one of
     those is a variance too, the test is conservative."""
-    ratio = max(ratio, 0.0)
     without = special.chdtrc(coefficients, ratio) if coefficients else float(ratio == 0)
     return TestResult(
         ratio, coefficients + 1, math.inf, float(without + special.chdtrc(coefficients + 1, ratio)) / 2
     )
 
 
-def _height(fitted: Estimate) -> float:
-    return fitted.optimum.criterion + fitted.optimum.problem.constant if fitted.optimum else 0.0
-
-
-def _alike(fitted: Estimate) -> Settings:
-    """For a smaller model to compare with it: Laplace's error cancels only if both have it."""
-    return replace(fitted.settings, nodes=1) if fitted.is_laplace else fitted.settings
-
-
 def variance_test(fitted: Estimate, position: int, effect: int) -> TestResult:
     covariances = sum(effect in pair for pair in fitted.design.random[position].pairs)
-    if fitted.optimum is None or not fitted.roots[position][effect].any():
+    if not fitted.converged:
+        return _boundary_test(unsettled(fitted).missing("The test"), covariances)
+    if not fitted.roots[position][effect].any():
         return _boundary_test(0.0, covariances)
     assert fitted.full
-    design, positions = fitted.full.problem.design, fitted.full.problem.positions
-    if len(design.random[position].effects) > 1:
-        terms = [term.without(effect) if at == position else term for at, term in enumerate(design.random)]
-        design = replace(design, random=tuple(terms))
-    else:
-        positions = tuple(other for other in positions if other != position)
-    smaller = fit_terms(design, positions, _alike(fitted))
-    return _boundary_test(2 * (fitted.optimum.criterion - smaller.criterion), covariances)
+    design = fitted.full.problem.design  # what any separation has left
+    terms = [design.random[each] for each in fitted.full.problem.positions]
+    terms[position] = terms[position].without(effect)
+    smaller = replace(design, random=tuple(term for term in terms if term.effects))
+    return _boundary_test(_ratio(fitted, estimate(smaller, fitted.settings)), covariances)
 
 
 def _includes(large: RandomTerm, small: RandomTerm) -> bool:
@@ -217,11 +214,7 @@ def nested_test(one: Estimate, other: Estimate) -> TestResult:
             "Neither model is nested in the other: one must hold all the other's terms and clusters, and "
             "more."
         )
-    if one.is_laplace or other.is_laplace:
-        smaller, larger = (
-            each if each.is_laplace else each.by(each.settings.method, 1) for each in (smaller, larger)
-        )
-    ratio = max(2 * (_height(larger) - _height(smaller)), 0.0)
+    ratio = _ratio(larger, smaller)
     if larger.variances.size > smaller.variances.size or small.family is not large.family:
         return _boundary_test(ratio, added - 1)
     return TestResult(ratio, added, math.inf, _upper_tail(ratio, added, math.inf))

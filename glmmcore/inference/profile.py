@@ -3,18 +3,17 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from glmmcore.errors import ConvergenceWarning, InferenceWarning, warn
+from glmmcore.errors import InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate, estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import RemlAdjustment, adjustment_for, climb, criterion
-from glmmcore.formula.design import Design
 from glmmcore.inference.covariance import hessian_covariance
+from glmmcore.inference.refits import FailedFit, likelihood_ratio, unsettled
 from glmmcore.numerics.linalg import inverse
 from glmmcore.numerics.newton import Point, bounded_move, newton_step
 
@@ -37,20 +36,20 @@ def crossing(
     returns NaN and is approached in shorter steps; if that fails too, so does the search.
     """
     low, high, last, distance = 0.0, math.inf, (0.0, 0.0), min(guess, furthest)
-    failures = 0
+    failures, is_checked = 0, False
     for _ in range(60):
         here, (value, derivative) = distance, root(distance)
         if math.isnan(value):
             failures, distance = failures + 1, (low + here) / 2
             if failures > 3:
-                return math.nan
+                break
             continue
         if value >= target:
             high = here
         elif here >= furthest:
             return math.inf
         else:
-            low = here
+            low, high = here, high if high > here else math.inf
         secant = (value - last[1]) / (here - last[0])
         derivative = derivative if secant / 2 < derivative < 2 * secant else secant
         distance += (target - value) / derivative if 0 < derivative < math.inf else math.inf
@@ -58,12 +57,14 @@ def crossing(
             return min(distance, furthest)
         if math.isinf(high):
             distance = min(distance, 2 * here, furthest)
+        elif distance >= high and here < high < 1.1 * low and not is_checked:
+            distance, is_checked = high, True  # reached by a leap, that fit may have found a lesser maximum
         elif not low < distance < high:
             distance = (low + high) / 2
         if high - low < 1e-6 * low:
-            break
+            return distance
         last = here, value
-    return distance
+    return math.nan
 
 
 def _root(fall: float) -> float:
@@ -136,9 +137,6 @@ class ScaleProfile:
             wald * (1 + sign * wald / 6 + wald**2 / 36),
         )  # as for a chi-square's likelihood
 
-    def _where(self) -> float:
-        return self.last.theta[self.index]
-
     def limit(self, sign: int, cutoff: float) -> float:
         """In θ's coordinate; infinite if the criterion has not fallen by half the cutoff at the bound."""
         target, self.last = math.sqrt(cutoff), self.full.point
@@ -147,20 +145,21 @@ class ScaleProfile:
             return sign * math.inf
 
         def root(away: float) -> tuple[float, float]:
-            fall, derivative = self.fall(start + sign * away)
+            before, (fall, derivative) = self.last, self.fall(start + sign * away)
+            if fall > 2 * cutoff:  # too far out to start the next fit from
+                self.last = before
             return _root(fall), sign * derivative / (_root(fall) or math.inf)
 
         while True:
             distance = crossing(root, target, guess, furthest, self.close)
             if math.isnan(distance) or sign * distance > CHECKED_BEYOND:
-                guess = guess if self.last is self.full.point else abs(self._where() - start) or guess
+                guess = abs(self.last.theta[self.index] - start) or guess
                 if self.is_adaptive and self._needs_finer_rule():
                     continue
             if math.isnan(distance):
                 warn(
-                    "The likelihood could not be followed to the end of a variance's or a correlation's "
-                    f"interval, so its {'upper' if sign > 0 else 'lower'} limit is given as the end of its "
-                    "range.",
+                    "The fits behind the interval of a variance, a correlation or the dispersion did not "
+                    "converge near one of its limits, so that is given as the end of its range.",
                     InferenceWarning,
                     "open-interval",
                 )
@@ -168,30 +167,28 @@ class ScaleProfile:
             return start + sign * distance
 
 
-def likelihood_of(design: Design, like: Estimate) -> float:
-    fitted = estimate(design, replace(like.settings, method="ml"))
-    if not fitted.converged:
-        warn(
-            "A fit behind this likelihood interval or test did not converge, so it is approximate.",
-            ConvergenceWarning,
-            "refit-not-converged",
-        )
-    return fitted.loglik
-
-
 def coefficient_limits(fitted: Estimate, index: int, cutoff: float) -> tuple[float, float]:
     """From an ML fit."""
     target, design = math.sqrt(cutoff), fitted.design
     (centre,), (is_lost,) = fitted.combinations(np.eye(len(design.names))[[index]])
 
+    subject, faults = f"A likelihood limit of {design.names[index]!r}", [FailedFit("the search did not end")]
+
     def root(value: float) -> float:
-        return _root(fitted.loglik - likelihood_of(design.holding({index: value}), fitted))
+        try:
+            return math.sqrt(
+                likelihood_ratio(fitted, estimate(design.holding({index: value}), fitted.settings))
+            )
+        except FailedFit as fault:
+            faults.append(fault)
+            return math.nan
 
     def limit(start: float, sign: int, step: float, furthest: float) -> float:
-        return start + sign * crossing(
-            lambda away: (root(start + sign * away), 0.0), target, step, furthest, PRECISE
-        )
+        distance = crossing(lambda away: (root(start + sign * away), 0.0), target, step, furthest, PRECISE)
+        return faults[-1].missing(subject) if math.isnan(distance) else start + sign * distance
 
+    if not fitted.converged:
+        return unsettled(fitted).missing(subject), math.nan
     if not is_lost:
         error = math.sqrt(hessian_covariance(fitted)[index, index])
         return limit(centre, -1, target * error, 1e3 * error), limit(centre, 1, target * error, 1e3 * error)
@@ -204,6 +201,6 @@ def coefficient_limits(fitted: Estimate, index: int, cutoff: float) -> tuple[flo
             break
         start = np.sign(centre) * (2 * abs(start) + unit)
     else:
-        return -math.inf, math.inf
+        return (faults[-1].missing(subject), math.nan) if faults[1:] else (-math.inf, math.inf)
     low = -math.inf if centre < 0 else limit(start, -1, unit, abs(start) + 30 * unit)
     return low, math.inf if centre > 0 else limit(start, 1, unit, abs(start) + 30 * unit)

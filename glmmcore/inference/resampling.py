@@ -12,10 +12,12 @@ import pandas as pd
 from glmmcore.errors import ConvergenceWarning, DesignError, GLMMError, warn
 from glmmcore.estimation.estimate import Estimate, estimate
 from glmmcore.formula.design import Design
-from glmmcore.inference.cluster_rows import ClusterRows, crossing_terms
+from glmmcore.inference.cluster_rows import ClusterRows, crossing_terms, with_values
 from glmmcore.inference.effects import cluster_effects
 from glmmcore.inference.intervals import parameter_names
 from glmmcore.inference.prediction import draw_response, own_predictor, pearson_residuals
+from glmmcore.inference.refits import FailedFit, unsettled
+from glmmcore.numerics.linalg import solve
 
 MOST_REPEATS = 10**7
 
@@ -58,6 +60,8 @@ def _simulated(fitted: Estimate, eta: np.ndarray, random: np.random.Generator) -
 def _refits(fitted: Estimate, replicates: int, seed: int) -> Iterator[tuple[int, Estimate]]:
     if not (isinstance(replicates, int | np.integer) and replicates > 1):
         raise GLMMError(f"replicates={replicates!r} must be a whole number above 1.")
+    if not fitted.converged:
+        raise GLMMError(f"There is nothing to simulate from, since {unsettled(fitted)}.")
     if (repeats := fitted.design.repeats) is not None and not 2 <= repeats.sum() <= MOST_REPEATS:
         raise GLMMError(
             f"The weights stand for {repeats.sum():,.6g} rows, each of which would be simulated. That needs "
@@ -125,16 +129,26 @@ def deletion_effects(fitted: Estimate, position: int) -> np.ndarray:
     """Cluster × term: one Newton step in β without the cluster, with the variances held."""
     full, clusters = fitted.full, len(fitted.design.random[position].labels)
     changes = np.zeros((clusters, len(fitted.design.names)))
+    if not fitted.converged:
+        return changes + unsettled(fitted).missing("Every deletion effect")
     if full is None or position not in full.problem.positions:
-        return changes
+        fault = FailedFit("separation leaves too little to estimate the variance between these clusters")
+        return changes + fault.missing("Every deletion effect")
     present = full.problem.terms[position].clusters
     if crossing_terms(full.problem, position):
         steps = ClusterRows(full, position).deletions()[: present.size]
     else:
         gradients, hessians = full.likelihood.by_cluster(full.point.theta)
+        # Not every method leaves the scores summing to zero.
+        gradients = gradients + hessians @ solve(-hessians.sum(axis=0), gradients.sum(axis=0))[0]
+        values, vectors = np.linalg.eigh(hessians - hessians.sum(axis=0))
+        rounding = 1e-10 * np.abs(values).max(axis=1, keepdims=True, initial=0)
         # A direction that only one cluster informs is left where it is.
-        inverses = np.linalg.pinv(hessians - hessians.sum(axis=0), 1e-10, hermitian=True)
-        steps = (inverses @ (gradients.sum(axis=0) - gradients)[..., None])[..., 0]
+        inverses = with_values(vectors, 1 / np.where(values > rounding, values, np.inf))
+        steps = -(inverses @ gradients[..., None])[..., 0]
+        if (is_adrift := (values < -1e6 * rounding).any(axis=1)).any():
+            fault = FailedFit("without them the likelihood has no maximum nearby. Refit without each")
+            steps[is_adrift] = fault.missing(f"The deletion effect of {is_adrift.sum()} of the clusters")
     changes[present] = steps @ fitted.basis_of(full).T
     changes[:, fitted.combinations(np.eye(changes.shape[1]))[1]] = 0.0
     return changes

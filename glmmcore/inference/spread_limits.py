@@ -5,15 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from glmmcore.errors import InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import adjustment_for, criterion
 from glmmcore.estimation.working_start import led_by
 from glmmcore.inference.profile import PRECISE, ScaleProfile
+from glmmcore.inference.refits import unsettled
 from glmmcore.integration import Integrator, integrator_for
 from glmmcore.integration.coarse import CoarseRule
 from glmmcore.integration.polar import Polar
 
+CLOSE = 1e-3  # in standard errors, for a correlation: its profile can turn flat just short of the cutoff
 FURTHEST = 1e6  # in L; a Gaussian's variance has no ceiling, but the search for its limit must
 
 
@@ -36,11 +39,28 @@ class SpreadLimits:
             self._known[key] = self._find(*key)
         return self._known[key]
 
+    def _profiled(self, is_left_out: bool) -> Optimum | None:
+        """Quadrature, where it took over, serves all but what it left out."""
+        fitted = self.fitted
+        if fitted.has_left_laplace and fitted.converged:
+            if not is_left_out:
+                return fitted.optimum
+            fitted = fitted.by_laplace
+            if not fitted.converged:
+                warn(
+                    f"An estimate of zero gets no upper limit, since {unsettled(fitted)}.",
+                    InferenceWarning,
+                    "open-interval",
+                )
+        return fitted.full if fitted.converged else None
+
     def _find(
         self, position: int, effects: tuple[int, ...], below: float, above: float
     ) -> tuple[float, float]:
-        fitted, full = self.fitted, self.fitted.full
-        if not (full and fitted.optimum and fitted.converged and position in full.problem.positions):
+        fitted = self.fitted
+        is_left_out = fitted.optimum and position not in fitted.optimum.problem.positions
+        full = self._profiled(bool(is_left_out))
+        if not (full and fitted.optimum and position in full.problem.positions):
             return (0.0, math.inf) if len(effects) == 1 else (-1.0, 1.0)
         if len(effects) == 2:
             # With a variance at zero, every correlation fits equally well.
@@ -74,8 +94,11 @@ class SpreadLimits:
         likelihood, column, first = self._led_by(full, position, effect)
         led = _in_coordinates(full, likelihood, likelihood.parameters.start)
         profile = ScaleProfile(led, first, led.criterion, self.is_adaptive, self.close)
-        unit = led.parameters.factors[position].basis[effect[0], column]
-        low = 0.0 if is_zero else max(profile.limit(-1, cutoff), 0.0)
+        factor = led.parameters.factors[position]
+        unit, low = factor.basis[effect[0], column], 0.0 if is_zero else max(profile.limit(-1, cutoff), 0.0)
+        # Whether zero is in the interval decides a correlation's, so a near miss is checked.
+        if 0 < low**2 < factor.sampling[column] / 10 and profile.fall(0.0)[0] < cutoff / 2:
+            low = 0.0
         return (unit * low) ** 2, (unit * profile.limit(1, cutoff)) ** 2
 
     def _correlation(
@@ -86,14 +109,14 @@ class SpreadLimits:
         one, other = factor.basis[pair[1], factor.rows[first - factor.first + np.arange(2)]]
         polar = Polar(likelihood, first, (one, other))
         led = _in_coordinates(full, polar, polar.polar(likelihood.parameters.start))
-        profile = ScaleProfile(led, first + 1, led.criterion, self.is_adaptive, PRECISE)
+        profile = ScaleProfile(led, first + 1, led.criterion, self.is_adaptive, CLOSE)
         lower, upper = np.cos(np.clip([profile.limit(sign, cutoff) for sign in (1, -1)], 0, math.pi))
         return lower, upper
 
     def of_dispersion(self, cutoff: float) -> tuple[float, float]:
-        fitted, full = self.fitted, self.fitted.full
+        fitted, full = self.fitted, self._profiled(self.fitted.dispersion == 0)
         lower, upper = -math.inf, math.inf
-        if full and fitted.converged:
+        if full:
             profile = ScaleProfile(
                 full, full.parameters.coefficients, full.criterion, self.is_adaptive, self.close
             )

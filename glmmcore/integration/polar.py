@@ -1,7 +1,8 @@
 """A likelihood in which the correlation of two effects is one coordinate, so that it can be held.
 
-The basis must be triangular, with those two first. The second one's row of Λ is then s·(cos a, sin a), for its
-standard deviation s and the correlation cos a. a stands in θ for L₂₁, and s, in units of the basis, for L₂₂.
+The basis must be triangular, with those two first. The second one's row of Λ is then s·(cos a, sin a), for
+its standard deviation s and the correlation cos a. In θ, a stands for L₂₁, and s, in the basis's units,
+for L₂₂.
 """
 
 import math

@@ -1,7 +1,7 @@
 """A design arranged for the likelihood: rows merged and sorted by cluster, columns made orthonormal.
 
-A *unit* is a cluster of the term that has most, or all the rows if the formula has no random term. Column j of
-row r in unit u is means[u, j] + deviations[j − between, r]. Between columns come first and have no
+A *unit* is a cluster of the term that has most, or all the rows if the formula has no random term. Column j
+of row r in unit u is means[u, j] + deviations[j − between, r]. Between columns come first and have no
 deviations, so they never enter a loop over rows.
 """
 

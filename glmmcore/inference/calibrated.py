@@ -11,7 +11,7 @@ from glmmcore.estimation.estimate import Estimate
 from glmmcore.inference.cluster_rows import crossing_terms
 from glmmcore.inference.covariance import criterion_information, from_blocks, in_user_units
 from glmmcore.inference.profile import QUICK, normal_quantile
-from glmmcore.inference.satterthwaite import OfIntercepts, OfRows, satterthwaite_of
+from glmmcore.inference.satterthwaite import OfIntercepts, Satterthwaite, satterthwaite_of
 from glmmcore.inference.shape import NORMAL, Shape, measure_shape
 from glmmcore.inference.spread_limits import SpreadLimits
 
@@ -58,18 +58,13 @@ class Calibration:
 
     @functools.cached_property
     def inflation(self) -> np.ndarray:
-        """Of the coefficients' covariance, where slopes or other factors leave in doubt how much to compare
-        within the clusters of the term at `position`, and how much across."""
+        """Of the coefficients' covariance, where slopes or several factors leave in doubt how much to compare
+        within clusters, and how much across."""
         full, count = self.fitted.full, len(self.fitted.design.names)
-        if not (
-            full and (self.is_crossed or any(len(each.effects) > 1 for each in self.fitted.design.random))
-        ):
+        if not (full and isinstance(self.satterthwaite, Satterthwaite) and self.fitted.variances.size > 1):
             return np.zeros((count, count))
-        model, basis = self.satterthwaite, self.fitted.basis_of(full)
-        model = (
-            model if isinstance(model, OfRows) else OfRows(full.likelihood.linearised(full.point.theta)[0])
-        )
-        return basis @ model.inflation @ basis.T
+        basis = self.fitted.basis_of(full)
+        return basis @ self.satterthwaite.inflation @ basis.T
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:

@@ -141,7 +141,7 @@ def optimise(
         likelihood = integrator_for(problem, parameters, nodes)
         point = likelihood(parameters.start)
         error = math.nan if likelihood.nodes == 1 and not parameters.family.is_linear else 0.0
-    adjustment = adjustment_for(likelihood, after and after.adjustment) if is_restricted else None
+    adjustment = adjustment_for(likelihood, after.adjustment if after else None) if is_restricted else None
     optimum, is_over = _climb_ladder(likelihood, point, error, adjustment, is_hopeless)
     if optimum.parameters.factors and not (optimum.record.converged or optimum.is_unbounded or is_over):
         parameters = restarted(problem, optimum.parameters, optimum.point.theta)

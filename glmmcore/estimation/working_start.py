@@ -164,7 +164,9 @@ def working_parameters(problem: Problem) -> Parameters:
     for _ in range(MOST_ROUNDS):
         if rounds.step() < 0.25:
             break
-    repeats = np.ones(rounds.eta.size) if problem.design.repeats is None else problem.weights
+    repeats = (
+        problem.weights if family.is_discrete and problem.weights is not None else np.ones(rounds.eta.size)
+    )
     precision = problem.design.typical_precision
     rough = family.rough_fit(
         problem.response * repeats, problem.trial_counts * repeats, rounds.dispersion / precision
@@ -249,7 +251,7 @@ def led_by(
     for block in old.blocks:
         order = [each for each in leaders if each in block] + [each for each in block if each not in leaders]
         lower = r_factor(np.hstack([root, sampling])[order].T).T
-        basis[np.ix_(order, block)] = lower * np.sign(lower.diagonal())
+        basis[np.ix_(np.array(order), block)] = lower * np.sign(lower.diagonal())
     shares = (np.linalg.solve(basis, sampling) ** 2).sum(axis=1)
     led = _rebased(problem, replace(parameters, start=theta), position, _Spread(basis, 1 / shares - 1 + 1e-9))
     led.start[old.indices] = led.factors[position].entries(root)

@@ -22,6 +22,7 @@ from glmmcore.inference.selection import (
     indices_of,
     require_clusters,
 )
+from glmmcore.numerics.progress import progress
 
 
 @functools.lru_cache
@@ -31,7 +32,7 @@ def _index(*names: str) -> pd.Index:
 
 
 class Errors(Estimates):
-    def table(self, se: str = "calibrated", level: float = 0.95) -> pd.DataFrame:
+    def table(self, se: str = "calibrated", level: float = 0.95, variances: bool = True) -> pd.DataFrame:
         """Each parameter's estimate, standard error, interval and p-value.
 
         Parameters
@@ -41,6 +42,8 @@ class Errors(Estimates):
             of the paper's: "normal", "empirical" or "corrected".
         level
             The confidence level, between 0 and 1.
+        variances
+            Whether to give the rows after the coefficients, whose intervals can take long to profile.
 
         Returns
         -------
@@ -55,9 +58,12 @@ class Errors(Estimates):
         >>> fit = simulated_fit()
         >>> fit.table().index.tolist()
         ['Intercept', 'group[T.treated]', 'age', 'var(donor)']
+        >>> fit.table(variances=False).index.tolist()
+        ['Intercept', 'group[T.treated]', 'age']
         """
+        rows = self._inference.table(se, level, variances)
         return pd.DataFrame(
-            self._inference.table(se, level), _index(*self._names).view(), _index(*COLUMNS).view(), copy=False
+            rows, _index(*self._names[: len(rows)]).view(), _index(*COLUMNS).view(), copy=False
         )
 
     def vcov(self, se: str = "calibrated") -> pd.DataFrame:
@@ -182,7 +188,8 @@ class Errors(Estimates):
         >>> fit.likelihood_test("group").p_value < 0.01
         True
         """
-        return hypotheses.terms_test(self._fitted, self._tested(terms), calibrated)
+        with progress("Refitting"):
+            return hypotheses.terms_test(self._fitted, self._tested(terms), calibrated)
 
     def variance_test(self, group: str | None = None) -> TestResult:
         """Test that a variance is zero, which is on the boundary of its range.
@@ -208,7 +215,8 @@ class Errors(Estimates):
         names = self.variance.index.tolist()
         check_choice("group", group := names[0] if group is None else group, names)
         position, (effect,) = self._fitted.design.spreads[names.index(group)]
-        return hypotheses.variance_test(self._fitted, position, effect)
+        with progress("Refitting"):
+            return hypotheses.variance_test(self._fitted, position, effect)
 
     def profile(
         self, terms: Names | None = None, level: float = 0.95, calibrated: bool = True
@@ -237,18 +245,12 @@ class Errors(Estimates):
         ['lower', 'upper']
         """
         check_level(level)
-        fitted, count, spreads = self._fitted, len(self._terms.names), self._fitted.design.spreads
         indices = indices_of(self._names if terms is None else terms, self._names, self._terms.of_term)
-        plain, limits = profile.normal_quantile(level) ** 2, []
-        for index in indices:
-            if index < count:
-                limits.append(hypotheses.likelihood_interval(fitted, index, level, calibrated))
-            elif index - count == len(spreads):
-                limits.append(self._inference.limits.of_dispersion(plain))
-            elif calibrated:
-                limits.append(self._inference.calibration.spread_interval(*spreads[index - count], level)[1:])
-            else:
-                limits.append(self._inference.limits.of(*spreads[index - count], plain, plain))
+        limits = []
+        with progress("Profiling", len(indices)) as advance:
+            for index in indices:
+                limits.append(self._limits(index, level, calibrated))
+                advance()
         return pd.DataFrame(limits, [self._names[index] for index in indices], ["lower", "upper"])
 
     def bootstrap(self, replicates: int = 1000, seed: int = 0, level: float = 0.95) -> resampling.Bootstrap:
@@ -303,6 +305,17 @@ class Errors(Estimates):
         True
         """
         return resampling.overdispersion(self._fitted, replicates, seed)
+
+    def _limits(self, index: int, level: float, calibrated: bool) -> tuple[float, float]:
+        count, spreads = len(self._terms.names), self._fitted.design.spreads
+        plain = profile.normal_quantile(level) ** 2
+        if index < count:
+            return hypotheses.likelihood_interval(self._fitted, index, level, calibrated)
+        if index - count == len(spreads):
+            return self._inference.limits.of_dispersion(plain)
+        if calibrated:
+            return self._inference.calibration.spread_interval(*spreads[index - count], level)[1:]
+        return self._inference.limits.of(*spreads[index - count], plain, plain)
 
     def _indices(self, terms: Names) -> list[int]:
         return indices_of(terms, self._terms.names, self._terms.of_term)

@@ -18,6 +18,7 @@ from glmmcore.inference.resampling import parameter_values
 from glmmcore.inference.result import Fit, fit_frame
 from glmmcore.inference.selection import check_choice
 from glmmcore.numerics.hermite import LADDER
+from glmmcore.numerics.progress import progress
 from glmmcore.numerics.threads import available_threads
 
 WEIGHTS = "(weights)"  # the column's name, where they are given as numbers
@@ -105,10 +106,11 @@ def fit(
     if not (weights is None or isinstance(weights, str)):
         data, weights = _with_weights(as_table(data), weights), WEIGHTS
     frame = read_frame(data, columns if weights is None else dict.fromkeys([*columns, weights]), threads)
-    fitted = fit_frame(
-        formula, frame, family, Settings(method, nodes, threads, bool(allow_aliased)), link, weights
-    )
-    for warning in fit_warnings(fitted._fitted):
+    settings = Settings(method, nodes, threads, bool(allow_aliased))
+    with progress("Fitting"):
+        fitted = fit_frame(formula, frame, family, settings, link, weights)
+        cautions = fit_warnings(fitted._fitted)
+    for warning in cautions:
         warn(str(warning), type(warning), warning.code)
     return fitted
 
@@ -138,7 +140,8 @@ def likelihood_ratio_test(one: Fit, other: Fit) -> TestResult:
     """
     if not (one.converged and other.converged):
         raise GLMMError("One of the fits did not converge, so its likelihood cannot be compared.")
-    return nested_test(one._fitted, other._fitted)
+    with progress("Refitting"):
+        return nested_test(one._fitted, other._fitted)
 
 
 def load(path: str | Path) -> Fit:

@@ -17,6 +17,7 @@ from glmmcore.inference.robust import NO_SPREAD, Sandwich
 from glmmcore.inference.selection import check_choice, require_clusters
 from glmmcore.inference.spread_limits import SpreadLimits
 from glmmcore.numerics.linalg import identity, variances_of
+from glmmcore.numerics.progress import progress
 
 KINDS = ("calibrated", "robust", "hessian", *asymptotic.KINDS)
 COLUMNS = ("estimate", "se", "df", "lower", "upper", "p_value")
@@ -94,6 +95,10 @@ class Inference:
     def covariance(self, se: str) -> np.ndarray:
         """Of the finite part of the estimates."""
         check_choice("se", se, KINDS)
+        with progress("Finding standard errors"):
+            return self._covariance(se)
+
+    def _covariance(self, se: str) -> np.ndarray:
         if se == "calibrated":
             return self.calibration.covariance
         if se == "robust":
@@ -178,34 +183,43 @@ class Inference:
         parts = (values, *self.errors(contrasts, se, covariance, is_lost))
         return [wald(value, variance, df, level) for value, variance, df in np.transpose(parts).tolist()]
 
-    def table(self, se: str, level: float) -> np.ndarray:
-        """A row for each parameter, in the order of `COLUMNS`."""
+    def table(self, se: str, level: float, variances: bool = True) -> np.ndarray:
+        """A row for each parameter, or each coefficient, in the order of `COLUMNS`."""
         fitted, covariance = self.fitted, self.covariance(se)
         count = len(fitted.design.names)
         rows = self.contrasts(identity(count), se, level, covariance)
-        spreads, is_calibrated = fitted.design.spreads, se in ("calibrated", "robust")
-        cutoff, variances = normal_quantile(level) ** 2, covariance.diagonal()[count:].tolist()
-        values = [*fitted.variances.tolist(), *fitted.correlations]
-        for (position, effects), value, variance in zip(spreads, values, variances, strict=False):
-            if is_calibrated:
-                df, lower, upper = self.calibration.spread_interval(position, effects, level)
-                lower = lower if value or effects[1:] else 0.0
-            elif effects[1:] and abs(value) < 1:
-                df, lower, upper = math.inf, *fisher_wald(value, variance, level)
-            elif effects[1:] or value == 0:  # those scales cannot reach the boundary
-                df, lower, upper = math.inf, *self.limits.of(position, effects, cutoff, cutoff)
-            else:
-                df, lower, upper = math.inf, *log_wald(value, variance, level)
-            rows.append((value, math.sqrt(variance), df, lower, upper, math.nan))
-        if fitted.design.family.has_dispersion:
-            value, most = fitted.dispersion, fitted.design.family.dispersion_from(math.inf)[0]
-            if is_calibrated:
-                df, lower, upper = self.calibration.dispersion_interval(level)
-            elif value == 0:
-                df, lower, upper = math.inf, *self.limits.of_dispersion(cutoff)
-            else:
-                df, lower, upper = math.inf, *log_wald(value, variances[-1], level)
-            rows.append(
-                (value, math.sqrt(variances[-1]), df, lower if value else 0.0, min(upper, most), math.nan)
-            )
+        if variances:
+            of_scales, is_calibrated = covariance.diagonal()[count:].tolist(), se in ("calibrated", "robust")
+            with progress("Profiling variances", len(of_scales)) as advance:
+                for index, variance in enumerate(of_scales):
+                    if index < len(fitted.design.spreads):
+                        value, *interval = self._spread(index, variance, is_calibrated, level)
+                    else:
+                        value, *interval = self._dispersion(variance, is_calibrated, level)
+                    rows.append((value, math.sqrt(variance), *interval, math.nan))
+                    advance()
         return np.array(rows).reshape(-1, len(COLUMNS))
+
+    def _spread(self, index: int, variance: float, is_calibrated: bool, level: float) -> tuple[float, ...]:
+        """A variance's or a correlation's estimate, degrees of freedom and limits."""
+        fitted, cutoff = self.fitted, normal_quantile(level) ** 2
+        position, effects = fitted.design.spreads[index]
+        value = [*fitted.variances.tolist(), *fitted.correlations][index]
+        if is_calibrated:
+            df, lower, upper = self.calibration.spread_interval(position, effects, level)
+            return value, df, lower if value or effects[1:] else 0.0, upper
+        if effects[1:] and abs(value) < 1:
+            return value, math.inf, *fisher_wald(value, variance, level)
+        if effects[1:] or value == 0:  # those scales cannot reach the boundary
+            return value, math.inf, *self.limits.of(position, effects, cutoff, cutoff)
+        return value, math.inf, *log_wald(value, variance, level)
+
+    def _dispersion(self, variance: float, is_calibrated: bool, level: float) -> tuple[float, ...]:
+        value, most = self.fitted.dispersion, self.fitted.design.family.dispersion_from(math.inf)[0]
+        if is_calibrated:
+            df, lower, upper = self.calibration.dispersion_interval(level)
+        elif value == 0:
+            df, lower, upper = math.inf, *self.limits.of_dispersion(normal_quantile(level) ** 2)
+        else:
+            df, lower, upper = math.inf, *log_wald(value, variance, level)
+        return value, df, lower if value else 0.0, min(upper, most)

@@ -1,10 +1,10 @@
 """What refits to simulated responses, and leaving clusters out, say about a fit."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from glmmcore.inference.intervals import parameter_names
 from glmmcore.inference.prediction import draw_response, own_predictor, pearson_residuals
 from glmmcore.inference.refits import FailedFit, unsettled
 from glmmcore.numerics.linalg import solve
+from glmmcore.numerics.progress import progress
 
 MOST_REPEATS = 10**7
 
@@ -57,7 +58,10 @@ def _simulated(fitted: Estimate, eta: np.ndarray, random: np.random.Generator) -
     return replace(design, response=response)
 
 
-def _refits(fitted: Estimate, replicates: int, seed: int) -> Iterator[tuple[int, Estimate]]:
+def _refits(
+    fitted: Estimate, replicates: int, seed: int, measure: Callable[[Estimate], Any]
+) -> dict[int, Any]:
+    """The measure of each that converged, by its number."""
     if not (isinstance(replicates, int | np.integer) and replicates > 1):
         raise GLMMError(f"replicates={replicates!r} must be a whole number above 1.")
     if not fitted.converged:
@@ -67,31 +71,33 @@ def _refits(fitted: Estimate, replicates: int, seed: int) -> Iterator[tuple[int,
             f"The weights stand for {repeats.sum():,.6g} rows, each of which would be simulated. That needs "
             f"from 2 to {MOST_REPEATS:,} of them. Use table or profile for intervals."
         )
-    eta, failed = own_predictor(fitted), 0
-    for number, stream in enumerate(np.random.SeedSequence(seed).spawn(replicates)):
-        design, refit = _simulated(fitted, eta, np.random.default_rng(stream)), None
-        with suppress(DesignError, np.linalg.LinAlgError):
-            refit = estimate(design, fitted.settings) if design.response.size else None
-        if refit and refit.converged:
-            yield number, refit
-        else:
-            failed += 1
+    eta, values = own_predictor(fitted), {}
+    with progress("Refitting", replicates) as advance:
+        for number, stream in enumerate(np.random.SeedSequence(seed).spawn(replicates)):
+            design = _simulated(fitted, eta, np.random.default_rng(stream))
+            with suppress(DesignError, np.linalg.LinAlgError):
+                if design.response.size and (refit := estimate(design, fitted.settings)).converged:
+                    values[number] = measure(refit)
+            advance()
+    failed = replicates - len(values)
     if failed > replicates - 2:
         raise GLMMError(
             f"{failed} of {replicates} refits to simulated responses failed: the data are too sparse."
         )
     if failed:
         warn(
-            f"{failed} of {replicates} refits to simulated responses failed, and are left out.",
+            f"{failed} of {replicates} refits to simulated responses did not converge, or had no finite "
+            "estimate. They are left out, so the rest may understate the spread.",
             ConvergenceWarning,
             "failed-replicates",
         )
+    return values
 
 
 def bootstrap(fitted: Estimate, replicates: int, seed: int, level: float) -> Bootstrap:
     if fitted.separation and fitted.separation.rows.any():
         raise GLMMError("A separated fit would simulate only separated data. Use profile for its intervals.")
-    values = {number: parameter_values(refit) for number, refit in _refits(fitted, replicates, seed)}
+    values = _refits(fitted, replicates, seed, parameter_values)
     draws = pd.DataFrame.from_dict(values, orient="index", columns=parameter_names(fitted)).rename_axis(
         "replicate"
     )
@@ -119,7 +125,7 @@ def overdispersion(fitted: Estimate, replicates: int, seed: int) -> Overdispersi
         return float((pearson_residuals(each, own_predictor(each, cluster_effects(each))) ** 2).sum())
 
     observed = statistic(fitted)
-    simulated = np.array([statistic(refit) for _, refit in _refits(fitted, replicates, seed)])
+    simulated = np.array([*_refits(fitted, replicates, seed, statistic).values()])
     return Overdispersion(
         observed / float(simulated.mean()), float(1 + (simulated >= observed).sum()) / (1 + simulated.size)
     )

@@ -11,6 +11,7 @@ from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.problem import Problem
 from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.newton import Point
+from glmmcore.numerics.progress import pulse
 
 MOST_POINTS = 192**2  # at which one row's density is evaluated
 
@@ -48,6 +49,7 @@ class Integrator(ABC):
     def __call__(self, theta: np.ndarray) -> Point:
         """ℓ, its gradient and its Hessian. An overflow gives −∞, so that the optimiser shortens its step."""
         self.evaluations += 1
+        pulse()
         value, gradient, hessian = self._evaluate(theta)
         if not math.isfinite(value):
             return Point(theta, -math.inf, np.zeros(theta.size), -np.eye(theta.size))

@@ -11,9 +11,11 @@ from glmmcore.estimation.estimate import Estimate
 from glmmcore.inference.cluster_rows import crossing_terms
 from glmmcore.inference.covariance import criterion_information, from_blocks, in_user_units
 from glmmcore.inference.profile import QUICK, normal_quantile
-from glmmcore.inference.satterthwaite import OfIntercepts, Satterthwaite, satterthwaite_of
+from glmmcore.inference.satterthwaite import OfIntercepts, OfRows, satterthwaite_of
 from glmmcore.inference.shape import NORMAL, Shape, measure_shape
 from glmmcore.inference.spread_limits import SpreadLimits
+
+AMPLE = 500  # outer clusters of nested intercepts; the inflation falls as one over them, and its cost grows
 
 
 class Calibration:
@@ -61,10 +63,15 @@ class Calibration:
         """Of the coefficients' covariance, where slopes or several factors leave in doubt how much to compare
         within clusters, and how much across."""
         full, count = self.fitted.full, len(self.fitted.design.names)
-        if not (full and isinstance(self.satterthwaite, Satterthwaite) and self.fitted.variances.size > 1):
+        if not (full and full.problem.terms and self.fitted.variances.size > 1):
             return np.zeros((count, count))
-        basis = self.fitted.basis_of(full)
-        return basis @ self.satterthwaite.inflation @ basis.T
+        if full.problem.is_nested and full.problem.terms[0].clusters.size > AMPLE:
+            return np.zeros((count, count))
+        model, basis = self.satterthwaite, self.fitted.basis_of(full)
+        model = (
+            model if isinstance(model, OfRows) else OfRows(full.likelihood.linearised(full.point.theta)[0])
+        )
+        return basis @ model.inflation @ basis.T
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:

@@ -72,11 +72,6 @@ class Satterthwaite(ABC):
     def _changes(self) -> np.ndarray:
         """Of D⁻¹ with each of those parameters."""
 
-    @property
-    @abstractmethod
-    def inflation(self) -> np.ndarray:
-        """What D⁻¹ lacks, as the clusters' weights rest on estimated variances (Kenward and Roger 1997)."""
-
     def _df(self, derivatives: np.ndarray) -> np.ndarray:
         """2/Var(log of the estimated variance), from that logarithm's derivative in each parameter."""
         variance = (self._scale_covariance.dot(derivatives) * derivatives).sum(axis=0)
@@ -133,16 +128,6 @@ class OfIntercepts(Satterthwaite):
         changes = [part.T.dot(part) for part in self._solved]
         return np.array([*changes, self.covariance] if self.model.has_dispersion else changes)
 
-    @property
-    def inflation(self) -> np.ndarray:
-        """2 Σ cov(σ²_k, σ²_l) D⁻¹X'V⁻¹Z_k (Z_k'PZ_l) Z_l'V⁻¹X D⁻¹"""
-        loads, solved, total = self._loads, self._solved, np.zeros(self.covariance.shape)
-        for one, other in itertools.product(range(len(loads)), repeat=2):
-            moved = self._precision.projected(one, solved[other][self.model.clusters[other]])
-            moved = moved - solved[one] @ (loads[other].T @ solved[other])
-            total += self._scale_covariance[one, other] * solved[one].T @ moved
-        return total + total.T
-
 
 class OfRows(Satterthwaite):
     """Its parameters are the entries of the covariance of u, each with a matrix E of ones and zeros. They are
@@ -170,6 +155,7 @@ class OfRows(Satterthwaite):
 
     @property
     def inflation(self) -> np.ndarray:
+        """What D⁻¹ lacks, as the clusters' weights rest on estimated variances (Kenward and Roger 1997)."""
         scales = self._scale_covariance[: len(self._entries), : len(self._entries)]
         whole = self.covariance @ np.tensordot(
             self._moved, np.tensordot(scales, self._kept, 1), ((0, 1), (0, 1))

@@ -8,6 +8,7 @@ from scipy import special
 
 from glmmcore.errors import InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
+from glmmcore.estimation.optimum import Optimum
 from glmmcore.inference.cluster_rows import crossing_terms
 from glmmcore.inference.covariance import criterion_information, from_blocks, in_user_units
 from glmmcore.inference.profile import QUICK, normal_quantile
@@ -58,14 +59,19 @@ class Calibration:
             problem and self._position in problem.positions and crossing_terms(problem, self._position)
         )
 
+    def _weighs_levels(self, full: Optimum) -> bool:
+        """Nested intercepts do so for a covariate of the inner clusters, as of donors in batches."""
+        if self.is_crossed or any(len(each.effects) > 1 for each in self.fitted.design.random):
+            return True
+        has_inner_covariate = any(each.coefficients for each in self.fitted.strata[1:-1])
+        return has_inner_covariate and full.problem.terms[0].clusters.size <= AMPLE
+
     @functools.cached_property
     def inflation(self) -> np.ndarray:
         """Of the coefficients' covariance, where slopes or several factors leave in doubt how much to compare
         within clusters, and how much across."""
         full, count = self.fitted.full, len(self.fitted.design.names)
-        if not (full and full.problem.terms and self.fitted.variances.size > 1):
-            return np.zeros((count, count))
-        if full.problem.is_nested and full.problem.terms[0].clusters.size > AMPLE:
+        if not (full and self.fitted.converged and self._weighs_levels(full)):
             return np.zeros((count, count))
         model, basis = self.satterthwaite, self.fitted.basis_of(full)
         model = (

@@ -150,7 +150,7 @@ class Estimate:
     def has_left_laplace(self) -> bool:
         """Whether the zeros leave a model for quadrature, though `full` is none. It then only stands at these
         estimates, and is at no maximum of its own."""
-        return bool(self.full and self.full.is_laplace and self.optimum and self.optimum.record.nodes > 1)
+        return bool(self.full and self.full.is_laplace and not (self.is_laplace or self.settings.nodes))
 
     @property
     def converged(self) -> bool:
@@ -188,11 +188,12 @@ def _optima(
     first = _highest(first, starts_inside(first), settings)
     best, full = _on_boundaries(first, settings)
     # A boundary that beats a distant maximum may itself lie just below a third.
-    if best is not first and has_leapt(first, theta := first.theta_of(best)):
-        rival, its_full = _on_boundaries(_highest(first, [theta], settings), settings)
-        if rival.is_settled and rival.criterion > best.criterion - TIE:
-            return rival, its_full
-    return best, full
+    if best is first or not has_leapt(first, theta := first.theta_of(best)):
+        return best, full
+    if (second := _highest(first, [theta], settings)) is first:
+        return best, full
+    rival, its_full = _on_boundaries(second, settings)
+    return (rival, its_full) if rival.is_settled and rival.criterion > best.criterion - TIE else (best, full)
 
 
 def _highest(first: Optimum, starts: Iterable[np.ndarray], settings: Settings) -> Optimum:
@@ -218,14 +219,16 @@ def _on_boundaries(optimum: Optimum, settings: Settings) -> tuple[Optimum, Optim
 
 def _without_laplace(best: Optimum, full: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
     """Where Laplace's approximation is poor, and the factors that vary can do without it."""
-    if best.is_laplace and best.is_settled and not settings.nodes:
+    if settings.nodes or not full.is_laplace:
+        return best, full
+    if best.is_laplace and best.is_settled:
         roots = zip(best.problem.positions, best.parameters.roots(best.point.theta), strict=True)
         varying = tuple(position for position, root in roots if root.any())
         if varying != best.problem.positions and best.thin_terms():
             problem = arrange(full.problem.design, varying, settings.threads)
             if problem.has_quadrature:
                 best = _optima(problem, settings, _SeparationWatch(False))[0]
-    if full.is_laplace and best.record.nodes > 1:
+    if not best.is_laplace:
         full = replace(full, point=full.likelihood(full.theta_of(best)))
     return best, full
 

@@ -135,9 +135,8 @@ def optimise(
         )
     else:
         is_plain = problem.is_nested and problem.weights is None and not problem.design.family.limit
-        parameters = (choose_parameters if is_plain and problem.design.random else working_parameters)(
-            problem
-        )
+        starter = choose_parameters if is_plain and problem.design.random else working_parameters
+        parameters = starter(problem)
         likelihood = integrator_for(problem, parameters, nodes)
         point = likelihood(parameters.start)
         error = math.nan if likelihood.nodes == 1 and not parameters.family.is_linear else 0.0

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from glmmcore.errors import GLMMError, InferenceWarning, warn
-from glmmcore.estimation.estimate import Estimate, estimate
+from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.separation import find_aliases
 from glmmcore.estimation.strata import find_strata
 from glmmcore.formula.random import RandomTerm
 from glmmcore.inference.intervals import Inference
 from glmmcore.inference.profile import coefficient_limits, normal_quantile
-from glmmcore.inference.refits import FailedFit, likelihood_ratio, unsettled
+from glmmcore.inference.refits import FailedFit, likelihood_ratio, refit, unsettled
 from glmmcore.inference.robust import NO_SPREAD
 from glmmcore.integration.problem import arrange
 from glmmcore.numerics.aliases import dependencies
@@ -131,7 +131,7 @@ def terms_test(fitted: Estimate, indices: list[int], calibrated: bool) -> TestRe
         aliases = find_aliases(smaller)
         if not (count := fitted.aliases.kept.size - (aliases.kept.size if aliases else len(smaller.names))):
             raise GLMMError("Aliased columns leave nothing in these terms that the data could test.")
-    ratio = _ratio(largest, estimate(smaller, largest.settings))
+    ratio = _ratio(largest, refit(smaller, largest))
     size, df = reference_sizes(fitted, indices) if calibrated else (math.inf, math.inf)
     scaled = ratio if math.isinf(df) else df * math.expm1(min(ratio / size, 700))
     return TestResult(ratio, count, float(df), _upper_tail(scaled, count, df))
@@ -158,7 +158,7 @@ def variance_test(fitted: Estimate, position: int, effect: int) -> TestResult:
     terms = [design.random[each] for each in fitted.full.problem.positions]
     terms[position] = terms[position].without(effect)
     smaller = replace(design, random=tuple(term for term in terms if term.effects))
-    return _boundary_test(_ratio(fitted, estimate(smaller, fitted.settings)), covariances)
+    return _boundary_test(_ratio(fitted, refit(smaller, fitted)), covariances)
 
 
 def _includes(large: RandomTerm, small: RandomTerm) -> bool:

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from glmmcore.errors import InferenceWarning, warn
-from glmmcore.estimation.estimate import Estimate, estimate
+from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import RemlAdjustment, adjustment_for, climb, criterion
 from glmmcore.inference.covariance import hessian_covariance
-from glmmcore.inference.refits import FailedFit, likelihood_ratio, unsettled
+from glmmcore.inference.refits import FailedFit, likelihood_ratio, refit, unsettled
 from glmmcore.numerics.linalg import inverse
 from glmmcore.numerics.newton import Point, bounded_move, newton_step
 
@@ -171,14 +171,11 @@ def coefficient_limits(fitted: Estimate, index: int, cutoff: float) -> tuple[flo
     """From an ML fit."""
     target, design = math.sqrt(cutoff), fitted.design
     (centre,), (is_lost,) = fitted.combinations(np.eye(len(design.names))[[index]])
-
     subject, faults = f"A likelihood limit of {design.names[index]!r}", [FailedFit("the search did not end")]
 
     def root(value: float) -> float:
         try:
-            return math.sqrt(
-                likelihood_ratio(fitted, estimate(design.holding({index: value}), fitted.settings))
-            )
+            return math.sqrt(likelihood_ratio(fitted, refit(design.holding({index: value}), fitted)))
         except FailedFit as fault:
             faults.append(fault)
             return math.nan

@@ -1,9 +1,11 @@
 """The likelihood ratio of two fits. Every test and profile takes it from here, so none uses a failed fit."""
 
 import math
+from dataclasses import replace
 
 from glmmcore.errors import ConvergenceWarning, warn
-from glmmcore.estimation.estimate import Estimate
+from glmmcore.estimation.estimate import Estimate, estimate
+from glmmcore.formula.design import Design
 from glmmcore.inference.diagnostics import poor_laplace
 
 SLACK = 0.02  # in the ratio; integration alone can leave a smaller model so far ahead
@@ -25,6 +27,11 @@ def unsettled(fitted: Estimate, role: str = "the model") -> FailedFit:
     return FailedFit(f"{subject} did not converge")
 
 
+def refit(design: Design, like: Estimate) -> Estimate:
+    """A smaller model, fitted so as to be compared with that one."""
+    return estimate(design, replace(like.settings, nodes=1) if like.is_laplace else like.settings)
+
+
 def _height(fitted: Estimate) -> float:
     return fitted.optimum.criterion + fitted.optimum.problem.constant if fitted.optimum else 0.0
 
@@ -40,5 +47,5 @@ def likelihood_ratio(larger: Estimate, smaller: Estimate) -> float:
             raise unsettled(fitted, role)
     ratio = 2 * (_height(larger) - _height(smaller))
     if not ratio > -SLACK - 10 * (larger.optimum.parameters.box.noise if larger.optimum else 0.0):
-        raise FailedFit("a smaller model fits better than this one, whose fit is so at a lesser maximum")
+        raise FailedFit("a smaller model fits better, so this fit has stopped at a lesser maximum")
     return max(float(ratio), 0.0)

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 import glmmcore
 from glmmcore import ConvergenceWarning, GLMMError
 from glmmcore.estimation.estimate import estimate
-from glmmcore.inference import hypotheses, profile, resampling
+from glmmcore.inference import refits, resampling
 from glmmcore.inference.intervals import Inference
 from glmmcore.numerics import progress
 from tests import structures, support
@@ -167,8 +167,7 @@ def spoilt(change):
 )
 def test_no_test_or_limit_rests_on_a_failed_refit(change, reason, monkeypatch):
     fit = glmmcore.fit(support.formula("poisson"), support.simulate("poisson"), "poisson")
-    for module in (hypotheses, profile):
-        monkeypatch.setattr(module, "estimate", spoilt(change))
+    monkeypatch.setattr(refits, "estimate", spoilt(change))
     for call in (fit.variance_test, lambda: fit.likelihood_test("b")):
         with pytest.warns(ConvergenceWarning, match=reason):
             test = call()

@@ -2,12 +2,22 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glmmcore.errors import DesignError, GLMMError
-from glmmcore.estimation.boundaries import WEAK, errors_of, has_no_excess, with_least_rank
+from glmmcore.estimation.boundaries import (
+    TIE,
+    WEAK,
+    errors_of,
+    has_leapt,
+    has_no_excess,
+    nearest_maximum,
+    starts_inside,
+    with_least_rank,
+)
 from glmmcore.estimation.optimum import Optimum, optimise, with_nodes
 from glmmcore.estimation.reml_integrated import POINTS, exact_criterion, joint_criterion, maximise_criterion
 from glmmcore.estimation.separation import Separation, find_aliases, find_separation, without_rows
@@ -114,7 +124,7 @@ class Estimate:
     @property
     def is_laplace(self) -> bool:
         """Whether the likelihood is that approximation, and not exact."""
-        return bool(self.optimum and self.optimum.record.nodes == 1 and not self.family.is_linear)
+        return bool(self.optimum and self.optimum.is_laplace)
 
     @property
     def loglik(self) -> float:
@@ -128,12 +138,23 @@ class Estimate:
         """The same model, estimated in another way."""
         settings = replace(self.settings, method=method, nodes=nodes)
         if settings != self.settings and settings not in self._others:
-            self._others[settings] = estimate(self.design, settings, after=self)
+            other = estimate(self.design, settings, after=self) if self.converged else None
+            self._others[settings] = other if other and other.converged else estimate(self.design, settings)
         return self._others.get(settings, self)
 
     @property
+    def by_laplace(self) -> "Estimate":
+        return self if self.is_laplace else self.by(self.settings.method, 1)
+
+    @property
+    def has_left_laplace(self) -> bool:
+        """Whether the zeros leave a model for quadrature, though `full` is none. It then only stands at these
+        estimates, and is at no maximum of its own."""
+        return bool(self.full and self.full.is_laplace and not (self.is_laplace or self.settings.nodes))
+
+    @property
     def converged(self) -> bool:
-        return self.optimum is None or (self.optimum.record.converged and not self.optimum.is_unbounded)
+        return self.optimum is None or self.optimum.is_settled
 
 
 class _SeparationWatch:
@@ -155,21 +176,61 @@ class _SeparationWatch:
         return self.found is not None
 
 
-def _optimum(
+def _optima(
     problem: Problem, settings: Settings, watch: _SeparationWatch, after: Optimum | None = None
-) -> Optimum:
-    optimum = optimise(problem, settings.method != "ml", watch, after, settings.nodes)
+) -> tuple[Optimum, Optimum]:
+    """An `Estimate`'s `optimum` and `full`."""
+    first = optimise(problem, settings.method != "ml", watch, after, settings.nodes)
     if watch.found:
-        return optimum
+        return first, first
+    if not first.is_settled:
+        return _on_boundaries(first, settings)
+    first = _highest(first, starts_inside(first), settings)
+    best, full = _on_boundaries(first, settings)
+    # A boundary that beats a distant maximum may itself lie just below a third.
+    if best is first or not has_leapt(first, theta := first.theta_of(best)):
+        return best, full
+    if (second := _highest(first, [theta], settings)) is first:
+        return best, full
+    rival, its_full = _on_boundaries(second, settings)
+    return (rival, its_full) if rival.is_settled and rival.criterion > best.criterion - TIE else (best, full)
+
+
+def _highest(first: Optimum, starts: Iterable[np.ndarray], settings: Settings) -> Optimum:
+    best, is_restricted = first, settings.method != "ml"
+    for theta in starts:
+        start = nearest_maximum(first, theta)
+        other = optimise(first.problem, is_restricted, _SeparationWatch(False), start, settings.nodes)
+        if other.is_settled and other.criterion > best.criterion + TIE:
+            best = other
+    return best
+
+
+def _on_boundaries(optimum: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
+    """By the rule and the method that were asked for, with each boundary that fits as well."""
     if settings.nodes:
         optimum = with_nodes(optimum, settings.nodes)
     finish = functools.partial(_by_method, settings.method)
-    optimum = finish(optimum, optimum.parameters.box)
-    return (
-        with_least_rank(optimum, finish)
-        if optimum.parameters.factors and not optimum.is_unbounded
-        else optimum
-    )
+    full = finish(optimum, optimum.parameters.box)
+    if full.parameters.factors and not full.is_unbounded:
+        full = with_least_rank(full, finish)
+    return _best_with_zeros(full, settings), full
+
+
+def _without_laplace(best: Optimum, full: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
+    """Where Laplace's approximation is poor, and the factors that vary can do without it."""
+    if settings.nodes or not full.is_laplace:
+        return best, full
+    if best.is_laplace and best.is_settled:
+        roots = zip(best.problem.positions, best.parameters.roots(best.point.theta), strict=True)
+        varying = tuple(position for position, root in roots if root.any())
+        if varying != best.problem.positions and best.thin_terms():
+            problem = arrange(full.problem.design, varying, settings.threads)
+            if problem.has_quadrature:
+                best = _optima(problem, settings, _SeparationWatch(False))[0]
+    if not best.is_laplace:
+        full = replace(full, point=full.likelihood(full.theta_of(best)))
+    return best, full
 
 
 def _by_method(method: str, optimum: Optimum, box: Box) -> Optimum:
@@ -190,7 +251,7 @@ def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
     if (limit := problem.design.family.limit) and has_no_excess(
         full, functools.partial(_by_method, settings.method)
     ):
-        return fit_terms(replace(problem.design, family=limit), problem.positions, settings)
+        return _fit_terms(replace(problem.design, family=limit), problem.positions, settings)
     errors = errors_of(full)
     is_floored = False
     for position, variance in full.parameters.of_term.items():
@@ -198,7 +259,7 @@ def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
         at_floor = rho <= full.parameters.box.lower[variance.index]
         if at_floor or rho < WEAK * errors[variance.index]:
             others = tuple(other for other in problem.positions if other != position)
-            smaller = fit_terms(problem.design, others, settings)
+            smaller = _fit_terms(problem.design, others, settings)
             if (at_floor and not is_floored) or (
                 smaller.record.converged and smaller.criterion > best.criterion
             ):
@@ -207,22 +268,21 @@ def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
     return best
 
 
-def fit_terms(design: Design, positions: tuple[int, ...], settings: Settings) -> Optimum:
+def _fit_terms(design: Design, positions: tuple[int, ...], settings: Settings) -> Optimum:
     """With these random terms only, for a design known to be free of separation."""
-    problem = arrange(design, positions, settings.threads)
-    return _best_with_zeros(_optimum(problem, settings, _SeparationWatch(False)), settings)
+    return _optima(arrange(design, positions, settings.threads), settings, _SeparationWatch(False))[0]
 
 
 def _limit(design: Design, settings: Settings, separation: Separation) -> Estimate:
     """The fit to the rows that separation leaves, with as many of the outer terms as they identify."""
     if separation.rows.all():
         return Estimate(design, settings, None, None, [], separation)
-    for count in range(len(design.random), 0, -1):
+    for count in range(len(design.random), 0, -1) if design.random else [0]:
         problem = arrange(separation.remainder, tuple(range(count)), settings.threads)
         if not unidentified(problem, strata := find_strata(problem)):
-            full = _optimum(problem, settings, _SeparationWatch(False))
-            return Estimate(design, settings, _best_with_zeros(full, settings), full, strata, separation)
-    return Estimate(design, settings, fit_terms(separation.remainder, (), settings), None, [], separation)
+            best, full = _without_laplace(*_optima(problem, settings, _SeparationWatch(False)), settings)
+            return Estimate(design, settings, best, full, strata, separation)
+    return Estimate(design, settings, _fit_terms(separation.remainder, (), settings), None, [], separation)
 
 
 def estimate(design: Design, settings: Settings, after: Estimate | None = None) -> Estimate:
@@ -248,9 +308,8 @@ def estimate(design: Design, settings: Settings, after: Estimate | None = None) 
                 "leave nodes out."
             )
     watch = _SeparationWatch(design.family.is_discrete and not after)
-    full = _optimum(problem, settings, watch, start)
+    best, full = _optima(problem, settings, watch, start)
     if watch.found:
         return _limit(design, settings, watch.found)
-    return Estimate(
-        design, settings, _best_with_zeros(full, settings), full, strata, after.separation if after else None
-    )
+    best, full = _without_laplace(best, full, settings)
+    return Estimate(design, settings, best, full, strata, after.separation if after else None)

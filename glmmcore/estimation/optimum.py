@@ -18,6 +18,7 @@ QUADRATURE_TOLERANCE = 1e-4
 GRID_TOLERANCE = 5e-4  # for several effects at once, where each step of the ladder doubles the work
 CLOSENESS = 10 * TOLERANCE  # where REML's gradient takes many evaluations
 ROUGH = 0.02  # standard errors; how closely a rule is followed before it is checked
+THIN = 2.0  # information on an effect: that of two counted events, or of eight even 0/1 rows
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,48 @@ class Optimum:
         bounds = zip(self.point.theta.tolist(), *self.parameters.box[:2], strict=True)
         return any(at >= high or at <= low == -high for at, low, high in bounds)
 
+    @property
+    def is_settled(self) -> bool:
+        return self.record.converged and not self.is_unbounded
+
+    @property
+    def is_laplace(self) -> bool:
+        return self.record.nodes == 1 and not self.parameters.family.is_linear
+
+    def thin_terms(self) -> list[str]:
+        """Laplace's approximation takes each effect's likelihood for a normal curve, which few events do not
+        make. These factors vary, and have so few."""
+        if not (self.is_laplace and self.parameters.family.is_discrete):
+            return []
+        weights = self.likelihood.linearised(self.point.theta)[0].weights
+        return [
+            term.name
+            for term, root in zip(
+                self.problem.layout.terms, self.parameters.roots(self.point.theta), strict=True
+            )
+            if root.any() and np.median(term.indicators() @ weights) < THIN * len(term.effects)
+        ]
+
     def adjustment_for(self, likelihood: Integrator) -> RemlAdjustment | None:
         """To go on from here with another likelihood, by REML if this is."""
         is_restricted = self.adjustment is not None or self.information is not None
         return adjustment_for(likelihood, self.adjustment) if is_restricted else None
+
+    def theta_of(self, smaller: "Optimum") -> np.ndarray:
+        """The estimates of a fit that may lack some variances or the dispersion, in these coordinates."""
+        own, other, theta = self.parameters, smaller.parameters, np.zeros(self.point.theta.size)
+        count, found = own.coefficients, smaller.point.theta
+        theta[:count] = np.linalg.solve(self.problem.basis, smaller.problem.basis @ found[:count])
+        if own.excess and other.excess:
+            theta[count] = own.excess.coordinate(other.excess.value(found[count]))
+        elif other.has_dispersion:
+            theta[count] = found[count]
+        for position, root in zip(smaller.problem.positions, other.roots(found), strict=True):
+            if variance := own.of_term.get(position):
+                theta[variance.index] = variance.coordinate(root.item() ** 2)
+            else:
+                theta[own.factors[position].indices] = own.factors[position].entries(root)
+        return np.clip(theta, own.box.lower, own.box.upper)
 
 
 def disagreement(coarse: Point, fine: Point, parameters: Parameters) -> float:
@@ -96,15 +135,18 @@ def optimise(
         )
     else:
         is_plain = problem.is_nested and problem.weights is None and not problem.design.family.limit
-        parameters = (choose_parameters if is_plain else working_parameters)(problem)
+        starter = choose_parameters if is_plain and problem.design.random else working_parameters
+        parameters = starter(problem)
         likelihood = integrator_for(problem, parameters, nodes)
         point = likelihood(parameters.start)
         error = math.nan if likelihood.nodes == 1 and not parameters.family.is_linear else 0.0
-    optimum, is_over = _climb_ladder(likelihood, point, error, is_restricted, is_hopeless)
+    adjustment = adjustment_for(likelihood, after.adjustment if after else None) if is_restricted else None
+    optimum, is_over = _climb_ladder(likelihood, point, error, adjustment, is_hopeless)
     if optimum.parameters.factors and not (optimum.record.converged or optimum.is_unbounded or is_over):
         parameters = restarted(problem, optimum.parameters, optimum.point.theta)
         likelihood = integrator_for(problem, parameters, nodes)
-        return _climb_ladder(likelihood, likelihood(parameters.start), error, is_restricted, is_hopeless)[0]
+        adjustment = adjustment and adjustment_for(likelihood)
+        return _climb_ladder(likelihood, likelihood(parameters.start), error, adjustment, is_hopeless)[0]
     return optimum
 
 
@@ -112,14 +154,14 @@ def _climb_ladder(
     likelihood: Integrator,
     point: Point,
     error: float,
-    is_restricted: bool,
+    adjustment: RemlAdjustment | None,
     is_hopeless: Callable[[Integrator, Ascent], bool],
 ) -> tuple[Optimum, bool]:
     """Climb roughly, check the rule against the next, and climb closely once it is found to suffice.
 
     It also returns whether the fit was found hopeless.
     """
-    problem, adjustment = likelihood.problem, adjustment_for(likelihood) if is_restricted else None
+    problem, is_restricted = likelihood.problem, adjustment is not None
     box, iterations, evaluations = likelihood.parameters.box, 0, 0
     is_grid = not problem.is_nested and likelihood.points > likelihood.nodes
     tolerance = max(GRID_TOLERANCE if is_grid else QUADRATURE_TOLERANCE, 100 * likelihood.roughness)

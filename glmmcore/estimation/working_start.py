@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmcore.errors import DesignError
-from glmmcore.estimation.start import LARGEST_VARIANCE, NO_RESIDUAL
+from glmmcore.estimation.start import EXACT_FIT, LARGEST_VARIANCE, NO_RESIDUAL
 from glmmcore.formula.random import RandomTerm
 from glmmcore.integration import Parameters, Problem
 from glmmcore.integration.linearised import Linearised
@@ -71,7 +71,7 @@ class _Rounds:
             weighted = residuals if problem.weights is None else residuals * problem.weights
             self.dispersion, size = weighted @ residuals / residuals.size, math.sqrt(np.mean(residuals**2))
             if size**2 <= 1e-24 * np.mean(self.eta**2):
-                raise DesignError(NO_RESIDUAL)
+                raise DesignError(NO_RESIDUAL if self.terms else EXACT_FIT)
         self.least_dispersion = 1e-13 * self.dispersion
         self.roots = [size * _first_root(*each) for each in zip(self.terms, self.columns, strict=True)]
         self.spreads: list[_Spread] = []
@@ -164,9 +164,12 @@ def working_parameters(problem: Problem) -> Parameters:
     for _ in range(MOST_ROUNDS):
         if rounds.step() < 0.25:
             break
-    weights, trials = 1.0 if problem.weights is None else problem.weights, problem.trial_counts
+    repeats = (
+        problem.weights if family.is_discrete and problem.weights is not None else np.ones(rounds.eta.size)
+    )
+    precision = problem.design.typical_precision
     rough = family.rough_fit(
-        problem.response * weights, trials * weights * np.ones(rounds.eta.size), rounds.dispersion
+        problem.response * repeats, problem.trial_counts * repeats, rounds.dispersion / precision
     )
 
     reach = math.inf if family.link.has_units else 4.0
@@ -177,7 +180,7 @@ def working_parameters(problem: Problem) -> Parameters:
         scales = (rounds.dispersion, 1e-4 * excess.sampling, LARGEST_EXCESS)
         rows.append([*map(excess.coordinate, scales), 1.5])
     elif family.has_dispersion:
-        centre = math.log(rough.dispersion)
+        centre = math.log(rough.dispersion * precision)
         rows.append([centre, centre - 40, centre + 40, 2.0])
 
     of_term, factors, noise = {}, {}, EPSILON * rough.magnitude
@@ -218,17 +221,38 @@ def _factor(
     return Cholesky(first, spread.basis, 1 / (1 + spread.ratios), blocks, *np.array(entries).T), rows
 
 
+def _rebased(problem: Problem, parameters: Parameters, position: int, spread: _Spread) -> Parameters:
+    """With another basis for one term, and the start and the bounds that go with it."""
+    old, columns = parameters.factors[position], problem.layout.columns(problem.positions.index(position))
+    factor, rows = _factor(old.first, old.blocks, spread, columns, parameters.family.link.has_units)
+    start, lower, upper = map(np.array, (parameters.start, *parameters.box[:2]))
+    start[old.indices], lower[old.indices], upper[old.indices], _ = np.transpose(rows)
+    box = parameters.box._replace(lower=lower.tolist(), upper=upper.tolist())
+    return replace(parameters, start=start, factors=parameters.factors | {position: factor}, box=box)
+
+
 def restarted(problem: Problem, parameters: Parameters, theta: np.ndarray) -> Parameters:
     """Coordinates that suit this θ, for a fit that has wandered far from where it started."""
-    box, factors, start = parameters.box, {}, theta.copy()
-    lower, upper = np.array(box.lower), np.array(box.upper)
-    for index, (position, old) in enumerate(parameters.factors.items()):
+    parameters = replace(parameters, start=theta)
+    for position, old in parameters.factors.items():
         spread = _aligned(old.basis, old.root(theta) @ old.root(theta).T, np.diag(old.sampling), old.blocks)
-        has_units = parameters.family.link.has_units
-        factors[position], rows = _factor(
-            old.first, old.blocks, spread, problem.layout.columns(index), has_units
-        )
-        start[old.indices], lower[old.indices], upper[old.indices], _ = np.transpose(rows)
-    return replace(
-        parameters, start=start, factors=factors, box=box._replace(lower=lower.tolist(), upper=upper.tolist())
-    )
+        parameters = _rebased(problem, parameters, position, spread)
+    return parameters
+
+
+def led_by(
+    problem: Problem, parameters: Parameters, theta: np.ndarray, position: int, leaders: tuple[int, ...]
+) -> Parameters:
+    """Coordinates that start at this θ. The term's basis is triangular, with these effects first in their
+    block, so that the first entries of L give their variances and their correlation."""
+    old = parameters.factors[position]
+    root, sampling = old.basis @ old.root(theta), old.basis * np.sqrt(old.sampling)
+    basis = np.zeros(root.shape)
+    for block in old.blocks:
+        order = [each for each in leaders if each in block] + [each for each in block if each not in leaders]
+        lower = r_factor(np.hstack([root, sampling])[order].T).T
+        basis[np.ix_(np.array(order), block)] = lower * np.sign(lower.diagonal())
+    shares = (np.linalg.solve(basis, sampling) ** 2).sum(axis=1)
+    led = _rebased(problem, replace(parameters, start=theta), position, _Spread(basis, 1 / shares - 1 + 1e-9))
+    led.start[old.indices] = led.factors[position].entries(root)
+    return led

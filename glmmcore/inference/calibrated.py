@@ -8,12 +8,15 @@ from scipy import special
 
 from glmmcore.errors import InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
+from glmmcore.estimation.optimum import Optimum
 from glmmcore.inference.cluster_rows import crossing_terms
 from glmmcore.inference.covariance import criterion_information, from_blocks, in_user_units
 from glmmcore.inference.profile import QUICK, normal_quantile
 from glmmcore.inference.satterthwaite import OfIntercepts, OfRows, satterthwaite_of
 from glmmcore.inference.shape import NORMAL, Shape, measure_shape
 from glmmcore.inference.spread_limits import SpreadLimits
+
+AMPLE = 500  # outer clusters of nested intercepts; the inflation falls as one over them, and its cost grows
 
 
 class Calibration:
@@ -24,12 +27,12 @@ class Calibration:
         if fitted.converged and not self.fitted.converged:
             warn(
                 "se='calibrated' rests on the REML fit, which has no settled estimate for these data. "
-                "Do not use these errors; the data say too little about the variance between clusters.",
+                "Do not use these errors; the data say too little about the variance between clusters. "
+                "se='hessian' rests on this fit alone.",
                 InferenceWarning,
                 "unsettled-reml",
             )
-        full = self.fitted.full
-        self.satterthwaite = full and satterthwaite_of(full.likelihood.working_model(full.point.theta))
+        self.satterthwaite = self.fitted.full and satterthwaite_of(self.fitted.full)
         self._limits = SpreadLimits(self.fitted, QUICK)
 
     @functools.cached_property
@@ -56,14 +59,19 @@ class Calibration:
             problem and self._position in problem.positions and crossing_terms(problem, self._position)
         )
 
+    def _weighs_levels(self, full: Optimum) -> bool:
+        """Nested intercepts do so for a covariate of the inner clusters, as of donors in batches."""
+        if self.is_crossed or any(len(each.effects) > 1 for each in self.fitted.design.random):
+            return True
+        has_inner_covariate = any(each.coefficients for each in self.fitted.strata[1:-1])
+        return has_inner_covariate and full.problem.terms[0].clusters.size <= AMPLE
+
     @functools.cached_property
     def inflation(self) -> np.ndarray:
-        """Of the coefficients' covariance, where slopes or other factors leave in doubt how much to compare
-        within the clusters of the term at `position`, and how much across."""
+        """Of the coefficients' covariance, where slopes or several factors leave in doubt how much to compare
+        within clusters, and how much across."""
         full, count = self.fitted.full, len(self.fitted.design.names)
-        if not (
-            full and (self.is_crossed or any(len(each.effects) > 1 for each in self.fitted.design.random))
-        ):
+        if not (full and self.fitted.converged and self._weighs_levels(full)):
             return np.zeros((count, count))
         model, basis = self.satterthwaite, self.fitted.basis_of(full)
         model = (

@@ -11,7 +11,7 @@ from glmmcore.formula.frame import Frame
 from glmmcore.inference import resampling, shares
 from glmmcore.inference.diagnostics import aliased_terms, separated_terms
 from glmmcore.inference.intervals import Inference, parameter_names
-from glmmcore.inference.selection import check_choice
+from glmmcore.inference.selection import check_choice, require_clusters
 
 
 class Estimates:
@@ -92,5 +92,6 @@ class Estimates:
         return pd.Series(parts / parts.sum(), [first, *self._groups, last])
 
     def _position(self, group: str | None) -> int:
+        require_clusters(self._fitted, "This call")
         check_choice("group", self._groups[0] if group is None else group, self._groups)
         return 0 if group is None else self._groups.index(group)

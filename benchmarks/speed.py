@@ -17,8 +17,8 @@ from benchmarks.workloads import SIMPLE, Workload, from_setting, further_workloa
 from glmmcore.abundance.config import check_config
 from glmmcore.report.figures import style
 from glmmcore.simulation.designs import Simulator
-from glmmcore.simulation.grid import settings
 from glmmcore.simulation.replicates import replicates
+from glmmcore.simulation.settings import settings
 
 AGREEMENT = 0.1  # standard errors
 OURS = "glmmcore"

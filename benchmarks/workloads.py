@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from glmmcore.files import PIPELINE
 from glmmcore.simulation.designs import Simulator
-from glmmcore.simulation.grid import PAPER_COEFFICIENTS, Setting
+from glmmcore.simulation.settings import PAPER_COEFFICIENTS, Setting
 
 
 @dataclass(frozen=True)

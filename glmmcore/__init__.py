@@ -18,8 +18,8 @@ from glmmcore.errors import (
 from glmmcore.version import __version__
 
 if TYPE_CHECKING:
-    from glmmcore.inference.fitting import fit, likelihood_ratio_test, load
-    from glmmcore.inference.result import Fit
+    from glmmcore.inference.fit.fitting import fit, likelihood_ratio_test, load
+    from glmmcore.inference.fit.result import Fit
 
 __all__ = [
     "ConfigError",
@@ -47,7 +47,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"glmmcore.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'glmmcore' has no attribute {name!r}")
-    return getattr(importlib.import_module("glmmcore.inference.fitting"), name)
+    return getattr(importlib.import_module("glmmcore.inference.fit.fitting"), name)
 
 
 def __dir__() -> list[str]:

@@ -12,10 +12,10 @@ from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.separation import find_aliases
 from glmmcore.estimation.strata import find_strata
 from glmmcore.formula.random import RandomTerm
-from glmmcore.inference.intervals import Inference
-from glmmcore.inference.profile import coefficient_limits, normal_quantile
+from glmmcore.inference.covariance.robust import NO_SPREAD
+from glmmcore.inference.intervals.profile import coefficient_limits, normal_quantile
+from glmmcore.inference.intervals.wald import Inference
 from glmmcore.inference.refits import FailedFit, likelihood_ratio, refit, unsettled
-from glmmcore.inference.robust import NO_SPREAD
 from glmmcore.integration.problem import arrange
 from glmmcore.numerics.aliases import dependencies
 from glmmcore.numerics.linalg import r_factor

@@ -12,10 +12,10 @@ import pandas as pd
 from glmmcore.errors import ConvergenceWarning, DesignError, GLMMError, warn
 from glmmcore.estimation.estimate import Estimate, estimate
 from glmmcore.formula.design import Design
-from glmmcore.inference.cluster_rows import ClusterRows, crossing_terms, with_values
-from glmmcore.inference.effects import cluster_effects
-from glmmcore.inference.intervals import parameter_names
-from glmmcore.inference.prediction import draw_response, own_predictor, pearson_residuals
+from glmmcore.inference.covariance.cluster_rows import ClusterRows, crossing_terms, with_values
+from glmmcore.inference.intervals.wald import parameter_names
+from glmmcore.inference.prediction.effects import cluster_effects
+from glmmcore.inference.prediction.rows import draw_response, own_predictor, pearson_residuals
 from glmmcore.inference.refits import FailedFit, unsettled
 from glmmcore.numerics.linalg import solve
 from glmmcore.numerics.progress import progress

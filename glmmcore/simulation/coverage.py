@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.files import StrPath
-from glmmcore.simulation.grid import TERMS, Setting, settings
 from glmmcore.simulation.paper import table_names
 from glmmcore.simulation.replicates import kinds_of
+from glmmcore.simulation.settings import TERMS, Setting, settings
 
 SHARES = np.concatenate([[0.005], np.arange(1, 100) / 100, [0.995]])
 

@@ -9,7 +9,7 @@ import pandas as pd
 from glmmcore.families import family_named
 from glmmcore.formula.design import Design
 from glmmcore.formula.random import Effect, RandomTerm
-from glmmcore.simulation.grid import MIXTURE_FLOOR, SECOND_MEAN, TERMS, Setting
+from glmmcore.simulation.settings import MIXTURE_FLOOR, SECOND_MEAN, TERMS, Setting
 
 
 def draw_effects(random: np.random.Generator, kind: str, variance: float, count: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.files import PIPELINE
-from glmmcore.simulation.grid import PAPER_COEFFICIENTS, Setting
+from glmmcore.simulation.settings import PAPER_COEFFICIENTS, Setting
 
 PRINTED_REPLICATES = 1000
 # The rows of a printed table: the parameter, and the kind of standard error.

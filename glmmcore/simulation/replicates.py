@@ -14,11 +14,11 @@ from glmmcore.errors import DesignError, GLMMWarning
 from glmmcore.estimation.estimate import Estimate, Settings, estimate
 from glmmcore.files import StrPath, atomic
 from glmmcore.formula.design import Design
-from glmmcore.inference.asymptotic import KINDS as PAPER_KINDS
+from glmmcore.inference.covariance.asymptotic import KINDS as PAPER_KINDS
 from glmmcore.inference.hypotheses import likelihood_interval
-from glmmcore.inference.intervals import CONFIDENCE, Inference
+from glmmcore.inference.intervals.wald import CONFIDENCE, Inference
 from glmmcore.simulation.designs import Simulator
-from glmmcore.simulation.grid import Piece, Setting, settings
+from glmmcore.simulation.settings import Piece, Setting, settings
 
 ML_KINDS = (*PAPER_KINDS, "hessian")
 KINDS = (*ML_KINDS, "calibrated", "robust")  # the last two are of the REML fit

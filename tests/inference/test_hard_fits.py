@@ -14,7 +14,7 @@ import glmmcore
 from glmmcore import ConvergenceWarning, GLMMError
 from glmmcore.estimation.estimate import estimate
 from glmmcore.inference import refits, resampling
-from glmmcore.inference.intervals import Inference
+from glmmcore.inference.intervals.wald import Inference
 from glmmcore.numerics import progress
 from tests import structures, support
 

@@ -6,9 +6,9 @@ import glmmcore
 from glmmcore.abundance.config import check_config
 from glmmcore.simulation.coverage import interval_summary, summarise
 from glmmcore.simulation.designs import Simulator
-from glmmcore.simulation.grid import Piece, settings
 from glmmcore.simulation.paper import beside_print
 from glmmcore.simulation.replicates import FIELDS, KINDS, replicates, run_batch
+from glmmcore.simulation.settings import Piece, settings
 
 
 def study(family, variance, **keys):

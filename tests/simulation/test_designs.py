@@ -7,8 +7,8 @@ from scipy import stats
 from glmmcore import ConfigError
 from glmmcore.abundance.config import check_config
 from glmmcore.simulation.designs import Simulator, draw_effects
-from glmmcore.simulation.grid import batches, settings
 from glmmcore.simulation.paper import printed, table_names
+from glmmcore.simulation.settings import batches, settings
 
 
 def study(**keys):

@@ -1,7 +1,7 @@
 """The simulation study. Without a `simulation` key in the config, it is the paper's."""
 
 from glmmcore.abundance.config import check_config
-from glmmcore.simulation.grid import batches, fingerprint
+from glmmcore.simulation.settings import batches, fingerprint
 
 SIMULATION = OUTPUT / "simulation"
 

@@ -13,7 +13,7 @@ from glmmcore.abundance.fitting.records import TermEstimate
 from glmmcore.errors import GLMMError
 from glmmcore.estimation.estimate import estimate
 from glmmcore.inference.hypotheses import likelihood_interval, terms_test
-from glmmcore.inference.intervals import COLUMNS, CONFIDENCE
+from glmmcore.inference.intervals.wald import COLUMNS, CONFIDENCE
 
 
 class Needs(Flag):

@@ -17,7 +17,7 @@ from glmmcore.abundance.fitting.records import Reason
 from glmmcore.abundance.fitting.regressors import Regressors
 from glmmcore.abundance.study import DONOR, SAMPLE, Study, batch_column, group_codes
 from glmmcore.errors import ConfigError, DataError, DesignError, GLMMError, GLMMWarning, nearest
-from glmmcore.inference.intervals import Inference
+from glmmcore.inference.intervals.wald import Inference
 from glmmcore.numerics.linalg import r_factor, variances_of
 from glmmcore.reading.text.spelling import counted
 

@@ -8,8 +8,8 @@ from scipy import special
 from glmmcore.abundance.fitting import reasons
 from glmmcore.abundance.fitting.records import JointTest, TermEstimate, Variance
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES, moderate
-from glmmcore.inference.intervals import COLUMNS, CONFIDENCE, wald
-from glmmcore.inference.robust import NO_SPREAD
+from glmmcore.inference.covariance.robust import NO_SPREAD
+from glmmcore.inference.intervals.wald import COLUMNS, CONFIDENCE, wald
 
 
 def set_error(row: TermEstimate, variance: float, df: float) -> None:

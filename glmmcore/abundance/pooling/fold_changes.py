@@ -14,7 +14,7 @@ from glmmcore.abundance.fitting.records import LogShareEffect, TermEstimate
 from glmmcore.abundance.pooling.errors import set_error
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES, moderate
 from glmmcore.abundance.study import COUNT, LABEL
-from glmmcore.inference.intervals import CONFIDENCE
+from glmmcore.inference.intervals.wald import CONFIDENCE
 
 FEWEST_PARTS = 5
 UNCHANGED_SHARES = np.linspace(0.55, 0.95, 5)  # "most types do not change", as an even prior

@@ -20,7 +20,7 @@ def optimised_module(family: str, depth: int) -> Any:
     for name in [name for name in os.environ if name.startswith("NUMBA_")]:
         del os.environ[name]
     os.environ.update(NUMBA_OPT="0", NUMBA_LOOP_VECTORIZE="0", NUMBA_DISABLE_JIT="0")
-    from glmmcore.integration.kernels.grid import compile_grid
+    from glmmcore.integration.kernels.slopes import compile_grid
     from glmmcore.integration.kernels.sweeps import compile_sweep
 
     compiled = (compile_grid if family.endswith("-grid") else compile_sweep)(

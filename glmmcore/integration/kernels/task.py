@@ -72,7 +72,7 @@ class Task(NamedTuple):
 
 
 class GridTask(NamedTuple):
-    """The same for one factor with several effects: see `grid.py`. A unit is then a cluster."""
+    """The same for one factor with several effects: see `slopes.py`. A unit is then a cluster."""
 
     row_starts: Indices
     response: Vector

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.ticker import NullLocator, PercentFormatter
 from scipy.special import ndtri
 
-from glmmcore.inference.intervals import CONFIDENCE
+from glmmcore.inference.intervals.wald import CONFIDENCE
 from glmmcore.report.figures import style
 from glmmcore.simulation.coverage import Summary
 from glmmcore.simulation.replicates import KINDS, ML_KINDS

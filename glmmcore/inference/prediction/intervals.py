@@ -9,7 +9,7 @@ from scipy import sparse, special
 
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.formula.frame import Frame
-from glmmcore.inference.intervals import Inference, check_level
+from glmmcore.inference.intervals.wald import Inference, check_level
 
 BLOCK = 512  # rows at once, since robust degrees of freedom take rows by clusters
 

@@ -9,12 +9,12 @@ from scipy import special
 from glmmcore.errors import InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
-from glmmcore.inference.cluster_rows import crossing_terms
-from glmmcore.inference.covariance import criterion_information, from_blocks, in_user_units
-from glmmcore.inference.profile import QUICK, normal_quantile
-from glmmcore.inference.satterthwaite import OfIntercepts, OfRows, satterthwaite_of
-from glmmcore.inference.shape import NORMAL, Shape, measure_shape
-from glmmcore.inference.spread_limits import SpreadLimits
+from glmmcore.inference.covariance.cluster_rows import crossing_terms
+from glmmcore.inference.covariance.hessian import criterion_information, from_blocks, in_user_units
+from glmmcore.inference.covariance.satterthwaite import OfIntercepts, OfRows, satterthwaite_of
+from glmmcore.inference.covariance.shape import NORMAL, Shape, measure_shape
+from glmmcore.inference.intervals.profile import QUICK, normal_quantile
+from glmmcore.inference.intervals.variances import SpreadLimits
 
 AMPLE = 500  # outer clusters of nested intercepts; the inflation falls as one over them, and its cost grows
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from glmmcore.errors import GLMMError
 from glmmcore.estimation.estimate import Estimate
-from glmmcore.inference.covariance import parameter_count
+from glmmcore.inference.covariance.hessian import parameter_count
 from glmmcore.inference.selection import require_clusters
 from glmmcore.numerics.linalg import inverse
 

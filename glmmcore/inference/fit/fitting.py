@@ -11,11 +11,11 @@ from glmmcore.errors import DataError, DataWarning, FormulaError, GLMMError, war
 from glmmcore.estimation.estimate import METHODS, Settings
 from glmmcore.formula.frame import as_table, read_frame
 from glmmcore.formula.parsing import parse
-from glmmcore.inference import storage
 from glmmcore.inference.diagnostics import fit_warnings
+from glmmcore.inference.fit import storage
+from glmmcore.inference.fit.result import Fit, fit_frame
 from glmmcore.inference.hypotheses import TestResult, nested_test
 from glmmcore.inference.resampling import parameter_values
-from glmmcore.inference.result import Fit, fit_frame
 from glmmcore.inference.selection import check_choice
 from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.progress import progress

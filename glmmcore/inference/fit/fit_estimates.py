@@ -8,9 +8,10 @@ from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Record
 from glmmcore.formula.fixed import FixedTerms
 from glmmcore.formula.frame import Frame
-from glmmcore.inference import resampling, shares
+from glmmcore.inference import resampling
 from glmmcore.inference.diagnostics import aliased_terms, separated_terms
-from glmmcore.inference.intervals import Inference, parameter_names
+from glmmcore.inference.intervals.wald import Inference, parameter_names
+from glmmcore.inference.prediction import shares
 from glmmcore.inference.selection import check_choice, require_clusters
 
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import special, stats
 
 import glmmcore
-from glmmcore.inference import satterthwaite
-from glmmcore.inference.shape import measure_shape
+from glmmcore.inference.covariance import satterthwaite
+from glmmcore.inference.covariance.shape import measure_shape
 from glmmcore.integration.integrator import WorkingModel
 from tests import structures
 from tests.support import formula, simulate

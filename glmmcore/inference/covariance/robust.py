@@ -12,7 +12,13 @@ import numpy as np
 
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
-from glmmcore.inference.cluster_rows import ClusterRows, Clusters, crossing_terms, enlargement, with_values
+from glmmcore.inference.covariance.cluster_rows import (
+    ClusterRows,
+    Clusters,
+    crossing_terms,
+    enlargement,
+    with_values,
+)
 from glmmcore.numerics.linalg import identity, variances_of
 
 NO_SPREAD = 1e-8  # of the model's variance; a sandwich below this is rounding, as of clusters that are alike

@@ -8,11 +8,12 @@ import pandas as pd
 
 from glmmcore.errors import DataError, GLMMError, nearest
 from glmmcore.formula.frame import read_frame
-from glmmcore.inference import prediction, resampling
-from glmmcore.inference.asymptotic import require_papers_model
-from glmmcore.inference.effects import cluster_effects
-from glmmcore.inference.fit_estimates import Estimates
-from glmmcore.inference.prediction_errors import with_intervals
+from glmmcore.inference import resampling
+from glmmcore.inference.covariance.asymptotic import require_papers_model
+from glmmcore.inference.fit.fit_estimates import Estimates
+from glmmcore.inference.prediction import rows as prediction
+from glmmcore.inference.prediction.effects import cluster_effects
+from glmmcore.inference.prediction.intervals import with_intervals
 from glmmcore.inference.selection import Names, check_choice
 from glmmcore.integration.integrator import Effects
 

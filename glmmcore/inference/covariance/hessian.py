@@ -8,7 +8,7 @@ from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import ScaleCriterion, drift, scale_information
 from glmmcore.formula.random import RandomTerm
-from glmmcore.inference.spreads import spread, wishart_variance
+from glmmcore.inference.covariance.spreads import spread, wishart_variance
 from glmmcore.numerics.linalg import identity, inverse, is_positive_definite
 
 

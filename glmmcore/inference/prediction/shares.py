@@ -4,7 +4,7 @@ import numpy as np
 
 from glmmcore.errors import GLMMError
 from glmmcore.estimation.estimate import Estimate
-from glmmcore.inference.prediction import fixed_predictor
+from glmmcore.inference.prediction.rows import fixed_predictor
 
 
 def variance_parts(fitted: Estimate) -> np.ndarray:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.errors import GLMMError, InferenceWarning, warn
-from glmmcore.inference.fit_estimates import Estimates
-from glmmcore.inference.grid import MOST_CELLS, Grid
+from glmmcore.inference.fit.fit_estimates import Estimates
 from glmmcore.inference.hypotheses import TestResult, wald_test
-from glmmcore.inference.intervals import COLUMNS
-from glmmcore.inference.prediction import on_response_scale
+from glmmcore.inference.intervals.wald import COLUMNS
+from glmmcore.inference.prediction.reference_grid import MOST_CELLS, Grid
+from glmmcore.inference.prediction.rows import on_response_scale
 from glmmcore.inference.selection import Names, as_list, check_choice
 
 

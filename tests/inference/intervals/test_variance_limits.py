@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 import glmmcore
-from glmmcore.inference import calibrated
+from glmmcore.inference.covariance import calibrated
 from tests.support import direct_loglik, simulate
 
 

@@ -8,12 +8,13 @@ from glmmcore.families import family_named
 from glmmcore.formula.design import build_design
 from glmmcore.formula.frame import Frame
 from glmmcore.formula.parsing import parse
-from glmmcore.inference import resampling, storage
+from glmmcore.inference import resampling
 from glmmcore.inference.diagnostics import fit_warnings
-from glmmcore.inference.fit_errors import Errors
-from glmmcore.inference.fit_means import Means
-from glmmcore.inference.fit_predictions import Predictions
-from glmmcore.inference.summary import Summary
+from glmmcore.inference.fit import storage
+from glmmcore.inference.fit.fit_errors import Errors
+from glmmcore.inference.fit.fit_means import Means
+from glmmcore.inference.fit.fit_predictions import Predictions
+from glmmcore.inference.fit.summary import Summary
 
 
 class Fit(Errors, Means, Predictions):

@@ -12,7 +12,7 @@ from glmmcore.errors import InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import RemlAdjustment, adjustment_for, climb, criterion
-from glmmcore.inference.covariance import hessian_covariance
+from glmmcore.inference.covariance.hessian import hessian_covariance
 from glmmcore.inference.refits import FailedFit, likelihood_ratio, refit, unsettled
 from glmmcore.numerics.linalg import inverse
 from glmmcore.numerics.newton import Point, bounded_move, newton_step

@@ -10,7 +10,7 @@ from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import adjustment_for, criterion
 from glmmcore.estimation.working_start import led_by
-from glmmcore.inference.profile import PRECISE, ScaleProfile
+from glmmcore.inference.intervals.profile import PRECISE, ScaleProfile
 from glmmcore.inference.refits import unsettled
 from glmmcore.integration import Integrator, integrator_for
 from glmmcore.integration.coarse import CoarseRule

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.errors import GLMMError, InferenceWarning, warn
-from glmmcore.inference import hypotheses, profile, resampling
-from glmmcore.inference.fit_estimates import Estimates
-from glmmcore.inference.grid import Grid, independent
+from glmmcore.inference import hypotheses, resampling
+from glmmcore.inference.fit.fit_estimates import Estimates
 from glmmcore.inference.hypotheses import TestResult
-from glmmcore.inference.intervals import COLUMNS, check_level
+from glmmcore.inference.intervals import profile
+from glmmcore.inference.intervals.wald import COLUMNS, check_level
+from glmmcore.inference.prediction.reference_grid import Grid, independent
 from glmmcore.inference.selection import (
     Names,
     as_list,

@@ -8,14 +8,14 @@ from scipy import special
 
 from glmmcore.errors import GLMMError, InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
-from glmmcore.inference import asymptotic
-from glmmcore.inference.asymptotic import Asymptotics, require_papers_model
-from glmmcore.inference.calibrated import Calibration
-from glmmcore.inference.covariance import hessian_covariance
-from glmmcore.inference.profile import normal_quantile
-from glmmcore.inference.robust import NO_SPREAD, Sandwich
+from glmmcore.inference.covariance import asymptotic
+from glmmcore.inference.covariance.asymptotic import Asymptotics, require_papers_model
+from glmmcore.inference.covariance.calibrated import Calibration
+from glmmcore.inference.covariance.hessian import hessian_covariance
+from glmmcore.inference.covariance.robust import NO_SPREAD, Sandwich
+from glmmcore.inference.intervals.profile import normal_quantile
+from glmmcore.inference.intervals.variances import SpreadLimits
 from glmmcore.inference.selection import check_choice, require_clusters
-from glmmcore.inference.spread_limits import SpreadLimits
 from glmmcore.numerics.linalg import identity, variances_of
 from glmmcore.numerics.progress import progress
 

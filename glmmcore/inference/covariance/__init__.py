@@ -1,0 +1,1 @@
+"""The covariance of the estimates, of each kind, with its degrees of freedom."""

@@ -1,0 +1,1 @@
+"""The `Fit` object: how one is made, shown and stored."""

@@ -1,0 +1,1 @@
+"""Intervals: from a standard error, and from the likelihood."""

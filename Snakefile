@@ -1,23 +1,18 @@
 """From single-cell files to a report on cell-type abundance. config.yaml says what to analyse."""
 
 import atexit
-import gc
 import time
 from pathlib import Path
 
 from snakemake.utils import min_version
 
-from glmmcore.runner import guards, launch, warm
+from glmmcore.runner import guards, launch
 
 min_version("9.13.5")
 
 CALLED = launch.invocation(workflow)
 if not CALLED.is_main_process:
     guards.join_run()
-    warm.decline()
-elif not CALLED.is_module:
-    warm.start()
-    atexit.register(gc.freeze)  # Python need not sweep its many objects just to exit
 with launch.one_line_errors():
     config = launch.configure(CALLED, config)
 
@@ -30,7 +25,6 @@ onstart:
 
 
 onsuccess:
-    launch.stop_waiting()
     atexit.register(guards.announce, OUTPUT, STARTED)
 
 

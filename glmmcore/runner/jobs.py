@@ -1,6 +1,5 @@
 """What every workflow script shares: its log, its thread limit and its way of failing."""
 
-import gc
 import logging
 import os
 import sys
@@ -13,7 +12,6 @@ from typing import Any
 from glmmcore.errors import GLMMError
 from glmmcore.parallel import THREAD_VARIABLES
 from glmmcore.runner.guards import claim, join_run
-from glmmcore.runner.warm import hand_over
 
 log = logging.getLogger("glmmcore")
 
@@ -25,11 +23,8 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     A script that `forks` spends its threads on processes, so each library gets one.
     All that is logged goes to the rule's log, and warnings and errors to the terminal too.
     """
-    hand_over()
     join_run()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1" if forks else str(snakemake.threads)))
-    # Most of a short job is imports, whose many objects the collector would otherwise scan again and again.
-    gc.set_threshold(100_000)
     started = time.monotonic()
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.WARNING)
@@ -54,7 +49,6 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     except Exception:
         log.exception("Step %s met a fault in glmmcore itself. Please report it:", snakemake.rule)
         sys.exit(1)
-    gc.freeze()  # Nor need they be scanned at exit.
     log.info("Done in %.2f s%s.", time.monotonic() - started, _memory())
 
 

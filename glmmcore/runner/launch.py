@@ -1,7 +1,6 @@
 """What the Snakefile does before any job starts, and after the last."""
 
 import sys
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -63,10 +62,3 @@ def configure(called: Invocation, given: Config) -> Config:
 def trackable(paths: list[str]) -> list[str]:
     """The paths that Snakemake would not take for patterns. The others are tracked by their stamp alone."""
     return [path for path in paths if not set(path) & set("{}<>")]
-
-
-def stop_waiting() -> None:
-    """When all is done, Snakemake's scheduler still has a timer for its next round, which delays the exit."""
-    for thread in threading.enumerate():
-        if isinstance(thread, threading.Timer) and "scheduler" in (thread.function.__module__ or ""):
-            thread.cancel()

@@ -3,11 +3,6 @@
 import ast
 import subprocess
 import sys
-import threading
-
-from snakemake.scheduling.job_scheduler import JobScheduler
-
-from glmmcore.runner.launch import stop_waiting
 
 SNAKEFILE = """
 from glmmcore.runner.launch import invocation
@@ -49,17 +44,3 @@ def test_what_is_read_of_snakemakes_insides(tmp_path):
     assert main == (str(tmp_path), [str(tmp_path / "mine.yaml")], ["label=1.10"], False, True)
     assert (module[0], module[3]) == (str(tmp_path / "part"), True)
     assert job == (*main[:4], False)
-
-
-def test_the_end_of_a_run_cancels_the_schedulers_timer_and_no_other():
-    others = threading.Timer(60, print)
-    others.start()
-    JobScheduler._schedule_reevalutation(None, 60)
-    [theirs] = [
-        each for each in threading.enumerate() if isinstance(each, threading.Timer) and each is not others
-    ]
-    stop_waiting()
-    cancelled = theirs.finished.is_set(), others.finished.is_set()
-    for timer in theirs, others:
-        timer.cancel()
-    assert cancelled == (True, False)

@@ -65,10 +65,17 @@ def main() -> None:
     for rule in usages[0]:
         seconds, megabytes = zip(*(map(float, usage[rule]) for usage in usages), strict=True)
         rows.append([f"`{rule}`", f"{median(seconds):.1f}", f"{max(megabytes):.0f}"])
-    print(*[markdown(["Rule", "Seconds", "Peak MB"], rows)] * bool(rows), machine(), sep="\n\n")
+    if rows:
+        print(markdown(["Rule", "Seconds", "Peak MB"], rows), end="\n\n")
+    print(machine())
     for checkout, runs in zip(checkouts, zip(*rounds, strict=True), strict=True):
         seconds, imports = (median(each[at] for each in runs) for at in (0, 1))
         print(f"{checkout}: {seconds:.1f} s, or {seconds / imports:.1f} imports of pandas and formulaic.")
+    if arguments.against:
+        ratios = sorted(ours[0] / theirs[0] for ours, theirs in rounds)
+        print(
+            f"This checkout takes {median(ratios):.2f} times as long ({ratios[0]:.2f} to {ratios[-1]:.2f})."
+        )
 
 
 if __name__ == "__main__":

@@ -2,38 +2,43 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, NamedTuple
 
-from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.config import Config, settings
-from glmmcore.abundance.fitting.outcomes import resolve_outcomes
-from glmmcore.abundance.prepare.cohort import select_cohort
-from glmmcore.abundance.prepare.covariates import code_covariates
-from glmmcore.abundance.prepare.subsample import subsample
 from glmmcore.abundance.study import Study
 from glmmcore.parallel import in_processes
 
+if TYPE_CHECKING:
+    from glmmcore.abundance.analysis import Analysis
+
 
 class Step(NamedTuple):
-    run: Callable[[Study, Config], Study]
+    function: str  # by name, so that a job imports its own step and no other
     settings: Callable[[Config], Config]  # the part of the config that it may see
     folder: str  # where the workflow keeps its result
     message: str
+
+    def run(self, study: Study, keys: Config) -> Study:
+        return resolve_name(self.function)(study, keys)
 
 
 # By the name of its rule. Each takes the study that the one before it returns.
 PREPARATION = {
     "select_cohort": Step(
-        select_cohort,
+        "glmmcore.abundance.prepare.cohort:select_cohort",
         settings.for_cohort,
         "2_cohort",
         "Leaving out filtered cells, and donors with an unknown covariate",
     ),
     "code_covariates": Step(
-        code_covariates, settings.for_covariates, "3_covariates", "Standardising and recoding the covariates"
+        "glmmcore.abundance.prepare.covariates:code_covariates",
+        settings.for_covariates,
+        "3_covariates",
+        "Standardising and recoding the covariates",
     ),
     "subsample_cells": Step(
-        subsample,
+        "glmmcore.abundance.prepare.subsample:subsample",
         settings.for_subsample,
         "4_subsample",
         "Subsampling each donor's cells, if the config asks for it",
@@ -48,15 +53,17 @@ def prepare(study: Study, config: Config) -> Study:
     return study
 
 
-def fit_outcomes(study: Study, keys: Config, threads: int | None = None) -> Analysis:
+def fit_outcomes(study: Study, keys: Config, threads: int | None = None) -> "Analysis":
     """Fit each outcome to a record, pool what needs them all, and tabulate.
 
     A job's `threads` go to its outcomes where it has many, and else to each fit. None never forks.
     """
     # The Snakefile reads this module, and has no need of the fitting engine.
+    from glmmcore.abundance.analysis import Analysis
     from glmmcore.abundance.fitting.curves import Curves
     from glmmcore.abundance.fitting.model import Model
     from glmmcore.abundance.fitting.outcome_fit import fit_outcome
+    from glmmcore.abundance.fitting.outcomes import resolve_outcomes
     from glmmcore.abundance.pooling.fold_changes import partitions
     from glmmcore.abundance.pooling.pool import pool
     from glmmcore.abundance.tabulate import tabulate

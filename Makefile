@@ -7,6 +7,11 @@ BIN := $(VENV)/bin
 TO_RUN := $(VENV)/.runs
 TO_DEVELOP := $(VENV)/.ready
 
+# Neither make nor Snakemake can use such a path.
+ifneq ($(words $(abspath $(VENV))),1)
+$(error The whole path of the environment "$(VENV)" has a space in it. Try: make VENV=/a/path/without/spaces)
+endif
+
 # uv is the faster, but does not read pip's settings. So pip takes over where a site's mirror needs them.
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --no-deps $(1) \
 	|| $(BIN)/python -m pip install --quiet --no-deps $(1)

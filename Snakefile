@@ -14,6 +14,7 @@ CALLED = launch.invocation(workflow)
 if not CALLED.is_main_process:
     guards.join_run()
 with launch.one_line_errors():
+    launch.check_interpreter(CALLED)
     config = launch.configure(CALLED, config)
 
 OUTPUT, STARTED = Path(config["output"]), time.time()
@@ -47,6 +48,7 @@ if "input" in config:
 
 
 include: "workflow/rules/simulation.smk"
+include: "workflow/rules/stale.smk"
 
 
 rule all:

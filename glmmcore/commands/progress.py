@@ -7,7 +7,7 @@ _CHATTER = re.compile(
     r"(\[[\w :]+\]\s*)?(SNAKEMAKE\n|Assuming unrestricted|Building DAG|host: |Select jobs|Execute \d+ jobs"
     r"|Using (shell|(workflow.specific )?profile)|Provided (cores|remote nodes|resources)|Rules claiming"
     r"|Finished job|\d+ of \d+ steps|Complete log|Conda environments: ignored|Config file .* is extended"
-    r"|Activating conda environment|Elapsed time|localrule all|$)"
+    r"|Activating conda environment|Elapsed time|localrule (all|mark_stale)|Touching output file|$)"
 )
 _TOTAL = re.compile(r"Job stats:.*^total\s+(\d+)", re.DOTALL | re.MULTILINE)
 _JOB = re.compile(r"^Job \d+: (.*)", re.MULTILINE)
@@ -25,7 +25,7 @@ class Progress:
     def write(self, text: str) -> int:
         plain = re.sub(r"\x1b\[[\d;]*m", "", text).strip()
         if stats := _TOTAL.match(plain):
-            self._total = int(stats[1]) - bool(re.search(r"^all\s", plain, re.MULTILINE))
+            self._total = int(stats[1]) - len(re.findall(r"^(?:all|mark_stale)\s", plain, re.MULTILINE))
         elif job := _JOB.search(plain):
             self._started += 1
             self._stream.write(f"[{self._started}/{max(self._total, self._started)}] {job[1]}\n")

@@ -8,9 +8,7 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
-from glmmcore.files import write_text
-
-RECORDS = Path(".snakemake/glmmcore")
+SPARE_LOCKS = Path(".snakemake/glmmcore")
 RUN = "GLMMCORE_RUN"  # in the environment of a run's jobs: its id, and the file that names the latest run
 
 
@@ -32,18 +30,25 @@ def has_locks() -> bool:
     return True
 
 
+def _try_lock(descriptor: int) -> bool:
+    """False if another process holds it. POSIX lets a system say so with EAGAIN or with EACCES."""
+    try:
+        _lock(descriptor, "EX", "NB")
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
+
+
 def hold(output: Path) -> None:
-    """Lock the output folder or, where its file system cannot, our record of it. A kill frees either."""
-    for path in (output / ".lock", _record(output).with_suffix(".lock")):
-        try:
+    """Lock the output folder or, where its file system cannot, a file in .snakemake. A kill frees either."""
+    spare = SPARE_LOCKS / f"{hashlib.sha256(bytes(output)).hexdigest()}.lock"
+    for path in (output / ".lock", spare):
+        with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)  # open until the process ends
-            _lock(descriptor, "EX", "NB")
-        except BlockingIOError:
+            if _try_lock(descriptor):
+                return
             sys.exit(f"ERROR: Another run is writing to {output}. Wait for it, or choose another `output`.")
-        except OSError:
-            continue
-        return
 
 
 def take_over(output: Path) -> None:
@@ -53,9 +58,7 @@ def take_over(output: Path) -> None:
         file.write(run.encode())
         os.fsync(file.fileno())
         os.environ[RUN] = f"{run}:{path}"
-        try:
-            _lock(file.fileno(), "EX", "NB")
-        except (BlockingIOError, PermissionError):
+        if not _try_lock(file.fileno()):
             print(
                 f"Waiting for an earlier run's jobs to finish in {output}. You may cancel them.",
                 file=sys.stderr,
@@ -71,26 +74,6 @@ def join_run() -> None:
         _lock(descriptor, "SH")  # on NFS, this also makes the next read a fresh one
         if os.read(descriptor, len(run)) != run.encode():
             sys.exit("This job's run has ended, and a later run has taken over its output.")
-
-
-def token(output: Path) -> Path:
-    """A file that the first steps take as an input, and that is renewed if the results are not ours.
-
-    Snakemake notices a changed config by its records in .snakemake, and without them keeps old results. So
-    the token lies with those records, and a step that runs copies it to the results (`claim`).
-    """
-    ours, theirs, steps = _record(output), output / ".token", output / "steps"
-    if ours.exists():
-        is_ours = theirs.exists() and theirs.read_bytes() == ours.read_bytes()
-        made = [each.stat().st_mtime for each in (theirs, steps) if each.exists()]
-        if is_ours or not made or ours.stat().st_mtime > max(made):
-            return ours
-    write_text(ours, uuid.uuid4().hex)
-    return ours
-
-
-def claim(token_file: str, output: Path) -> None:
-    write_text(output / ".token", Path(token_file).read_text())
 
 
 def repeat_errors(logs: Path, since: float) -> None:
@@ -112,7 +95,3 @@ def announce(output: Path, since: float) -> None:
                 findings = summary.read_text(encoding="utf-8") if summary.exists() else ""
                 text = f"\n{findings}The report is {page.absolute()}"
                 print(text.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))
-
-
-def _record(output: Path) -> Path:
-    return RECORDS / hashlib.sha256(bytes(output)).hexdigest()

@@ -1,4 +1,4 @@
-"""What every workflow script shares: its log, its thread limit and its way of failing."""
+"""What every workflow script shares: its log, its thread limit, its record and its way of failing."""
 
 import logging
 import os
@@ -11,7 +11,8 @@ from typing import Any
 
 from glmmcore.errors import GLMMError
 from glmmcore.parallel import THREAD_VARIABLES
-from glmmcore.runner.guards import claim, join_run
+from glmmcore.runner.guards import join_run
+from glmmcore.runner.records import write_record
 
 log = logging.getLogger("glmmcore")
 
@@ -25,6 +26,7 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     """
     join_run()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1" if forks else str(snakemake.threads)))
+    os.environ["MPLBACKEND"] = "agg"  # a notebook passes on its own, which may not even be installed here
     started = time.monotonic()
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.WARNING)
@@ -37,9 +39,9 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     logging.captureWarnings(True)
     log.setLevel(logging.INFO)
     try:
-        if token := snakemake.input.get("token"):
-            claim(token, Path(snakemake.output[0]).parents[1])  # it writes straight into steps/
         yield
+        if made_by := snakemake.params.get("made_by"):
+            write_record(Path(made_by["record"]), made_by["recipe"], snakemake.output)
     except GLMMError as error:
         log.error("%s", error)
         sys.exit(1)

@@ -1,5 +1,7 @@
-"""What the Snakefile does before any job starts, and after the last."""
+"""What the Snakefile does before any job starts."""
 
+import re
+import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,6 +18,7 @@ class Invocation(NamedTuple):
     config_arguments: Sequence[str]  # each `key=value` as it was typed
     is_module: bool
     is_main_process: bool  # and not a job, which reads the Snakefile again
+    deploys_software: bool  # so that scripts run in a Python of the rule's own
 
 
 def invocation(workflow: Any) -> Invocation:
@@ -26,6 +29,7 @@ def invocation(workflow: Any) -> Invocation:
         workflow.config_settings.config_args or [],
         workflow.modifier.parent_modifier is not None,
         workflow.is_main_process,
+        bool(workflow.deployment_settings.deployment_method),
     )
 
 
@@ -35,6 +39,18 @@ def one_line_errors() -> Iterator[None]:
         yield
     except GLMMError as error:
         sys.exit(f"ERROR: {error}")
+
+
+def check_interpreter(called: Invocation) -> None:
+    """Snakemake puts the path of Python into each script's shell command without quotes."""
+    special = re.search(r"""[\s'"`$;&|()<>]""", sys.executable)
+    if special and not called.deploys_software:
+        raise ConfigError(
+            f"Snakemake cannot run its steps with {sys.executable}, because that path holds {special[0]!r}. "
+            "Install glmmcore in a folder with a plainer path, or reach this one through a link: "
+            f"`ln -s {shlex.quote(sys.prefix)} ~/glmmcore-env`, "
+            "then `~/glmmcore-env/bin/python -m glmmcore run`."
+        )
 
 
 def configure(called: Invocation, given: Config) -> Config:

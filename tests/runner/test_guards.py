@@ -19,17 +19,14 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv(guards.RUN, "")
 
 
-def test_the_token_is_renewed_once_for_results_that_were_made_elsewhere():
-    path = guards.token(OUTPUT)
-    guards.claim(path, OUTPUT)
-    first = path.read_text()
-    assert guards.token(OUTPUT).read_text() == first
+@pytest.mark.parametrize("answer", [errno.EAGAIN, errno.EACCES])
+def test_a_held_lock_refuses_the_run_however_the_system_says_so(monkeypatch, answer):
+    def held(*_):
+        raise OSError(answer, os.strerror(answer))
 
-    (OUTPUT / ".token").write_text("another folder's")
-    os.utime(path, (0, 0))
-    os.utime(OUTPUT / ".token", (1, 1))
-    second = guards.token(OUTPUT).read_text()
-    assert second != first and guards.token(OUTPUT).read_text() == second
+    monkeypatch.setattr(fcntl, "lockf", held)
+    with pytest.raises(SystemExit, match="Another run is writing to results"):
+        guards.hold(OUTPUT)
 
 
 def test_an_output_with_no_locks_is_locked_beside_snakemakes_records(monkeypatch):
@@ -42,7 +39,7 @@ def test_an_output_with_no_locks_is_locked_beside_snakemakes_records(monkeypatch
 
     monkeypatch.setattr(fcntl, "lockf", lock)
     guards.hold(OUTPUT)
-    [path] = guards.RECORDS.glob("*.lock")
+    [path] = guards.SPARE_LOCKS.glob("*.lock")
     assert os.path.samestat(*locked, path.stat())
 
 

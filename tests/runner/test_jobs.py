@@ -7,7 +7,7 @@ import pytest
 SCRIPT = """
 from types import SimpleNamespace
 from glmmcore.runner.jobs import job
-with job(SimpleNamespace(threads={threads}, log=["job.log"], rule="trial", input={{}}), forks={forks}):
+with job(SimpleNamespace(threads={threads}, log=["job.log"], rule="trial", params={{}}), forks={forks}):
     {body}
 """
 
@@ -28,6 +28,13 @@ def test_blas_and_numba_keep_to_the_job_s_threads(tmp_path, threads, forks):
         "print({numba.config.NUMBA_NUM_THREADS, *pools})"
     )
     assert run(tmp_path, body, threads, forks).stdout == "{1}\n"
+
+
+def test_a_job_draws_whatever_backend_a_notebook_passed_on(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")
+    done = run(tmp_path, "from matplotlib import pyplot; pyplot.figure().savefig('drawn.png')")
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "drawn.png").exists()
 
 
 def test_bad_input_is_one_line_in_the_log_and_on_the_terminal(tmp_path):

@@ -34,7 +34,7 @@ class Project:
     def pending(self, *arguments):
         """The rules that a run would execute."""
         plan = self.run("--dry-run", *arguments).partition("Job stats:")[2].partition("total")[0]
-        return {line.split()[0] for line in plan.strip().splitlines()[2:]} - {"all"}
+        return {line.split()[0] for line in plan.strip().splitlines()[2:]} - {"all", "mark_stale"}
 
     def configure(self, name="config.yaml", **keys):
         (self.folder / name).write_text(yaml.safe_dump(keys))

@@ -58,14 +58,13 @@ def check_report(results):
 
 
 def check_reruns(project):
-    assert project.pending() == set()
+    assert "Nothing to be done" in project.run("--dry-run")
     assert project.pending("--config", "contrasts={two births: {parity: 2}}") == FITS_ONWARDS
     assert project.pending("--config", "subsample={repeats: 9}") == {"refit_seeds", "write_report"}
     reseeded = FITS_ONWARDS | {"subsample_cells", "refit_seeds", "draw_umap"}
-    assert project.pending("--config", "subsample={seed: 2}") == reseeded
     # Without its records, Snakemake itself would keep results that another config made.
     shutil.rmtree(project.folder / ".snakemake")
-    assert project.pending("--config", "subsample={seed: 2}") > reseeded
+    assert project.pending("--config", "subsample={seed: 2}") == reseeded
 
 
 def test_the_adjusted_config_leaves_out_what_the_atlas_s_authors_did(project):

@@ -160,7 +160,10 @@ def test_simulated_labels_of_ones_own_are_not_credited_to_the_atlas(project):
     assert "Breast Cell Atlas" not in page
 
 
-def test_a_warning_is_given_in_full_and_gates_that_overlap_get_no_total(project):
+def test_a_warning_is_given_in_full_and_gates_that_overlap_get_no_total(project, monkeypatch):
+    # This run also stands for one from a notebook, in a container whose home cannot be written.
+    monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")
+    monkeypatch.setenv("HOME", str(project.folder / "gates.csv"))
     table = gates()
     table.to_csv(project.folder / "gates.csv", index=False)
     parents = dict.fromkeys(["CD4", "CD8", "PD1", "CD69"], "T")

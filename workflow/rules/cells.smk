@@ -14,7 +14,7 @@ with launch.one_line_errors():
 FILES = launch.trackable([each.location for each in SOURCES if not each.is_remote])
 # Size and time of each file, so that one replaced by an older file is noticed too.
 STAMPS = {} if inputs.is_demo(READING) else {each.name: each.stamp() for each in SOURCES}
-TOKEN = guards.token(OUTPUT)
+TABLE_STAMPS = {each.name: each.stamp() for each in TABLE}
 # Compute nodes often have no network.
 NEEDS_NETWORK = any(each.is_remote for each in SOURCES)
 LABELLED = [STEPS / "labels.parquet", STEPS / "labels.json"] if "markers" in config else []
@@ -25,11 +25,11 @@ if inputs.is_demo(READING):
     rule make_stand_in:
         localrule: True
         input:
-            token=TOKEN,
+            stale=if_stale("make_stand_in"),
         output:
             STAND_IN,
         params:
-            version=__version__,
+            made_by=recipe("make_stand_in"),
         log:
             LOGS / "make_stand_in.log",
         threads: 1
@@ -50,13 +50,12 @@ if LABELLED:
         localrule: NEEDS_NETWORK
         input:
             files=FILES,
-            token=TOKEN,
+            stale=if_stale("label_cells"),
         output:
             LABELLED,
         params:
             settings=settings.for_labelling(config),
-            stamps=STAMPS,
-            version=__version__,
+            made_by=recipe("label_cells", settings.for_labelling(config) | {"files": STAMPS}),
         log:
             LOGS / "label_cells.log",
         threads: 1
@@ -77,13 +76,12 @@ rule read_cells:
         files=FILES,
         labelled=LABELLED,
         table=launch.trackable([each.location for each in TABLE]),
-        token=TOKEN,
+        stale=if_stale("read_cells"),
     output:
         directory(STEPS / "1_cells"),
     params:
         settings=READING,
-        stamps=STAMPS | {each.name: each.stamp() for each in TABLE},
-        version=__version__,
+        made_by=recipe("read_cells", READING | {"files": STAMPS | TABLE_STAMPS}),
     log:
         LOGS / "read_cells.log",
     threads: 1

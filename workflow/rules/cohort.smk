@@ -13,12 +13,13 @@ for before, (step_name, step) in zip(PREPARED, PREPARATION.items()):
         localrule: True
         input:
             PREPARED[before],
+            stale=if_stale(step_name),
         output:
             directory(PREPARED[step_name]),
         params:
             step=step_name,
             settings=step.settings(config),
-            version=__version__,
+            made_by=recipe(step_name, step.settings(config), after=before),
         log:
             LOGS / f"{step_name}.log",
         threads: 1

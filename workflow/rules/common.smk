@@ -2,6 +2,7 @@
 
 from glmmcore import __version__
 from glmmcore.abundance.config import settings
+from glmmcore.runner import records
 
 ENVIRONMENT = CALLED.home / "envs/environment.yaml"
 STEPS, LOGS = OUTPUT / "steps", OUTPUT / "logs"
@@ -9,6 +10,22 @@ TABLES, FIGURES = OUTPUT / "tables", OUTPUT / "figures"
 
 # Every result of the analysis. A config that only simulates has none.
 ANALYSIS = []
+
+# By rule: what its results are to be made by, and the rules whose results were not. stale.smk compares.
+MADE_BY, STALE = {}, set()
+MARK = OUTPUT / records.FOLDER / "mark"
+
+
+def recipe(name, own=None, after=None):
+    """A rule's parameter `made_by`, which its job records: its `own` settings, and those that led to it."""
+    earlier = MADE_BY[after]["recipe"] if after else {"version": __version__}
+    MADE_BY[name] = {"record": str(MARK.with_name(f"{name}.json")), "recipe": earlier | {name: own}}
+    return MADE_BY[name]
+
+
+def if_stale(name):
+    """An input that reruns the rule if its results are stale, and is otherwise ignored."""
+    return lambda wildcards: str(MARK) if name in STALE else ancient(str(MARK))
 
 
 def growing(first):

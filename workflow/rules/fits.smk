@@ -6,11 +6,12 @@ FIT_THREADS = 4 if settings.may_have_many_outcomes(config) else 1
 rule fit_models:
     input:
         rules.subsample_cells.output,
+        stale=if_stale("fit_models"),
     output:
         directory(STEPS / "5_fits"),
     params:
         settings=settings.for_fits(config),
-        version=__version__,
+        made_by=recipe("fit_models", settings.for_fits(config), after="subsample_cells"),
     log:
         LOGS / "fit_models.log",
     threads: FIT_THREADS
@@ -30,12 +31,13 @@ rule refit_seeds:
     localrule: "subsample" not in config
     input:
         rules.code_covariates.output,
+        stale=if_stale("refit_seeds"),
     output:
         step=directory(STEPS / "6_seeds"),
         table=captioned(TABLES / "subsample.csv", "subsample", "Tables"),
     params:
         settings=settings.for_spread(config),
-        version=__version__,
+        made_by=recipe("refit_seeds", settings.for_spread(config), after="code_covariates"),
     log:
         LOGS / "refit_seeds.log",
     threads: FIT_THREADS if "subsample" in config else 1

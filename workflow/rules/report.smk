@@ -2,6 +2,7 @@
 
 TABLE_NAMES = "estimates groups pairs tests fold_changes without_donor samples effects influence donors exclusions covariates".split()
 FIGURE_NAMES = ("groups", "forest", "overview", "composition", "samples")
+REPORTED = {key: value for key, value in config.items() if key != "simulation"}
 
 
 rule write_tables:
@@ -9,6 +10,7 @@ rule write_tables:
     input:
         study=rules.subsample_cells.output,
         fits=rules.fit_models.output,
+        stale=if_stale("write_tables"),
     output:
         [
             captioned(TABLES / f"{name}.csv", name, "Tables")
@@ -17,7 +19,7 @@ rule write_tables:
         [TABLES / f"{name}.tex" for name in ("estimates", "odds_ratios", "cohort")],
         record=TABLES / "record.json",
     params:
-        version=__version__,
+        made_by=recipe("write_tables", after="fit_models"),
     log:
         LOGS / "write_tables.log",
     threads: 1
@@ -36,13 +38,14 @@ rule draw_figures:
     input:
         study=rules.subsample_cells.output,
         fits=rules.fit_models.output,
+        stale=if_stale("draw_figures"),
     output:
         [captioned(FIGURES / f"{name}.png", name, "Figures") for name in FIGURE_NAMES],
         [FIGURES / f"{name}.{suffix}" for name in FIGURE_NAMES for suffix in ("pdf", "svg")],
         more_groups=captioned(directory(FIGURES / "more_groups"), "groups", "Figures", patterns=["{name}.png"]),
         outcomes=captioned(directory(FIGURES / "outcomes"), "outcomes", "Each outcome", patterns=["{name}.png"]),
     params:
-        version=__version__,
+        made_by=recipe("draw_figures", after="fit_models"),
     log:
         LOGS / "draw_figures.log",
     threads: 4
@@ -63,11 +66,13 @@ rule draw_umap:
         study=rules.subsample_cells.output,
         files=FILES,
         labelled=LABELLED,
+        stale=if_stale("draw_umap"),
     output:
         captioned(directory(FIGURES / "umap"), "umap", "Figures", patterns=["{name}.png"]),
     params:
         settings=READING,
-        version=__version__,
+        may_have_umap=inputs.may_have_umap(READING, SOURCES),
+        made_by=recipe("draw_umap", after="subsample_cells"),
     log:
         LOGS / "draw_umap.log",
     threads: 1
@@ -90,16 +95,17 @@ rule write_report:
         seeds=rules.refit_seeds.output.step,
         figures=rules.draw_figures.output,
         umap=rules.draw_umap.output,
+        stale=if_stale("write_report"),
     output:
         captioned(OUTPUT / "report.html", "report", "Report"),
         supplement=TABLES / "supplement.xlsx",
         summary=OUTPUT / "summary.txt",
     params:
-        config={key: value for key, value in config.items() if key != "simulation"},
-        version=__version__,
+        config=REPORTED,
+        made_by=recipe("write_report", REPORTED, after="fit_models"),
     log:
         LOGS / "write_report.log",
-    threads: max(FIT_THREADS, 2)
+    threads: FIT_THREADS
     resources:
         mem_mb=memory_for_cells,
         runtime=growing(10),

@@ -35,14 +35,15 @@ rule simulate_batch:
 
 rule summarise_simulation:
     input:
-        collect(rules.simulate_batch.output, batch=range(1, len(BATCHES) + 1)),
+        batches=collect(rules.simulate_batch.output, batch=range(1, len(BATCHES) + 1)),
+        stale=if_stale("summarise_simulation"),
     output:
         tables=directory(SIMULATION / "tables"),
         figures=captioned(directory(SIMULATION / "figures"), "simulation", "Simulation", patterns=["{figure}.png"]),
         page=captioned(SIMULATION / "report.html", "simulation", "Simulation"),
     params:
         study=STUDY,
-        version=__version__,
+        made_by=recipe("summarise_simulation", STUDY),
     log:
         LOGS / "simulation/summary.log",
     threads: 1

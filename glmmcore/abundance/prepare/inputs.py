@@ -8,6 +8,7 @@ import pandas as pd
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.prepare.gather import plan_columns
 from glmmcore.errors import ConfigError
+from glmmcore.reading.formats import is_anndata
 from glmmcore.reading.sources import Source, resolve_inputs, resolve_table
 
 DEMO, STAND_IN = "demo", "stand_in.h5ad"
@@ -27,6 +28,10 @@ def find_sources(settings: Config, files: Sequence[str]) -> list[Source]:
 
 def find_donor_table(settings: Config) -> list[Source]:
     return [] if settings["donor_table"] is None else [resolve_table(settings["donor_table"])]
+
+
+def may_have_umap(settings: Config, sources: list[Source]) -> bool:
+    return not is_demo(settings) and any(not each.is_remote and is_anndata(each) for each in sources)
 
 
 def check_sources(sources: list[Source], settings: Config, output: Path) -> None:

@@ -1,0 +1,62 @@
+import shutil
+
+import pytest
+
+from glmmcore.files import write_text
+from glmmcore.runner.records import is_stale, write_record
+
+RECIPE = {"version": "1", "read_cells": {"input": ["https://me:secret@example.org/a.h5ad?key=secret"]}}
+
+
+def places(results):
+    return results / "made_by/step.json", [results / "table.csv", results / "step"]
+
+
+@pytest.fixture
+def results(tmp_path):
+    results = tmp_path / "results"
+    write_text(results / "table.csv", "1")
+    write_text(results / "step/cells.csv", "2")
+    record, outputs = places(results)
+    write_record(record, RECIPE, outputs)
+    return results
+
+
+def stale(results, recipe=RECIPE):
+    record, outputs = places(results)
+    return is_stale(record, recipe, outputs)
+
+
+def test_results_are_judged_by_their_recipe_wherever_they_are_moved(results):
+    moved = shutil.move(results, results.with_name("moved"))
+    assert not stale(moved)
+    assert stale(moved, RECIPE | {"version": "2"})
+
+
+@pytest.mark.parametrize("name", ["table.csv", "step/cells.csv"])
+def test_a_file_from_another_run_is_stale(results, name):
+    (results / name).write_text("3")
+    assert stale(results)
+
+
+def test_a_missing_output_is_left_to_snakemake_and_an_added_file_is_ignored(results):
+    (results / "table.csv").unlink()
+    (results / "step/notes.txt").write_text("mine")
+    assert not stale(results)
+    assert not stale(results.with_name("not yet made"))
+
+
+@pytest.mark.parametrize("text", [None, "", "{}", "[]"])
+def test_results_without_a_readable_record_are_stale(results, text):
+    record, _ = places(results)
+    record.unlink()
+    if text is not None:
+        record.write_text(text)
+    assert stale(results)
+
+
+def test_an_address_counts_in_full_but_its_secrets_are_not_written(results):
+    text = places(results)[0].read_text()
+    assert "https://example.org/a.h5ad" in text and "secret" not in text
+    other = {"input": ["https://me:secret@example.org/a.h5ad?key=other"]}
+    assert stale(results, RECIPE | {"read_cells": other})

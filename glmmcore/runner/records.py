@@ -6,6 +6,7 @@ put back from a copy, or made elsewhere. So each job also records its recipe, an
 
 import hashlib
 import json
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from glmmcore.files import StrPath, write_text
 from glmmcore.reading.sources import Source, is_address
 
 FOLDER = "made_by"
+MOST_SKEW = 60  # seconds between the clocks of two file systems
 
 # All that a result depends on: the version, the input files, and the settings of each step up to its own.
 Recipe = dict[str, Any]
@@ -51,6 +53,15 @@ def check_older(paths: Iterable[StrPath], now: Path) -> None:
                 f"The results are out of date, but {path} is dated in the future, "
                 "so Snakemake would keep them. Delete them, or choose another `output`."
             )
+
+
+def renew(mark: Path, now: Path) -> None:
+    """Snakemake refuses an output older than its input, and the results' disk may round its times down."""
+    deadline = time.monotonic() + MOST_SKEW
+    mark.touch()
+    while mark.stat().st_mtime < now.stat().st_mtime and time.monotonic() < deadline:
+        time.sleep(0.1)
+        mark.touch()
 
 
 def _recipe_digest(recipe: Recipe) -> str:

@@ -10,7 +10,8 @@ from glmmcore.runner.launch import invocation
 called = invocation(workflow)
 with open("seen.txt", "a") as seen:
     files, typed = [str(each) for each in called.config_files], list(called.config_arguments)
-    print((str(called.home), files, typed, called.is_module, called.is_main_process), file=seen)
+    facts = called.is_module, called.deploys_software, called.is_main_process
+    print((str(called.home), files, typed, *facts), file=seen)
 """
 MAIN = """
 module part:
@@ -41,6 +42,6 @@ def test_what_is_read_of_snakemakes_insides(tmp_path):
     ]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     main, module, job, _ = map(ast.literal_eval, (tmp_path / "seen.txt").read_text().splitlines())
-    assert main == (str(tmp_path), [str(tmp_path / "mine.yaml")], ["label=1.10"], False, True)
+    assert main == (str(tmp_path), [str(tmp_path / "mine.yaml")], ["label=1.10"], False, False, True)
     assert (module[0], module[3]) == (str(tmp_path / "part"), True)
-    assert job == (*main[:4], False)
+    assert job == (*main[:5], False)

@@ -1,9 +1,11 @@
+import os
 import shutil
+import time
 
 import pytest
 
 from glmmcore.files import write_text
-from glmmcore.runner.records import is_stale, write_record
+from glmmcore.runner.records import is_stale, renew, write_record
 
 RECIPE = {"version": "1", "read_cells": {"input": ["https://me:secret@example.org/a.h5ad?key=secret"]}}
 
@@ -60,3 +62,11 @@ def test_an_address_counts_in_full_but_its_secrets_are_not_written(results):
     assert "https://example.org/a.h5ad" in text and "secret" not in text
     other = {"input": ["https://me:secret@example.org/a.h5ad?key=other"]}
     assert stale(results, RECIPE | {"read_cells": other})
+
+
+def test_the_mark_ends_up_newer_than_a_file_on_a_disk_whose_clock_is_ahead(tmp_path):
+    mark, now, ahead = tmp_path / "mark", tmp_path / "now", time.time() + 0.3
+    now.touch()
+    os.utime(now, (ahead, ahead))
+    renew(mark, now)
+    assert mark.stat().st_mtime >= now.stat().st_mtime

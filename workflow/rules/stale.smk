@@ -12,11 +12,24 @@ if CALLED.is_main_process:
                 records.check_older([MARK, *outputs], NOW)
 
 
-if STALE or not MARK.exists():
+if STALE:
 
     rule mark_stale:
         localrule: True
         input:
             NOW,
+        output:
+            MARK,
+        log:
+            LOGS / "mark_stale.log",
+        conda:
+            ENVIRONMENT
+        script:
+            "../scripts/mark_stale.py"
+
+elif not MARK.exists():
+
+    rule mark_stale:
+        localrule: True
         output:
             touch(MARK),

@@ -52,9 +52,7 @@ def separate_gates(study: Study, typed: Mapping[str, str], is_wanted: np.ndarray
         gate: Gate(names[gate], parents.get(gate), [labels[each] for each in within(gate)]) for gate in gates
     }
 
-    notes = [
-        "The counts are of gates inside gates. Unless `outcomes` says otherwise, each is a share of its parent."
-    ]
+    notes = ["The counts are of gates inside gates. Unless `outcomes` says otherwise, each is a share of its parent."]
     warnings = []
     if crowded:
         notes.append(_overlap(wanted, crowded, children, names))

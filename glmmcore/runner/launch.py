@@ -1,7 +1,8 @@
-"""What the Snakefile does before any job starts, and after the last."""
+"""What the Snakefile does before any job starts."""
 
+import re
+import shlex
 import sys
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,7 @@ class Invocation(NamedTuple):
     config_arguments: Sequence[str]  # each `key=value` as it was typed
     is_module: bool
     is_main_process: bool  # and not a job, which reads the Snakefile again
+    deploys_software: bool  # so that scripts run in a Python of the rule's own
 
 
 def invocation(workflow: Any) -> Invocation:
@@ -27,6 +29,7 @@ def invocation(workflow: Any) -> Invocation:
         workflow.config_settings.config_args or [],
         workflow.modifier.parent_modifier is not None,
         workflow.is_main_process,
+        bool(workflow.deployment_settings.deployment_method),
     )
 
 
@@ -36,6 +39,18 @@ def one_line_errors() -> Iterator[None]:
         yield
     except GLMMError as error:
         sys.exit(f"ERROR: {error}")
+
+
+def check_interpreter(called: Invocation) -> None:
+    """Snakemake puts the path of Python into each script's shell command without quotes."""
+    special = re.search(r"""[\s'"`$;&|()<>]""", sys.executable)
+    if special and not called.deploys_software:
+        raise ConfigError(
+            f"Snakemake cannot run its steps with {sys.executable}, because that path holds {special[0]!r}. "
+            "Install glmmcore in a folder with a plainer path, or reach this one through a link: "
+            f"`ln -s {shlex.quote(sys.prefix)} ~/glmmcore-env`, "
+            "then `~/glmmcore-env/bin/python -m glmmcore run`."
+        )
 
 
 def configure(called: Invocation, given: Config) -> Config:
@@ -63,10 +78,3 @@ def configure(called: Invocation, given: Config) -> Config:
 def trackable(paths: list[str]) -> list[str]:
     """The paths that Snakemake would not take for patterns. The others are tracked by their stamp alone."""
     return [path for path in paths if not set(path) & set("{}<>")]
-
-
-def stop_waiting() -> None:
-    """When all is done, Snakemake's scheduler still has a timer for its next round, which delays the exit."""
-    for thread in threading.enumerate():
-        if isinstance(thread, threading.Timer) and "scheduler" in (thread.function.__module__ or ""):
-            thread.cancel()

@@ -1,8 +1,8 @@
 """Every error and warning that glmmcore raises on purpose."""
 
 import difflib
+import inspect
 import re
-import sys
 import warnings
 from collections.abc import Iterable
 
@@ -68,8 +68,8 @@ class InferenceWarning(GLMMWarning):
 
 def warn(message: str, category: type[GLMMWarning], code: str) -> None:
     """Warn at the caller's own line, however deep inside the package its cause lies."""
-    frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("glmmcore."):
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("glmmcore."):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(category(message, code), stacklevel=depth)
 

@@ -79,7 +79,7 @@ class Dense:
         self.has_dispersion = family in support.WITH_DISPERSION
         self.free, entries = {}, []
         for group, covariance in fit.random_covariance.items():
-            is_full = any(name.startswith(f"cor({group}:") for name in fit._names)
+            is_full = any(name.startswith(f"cor({group}:") for name in fit._model.names)
             self.free[group] = (
                 np.tri(len(covariance), dtype=bool) if is_full else np.eye(len(covariance), dtype=bool)
             )

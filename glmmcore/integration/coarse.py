@@ -19,9 +19,9 @@ class CoarseRule(Integrator):
         self.roughness = min(1e4 * noise, noise**0.5)
 
     def __call__(self, theta: np.ndarray) -> Point:
-        return Point(theta, *self._evaluate(theta))  # `value` counts the evaluations
+        return Point(theta, *self.evaluate(theta))  # `value` counts the evaluations
 
-    def _evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         return differentiate(self.value, theta, self._lengths, self.parameters.box)[1:]
 
     def value(self, theta: np.ndarray) -> float:

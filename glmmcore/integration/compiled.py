@@ -69,7 +69,7 @@ class CompiledIntercepts(Intercepts):
         self._allocate(chunk_starts(work if self.points == nodes else work * nodes))
 
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> "CompiledIntercepts":
-        state = self._state.copy()
+        state = self.state.copy()
         return CompiledIntercepts(self.problem, self.parameters, nodes, mode_tolerance, state, self._layout)
 
     def _allocate(self, chunks: np.ndarray) -> None:
@@ -78,13 +78,13 @@ class CompiledIntercepts(Intercepts):
         rule, depth = kernel_rule(self.nodes), len(problem.terms)
         self._theta = np.empty(size)
         self._totals = np.empty((chunks.size - 1, 1 + size + size * size + _PADDING))
-        settings = np.array([self._mode_tolerance, self.nodes, *layout.sampling])
+        settings = np.array([self.mode_tolerance, self.nodes, *layout.sampling])
         shared = (
             chunks,
             rule,
             self._theta,
             settings,
-            self._state.reshape(-1, len(problem.means)),
+            self.state.reshape(-1, len(problem.means)),
             self._totals,
         )
         scratch = scratch_layout(
@@ -142,7 +142,7 @@ class CompiledIntercepts(Intercepts):
             hessian[index, index] += second
         return value, gradient, hessian
 
-    def _contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._allocate(np.arange(self._layout.work_before.size))
         self._sweep(theta)
         size, count = theta.size, self.parameters.coefficients

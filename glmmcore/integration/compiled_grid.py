@@ -30,12 +30,12 @@ class _Tasks:
     """A `GridTask` for each thread, with the arrays that they point to."""
 
     def __init__(self, owner: "CompiledQuadrature", counts: tuple[int, ...]) -> None:
-        problem, factor, count = owner.problem, owner._factor, owner.parameters.coefficients
+        problem, factor, count = owner.problem, owner.factor, owner.parameters.coefficients
         (rule, axes, factors), effects, size = grid_rule(*counts), len(counts), owner.parameters.start.size
         chunks, points = chunk_starts(problem.row_starts * math.prod(counts), 2**17), rule.shape[1]
         self.workers = Workers(min(problem.threads, chunks.size - 1), problem.response.size * points)
         self.theta, self.root = np.empty(size), np.empty((effects, effects))
-        self.settings = np.array([owner._mode_tolerance, math.prod(counts), 0.0])
+        self.settings = np.array([owner.mode_tolerance, math.prod(counts), 0.0])
         self.modes = np.empty((problem.sizes.size, effects))
         self.totals = np.empty((chunks.size - 1, 1 + size + size * size + 2 * WIDTH))
         trials, offset = (np.empty(0) if each is None else each for each in (problem.trials, problem.offset))
@@ -96,40 +96,40 @@ class CompiledQuadrature(VectorQuadrature):
         sweep = grid_sweep_for(problem)
         assert sweep is not None
         self._sweep, self._tasks = sweep, dict[tuple[int, ...], _Tasks]()
-        self._modes: np.ndarray = np.zeros(problem.layout.entries[0].shape)
+        self.modes: np.ndarray = np.zeros(problem.layout.entries[0].shape)
         self._last_theta: np.ndarray | None = None
 
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> Integrator:
         other = super().with_rule(nodes, mode_tolerance)
         if isinstance(other, CompiledQuadrature):
-            other._modes = self._modes
+            other.modes = self.modes
         return other
 
-    def _evaluate(self, theta: np.ndarray, count: int | None = None) -> tuple[float, np.ndarray, np.ndarray]:
-        root, size = self._factor.root(theta), theta.size
+    def evaluate(self, theta: np.ndarray, count: int | None = None) -> tuple[float, np.ndarray, np.ndarray]:
+        root, size = self.factor.root(theta), theta.size
         counts = tuple(self.nodes if each else 2 for each in map(any, root.T.tolist()))
         if (tasks := self._tasks.get(counts)) is None:
             tasks = self._tasks[counts] = _Tasks(self, counts)
-        tasks.theta[:], tasks.root[:], tasks.modes[:], tasks.totals[:] = theta, root, self._modes, 0.0
+        tasks.theta[:], tasks.root[:], tasks.modes[:], tasks.totals[:] = theta, root, self.modes, 0.0
         tasks.settings[2], threads = size if count is None else count, tasks.workers.count
         tasks.workers.map(lambda each: self._sweep(tasks.addresses[each], each, threads), range(threads))
         with np.errstate(all="ignore"):
             totals = tasks.totals.sum(axis=0)
             if not math.isfinite(totals.sum()):
                 return -math.inf, np.zeros(size), -np.eye(size)
-        self._modes, self._last_theta = tasks.modes.copy(), theta
+        self.modes, self._last_theta = tasks.modes.copy(), theta
         lower = totals[1 + size : 1 + size + size * size].reshape(size, size)
         return totals.item(0), totals[1 : 1 + size], lower + lower.T - np.diag(lower.diagonal())
 
     @np.errstate(all="ignore")
     def _at(self, theta: np.ndarray) -> State:
-        if self._state is None or self._state.theta is not theta:
-            if theta is not self._last_theta and self._evaluate(theta, MODES_ONLY)[0] < 0:
+        if self.state is None or self.state.theta is not theta:
+            if theta is not self._last_theta and self.evaluate(theta, MODES_ONLY)[0] < 0:
                 raise np.linalg.LinAlgError
-            problem, loadings = self.problem, self._loadings([self._factor.root(theta)])
+            problem, loadings = self.problem, self._loadings([self.factor.root(theta)])
             eta = problem.predictor(theta[: self.parameters.coefficients])
-            eta += (loadings * np.repeat(self._modes.T, problem.sizes, axis=1)).sum(axis=0)
+            eta += (loadings * np.repeat(self.modes.T, problem.sizes, axis=1)).sum(axis=0)
             density = problem.log_density(eta, 1.0)
-            mode = Mode(self._modes.T.ravel(), eta, density, factorise(problem, loadings, density.weight))
-            self._state = State(theta, loadings, mode, None)
-        return self._state
+            mode = Mode(self.modes.T.ravel(), eta, density, factorise(problem, loadings, density.weight))
+            self.state = State(theta, loadings, mode, None)
+        return self.state

@@ -22,7 +22,7 @@ class NoIntercepts(Intercepts):
             hessian[count, :count] = hessian[:count, count] = -problem.column_sums(density.mixed_weight)
         return float(density.value.sum() + 0 * hessian.sum()), gradient, hessian
 
-    def _contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError("a model with no random term has no clusters")
 
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> Intercepts:

@@ -50,7 +50,7 @@ class Integrator(ABC):
         """ℓ, its gradient and its Hessian. An overflow gives −∞, so that the optimiser shortens its step."""
         self.evaluations += 1
         pulse()
-        value, gradient, hessian = self._evaluate(theta)
+        value, gradient, hessian = self.evaluate(theta)
         if not math.isfinite(value):
             return Point(theta, -math.inf, np.zeros(theta.size), -np.eye(theta.size))
         if excess := self.parameters.excess:  # from the logarithm of the dispersion's scale
@@ -88,7 +88,7 @@ class Integrator(ABC):
         """The same likelihood by another rule, starting from these modes. One node is Laplace's method."""
 
     @abstractmethod
-    def _evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]: ...
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]: ...
 
     @abstractmethod
     def effects(self, theta: np.ndarray) -> list[Effects]:

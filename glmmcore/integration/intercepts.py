@@ -29,21 +29,21 @@ class Intercepts(Integrator):
         state: np.ndarray | None = None,
     ) -> None:
         super().__init__(problem, parameters, nodes)
-        self._mode_tolerance = mode_tolerance
+        self.mode_tolerance = mode_tolerance
         # Term × STATE × cluster, for the last θ. Its modes are where the next search starts.
-        self._state = np.zeros((len(problem.terms), STATE, len(problem.means))) if state is None else state
+        self.state = np.zeros((len(problem.terms), STATE, len(problem.means))) if state is None else state
         self._last_theta: np.ndarray | None = None
 
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> "Intercepts":
-        return type(self)(self.problem, self.parameters, nodes, mode_tolerance, self._state.copy())
+        return type(self)(self.problem, self.parameters, nodes, mode_tolerance, self.state.copy())
 
     def probe(self, theta: np.ndarray) -> np.ndarray:
-        state, last_theta = self._state.copy(), self._last_theta
+        state, last_theta = self.state.copy(), self._last_theta
         information = super().probe(theta)
-        self._state[:], self._last_theta = state, last_theta
+        self.state[:], self._last_theta = state, last_theta
         return information
 
-    def _evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         self._last_theta = theta
         return self._sums(theta)
 
@@ -52,11 +52,11 @@ class Intercepts(Integrator):
         """Over all clusters. It also fills in the state."""
 
     @abstractmethod
-    def _contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each outermost cluster's gradient and Hessian in γ."""
 
-    def _of_terms(self, rows: int | slice) -> list[np.ndarray]:
-        terms = zip(self._state, self.problem.terms, strict=True)
+    def of_terms(self, rows: int | slice) -> list[np.ndarray]:
+        terms = zip(self.state, self.problem.terms, strict=True)
         return [state[rows, : len(term.clusters)] for state, term in terms]
 
     def effects(self, theta: np.ndarray) -> list[Effects]:
@@ -69,8 +69,8 @@ class Intercepts(Integrator):
         inherited: np.ndarray | float = 0.0
         for term, modes, given_outer, variance in zip(
             self.problem.terms,
-            laplace._of_terms(MODE),
-            laplace._of_terms(VARIANCE),
+            laplace.of_terms(MODE),
+            laplace.of_terms(VARIANCE),
             self.parameters.variances(theta),
             strict=True,
         ):
@@ -115,12 +115,12 @@ class Intercepts(Integrator):
         return Linearised(problem, roots[:, None] * np.ones(eta.size), weights), effects, density.score
 
     def by_cluster(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.with_rule(max(self.nodes, LADDER[0]))._contributions(theta)
+        return self.with_rule(max(self.nodes, LADDER[0])).contributions(theta)
 
     def cluster_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
         if theta is not self._last_theta:
             self(theta)
-        return self._of_terms(slice(DERIVATIVES, STATE))
+        return self.of_terms(slice(DERIVATIVES, STATE))
 
     def working_model(self, theta: np.ndarray) -> WorkingModel:
         """A row a unit, as precise as the unit's own likelihood."""
@@ -135,7 +135,7 @@ class Intercepts(Integrator):
 
         within, between = np.zeros((problem.order.size,) * 2), problem.between
         if problem.deviations.size:
-            unshrunk = marginal * variances[-1] / self._of_terms(VARIANCE)[-1]
+            unshrunk = marginal * variances[-1] / self.of_terms(VARIANCE)[-1]
             within[between:, between:] = unshrunk.sum() / problem.response.size * problem.within_products
         rows, has_dispersion = problem.row_count, self.parameters.has_dispersion
         return WorkingModel(

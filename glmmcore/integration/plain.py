@@ -50,7 +50,7 @@ class PlainIntercepts(Intercepts):
             hessian = hessians.sum(axis=0)
             return float(values.sum() + 0 * hessian.sum()), gradients.sum(axis=0), hessian
 
-    def _contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count, (_, gradients, hessians) = self.parameters.coefficients, self._of_clusters(theta)
         return gradients[:, :count], hessians[:, :count, :count]
 
@@ -109,9 +109,9 @@ class PlainIntercepts(Intercepts):
             terms = members(means + effects)
             return tier.sums(terms.gradient[..., -1]), tier.sums(terms.hessian[..., -1, -1])
 
-        state = self._state[depth, :, tier.clusters]
+        state = self.state[depth, :, tier.clusters]
         start = np.broadcast_to(np.nan_to_num(state[0])[:, None], means.shape)
-        modes, variances = _find_modes(derivatives, start, precision, self._mode_tolerance)
+        modes, variances = _find_modes(derivatives, start, precision, self.mode_tolerance)
 
         nodes, log_weights = gauss_hermite(self.nodes)
         effects = modes[..., None] + np.sqrt(variances)[..., None] * nodes  # cluster × mean × node

@@ -61,9 +61,9 @@ class Polar(Integrator):
         return gradient @ jacobian, hessian
 
     def __call__(self, theta: np.ndarray) -> Point:
-        return Point(theta, *self._evaluate(theta))
+        return Point(theta, *self.evaluate(theta))
 
-    def _evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         _, value, gradient, hessian = self._inner(self._plain(theta))
         return value, *self._turned(theta, gradient, hessian)
 

@@ -40,7 +40,7 @@ class VectorQuadrature(Vectors):
         self, problem: Problem, parameters: Parameters, nodes: int, mode_tolerance: float = 1e-6
     ) -> None:
         super().__init__(problem, parameters, nodes, mode_tolerance)
-        [self._factor], [self._term] = parameters.factors.values(), problem.layout.terms
+        [self.factor], [self._term] = parameters.factors.values(), problem.layout.terms
 
     @property
     def points(self) -> int:
@@ -64,7 +64,7 @@ class VectorQuadrature(Vectors):
             if nodes == 1
             else type(self)(problem, parameters, nodes, mode_tolerance)
         )
-        other._state = self._state and self._state._replace(theta=self._state.theta.copy())
+        other.state = self.state and self.state._replace(theta=self.state.theta.copy())
         return other
 
     @functools.cached_property
@@ -146,7 +146,7 @@ class VectorQuadrature(Vectors):
     def _moments(
         self, theta: np.ndarray, chunk: _Chunk, density: Any, effects: np.ndarray, posterior: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        (clusters, size, points), factor = effects.shape, self._factor
+        (clusters, size, points), factor = effects.shape, self.factor
         count, fixed, root = self.parameters.coefficients, self.parameters.first_variance, factor.root(theta)
         of_rows = np.repeat(posterior, self.problem.sizes[chunk.clusters], axis=0)
         is_void = None if posterior.all() else of_rows == 0  # nodes of no weight may have overflowed

@@ -29,8 +29,8 @@ class State(NamedTuple):
 class Vectors(Integrator):
     def __init__(self, problem: Problem, parameters: Parameters, nodes: int, mode_tolerance: float) -> None:
         super().__init__(problem, parameters, nodes)
-        self._mode_tolerance = mode_tolerance
-        self._state: State | None = None
+        self.mode_tolerance = mode_tolerance
+        self.state: State | None = None
         layout, factors = problem.layout, list(parameters.factors.values())
         self.columns = [factor.basis.T @ layout.columns(index) for index, factor in enumerate(factors)]
         # For each entry of an L: the slot whose loading it moves, and by how much in each row.
@@ -51,25 +51,25 @@ class Vectors(Integrator):
 
     @np.errstate(all="ignore")
     def _at(self, theta: np.ndarray) -> State:
-        if self._state is None or self._state.theta is not theta:
+        if self.state is None or self.state.theta is not theta:
             problem, parameters = self.problem, self.parameters
             loadings = self._loadings([factor.root(theta) for factor in parameters.factors.values()])
             fixed, dispersion = (
                 problem.predictor(theta[: parameters.coefficients]),
                 parameters.dispersion(theta),
             )
-            search = ModeSearch(problem, fixed, loadings, dispersion, self._mode_tolerance)
-            last = self._state
+            search = ModeSearch(problem, fixed, loadings, dispersion, self.mode_tolerance)
+            last = self.state
             if problem.design.family.is_concave or (last and np.abs(theta - last.theta).max() < NEARBY):
                 mode = search.near(last.mode.eta if last else problem.rough_predictor)
-                self._state = State(theta, loadings, mode, last and last.to_other_mode)
+                self.state = State(theta, loadings, mode, last and last.to_other_mode)
             else:
-                self._state = State(theta, loadings, *search.both())
-        return self._state
+                self.state = State(theta, loadings, *search.both())
+        return self.state
 
     @np.errstate(all="ignore")  # an overflow makes the value infinite
-    def _evaluate(self, theta: np.ndarray, count: int | None = None) -> tuple[float, np.ndarray, np.ndarray]:
-        before = self._state
+    def evaluate(self, theta: np.ndarray, count: int | None = None) -> tuple[float, np.ndarray, np.ndarray]:
+        before = self.state
         try:
             value, gradient, hessian = self._derivatives(
                 self._at(theta), theta.size if count is None else count
@@ -78,7 +78,7 @@ class Vectors(Integrator):
                 return value, gradient, hessian
         except np.linalg.LinAlgError:
             pass
-        self._state = before
+        self.state = before
         return -math.inf, np.zeros(theta.size), -np.eye(theta.size)
 
     @abstractmethod
@@ -87,12 +87,12 @@ class Vectors(Integrator):
 
     def probe(self, theta: np.ndarray) -> np.ndarray:
         count, self.evaluations = self.parameters.coefficients, self.evaluations + 1
-        return -self.fork()._evaluate(theta, count)[2][:count, :count]
+        return -self.fork().evaluate(theta, count)[2][:count, :count]
 
     def value(self, theta: np.ndarray) -> float:
         self.evaluations += 1
         pulse()
-        return self._evaluate(theta, 0)[0]
+        return self.evaluate(theta, 0)[0]
 
     def effects(self, theta: np.ndarray) -> list[Effects]:
         mode, layout, effects = self._at(theta).mode, self.problem.layout, []

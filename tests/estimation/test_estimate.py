@@ -186,7 +186,7 @@ def test_the_restricted_likelihood_is_in_the_users_units():
     """A covariate in tenths has a coefficient ten times as uncertain, and so ten times the volume."""
     data = simulate("poisson")
     optima = [
-        glmmcore.fit(formula("poisson"), data.assign(b=data.b / each), "poisson")._fitted.optimum
+        glmmcore.fit(formula("poisson"), data.assign(b=data.b / each), "poisson")._model.estimate.optimum
         for each in (1, 10)
     ]
     assert optima[1].criterion - optima[0].criterion == pytest.approx(np.log(10), abs=1e-5)

@@ -89,7 +89,7 @@ def test_draws_tails_and_variances_are_those_of_the_density(family):
 
 def test_a_beta_binomial_cluster_with_two_modes_is_integrated_over_both():
     data = pd.DataFrame({"g": np.arange(20) // 2, "n": 3000, "y": [1500, 1500, *np.arange(18) % 5 + 5]})
-    full = glmmcore.fit("cbind(y, n - y) ~ 1 + (1 | g)", data, "beta-binomial", "ml")._fitted.full
+    full = glmmcore.fit("cbind(y, n - y) ~ 1 + (1 | g)", data, "beta-binomial", "ml")._model.estimate.full
     [factor], grid, found = full.parameters.factors.values(), np.linspace(-3, 9, 1201), 0
     rows = support.log_density("beta-binomial", data, grid - 6, 1 / 101)
     for deviation in np.linspace(0.28, 0.38, 11):

@@ -112,13 +112,13 @@ def _wide(levels, rows):
 def test_a_sparse_border_gives_the_closed_form():
     data = _wide({"a": 150, "b": 40}, 400)
     fit = glmmcore.fit("y ~ x + (1 + x | a) + (1 | b)", data, "gaussian", "ml")
-    assert not fit._fitted.full.problem.layout.pattern.is_dense
+    assert not fit._model.estimate.full.problem.layout.pattern.is_dense
     z = np.column_stack([np.ones(400), data.x])
     same = {name: np.equal.outer(*[data[name].to_numpy()] * 2) for name in "ab"}
     v = same["a"] * (z @ fit.random_covariance["a"].to_numpy() @ z.T) + same["b"] * fit.variance["b"]
     precision = linalg.inv(v + fit.dispersion * np.eye(400))
     np.testing.assert_allclose(fit.vcov("hessian").iloc[:2, :2], linalg.inv(z.T @ precision @ z), rtol=1e-8)
-    likelihood, theta = fit._fitted.full.likelihood.fork(), fit._fitted.full.point.theta + 0.1
+    likelihood, theta = fit._model.estimate.full.likelihood.fork(), fit._model.estimate.full.point.theta + 0.1
     point = likelihood(theta)
     np.testing.assert_allclose(point.gradient, support.gradient(likelihood.value, theta), 1e-5, 1e-5)
     np.testing.assert_allclose(
@@ -153,7 +153,7 @@ def test_binomial_rows_merge_only_where_every_random_column_agrees():
         glmmcore.fit(model, pd.concat([cells] * 2)),
         glmmcore.fit(model, data.assign(y=2 * data.y, n=2 * data.n)),
     )
-    assert merged._fitted.full.problem.response.size <= 8 * 2 * 4
+    assert merged._model.estimate.full.problem.response.size <= 8 * 2 * 4
     np.testing.assert_allclose(merged.table()[:2], whole.table()[:2], rtol=1e-4)
     np.testing.assert_allclose(merged.variance, whole.variance, rtol=1e-4)
 

@@ -93,7 +93,7 @@ def test_derivatives_are_those_of_the_value_away_from_the_optimum(family, random
     model = formula(family, random, "b + w + offset(v / 3)")
     full = glmmcore.fit(
         model, data, family, "ml", 1 if "/" in random else None, weights=1.1 + data.s
-    )._fitted.full
+    )._model.estimate.full
     likelihood, theta = full.likelihood.with_rule(20), full.point.theta + 0.1
     point = likelihood(theta)
     np.testing.assert_allclose(
@@ -108,7 +108,7 @@ def test_derivatives_are_those_of_the_value_away_from_the_optimum(family, random
 @pytest.mark.parametrize("random", ["(1 + w | g)", "(w || g)", "(1 + w | g) + (1 | c)", "(1 | g) + (1 | c)"])
 def test_a_linear_models_derivatives_hold_as_a_variance_vanishes(random, last):
     data = simulate("gaussian")
-    full = glmmcore.fit(formula("gaussian", random), data, "gaussian", "ml")._fitted.full
+    full = glmmcore.fit(formula("gaussian", random), data, "gaussian", "ml")._model.estimate.full
     likelihood, theta = full.likelihood.fork(), np.append(full.point.theta[:-1] + 0.1, last)
     point = likelihood(theta)
     np.testing.assert_allclose(
@@ -121,7 +121,7 @@ def test_a_linear_models_derivatives_hold_as_a_variance_vanishes(random, last):
 
 def test_the_linearised_adjustment_is_exact_for_the_gaussian():
     data = simulate("gaussian")
-    full = glmmcore.fit(formula("gaussian", "(1 + w | g) + (1 | c)"), data, "gaussian")._fitted.full
+    full = glmmcore.fit(formula("gaussian", "(1 + w | g) + (1 | c)"), data, "gaussian")._model.estimate.full
     likelihood, theta = full.likelihood.fork(), full.point.theta + 0.1
 
     def adjustment(at):

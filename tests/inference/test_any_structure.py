@@ -122,7 +122,7 @@ def test_with_crossed_factors_each_level_of_the_other_is_one_more_cluster():
 def test_each_clusters_share_of_the_score_and_information(nodes):
     data = simulate("binomial", 6)
     fit = glmmcore.fit(formula("binomial", "(1 + w | g)"), data, nodes=nodes)
-    full, dense = fit._fitted.full, Dense("binomial", fit, data)
+    full, dense = fit._model.estimate.full, Dense("binomial", fit, data)
     gradients, hessians = full.likelihood.by_cluster(full.point.theta)
     dense.data, dense.x, dense.z = data[data.g == 0], dense.x[data.g == 0], {"g": dense.z["g"][data.g == 0]}
 
@@ -199,8 +199,8 @@ def test_a_slope_is_tested_with_its_correlation():
     assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, [1, 2]).mean())
     added = glmmcore.likelihood_ratio_test(large, diagonal)
     assert added.p_value == pytest.approx(stats.chi2.sf(added.statistic, 1))
-    laplace = glmmcore.fit(formula("poisson", "(1 | g)"), data, "poisson", nodes=1)._fitted.optimum
-    expected = 2 * (crossed._fitted.optimum.criterion - laplace.criterion)
+    laplace = glmmcore.fit(formula("poisson", "(1 | g)"), data, "poisson", nodes=1)._model.estimate.optimum
+    expected = 2 * (crossed._model.estimate.optimum.criterion - laplace.criterion)
     assert crossed.variance_test("c").statistic == pytest.approx(expected)
     assert glmmcore.likelihood_ratio_test(small, crossed).statistic == pytest.approx(expected)
     with pytest.raises(glmmcore.GLMMError, match="Neither model is nested"):

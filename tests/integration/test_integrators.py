@@ -19,7 +19,9 @@ from tests.support import FAMILIES, formula, simulate
 @pytest.mark.parametrize("groups", ["g", "g/s"])
 def test_derivatives_are_those_of_the_value_away_from_the_optimum(family, groups):
     data = simulate(family, clusters=5, size=300 if family in support.BUILT_IN else 20, inner=0.4)
-    full = glmmcore.fit(formula(family, "b + t + w + n + offset(w / 3)", groups), data, family)._fitted.full
+    full = glmmcore.fit(
+        formula(family, "b + t + w + n + offset(w / 3)", groups), data, family
+    )._model.estimate.full
     likelihood, theta = full.likelihood.with_rule(24), full.point.theta + 0.1
     point = likelihood(theta)
     np.testing.assert_allclose(
@@ -33,7 +35,7 @@ def test_derivatives_are_those_of_the_value_away_from_the_optimum(family, groups
 def test_each_clusters_four_derivatives():
     data = simulate("poisson", size=2, variance=2, intercept=-1)
     fit = glmmcore.fit("y ~ 1 + (1 | g)", data, "poisson", "ml")
-    full = fit._fitted.full
+    full = fit._model.estimate.full
     shifts = np.linspace(-0.3, 0.3, 9)
     for g in (0, 1, 2):
         values = [
@@ -92,7 +94,7 @@ def test_a_kernel_only_makes_a_fit_faster(family, groups, method, nodes, monkeyp
     monkeypatch.setattr("glmmcore.integration.compiled.KERNELS", {})
     monkeypatch.setattr(plain, "CHUNK_POINTS", 2000)
     fit = glmmcore.fit(model, data, family, method, nodes)
-    assert isinstance(fit._fitted.full.likelihood.with_rule(8), plain.PlainIntercepts)
+    assert isinstance(fit._model.estimate.full.likelihood.with_rule(8), plain.PlainIntercepts)
     for found, wanted in zip(
         (fit.table(), fit.cluster_effects(groups[-1]), fit.deletion_effects()), expected, strict=True
     ):
@@ -109,7 +111,7 @@ def test_the_kernel_for_slopes_takes_the_same_integrals_as_numpy(family, random)
     model = structures.formula(family, random, "b + w + offset(v / 3)")
     full = glmmcore.fit(
         model.replace("cbind(y, n - y)", "y") if is_bernoulli else model, data, family
-    )._fitted.full
+    )._model.estimate.full
     compiled, plain = (
         kind(full.problem, full.parameters, 7, 1e-10) for kind in (CompiledQuadrature, VectorQuadrature)
     )

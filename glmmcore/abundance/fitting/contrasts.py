@@ -12,6 +12,7 @@ from glmmcore.abundance.fitting.model import Model
 from glmmcore.abundance.fitting.records import TermEstimate
 from glmmcore.errors import GLMMError
 from glmmcore.estimation.estimate import estimate
+from glmmcore.inference.fit.result import model_of
 from glmmcore.inference.hypotheses import likelihood_interval, terms_test
 from glmmcore.inference.intervals.wald import COLUMNS, CONFIDENCE
 
@@ -36,7 +37,7 @@ class Contrasts:
         """Where there is no standard error, the likelihood gives what is needed, at the cost of refits."""
         matrix, inference = (
             np.reshape(list(contrasts.values()), (-1, len(self.model.keys))),
-            self.fit._inference,
+            model_of(self.fit).inference,
         )
         values = inference.contrasts(matrix, "calibrated", CONFIDENCE, inference.covariance("calibrated"))
         named: list[dict[str, Any]] = [dict(zip(COLUMNS, each, strict=True)) for each in values]
@@ -69,7 +70,7 @@ class Contrasts:
             )
             return row
         row.reasons.append(reasons.SEPARATED if np.isinf(row.estimate) else reasons.NO_ERROR)
-        fitted, index = self.fit._fitted, int(np.abs(contrast).argmax())
+        fitted, index = model_of(self.fit).estimate, int(np.abs(contrast).argmax())
         try:
             with self.model.cautions() as cautions:
                 if np.abs(contrast).sum() != 1 or contrast[index] != 1:

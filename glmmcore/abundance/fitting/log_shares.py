@@ -8,6 +8,7 @@ from glmmcore.abundance.fitting.model import Model
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.fitting.records import LogShareEffect
 from glmmcore.errors import GLMMError
+from glmmcore.inference.fit.result import model_of
 
 
 def fit_log_shares(model: Model, outcome: Outcome, counts: np.ndarray | None = None) -> list[LogShareEffect]:
@@ -22,7 +23,7 @@ def fit_log_shares(model: Model, outcome: Outcome, counts: np.ndarray | None = N
 def _effects(model: Model, events: np.ndarray, others: np.ndarray) -> list[LogShareEffect]:
     names, contrasts = model.changes
     fit, cautions = model.fit_counts(events, others, "poisson")
-    exact = fit._fitted.combinations(contrasts)
+    exact = model_of(fit).estimate.combinations(contrasts)
     while fit.separated:
         events, others = _with_one_more_cell(fit, events, others)
         fit, cautions = model.fit_counts(events, others, "poisson")
@@ -35,7 +36,7 @@ def _effects(model: Model, events: np.ndarray, others: np.ndarray) -> list[LogSh
             effects.append(LogShareEffect(name, reasons=[reasons.UNDETERMINED]))
             continue
         estimate, by_donor = (
-            fit._fitted.finite_coefficients @ contrast,
+            model_of(fit).estimate.finite_coefficients @ contrast,
             variances.by_donor(model, fit, contrast),
         )
         remarks = [reasons.ONE_CELL_ADDED] * bool(is_lost) + cautions

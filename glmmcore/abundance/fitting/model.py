@@ -17,7 +17,7 @@ from glmmcore.abundance.fitting.records import Reason
 from glmmcore.abundance.fitting.regressors import Regressors
 from glmmcore.abundance.study import DONOR, SAMPLE, Study, batch_column, group_codes
 from glmmcore.errors import ConfigError, DataError, DesignError, GLMMError, GLMMWarning, nearest
-from glmmcore.inference.intervals.wald import Inference
+from glmmcore.inference.fit.result import clustered_by
 from glmmcore.numerics.linalg import r_factor, variances_of
 from glmmcore.reading.text.spelling import counted
 
@@ -138,8 +138,7 @@ class Model:
                 fit = fit_to(formula)
         if not fit.converged:
             raise DataError(next(FAILURES[each.code] for each in cautions if each.code in FAILURES))
-        fit._inference = Inference(fit._fitted, fit._position("donor"))  # even where batches hold the donors
-        return fit, cautions
+        return clustered_by(fit, "donor"), cautions  # even where batches hold the donors
 
     def reword(self, message: object) -> str:
         """A message of the library's in the user's names."""

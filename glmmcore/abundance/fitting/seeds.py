@@ -11,6 +11,7 @@ from glmmcore.abundance.fitting.outcomes import Outcome, resolve_outcomes
 from glmmcore.abundance.prepare.subsample import Subsampler
 from glmmcore.abundance.study import Study
 from glmmcore.errors import GLMMError
+from glmmcore.inference.fit.result import model_of
 from glmmcore.inference.resampling import parameter_values
 from glmmcore.parallel import in_processes
 
@@ -52,7 +53,7 @@ def _estimates(model: Model, outcome: Outcome, counts: np.ndarray | None) -> np.
     except GLMMError:
         return np.full((2, len(model.names)), np.nan)
     errors = dict(zip(covariance.index, np.sqrt(np.diag(covariance)), strict=True))
-    estimates = dict(zip(fit._names, parameter_values(fit._fitted), strict=True))
+    estimates = dict(zip(model_of(fit).names, parameter_values(model_of(fit).estimate), strict=True))
     return np.array(
         [
             [np.nan if key in fit.separated else values.get(key, np.nan) for key in model.names]

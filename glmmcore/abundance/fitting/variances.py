@@ -5,11 +5,12 @@ import numpy as np
 from glmmcore import Fit
 from glmmcore.abundance.fitting.model import Model
 from glmmcore.abundance.fitting.records import JointVariance, Variance
+from glmmcore.inference.fit.result import model_of
 from glmmcore.numerics.linalg import variances_of
 
 
 def of_contrasts(fit: Fit, contrasts: np.ndarray, sampling_covariance: np.ndarray) -> list[Variance]:
-    inference = fit._inference
+    inference = model_of(fit).inference
     model, robust, sampling = (
         variances_of(contrasts, each)
         for each in (inference.calibration.covariance, inference.sandwich.covariance, sampling_covariance)
@@ -28,13 +29,14 @@ def of_contrasts(fit: Fit, contrasts: np.ndarray, sampling_covariance: np.ndarra
 
 def by_donor(model: Model, fit: Fit, contrast: np.ndarray) -> np.ndarray:
     """Each donor's part in the contrast's error by CR2, at the donor's code; and then each batch's part."""
-    assert fit._fitted.full
-    parts, position = fit._inference.sandwich.contributions @ contrast, fit._position("donor")
+    fitted = model_of(fit)
+    assert fitted.estimate.full
+    parts, position = fitted.inference.sandwich.contributions @ contrast, fitted.position("donor")
     padded = np.zeros(
         model.frame["donor"].max() + 1 + sum(model.frame[each].max() + 1 for each in model.batches)
     )
-    if position in (problem := fit._fitted.full.problem).positions:
-        codes = fit._fitted.design.random[position].labels.get_level_values("donor")[
+    if position in (problem := fitted.estimate.full.problem).positions:
+        codes = fitted.estimate.design.random[position].labels.get_level_values("donor")[
             problem.terms[position].clusters
         ]
         padded[codes], padded[padded.size - (parts.size - codes.size) :] = np.split(parts, [codes.size])
@@ -43,7 +45,7 @@ def by_donor(model: Model, fit: Fit, contrast: np.ndarray) -> np.ndarray:
 
 def of_joint_test(fit: Fit, contrasts: np.ndarray, sampling_covariance: np.ndarray) -> JointVariance:
     """Each covariance becomes one number: its mean over the directions that the model finds independent."""
-    inference, (terms, count) = fit._inference, contrasts.shape
+    inference, (terms, count) = model_of(fit).inference, contrasts.shape
     model = contrasts @ inference.calibration.covariance[:count, :count] @ contrasts.T
     robust, sampling = (
         np.linalg.solve(model, contrasts @ each @ contrasts.T)

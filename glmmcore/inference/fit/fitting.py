@@ -13,7 +13,7 @@ from glmmcore.formula.frame import as_table, read_frame
 from glmmcore.formula.parsing import parse
 from glmmcore.inference.diagnostics import fit_warnings
 from glmmcore.inference.fit import storage
-from glmmcore.inference.fit.result import Fit, fit_frame
+from glmmcore.inference.fit.result import Fit, fit_frame, model_of
 from glmmcore.inference.hypotheses import TestResult, nested_test
 from glmmcore.inference.resampling import parameter_values
 from glmmcore.inference.selection import check_choice
@@ -61,7 +61,8 @@ def fit(
         As in lme4, such as ``"cbind(yes, no) ~ age + (1 + visit | donor) + (1 | batch)"``. With no random
         term it is a plain generalized linear model.
     data
-        A DataFrame, or a dict of columns. Rows with a missing value are dropped, with a warning.
+        A pandas or Polars DataFrame, an Arrow table, or a dict of columns. Rows with a missing value are
+        dropped, with a warning.
     family
         "binomial" or "beta-binomial" (logit link); "poisson", "negative-binomial" or "gamma" (log link); or
         "gaussian".
@@ -109,7 +110,7 @@ def fit(
     settings = Settings(method, nodes, threads, bool(allow_aliased))
     with progress("Fitting"):
         fitted = fit_frame(formula, frame, family, settings, link, weights)
-        cautions = fit_warnings(fitted._fitted)
+        cautions = fit_warnings(model_of(fitted).estimate)
     for warning in cautions:
         warn(str(warning), type(warning), warning.code)
     return fitted
@@ -141,7 +142,7 @@ def likelihood_ratio_test(one: Fit, other: Fit) -> TestResult:
     if not (one.converged and other.converged):
         raise GLMMError("One of the fits did not converge, so its likelihood cannot be compared.")
     with progress("Refitting"):
-        return nested_test(one._fitted, other._fitted)
+        return nested_test(model_of(one).estimate, model_of(other).estimate)
 
 
 def load(path: str | Path) -> Fit:
@@ -171,16 +172,17 @@ def load(path: str | Path) -> Fit:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # said when it was first fitted
         loaded = fit(data=data, **model)
-    if set(estimates) != set(loaded._names):
+    names, values = model_of(loaded).names, parameter_values(model_of(loaded).estimate)
+    if set(estimates) != set(names):
         warn(
             f"{path} was saved with the terms {', '.join(estimates)}. Its formula, read as R reads it, has "
-            f"{', '.join(loaded._names)}, and these are used.",
+            f"{', '.join(names)}, and these are used.",
             DataWarning,
             "changed-on-loading",
         )
         return loaded
     errors = np.nan_to_num(np.sqrt(loaded.vcov().to_numpy().diagonal()), posinf=0.0)
-    for name, value, error in zip(loaded._names, parameter_values(loaded._fitted), errors, strict=True):
+    for name, value, error in zip(names, values, errors, strict=True):
         if not np.isclose(saved := estimates[name], value, rtol=0, atol=0.01 * error, equal_nan=True):
             warn(
                 f"{path} gives {name} as {saved:.6g}, but its rows now give {value:.6g}, which is used.",

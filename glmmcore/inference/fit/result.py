@@ -1,23 +1,32 @@
-"""The fit object: labels and arguments in, labelled tables out. The statistics are in its neighbours."""
+"""All that a fit offers, with its documentation. The work is done by the functions that each method calls."""
 
+import functools
+import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from glmmcore.estimation.estimate import Settings, estimate
+from glmmcore.estimation.optimum import Record
 from glmmcore.families import family_named
 from glmmcore.formula.design import build_design
 from glmmcore.formula.frame import Frame
 from glmmcore.formula.parsing import parse
-from glmmcore.inference import resampling
-from glmmcore.inference.diagnostics import fit_warnings
-from glmmcore.inference.fit import storage
-from glmmcore.inference.fit.fit_errors import Errors
-from glmmcore.inference.fit.fit_means import Means
-from glmmcore.inference.fit.fit_predictions import Predictions
-from glmmcore.inference.fit.summary import Summary
+from glmmcore.inference import hypotheses, resampling
+from glmmcore.inference.diagnostics import aliased_terms, separated_terms
+from glmmcore.inference.fit import means, predictions, significance, storage
+from glmmcore.inference.fit.model import FittedModel
+from glmmcore.inference.fit.summary import Summary, notes_on
+from glmmcore.inference.hypotheses import TestResult
+from glmmcore.inference.intervals.wald import COLUMNS, check_level
+from glmmcore.inference.prediction import shares
+from glmmcore.inference.selection import Names, contrast_matrix
+from glmmcore.numerics.progress import progress
 
 
-class Fit(Errors, Means, Predictions):
+class Fit:
     """A fitted model, as `glmmcore.fit` and `glmmcore.load` return it.
 
     Attributes
@@ -49,6 +58,87 @@ class Fit(Errors, Means, Predictions):
     >>> fit.converged, fit.n_rows
     (True, 16)
     """
+
+    def __init__(self, model: FittedModel) -> None:
+        self._model, fitted = model, model.estimate
+        self.formula, self.family = model.terms.formula.text, fitted.design.family.name
+        self.method, self.n_rows = fitted.settings.method, len(model.frame)
+        self.dispersion, self.converged = fitted.dispersion, fitted.converged
+        self.singular, self.separated = fitted.is_singular, separated_terms(fitted)
+        self.link, self.aliased = fitted.design.family.link.name, aliased_terms(fitted)
+        self.optimiser = fitted.optimum.record if fitted.optimum else Record(True, 0, 0, 0.0, 0, 0.0)
+        is_exact = fitted.family.is_linear or not self.optimiser.nodes
+        self.integration = "exact" if is_exact else "laplace" if fitted.is_laplace else "quadrature"
+
+    # Estimates
+
+    @property
+    def coef(self) -> pd.Series:
+        """The fixed coefficients, by term."""
+        names = self._model.terms.names
+        return pd.Series(resampling.parameter_values(self._model.estimate)[: len(names)], list(names))
+
+    @property
+    def variance(self) -> pd.Series:
+        """Of the random effects: "donor" for an intercept, and "donor: x" for a slope."""
+        return pd.Series(self._model.estimate.variances, self._model.variance_names, copy=True)
+
+    @property
+    def random_covariance(self) -> dict[str, pd.DataFrame]:
+        """Of each grouping factor's effects."""
+        covariances = {}
+        for term, root in zip(self._model.estimate.design.random, self._model.estimate.roots, strict=True):
+            names = [each.name for each in term.effects]
+            covariances[term.name] = pd.DataFrame(root @ root.T, names, names)
+        return covariances
+
+    @property
+    def n_clusters(self) -> pd.Series:
+        """By grouping factor."""
+        return pd.Series(
+            [len(group.labels) for group in self._model.estimate.design.random], self._model.groups
+        )
+
+    @property
+    def loglik(self) -> float:
+        """The marginal log-likelihood at the estimates, whatever the method."""
+        return self._model.estimate.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, from `loglik`."""
+        return 2 * self._model.estimate.free_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, from `loglik` and the number of rows."""
+        return math.log(self.n_rows) * self._model.estimate.free_parameters - 2 * self.loglik
+
+    def variance_shares(self) -> pd.Series:
+        """The shares of the variance on the scale of the link, as Nakagawa and Schielzeth define them.
+
+        "fixed" is the marginal R², and 1 less "residual" the conditional R². A grouping factor's share is
+        its intraclass correlation; divide it by 1 less "fixed" for the adjusted one.
+
+        Returns
+        -------
+        pandas.Series
+            "fixed", each grouping factor and "residual". They add up to 1.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.variance_shares().index.tolist()
+        ['fixed', 'donor', 'residual']
+        """
+        parts = shares.variance_parts(self._model.estimate)
+        first, last = (
+            f"{name} (model)" if name in self._model.groups else name for name in ("fixed", "residual")
+        )
+        return pd.Series(parts / parts.sum(), [first, *self._model.groups, last])
+
+    # Errors and intervals
 
     def summary(self, se: str = "calibrated", level: float = 0.95) -> Summary:
         """The model, its `table` and its warnings, for reading.
@@ -84,17 +174,523 @@ class Fit(Errors, Means, Predictions):
             f"Log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
             f"Standard errors: {se}; {100 * level:g}% intervals",
         ]
-        notes = [
-            f"The variance of {name} is estimated at zero."
-            for name, value in self.variance.items()
-            if not value
-        ]
-        for term, root in zip(self._fitted.design.random, self._fitted.roots, strict=True):
-            if root.any(axis=0).sum() < root.any(axis=1).sum():
-                notes.append(f"The effects of {term.name} are estimated as perfectly correlated.")
-        if self.dispersion == 0:
-            notes.append(f"The rows show no overdispersion, so this is the {self._fitted.family.name} fit.")
-        return Summary.of(heading, table, notes + [str(each) for each in fit_warnings(self._fitted)])
+        return Summary.of(heading, table, notes_on(self._model))
+
+    def table(self, se: str = "calibrated", level: float = 0.95, variances: bool = True) -> pd.DataFrame:
+        """Each parameter's estimate, standard error, interval and p-value.
+
+        Parameters
+        ----------
+        se
+            "calibrated" (the default); "robust", the CR2 sandwich by outermost cluster; "hessian"; or one
+            of the paper's: "normal", "empirical" or "corrected".
+        level
+            The confidence level, between 0 and 1.
+        variances
+            Whether to give the rows after the coefficients, whose intervals can take long to profile.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, variance, correlation and any dispersion, with `estimate`, `se`, `df`,
+            `lower`, `upper` and `p_value`. `df` is infinite for a normal quantile. A variance has no
+            p-value: see `variance_test`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.table().index.tolist()
+        ['Intercept', 'group[T.treated]', 'age', 'var(donor)']
+        >>> fit.table(variances=False).index.tolist()
+        ['Intercept', 'group[T.treated]', 'age']
+        """
+        rows = self._model.inference.table(se, level, variances)
+        return pd.DataFrame(
+            rows, _index(*self._model.names[: len(rows)]).view(), _index(*COLUMNS).view(), copy=False
+        )
+
+    def vcov(self, se: str = "calibrated") -> pd.DataFrame:
+        """The covariance of the estimates.
+
+        Parameters
+        ----------
+        se
+            "calibrated" (the default); "robust", the CR2 sandwich by outermost cluster; "hessian"; or one
+            of the paper's: "normal", "empirical" or "corrected".
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its rows and columns are the rows of `table`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.vcov("hessian").shape
+        (4, 4)
+        """
+        covariance = self._model.inference.covariance(se).copy()
+        lost = [self._model.names.index(name) for name in self.separated + self.aliased]
+        covariance[lost] = covariance[:, lost] = 0.0
+        covariance[lost, lost] = math.inf
+        return pd.DataFrame((covariance + covariance.T) / 2, self._model.names, self._model.names)
+
+    def contrast(
+        self, contrasts: Mapping[str, Any], se: str = "calibrated", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Linear combinations of the coefficients.
+
+        Parameters
+        ----------
+        contrasts
+            ``{name: {coefficient: weight}}``, or one bare ``{coefficient: weight}``.
+        se
+            "calibrated" (the default); "robust", the CR2 sandwich by outermost cluster; "hessian"; or one
+            of the paper's: "normal", "empirical" or "corrected".
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each, with the columns of `table`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.contrast({"a decade": {"age": 10}}).index.tolist()
+        ['a decade']
+        """
+        labels, matrix = contrast_matrix(contrasts, self._model.terms.names)
+        rows = self._model.inference.contrasts(matrix, se, level, self._model.inference.covariance(se))
+        return pd.DataFrame(rows, labels, COLUMNS, dtype=float)
+
+    def profile(
+        self, terms: Names | None = None, level: float = 0.95, calibrated: bool = True
+    ) -> pd.DataFrame:
+        """Profile-likelihood intervals.
+
+        Parameters
+        ----------
+        terms
+            Names of terms or of rows of `table`. By default, all.
+        level
+            The confidence level, between 0 and 1.
+        calibrated
+            Whether to allow for few clusters. If not, the cutoff is the chi-square's, as in lme4.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `lower` and `upper`, for each parameter.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.profile("var(donor)").columns.tolist()
+        ['lower', 'upper']
+        """
+        return significance.profile_table(self._model, terms, level, calibrated)
+
+    def bootstrap(self, replicates: int = 1000, seed: int = 0, level: float = 0.95) -> resampling.Bootstrap:
+        """Refit the model to responses that are simulated from this fit.
+
+        Parameters
+        ----------
+        replicates
+            How many times.
+        seed
+            Seeds the random draws.
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        Bootstrap
+            `table` has standard errors and percentile limits, `draws` a row for each refit, and `failed`
+            the number of refits that were left out.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.bootstrap(replicates=50).draws.shape
+        (50, 4)
+        """
+        check_level(level)
+        return resampling.bootstrap(self._model.estimate, replicates, seed, level)
+
+    # Tests
+
+    def anova(self, se: str = "calibrated") -> pd.DataFrame:
+        """A Wald test of each term, averaged over the interactions that hold it (type III).
+
+        As in `means`, the levels of the other factors count equally, and other numbers are at their means.
+
+        Parameters
+        ----------
+        se
+            As in `table`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term but the intercept, with `statistic`, `df`, `df_denominator` and `p_value`.
+            `statistic` is on the chi-square scale, so F is `statistic` over `df`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.anova().index.tolist()
+        ['group', 'age']
+        """
+        return means.term_tests(self._model, se)
+
+    def wald_test(
+        self, terms: Names | Mapping[str, Any], se: str = "calibrated", averaged: bool = False
+    ) -> TestResult:
+        """Test that some terms, or some contrasts, are all zero.
+
+        In ``a * f``, the coefficients of `f` are its effect at the reference level of `a`, and testing them
+        gives a warning that says so.
+
+        Parameters
+        ----------
+        terms
+            A name or several. A term's name, such as "group", stands for all its coefficients. Or
+            contrasts, as `contrast` takes them.
+        se
+            "calibrated" (the default); "robust", the CR2 sandwich by outermost cluster; "hessian"; or one
+            of the paper's: "normal", "empirical" or "corrected".
+        averaged
+            Whether to test each term's effect on the `means`, and so averaged over its interactions.
+
+        Returns
+        -------
+        TestResult
+            `statistic` (on the chi-square scale), `df`, `df_denominator` and `p_value`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.wald_test(["group", "age"]).df
+        2
+        """
+        return significance.wald_test(self._model, terms, se, averaged)
+
+    def likelihood_test(self, terms: Names, calibrated: bool = True) -> TestResult:
+        """Test that some terms are all zero, by ML refits. It also holds for separated terms.
+
+        Parameters
+        ----------
+        terms
+            A name or several. A term's name, such as "group", stands for all its coefficients.
+        calibrated
+            Whether to allow for few clusters by an F distribution. If not, the chi-square is used.
+
+        Returns
+        -------
+        TestResult
+            `statistic` (on the chi-square scale), `df`, `df_denominator` and `p_value`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.likelihood_test("group").p_value < 0.01
+        True
+        """
+        with progress("Refitting"):
+            return hypotheses.terms_test(self._model.estimate, self._model.tested(terms), calibrated)
+
+    def variance_test(self, group: str | None = None) -> TestResult:
+        """Test that a variance is zero, which is on the boundary of its range.
+
+        Parameters
+        ----------
+        group
+            A name in `variance`. By default, the first. A slope is tested together with its correlations.
+
+        Returns
+        -------
+        TestResult
+            `statistic` (on the chi-square scale), `df`, `df_denominator` and `p_value`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.variance_test("donor").p_value < 0.01
+        True
+        """
+        return significance.variance_test(self._model, group)
+
+    def overdispersion(self, replicates: int = 200, seed: int = 0) -> resampling.Overdispersion:
+        """Test whether counts vary more within clusters than the family allows.
+
+        Parameters
+        ----------
+        replicates
+            The number of refits to simulated responses.
+        seed
+            Seeds the random draws.
+
+        Returns
+        -------
+        Overdispersion
+            `ratio` is Pearson's statistic over its mean in the refits, and `p_value` the share that exceed
+            it.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.overdispersion(replicates=50).p_value > 0.05
+        True
+        """
+        return resampling.overdispersion(self._model.estimate, replicates, seed)
+
+    # Means, predictions and single clusters
+
+    def means(
+        self,
+        factor: Names,
+        scale: str = "link",
+        se: str = "calibrated",
+        level: float = 0.95,
+        at: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The mean of each level, for a cluster whose effects are 0, as emmeans gives it.
+
+        The levels of the other factors count equally, and other numbers are at their means.
+
+        Parameters
+        ----------
+        factor
+            A column of the fixed terms, or several for their combinations.
+        scale
+            "link", or "response" to transform the estimate, its error and its limits.
+        se, level
+            As in `table`.
+        at
+            The values to use for some columns, as in ``{"age": 60}`` or ``{"dose": [0, 5, 10]}``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each level, with `estimate`, `se`, `df`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.means("group", scale="response").index.tolist()
+        ['control', 'treated']
+        """
+        return means.marginal_means(self._model, factor, scale, se, level, at)
+
+    def pairs(
+        self,
+        factor: Names,
+        se: str = "calibrated",
+        level: float = 0.95,
+        at: Mapping[str, Any] | None = None,
+        by: Names = (),
+    ) -> pd.DataFrame:
+        """The difference of every two `means`, the later level less the earlier, on the scale of the link.
+
+        Parameters
+        ----------
+        factor, se, level, at
+            As in `means`.
+        by
+            Columns within each of whose levels the pairs are taken.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair, with the columns of `table`. `p_adjusted` allows for the number of pairs
+            by Tukey's method, within each level of `by`. The intervals do not.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.pairs("group").index.tolist()
+        ['treated - control']
+        """
+        return means.pairwise_differences(self._model, factor, se, level, at, by)
+
+    def predict(
+        self,
+        new_data: pd.DataFrame | None = None,
+        effects: Names = "known",
+        scale: str = "response",
+        interval: bool = False,
+        se: str = "calibrated",
+        level: float = 0.95,
+    ) -> pd.Series | pd.DataFrame:
+        """The expected response. For the binomial family, that is a probability.
+
+        Parameters
+        ----------
+        new_data
+            Rows with the columns that the formula uses. By default, the fitted rows.
+        effects
+            "known" for the fitted clusters, "new" for a cluster whose effect is 0, or "average" for the
+            mean over clusters. Or a list of grouping factors: these have their fitted effects, and the
+            others' are 0.
+        scale
+            "response" or "link".
+        interval
+            Whether to give each expected response's error and confidence interval. For a known cluster these
+            include the uncertainty of its effects. They do not say where a single new response will fall.
+        se, level
+            As in `table`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            With the index of the rows. With `interval`, it has `estimate`, `se`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> new = {"group": ["control", "treated"], "age": [50, 50]}
+        >>> fit.predict(new, effects="average").is_monotonic_increasing
+        True
+        """
+        return predictions.predict(self._model, new_data, effects, scale, interval, se, level)
+
+    def simulate(self, replicates: int = 1, seed: int | None = None, effects: str = "new") -> pd.DataFrame:
+        """Draw responses from the fit. For `cbind`, these are the successes, and for shares, shares.
+
+        Parameters
+        ----------
+        replicates
+            How many.
+        seed
+            Seeds the random draws.
+        effects
+            "new" draws fresh effects for the clusters, and "known" keeps the fitted ones.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows by replicates.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.simulate(5, seed=1).shape
+        (16, 5)
+        """
+        return predictions.simulate(self._model, replicates, seed, effects)
+
+    def residuals(self, kind: str = "pearson", seed: int | None = 0) -> pd.Series:
+        """Residuals, given the clusters' modes.
+
+        Parameters
+        ----------
+        kind
+            "pearson", or "quantile" for randomised quantile residuals, which are normal under the model.
+        seed
+            Seeds the randomisation of "quantile".
+
+        Returns
+        -------
+        pandas.Series
+            With the index of the fitted rows.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.residuals("quantile").size
+        16
+        """
+        return predictions.residuals(self._model, kind, seed)
+
+    def cluster_effects(self, group: str | None = None) -> pd.DataFrame:
+        """Each cluster's random effect, given the data.
+
+        Parameters
+        ----------
+        group
+            The name of a grouping factor. By default, the outermost.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cluster, with its conditional mode `effect` and its conditional `variance`.
+            A slope has the columns `effect: x` and `variance: x`.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.cluster_effects().shape
+        (16, 2)
+        """
+        return predictions.effect_table(self._model, group)
+
+    def influence(self, by: str = "cluster") -> pd.DataFrame:
+        """The paper's influence functions, for a model with one grouping factor.
+
+        Parameters
+        ----------
+        by
+            "cluster" for every parameter, or "row" for the within coefficients and the dispersion.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each parameter, whose mean is about that estimate's error.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.influence().shape
+        (16, 4)
+        """
+        return predictions.influence(self._model, by)
+
+    def deletion_effects(self, group: str | None = None) -> pd.DataFrame:
+        """About how each coefficient would change if each cluster were left out.
+
+        Parameters
+        ----------
+        group
+            The name of a grouping factor. By default, the outermost.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Clusters by coefficients, from one Newton step with the variances held.
+
+        Examples
+        --------
+        >>> from glmmcore.examples import simulated_fit
+        >>> fit = simulated_fit()
+        >>> fit.deletion_effects().shape
+        (16, 3)
+        """
+        position = self._model.position(group)
+        changes = resampling.deletion_effects(self._model.estimate, position)
+        return pd.DataFrame(
+            changes, self._model.estimate.design.random[position].labels, list(self._model.terms.names)
+        )
+
+    # Keeping and showing
 
     def save(self, path: str | Path) -> None:
         """Write the fit as JSON, for `glmmcore.load`. The file holds the rows that were fitted.
@@ -116,31 +712,18 @@ class Fit(Errors, Means, Predictions):
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     fit.save(pathlib.Path(folder, "fit.json"))
         """
-        model = {
-            "formula": self.formula,
-            "family": self.family,
-            "method": self.method,
-            "nodes": self._fitted.settings.nodes,
-        }
-        is_usual = self._fitted.design.family is family_named(self.family)
-        if not is_usual or self._weights is not None or self._fitted.settings.allow_aliased:
-            model |= {
-                "link": self.link,
-                "weights": self._weights,
-                "allow_aliased": self._fitted.settings.allow_aliased,
-            }
-        estimates = dict(zip(self._names, resampling.parameter_values(self._fitted), strict=True))
-        storage.write(path, model, estimates, self.loglik, self._frame)
+        storage.write(path, self._model)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A likelihood holds addresses, so a copy, or a fit sent to another process, is fitted afresh."""
+        model = self._model
         return fit_frame, (
             self.formula,
-            self._frame,
+            model.frame,
             self.family,
-            self._fitted.settings,
+            model.estimate.settings,
             self.link,
-            self._weights,
+            model.weights,
         )
 
     def __repr__(self) -> str:
@@ -159,4 +742,21 @@ def fit_frame(
     weights: str | None = None,
 ) -> Fit:
     design, terms, used = build_design(parse(formula), frame, family_named(family, link), weights)
-    return Fit(estimate(design, settings), terms, used, weights)
+    return Fit(FittedModel(estimate(design, settings), terms, used, weights))
+
+
+def model_of(fit: Fit) -> FittedModel:
+    """The package's one way behind a `Fit`."""
+    return fit._model  # noqa: SLF001
+
+
+def clustered_by(fit: Fit, group: str) -> Fit:
+    """The same fit, with errors that take that factor's clusters as the independent units."""
+    model = model_of(fit)
+    return Fit(FittedModel(model.estimate, model.terms, model.frame, model.weights, model.position(group)))
+
+
+@functools.lru_cache
+def _index(*names: str) -> pd.Index:
+    """pandas takes longer over an index than a small model takes to fit."""
+    return pd.Index(names)

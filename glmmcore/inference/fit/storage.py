@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.errors import DataError
+from glmmcore.families import family_named
 from glmmcore.files import write_text
-from glmmcore.formula.frame import Column, Factor, Frame
+from glmmcore.formula.frame import Column, Factor
+from glmmcore.inference.fit.model import FittedModel
+from glmmcore.inference.resampling import parameter_values
 from glmmcore.version import __version__
 
 FORMAT = "glmmcore.fit"
@@ -59,18 +62,36 @@ def _column(stored: dict[str, Any]) -> Any:
     return np.array(stored["values"], dtype=stored["type"])
 
 
-def write(
-    path: str | Path, model: dict[str, Any], estimates: dict[str, float], loglik: float, frame: Frame
-) -> None:
+def _arguments(model: FittedModel) -> dict[str, Any]:
+    """Those of `fit`. The second version's are left out where they are all as by default."""
+    family, settings = model.estimate.design.family, model.estimate.settings
+    arguments: dict[str, Any] = {
+        "formula": model.terms.formula.text,
+        "family": family.name,
+        "method": settings.method,
+        "nodes": settings.nodes,
+    }
+    if family is not family_named(family.name) or model.weights is not None or settings.allow_aliased:
+        arguments |= {
+            "link": family.link.name,
+            "weights": model.weights,
+            "allow_aliased": settings.allow_aliased,
+        }
+    return arguments
+
+
+def write(path: str | Path, model: FittedModel) -> None:
+    arguments, frame = _arguments(model), model.frame
+    estimates = zip(model.names, parameter_values(model.estimate), strict=True)
     content = {
         "format": FORMAT,
-        "format_version": min(version for version, names in ARGUMENTS.items() if set(model) <= set(names)),
+        "format_version": min(
+            version for version, names in ARGUMENTS.items() if set(arguments) <= set(names)
+        ),
         "glmmcore": __version__,
-        "model": model,
-        "estimates": {
-            name: _plain(float(value)) for name, value in estimates.items()
-        },  # JSON has no infinity
-        "loglik": _plain(loglik),
+        "model": arguments,
+        "estimates": {name: _plain(float(value)) for name, value in estimates},  # JSON has no infinity
+        "loglik": _plain(model.estimate.loglik),
         "index": _labels(frame.index),
         "columns": {name: _stored(column) for name, column in frame.columns.items()},
     }

@@ -5,6 +5,21 @@ import math
 
 import pandas as pd
 
+from glmmcore.inference.diagnostics import fit_warnings
+from glmmcore.inference.fit.model import FittedModel
+
+
+def notes_on(model: FittedModel) -> list[str]:
+    fitted = model.estimate
+    variances = zip(model.variance_names, fitted.variances, strict=True)
+    notes = [f"The variance of {name} is estimated at zero." for name, value in variances if not value]
+    for term, root in zip(fitted.design.random, fitted.roots, strict=True):
+        if root.any(axis=0).sum() < root.any(axis=1).sum():
+            notes.append(f"The effects of {term.name} are estimated as perfectly correlated.")
+    if fitted.dispersion == 0:
+        notes.append(f"The rows show no overdispersion, so this is the {fitted.family.name} fit.")
+    return notes + [str(each) for each in fit_warnings(fitted)]
+
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     def digits(count: int) -> object:

@@ -23,7 +23,7 @@ def _size(column: Column) -> int:
     return (column.codes if isinstance(column, Factor) else column).size
 
 
-class Grid:
+class ReferenceGrid:
     def __init__(self, terms: FixedTerms, frame: Frame, at: Mapping[str, Any] | None = None) -> None:
         self.terms, self.frame, formula = terms, frame, terms.formula
         categorical = {column for factor in formula.factors.values() for column in factor.categorical}
@@ -175,7 +175,7 @@ class Grid:
     def _fitted_sizes(self) -> list[float]:
         return [np.abs(each * 1.0).max() for each in self.terms.columns(self.frame)]
 
-    def _along(self, term: str) -> "Grid":
+    def _along(self, term: str) -> "ReferenceGrid":
         """The grid in which the term's numbers run over their range."""
         points, factors = {}, self.terms.formula.factors.values()
         for name in self.numbers.intersection(self.columns_of[term]):
@@ -184,7 +184,7 @@ class Grid:
             count = 2 if is_linear else max(TEST_POINTS, 2 * width)
             distinct = np.unique(self.frame.values(name))
             points[name] = distinct[np.unique(np.linspace(0, distinct.size - 1, count).astype(int))]
-        return Grid(self.terms, self.frame, points)
+        return ReferenceGrid(self.terms, self.frame, points)
 
     def _indices(self, terms: Sequence[str]) -> list[int]:
         return [self.terms.names.index(name) for term in terms for name in self.terms.of_term.get(term, ())]

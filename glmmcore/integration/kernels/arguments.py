@@ -80,4 +80,4 @@ def _read_field(context: Any, builder: Any, table: Table, pointer: Any, name: st
     strides = [*(builder.mul(extent, WORD(8)) for extent in shape[1:]), WORD(8)]
     data = builder.inttoptr(address, array.data.type)
     populate_array(array, data=data, shape=shape, strides=strides, itemsize=WORD(8), meminfo=None)
-    return array._getvalue()
+    return array._getvalue()  # noqa: SLF001 (numba documents this call)

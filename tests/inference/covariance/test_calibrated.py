@@ -50,7 +50,7 @@ def test_any_random_terms_get_satterthwaites_degrees_of_freedom(random):
     expected = [
         dense_satterthwaite(x, [*parts, np.eye(len(x))], [*scales, fit.dispersion], c) for c in np.eye(3)
     ]
-    found = fit._inference.calibration.satterthwaite.df(fit._fitted.basis)
+    found = fit._model.inference.calibration.satterthwaite.df(fit._model.estimate.basis)
     np.testing.assert_allclose(found, expected, rtol=0.005)  # a thousandth of the sampling variance is added
 
 

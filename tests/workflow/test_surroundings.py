@@ -59,6 +59,11 @@ def test_a_space_in_the_environment_s_path_is_refused_with_the_remedy(small):
 
 @pytest.mark.skipif(not shutil.which("make"), reason="needs make")
 def test_make_refuses_an_environment_with_a_space():
-    done = subprocess.run(["make", "--dry-run", "VENV=my env"], cwd=PIPELINE, capture_output=True, text=True)
+    done = subprocess.run(
+        ["make", "--dry-run", "--no-print-directory", "VENV=my env"],
+        cwd=PIPELINE,
+        capture_output=True,
+        text=True,
+    )
     assert done.returncode and not done.stdout
     assert "has a space in it" in done.stderr

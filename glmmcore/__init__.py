@@ -20,6 +20,7 @@ from glmmcore.version import __version__
 if TYPE_CHECKING:
     from glmmcore.inference.fit.fitting import fit, likelihood_ratio_test, load
     from glmmcore.inference.fit.result import Fit
+    from glmmcore.many.result import ManyFits, fit_many
 
 __all__ = [
     "ConfigError",
@@ -32,9 +33,11 @@ __all__ = [
     "GLMMError",
     "GLMMWarning",
     "InferenceWarning",
+    "ManyFits",
     "SeparationWarning",
     "__version__",
     "fit",
+    "fit_many",
     "likelihood_ratio_test",
     "load",
 ]
@@ -47,7 +50,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"glmmcore.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'glmmcore' has no attribute {name!r}")
-    return getattr(importlib.import_module("glmmcore.inference.fit.fitting"), name)
+    module = "many.result" if name in ("fit_many", "ManyFits") else "inference.fit.fitting"
+    return getattr(importlib.import_module(f"glmmcore.{module}"), name)
 
 
 def __dir__() -> list[str]:

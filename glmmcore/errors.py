@@ -4,7 +4,10 @@ import difflib
 import inspect
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
 
 _NUMPY_SCALAR = re.compile(
     r"""\bnp\.(?:(?:u?int\d+|float\d+|str_)\(('[^']*'|"[^"]*"|[\w.+-]+)\)|(True|False)_)"""
@@ -66,8 +69,32 @@ class InferenceWarning(GLMMWarning):
     """A standard error, interval or test is undefined or unreliable for this fit."""
 
 
+class Reason(NamedTuple):
+    """Why a number is missing, or a caution about it. Logic reads the code, and people the text."""
+
+    code: str
+    text: str
+
+
+_reasons: ContextVar[list[Reason] | None] = ContextVar("reasons", default=None)
+
+
+@contextmanager
+def as_reasons() -> Iterator[list[Reason]]:
+    """For a fit that is one of many: what it would warn of is listed, to stand beside its numbers."""
+    reasons: list[Reason] = []
+    token = _reasons.set(reasons)
+    try:
+        yield reasons
+    finally:
+        _reasons.reset(token)
+
+
 def warn(message: str, category: type[GLMMWarning], code: str) -> None:
     """Warn at the caller's own line, however deep inside the package its cause lies."""
+    if (reasons := _reasons.get()) is not None:
+        reasons.append(Reason(code, _as_typed(message)))
+        return
     frame, depth = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("glmmcore."):
         frame, depth = frame.f_back, depth + 1

@@ -172,7 +172,7 @@ class _SeparationWatch:
             unsettled = sum(map(abs, ascent.step.direction[:count].tolist())) * problem.response.size**0.5
             is_flat = max(variances) > min(100, 1e6 * min(variances))
             if not ascent.converged or is_flat or (ascent.step.size < 1e-3 and unsettled > 0.1):
-                self.is_open, self.found = False, find_separation(problem)
+                self.is_open, self.found = False, find_separation(problem.design, problem.basis)
         return self.found is not None
 
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmcore.formula.design import Design
-from glmmcore.integration.problem import Problem
 from glmmcore.numerics.aliases import dependencies
 from glmmcore.numerics.linalg import r_factor
 
@@ -52,6 +51,8 @@ def _along(rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 def _in_cone(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Which points are sums of edges with no negative weight. Each solve settles all the points like it."""
+    if edges.shape[1] == 1:
+        return (points * edges.T > 0).any(axis=1)
     from scipy.optimize import nnls
 
     scales = np.abs(edges).max(axis=0)
@@ -78,6 +79,8 @@ def _in_cone(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 def _steepest(signed: np.ndarray) -> np.ndarray:
     """The d in a box that maximises Σ x'd with every x'd ≥ 0, adding rows as they are found to bind."""
+    if signed.shape[1] == 1:  # as where one group lacks events
+        return np.array([int(signed.min() > -SLACK / 100) - int(signed.max() < SLACK / 100)])
     from scipy.optimize import linprog
 
     working, aim = signed[:: max(1, len(signed) // 500)], -signed.sum(axis=0)
@@ -95,14 +98,14 @@ def _steepest(signed: np.ndarray) -> np.ndarray:
         working = np.vstack([working, np.unique(signed[broken[np.argsort(slack[broken])[:500]]], axis=0)])
 
 
-def find_separation(problem: Problem) -> Separation | None:
-    design = problem.design
+def find_separation(design: Design, basis: np.ndarray) -> Separation | None:
+    """In `basis` the design's columns are orthonormal."""
     if not (design.family.is_discrete and design.columns):
         return None
     signs = design.family.extremes(design.response, design.trial_counts)
     matrix = np.column_stack(design.columns).astype(float, copy=False)
-    _, sizes, axes = np.linalg.svd(r_factor(matrix[signs == 0] @ problem.basis))
-    allowed = problem.basis @ axes[sizes < SLACK].T
+    _, sizes, axes = np.linalg.svd(r_factor(matrix[signs == 0] @ basis))
+    allowed = basis @ axes[sizes < SLACK].T
     if not allowed.size:
         return None
 

@@ -1,6 +1,6 @@
 """How much the data hold in each stratum: between the clusters of each random term, and between rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from glmmcore.numerics.linalg import identity, is_positive_definite
 
 
 class Stratum(NamedTuple):
-    size: int  # its independent contrasts
+    size: Any  # its independent contrasts; as `left`, a number or an array by outcome
     columns: np.ndarray  # orthonormal basis of the directions of γ that vary in no finer stratum
     coefficients: int  # how many of those vary in this one
-    left: int  # its clusters, less the coefficients that are constant in them
+    left: Any  # its clusters, less the coefficients that are constant in them
 
     @property
-    def df(self) -> int:
+    def df(self) -> Any:
         return self.size - self.coefficients
 
     def reaches(self, contrasts: np.ndarray) -> np.ndarray:

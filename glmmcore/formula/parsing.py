@@ -177,13 +177,18 @@ def _fixed_terms(text: str) -> tuple[Any, dict[str, Expression]]:
 
 
 @functools.lru_cache(maxsize=256)
-def parse(text: str) -> Formula:
+def parse(text: str, has_response: bool = True) -> Formula:
     # R's power sign is Python's exclusive or.
     sides = _parts(re.sub(rf"{QUOTED}|\^", lambda match: "**" if match[0] == "^" else match[0], text), "~")
-    if len(sides) != 2 or not all(sides):
-        raise FormulaError(f"{text!r} must have the form response ~ terms + (1 | cluster).")
+    if len(sides) != 2 or not sides[1] or bool(sides[0]) != has_response:
+        form = (
+            "response ~ terms + (1 | cluster)"
+            if has_response
+            else "~ terms + (1 | cluster), with no response"
+        )
+        raise FormulaError(f"{text!r} must have the form {form}.")
     counts = _inside(sides[0], "cbind")
-    response = [sides[0]] if counts is None else _parts(counts, ",")
+    response = list(filter(None, sides[:1])) if counts is None else _parts(counts, ",")
     if counts is not None and len(response) != 2:
         raise FormulaError(f"{sides[0]} must hold two counts: cbind(successes, failures).")
 

@@ -73,7 +73,7 @@ def wald_test(inference: Inference, contrasts: np.ndarray, se: str) -> TestResul
     elif se == "robust" and len(contrasts) == 1:
         denominator = inference.df(contrasts, se).item()
     elif se == "robust":  # as Hotelling's T²
-        wishart = inference.sandwich.joint_df(contrasts)[0]
+        wishart = float(inference.sandwich.joint_df(contrasts)[0])
         denominator = wishart - len(contrasts) + 1
         if denominator <= 0:
             message = f"The clusters are too few for a robust test of {len(contrasts)} terms at once."

@@ -17,7 +17,7 @@ from glmmcore.inference.intervals.wald import parameter_names
 from glmmcore.inference.prediction.effects import cluster_effects
 from glmmcore.inference.prediction.rows import draw_response, own_predictor, pearson_residuals
 from glmmcore.inference.refits import FailedFit, unsettled
-from glmmcore.numerics.linalg import solve
+from glmmcore.numerics.linalg import inverse
 from glmmcore.numerics.progress import progress
 
 MOST_REPEATS = 10**7
@@ -131,6 +131,20 @@ def overdispersion(fitted: Estimate, replicates: int, seed: int) -> Overdispersi
     )
 
 
+def deletion_steps(gradients: np.ndarray, hessians: np.ndarray) -> np.ndarray:
+    """Cluster × γ, from each cluster's derivatives; for a stack too. NaN where there is no maximum."""
+    whole = hessians.sum(axis=-3)
+    # Not every method leaves the scores summing to zero.
+    left = inverse(-whole) @ gradients.sum(axis=-2)[..., None]
+    gradients = gradients[..., None] + hessians @ left[..., None, :, :]
+    values, vectors = np.linalg.eigh(hessians - whole[..., None, :, :])
+    rounding = 1e-10 * np.abs(values).max(axis=-1, keepdims=True, initial=0)
+    # A direction that only one cluster informs is left where it is.
+    steps = -(with_values(vectors, 1 / np.where(values > rounding, values, np.inf)) @ gradients)[..., 0]
+    steps[(values < -1e6 * rounding).any(axis=-1)] = np.nan
+    return steps
+
+
 def deletion_effects(fitted: Estimate, position: int) -> np.ndarray:
     """Cluster × term: one Newton step in β without the cluster, with the variances held."""
     full, clusters = fitted.full, len(fitted.design.random[position].labels)
@@ -144,17 +158,10 @@ def deletion_effects(fitted: Estimate, position: int) -> np.ndarray:
     if crossing_terms(full.problem, position):
         steps = ClusterRows(full, position).deletions()[: present.size]
     else:
-        gradients, hessians = full.likelihood.by_cluster(full.point.theta)
-        # Not every method leaves the scores summing to zero.
-        gradients = gradients + hessians @ solve(-hessians.sum(axis=0), gradients.sum(axis=0))[0]
-        values, vectors = np.linalg.eigh(hessians - hessians.sum(axis=0))
-        rounding = 1e-10 * np.abs(values).max(axis=1, keepdims=True, initial=0)
-        # A direction that only one cluster informs is left where it is.
-        inverses = with_values(vectors, 1 / np.where(values > rounding, values, np.inf))
-        steps = -(inverses @ gradients[..., None])[..., 0]
-        if (is_adrift := (values < -1e6 * rounding).any(axis=1)).any():
+        steps = deletion_steps(*full.likelihood.by_cluster(full.point.theta))
+        if adrift := np.isnan(steps).any(axis=1).sum():
             fault = FailedFit("without them the likelihood has no maximum nearby. Refit without each")
-            steps[is_adrift] = fault.missing(f"The deletion effect of {is_adrift.sum()} of the clusters")
+            fault.missing(f"The deletion effect of {adrift} of the clusters")
     changes[present] = steps @ fitted.basis_of(full).T
     changes[:, fitted.combinations(np.eye(changes.shape[1]))[1]] = 0.0
     return changes

@@ -7,7 +7,7 @@ import numpy as np
 from glmmcore.families import Binomial, Family, Gamma, Gaussian, NegativeBinomial, Poisson
 from glmmcore.integration.intercepts import Intercepts
 from glmmcore.integration.kernels import cache
-from glmmcore.integration.kernels.task import addresses, kernel_rule, scratch_layout
+from glmmcore.integration.kernels.task import addresses, kernel_rule, scratch_layout, scratch_words
 from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.problem import Problem
 from glmmcore.numerics.threads import Workers, chunk_starts
@@ -86,6 +86,7 @@ class CompiledIntercepts(Intercepts):
             settings,
             self.state.reshape(-1, len(problem.means)),
             self._totals,
+            _NOTHING,
         )
         scratch = scratch_layout(
             problem.order.size,
@@ -101,11 +102,8 @@ class CompiledIntercepts(Intercepts):
         self._memory: list[np.ndarray] = [*shared]  # the kernel has only its addresses
         self._tasks = []
         for _ in range(self._workers.count):
-            buffer = np.zeros(scratch.doubles + 2 * _PADDING)
-            start = (buffer.ctypes.data + 64) & ~63  # whole vectors then lie in one cache line
-            task = np.concatenate(
-                [layout.addresses + addresses(*shared), scratch.words + start * scratch.is_address]
-            )
+            buffer, words = scratch_words(scratch)
+            task = np.concatenate([layout.addresses + addresses(*shared), words])
             self._memory += [buffer, task]
             self._tasks.append(task.ctypes.data)
 

@@ -10,6 +10,7 @@ from glmmcore.integration.kernels.task import DERIVATIVES, MODE, STATE, VARIANCE
 from glmmcore.integration.linearised import Linearised
 from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.problem import Problem
+from glmmcore.integration.working import model_of_units, posterior_variances
 from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.newton import Point
 
@@ -65,20 +66,11 @@ class Intercepts(Integrator):
         laplace = self if has_joint_mode else self.with_rule(1, mode_tolerance=1e-10)
         if laplace is not self:
             laplace(theta)
-        effects: list[Effects] = []
-        inherited: np.ndarray | float = 0.0
-        for term, modes, given_outer, variance in zip(
-            self.problem.terms,
-            laplace.of_terms(MODE),
-            laplace.of_terms(VARIANCE),
-            self.parameters.variances(theta),
-            strict=True,
-        ):
-            # A mode moves against the effect of the cluster that holds it, and so shares its uncertainty.
-            variances = given_outer + (1 - given_outer / variance) ** 2 * inherited
-            effects.append(Effects(modes[:, None], variances[:, None]))
-            inherited = term.repeat(variances)
-        return effects
+        variances = posterior_variances(
+            self.problem, laplace.of_terms(VARIANCE), self.parameters.variances(theta)
+        )
+        both = zip(laplace.of_terms(MODE), variances, strict=True)
+        return [Effects(modes[:, None], own[:, None]) for modes, own in both]
 
     def joint(self, theta: np.ndarray) -> Point:
         point, problem, count = self(theta), self.problem, self.parameters.coefficients
@@ -123,21 +115,9 @@ class Intercepts(Integrator):
         return self.of_terms(slice(DERIVATIVES, STATE))
 
     def working_model(self, theta: np.ndarray) -> WorkingModel:
-        """A row a unit, as precise as the unit's own likelihood."""
-        problem, variances = self.problem, self.parameters.variances(theta)
+        problem = self.problem
         innermost = self.parameters.of_term[problem.positions[-1]]
         marginal = np.maximum(-self.cluster_derivatives(theta)[-1][1], 1e-12 / innermost.sampling)
-        residual_variances = np.maximum(1 / marginal - variances[-1], 1e-16 * variances[-1])
-
-        clusters = [np.arange(len(term.clusters)) for term in problem.terms]
-        for depth, term in enumerate(problem.terms[:-1], 1):
-            clusters[:depth] = [term.repeat(codes) for codes in clusters[:depth]]
-
-        within, between = np.zeros((problem.order.size,) * 2), problem.between
-        if problem.deviations.size:
-            unshrunk = marginal * variances[-1] / self.of_terms(VARIANCE)[-1]
-            within[between:, between:] = unshrunk.sum() / problem.response.size * problem.within_products
-        rows, has_dispersion = problem.row_count, self.parameters.has_dispersion
-        return WorkingModel(
-            problem.means, 1 / residual_variances, clusters, variances, within, rows, has_dispersion
-        )
+        given_outer, variances = self.of_terms(VARIANCE)[-1], self.parameters.variances(theta)
+        mean_products = problem.within_products / problem.response.size
+        return model_of_units(problem, marginal, given_outer, variances, mean_products)

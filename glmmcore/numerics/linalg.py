@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -30,7 +31,36 @@ def solve(information: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, bool]
     return (vectors / np.maximum(np.abs(values), 1e-8)) @ (vectors.T @ right), False
 
 
+class Inverses(NamedTuple):
+    """Of a stack of symmetric matrices. One that is not positive definite is treated as by `solve`."""
+
+    matrices: np.ndarray
+    is_definite: np.ndarray
+    half_log_determinants: np.ndarray  # infinite where it is not definite
+
+
+def invert_each(stack: np.ndarray) -> Inverses:
+    """By Gauss and Jordan, all at once: numpy's own routines refuse a whole stack for one bad matrix."""
+    swept, pivots = np.moveaxis(stack, 0, -1).copy(), np.empty(stack.shape[1::-1])
+    with np.errstate(all="ignore"):
+        for index in range(len(swept)):
+            pivots[index] = swept[index, index]
+            column = swept[index] / pivots[index]
+            swept -= column[:, None] * swept[index]
+            swept[index] = swept[:, index] = column
+            swept[index, index] = -1 / pivots[index]
+        is_definite = pivots.min(axis=0, initial=1.0) > 0
+        halves = np.where(is_definite, np.log(pivots).sum(axis=0) / 2, math.inf)
+    matrices = -np.ascontiguousarray(np.moveaxis(swept, -1, 0))
+    for index in np.flatnonzero(~is_definite).tolist():
+        matrices[index] = inverse(np.nan_to_num(stack[index], nan=0.0, posinf=0.0, neginf=0.0))
+    return Inverses(matrices, is_definite, halves)
+
+
 def inverse(information: np.ndarray) -> np.ndarray:
+    """Of a matrix, or of each in a stack."""
+    if information.ndim > 2:
+        return invert_each(information).matrices
     return solve(information, identity(len(information)))[0]
 
 
@@ -69,6 +99,6 @@ def r_factor(matrix: np.ndarray) -> np.ndarray:
 
 
 def variances_of(contrasts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Of each row's combination of the leading parameters."""
-    count = contrasts.shape[1]
-    return (contrasts.dot(covariance[:count, :count]) * contrasts).sum(axis=1)
+    """Of each row's combination of the leading parameters. Either may be a stack."""
+    count = contrasts.shape[-1]
+    return np.vecdot(contrasts @ covariance[..., :count, :count], contrasts)

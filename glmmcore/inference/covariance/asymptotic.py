@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,16 @@ def require_papers_model(fitted: Estimate, subject: str, advice: str) -> None:
     }
     for scope in filter(faults.get, faults):
         raise GLMMError(f"{subject} is defined for {scope}. {advice}")
+
+
+def effect_moments(
+    kind: str, modes: np.ndarray, spreads: np.ndarray, variance: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The second, third and fourth of each cluster's effect, from its posterior mode and variance."""
+    a = np.zeros(modes.shape) if kind == "normal" else modes
+    v = {"normal": variance, "empirical": 0.0, "corrected": spreads}[kind]
+    square = a * a
+    return square + v, a * (square + 3 * v), square * (square + 6 * v) + 3 * v * v
 
 
 class Asymptotics:
@@ -82,16 +93,9 @@ class Asymptotics:
         information = density.dispersion_score.sum() + density.dispersion_weight.sum()
         return dispersion**2 / information if information > 0 else math.nan
 
-    def moments(self, kind: str) -> tuple[np.ndarray, float, float]:
-        """Each cluster's second moment, and the third and fourth moments of the effects."""
-        if kind == "normal":
-            return np.full(self.modes.size, self.variance), 0.0, 3 * self.variance**2
-        a, v = self.modes, self.conditional_variances if kind == "corrected" else 0.0
-        square, count = a * a, a.size
-        return square + v, a @ (square + 3 * v) / count, (square * (square + 6 * v) + 3 * v * v).sum() / count
-
     def covariance(self, kind: str) -> np.ndarray:
-        second, third, fourth = self.moments(kind)
+        second, *higher = effect_moments(kind, self.modes, self.conditional_variances, self.variance)
+        third, fourth = (each.sum() / each.size for each in higher)
         size, terms, count = parameter_count(self.fitted), len(self.fitted.design.names), self.modes.size
         between, within = self.indices[: self.problem.between], self.indices[self.problem.between :]
         leverage, result = self.leverage @ self.between_basis.T, np.zeros((size, size))

@@ -9,14 +9,33 @@ from scipy import special
 from glmmcore.errors import InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
+from glmmcore.estimation.strata import Stratum
 from glmmcore.inference.covariance.cluster_rows import crossing_terms
 from glmmcore.inference.covariance.hessian import criterion_information, from_blocks, in_user_units
 from glmmcore.inference.covariance.satterthwaite import OfIntercepts, OfRows, satterthwaite_of
 from glmmcore.inference.covariance.shape import NORMAL, Shape, measure_shape
 from glmmcore.inference.intervals.profile import QUICK, normal_quantile
 from glmmcore.inference.intervals.variances import SpreadLimits
+from glmmcore.integration.working import model_of_rows
 
 AMPLE = 500  # outer clusters of nested intercepts; the inflation falls as one over them, and its cost grows
+
+
+def has_inner_covariate(strata: list[Stratum]) -> bool:
+    return any(each.coefficients for each in strata[1:-1])
+
+
+def most_df(strata: list[Stratum], contrasts: np.ndarray) -> np.ndarray:
+    """What the clusters leave, for a contrast that only comparisons between clusters can estimate.
+
+    Satterthwaite's approximation is local. Near a zero variance it finds that the variance hardly
+    matters, though so few clusters cannot rule out a large one.
+    """
+    most = np.full(len(contrasts), math.inf)
+    for stratum in strata[:-1]:
+        left = np.asarray(stratum.left)[..., None]  # it may be by outcome
+        most = np.where(stratum.reaches(contrasts), np.minimum(most, left), most)
+    return most
 
 
 class Calibration:
@@ -63,8 +82,7 @@ class Calibration:
         """Nested intercepts do so for a covariate of the inner clusters, as of donors in batches."""
         if self.is_crossed or any(len(each.effects) > 1 for each in self.fitted.design.random):
             return True
-        has_inner_covariate = any(each.coefficients for each in self.fitted.strata[1:-1])
-        return has_inner_covariate and full.problem.terms[0].clusters.size <= AMPLE
+        return has_inner_covariate(self.fitted.strata) and full.problem.terms[0].clusters.size <= AMPLE
 
     @functools.cached_property
     def inflation(self) -> np.ndarray:
@@ -73,10 +91,13 @@ class Calibration:
         full, count = self.fitted.full, len(self.fitted.design.names)
         if not (full and self.fitted.converged and self._weighs_levels(full)):
             return np.zeros((count, count))
-        model, basis = self.satterthwaite, self.fitted.basis_of(full)
-        model = (
-            model if isinstance(model, OfRows) else OfRows(full.likelihood.linearised(full.point.theta)[0])
-        )
+        model, basis, theta = self.satterthwaite, self.fitted.basis_of(full), full.point.theta
+        if not isinstance(model, OfRows):
+            modes = [each.modes[:, 0] for each in full.likelihood.effects(theta)]
+            eta = full.problem.predictor(theta[: full.parameters.coefficients], modes)
+            dispersion = full.parameters.dispersion(theta)
+            weights = full.problem.working_weights(eta, full.problem.log_density(eta, dispersion), dispersion)
+            model = OfIntercepts(model_of_rows(full.problem, weights, full.parameters.variances(theta)))
         return basis @ model.inflation @ basis.T
 
     @functools.cached_property
@@ -95,23 +116,14 @@ class Calibration:
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         assert self.satterthwaite and self.fitted.full
         contrasts = contrasts.dot(self.fitted.basis_of(self.fitted.full))
-        return np.minimum(self.satterthwaite.df(contrasts), self._most_df(contrasts))
+        return np.minimum(self.satterthwaite.df(contrasts), most_df(self.fitted.strata, contrasts))
 
     def joint_df(self, contrasts: np.ndarray) -> float:
         assert self.satterthwaite and self.fitted.full
         contrasts = contrasts @ self.fitted.basis_of(self.fitted.full)
-        return min(self.satterthwaite.joint_df(contrasts), float(self._most_df(contrasts).min()))
-
-    def _most_df(self, contrasts: np.ndarray) -> np.ndarray:
-        """What the clusters leave, for a contrast that only comparisons between clusters can estimate.
-
-        Satterthwaite's approximation is local. Near a zero variance it finds that the variance hardly
-        matters, though so few clusters cannot rule out a large one.
-        """
-        most = np.full(len(contrasts), math.inf)
-        for stratum in self.fitted.strata[:-1]:
-            most[stratum.reaches(contrasts) & (most > stratum.left)] = stratum.left
-        return most
+        return float(
+            min(self.satterthwaite.joint_df(contrasts), most_df(self.fitted.strata, contrasts).min())
+        )
 
     def spread_interval(
         self, position: int, effects: tuple[int, ...], level: float

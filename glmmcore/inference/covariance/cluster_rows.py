@@ -33,7 +33,7 @@ def enlargement(leverages: np.ndarray) -> np.ndarray:
 
 def with_values(vectors: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The symmetric matrices that have these eigenvectors and eigenvalues."""
-    return vectors * values[:, None] @ vectors.mT
+    return vectors * values[..., None, :] @ vectors.mT
 
 
 def crossing_terms(problem: Problem, index: int) -> list[int]:

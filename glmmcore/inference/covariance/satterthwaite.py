@@ -3,11 +3,14 @@
 With V its covariance, D = X'V⁻¹X and P = V⁻¹ − V⁻¹X D⁻¹X'V⁻¹, the expected REML information on the
 variances is ½‖Z_k'PZ_l‖². Unlike the observed information, that holds at σ² = 0, and does not mistake the
 growth of a logistic coefficient with σ for uncertainty in its error.
+
+A model of nested intercepts may have a leading axis of outcomes, and then so has every result.
 """
 
 import functools
 import itertools
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -26,37 +29,37 @@ class _Precision:
     """
 
     def __init__(self, model: WorkingModel) -> None:
-        self.w = self.diagonal = 1 / (1 / model.weights + model.variances[-1])
+        self.w = self.diagonal = 1 / (1 / model.weights + model.variances[..., -1:])
         self.inner, self.outer = len(model.clusters) - 1, model.clusters[0]
         if self.inner:
             self.starts = np.flatnonzero(np.diff(self.outer, prepend=-1))
-            self.totals = np.add.reduceat(self.w, self.starts)
-            self.kept = 1 / (1 + model.variances[0] * self.totals)  # V⁻¹Z is wZ times this
-            self.gains = model.variances[0] * self.kept
-            self.diagonal = self.w - self.w**2 * self.gains[self.outer]
+            self.totals = np.add.reduceat(self.w, self.starts, axis=-1)
+            self.kept = 1 / (1 + model.variances[..., :1] * self.totals)  # V⁻¹Z is wZ times this
+            self.gains = model.variances[..., :1] * self.kept
+            self.diagonal = self.w - self.w**2 * self.gains[..., self.outer]
 
     def projected(self, term: int, matrix: np.ndarray) -> np.ndarray:
         """Z_k'V⁻¹ · matrix"""
-        product = self.w[:, None] * matrix
+        product = self.w[..., None] * matrix
         if not self.inner:
             return product
-        sums = np.add.reduceat(product, self.starts)
+        sums = np.add.reduceat(product, self.starts, axis=-2)
         if term < self.inner:
-            return self.kept[:, None] * sums
-        return product - self.w[:, None] * (self.gains[:, None] * sums)[self.outer]
+            return self.kept[..., None] * sums
+        return product - self.w[..., None] * (self.gains[..., None] * sums)[..., self.outer, :]
 
     def diagonal_of(self, term: int) -> np.ndarray:
         """Of Z_k'V⁻¹Z_k."""
         return self.diagonal if term == self.inner else self.kept * self.totals
 
-    def squared_norm(self, one: int, other: int) -> float:
+    def squared_norm(self, one: int, other: int) -> np.ndarray:
         """‖Z_k'V⁻¹Z_l‖², for k ≤ l."""
         if not self.inner:
-            return self.w.dot(self.w)
-        squares = np.add.reduceat(self.w**2, self.starts)
+            return np.vecdot(self.w, self.w)
+        squares = np.add.reduceat(self.w**2, self.starts, axis=-1)
         if one == self.inner:
-            return self.w.dot(2 * self.diagonal - self.w) + ((self.gains * squares) ** 2).sum()
-        return self.kept**2 @ (squares if other == self.inner else self.totals**2)
+            return np.vecdot(self.w, 2 * self.diagonal - self.w) + ((self.gains * squares) ** 2).sum(axis=-1)
+        return np.vecdot(self.kept**2, squares if other == self.inner else self.totals**2)
 
 
 class Satterthwaite(ABC):
@@ -74,19 +77,19 @@ class Satterthwaite(ABC):
 
     def _df(self, derivatives: np.ndarray) -> np.ndarray:
         """2/Var(log of the estimated variance), from that logarithm's derivative in each parameter."""
-        variance = (self._scale_covariance.dot(derivatives) * derivatives).sum(axis=0)
+        variance = (self._scale_covariance @ derivatives * derivatives).sum(axis=-2)
         return np.where(variance > 2e-6, np.maximum(2 / np.maximum(variance, 2e-6), 1.0), np.inf)
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         """For each combination of γ."""
         variances = np.maximum(variances_of(contrasts, self.covariance), 1e-300)
-        return self._df((contrasts @ self._changes * contrasts).sum(axis=2) / variances)
+        return self._df(variances_of(contrasts, self._changes) / variances[..., None, :])
 
-    def joint_df(self, contrasts: np.ndarray) -> float:
+    def joint_df(self, contrasts: np.ndarray) -> Any:
         """For all of them at once, whatever basis they are written in."""
-        precision = inverse(contrasts @ self.covariance @ contrasts.T)
+        precision = inverse(contrasts @ self.covariance @ contrasts.T)[..., None, :, :]
         changes = contrasts @ self._changes @ contrasts.T
-        return float(self._df((changes * precision).sum(axis=(1, 2)) / len(contrasts)))
+        return self._df((changes * precision).sum(axis=(-2, -1))[..., None] / len(contrasts))[..., 0]
 
 
 class OfIntercepts(Satterthwaite):
@@ -94,8 +97,8 @@ class OfIntercepts(Satterthwaite):
         self.model, self._precision = model, _Precision(model)
         terms = range(len(model.clusters))
         self._loads = [self._precision.projected(term, model.columns) for term in terms]  # Z_k'V⁻¹X
-        self.covariance = inverse(model.columns.T.dot(self._loads[-1]) + model.within_information)
-        self._solved = [load.dot(self.covariance) for load in self._loads]
+        self.covariance = inverse(model.columns.mT @ self._loads[-1] + model.within_information)
+        self._solved = [load @ self.covariance for load in self._loads]
 
     @functools.cached_property
     def residual_weights(self) -> list[np.ndarray]:
@@ -103,20 +106,31 @@ class OfIntercepts(Satterthwaite):
         weights = []
         for term, (load, solved) in enumerate(zip(self._loads, self._solved, strict=True)):
             diagonal = self._precision.diagonal_of(term)
-            weights.append(np.maximum(diagonal - (solved * load).sum(axis=1), 1e-9 * diagonal))
+            weights.append(np.maximum(diagonal - np.vecdot(solved, load), 1e-9 * diagonal))
         return weights
 
     @functools.cached_property
+    def _pairs(self) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
+        """For k ≤ l, with L for the loads: D⁻¹L_k'(Z_k'V⁻¹Z_l)L_l, and D⁻¹L_k'(L_k D⁻¹L_l')L_l."""
+        loads, solved, clusters = self._loads, self._solved, self.model.clusters
+        grams = [part.mT @ load for load, part in zip(loads, solved, strict=True)]
+        return {
+            (one, other): (
+                solved[one].mT @ self._precision.projected(one, loads[other][..., clusters[other], :]),
+                grams[one] @ grams[other],
+            )
+            for one, other in itertools.combinations_with_replacement(range(len(loads)), 2)
+        }
+
+    @functools.cached_property
     def _scale_covariance(self) -> np.ndarray:
-        model, loads, solved = self.model, self._loads, self._solved
-        grams = [load.T.dot(part) for load, part in zip(loads, solved, strict=True)]
-        traces = np.empty((len(loads) + model.has_dispersion,) * 2)
-        for one, other in itertools.combinations_with_replacement(range(len(loads)), 2):
+        model, size = self.model, len(self._loads) + self.model.has_dispersion
+        traces = np.empty((*self.covariance.shape[:-2], size, size))
+        for (one, other), (mixed, fixed) in self._pairs.items():
             # ‖Z_k'V⁻¹Z_l − loads_k D⁻¹ loads_l'‖², as a² − 2ab + b².
-            mixed = (solved[one] * self._precision.projected(one, loads[other][model.clusters[other]])).sum()
-            fixed = (grams[one] * grams[other].T).sum()
-            traces[one, other] = traces[other, one] = (
-                self._precision.squared_norm(one, other) - 2 * mixed + fixed
+            rest = (fixed - 2 * mixed).trace(axis1=-2, axis2=-1)
+            traces[..., one, other] = traces[..., other, one] = (
+                self._precision.squared_norm(one, other) + rest
             )
         if model.has_dispersion:
             residual_df = model.observations - model.columns.shape[1]
@@ -125,8 +139,17 @@ class OfIntercepts(Satterthwaite):
 
     @functools.cached_property
     def _changes(self) -> np.ndarray:
-        changes = [part.T.dot(part) for part in self._solved]
-        return np.array([*changes, self.covariance] if self.model.has_dispersion else changes)
+        changes = [part.mT @ part for part in self._solved]
+        return np.stack([*changes, self.covariance] if self.model.has_dispersion else changes, axis=-3)
+
+    @property
+    def inflation(self) -> np.ndarray:
+        """As `OfRows.inflation`."""
+        total = np.zeros(self.covariance.shape)
+        for (one, other), (mixed, fixed) in self._pairs.items():
+            part = self._scale_covariance[..., one, other, None, None] * (mixed - fixed) @ self.covariance
+            total += part if one == other else part + part.mT
+        return 2 * total
 
 
 class OfRows(Satterthwaite):

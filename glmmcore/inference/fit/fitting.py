@@ -42,6 +42,10 @@ def _count(argument: str, value: int | None, most: int) -> int | None:
     return value and int(value)
 
 
+def checked_threads(threads: int | None) -> int:
+    return _count("threads", threads, 4096) or available_threads()
+
+
 def fit(
     formula: str,
     data: pd.DataFrame,
@@ -99,10 +103,7 @@ def fit(
             f"The first argument must be a formula such as 'y ~ x + (1 | g)', not a {type(formula).__name__}."
         )
     check_choice("method", method, METHODS)
-    nodes, threads = (
-        _count("nodes", nodes, LADDER[-1]),
-        _count("threads", threads, 4096) or available_threads(),
-    )
+    nodes, threads = _count("nodes", nodes, LADDER[-1]), checked_threads(threads)
     columns = parse(formula).columns
     if not (weights is None or isinstance(weights, str)):
         data, weights = _with_weights(as_table(data), weights), WEIGHTS

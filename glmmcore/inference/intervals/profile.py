@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
@@ -27,18 +27,20 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
 
-def crossing(
-    root: Callable[[float], tuple[float, float]], target: float, guess: float, furthest: float, close: float
-) -> float:
+def crossing_steps(
+    target: float, guess: float, furthest: float, close: float
+) -> Generator[float, tuple[float, float], float]:
     """Where a rising function that is 0 at 0 reaches the target; infinity if it does not by `furthest`.
 
-    The function returns its value and its derivative, or 0 if it does not know that. Where it fails it
-    returns NaN and is approached in shorter steps; if that fails too, so does the search.
+    It yields each place to try, and is sent the value there and the derivative, or 0 if that is not known.
+    Where the function fails it is NaN, and is approached in shorter steps; if that fails too, so does the
+    search. Many such searches can thus share each round of evaluations.
     """
     low, high, last, distance = 0.0, math.inf, (0.0, 0.0), min(guess, furthest)
     failures, is_checked = 0, False
     for _ in range(60):
-        here, (value, derivative) = distance, root(distance)
+        here = distance
+        value, derivative = yield here
         if math.isnan(value):
             failures, distance = failures + 1, (low + here) / 2
             if failures > 3:
@@ -65,6 +67,24 @@ def crossing(
             return distance
         last = here, value
     return math.nan
+
+
+def crossing(
+    root: Callable[[float], tuple[float, float]], target: float, guess: float, furthest: float, close: float
+) -> float:
+    steps = crossing_steps(target, guess, furthest, close)
+    try:
+        distance = next(steps)
+        while True:
+            distance = steps.send(root(distance))
+    except StopIteration as end:
+        return end.value
+
+
+def first_guess(wald: Any, sign: Any) -> Any:
+    """How far from the estimate a limit lies, were the likelihood a chi-square's. `wald` is Wald's reach."""
+    wald = np.minimum(wald, 2.0)
+    return wald * (1 + sign * wald / 6 + wald**2 / 36)
 
 
 def _root(fall: float) -> float:
@@ -130,12 +150,8 @@ class ScaleProfile:
         point, box = self.full.point, self.full.parameters.box
         start = point.theta[self.index]
         furthest = box.upper[self.index] - start if sign > 0 else start - box.lower[self.index]
-        wald = min(target * math.sqrt(inverse(-point.hessian)[self.index, self.index]), 2.0)
-        return (
-            start,
-            furthest,
-            wald * (1 + sign * wald / 6 + wald**2 / 36),
-        )  # as for a chi-square's likelihood
+        wald = target * math.sqrt(inverse(-point.hessian)[self.index, self.index])
+        return start, furthest, float(first_guess(wald, sign))
 
     def limit(self, sign: int, cutoff: float) -> float:
         """In θ's coordinate; infinite if the criterion has not fallen by half the cutoff at the bound."""

@@ -12,7 +12,7 @@ from glmmcore.inference.covariance import asymptotic
 from glmmcore.inference.covariance.asymptotic import Asymptotics, require_papers_model
 from glmmcore.inference.covariance.calibrated import Calibration
 from glmmcore.inference.covariance.hessian import hessian_covariance
-from glmmcore.inference.covariance.robust import NO_SPREAD, Sandwich
+from glmmcore.inference.covariance.robust import NO_SPREAD, Sandwich, sandwich_of
 from glmmcore.inference.intervals.profile import normal_quantile
 from glmmcore.inference.intervals.variances import SpreadLimits
 from glmmcore.inference.selection import check_choice, require_clusters
@@ -59,6 +59,17 @@ def wald(value: float, variance: float, df: float, level: float) -> tuple[float,
     return value, error, df, value - reach, value + reach, p_value
 
 
+def wald_columns(
+    values: np.ndarray, variances: np.ndarray, df: np.ndarray, level: float
+) -> dict[str, np.ndarray]:
+    """`wald` for whole arrays, in which what has no error is NaN."""
+    errors = np.sqrt(variances)
+    with np.errstate(all="ignore"):
+        reaches = -special.stdtrit(df, (1 - level) / 2) * errors
+        p_values = np.where(errors > 0, 2 * special.stdtr(df, -np.abs(values) / errors), np.nan)
+    return dict(zip(COLUMNS, (values, errors, df, values - reaches, values + reaches, p_values), strict=True))
+
+
 def log_wald(value: float, variance: float, level: float) -> tuple[float, float]:
     reach = normal_quantile(level) * math.sqrt(variance) / value
     return (0.0, math.inf) if reach > 700 else (value * math.exp(-reach), value * math.exp(reach))
@@ -91,7 +102,7 @@ class Inference:
     @functools.cached_property
     def sandwich(self) -> Sandwich:
         inflation = self.calibration.inflation if self.calibration.is_crossed else 0.0
-        return Sandwich(self.fitted, self._position, inflation)
+        return sandwich_of(self.fitted, self._position, inflation)
 
     def covariance(self, se: str) -> np.ndarray:
         """Of the finite part of the estimates."""

@@ -6,7 +6,14 @@ from typing import Any, get_args, get_type_hints
 from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, lower_builtin, lower_getattr_generic, models, register_model
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_builtin,
+    lower_getattr_generic,
+    models,
+    register_model,
+)
 from numba.np.arrayobj import populate_array
 
 from glmmcore.integration.kernels.lanes import element_pointer
@@ -81,3 +88,13 @@ def _read_field(context: Any, builder: Any, table: Table, pointer: Any, name: st
     data = builder.inttoptr(address, array.data.type)
     populate_array(array, data=data, shape=shape, strides=strides, itemsize=WORD(8), meminfo=None)
     return array._getvalue()  # noqa: SLF001 (numba documents this call)
+
+
+@intrinsic
+def table_in(typing: Any, words: Any, like: Any) -> Any:
+    """The table that an array of words holds, of the same kind as another."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(words)(context, builder, arguments[0]).data
+
+    return like(words, like), generate

@@ -129,4 +129,16 @@ def add_curvature(task: Task, unit: Unit) -> None:
     add_cross_products(task, unit, WEIGHTS, -1.0, hessian, hessian.shape[1])
 
 
-BINOMIAL = FamilyKernels(prepare, derivatives, at_nodes, add_curvature, has_dispersion=False, limit=LIMIT)
+@kernel
+def of_one_row(task: Task, unit: Unit, effects: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    trials, events = task.trials[unit.first] if task.trials.size else 1.0, task.sums[unit.slot, EVENTS]
+    odds = task.rows[ODDS, unit.start] * exp(effects)
+    failure = 1.0 / (1.0 + odds)
+    mean = trials * odds * failure
+    value = task.sums[unit.slot, LINEAR] + events * effects - trials * log(1.0 + odds)
+    return value, events - mean, 0.0 - mean * failure
+
+
+BINOMIAL = FamilyKernels(
+    prepare, derivatives, at_nodes, add_curvature, has_dispersion=False, limit=LIMIT, of_one_row=of_one_row
+)

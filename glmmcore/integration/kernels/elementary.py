@@ -5,6 +5,7 @@ import struct
 from typing import Any
 
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from glmmcore.integration.kernels.lanes import DOUBLES, FUSED, INT32, INT64, greater, lanes, lesser, lowering
@@ -63,6 +64,17 @@ def _log(builder: Any, value: Any) -> Any:
 def exp(typing: Any, value: Any) -> Any:
     """Zero below −700, and constant above 700."""
     return lanes(value), lowering(_exp)
+
+
+@intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    def root(builder: Any, value: Any) -> Any:
+        kind = ir.FunctionType(DOUBLES, [DOUBLES])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), [value]
+        )
+
+    return lanes(value), lowering(root)
 
 
 @intrinsic

@@ -92,5 +92,12 @@ def _kernels(terms: Any, sign: float, has_dispersion: bool) -> FamilyKernels:
     return FamilyKernels(prepare, derivatives, at_nodes, add_curvature, has_dispersion, limit=300.0)
 
 
-POISSON = _kernels(_poisson_terms, 1.0, has_dispersion=False)
+@kernel
+def _of_one_count(task: Task, unit: Unit, effects: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    sums = task.sums[unit.slot]
+    mean = sums[EXPONENTIAL] * exp(effects)
+    return sums[CONSTANT] + sums[LINEAR] * effects - mean, sums[LINEAR] - mean, 0.0 - mean
+
+
+POISSON = _kernels(_poisson_terms, 1.0, has_dispersion=False)._replace(of_one_row=_of_one_count)
 GAMMA = _kernels(_gamma_terms, -1.0, has_dispersion=True)

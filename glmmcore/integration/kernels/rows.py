@@ -5,7 +5,8 @@ A family's kernels give K(a), the log-likelihood of one unit's rows when a is ad
 - `prepare` makes the pass over rows that does not depend on a;
 - `derivatives` returns K'(a) and K''(a), for the mode;
 - `at_nodes` returns K at eight values of a, and stores its derivatives in the within coefficients;
-- `add_curvature` adds the posterior mean of its second derivatives in them to the integral's Hessian.
+- `add_curvature` adds the posterior mean of its second derivatives in them to the integral's Hessian;
+- `of_one_row`, which is optional, returns K, K' and K'' at eight values of a, for a unit of one row.
 """
 
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ class FamilyKernels(NamedTuple):
     has_dispersion: bool
     limit: float  # effects are clipped to ±limit, beyond which exp would overflow and K is flat or hopeless
     is_scaled: bool = True  # any dispersion only divides K; if not, the kernels give its derivatives
+    of_one_row: Any = None
 
 
 class Unit(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numba
 from numba import types
 
-from glmmcore.integration.kernels.arguments import Table
+from glmmcore.integration.kernels.arguments import Table, table_in
 from glmmcore.integration.kernels.binomial import BINOMIAL
 from glmmcore.integration.kernels.gaussian import GAUSSIAN
 from glmmcore.integration.kernels.integral import (
@@ -20,6 +20,7 @@ from glmmcore.integration.kernels.integral import (
 from glmmcore.integration.kernels.lanes import kernel
 from glmmcore.integration.kernels.log_link import GAMMA, POISSON
 from glmmcore.integration.kernels.negative_binomial import NEGATIVE_BINOMIAL
+from glmmcore.integration.kernels.one_row import add_curvatures, has_single_rows, node_filler
 from glmmcore.integration.kernels.rows import FamilyKernels, locate
 from glmmcore.integration.kernels.task import MODE, STATE, VARIANCE, Task, Vector
 
@@ -37,6 +38,11 @@ NEGLIGIBLE = 32.0  # a fall in the log integrand
 def _clear(values: Vector) -> None:
     for entry in range(values.size):
         values[entry] = 0.0
+
+
+@kernel
+def _do_nothing(task: Task, cluster: int, mode: float, spread: float) -> None:
+    pass
 
 
 def _one_term(family: FamilyKernels) -> Any:
@@ -122,6 +128,9 @@ def _two_terms(family: FamilyKernels) -> Any:
             for one in range(task.theta.size - 1):
                 integral.scores[one, node] = task.node_totals[node, 1 + one]
 
+    has_lanes = family.of_one_row is not None
+    fill_on_lanes = node_filler(family) if has_lanes else _do_nothing
+
     @kernel
     def add_cluster(task: Task, cluster: int, into: Vector) -> None:
         size, integral = task.theta.size, task.outer
@@ -137,14 +146,21 @@ def _two_terms(family: FamilyKernels) -> Any:
                 task.centre[column] += task.means[number, column] / (end - first)
         mode, spread = find_outer_mode(task, cluster, 0.0, variance, task.state[MODE, cluster])
         task.state[MODE, cluster], task.state[VARIANCE, cluster] = mode, spread
-        fill_nodes(task, cluster, mode, spread)
+        is_on_lanes = has_lanes and has_single_rows(task, cluster, spread)
+        if is_on_lanes:
+            fill_on_lanes(task, cluster, mode, spread)
+        else:
+            fill_nodes(task, cluster, mode, spread)
         into[0] += weigh_nodes(task, integral, variance, spread)
         posterior_moments(task, integral, variance)
-        for node in range(task.rule.shape[1]):
-            for one in range(size - 1):
-                for other in range(one + 1):
-                    curvature = task.node_totals[node, 1 + size + one * size + other]
-                    integral.hessian[one, other] += integral.weights[node] * curvature
+        if is_on_lanes:
+            add_curvatures(task, cluster)
+        else:
+            for node in range(task.rule.shape[1]):
+                for one in range(size - 1):
+                    for other in range(one + 1):
+                        curvature = task.node_totals[node, 1 + size + one * size + other]
+                        integral.hessian[one, other] += integral.weights[node] * curvature
         keep_derivatives(integral, task.state, cluster)
         add_derivatives(integral, task.centre, 0, size, into)
 
@@ -169,11 +185,12 @@ def _to_theta(task: Task, depth: int, totals: Vector) -> None:
 
 
 def compile_sweep(family: str, depth: int) -> Any:
-    """A C function that fills `task.totals` for every `stride`-th chunk from `first` on."""
+    """A C function that fills `task.totals` for every `stride`-th chunk from `first` on, in each task."""
     add_cluster = (_one_term, _two_terms)[depth - 1](FAMILIES[family])
     has_dispersion = FAMILIES[family].has_dispersion
 
-    def sweep(task: Task, first: int, stride: int) -> None:
+    @kernel
+    def do_task(task: Task, first: int, stride: int) -> None:
         task.scales[0] = math.exp(-task.theta[task.means.shape[1]]) if has_dispersion else 1.0
         for term in range(depth):
             task.scales[1 + term] = task.settings[2 + term] * math.expm1(
@@ -186,6 +203,13 @@ def compile_sweep(family: str, depth: int) -> Any:
                 add_cluster(task, cluster, task.totals[chunk])
             _to_theta(task, depth, task.totals[chunk])
             chunk += stride
+
+    def sweep(task: Task, first: int, stride: int) -> None:
+        while True:
+            do_task(task, first, stride)
+            if not task.following.size:
+                break
+            task = table_in(task.following, task)
 
     signature = types.void(Table(Task), types.int64, types.int64)
     return numba.cfunc(signature, error_model="numpy", _nrt=False)(sweep)

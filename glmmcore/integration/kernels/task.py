@@ -14,6 +14,7 @@ from glmmcore.numerics.hermite import gauss_hermite, hermite_grid
 
 WIDTH = 8  # doubles that one vector instruction works on
 TILE = 128  # rows handled at once, so that their vectors stay in the fastest cache
+MOST_ON_LANES = 128  # nodes of a nested rule, up to which eight outer nodes may be taken at once
 TOTALS = 3  # numbers that a family may keep for a unit, before its per-column sums
 MODE, VARIANCE, DERIVATIVES, STATE = (
     0,
@@ -59,6 +60,7 @@ class Task(NamedTuple):
     settings: Vector  # the modes' tolerance in standard deviations, the number of nodes, each ρ's c
     state: Matrix  # STATE rows for each term, outermost first
     totals: Matrix  # chunk × (value, gradient, Hessian)
+    following: Indices  # the table of another task to do after this one; empty for the last
     # The thread's own: see `scratch_layout`.
     scales: Vector  # 1/φ, inner σ², outer σ²
     inner: Integral
@@ -67,6 +69,7 @@ class Task(NamedTuple):
     sums: Matrix  # what the family keeps for each unit of that cluster
     tile: Vector  # a vector for each row of a tile
     node_totals: Matrix  # `totals` for each node of the outer integral
+    curvatures: Matrix  # three second derivatives for each unit × node of the outer integral
     centre: Vector  # the cluster's mean of each column
     shifted: Vector  # a unit's means, less that centre
 
@@ -154,6 +157,7 @@ def scratch_layout(
         "sums": [(units, TOTALS + within * (within + 2))],
         "tile": [(TILE * WIDTH,)],
         "node_totals": [(nodes * (depth - 1), 1 + size + size * size)],
+        "curvatures": [(3 * units * (depth - 1) * (nodes <= MOST_ON_LANES), nodes)],
         "centre": [(columns,)],
         "shifted": [(columns,)],
     }
@@ -164,6 +168,12 @@ def scratch_layout(
         is_address += [1, *(0 for _ in shape)]
         doubles += -(-math.prod(shape) // WIDTH) * WIDTH
     return Layout(doubles, np.array(words), np.array(is_address))
+
+
+def scratch_words(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """A fresh buffer, and the words that end a table that uses it."""
+    buffer = aligned((layout.doubles,))
+    return buffer, layout.words + buffer.ctypes.data * layout.is_address
 
 
 @functools.cache

@@ -1,0 +1,1 @@
+"""One design, many responses: the estimator of `fit`, for a matrix of counts."""

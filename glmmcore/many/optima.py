@@ -1,0 +1,168 @@
+"""The REML estimates of many outcomes: the rule is raised until it suffices, and boundaries are settled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmmcore.estimation.boundaries import DEEP, RUNGS, WEAK
+from glmmcore.estimation.optimum import QUADRATURE_TOLERANCE, ROUGH
+from glmmcore.estimation.strata import find_strata
+from glmmcore.families import Family
+from glmmcore.inference.diagnostics import NOTICEABLE
+from glmmcore.integration.integrator import MOST_POINTS
+from glmmcore.integration.problem import Problem, arrange
+from glmmcore.many.likelihoods import Counts, Likelihoods
+from glmmcore.many.search import Search, climb, holding, rounding_in_inverses, times
+from glmmcore.many.start import start_search
+from glmmcore.numerics.hermite import LADDER
+from glmmcore.numerics.linalg import identity, inverse, invert_each
+
+
+@dataclass
+class Optima:
+    """As an `Estimate`: `full` keeps every variance at its floor or above; the rest is of the best model."""
+
+    full: Search
+    is_settled: np.ndarray  # the others are left to `estimate`
+    criterion: np.ndarray
+    coefficients: np.ndarray  # β
+    covariance: np.ndarray
+    variances: np.ndarray  # by the position of the design's terms
+    variance_errors: np.ndarray  # NaN where ℓ's own curvature is too slight to give them
+
+
+def optimise(problem: Problem, family: Family, counts: Counts, precision: float) -> Optima:
+    """To within `precision` standard errors."""
+    with np.errstate(all="ignore"):  # an outcome that overflows ends as not settled
+        search = start_search(Likelihoods(problem, family, counts), find_strata(problem))
+        has_rule = _climb_ladder(search, precision)
+        optima = _at(search, has_rule & search.converged & (search.theta < search.upper).all(axis=1))
+        for term in range(len(problem.terms)):
+            optima.is_settled &= ~_rises_inside(search, term, optima.is_settled)
+        _compare_with_zeros(optima, counts, precision)
+    return optima
+
+
+def finer_nodes(search: Search) -> np.ndarray:
+    """The next rule of the ladder for each, or its own where none can be afforded."""
+    depth = len(search.likelihoods.problem.terms)
+    rules = np.array([each for each in LADDER if each**depth <= MOST_POINTS])
+    return rules[np.minimum(rules.searchsorted(search.nodes) + 1, rules.size - 1)]
+
+
+def by_finer_rule(search: Search, which: np.ndarray) -> Search:
+    fine = search.take(which)
+    fine.nodes, fine.is_measured[:], fine.bend[:] = finer_nodes(fine), False, np.inf
+    fine.move_to(fine.theta)
+    return fine
+
+
+def _disagreement(coarse: Search, fine: Search) -> np.ndarray:
+    """As `disagreement`."""
+    is_held = (fine.theta <= fine.lower) | (fine.theta >= fine.upper)
+    covariance = inverse(holding(-fine.hessian, is_held))
+    shift = np.where(is_held, 0.0, fine.gradient - coarse.gradient)
+    relative = covariance @ (holding(fine.hessian, is_held) - holding(coarse.hessian, is_held))
+    sizes = np.vecdot(shift, times(covariance, shift)), np.einsum("oij,oji->o", relative, relative)
+    return np.sqrt(np.max([*np.abs(sizes), (fine.value - coarse.value) ** 2 / 100], axis=0))
+
+
+def _climb_ladder(search: Search, precision: float) -> np.ndarray:
+    """Climb roughly, raise the rule until the next one agrees, and climb closely. Which rules suffice?"""
+    has_rule, units = np.ones(search.outcomes.size, dtype=bool), search.state.shape[-1]
+    tolerance = np.maximum(max(QUADRATURE_TOLERANCE, precision), 100 * search.noise / units)
+    is_open = np.full(has_rule.size, bool(search.likelihoods.problem.terms))
+    is_first = True
+    while is_open.any():
+        with search.only(is_open) as part:
+            before = part.theta.copy()
+            climb(part, 10 * ROUGH if is_first else ROUGH, is_frozen=is_first)
+            move = part.theta - before
+            has_moved = ~(np.abs(np.vecdot(move, times(part.hessian, move))) < 1)
+        if not is_first:  # a rule that was checked close by still holds
+            is_open[is_open] = has_moved & part.converged
+        which, is_first = np.flatnonzero(is_open), False
+        is_open[:] = False
+        while which.size:
+            coarse, fine = search.take(which), by_finer_rule(search, which)
+            has_rule[which] = (fine.nodes > coarse.nodes) & np.isfinite(fine.value)
+            is_coarse = has_rule[which] & ~(_disagreement(coarse, fine) <= tolerance[which])
+            is_open[which[has_rule[which] & (is_coarse | ~coarse.is_measured)]] = True
+            which = which[is_coarse]
+            search.put(which, fine.take(is_coarse))
+    climb(search, precision)
+    return has_rule
+
+
+def _at(search: Search, is_settled: np.ndarray) -> Optima:
+    problem, count = search.likelihoods.problem, search.count
+    covariance = inverse(search.information)
+    # The signs of separation, and of rounding that `fit` would warn of.
+    own = covariance.diagonal(axis1=1, axis2=2)
+    is_settled &= own.max(axis=1) < np.minimum(100, 1e6 * own.min(axis=1))
+    is_settled &= (search.noise < NOTICEABLE) & (
+        rounding_in_inverses(search.information, covariance) < NOTICEABLE / 50
+    )
+
+    mixed = search.hessian[:, :count, count:]
+    information = -search.hessian[:, count:, count:] - mixed.mT @ covariance @ mixed
+    is_ample = invert_each(information - identity(len(problem.terms))).is_definite
+    errors = np.sqrt(inverse(information).diagonal(axis1=1, axis2=2)) * (search.variances + search.sampling)
+    variances, variance_errors = np.zeros((2, is_settled.size, len(problem.design.random)))
+    variances[:, problem.positions] = search.variances
+    variance_errors[:, problem.positions] = np.where(is_ample[:, None], errors, np.nan)
+    coefficients = (problem.basis @ search.theta[:, :count, None])[..., 0]
+    covariance = problem.basis @ covariance @ problem.basis.T
+    return Optima(search, is_settled, search.criterion, coefficients, covariance, variances, variance_errors)
+
+
+def _rises_inside(search: Search, term: int, is_settled: np.ndarray) -> np.ndarray:
+    """As `starts_inside`: whether the criterion rises again, on the way in from a variance of about zero."""
+    index, rises = search.count + term, np.zeros(is_settled.size, dtype=bool)
+    which = np.flatnonzero(is_settled & (search.theta[:, index] < RUNGS[0] / 4))
+    if not which.size:
+        return rises
+    part = search.take(which)
+    top = before = part.criterion
+    theta, ceiling = part.theta, part.upper[:, index].copy()
+    for rung in np.log1p(RUNGS):
+        theta[:, index] = part.lower[:, index] = part.upper[:, index] = rung
+        part.move_to(theta)
+        part.plan()
+        height, is_inside = part.criterion + part.size**2 / 2, rung < ceiling
+        slope = part.gradient[:, index] + np.vecdot(part.hessian[:, index], part.direction)
+        rises[which] = is_inside & ((height > before) | (slope > 0))
+        if not (goes_on := is_inside & ~rises[which] & (height > top - DEEP)).any():
+            break
+        which, top, before, ceiling = (each[goes_on] for each in (which, top, height, ceiling))
+        part = part.take(goes_on)
+        theta = part.destination()
+    return rises
+
+
+def _compare_with_zeros(optima: Optima, counts: Counts, precision: float) -> None:
+    """As `_best_with_zeros`. Where a distant boundary is the better, there may be a third maximum."""
+    search, problem = optima.full, optima.full.likelihoods.problem
+    errors = np.sqrt(inverse(-search.hessian).diagonal(axis1=1, axis2=2))
+    is_floored = np.zeros(optima.is_settled.size, dtype=bool)
+    for index, position in enumerate(problem.positions, search.count):
+        at_floor = search.theta[:, index] <= search.lower[:, index]
+        is_weak = at_floor | (search.theta[:, index] < WEAK * errors[:, index])
+        if not (which := np.flatnonzero(optima.is_settled & is_weak)).size:
+            continue
+        others = tuple(each for each in problem.positions if each != position)
+        smaller = optimise(
+            arrange(problem.design, others), search.likelihoods.family, counts.of(which), precision
+        )
+        is_better = smaller.criterion > optima.criterion[which] + 1e-7
+        optima.is_settled[which] = smaller.is_settled & (at_floor[which] | ~is_better)
+        is_best = at_floor[which] & (is_better | ~is_floored[which])
+        for name in ("criterion", "coefficients", "covariance", "variances", "variance_errors"):
+            getattr(optima, name)[which[is_best]] = getattr(smaller, name)[is_best]
+        is_floored |= at_floor
+
+
+def settled_part(optima: Optima) -> Optima:
+    kept = optima.is_settled
+    arrays = {name: each[kept] for name, each in vars(optima).items() if name != "full"}
+    return replace(optima, full=optima.full.take(kept), **arrays)

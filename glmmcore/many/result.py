@@ -1,0 +1,201 @@
+"""`fit_many`, and what it returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcore.errors import DataWarning, FormulaError, Reason, warn
+from glmmcore.families import Family, family_named
+from glmmcore.formula.fixed import build_fixed
+from glmmcore.formula.frame import as_table, read_frame
+from glmmcore.formula.parsing import parse
+from glmmcore.inference.covariance.robust import NO_SPREAD
+from glmmcore.inference.fit.fitting import checked_threads
+from glmmcore.inference.intervals.wald import check_level, wald_columns
+from glmmcore.inference.selection import check_choice
+from glmmcore.many.counts import read_counts
+from glmmcore.many.fits import Fits, Variances
+from glmmcore.many.likelihoods import Counts
+from glmmcore.many.model import FAILED, ManyModel
+from glmmcore.numerics.aliases import refuse_aliases
+from glmmcore.numerics.linalg import r_factor
+
+# What a term's own row may say, by its code.
+REMARKS = {
+    "separated": "no finite estimate, as some rows are predicted perfectly, such as a level with no events",
+    "not-estimable": "no estimate: any value fits this outcome's rows as well",
+    "no-error": "too few clusters have a mix of outcomes for a standard error",
+    "lone-cluster": "one cluster alone fixes a part of this, whose spread is taken from the model",
+    "no-spread": "the clusters agree exactly, so the error is the model's and not zero",
+}
+
+
+class ManyFits:
+    """The fits of many outcomes to one design, as `glmmcore.fit_many` returns them.
+
+    Attributes
+    ----------
+    coef : pandas.DataFrame
+        Outcomes by terms. An outcome that has no fit is NaN.
+    variance : pandas.DataFrame
+        Outcomes by random effects.
+    converged : pandas.Series
+        For each outcome, whether it has a fit.
+    formula, family
+        What was fitted.
+
+    Examples
+    --------
+    >>> import glmmcore
+    >>> data = glmmcore.examples.simulated_counts()
+    >>> events = data[["B", "NK", "T"]]
+    >>> glmmcore.fit_many("~ group + (1 | donor)", data, events, trials=events.sum(axis=1)).coef.shape
+    (3, 2)
+    """
+
+    def __init__(
+        self, formula: str, model: ManyModel, family: Family, counts: Counts, outcomes: pd.Index, threads: int
+    ) -> None:
+        terms = np.eye(len(model.names))
+        names = [name for term in model.whole.design.random for name in term.variance_names]
+        estimates, *parts = np.full((1 + len(Variances._fields), len(outcomes), len(terms)), np.nan)
+        variances = np.full((len(outcomes), len(names)), np.nan)
+
+        def keep(fits: Fits) -> None:
+            estimates[fits.outcomes], is_lost = fits.combinations(terms)
+            for name, values in fits.random_variances().items():
+                if name in names:
+                    variances[fits.outcomes, names.index(name)] = values
+            for part, values in zip(parts, fits.variances(terms) if fits.has_errors else (), strict=False):
+                part[fits.outcomes] = np.where(is_lost, np.nan, values)
+
+        self._reasons = model.fit(family, counts, keep, threads)
+        has_failed = np.array([any(each.code == FAILED for each in own) for own in self._reasons], dtype=bool)
+        for each in (estimates, variances, *parts):
+            each[has_failed] = np.nan
+        self._estimates, self._variances = estimates, Variances(*parts)
+        self.formula, self.family = formula, family.name
+        self.coef = pd.DataFrame(estimates, outcomes, list(model.names), copy=True)
+        self.variance = pd.DataFrame(variances, outcomes, names)
+        self.converged = pd.Series(~has_failed, outcomes)
+
+    def table(self, se: str = "calibrated", level: float = 0.95) -> pd.DataFrame:
+        """Each coefficient of each outcome, as `Fit.table` gives it for one.
+
+        Parameters
+        ----------
+        se
+            "calibrated" (the default), or "robust", the CR2 sandwich by outermost cluster.
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `outcome`, `term`, `estimate`, `se`, `df`, `lower`, `upper` and `p_value`. Where a number is
+            missing or needs care, `reason` says why in words, and `code` in codes that a program can test.
+
+        Examples
+        --------
+        >>> import glmmcore
+        >>> data = glmmcore.examples.simulated_counts()
+        >>> events = data[["B", "NK", "T"]]
+        >>> many = glmmcore.fit_many("~ group + (1 | donor)", data, events, trials=events.sum(axis=1))
+        >>> many.table(se="robust").query("term != 'Intercept'")["outcome"].tolist()
+        ['B', 'NK', 'T']
+        """
+        check_choice("se", se, ("calibrated", "robust"))
+        check_level(level)
+        estimates, own, is_fitted = self._estimates, self._variances, self.converged.to_numpy()[:, None]
+        variances, df = own.model, own.model_df
+        remarks = {
+            "separated": np.isinf(estimates),
+            "not-estimable": np.isnan(estimates) & is_fitted,
+            "no-error": np.isfinite(estimates) & np.isnan(variances),
+        }
+        if se == "robust":
+            remarks |= {"lone-cluster": own.is_lone == 1, "no-spread": own.robust < NO_SPREAD * own.model}
+            variances, df = np.where(remarks["no-spread"], own.model, own.robust), own.robust_df
+        columns = wald_columns(estimates, variances, df, level)
+
+        columns["reason"], columns["code"] = np.full((2, *estimates.shape), "", dtype=object)
+        has_cautions = np.array([bool(each) for each in self._reasons], dtype=bool)[:, None]
+        for outcome, term in np.argwhere(np.any(list(remarks.values()), axis=0) | has_cautions).tolist():
+            reasons = [Reason(code, REMARKS[code]) for code, holds in remarks.items() if holds[outcome, term]]
+            codes, texts = zip(*reasons, *self._reasons[outcome], strict=True)
+            columns["reason"][outcome, term], columns["code"][outcome, term] = (
+                "; ".join(texts),
+                " ".join(codes),
+            )
+        outcomes, terms = self.coef.index.to_flat_index(), self.coef.columns
+        labels = {"outcome": outcomes.repeat(len(terms)), "term": np.tile(terms, len(outcomes))}
+        return pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()})
+
+    def __repr__(self) -> str:
+        fitted = f"{self.converged.sum():,} of {len(self.coef):,} outcomes fitted"
+        return f"<glmmcore.ManyFits {self.formula!r}, {fitted}>"
+
+
+def fit_many(
+    formula: str,
+    data: pd.DataFrame,
+    events: pd.DataFrame,
+    trials: Any = None,
+    family: str = "binomial",
+    threads: int | None = None,
+) -> ManyFits:
+    """Fit one mixed model to each of many columns of counts, by REML, as `fit` would.
+
+    Parameters
+    ----------
+    formula
+        With no response, such as ``"~ group + age + (1 | donor)"``. It needs a random term.
+    data
+        A row for each row of `events`, with the columns that the formula uses.
+    events
+        Rows by outcomes. A missing count leaves that row out of that outcome.
+    trials
+        A column's name, a number for each row, or a table like `events`. A row with none is left out. The
+        Poisson needs no trials; if they are given, their logarithm is added to the offset.
+    family
+        "binomial" or "poisson".
+    threads
+        By default, the cores that the process may use. They never change the result.
+
+    Returns
+    -------
+    ManyFits
+        An outcome that cannot be fitted has NaN and a reason in its `table`, and touches no other.
+
+    Examples
+    --------
+    >>> import glmmcore
+    >>> data = glmmcore.examples.simulated_counts()
+    >>> events = data[["B", "NK", "T"]]
+    >>> many = glmmcore.fit_many("~ group + age + (1 | donor)", data, events, trials=events.sum(axis=1))
+    >>> many.converged.all().item()
+    True
+    """
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The first argument must be a formula such as '~ x + (1 | g)', not a {type(formula).__name__}."
+        )
+    check_choice("family", family, ("binomial", "poisson"))
+    parsed, threads = parse(formula, has_response=False), checked_threads(threads)
+    if not parsed.bars:
+        raise FormulaError(f"{formula!r} has no random term. Add one, as in + (1 | donor).")
+    data = as_table(data)
+    outcomes, counts = read_counts(data, events, trials, family_named(family))
+    frame = read_frame(data.reset_index(drop=True), parsed.columns)
+    counts = counts if len(frame) == len(data) else counts.of(slice(None), frame.index.to_numpy())
+    fixed, columns = build_fixed(parsed, frame)
+    if not columns:
+        raise FormulaError(f"{formula!r} has no fixed term to estimate. Keep its intercept.")
+    refuse_aliases(r_factor(np.column_stack(columns).astype(float)), fixed.names)
+    model = ManyModel(fixed.names, columns, fixed.offset(frame), frame, [parsed.bars], allow_aliased=True)
+    for code, text in model.whole.reasons:
+        warn(text, DataWarning, code)
+    model.whole.reasons.clear()
+    model.check()
+    return ManyFits(formula, model, family_named(family), counts, outcomes, threads)

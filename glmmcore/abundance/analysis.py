@@ -1,5 +1,6 @@
 """The result of an analysis, whether the workflow made it or a notebook."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -9,7 +10,6 @@ import pandas as pd
 from glmmcore.abundance import store
 from glmmcore.abundance.composition import describe_samples
 from glmmcore.abundance.fitting.outcomes import Outcome
-from glmmcore.abundance.fitting.records import OutcomeFit
 from glmmcore.abundance.fitting.regressors import Regressors, Term
 from glmmcore.abundance.study import Covariate, Study, unit_columns
 from glmmcore.errors import DataError, nearest
@@ -40,11 +40,12 @@ SIGNIFICANCE = 0.05  # a q-value below this is a finding
 BINS = 5
 
 
-def as_table(rows: list[dict[str, Any]], name: str) -> pd.DataFrame:
+def as_table(columns: Mapping[str, Any], name: str) -> pd.DataFrame:
+    """Without `columns`, it has no rows."""
     return pd.DataFrame(
         {
-            column: pd.Series([row[column] for row in rows], dtype=TYPES.get(column, float))
-            for column in COLUMNS[name]
+            each: pd.Series(columns[each] if columns else [], dtype=TYPES.get(each, float))
+            for each in COLUMNS[name]
         }
     )
 
@@ -79,18 +80,16 @@ class Analysis:
     influence: pd.DataFrame
     curves: pd.DataFrame
     # The defaults are what a folder from release 0.1 means by leaving these out.
-    fold_changes: pd.DataFrame = field(default_factory=lambda: as_table([], "fold_changes"))
+    fold_changes: pd.DataFrame = field(default_factory=lambda: as_table({}, "fold_changes"))
     errors: str = "calibrated"
     fit_warnings: list[str] = field(default_factory=list)
     reason_codes: list[str] = field(default_factory=list)  # of `estimates` and `fold_changes`
     slopes: list[str] = field(default_factory=list)
     uses_laplace: bool = False
-    groups: pd.DataFrame = field(default_factory=lambda: as_table([], "groups"))
-    pairs: pd.DataFrame = field(default_factory=lambda: as_table([], "pairs"))
+    groups: pd.DataFrame = field(default_factory=lambda: as_table({}, "groups"))
+    pairs: pd.DataFrame = field(default_factory=lambda: as_table({}, "pairs"))
     # Only the workflow fills this.
-    without_donor: pd.DataFrame = field(default_factory=lambda: as_table([], "without_donor"))
-    # By outcome. They are not saved, and only spare `leave_one_out` some fits.
-    records: dict[str, OutcomeFit] = field(default_factory=dict)
+    without_donor: pd.DataFrame = field(default_factory=lambda: as_table({}, "without_donor"))
 
     @property
     def donors(self) -> pd.DataFrame:

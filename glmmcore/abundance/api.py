@@ -7,11 +7,13 @@ import pandas as pd
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.config import check_config, settings
-from glmmcore.abundance.pipeline import fit_outcomes, prepare
+from glmmcore.abundance.fits import StudyFits
+from glmmcore.abundance.pipeline import prepare
 from glmmcore.abundance.prepare.cohort import FILTERED
 from glmmcore.abundance.prepare.gather import gather, sources_of
 from glmmcore.abundance.study import Study
 from glmmcore.errors import ConfigError, DataWarning, warn
+from glmmcore.numerics.threads import available_threads
 
 Entries = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]]
 
@@ -115,7 +117,8 @@ def analyse(
     _warn_of_losses(study)
     for message in study.warnings:
         warn(message, DataWarning, "study")
-    analysis = fit_outcomes(study, settings.for_fits(config))
+    fits = StudyFits(study, settings.for_fits(config), available_threads())
+    analysis = fits.analysis(fits.fit(fits.blocks))
     for message in analysis.fit_warnings:
         warn(message, DataWarning, "no-majority")
     return analysis

@@ -133,9 +133,10 @@ class BatchFits(Fits):
     def clusters(self) -> np.ndarray:
         return self._problem.terms[0].clusters
 
-    def random_variances(self) -> dict[str, np.ndarray]:
+    def spread_values(self) -> dict[str, np.ndarray]:
         return {
-            self.design.random[each].name: self._optima.variances[:, each] for each in self._problem.positions
+            f"var({self.design.random[each].name})": self._optima.variances[:, each]
+            for each in self._problem.positions
         }
 
     def spreads(self) -> dict[str, np.ndarray]:

@@ -62,8 +62,8 @@ class Fits(ABC):
         """The codes of the independent units that the sandwich has, in its order."""
 
     @abstractmethod
-    def random_variances(self) -> dict[str, np.ndarray]:
-        """By the effect's name. One that separation leaves no way to estimate is not among them."""
+    def spread_values(self) -> dict[str, Any]:
+        """The variances and correlations by name, but for those that separation leaves unknown."""
 
     @abstractmethod
     def spreads(self) -> dict[str, np.ndarray]:
@@ -81,10 +81,12 @@ class Fits(ABC):
     def deletions(self) -> np.ndarray:
         """Independent unit × coefficient: about how it would change without that unit."""
 
-    def variances(self, contrasts: np.ndarray) -> Variances:
-        sandwich, model_df = self.sandwich, self.df(contrasts)
-        robust_df = sandwich.df(contrasts)
-        model, robust = (variances_of(contrasts, each) for each in (self.covariance, sandwich.covariance))
+    def variances(self, contrasts: np.ndarray, with_robust: bool = True) -> Variances:
+        model, model_df = variances_of(contrasts, self.covariance), self.df(contrasts)
+        if not with_robust:
+            return Variances(model, model_df, *np.full((3, *model.shape), np.nan))
+        sandwich = self.sandwich
+        robust, robust_df = variances_of(contrasts, sandwich.covariance), sandwich.df(contrasts)
         robust_df = np.where(np.isnan(robust_df), model_df, robust_df)
         return Variances(model, model_df, robust, robust_df, sandwich.is_lone(contrasts))
 
@@ -122,13 +124,14 @@ class OneFit(Fits):
         is_kept = full and self.position in full.problem.positions
         return full.problem.terms[self.position].clusters if full and is_kept else np.zeros(0, dtype=int)
 
-    def random_variances(self) -> dict[str, np.ndarray]:
-        terms, full = self.design.random, self.fitted.full
-        return {
-            name: row @ row
-            for position in (full.problem.positions if full else ())
-            for name, row in zip(terms[position].variance_names, self.fitted.roots[position], strict=True)
-        }
+    def spread_values(self) -> dict[str, Any]:
+        fitted, kept = self.fitted, self.fitted.full.problem.positions if self.fitted.full else ()
+        names, values = (
+            parameter_names(fitted)[len(self.design.names) :],
+            [*fitted.variances, *fitted.correlations],
+        )
+        both = zip(names, values, self.design.spreads, strict=True)
+        return {name: value for name, value, (position, _) in both if position in kept}
 
     def spreads(self) -> dict[str, np.ndarray]:
         count = len(self.design.names)

@@ -108,51 +108,57 @@ class ManyModel:
             raise DesignError(reason)
 
     def fit(
-        self, family: Family, counts: Counts, use: Use, threads: int = 1, precision: float | None = None
+        self,
+        family: Family,
+        counts: Counts,
+        use: Use,
+        threads: int = 1,
+        precision: float | None = None,
+        outcomes: np.ndarray | None = None,
     ) -> list[list[Reason]]:
-        """Give the fits to `use`, in no set order. It returns each outcome's cautions, or why it has no fit.
+        """Give the fits of these outcomes, or of all, to `use`. It returns each one's cautions, or why it has
+        no fit.
 
         `precision` is in standard errors, and by default is that of `fit`. Outcomes are cut into batches by
         the data alone, so the threads change no number.
         """
         count, rows = counts.events.shape
+        if not (outcomes := np.arange(count) if outcomes is None else outcomes).size:
+            return []
         is_batched = self.is_batched(self.whole, family)
         most = max(1, BATCH_ENTRIES // (rows * (len(self.names) + 1) ** 2)) if is_batched else 1
-        batches = np.array_split(np.arange(count), -(-count // most)) if count else []
-        reasons: list[list[Reason]] = [[] for _ in range(count)]
-        is_shared = is_batched and len(batches) > 1
+        batches = np.array_split(outcomes, -(-outcomes.size // most))
+        is_shared, closeness = is_batched and len(batches) > 1, TOLERANCE * max(1.0, rows**0.5 / 2)
         run = _Run(
-            self,
-            family,
-            counts,
-            use,
-            reasons,
-            1 if is_shared else threads,
-            precision or TOLERANCE * max(1.0, rows**0.5 / 2),
+            self, family, counts, use, defaultdict(list), 1 if is_shared else threads, precision or closeness
         )
         with progress("Fitting", len(batches)) as advance:
 
-            def fit_batch(outcomes: np.ndarray) -> None:
-                run.fit(outcomes)
+            def fit_batch(batch: np.ndarray) -> None:
+                run.fit(batch)
                 advance()
 
             Workers(threads if is_shared else 1, WORTH_THREADS).map(fit_batch, batches)
-        return reasons
+        return [run.reasons[each] for each in outcomes.tolist()]
 
-    def separated_rows(self, family: Family, counts: Counts) -> np.ndarray:
-        """Outcome × row: whether some direction of β predicts it perfectly."""
-        found, matrix = np.zeros(counts.events.shape, dtype=bool), self._orthonormal[0]
-        for outcome in np.flatnonzero(~spans(matrix, _is_mixed(family, counts))).tolist():
+    def separations(self, family: Family, counts: Counts, outcomes: np.ndarray) -> dict[int, Separation]:
+        """Of those outcomes that have one, among the rows that each uses."""
+        found, (columns, basis) = {}, self._orthonormal
+        for outcome in outcomes[~spans(columns, _is_mixed(family, counts.of(outcomes)))].tolist():
             is_used = counts.trials[outcome] > 0
             design = _with_counts(self._fixed.rows(is_used), family, counts, outcome, is_used)
-            if separation := find_separation(design, self._orthonormal[1]):
-                found[outcome, is_used] = separation.rows
+            if separation := find_separation(design, basis):
+                found[outcome] = separation
         return found
 
     @functools.cached_property
     def _orthonormal(self) -> tuple[np.ndarray, np.ndarray]:
         columns, factor = np.linalg.qr(np.column_stack(self._fixed.columns).astype(float))
         return columns * len(columns) ** 0.5, np.linalg.inv(factor) * len(columns) ** 0.5
+
+
+def has_failed(reasons: Sequence[Sequence[Reason]]) -> np.ndarray:
+    return np.array([any(each.code == FAILED for each in own) for own in reasons], dtype=bool)
 
 
 def _is_mixed(family: Family, counts: Counts) -> np.ndarray:
@@ -174,7 +180,7 @@ class _Run:
     family: Family
     counts: Counts
     use: Use
-    reasons: list[list[Reason]]
+    reasons: dict[int, list[Reason]]
     threads: int  # for each fit of the general path
     precision: float
 

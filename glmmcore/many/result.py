@@ -17,7 +17,7 @@ from glmmcore.inference.selection import check_choice
 from glmmcore.many.counts import read_counts
 from glmmcore.many.fits import Fits, Variances
 from glmmcore.many.likelihoods import Counts
-from glmmcore.many.model import FAILED, ManyModel
+from glmmcore.many.model import ManyModel, has_failed
 from glmmcore.numerics.aliases import refuse_aliases
 from glmmcore.numerics.linalg import r_factor
 
@@ -64,21 +64,21 @@ class ManyFits:
 
         def keep(fits: Fits) -> None:
             estimates[fits.outcomes], is_lost = fits.combinations(terms)
-            for name, values in fits.random_variances().items():
-                if name in names:
-                    variances[fits.outcomes, names.index(name)] = values
+            spreads = fits.spread_values()
+            for index, name in enumerate(names):
+                variances[fits.outcomes, index] = spreads.get(f"var({name})", np.nan)
             for part, values in zip(parts, fits.variances(terms) if fits.has_errors else (), strict=False):
                 part[fits.outcomes] = np.where(is_lost, np.nan, values)
 
         self._reasons = model.fit(family, counts, keep, threads)
-        has_failed = np.array([any(each.code == FAILED for each in own) for own in self._reasons], dtype=bool)
+        failed = has_failed(self._reasons)
         for each in (estimates, variances, *parts):
-            each[has_failed] = np.nan
+            each[failed] = np.nan
         self._estimates, self._variances = estimates, Variances(*parts)
         self.formula, self.family = formula, family.name
         self.coef = pd.DataFrame(estimates, outcomes, list(model.names), copy=True)
         self.variance = pd.DataFrame(variances, outcomes, names)
-        self.converged = pd.Series(~has_failed, outcomes)
+        self.converged = pd.Series(~failed, outcomes)
 
     def table(self, se: str = "calibrated", level: float = 0.95) -> pd.DataFrame:
         """Each coefficient of each outcome, as `Fit.table` gives it for one.

@@ -25,7 +25,7 @@ Recipe = dict[str, Any]
 def write_record(record: Path, recipe: Recipe, outputs: Iterable[str]) -> None:
     content = {
         "recipe": _without_secrets(recipe),
-        "digest": _recipe_digest(recipe),
+        "digest": recipe_digest(recipe),
         "files": _file_digests(record, outputs),
     }
     write_text(record, json.dumps(content, indent=1, ensure_ascii=False) + "\n")
@@ -42,7 +42,7 @@ def is_stale(record: Path, recipe: Recipe, outputs: Iterable[str]) -> bool:
     except (OSError, ValueError, KeyError, TypeError):
         return True
     is_replaced = any(found[name] != written[name] for name in found if name in written)
-    return is_replaced or digest != _recipe_digest(recipe)
+    return is_replaced or digest != recipe_digest(recipe)
 
 
 def check_older(paths: Iterable[StrPath], now: Path) -> None:
@@ -64,7 +64,7 @@ def renew(mark: Path, now: Path) -> None:
         mark.touch()
 
 
-def _recipe_digest(recipe: Recipe) -> str:
+def recipe_digest(recipe: Recipe) -> str:
     return hashlib.sha256(json.dumps(recipe).encode()).hexdigest()
 
 

@@ -2,13 +2,16 @@
 
 import json
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
 from glmmcore.abundance import store
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.study import Study
-from glmmcore.files import StrPath, write_csv, write_text
+from glmmcore.abundance.study import DONOR, Study
+from glmmcore.files import StrPath, atomic, write_csv, write_text
 
 log = logging.getLogger(__name__)
 
@@ -49,11 +52,41 @@ def advance(name: str, settings: Config, source: StrPath, destination: StrPath) 
     study.save(destination)
 
 
-def fit(settings: Config, source: StrPath, destination: StrPath, threads: int) -> None:
-    from glmmcore.abundance.pipeline import fit_outcomes
-    from glmmcore.abundance.stability import leave_one_out
+def fit_piece(
+    settings: Config, source: StrPath, destination: StrPath, piece: int, pieces: int, processes: int
+) -> None:
+    """Every so-manyth block of outcomes is fitted, and every so-manyth donor dropped."""
+    from glmmcore.abundance.fits import StudyFits
+    from glmmcore.abundance.stability import Refits
 
-    analysis = fit_outcomes(Study.load(source), settings, threads)
+    fits, share = StudyFits(Study.load(source), settings), slice(piece - 1, None, pieces)
+    records = fits.fit(fits.blocks[share], processes)
+    refits = Refits(fits.model, fits.outcomes, settings["errors"]).table(share, processes)
+    with atomic(destination) as draft:
+        store.save(draft, {"without_donor": refits}, {})
+        for index, each in enumerate(records):
+            each.save(draft / f"{index}.npz")
+
+
+def fit(
+    settings: Config, source: StrPath, pieces: Sequence[StrPath], destination: StrPath, processes: int
+) -> None:
+    """It does all the work itself, or gathers that of the pieces."""
+    from glmmcore.abundance.fits import StudyFits
+    from glmmcore.abundance.fitting.records import Records
+    from glmmcore.abundance.stability import Refits
+
+    fits = StudyFits(Study.load(source), settings)
+    if pieces:
+        places = (divmod(block, len(pieces)) for block in range(len(fits.blocks)))
+        records = [Records.load(Path(pieces[piece], f"{index}.npz")) for index, piece in places]
+        refits = pd.concat([store.load(each)[0]["without_donor"] for each in pieces])
+        order = fits.study.cells[DONOR].cat.categories.get_indexer(refits["donor"])
+        refits = refits.iloc[order.argsort(kind="stable")].reset_index(drop=True)
+    else:
+        records = fits.fit(fits.blocks, processes)
+        refits = Refits(fits.model, fits.outcomes, settings["errors"]).table(slice(None), processes)
+    analysis = fits.analysis(records)
     estimates = analysis.estimates
     for outcome, reason in (
         estimates.loc[estimates["reason"] != "", ["outcome", "reason"]].drop_duplicates().values
@@ -67,7 +100,7 @@ def fit(settings: Config, source: StrPath, destination: StrPath, threads: int) -
         fitted,
         len(analysis.outcomes),
     )
-    replace(analysis, without_donor=leave_one_out(analysis, threads)).save(destination)
+    replace(analysis, without_donor=refits).save(destination)
 
 
 def refit(settings: Config, source: StrPath, destination: StrPath, table: StrPath, processes: int) -> None:

@@ -7,7 +7,8 @@ PREPARED = {"read_cells": STEPS / "1_cells"} | {name: STEPS / step.folder for na
 
 for before, (step_name, step) in zip(PREPARED, PREPARATION.items()):
 
-    rule:
+    # The size of the prepared study decides how many jobs fit it.
+    checkpoint:
         name:
             step_name
         localrule: True

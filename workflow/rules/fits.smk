@@ -1,17 +1,53 @@
-"""The models. One job fits every outcome: a fit takes far less time than starting a process."""
+"""The models. One job fits every outcome of a small study. A large one is fitted in pieces, and gathered."""
+
+from glmmcore.abundance.work import count_pieces
 
 FIT_THREADS = 4 if settings.may_have_many_outcomes(config) else 1
+FITTING = settings.for_fits(config)
+FITS_MADE_BY = recipe("fit_models", FITTING, after="subsample_cells")
+
+
+def pieces_of_work(wildcards):
+    """Known only once the study has been prepared."""
+    count = count_pieces(checkpoints.subsample_cells.get().output[0], FITTING)
+    return collect(rules.fit_piece.output, piece=range(1, count + 1), pieces=count) if count > 1 else []
+
+
+rule fit_piece:
+    input:
+        rules.subsample_cells.output,
+    output:
+        # Named by their recipe, so that no piece of another analysis is ever gathered.
+        temp(directory(STEPS / "pieces" / records.recipe_digest(FITS_MADE_BY["recipe"])[:16] / "{piece}_of_{pieces}")),
+    wildcard_constraints:
+        piece=r"\d+",
+        pieces=r"\d+",
+    params:
+        settings=FITTING,
+    log:
+        LOGS / "fit_piece/{piece}_of_{pieces}.log",
+    threads: 1
+    resources:
+        mem_mb=memory_for_cells,
+        runtime=growing(30),
+    conda:
+        ENVIRONMENT
+    message:
+        "Fitting piece {wildcards.piece} of {wildcards.pieces}"
+    script:
+        "../scripts/fit_piece.py"
 
 
 rule fit_models:
     input:
-        rules.subsample_cells.output,
+        study=rules.subsample_cells.output,
+        pieces=pieces_of_work,
         stale=if_stale("fit_models"),
     output:
         directory(STEPS / "5_fits"),
     params:
-        settings=settings.for_fits(config),
-        made_by=recipe("fit_models", settings.for_fits(config), after="subsample_cells"),
+        settings=FITTING,
+        made_by=FITS_MADE_BY,
     log:
         LOGS / "fit_models.log",
     threads: FIT_THREADS

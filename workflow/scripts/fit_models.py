@@ -3,4 +3,5 @@ from glmmcore.runner.jobs import job
 with job(snakemake, forks=True):
     from glmmcore.runner import steps
 
-    steps.fit(snakemake.params.settings, snakemake.input[0], snakemake.output[0], snakemake.threads)
+    given = snakemake.input
+    steps.fit(snakemake.params.settings, given.study[0], given.pieces, snakemake.output[0], snakemake.threads)

@@ -1,109 +1,54 @@
 """The fit along each covariate: for a donor with no effect of its own, averaged over the other covariates."""
 
 import itertools
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from glmmcore import Fit
-from glmmcore.abundance.fitting.contrasts import Contrasts, Needs
 from glmmcore.abundance.fitting.model import Model
-from glmmcore.abundance.fitting.records import Level, OutcomeFit, Pair, TermEstimate
 from glmmcore.abundance.limits import MAX_LEVELS_IN_PAIRS
-from glmmcore.abundance.study import COUNT, DONOR, Covariate, group_codes, unit_columns
+from glmmcore.abundance.study import COUNT, Covariate, group_codes, unit_columns
+from glmmcore.many.likelihoods import Counts
 
 POINTS = 13
 
 
 class Curves:
+    """The combinations of coefficients that the tables show: terms and contrasts, levels, pairs, points."""
+
     def __init__(self, model: Model) -> None:
         self.model, self.regressors, rows = model, model.regressors, model.regressors.rows
-        self.factors = [each for each in self.regressors.covariates if each.levels]
-        self._samples = {
-            each.column: group_codes(rows, [*unit_columns(rows), each.column]) for each in self.factors
-        }
-
-    def observe(self, record: OutcomeFit, events: np.ndarray, others: np.ndarray) -> None:
-        """Give the record its levels and pairs, with all that needs no fit."""
-        donors = self.model.frame["donor"].to_numpy()
-        for covariate in self.factors:
-            codes = self._samples[covariate.column]
-            cells, firsts = np.bincount(codes, events + others), np.unique(codes, return_index=True)[1]
-            shares, levels = (
-                np.bincount(codes, events) / np.maximum(cells, 1),
-                self.regressors.rows[covariate.column],
-            )
-            for code, level in enumerate(covariate.levels):
-                own = (levels.cat.codes.to_numpy()[firsts] == code) & (cells > 0)
-                observed = shares[own].mean() if own.any() else np.nan
-                sizes = np.unique(donors[firsts[own]]).size, int(own.sum())
-                record.groups.append(
-                    Level(covariate.column, level, *sizes, observed, TermEstimate(covariate.column))
-                )
-            for earlier, later in _pairs(covariate):
-                names = covariate.levels[later], covariate.levels[earlier]
-                record.pairs.append(Pair(covariate.column, *names, TermEstimate(covariate.column)))
-
-    def complete(self, record: OutcomeFit, contrasts: Contrasts) -> None:
-        if not (points := self._points_of(contrasts.fit)):
-            return
-        means, differences = [], []
-        for covariate in self.factors:
-            own = points[covariate.column][1]
-            means += list(own)
-            differences += [np.round(own[later] - own[earlier], 14) for earlier, later in _pairs(covariate)]
-        for group, row in zip(record.groups, contrasts.rows(_numbered(means), Needs.INTERVAL), strict=True):
-            group.row = row
-        # A level against the reference is mostly a coefficient, whose row is at hand.
-        known = {
-            tuple(unit): row
-            for unit, row in zip(np.eye(len(self.model.keys)), record.estimates, strict=False)
-        }
-        new = [each for each in differences if tuple(each) not in known]
-        known |= zip(map(tuple, new), contrasts.rows(_numbered(new)), strict=True)
-        for pair, difference in zip(record.pairs, differences, strict=True):
-            row = known[tuple(difference)]
-            pair.row = replace(row, term=pair.covariate, reasons=list(row.reasons))
-        for covariate in self.regressors.covariates:
-            if not covariate.levels:
-                record.curves += self._along(contrasts.fit, covariate.column, *points[covariate.column])
-
-    def _along(self, fit: Fit, column: str, values: np.ndarray, points: np.ndarray) -> list[dict[str, Any]]:
-        table = fit.contrast(
-            {str(at): dict(zip(self.model.keys, row, strict=True)) for at, row in enumerate(points)}
-        )
-        unbounded = np.isinf(table["se"])
-        table.loc[unbounded, ["lower", "upper"]] = np.nan
-        table.loc[unbounded & np.isfinite(table["estimate"]), "estimate"] = np.nan
-        return [
-            {"covariate": column, "at": at, **row}
-            for at, row in zip(values, table.to_dict("records"), strict=True)
+        self._factors = [each for each in self.regressors.covariates if each.levels]
+        self._numbers = [each for each in self.regressors.covariates if not each.levels]
+        self.levels = [
+            (each.column, level, at) for each in self._factors for at, level in enumerate(each.levels)
         ]
+        self.pairs = [
+            (each.column, each.levels[later], each.levels[earlier])
+            for each in self._factors
+            for earlier, later in _pairs(each)
+        ]
+        self.points = [
+            (each.column, each.centre + each.scale * value)
+            for each in self._numbers
+            for value in np.linspace(rows[each.column].min(), rows[each.column].max(), POINTS)
+        ]
+        ends = np.cumsum([0, len(model.weights), len(self.levels), len(self.pairs), len(self.points)])
+        self.of_terms, self.of_levels, self.of_pairs, self.of_points = (
+            slice(*each) for each in itertools.pairwise(ends)
+        )
+        cells = self.regressors.total(self.regressors.cells[COUNT].to_numpy())
+        self._weights = cells / np.bincount(model.donors, cells)[model.donors]  # each donor counts once
+        self._matrices: dict[bytes, np.ndarray] = {}
 
-    def _points_of(self, fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        if not fit.separated:
-            return self._usual_points
-        # A group without the cell type would drag every average to minus infinity.
-        log_odds = fit.predict(effects="new", scale="link").reindex(self.regressors.rows.index)
-        finite = np.isfinite(log_odds.to_numpy())
-        return self._points(self._weights * finite) if finite.any() else self._usual_points
+    def matrix(self, is_finite: np.ndarray | None) -> np.ndarray:
+        """Averaged over these rows: a group without the cell type would drag every average to −∞."""
+        weights = self._weights * is_finite if is_finite is not None and is_finite.any() else self._weights
+        if (key := weights.tobytes()) not in self._matrices:
+            self._matrices[key] = self._matrix(weights)
+        return self._matrices[key]
 
-    @cached_property
-    def _weights(self) -> np.ndarray:
-        """Each donor counts once."""
-        cells = pd.Series(self.regressors.total(self.regressors.cells[COUNT].to_numpy()))
-        return (cells / cells.groupby(self.regressors.rows[DONOR], observed=True).transform("sum")).to_numpy()
-
-    @cached_property
-    def _usual_points(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        return self._points(self._weights)
-
-    def _points(self, weights: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """For each covariate: some values, and the average row of the design with it set to each in turn."""
-        rows, points = self.regressors.rows, {}
+    def _matrix(self, weights: np.ndarray) -> np.ndarray:
+        rows, levels, pairs, points = self.regressors.rows, [], [], []
 
         def average(column: str, value: object) -> np.ndarray:
             changed = rows.assign(**{column: value})
@@ -111,24 +56,33 @@ class Curves:
                 [np.average(term.values(changed), weights=weights) for term in self.regressors.terms]
             )
 
-        for covariate in self.regressors.covariates:
-            column = covariate.column
-            if covariate.levels:
-                points[column] = (
-                    np.array(covariate.levels),
-                    np.array([average(column, each) for each in covariate.levels]),
-                )
-            else:
-                low, high = rows[column].min(), rows[column].max()
-                values = covariate.centre + covariate.scale * np.linspace(low, high, POINTS)
-                points[column] = values, np.linspace(average(column, low), average(column, high), POINTS)
-        return points
+        for covariate in self._factors:
+            means = [average(covariate.column, level) for level in covariate.levels]
+            levels += means
+            pairs += [np.round(means[later] - means[earlier], 14) for earlier, later in _pairs(covariate)]
+        for covariate in self._numbers:
+            ends = [average(covariate.column, end) for end in rows[covariate.column].agg(["min", "max"])]
+            points += list(np.linspace(ends[0], ends[1], POINTS))
+        return np.vstack([self.model.matrix(self.model.weights.values()), *levels, *pairs, *points])
+
+    def observed(self, counts: Counts) -> np.ndarray:
+        """Outcome × level × its donors, its samples and their mean share. These need no fit."""
+        rows, found = self.regressors.rows, []
+        for covariate in self._factors:
+            samples = group_codes(rows, [*unit_columns(rows), covariate.column])
+            order = np.argsort(samples, kind="stable")
+            starts = np.flatnonzero(np.diff(samples[order], prepend=-1))
+            events, cells = (np.add.reduceat(each[:, order], starts, axis=1) for each in counts)
+            codes = rows[covariate.column].cat.codes.to_numpy()
+            for code in range(len(covariate.levels)):
+                own = codes[order[starts]] == code
+                donors = np.count_nonzero(self.model.by_donor(counts.trials * (codes == code)), axis=1)
+                sizes = np.count_nonzero(cells[:, own], axis=1)
+                shares = (events[:, own] / np.maximum(cells[:, own], 1)).sum(axis=1)
+                found.append([donors, sizes, np.where(sizes > 0, shares / np.maximum(sizes, 1), np.nan)])
+        return np.reshape(found, (len(found), 3, len(counts.events))).transpose(2, 0, 1)
 
 
 def _pairs(covariate: Covariate) -> list[tuple[int, int]]:
     pairs = itertools.combinations(range(len(covariate.levels)), 2)
     return [pair for pair in pairs if not pair[0] or len(covariate.levels) <= MAX_LEVELS_IN_PAIRS]
-
-
-def _numbered(contrasts: list[np.ndarray]) -> dict[str, np.ndarray]:
-    return {str(index): each for index, each in enumerate(contrasts)}

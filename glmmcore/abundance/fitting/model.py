@@ -1,34 +1,34 @@
-"""The mixed model that every outcome is fitted by."""
+"""The mixed model that every outcome is fitted by. Its design is coded once."""
 
+import copy
 import itertools
 import re
-import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import cached_property, partial
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-import glmmcore
+from glmmcore.abundance.fitting import reasons
 from glmmcore.abundance.fitting.outcomes import Outcome
-from glmmcore.abundance.fitting.records import Reason
 from glmmcore.abundance.fitting.regressors import Regressors
 from glmmcore.abundance.study import DONOR, SAMPLE, Study, batch_column, group_codes
-from glmmcore.errors import ConfigError, DataError, DesignError, GLMMError, GLMMWarning, nearest
-from glmmcore.inference.fit.result import clustered_by
-from glmmcore.numerics.linalg import r_factor, variances_of
+from glmmcore.abundance.work import Work
+from glmmcore.errors import ConfigError, Reason, nearest
+from glmmcore.families import Binomial, Family
+from glmmcore.formula.frame import read_frame
+from glmmcore.formula.parsing import parse
+from glmmcore.many.likelihoods import Counts
+from glmmcore.many.model import FAILED, UNBOUNDED, ManyModel, Use
+from glmmcore.numerics.aliases import dependencies
+from glmmcore.numerics.linalg import inverse, r_factor, variances_of
 from glmmcore.reading.text.spelling import counted
 
 # Below these, the likelihood holds next to nothing on either the effects or the variance.
 LEAST_CELLS, LEAST_DONORS = 10, 3
 MOST_SLOPES = 5  # they have 21 variances and correlations with the intercept
-FORMULAS = {"binomial": "cbind(events, others) ~ ", "poisson": "events ~ offset(log(cells)) + "}
-FAILURES = {
-    "unbounded-variance": "a variance has no finite estimate, as too few samples have a mix of types",
-    "not-converged": "the fit did not converge",
-}
+BINOMIAL = Binomial()
 
 
 class Model:
@@ -40,40 +40,76 @@ class Model:
         interactions: list[list[str]],
         contrasts: Mapping[str, Mapping[str, float]],
         slopes: list[str],
-        threads: int | None,
-        allow_aliased: bool = False,
+        threads: int = 1,
     ) -> None:
         self.regressors, self.threads = Regressors(study, interactions), threads
         self.regressors.check()
-        self.allow_aliased = allow_aliased
+        self.precision: float | None = None  # in standard errors; by default the library's
         terms, rows = self.regressors.terms, self.regressors.rows
         self.keys = ["Intercept", *(f"term{index}" for index in range(1, len(terms)))]
         self.names = {key: term.name for key, term in zip(self.keys, terms, strict=True)}
-        self._columns = self.regressors.matrix()
-        self.frame = pd.DataFrame(self._columns[:, 1:], columns=self.keys[1:])
-        self.frame["donor"] = rows[DONOR].cat.codes.astype(np.int64)
-        self._groups = {"donor": study.names["donor"]}
+        self._groups, self._clusters = (
+            {"donor": study.names["donor"]},
+            {"donor": rows[DONOR].cat.codes.to_numpy(np.int64)},
+        )
         if SAMPLE in rows:
-            self.frame["sample"], self._groups["sample"] = (
-                group_codes(rows, [DONOR, SAMPLE]),
+            self._groups["sample"], self._clusters["sample"] = (
                 study.names["sample"],
+                group_codes(rows, [DONOR, SAMPLE]),
             )
         self.batches = [f"batch{index}" for index in range(len(study.batches))]
         for key, name in zip(self.batches, study.batches, strict=True):
-            self.frame[key], self._groups[key] = group_codes(rows, [batch_column(name)]), name
-        self._arrays = {name: each.to_numpy() for name, each in self.frame.items()}
-        self._slopes = self._slope_keys(slopes)
+            self._groups[key], self._clusters[key] = name, group_codes(rows, [batch_column(name)])
+        self.slopes = self._slope_keys(slopes)
         self.names |= {f"var({key})": f"var({name})" for key, name in self._groups.items()}
         donor = self._groups["donor"]
-        self.names |= {f"var(donor: {key})": f"var({donor}: {self.names[key]})" for key in self._slopes}
-        for one, other in itertools.combinations(["Intercept", *self._slopes], 2):
+        self.names |= {f"var(donor: {key})": f"var({donor}: {self.names[key]})" for key in self.slopes}
+        for one, other in itertools.combinations(["Intercept", *self.slopes], 2):
             self.names[f"cor(donor: {one}, {other})"] = (
                 f"cor({donor}: {self.names[one]}, {self.names[other]})"
             )
+        self.spreads = list(self.names)[len(self.keys) :]
         self.contrasts = self._by_key(contrasts)
         self.weights = {self.names[key]: {key: 1.0} for key in self.keys} | self.contrasts  # by row's name
+        # The donors, and then the batches, that can have a part in an error.
+        self.parts = sum(self._clusters[key].max() + 1 for key in ("donor", *self.batches))
+        self._code(np.arange(len(rows)), self.regressors.matrix())
 
-    @property
+    def _code(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Without the columns that these rows cannot tell from earlier ones, as of a level that has gone."""
+        self.rows, self.donors = rows, self._clusters["donor"][rows]
+        self.donor_count, self._lost = np.unique(self.donors).size, dependencies(r_factor(columns))
+        self._kept = [index for index in range(len(self.keys)) if index not in self._lost]
+        self._orthonormal, self._factor = np.linalg.qr(columns[:, self._kept])
+        slopes = {key: columns[:, self.keys.index(key)] for key in self.slopes}
+        table = pd.DataFrame({key: codes[rows] for key, codes in self._clusters.items()} | slopes)
+        formulas = [
+            " + ".join(
+                [f"~ ({' + '.join(['1', *slopes])} | donor)", *(f"(1 | {key})" for key in self.batches)]
+            )
+        ]
+        if "sample" in table and table["sample"].nunique() > self.donor_count:
+            # With one sample for each level, as in a paired study, slopes are already the samples' effects.
+            formulas = [f"{formulas[0]} + (1 | donor:sample)", *(formulas if slopes else [])]
+        structures = [parse(each, has_response=False).bars for each in formulas]
+        names = [self.keys[index] for index in self._kept]
+        self.many = ManyModel(
+            names, list(columns.T[self._kept]), None, read_frame(table, table.columns), structures, "donor"
+        )
+
+    def without(self, donor: int) -> "Model":
+        """As it would be coded had the study never had that donor."""
+        model, rows = copy.copy(self), np.flatnonzero(self.donors != donor)
+        model._code(rows, self.regressors.matrix(rows))  # noqa: SLF001 (it is our own copy)
+        return model
+
+    def to_within(self, precision: float) -> "Model":
+        """The same, with fits that stop that many standard errors from their optimum."""
+        model = copy.copy(self)
+        model.precision = precision
+        return model
+
+    @cached_property
     def factors(self) -> dict[str, list[str]]:
         """The keys of each covariate or interaction that has several terms."""
         keys = defaultdict(list)
@@ -87,64 +123,84 @@ class Model:
         weights = {name: each for name, each in self.weights.items() if not each.get("Intercept")}
         return list(weights), self.matrix(weights.values())
 
-    @cached_property
-    def scales(self) -> np.ndarray:
-        """A sizeable value of each change: 1 between two equal groups, or over two standard deviations."""
-        contrasts, rows = self.changes[1], len(self.frame)
-        return np.sqrt(variances_of(contrasts, self.inverse_information(np.ones(rows) / rows))) / 2
-
-    def inverse_information(self, weights: np.ndarray) -> np.ndarray:
-        """(X'WX)⁻¹"""
-        factor = r_factor(self._columns * np.sqrt(weights)[:, None])
-        inverse = np.linalg.pinv(factor, 1e-13) if self.allow_aliased else np.linalg.inv(factor)
-        return inverse @ inverse.T
-
     def matrix(self, contrasts: Iterable[Mapping[str, float]]) -> np.ndarray:
         return np.reshape(
             [[each.get(key, 0.0) for key in self.keys] for each in contrasts], (-1, len(self.keys))
         )
 
-    def counts(self, outcome: Outcome, counts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The outcome's cells and the others, or a DataError if either are too rare for a fit."""
-        events, others = self.regressors.count(outcome, counts)
-        self._check_rarity(events, events + others > 0, "")
-        self._check_rarity(others, events + others > 0, " to compare it with")
-        return events, others
+    def estimable(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of them the design can estimate, and those in the columns that are fitted."""
+        is_estimable = np.ones(len(contrasts), dtype=bool)
+        for direction in self._lost.values():
+            is_estimable &= np.abs(contrasts @ direction) <= 1e-8 * (np.abs(contrasts) @ np.abs(direction))
+        return is_estimable, contrasts[is_estimable][:, self._kept]
 
-    def fit_counts(
-        self, events: np.ndarray, others: np.ndarray, family: str = "binomial"
-    ) -> tuple["glmmcore.Fit", list[Reason]]:
-        """The library's fit and its warnings, or a GLMMError that says why there is none."""
-        columns = {**self._arrays, "events": events, "others": others, "cells": events + others}
-        used = np.flatnonzero(columns["cells"])
-        frame = pd.DataFrame({name: each[used] for name, each in columns.items()}, used, copy=False)
-        repeated = "sample" in frame and frame["sample"].nunique() > frame["donor"].nunique()
-        terms = [
-            *self.keys[1:],
-            f"({' + '.join(['1', *self._slopes])} | donor)",
-            *(f"(1 | {each})" for each in self.batches),
-        ]
-        formula = FORMULAS[family] + " + ".join(terms)
-        fit_to = partial(
-            glmmcore.fit, data=frame, family=family, threads=self.threads, allow_aliased=self.allow_aliased
-        )
-        with self.cautions() as cautions:
-            try:
-                fit = fit_to(formula + " + (1 | donor:sample)" * repeated)
-            except DesignError:
-                if not (repeated and self._slopes):
-                    raise
-                # With one sample for each level, as in a paired study, the slopes are the samples' effects.
-                fit = fit_to(formula)
-        if not fit.converged:
-            raise DataError(next(FAILURES[each.code] for each in cautions if each.code in FAILURES))
-        return clustered_by(fit, "donor"), cautions  # even where batches hold the donors
+    def scales(self, contrasts: np.ndarray) -> np.ndarray:
+        """A sizeable value of each change: 1 between two equal groups, or over two standard deviations."""
+        even = self.inverse_information(np.ones(self.rows.size) / self.rows.size)
+        return np.sqrt(variances_of(contrasts[:, self._kept], even)) / 2
 
-    def reword(self, message: object) -> str:
-        """A message of the library's in the user's names."""
+    def inverse_information(self, weights: np.ndarray) -> np.ndarray:
+        """(X'WX)⁻¹, for one set of weights or a stack."""
+        basis = np.linalg.inv(self._factor)
+        return basis @ inverse((self._orthonormal.T * weights[..., None, :]) @ self._orthonormal) @ basis.T
+
+    @property
+    def work(self) -> Work:
+        units = max(len(term.labels) for term in self.many.whole.design.random)
+        return Work(self.donor_count, units, self.rows.size, self.many.is_batched(self.many.whole, BINOMIAL))
+
+    def blocks(self, outcomes: int) -> list[slice]:
+        ends = np.linspace(0, outcomes, -(-outcomes // self.work.block) + 1).round().astype(int)
+        return [slice(*pair) for pair in itertools.pairwise(ends.tolist())]
+
+    def counts(self, outcomes: Sequence[Outcome]) -> Counts:
+        return Counts(*self.regressors.counts(outcomes)).of(slice(None), self.rows)
+
+    def fit(self, family: Family, counts: Counts, outcomes: np.ndarray, use: Use) -> list[list[Reason]]:
+        """For those outcomes: their cautions, or why they have no fit, in the user's names."""
+        found = self.many.fit(family, counts, use, self.threads, self.precision, outcomes)
+        return [[self._reworded(each) for each in own if each.code != "merged-terms"] for own in found]
+
+    def _reworded(self, reason: Reason) -> Reason:
         names = self.names | {key: self._groups[key] for key in self.batches}
-        keys = r"\b(term|batch)\d+\b|var\((donor|sample)\)"
-        return re.sub(keys, lambda key: names.get(key[0], key[0]), str(message))
+        text = re.sub(
+            r"\b(term|batch)\d+\b|var\((donor|sample)\)", lambda key: names.get(key[0], key[0]), reason.text
+        )
+        if reason.code != FAILED:
+            return Reason(reason.code, text)
+        return reasons.not_fitted(reasons.NO_FINITE_VARIANCE if text == UNBOUNDED else text)
+
+    def by_donor(self, values: np.ndarray) -> np.ndarray:
+        """Outcome × row, summed for each donor that has rows."""
+        return np.add.reduceat(values, np.flatnonzero(np.diff(self.donors, prepend=-1)), axis=1)
+
+    def too_rare(self, counts: Counts) -> dict[int, Reason]:
+        """The outcomes whose cells, or whose other cells, are too rare for a fit."""
+        found = {}
+        for own, role in ((counts.trials - counts.events, " to compare it with"), (counts.events, "")):
+            cells, donors = own.sum(axis=1).astype(int), np.count_nonzero(self.by_donor(own), axis=1)
+            for at in np.flatnonzero((cells < LEAST_CELLS) | (donors < LEAST_DONORS)).tolist():
+                if not cells[at]:
+                    found[at] = reasons.not_fitted(f"no cells{role}")
+                elif cells[at] < LEAST_CELLS or not self._fill_a_group(own[at] > 0, counts.trials[at] > 0):
+                    found[at] = reasons.not_fitted(
+                        f"too rare: {counted(cells[at], 'cell')}{role}, in {counted(donors[at], 'donor')} "
+                        f"(a fit needs {LEAST_CELLS} cells, in {LEAST_DONORS} donors or in both of a group "
+                        "of two)"
+                    )
+        return found
+
+    def _fill_a_group(self, has_cells: np.ndarray, is_used: np.ndarray) -> bool:
+        """Whether two donors have them, and are all that a level has: the type may be that group's own."""
+        donors = set(self.donors[has_cells].tolist())
+        for covariate in self.regressors.covariates if len(donors) == 2 else ():
+            codes, levels = pd.factorize(self.regressors.rows[covariate.column].to_numpy()[self.rows])
+            if covariate.levels or len(levels) == 2:
+                groups = (set(self.donors[is_used & (codes == code)].tolist()) for code in range(len(levels)))
+                if donors in groups:
+                    return True
+        return False
 
     def _slope_keys(self, slopes: list[str]) -> list[str]:
         for covariate in self.regressors.covariates:
@@ -161,52 +217,6 @@ class Model:
                 "levels with `merge`, or give an ordered covariate `type: numeric`."
             )
         return keys
-
-    @contextmanager
-    def cautions(self) -> Iterator[list[Reason]]:
-        """Collect the library's warnings, to be shown beside the numbers that they concern.
-
-        A numerical failure becomes a GLMMError, which costs one outcome its numbers and not the whole run.
-        """
-        reasons: list[Reason] = []
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", GLMMWarning)
-            try:
-                yield reasons
-            except GLMMError:
-                raise
-            except (ValueError, ArithmeticError) as error:  # numpy's LinAlgError is a ValueError
-                raise DataError(f"the arithmetic broke down ({type(error).__name__})") from error
-        for each in caught:
-            if not isinstance(each.message, GLMMWarning):
-                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-                continue
-            reason = Reason(each.message.code, self.reword(each.message))
-            if reason.code != "separation" and reason not in reasons:  # such terms get a reason of their own
-                reasons.append(reason)
-
-    def _check_rarity(self, counts: np.ndarray, is_used: np.ndarray, role: str) -> None:
-        present = np.unique(self._arrays["donor"][counts > 0])
-        cells, donors = counts.sum(), len(present)
-        if cells == 0:
-            raise DataError(f"no cells{role}")
-        if cells < LEAST_CELLS or (donors < LEAST_DONORS and not self._fill_a_group(present, is_used)):
-            raise DataError(
-                f"too rare: {counted(cells, 'cell')}{role}, in {counted(donors, 'donor')} "
-                f"(a fit needs {LEAST_CELLS} cells, in {LEAST_DONORS} donors or in both of a group of two)"
-            )
-
-    def _fill_a_group(self, donors: np.ndarray, is_used: np.ndarray) -> bool:
-        """Whether these are two donors, and all that a level has: the type may then be that group's own."""
-        groupings = [
-            self.regressors.rows[each.column]
-            for each in self.regressors.covariates
-            if each.levels or self.regressors.rows[each.column].nunique() == 2
-        ]
-        members = (
-            self.frame["donor"][is_used].groupby(each.to_numpy()[is_used]).unique() for each in groupings
-        )
-        return len(donors) == 2 and any(set(group) == set(donors) for each in members for group in each)
 
     def _by_key(self, contrasts: Mapping[str, Mapping[str, float]]) -> dict[str, dict[str, float]]:
         names = [*self.names.values(), *contrasts]

@@ -28,16 +28,11 @@ class Outcome:
         """Whether it is a gate whose cells the base's rows hold too."""
         return self.base_column == LABEL and bool(self.base_values) and self.labels[0] not in self.base_values
 
-    def select(self, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that are the outcome, and the rows that it is compared with."""
-        labels = cells[LABEL].array
-        is_label = np.array([*(each in self.labels for each in labels.categories), False])[labels.codes]
+    def in_base(self, cells: pd.DataFrame) -> np.ndarray:
+        """The rows that it is a share of."""
         if not self.base_values:
-            return is_label, ~is_label
-        in_base = cells[self.base_column].isin(self.base_values).to_numpy()
-        if self.overlaps:
-            return is_label, in_base
-        return is_label & in_base, ~is_label & in_base
+            return np.ones(len(cells), dtype=bool)
+        return cells[self.base_column].isin(self.base_values).to_numpy()
 
 
 def resolve_outcomes(study: Study, entries: list[Config]) -> list[Outcome]:

@@ -1,6 +1,6 @@
 """What the tables say where a number is missing, or needs care."""
 
-from glmmcore.abundance.fitting.records import Reason
+from glmmcore.errors import Reason
 
 SEPARATED = Reason("separated", "no finite estimate, as the cell type is absent from a group or is all of it")
 ABSENT_FROM_BOTH = Reason(
@@ -10,7 +10,11 @@ UNDETERMINED = Reason(
     "undetermined", "no estimate: the cell type is absent from so many samples that any value fits as well"
 )
 NO_ERROR = Reason("no-error", "too few donors have such cells for a standard error")
-BY_LIKELIHOOD = Reason("by-likelihood", "the interval and p-value come from the likelihood")
+BY_ONE_CELL = Reason("by-one-cell", "the interval and p-value are those with one cell added to that group")
+NO_ROBUST_TEST = Reason(
+    "no-wald-test", "the donors are too few, or agree too exactly, for a robust test of these terms"
+)
+NO_FINITE_VARIANCE = "a variance has no finite estimate, as too few samples have a mix of types"
 ONE_SAMPLE_EACH = Reason(
     "one-sample-each", "each donor has one sample with such cells, so the two levels are one"
 )
@@ -45,12 +49,8 @@ def not_fitted(cause: str) -> Reason:
     return Reason("not-fitted", f"not fitted: {cause.rstrip('.')}")
 
 
-def not_computed(cause: str) -> Reason:
-    return Reason("not-computed", f"not computed: {cause}")
-
-
-def no_likelihood_test(cause: str) -> Reason:
-    return Reason("no-likelihood-test", f"the likelihood test failed: {cause}")
+def no_one_cell_test(failure: Reason) -> Reason:
+    return Reason("no-one-cell-test", f"with one cell added for a test, the model is {failure.text}")
 
 
 def _plural(group: str) -> str:

@@ -1,115 +1,68 @@
-"""What is kept of one outcome's fit. These are plain values, so they pass between processes."""
+"""What is kept of the fits: arrays by outcome, which can be joined, saved and passed between processes."""
 
-import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 
+from glmmcore.errors import Reason
 
-class Reason(NamedTuple):
-    """Why a number is missing, or a caution about it. Logic reads the code, and people the text."""
-
-    code: str
-    text: str
-
-
-class Variance(NamedTuple):
-    """Of an estimate: by the model, by the sandwich, and were cells drawn at one share throughout."""
-
-    model: float
-    model_df: float
-    robust: float
-    robust_df: float
-    sampling: float
-    is_lone: bool  # one donor alone fixes a part of it, so that part of `robust` is the model's
+# Of an estimate: by the model, by the sandwich, and were cells drawn at one share throughout. Where one donor
+# alone fixes a part of it, that part of `robust` is the model's.
+VARIANCES = ("model", "model_df", "robust", "robust_df", "is_lone", "sampling")
+# `tested` is the estimate, or else that of the fit with one more cell, to which the variances then belong.
+EFFECT = np.dtype([(name, float) for name in ("estimate", "tested", "has_one_cell", *VARIANCES)])
+# That all the terms of a factor are zero. Its variances are means over the directions of those terms, and
+# `unevenness` is 1 over the number of directions that carry them.
+JOINT = np.dtype(
+    [(name, float) for name in ("statistic", "denominator", "unevenness", "has_one_cell", *VARIANCES)]
+)
 
 
-class JointVariance(NamedTuple):
-    mean: Variance
-    unevenness: float  # 1 over the number of directions that carry the variance
+def blank(kind: np.dtype, *shape: int) -> np.ndarray:
+    return np.full((*shape, len(kind.names or ())), np.nan).view(kind)[..., 0]
 
 
-@dataclass
-class TermEstimate:
-    """Of a parameter or a contrast. What cannot be computed is NaN, with a reason."""
+def as_text(reasons: Sequence[Sequence[Reason]]) -> np.ndarray:
+    return np.array([json.dumps(each) for each in reasons], dtype=str)
 
-    term: str
-    estimate: float = math.nan
-    se: float = math.nan
-    df: float = math.nan
-    lower: float = math.nan
-    upper: float = math.nan
-    p_value: float = math.nan
-    q_value: float = math.nan
-    se_empirical: float = math.nan
-    se_corrected: float = math.nan
-    se_normal: float = math.nan
-    reasons: list[Reason] = field(default_factory=list)
-    variance: Variance | None = None  # where its error is to be pooled
+
+def from_text(texts: np.ndarray) -> list[list[Reason]]:
+    return [[Reason(*each) for each in json.loads(text)] for text in texts.tolist()]
 
 
 @dataclass
-class JointTest:
-    """That all the terms of a factor are zero."""
+class Records:
+    """What cannot be computed is NaN."""
 
-    term: str
-    test: str = ""
-    statistic: float = math.nan
-    df: float = math.nan
-    df_denominator: float = math.nan
-    p_value: float = math.nan
-    q_value: float = math.nan
-    reasons: list[Reason] = field(default_factory=list)
-    variance: JointVariance | None = None
+    is_fitted: np.ndarray
+    cautions: np.ndarray  # or why there is no fit; see `as_text`
+    effects: np.ndarray  # × the combinations of `Curves.matrix`
+    is_absent_from_both: np.ndarray  # likewise: it compares two levels, and neither has a mix of cells
+    tests: np.ndarray  # × factor
+    observed: np.ndarray  # × level × its donors, its samples and their mean share
+    spreads: np.ndarray  # × variance or correlation × estimate, error, df and limits
+    paper_variances: np.ndarray  # × kind × parameter
+    has_paper_errors: np.ndarray
+    has_small_paper_errors: np.ndarray
+    uses_laplace: np.ndarray
+    donor_effects: np.ndarray  # × donor × mode and variance
+    influential: np.ndarray  # × term × a few donors × its code, and the change without it
+    log_cautions: np.ndarray
+    log_shares: np.ndarray  # × change: the effects on the log share
+    by_donor: np.ndarray  # × change × donor and batch: each one's part in the error of those
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
 
-@dataclass
-class Level:
-    """Of a categorical covariate. Its row is the model's log odds there."""
+    def save(self, path: Path) -> None:
+        np.savez(path, **vars(self))
 
-    covariate: str
-    level: str
-    donors: int
-    samples: int
-    observed: float  # the mean share of its samples
-    row: TermEstimate
-
-
-@dataclass
-class Pair:
-    covariate: str
-    level: str
-    against: str
-    row: TermEstimate
-
-
-@dataclass
-class LogShareEffect:
-    term: str
-    estimate: float = math.nan
-    variance: Variance | None = None
-    by_donor: np.ndarray | None = None  # each donor's part in the estimate's error, by CR2
-    reasons: list[Reason] = field(default_factory=list)
-
-
-@dataclass
-class OutcomeFit:
-    """Each list but `log_shares` holds rows of the table of its name. `curves` has those of numbers only."""
-
-    outcome: str
-    estimates: list[TermEstimate]
-    tests: list[JointTest]
-    effects: list[dict[str, Any]] = field(default_factory=list)
-    influence: list[dict[str, Any]] = field(default_factory=list)
-    curves: list[dict[str, Any]] = field(default_factory=list)
-    log_shares: list[LogShareEffect] = field(default_factory=list)
-    fold_changes: list[TermEstimate] = field(default_factory=list)
-    groups: list[Level] = field(default_factory=list)
-    pairs: list[Pair] = field(default_factory=list)
-    uses_laplace: bool = False
-    support: dict[str, np.ndarray] = field(default_factory=dict)  # by term, where it cost nothing more
-
-    @property
-    def rows(self) -> list[TermEstimate | JointTest]:
-        return [*self.estimates, *self.tests, *(pair.row for pair in self.pairs)]
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        with np.load(path, allow_pickle=False) as arrays:
+            return cls(**arrays)

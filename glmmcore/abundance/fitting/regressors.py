@@ -1,9 +1,11 @@
 """The model's terms and their columns, shared by every outcome.
 
-The columns are built here and reach the formula under made-up names, so no text of the user's is parsed.
+The columns are built here and reach the library under made-up names, so no text of the user's is parsed.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from math import prod
 
@@ -12,8 +14,11 @@ import pandas as pd
 
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.limits import MAX_DESIGN_ENTRIES, MAX_TERMS
+from glmmcore.abundance.prepare.covariates import centre_and_scale, standard_weights
 from glmmcore.abundance.study import (
+    COUNT,
     DONOR,
+    LABEL,
     Covariate,
     Study,
     batch_column,
@@ -73,15 +78,49 @@ class Regressors:
                 f"{MAX_DESIGN_ENTRIES:,} entries. Set `subsample`, or round the covariates of single cells."
             )
 
-    def matrix(self) -> np.ndarray:
-        return np.column_stack([term.values(self.rows) for term in self.terms])
+    def matrix(self, kept: np.ndarray | None = None) -> np.ndarray:
+        """Of all rows; or of those `kept`, over which the standardised covariates are standardised again."""
+        rows = self.rows
+        if kept is not None:
+            rows = rows.iloc[kept].copy()
+            for column, weights in self._standard_weights.items():
+                centre, scale = centre_and_scale(rows[column].to_numpy(), weights[kept])
+                rows[column] = (rows[column] - centre) / (scale or 1.0)
+        return np.column_stack([term.values(rows) for term in self.terms])
 
-    def count(self, outcome: Outcome, counts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def _standard_weights(self) -> dict[str, np.ndarray]:
+        rows = self.rows.assign(**{COUNT: self.total(self.cells[COUNT].to_numpy())})
+        return {each.column: standard_weights(rows, each.over, None) for each in self.covariates if each.over}
+
+    def count(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
         """In each row, the cells that are the outcome and the cells that it is compared with."""
-        counts = self._counts if counts is None else counts
-        is_event, is_other = outcome.select(self.cells)
-        events, others = self.total(counts * is_event), self.total(counts * is_other)
-        return events, others - events if outcome.overlaps else others
+        (events,), (trials,) = self.counts([outcome])
+        return events, trials - events
+
+    def counts(self, outcomes: Sequence[Outcome], cells: np.ndarray | None = None) -> np.ndarray:
+        """Events and trials, by outcome and row. `cells` has other counts for the study's rows of cells."""
+        cells, found = (
+            self._counts if cells is None else cells,
+            np.empty((2, len(outcomes), len(self.rows)), np.int64),
+        )
+        bases: dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]] = {}
+        for index, outcome in enumerate(outcomes):
+            if (key := (outcome.base_column, *outcome.base_values)) not in bases:
+                in_base = cells * outcome.in_base(self.cells)
+                bases[key] = in_base, self.total(in_base)
+            in_base, found[1, index] = bases[key]
+            own = np.concatenate(
+                [self._of_label.get(label, np.zeros(0, int)) for label in set(outcome.labels)]
+            )
+            found[0, index] = np.bincount(
+                self._row_of[own], (cells if outcome.overlaps else in_base)[own], len(self.rows)
+            )
+        return found
+
+    @cached_property
+    def _of_label(self) -> dict[str, np.ndarray]:
+        return self.cells.groupby(LABEL, observed=True).indices
 
     def total(self, counts: np.ndarray) -> np.ndarray:
         """A number for each row of the study's cells, summed into the design's rows."""

@@ -1,59 +1,75 @@
-"""From each fit's own errors to those that the config's `errors` asks for."""
-
-from collections.abc import Sequence
+"""From each fit's own errors to those that the config's `errors` asks for. Arrays are outcome × term."""
 
 import numpy as np
 from scipy import special
 
-from glmmcore.abundance.fitting import reasons
-from glmmcore.abundance.fitting.records import JointTest, TermEstimate, Variance
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES, moderate
+from glmmcore.abundance.pooling.q_values import q_values_by_column
 from glmmcore.inference.covariance.robust import NO_SPREAD
-from glmmcore.inference.intervals.wald import COLUMNS, CONFIDENCE, wald
+from glmmcore.inference.intervals.wald import CONFIDENCE, wald_columns
+
+# The numbers of a table, and flags from which its reasons follow.
+Columns = dict[str, np.ndarray]
 
 
-def set_error(row: TermEstimate, variance: float, df: float) -> None:
-    vars(row).update(zip(COLUMNS, wald(row.estimate, variance, df, CONFIDENCE), strict=True))
+def pool_estimates(effects: np.ndarray, errors: str, donors: int) -> Columns:
+    variances, df, flags = _choose(effects, errors, donors)
+    columns, estimates = wald_columns(effects["tested"], variances, df, CONFIDENCE), effects["estimate"]
+    # The test with one more cell bounds an infinite estimate on one side. Where the group had so few cells
+    # that one makes the type the commoner there, its absence is no evidence at all.
+    has_test, has_one_cell = ~np.isnan(variances), effects["has_one_cell"] == 1
+    columns["lower"][has_test & (estimates == -np.inf)] = -np.inf
+    columns["upper"][has_test & (estimates == np.inf)] = np.inf
+    columns["p_value"][np.isinf(estimates) & (np.sign(estimates) * effects["tested"] < 0)] = 1.0
+    columns |= {name: np.where(has_one_cell, np.nan, columns[name]) for name in ("se", "df")}
+    return columns | flags | {"estimate": estimates, "q_value": q_values_by_column(columns["p_value"])}
 
 
-def pool_estimates(rows: Sequence[TermEstimate], errors: str, donors: int) -> None:
-    """One term's rows. Those without a Wald test stay as they are."""
-    rows, variances = [row for row in rows if row.variance], [row.variance for row in rows if row.variance]
-    for row, variance, df in zip(rows, *_choose(rows, variances, errors, donors), strict=True):
-        set_error(row, variance, df)
-
-
-def pool_tests(rows: Sequence[JointTest], terms: int, donors: int) -> None:
-    """Box's approximation: the model's statistic over the mean variance, as an F with fewer directions."""
-    rows, joint = [row for row in rows if row.variance], [row.variance for row in rows if row.variance]
-    variances = [each.mean for each in joint]
-    unevenness = np.clip(sum(each.unevenness for each in joint) / max(len(joint), 1), 1 / terms, 1)
-    for row, own, variance, df in zip(
-        rows, variances, *_choose(rows, variances, "auto", donors), strict=True
-    ):
-        if variance == own.model and df == own.model_df:
-            continue
-        ratio = row.statistic / terms * own.model / variance
-        row.p_value, row.df_denominator = special.fdtrc(1 / unevenness, df, ratio), df
-        # The statistic that has this p-value with a whole number of terms, so that the row can be checked.
-        quantile = special.betaincinv(df / 2, terms / 2, max(row.p_value, 1e-300))
-        row.statistic = df * (1 / quantile - 1)
-
-
-def _choose(
-    rows: Sequence[TermEstimate | JointTest], variances: list[Variance], errors: str, donors: int
-) -> tuple[np.ndarray, np.ndarray]:
-    model, model_df, robust, robust_df, sampling, is_lone = np.array(variances).reshape(-1, 6).T
-    uses_model = np.zeros(len(rows), bool)
+def pool_tests(tests: np.ndarray, terms: np.ndarray, errors: str, donors: int) -> Columns:
+    """Under `auto`, Box's approximation: the model's statistic over the mean variance, as an F with fewer
+    directions."""
+    statistics, denominators = tests["statistic"], tests["denominator"]
+    p_values, flags = _upper_tail(statistics / terms, terms, denominators), {"is_tiny": tests["is_lone"] == 1}
     if errors == "auto":
-        if len(rows) < FEWEST_TYPES:
-            # Alone, a group of two has about one degree of freedom, and no test could find anything.
-            uses_model = (robust_df < 2) & (model_df > robust_df + 1) & (model_df < donors)
-        robust, robust_df = moderate(robust, robust_df, sampling)
-    for index in np.flatnonzero(uses_model | (is_lone > 0)).tolist():
-        rows[index].reasons.append(reasons.TINY_GROUP)
-    for index in np.flatnonzero(robust < NO_SPREAD * model).tolist():
-        rows[index].reasons.append(reasons.NO_SPREAD)
-        robust[index] = model[index]
-    robust[uses_model], robust_df[uses_model] = model[uses_model], model_df[uses_model]
-    return robust, robust_df
+        variances, df, flags = _choose(tests, errors, donors)
+        has_test = ~np.isnan(variances)
+        mean = np.where(has_test, tests["unevenness"], 0.0).sum(axis=0) / np.maximum(has_test.sum(axis=0), 1)
+        pooled = _upper_tail(
+            statistics / terms * tests["model"] / variances, 1 / np.clip(mean, 1 / terms, 1), df
+        )
+        # The statistic that has this p-value with a whole number of terms, so that the row can be checked.
+        quantiles = special.betaincinv(df / 2, terms / 2, np.maximum(pooled, 1e-300))
+        is_own = (variances == tests["model"]) & (df == tests["model_df"])
+        statistics = np.where(is_own, statistics, df * (1 / quantiles - 1))
+        denominators, p_values = np.where(is_own, denominators, df), np.where(is_own, p_values, pooled)
+    df = np.where(np.isnan(denominators), np.nan, terms)
+    columns = {"statistic": statistics, "df": df, "df_denominator": denominators, "p_value": p_values}
+    return columns | flags | {"q_value": q_values_by_column(p_values)}
+
+
+def _upper_tail(ratios: np.ndarray, df: np.ndarray, denominators: np.ndarray) -> np.ndarray:
+    by_f = special.fdtrc(df, np.where(np.isinf(denominators), 1.0, denominators), ratios)
+    return np.where(np.isinf(denominators), special.chdtrc(df, ratios * df), by_f)
+
+
+def _choose(own: np.ndarray, errors: str, donors: int) -> tuple[np.ndarray, np.ndarray, Columns]:
+    model, model_df = own["model"], own["model_df"]
+    if errors == "calibrated":
+        return model, model_df, {}
+    robust, df, uses_model = own["robust"].copy(), own["robust_df"].copy(), np.zeros(own.shape, dtype=bool)
+    if errors == "auto":
+        has_test = ~np.isnan(robust)
+        # Alone, a group of two has about one degree of freedom, and no test could find anything.
+        uses_model = (
+            (has_test.sum(axis=0) < FEWEST_TYPES) & (df < 2) & (model_df > df + 1) & (model_df < donors)
+        )
+        for term, rows in enumerate(has_test.T):
+            robust[rows, term], df[rows, term] = moderate(
+                robust[rows, term], df[rows, term], own["sampling"][rows, term]
+            )
+    flags = {"is_tiny": uses_model | (own["is_lone"] == 1), "has_no_spread": robust < NO_SPREAD * model}
+    return (
+        np.where(uses_model | flags["has_no_spread"], model, robust),
+        np.where(uses_model, model_df, df),
+        flags,
+    )

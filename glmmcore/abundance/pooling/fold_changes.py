@@ -1,5 +1,6 @@
 """Each type's change against the typical type. docs/calibration.md gives the reasoning."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,68 +9,70 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcore.abundance.fitting import reasons
 from glmmcore.abundance.fitting.outcomes import Outcome
-from glmmcore.abundance.fitting.records import LogShareEffect, TermEstimate
-from glmmcore.abundance.pooling.errors import set_error
+from glmmcore.abundance.pooling.errors import Columns
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES, moderate
+from glmmcore.abundance.pooling.q_values import q_values_by_column
 from glmmcore.abundance.study import COUNT, LABEL
-from glmmcore.inference.intervals.wald import CONFIDENCE
+from glmmcore.inference.intervals.wald import CONFIDENCE, wald_columns
 
 FEWEST_PARTS = 5
 UNCHANGED_SHARES = np.linspace(0.55, 0.95, 5)  # "most types do not change", as an even prior
 LEAST_AGREEMENT = 0.6  # a narrower majority cannot be told from a tie
 
 
-def partitions(outcomes: Sequence[Outcome], cells: pd.DataFrame) -> list[list[Outcome]]:
-    """The sets of five or more outcomes that hold each cell of their base once, the finest first."""
+def partitions(outcomes: Sequence[Outcome], cells: pd.DataFrame) -> list[np.ndarray]:
+    """The sets of five or more outcomes, by their places, that hold each cell of their base once."""
     of_base = defaultdict(list)
-    for outcome in outcomes:
+    for index, outcome in enumerate(outcomes):
         if not outcome.overlaps:
-            of_base[outcome.base_column, frozenset(outcome.base_values)].append(outcome)
+            of_base[outcome.base_column, frozenset(outcome.base_values)].append(index)
     found = []
     for candidates in of_base.values():
-        in_base = np.logical_or(*candidates[0].select(cells)) & (cells[COUNT] > 0)
+        in_base = outcomes[candidates[0]].in_base(cells) & (cells[COUNT] > 0)
         parts, taken = [], set[str]()
-        for outcome in sorted(candidates, key=lambda each: len(each.labels)):
-            if taken.isdisjoint(outcome.labels):
-                parts.append(outcome)
-                taken.update(outcome.labels)
+        for index in sorted(candidates, key=lambda each: len(outcomes[each].labels)):  # the finest first
+            if taken.isdisjoint(outcomes[index].labels):
+                parts.append(index)
+                taken.update(outcomes[index].labels)
         if len(parts) >= FEWEST_PARTS and taken.issuperset(cells.loc[in_base, LABEL].unique()):
-            found.append(parts)
+            found.append(np.array(parts))
     return found
 
 
-def fold_changes(effects: Sequence[LogShareEffect], scale: float) -> list[TermEstimate]:
-    """One term's rows, for the types of one partition. `scale` is a sizeable effect in the term's units."""
-    rows = [TermEstimate(each.term, reasons=list(each.reasons)) for each in effects]
-    known = [row for row, each in zip(rows, effects, strict=True) if each.variance]
-    if len(known) < FEWEST_TYPES:
-        for row in known:
-            row.reasons.append(reasons.TOO_FEW_TYPES)
-        return rows
-    effects = [each for each in effects if each.variance]
-    estimates, others = np.array([each.estimate for each in effects]), len(effects) - 1
+def fold_changes(
+    effects: np.ndarray, by_donor: np.ndarray, wholes: Sequence[np.ndarray], scales: np.ndarray
+) -> Columns:
+    """By outcome and term, from the effects on the log shares. `scales` has each term's sizeable effect."""
+    estimates, variances, df, agreement = np.full((4, *effects.shape), np.nan)
+    for whole, (term, scale) in itertools.product(wholes, enumerate(scales)):
+        if (known := whole[~np.isnan(effects["tested"][whole, term])]).size >= FEWEST_TYPES:
+            at = known, term
+            estimates[at], variances[at], df[at], agreement[at] = _against_centre(
+                effects[at], by_donor[at], scale
+            )
+    columns = wald_columns(estimates, variances, df, CONFIDENCE)
+    return columns | {"q_value": q_values_by_column(columns["p_value"]), "agreement": agreement}
 
-    variances, df = _variances(effects, (1 - np.eye(len(effects))) / others)
+
+def _against_centre(
+    effects: np.ndarray, by_donor: np.ndarray, scale: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    estimates, others = effects["tested"], effects.size - 1
+    variances, df = _variances(effects, by_donor, (1 - np.eye(effects.size)) / others)
     centres = _centres(estimates, np.sqrt(variances), df, scale)
-    variances, df = _variances(effects, centres.weights)
+    variances, df = _variances(effects, by_donor, centres.weights)
     agreement = _agreement(estimates, -special.stdtrit(df, (1 - CONFIDENCE) / 2) * np.sqrt(variances))
-    for index, (row, effect) in enumerate(zip(known, effects, strict=True)):
-        row.estimate = estimates[index] - centres.means[index]
-        set_error(row, variances[index] + centres.membership_variances[index], df[index])
-        row.reasons += [reasons.TINY_GROUP] * bool(effect.variance and effect.variance.is_lone)
-        row.reasons += [reasons.NO_MAJORITY] * (agreement < LEAST_AGREEMENT)
-    return rows
+    return estimates - centres.means, variances + centres.membership_variances, df, agreement
 
 
-def _variances(effects: Sequence[LogShareEffect], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _variances(
+    effects: np.ndarray, by_donor: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Of each effect less a weighted mean of the others. What a donor does to all types alike cancels."""
-    by_donor = np.array([each.by_donor for each in effects])
-    _, _, robust, df, sampling, _ = np.array([each.variance for each in effects]).T
-    unseen = np.maximum(robust - (by_donor**2).sum(axis=1), 0)  # as of a group of one
+    unseen = np.maximum(effects["robust"] - (by_donor**2).sum(axis=1), 0)  # as of a group of one
     variances = ((by_donor - weights @ by_donor) ** 2).sum(axis=1) + unseen + weights**2 @ unseen
-    return moderate(variances, df, sampling + weights**2 @ sampling)
+    return moderate(variances, effects["robust_df"], effects["sampling"] + weights**2 @ effects["sampling"])
 
 
 class _Centres(NamedTuple):

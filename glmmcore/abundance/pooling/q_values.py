@@ -1,23 +1,15 @@
-"""Adjusting each term's p-values for the number of outcomes."""
+"""Adjusting p-values for the number of outcomes."""
 
-import itertools
-import math
-from collections import defaultdict
-from collections.abc import Iterable
-
-from glmmcore.abundance.fitting.records import JointTest, TermEstimate
+import numpy as np
 
 
-def add_q_values(rows: Iterable[TermEstimate | JointTest]) -> None:
+def q_values(p_values: np.ndarray) -> np.ndarray:
     """Benjamini and Hochberg's, over the tests that were made: a missing p-value is not counted."""
-    of_term = defaultdict(list)
-    for row in rows:
-        if not math.isnan(row.p_value):
-            of_term[row.term].append(row)
-    for tested in of_term.values():
-        tested.sort(key=lambda row: -row.p_value)
-        ranks = range(len(tested), 0, -1)
-        scaled = (row.p_value * (len(tested) / rank) for row, rank in zip(tested, ranks, strict=True))
-        q_values = itertools.accumulate(scaled, min)
-        for row, q_value in zip(tested, q_values, strict=True):
-            row.q_value = q_value
+    flat, tested = p_values.ravel(), np.count_nonzero(~np.isnan(p_values))
+    falling, found = np.argsort(flat, kind="stable")[:tested][::-1], np.full(flat.size, np.nan)
+    found[falling] = np.minimum.accumulate(flat[falling] * (tested / np.arange(tested, 0, -1)))
+    return found.reshape(p_values.shape)
+
+
+def q_values_by_column(p_values: np.ndarray) -> np.ndarray:
+    return np.reshape([q_values(each) for each in p_values.T], p_values.shape[::-1]).T

@@ -45,7 +45,11 @@ def code_covariates(study: Study, settings: Config) -> Study:
                 f"effect to estimate. {' '.join([*_lost(study, name), 'Remove it from `covariates`.'])}"
             )
         if kind == "standardised":
-            covariate = _standardise(cells, covariate, entry.get("over", "donors"), settings["max_cells"])
+            over = entry.get("over", "donors")
+            centre, scale = centre_and_scale(
+                cells[name].to_numpy(), standard_weights(cells, over, settings["max_cells"])
+            )
+            covariate = replace(covariate, centre=centre, scale=scale, over=over)
             cells[name] = (cells[name] - covariate.centre) / covariate.scale
         coded.append(replace(covariate, label=entry.get("label", "")))
         study = study.noting(_merges(entry) + _choices(entry, covariate) + _few_pairs(covariate))
@@ -117,21 +121,21 @@ def _varies_by(cells: pd.DataFrame, name: str) -> str:
     return "cell"
 
 
-def _standardise(cells: pd.DataFrame, covariate: Covariate, over: str, max_cells: int | None) -> Covariate:
-    """The mean and standard deviation, each donor or each analysed cell counting once."""
+def standard_weights(cells: pd.DataFrame, over: str, max_cells: int | None) -> np.ndarray:
+    """For each row, so that each donor or each analysed cell counts once."""
     counts = cells[COUNT].to_numpy(dtype=float)
     donors = group_codes(cells, [DONOR])
     if over == "cells":
         # A row's expected size in the subsample, so that the scale does not depend on the seed.
-        weights = counts * np.minimum(1, (max_cells or np.inf) / np.bincount(donors, counts))[donors]
-    else:
-        units = group_codes(cells, unit_columns(cells))
-        share_of_sample = counts / np.bincount(units, counts)[units]
-        weights = share_of_sample / np.bincount(donors, share_of_sample)[donors]
-    values = cells[covariate.column].to_numpy()
-    centre = np.average(values, weights=weights)
-    scale = np.sqrt(np.sum(weights * (values - centre) ** 2) / (weights.sum() - 1))
-    return replace(covariate, centre=float(centre), scale=float(scale), over=over)
+        return counts * np.minimum(1, (max_cells or np.inf) / np.bincount(donors, counts))[donors]
+    units = group_codes(cells, unit_columns(cells))
+    share_of_sample = counts / np.bincount(units, counts)[units]
+    return share_of_sample / np.bincount(donors, share_of_sample)[donors]
+
+
+def centre_and_scale(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    centre = float(np.average(values, weights=weights))
+    return centre, float(np.sqrt(np.sum(weights * (values - centre) ** 2) / (weights.sum() - 1)))
 
 
 def _merges(entry: Config) -> list[str]:

@@ -6,7 +6,7 @@ from platform import python_version
 from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.abundance.composition import FAR
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.fitting.reasons import TINY_GROUP
+from glmmcore.abundance.fitting.reasons import BY_ONE_CELL, TINY_GROUP
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES
 from glmmcore.abundance.study import SAMPLE, Covariate
 from glmmcore.reading.text.spelling import counted
@@ -175,7 +175,12 @@ def _inference(analysis: Analysis) -> list[str]:
     estimates = analysis.estimates[analysis.estimates["term"].isin(analysis.effect_names)]
     if (estimates["se"].isna() & estimates["p_value"].notna()).any():
         sentences.append(
-            "Where a cell type was absent from a group, the test and interval came from the likelihood ratio."
+            "Where a cell type was absent from a group, one such cell was added to that group's largest "
+            "sample for the test and the interval."
+            if BY_ONE_CELL.code in analysis.reason_codes
+            # As in a folder of an earlier release.
+            else "Where a cell type was absent from a group, the test and interval came from the likelihood "
+            "ratio."
         )
     if unfitted := len(analysis.outcomes) - len(analysis.fitted):
         sentences.append(f"{counted(unfitted, 'cell type')} could not be fitted and did not count as tested.")

@@ -33,8 +33,13 @@ class Trust:
         self.is_whole = (
             0 < len(of_shares) == self.donors * len(analysis.outcomes) * len(analysis.effect_names)
         )
-        self._tried = "any one donor" if self.is_whole else "any one of the donors who support it most"
         self._found_without = (of_shares["q_value"] < SIGNIFICANCE).groupby(of_shares["donor"]).sum()
+
+    @cached_property
+    def _tried(self) -> dict[tuple[str, str], int]:
+        """How many donors each finding was refitted without."""
+        keys = self.analysis.findings[["outcome", "term", "table"]].itertuples(index=False, name=None)
+        return {key[:2]: len(self._refits[key]) for key in keys if key in self._refits}
 
     @cached_property
     def lost_without(self) -> dict[tuple[str, str], pd.DataFrame]:
@@ -48,12 +53,19 @@ class Trust:
                 )
         return lost
 
+    def _held(self, row: Any) -> str:
+        """A finding survives only if every donor was tried."""
+        count = self._tried[row.outcome, row.term]
+        if count == self.donors:
+            return "survives dropping any one donor"
+        return f"held without each donor that was tried ({count:,} of {self.donors:,})"
+
     def verdict(self, row: Any) -> str:
         """For a table."""
         if (lost := self.lost_without.get((row.outcome, row.term))) is None:
             return ""
         return (
-            f"survives dropping {self._tried}"
+            self._held(row)
             if lost.empty
             else f"lost without {joined(list(lost['donor']), 2).replace(' and ', ' or ')}"
         )
@@ -62,7 +74,7 @@ class Trust:
         if (lost := self.lost_without.get((row.outcome, row.term))) is None:
             return ""
         if lost.empty:
-            return f"It survives dropping {self._tried}."
+            return f"It {self._held(row)}."
         donors, worst = list(lost["donor"]), lost["q_value"].iloc[0]
         which = f"donor {donors[0]}" if len(donors) == 1 else f"any one of {joined(donors, MOST_NAMED)}"
         then = (
@@ -76,7 +88,9 @@ class Trust:
         if not (count := len(self.lost_without)):
             return ""
         kept = sum(each.empty for each in self.lost_without.values())
-        how = "each donor in turn" if self.is_whole else "each of the donors who most supported a finding"
+        how = "each donor in turn"
+        if (tried := max(self._tried.values())) < self.donors:
+            how = f"only the {tried:,} of {self.donors:,} donors who most supported the findings, one at a time"
         outcome = f"{kept or 'none'} of the {count} findings" if count > 1 else "the finding"
         verb = "was lost at least once" if count == 1 and not kept else f"kept q < {SIGNIFICANCE} every time"
         return f"On refitting without {how}, {outcome} {verb}."

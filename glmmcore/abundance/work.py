@@ -1,0 +1,64 @@
+"""About how long a study's fits take, and so how they are divided. The Snakefile reads this too.
+
+The times are round figures for one core. They set only how much is done at once and where, and how many
+donors a very large study is refitted without.
+"""
+
+import json
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+from glmmcore.abundance.config import Config
+
+BLOCK_SECONDS = 0.5  # of fits that go through the engine together
+BLOCK_ENTRIES = 2**21  # their counts, at most
+PIECE_SECONDS = 30.0  # a job of less is not worth its start
+MOST_PIECES = 100
+# Every donor is dropped in turn if that takes no longer than this. Otherwise, as many as the shorter allows.
+REFIT_SECONDS, BATCHED_REFIT_SECONDS = 300.0, 3600.0
+
+
+class Work(NamedTuple):
+    donors: int
+    samples: int
+    rows: int  # of the design
+    is_batched: bool  # or else it has slopes or crossed batches, and takes the general path
+
+    @property
+    def seconds(self) -> float:
+        """Of one fit with its robust errors."""
+        if not self.is_batched:
+            return 0.03 + 3e-4 * self.samples + 2e-5 * self.rows
+        if self.samples > self.donors:
+            return 3e-5 * self.samples + 3e-6 * self.rows
+        return 4e-6 * self.donors + 3e-7 * self.rows
+
+    @property
+    def block(self) -> int:
+        """Outcomes that are fitted together. The data alone set it, so no split changes a digit."""
+        return max(1, min(int(BLOCK_SECONDS / self.seconds), BLOCK_ENTRIES // self.rows))
+
+    def donors_to_drop(self, outcomes: int) -> int:
+        each = 2 * outcomes * self.seconds  # of the shares and of the log shares
+        is_affordable = self.is_batched and self.donors * each <= BATCHED_REFIT_SECONDS
+        return self.donors if is_affordable else min(self.donors, max(1, int(REFIT_SECONDS / each)))
+
+    def pieces(self, outcomes: int) -> int:
+        """Jobs. The first fit of an outcome, with its profiles, takes as long as about ten refits."""
+        seconds = outcomes * self.seconds * (10 + 2 * self.donors_to_drop(outcomes))
+        return min(max(1, math.floor(seconds / PIECE_SECONDS)), MOST_PIECES)
+
+
+def count_pieces(study: str | Path, settings: Config) -> int:
+    """From what a saved study says of itself, without reading its cells into a table."""
+    record = json.loads(Path(study, "record.json").read_text(encoding="utf-8"))
+    last, labels = record["stages"][-1], len(record["tables"]["cells"]["[cell type]"])
+    rows = last["samples"]
+    if any(each["varies_by"] == "cell" for each in record["covariates"]):
+        with Path(study, "cells.csv").open("rb") as cells:
+            rows = max(rows, sum(1 for _ in cells) // 2)
+    work = Work(
+        last["donors"], last["samples"], rows, not (settings["slopes"] or record["names"].get("batch"))
+    )
+    return work.pieces(sum(1 if "labels" in each else labels for each in settings["outcomes"]))

@@ -12,6 +12,7 @@ from glmmcore.numerics.linalg import EPSILON, identity, solve
 from glmmcore.numerics.newton import Box
 
 LARGEST_VARIANCE = 1000.0  # on a log or logit scale; the ladder of nodes reaches no further
+FEW_EVENTS = 30  # a cluster with less information is too skewed, as a rule, for the fewest nodes
 NO_RESIDUAL = (
     "The response is constant within each cluster, once the terms are allowed for, so it has no "
     "dispersion to estimate. Use one row a cluster in an ordinary regression."
@@ -58,8 +59,7 @@ def choose_parameters(problem: Problem) -> Parameters:
     rows[:0] = [[value, -math.inf, math.inf, reach] for value in (*coefficients.tolist(), *within.tolist())]
     start, lower, upper, steps = ([row[column] for row in rows] for column in range(4))
 
-    # A cluster with few events has a skewed integrand, for which the lowest rule seldom does.
-    nodes = LADDER[1] if family.is_discrete and information.min() < 30 else LADDER[0]
+    nodes = LADDER[1] if family.is_discrete and information.min() < FEW_EVENTS else LADDER[0]
     return Parameters(count, family, of_term, np.array(start), Box(lower, upper, steps, noise), nodes)
 
 

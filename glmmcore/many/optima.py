@@ -34,7 +34,9 @@ class Optima:
 def optimise(problem: Problem, family: Family, counts: Counts, precision: float) -> Optima:
     """To within `precision` standard errors."""
     with np.errstate(all="ignore"):  # an outcome that overflows ends as not settled
-        search = start_search(Likelihoods(problem, family, counts), find_strata(problem))
+        search = start_search(
+            Likelihoods(problem, family, counts), find_strata(problem), precision > QUADRATURE_TOLERANCE
+        )
         has_rule = _climb_ladder(search, precision)
         optima = _at(search, has_rule & search.converged & (search.theta < search.upper).all(axis=1))
         for term in range(len(problem.terms)):

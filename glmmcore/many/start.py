@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glmmcore.estimation.start import LARGEST_VARIANCE
+from glmmcore.estimation.start import FEW_EVENTS, LARGEST_VARIANCE
 from glmmcore.estimation.strata import Stratum
 from glmmcore.integration.kernels.task import STATE
 from glmmcore.many.likelihoods import Likelihoods
@@ -11,7 +11,7 @@ from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.linalg import EPSILON, inverse
 
 
-def start_search(likelihoods: Likelihoods, strata: list[Stratum]) -> Search:
+def start_search(likelihoods: Likelihoods, strata: list[Stratum], is_rough: bool) -> Search:
     """From a weighted regression of each unit's own rough intercept on the between columns."""
     problem, family = likelihoods.problem, likelihoods.family
     events, trials, rows, offsets = (
@@ -58,7 +58,11 @@ def start_search(likelihoods: Likelihoods, strata: list[Stratum]) -> Search:
     search = Search(
         likelihoods,
         outcomes=np.arange(units.size),
-        nodes=np.full(units.size, LADDER[0]),
+        nodes=np.where(
+            (spreads.max(axis=1, where=is_used, initial=0) > 1 / FEW_EVENTS) & (not is_rough),
+            LADDER[1],
+            LADDER[0],
+        ),
         state=np.zeros((units.size, depth, STATE, is_used.shape[1])),
         sampling=samplings,
         noise=noise,

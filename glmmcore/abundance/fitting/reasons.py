@@ -10,7 +10,9 @@ UNDETERMINED = Reason(
     "undetermined", "no estimate: the cell type is absent from so many samples that any value fits as well"
 )
 NO_ERROR = Reason("no-error", "too few donors have such cells for a standard error")
-BY_ONE_CELL = Reason("by-one-cell", "the interval and p-value are those with one cell added to that group")
+BY_ONE_CELL = Reason(
+    "by-one-cell", "it is tested with one cell added to that group, and by a stricter standard"
+)
 NO_ROBUST_TEST = Reason(
     "no-wald-test", "the donors are too few, or agree too exactly, for a robust test of these terms"
 )
@@ -35,7 +37,8 @@ SMALL_PAPER_ERRORS = Reason(
 )
 ONE_CELL_ADDED = Reason(
     "one-cell-added",
-    "the type is absent from a group, which was given one such cell to measure the change by",
+    "the type is absent from a group, which was given one such cell to measure the change by; its test is "
+    "the stricter for that",
 )
 TOO_FEW_TYPES = Reason("too-few-types", "no estimate: too few types have one to tell what is typical")
 NO_MAJORITY = Reason("no-majority", "no clear majority of the types move together, so none is typical")

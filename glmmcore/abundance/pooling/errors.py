@@ -10,14 +10,25 @@ from glmmcore.inference.intervals.wald import CONFIDENCE, wald_columns
 
 # The numbers of a table, and flags from which its reasons follow.
 Columns = dict[str, np.ndarray]
+# An absence is picked out by being extreme, and the cell that is added for its test goes where it tells least
+# against a difference. So that test's p-value is multiplied by this, and its interval widened to match.
+ONE_CELL_FACTOR = 5
+
+
+def tested_columns(
+    values: np.ndarray, variances: np.ndarray, df: np.ndarray, has_one_cell: np.ndarray
+) -> Columns:
+    factors = np.where(has_one_cell, ONE_CELL_FACTOR, 1)
+    columns = wald_columns(values, variances, df, 1 - (1 - CONFIDENCE) / factors)
+    return columns | {"p_value": np.minimum(columns["p_value"] * factors, 1.0)}
 
 
 def pool_estimates(effects: np.ndarray, errors: str, donors: int) -> Columns:
     variances, df, flags = _choose(effects, errors, donors)
-    columns, estimates = wald_columns(effects["tested"], variances, df, CONFIDENCE), effects["estimate"]
+    has_test, has_one_cell = ~np.isnan(variances), effects["has_one_cell"] == 1
+    columns, estimates = tested_columns(effects["tested"], variances, df, has_one_cell), effects["estimate"]
     # The test with one more cell bounds an infinite estimate on one side. Where the group had so few cells
     # that one makes the type the commoner there, its absence is no evidence at all.
-    has_test, has_one_cell = ~np.isnan(variances), effects["has_one_cell"] == 1
     columns["lower"][has_test & (estimates == -np.inf)] = -np.inf
     columns["upper"][has_test & (estimates == np.inf)] = np.inf
     columns["p_value"][np.isinf(estimates) & (np.sign(estimates) * effects["tested"] < 0)] = 1.0
@@ -42,6 +53,7 @@ def pool_tests(tests: np.ndarray, terms: np.ndarray, errors: str, donors: int) -
         is_own = (variances == tests["model"]) & (df == tests["model_df"])
         statistics = np.where(is_own, statistics, df * (1 / quantiles - 1))
         denominators, p_values = np.where(is_own, denominators, df), np.where(is_own, p_values, pooled)
+    p_values = np.where(tests["has_one_cell"] == 1, np.minimum(ONE_CELL_FACTOR * p_values, 1.0), p_values)
     df = np.where(np.isnan(denominators), np.nan, terms)
     columns = {"statistic": statistics, "df": df, "df_denominator": denominators, "p_value": p_values}
     return columns | flags | {"q_value": q_values_by_column(p_values)}

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import special
 
 from glmmcore.abundance.fitting.outcomes import Outcome
-from glmmcore.abundance.pooling.errors import Columns
+from glmmcore.abundance.pooling.errors import Columns, tested_columns
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES, moderate
 from glmmcore.abundance.pooling.q_values import q_values_by_column
 from glmmcore.abundance.study import COUNT, LABEL
-from glmmcore.inference.intervals.wald import CONFIDENCE, wald_columns
+from glmmcore.inference.intervals.wald import CONFIDENCE
 
 FEWEST_PARTS = 5
 UNCHANGED_SHARES = np.linspace(0.55, 0.95, 5)  # "most types do not change", as an even prior
@@ -51,7 +51,7 @@ def fold_changes(
             estimates[at], variances[at], df[at], agreement[at] = _against_centre(
                 effects[at], by_donor[at], scale
             )
-    columns = wald_columns(estimates, variances, df, CONFIDENCE)
+    columns = tested_columns(estimates, variances, df, np.isinf(effects["estimate"]))
     return columns | {"q_value": q_values_by_column(columns["p_value"]), "agreement": agreement}
 
 

@@ -60,7 +60,7 @@ def wald(value: float, variance: float, df: float, level: float) -> tuple[float,
 
 
 def wald_columns(
-    values: np.ndarray, variances: np.ndarray, df: np.ndarray, level: float
+    values: np.ndarray, variances: np.ndarray, df: np.ndarray, level: np.ndarray | float
 ) -> dict[str, np.ndarray]:
     """`wald` for whole arrays, in which what has no error is NaN."""
     errors = np.sqrt(variances)

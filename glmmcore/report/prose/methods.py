@@ -7,6 +7,7 @@ from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
 from glmmcore.abundance.composition import FAR
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.fitting.reasons import BY_ONE_CELL, TINY_GROUP
+from glmmcore.abundance.pooling.errors import ONE_CELL_FACTOR
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES
 from glmmcore.abundance.study import SAMPLE, Covariate
 from glmmcore.reading.text.spelling import counted
@@ -176,7 +177,8 @@ def _inference(analysis: Analysis) -> list[str]:
     if (estimates["se"].isna() & estimates["p_value"].notna()).any():
         sentences.append(
             "Where a cell type was absent from a group, one such cell was added to that group's largest "
-            "sample for the test and the interval."
+            f"sample for the test. Its p-value was multiplied by {ONE_CELL_FACTOR}, and its interval "
+            "widened to match."
             if BY_ONE_CELL.code in analysis.reason_codes
             # As in a folder of an earlier release.
             else "Where a cell type was absent from a group, the test and interval came from the likelihood "
@@ -216,8 +218,8 @@ def _checks(analysis: Analysis, trust: Trust) -> list[str]:
         sentences.append("The whole analysis was repeated without each donor in turn.")
     elif trust.lost_without:
         sentences.append(
-            "Each finding was refitted without each of the three donors who, to first order, most supported "
-            "it, with the other cell types held as they were."
+            "The study was too large to repeat the analysis without every donor. It was repeated without "
+            "each of the donors who, to first order, most supported the findings."
         )
     if not analysis.study.has_total:
         return sentences

@@ -90,7 +90,9 @@ class Trust:
         kept = sum(each.empty for each in self.lost_without.values())
         how = "each donor in turn"
         if (tried := max(self._tried.values())) < self.donors:
-            how = f"only the {tried:,} of {self.donors:,} donors who most supported the findings, one at a time"
+            how = (
+                f"only the {tried:,} of {self.donors:,} donors who most supported the findings, one at a time"
+            )
         outcome = f"{kept or 'none'} of the {count} findings" if count > 1 else "the finding"
         verb = "was lost at least once" if count == 1 and not kept else f"kept q < {SIGNIFICANCE} every time"
         return f"On refitting without {how}, {outcome} {verb}."

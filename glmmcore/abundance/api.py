@@ -108,7 +108,7 @@ def analyse(
     ['Intercept', 'group[T.treated]', 'var(donor)']
     """
     keys = {key: value for key, value in locals().items() if key not in ("data", "unknown")} | unknown
-    for key in ("input", "output", "markers", "simulation"):
+    for key in ("input", "output", "markers", "figures", "simulation"):
         if key in keys:
             raise ConfigError(f"`{key}` is a key of the workflow only. Leave it out of analyse().")
     sheet = {"donor_table": keys.pop("donor_table")} if isinstance(donor_table, pd.DataFrame) else {}

@@ -139,3 +139,20 @@ def census(stage: str, cells: pd.DataFrame) -> dict[str, Any]:
         "samples": len(units.dropna()),
         "cells": int(cells[COUNT].sum()),
     }
+
+
+def standard_weights(cells: pd.DataFrame, over: str, max_cells: int | None) -> np.ndarray:
+    """For each row, so that each donor or each analysed cell counts once."""
+    counts = cells[COUNT].to_numpy(dtype=float)
+    donors = group_codes(cells, [DONOR])
+    if over == "cells":
+        # A row's expected size in the subsample, so that the scale does not depend on the seed.
+        return counts * np.minimum(1, (max_cells or np.inf) / np.bincount(donors, counts))[donors]
+    units = group_codes(cells, unit_columns(cells))
+    share_of_sample = counts / np.bincount(units, counts)[units]
+    return share_of_sample / np.bincount(donors, share_of_sample)[donors]
+
+
+def centre_and_scale(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    centre = float(np.average(values, weights=weights))
+    return centre, float(np.sqrt(np.sum(weights * (values - centre) ** 2) / (weights.sum() - 1)))

@@ -38,6 +38,9 @@ def config_text(
         "",
         '# Spellings of "not known", in any column. Such cells and donors are left out, and reported.',
         f"missing: {as_yaml(missing_spellings(draft, choice))}",
+        "",
+        "# The cell types that get figures of their own: those with findings, all, or none.",
+        "figures: {each_type: findings}",
     ]
     return "\n".join(lines) + "\n"
 

@@ -1,10 +1,11 @@
 """What every workflow script shares: its log, its thread limit, its record and its way of failing."""
 
+import itertools
 import logging
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,36 +23,57 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     """Run a script's body. Import inside the block: libraries size their thread pools as they load.
 
     A script that `forks` spends its threads on processes, so each library gets one.
-    All that is logged goes to the rule's log, and warnings and errors to the terminal too.
     """
     join_run()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1" if forks else str(snakemake.threads)))
     os.environ["MPLBACKEND"] = "agg"  # a notebook passes on its own, which may not even be installed here
+    logging.captureWarnings(True)
+    with step(snakemake.rule, snakemake.log[0], snakemake.params.get("made_by"), snakemake.output):
+        yield
+
+
+@contextmanager
+def step(rule: str, log_file: str, made_by: dict[str, Any] | None, outputs: Iterable[str]) -> Iterator[None]:
+    """All that is logged goes to the rule's log, and warnings and errors to the terminal too."""
     started = time.monotonic()
-    terminal = logging.StreamHandler()
-    terminal.setLevel(logging.WARNING)
+    with _logging_to(log_file):
+        try:
+            yield
+            if made_by:
+                write_record(Path(made_by["record"]), made_by["recipe"], outputs)
+        except GLMMError as error:
+            log.error("%s", error)
+            sys.exit(1)
+        except OSError as error:
+            log.error("Step %s could not use the disk: %s. Mend that and run again.", rule, error)
+            sys.exit(1)
+        except Exception:
+            log.exception("Step %s met a fault in glmmcore itself. Please report it:", rule)
+            sys.exit(1)
+        log.info("Done in %.2f s%s.", time.monotonic() - started, _memory())
+
+
+@contextmanager
+def _logging_to(path: str) -> Iterator[None]:
+    handlers: list[logging.Handler] = [logging.StreamHandler()]
+    handlers[0].setLevel(logging.WARNING)
     # On a full disk the log fails too, and must not bury the message under its own tracebacks.
     logging.raiseExceptions = False
-    handlers: list[logging.Handler] = [terminal]
     with suppress(OSError):
-        handlers.append(logging.FileHandler(snakemake.log[0], mode="w", encoding="utf-8"))
-    logging.basicConfig(format="%(levelname)s: %(message)s", handlers=handlers)
-    logging.captureWarnings(True)
+        handlers.append(logging.FileHandler(path, mode="w", encoding="utf-8"))
     log.setLevel(logging.INFO)
+    loggers = log, logging.getLogger("py.warnings")
+    for logger, handler in itertools.product(loggers, handlers):
+        handler.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))
+        logger.addHandler(handler)
+        logger.propagate = False
     try:
         yield
-        if made_by := snakemake.params.get("made_by"):
-            write_record(Path(made_by["record"]), made_by["recipe"], snakemake.output)
-    except GLMMError as error:
-        log.error("%s", error)
-        sys.exit(1)
-    except OSError as error:
-        log.error("Step %s could not use the disk: %s. Mend that and run again.", snakemake.rule, error)
-        sys.exit(1)
-    except Exception:
-        log.exception("Step %s met a fault in glmmcore itself. Please report it:", snakemake.rule)
-        sys.exit(1)
-    log.info("Done in %.2f s%s.", time.monotonic() - started, _memory())
+    finally:
+        for logger, handler in itertools.product(loggers, handlers):
+            logger.removeHandler(handler)
+            with suppress(OSError):
+                handler.close()
 
 
 def _memory() -> str:

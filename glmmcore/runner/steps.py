@@ -5,6 +5,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -12,6 +13,7 @@ from glmmcore.abundance import store
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import DONOR, Study
 from glmmcore.files import StrPath, atomic, write_csv, write_text
+from glmmcore.runner.jobs import step
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +41,13 @@ def read(settings: Config, files: list[str], labelled: list[str], destination: S
     study.save(destination)
 
 
-def advance(name: str, settings: Config, source: StrPath, destination: StrPath) -> None:
+def prepare(params: Any, source: StrPath, destination: str, log_file: str) -> None:
+    """The whole of a rule that turns one study into another."""
+    with step(params.step, log_file, params.made_by, [destination]):
+        _advance(params.step, params.settings, source, destination)
+
+
+def _advance(name: str, settings: Config, source: StrPath, destination: StrPath) -> None:
     from glmmcore.abundance.pipeline import PREPARATION
 
     before = Study.load(source)
@@ -104,9 +112,13 @@ def fit(
 
 
 def refit(settings: Config, source: StrPath, destination: StrPath, table: StrPath, processes: int) -> None:
-    from glmmcore.abundance.fitting.seeds import subsample_spread
+    from glmmcore.abundance.prepare.subsample import SPREAD_COLUMNS
 
-    spread = subsample_spread(Study.load(source), settings, processes)
+    spread = pd.DataFrame(columns=SPREAD_COLUMNS)
+    if settings["max_cells"]:  # without a subsample, the engine need not be imported
+        from glmmcore.abundance.fitting.seeds import subsample_spread
+
+        spread = subsample_spread(Study.load(source), settings, processes)
     store.save(destination, {"spread": spread}, {})
     write_csv(table, spread)
 

@@ -5,4 +5,5 @@ __definitions__:
   - from glmmcore.runner.guards import has_locks
   - ensure_cache() # Snakemake needs its cache before it reads the Snakefile
 rerun-incomplete: true
+force-use-threads: true # the short rules that have `run` then start no process
 nolock: ?has_locks() # the Snakefile then takes a lock of its own, which ends with the process

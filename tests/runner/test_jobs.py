@@ -7,7 +7,8 @@ import pytest
 SCRIPT = """
 from types import SimpleNamespace
 from glmmcore.runner.jobs import job
-with job(SimpleNamespace(threads={threads}, log=["job.log"], rule="trial", params={{}}), forks={forks}):
+snakemake = SimpleNamespace(threads={threads}, log=["job.log"], rule="trial", params={{}}, output=[])
+with job(snakemake, forks={forks}):
     {body}
 """
 

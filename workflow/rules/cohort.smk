@@ -1,6 +1,10 @@
-"""From the cells as read to the cells that are modelled: a rule for each step of the pipeline."""
+"""From the cells as read to the cells that are modelled: a rule for each step of the pipeline.
+
+Each takes less time than starting Python would, so it runs in Snakemake's own process.
+"""
 
 from glmmcore.abundance.pipeline import PREPARATION
+from glmmcore.runner import steps
 
 # The folder that each step leaves its study in.
 PREPARED = {"read_cells": STEPS / "1_cells"} | {name: STEPS / step.folder for name, step in PREPARATION.items()}
@@ -27,9 +31,7 @@ for before, (step_name, step) in zip(PREPARED, PREPARATION.items()):
         resources:
             mem_mb=memory_for_cells,
             runtime=growing(10),
-        conda:
-            ENVIRONMENT
         message:
             step.message
-        script:
-            "../scripts/prepare_cells.py"
+        run:
+            steps.prepare(params, input[0], output[0], log[0])

@@ -2,6 +2,7 @@
 
 from glmmcore import __version__
 from glmmcore.abundance.config import settings
+from glmmcore.abundance.work import count_pieces
 from glmmcore.runner import records
 
 ENVIRONMENT = CALLED.home / "envs/environment.yaml"
@@ -38,6 +39,12 @@ def memory_for_cells(wildcards, attempt, threads):
     table = STEPS / "1_cells/cells.csv"
     megabytes = table.stat().st_size // 10**6 if table.exists() else 0
     return growing(400 + (400 + 8 * megabytes) * threads)(wildcards, attempt)
+
+
+def pieces_of_work(wildcards):
+    """Known only once the study has been prepared."""
+    count = count_pieces(checkpoints.subsample_cells.get().output[0], FITTING)
+    return collect(rules.fit_piece.output, piece=range(1, count + 1), pieces=count) if count > 1 else []
 
 
 def captioned(path, caption, category, **more):

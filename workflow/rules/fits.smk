@@ -1,16 +1,8 @@
 """The models. One job fits every outcome of a small study. A large one is fitted in pieces, and gathered."""
 
-from glmmcore.abundance.work import count_pieces
-
 FIT_THREADS = 4 if settings.may_have_many_outcomes(config) else 1
 FITTING = settings.for_fits(config)
 FITS_MADE_BY = recipe("fit_models", FITTING, after="subsample_cells")
-
-
-def pieces_of_work(wildcards):
-    """Known only once the study has been prepared."""
-    count = count_pieces(checkpoints.subsample_cells.get().output[0], FITTING)
-    return collect(rules.fit_piece.output, piece=range(1, count + 1), pieces=count) if count > 1 else []
 
 
 rule fit_piece:

@@ -45,9 +45,11 @@ rule draw_figures:
         more_groups=captioned(directory(FIGURES / "more_groups"), "groups", "Figures", patterns=["{name}.png"]),
         outcomes=captioned(directory(FIGURES / "outcomes"), "outcomes", "Each outcome", patterns=["{name}.png"]),
     params:
-        made_by=recipe("draw_figures", after="fit_models"),
+        settings=settings.for_figures(config),
+        made_by=recipe("draw_figures", settings.for_figures(config), after="fit_models"),
     log:
         LOGS / "draw_figures.log",
+    priority: 1  # the report waits for these, and the tables can be written beside it
     threads: 4
     resources:
         mem_mb=memory_for_cells,

@@ -118,5 +118,10 @@ properties:
       max_cells: {type: integer, minimum: 2}
       seed: {type: integer, minimum: 0, default: 1}
       repeats: {type: integer, minimum: 0, maximum: 10000, default: 200}
+  figures:
+    type: object
+    additionalProperties: false
+    properties:
+      each_type: {type: string, enum: [all, findings, none], default: all}
   # Filled in from simulation.schema.yaml.
   simulation: {type: object}

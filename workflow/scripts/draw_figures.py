@@ -7,4 +7,6 @@ with job(snakemake, forks=True):
     from glmmcore.report.figures.folder import write_figures
 
     analysis = Analysis.load(snakemake.input.study[0], snakemake.input.fits[0])
-    write_figures(analysis, Path(snakemake.output.outcomes).parent, snakemake.threads)
+    write_figures(
+        analysis, Path(snakemake.output.outcomes).parent, snakemake.threads, **snakemake.params.settings
+    )

@@ -55,6 +55,10 @@ def for_fits(config: Config) -> Config:
     return _only(config, "outcomes", "interactions", "contrasts", "errors", "slopes")
 
 
+def for_figures(config: Config) -> Config:
+    return {"each_type": config.get("figures", {}).get("each_type", "all")}
+
+
 def for_spread(config: Config) -> Config:
     draws = _only(config.get("subsample", {}), "max_cells", "seed", "repeats")
     return _only(config, "outcomes", "interactions", "slopes") | draws

@@ -14,7 +14,6 @@ import pandas as pd
 
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.limits import MAX_DESIGN_ENTRIES, MAX_TERMS
-from glmmcore.abundance.prepare.covariates import centre_and_scale, standard_weights
 from glmmcore.abundance.study import (
     COUNT,
     DONOR,
@@ -22,7 +21,9 @@ from glmmcore.abundance.study import (
     Covariate,
     Study,
     batch_column,
+    centre_and_scale,
     group_codes,
+    standard_weights,
     tested_counts,
     unit_columns,
 )

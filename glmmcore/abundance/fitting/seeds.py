@@ -6,21 +6,19 @@ import pandas as pd
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.fitting.model import BINOMIAL, Model
 from glmmcore.abundance.fitting.outcomes import resolve_outcomes
-from glmmcore.abundance.prepare.subsample import Subsampler
+from glmmcore.abundance.prepare.subsample import SPREAD_COLUMNS, Subsampler
 from glmmcore.abundance.study import Study
 from glmmcore.many.fits import Fits
 from glmmcore.many.likelihoods import Counts
 from glmmcore.many.model import has_failed
 from glmmcore.parallel import in_processes
 
-COLUMNS = ["outcome", "term", "seeds", "mean", "sd", "lowest", "highest", "all_cells", "se_all_cells"]
-
 
 def subsample_spread(study: Study, settings: Config, processes: int = 1) -> pd.DataFrame:
     """No rows where nothing was subsampled. `seeds` counts the draws that gave a finite estimate."""
     sampler = Subsampler(study.cells, settings["max_cells"]) if settings["max_cells"] else None
     if sampler is None or not sampler.large_donors:
-        return pd.DataFrame(columns=COLUMNS)
+        return pd.DataFrame(columns=SPREAD_COLUMNS)
     outcomes = resolve_outcomes(study, settings["outcomes"])
     model = Model(study, settings["interactions"], {}, settings["slopes"])
     # This comes first so that the processes inherit kernels that are already loaded.
@@ -37,8 +35,8 @@ def subsample_spread(study: Study, settings: Config, processes: int = 1) -> pd.D
     index = pd.MultiIndex.from_product([[each.name for each in outcomes], list(model.names.values())])
     draws = pd.DataFrame(np.concatenate(found).reshape(len(seeds), len(index)))
     summaries = [draws.count(), draws.mean(), draws.std(), draws.min(), draws.max(), *whole.reshape(2, -1)]
-    table = pd.DataFrame(dict(zip(COLUMNS[2:], summaries, strict=True))).set_index(index)
-    return table.reset_index(names=COLUMNS[:2])
+    table = pd.DataFrame(dict(zip(SPREAD_COLUMNS[2:], summaries, strict=True))).set_index(index)
+    return table.reset_index(names=SPREAD_COLUMNS[:2])
 
 
 def _estimates(model: Model, counts: Counts, with_errors: bool) -> np.ndarray:

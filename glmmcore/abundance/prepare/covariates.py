@@ -12,7 +12,14 @@ from glmmcore.abundance.prepare import columns
 from glmmcore.abundance.prepare.batches import check_batches
 from glmmcore.abundance.prepare.outliers import far_values
 from glmmcore.abundance.prepare.replication import check_replication
-from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Covariate, Study, group_codes, unit_columns
+from glmmcore.abundance.study import (
+    DONOR,
+    SAMPLE,
+    Covariate,
+    Study,
+    centre_and_scale,
+    standard_weights,
+)
 from glmmcore.errors import ConfigError, DataError
 from glmmcore.reading.text import spelling
 from glmmcore.reading.text.values import listed
@@ -119,23 +126,6 @@ def _varies_by(cells: pd.DataFrame, name: str) -> str:
     if SAMPLE in cells and cells.groupby([DONOR, SAMPLE], observed=True)[name].nunique().max() == 1:
         return "sample"
     return "cell"
-
-
-def standard_weights(cells: pd.DataFrame, over: str, max_cells: int | None) -> np.ndarray:
-    """For each row, so that each donor or each analysed cell counts once."""
-    counts = cells[COUNT].to_numpy(dtype=float)
-    donors = group_codes(cells, [DONOR])
-    if over == "cells":
-        # A row's expected size in the subsample, so that the scale does not depend on the seed.
-        return counts * np.minimum(1, (max_cells or np.inf) / np.bincount(donors, counts))[donors]
-    units = group_codes(cells, unit_columns(cells))
-    share_of_sample = counts / np.bincount(units, counts)[units]
-    return share_of_sample / np.bincount(donors, share_of_sample)[donors]
-
-
-def centre_and_scale(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    centre = float(np.average(values, weights=weights))
-    return centre, float(np.sqrt(np.sum(weights * (values - centre) ** 2) / (weights.sum() - 1)))
 
 
 def _merges(entry: Config) -> list[str]:

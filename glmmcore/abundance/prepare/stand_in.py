@@ -1,5 +1,7 @@
 """A stand-in for the breast atlas: its real donors and covariates, with simulated cell labels."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -64,10 +66,35 @@ def _immune_shares(donors: pd.DataFrame, complete: np.ndarray, generator: np.ran
 
 
 def write_stand_in(path: StrPath) -> None:
-    import anndata
+    """In AnnData's documented format. Importing anndata itself would take longer than all the rest."""
+    import h5py
 
-    cells = simulate_cells()
-    cells.index = pd.Index(list(map(str, range(len(cells)))), dtype=object)
+    cells, text = simulate_cells(), h5py.string_dtype()
     note = "level0 is simulated from the model of Gao, Mo and Lyu. Donors and covariates are real."
-    with atomic(path) as draft, anndata.settings.override(check_uniqueness=False):
-        anndata.AnnData(obs=cells, uns={SIMULATED: note}).write_h5ad(draft)
+
+    def marked(node: Any, kind: str, version: str = "0.2.0") -> Any:
+        node.attrs.update({"encoding-type": kind, "encoding-version": version})
+        return node
+
+    def add(group: Any, name: str, values: np.ndarray) -> None:
+        is_text = values.dtype == object
+        marked(
+            group.create_dataset(name, data=values, dtype=text if is_text else None),
+            "string-array" if is_text else "array",
+        )
+
+    with atomic(path) as draft, h5py.File(draft, "w") as file:
+        marked(file, "anndata", "0.1.0")
+        for name, table in (("obs", cells), ("var", pd.DataFrame())):
+            group = marked(file.create_group(name), "dataframe")
+            group.attrs.update({"_index": "_index", "column-order": np.array(table.columns, dtype=text)})
+            add(group, "_index", np.array([b"%d" % row for row in range(len(table))], dtype=object))
+            for column, values in table.items():
+                if not isinstance(values.dtype, pd.CategoricalDtype):
+                    add(group, column, values.to_numpy())
+                    continue
+                marked(group.create_group(column), "categorical").attrs["ordered"] = False
+                add(group[column], "categories", values.cat.categories.to_numpy(dtype=object))
+                add(group[column], "codes", values.cat.codes.to_numpy())
+        notes = marked(file.create_group("uns"), "dict", "0.1.0")
+        marked(notes.create_dataset(SIMULATED, data=note, dtype=text), "string")

@@ -12,6 +12,8 @@ from glmmcore.abundance.prepare.columns import is_text
 from glmmcore.abundance.study import COUNT, DONOR, OVERLAP, Study, census
 from glmmcore.errors import DataError
 
+SPREAD_COLUMNS = ["outcome", "term", "seeds", "mean", "sd", "lowest", "highest", "all_cells", "se_all_cells"]
+
 
 class Subsampler:
     """A donor's draw depends on the seed, its name and its own cells, and on nothing else."""

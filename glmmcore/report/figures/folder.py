@@ -16,7 +16,13 @@ from glmmcore.files import StrPath, atomic
 from glmmcore.parallel import in_processes
 from glmmcore.report.figures import plots, style
 from glmmcore.report.figures.fonts import small_fonts
-from glmmcore.report.figures.layout import FOREST_PANELS, group_figures, group_pages, outcome_stems
+from glmmcore.report.figures.layout import (
+    FOREST_PANELS,
+    group_figures,
+    group_pages,
+    outcome_stems,
+    with_own_figures,
+)
 from glmmcore.report.figures.plots import samples
 from glmmcore.report.figures.plots.common import heading, rows_height, say_empty
 from glmmcore.report.figures.plots.composition import composition_size
@@ -25,7 +31,7 @@ from glmmcore.report.figures.plots.overview import overview_size
 from glmmcore.report.prose.wording import term_labels
 
 
-def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> None:
+def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1, each_type: str = "all") -> None:
     with (
         atomic(Path(folder, "outcomes")) as outcomes,
         atomic(Path(folder, "more_groups")) as more,
@@ -42,7 +48,9 @@ def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> No
             tasks.append(partial(_groups, analysis, covariate, page, path))
         if not analysis.study.covariates:
             tasks.append(partial(_no_groups, Path(folder, "groups")))
-        for name, stem in outcome_stems([outcome.name for outcome in analysis.outcomes]).items():
+        stems = outcome_stems([outcome.name for outcome in analysis.outcomes])
+        for name in sorted(with_own_figures(analysis, each_type), key=stems.__getitem__):
+            stem = stems[name]
             if analysis.study.covariates:
                 tasks.append(partial(_shares, analysis, name, outcomes / f"{stem}_shares"))
             if name in analysis.fitted:

@@ -20,6 +20,12 @@ def outcome_stems(names: list[str]) -> dict[str, str]:
     }
 
 
+def with_own_figures(analysis: Analysis, each_type: str) -> set[str]:
+    """The outcomes that the config's `figures.each_type` asks for."""
+    everything = {outcome.name for outcome in analysis.outcomes}
+    return {"all": everything, "findings": set(analysis.findings["outcome"]), "none": set()}[each_type]
+
+
 def question(analysis: Analysis) -> Covariate | None:
     """The covariate of the main figure: the first, passing over numbers of donors such as age."""
     covariates = analysis.study.covariates

@@ -10,7 +10,7 @@ import pandas as pd
 import yaml
 
 from glmmcore.abundance.analysis import SIGNIFICANCE, Analysis
-from glmmcore.abundance.config import Config
+from glmmcore.abundance.config import Config, settings
 from glmmcore.abundance.prepare.stand_in import atlas_donors, printed_estimates
 from glmmcore.abundance.study import (
     COUNT,
@@ -24,7 +24,13 @@ from glmmcore.abundance.study import (
 )
 from glmmcore.files import StrPath
 from glmmcore.reading.sources import Source, is_address
-from glmmcore.report.figures.layout import FOREST_PANELS, group_figures, group_pages, outcome_stems
+from glmmcore.report.figures.layout import (
+    FOREST_PANELS,
+    group_figures,
+    group_pages,
+    outcome_stems,
+    with_own_figures,
+)
 from glmmcore.report.page.render import TEMPLATES, write_page
 from glmmcore.report.prose.headlines import HEADLINES, by_evidence, headlines, odds_ratios
 from glmmcore.report.prose.methods import errors_sentence, methods_paragraph, references
@@ -74,6 +80,7 @@ def write_report(
         labels=labels,
         level=SIGNIFICANCE,
         stems=stems,
+        drawn=with_own_figures(analysis, **settings.for_figures(config)),
         sections=sections,
         headlines=_sentences(analysis, trust, listed.itertuples()),
         left_off=left_off,

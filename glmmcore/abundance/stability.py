@@ -13,6 +13,7 @@ from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.pooling.errors import Columns, pool_estimates
 from glmmcore.abundance.pooling.fold_changes import fold_changes, partitions
 from glmmcore.abundance.study import DONOR
+from glmmcore.many.start import blank_starts
 from glmmcore.parallel import in_processes
 
 PRECISION = 2e-3  # of a refit, in standard errors. At z = 10 that moves p by 2%
@@ -58,11 +59,14 @@ class Refits:
         self._model, self._outcomes, self._errors = model.to_within(PRECISION), outcomes, errors
         self._terms = {"estimates": list(model.weights)[1:], "fold_changes": model.changes[0]}
         self._wholes = partitions(outcomes, model.regressors.cells)
+        self._starts = np.stack(
+            [blank_starts(len(outcomes), *model.shape)] * 2
+        )  # of the shares, and the log shares
         self.donors = self._plan() if self._terms["estimates"] else []
 
     def _plan(self) -> list[int]:
         """The donors to drop. Fold changes are refitted only for terms with a finding in them alone."""
-        whole, terms = self._tested(self._model, with_donors=True), self._terms
+        whole, terms = self._tested(self._model, self._starts, with_donors=True), self._terms
         findings = {name: each.columns["q_value"] < SIGNIFICANCE for name, each in whole.items()}
         if "fold_changes" in whole:
             findings["fold_changes"] &= ~findings["estimates"][
@@ -91,7 +95,7 @@ class Refits:
         in_turn = np.array([ranking for _, ranking in sorted(rankings)], dtype=int).T.ravel()
         return sorted(donors[pd.unique(in_turn)[:most]].tolist())
 
-    def _tested(self, model: Model, with_donors: bool = False) -> dict[str, _Tested]:
+    def _tested(self, model: Model, starts: np.ndarray, with_donors: bool = False) -> dict[str, _Tested]:
         of_shares, of_logs = (
             model.matrix(model.weights[each] for each in terms) for terms in self._terms.values()
         )
@@ -100,9 +104,22 @@ class Refits:
         for block in model.blocks(len(self._outcomes)):
             counts = model.counts(self._outcomes[block])
             errors = "robust" if with_donors else self._errors
-            shares.append(share_effects(model, counts, lambda _: of_shares, errors, with_donors=with_donors))
+            shares.append(
+                share_effects(
+                    model,
+                    counts,
+                    lambda _: of_shares,
+                    errors,
+                    with_donors=with_donors,
+                    starts=starts[0, block],
+                )
+            )
             if self._wholes and of_logs.size:
-                logs.append(log_share_effects(model, counts, np.flatnonzero(is_part[block]), of_logs))
+                logs.append(
+                    log_share_effects(
+                        model, counts, np.flatnonzero(is_part[block]), of_logs, starts[1, block]
+                    )
+                )
         effects = _joined(shares)
         found = {
             "estimates": _Tested(pool_estimates(effects.values, self._errors, model.donor_count), effects)
@@ -126,7 +143,10 @@ class Refits:
     def _without(self, donor: int) -> list[Columns]:
         names, found = np.array([each.name for each in self._outcomes], dtype=object), []
         label = self._model.regressors.rows[DONOR].cat.categories[donor]
-        for table, (columns, _) in self._tested(self._model.without(donor)).items():
+        model, starts = self._model.without(donor), self._starts.copy()
+        if model.shape != self._model.shape:
+            starts = np.stack([blank_starts(names.size, *model.shape)] * 2)
+        for table, (columns, _) in self._tested(model, starts).items():
             shown = np.arange(names.size) if table == "estimates" else np.concatenate(self._wholes)
             for index, term in enumerate(self._terms[table]):
                 labels = {"donor": label, "term": term, "table": table}

@@ -31,7 +31,7 @@ class Work(NamedTuple):
         if not self.is_batched:
             return 0.03 + 3e-4 * self.samples + 2e-5 * self.rows
         if self.samples > self.donors:
-            return 3e-5 * self.samples + 3e-6 * self.rows
+            return 4e-5 * self.samples + 3e-6 * self.rows
         return 4e-6 * self.donors + 3e-7 * self.rows
 
     @property

@@ -29,12 +29,13 @@ from glmmcore.many.batch import BatchFits
 from glmmcore.many.fits import Fits, OneFit
 from glmmcore.many.likelihoods import Counts, has_kernel
 from glmmcore.many.optima import optimise, settled_part
+from glmmcore.many.start import ends_of
 from glmmcore.many.usage import keeps_structure, spans, strata_by_outcome
 from glmmcore.numerics.newton import TOLERANCE
 from glmmcore.numerics.progress import progress
 from glmmcore.numerics.threads import WORTH_THREADS, Workers
 
-BATCH_ENTRIES = 2**18  # of the largest arrays of a batch, which then stay in the processor's cache
+BATCH_ENTRIES = 2**19  # of the largest arrays of a batch: more would leave the processor's cache
 FEW_ROWS = 2000  # up to which a search for separation costs less than a fit that runs away
 FAILED = "not-fitted"
 UNBOUNDED = "a variance has no finite estimate, as too few clusters have a mix of outcomes"
@@ -115,12 +116,14 @@ class ManyModel:
         threads: int = 1,
         precision: float | None = None,
         outcomes: np.ndarray | None = None,
+        starts: np.ndarray | None = None,
     ) -> list[list[Reason]]:
         """Give the fits of these outcomes, or of all, to `use`. It returns each one's cautions, or why it has
         no fit.
 
         `precision` is in standard errors, and by default is that of `fit`. Outcomes are cut into batches by
-        the data alone, so the threads change no number.
+        the data alone, so the threads change no number. `starts` is from `blank_starts`: an outcome starts
+        from its entry if that is filled, and leaves its own end there.
         """
         count, rows = counts.events.shape
         if not (outcomes := np.arange(count) if outcomes is None else outcomes).size:
@@ -130,7 +133,14 @@ class ManyModel:
         batches = np.array_split(outcomes, -(-outcomes.size // most))
         is_shared, closeness = is_batched and len(batches) > 1, TOLERANCE * max(1.0, rows**0.5 / 2)
         run = _Run(
-            self, family, counts, use, defaultdict(list), 1 if is_shared else threads, precision or closeness
+            self,
+            family,
+            counts,
+            use,
+            defaultdict(list),
+            1 if is_shared else threads,
+            precision or closeness,
+            starts,
         )
         with progress("Fitting", len(batches)) as advance:
 
@@ -183,6 +193,7 @@ class _Run:
     reasons: dict[int, list[Reason]]
     threads: int  # for each fit of the general path
     precision: float
+    starts: np.ndarray | None
 
     def fit(self, outcomes: np.ndarray) -> None:
         counts, model = self.counts.of(outcomes), self.model
@@ -239,10 +250,14 @@ class _Run:
             problem, strata = arranged
             counts = self.counts.of(outcomes, part.rows[~separations[0].rows] if separations else part.rows)
             with contextlib.suppress(np.linalg.LinAlgError, GLMMError):  # each is then tried alone
-                optima = optimise(problem, self.family, counts, self.precision)
+                starts = self.starts if arranged is self.model.whole.arranged else None
+                own_starts = None if starts is None else starts[outcomes]
+                optima = optimise(problem, self.family, counts, self.precision, own_starts)
                 if self.family.has_trials:  # with one trial a unit, no variance can be told from the rows'
                     optima.is_settled &= problem.unit_sums(optima.full.likelihoods.trials).max(axis=1) > 1
                 if (is_settled := optima.is_settled).any():
+                    if starts is not None:
+                        starts[outcomes[is_settled]] = ends_of(optima.full)[is_settled]
                     strata = strata_by_outcome(problem, strata, optima.full.likelihoods.is_used[is_settled])
                     own = list(itertools.compress(separations, is_settled))
                     fits = BatchFits(

@@ -13,9 +13,11 @@ from glmmcore.integration.integrator import MOST_POINTS
 from glmmcore.integration.problem import Problem, arrange
 from glmmcore.many.likelihoods import Counts, Likelihoods
 from glmmcore.many.search import Search, climb, holding, rounding_in_inverses, times
-from glmmcore.many.start import start_search
+from glmmcore.many.start import resume, start_search
 from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.linalg import identity, inverse, invert_each
+
+MOST_CHECKS = 3  # of the rule, where each climb has led far from the last check
 
 
 @dataclass
@@ -31,13 +33,26 @@ class Optima:
     variance_errors: np.ndarray  # NaN where ℓ's own curvature is too slight to give them
 
 
-def optimise(problem: Problem, family: Family, counts: Counts, precision: float) -> Optima:
-    """To within `precision` standard errors."""
+def optimise(
+    problem: Problem, family: Family, counts: Counts, precision: float, starts: np.ndarray | None = None
+) -> Optima:
+    """To within `precision` standard errors. An outcome whose `starts` has nodes goes on from there."""
     with np.errstate(all="ignore"):  # an outcome that overflows ends as not settled
         search = start_search(
             Likelihoods(problem, family, counts), find_strata(problem), precision > QUADRATURE_TOLERANCE
         )
-        has_rule = _climb_ladder(search, precision)
+        is_near = np.zeros(search.outcomes.size, dtype=bool) if starts is None else starts["nodes"] > 0
+        if starts is not None and is_near.any():
+            with search.only(is_near) as part:
+                resume(part, starts[is_near])
+                part.move_to(part.theta)
+                has_stayed = _climb_nearby(part, precision, unmeasured=1)
+            is_near[is_near] = has_stayed
+        has_rule = is_near.copy()  # one that sufficed close by still does
+        if not is_near.all():
+            with search.only(~is_near) as part:
+                part.move_to(part.theta)
+                has_rule[~is_near] = _climb_ladder(part, precision)
         optima = _at(search, has_rule & search.converged & (search.theta < search.upper).all(axis=1))
         for term in range(len(problem.terms)):
             optima.is_settled &= ~_rises_inside(search, term, optima.is_settled)
@@ -69,31 +84,37 @@ def _disagreement(coarse: Search, fine: Search) -> np.ndarray:
     return np.sqrt(np.max([*np.abs(sizes), (fine.value - coarse.value) ** 2 / 100], axis=0))
 
 
+def _climb_nearby(search: Search, tolerance: float, unmeasured: int = 0) -> np.ndarray:
+    """Which of them settle within a standard error of where they were. So many first steps may trust the
+    adjustment as it is."""
+    before = search.theta.copy()
+    climb(search, tolerance, is_frozen=True, most=unmeasured)
+    climb(search, tolerance)
+    move = search.theta - before
+    return search.converged & (np.abs(np.vecdot(move, times(search.hessian, move))) < 1)
+
+
 def _climb_ladder(search: Search, precision: float) -> np.ndarray:
     """Climb roughly, raise the rule until the next one agrees, and climb closely. Which rules suffice?"""
     has_rule, units = np.ones(search.outcomes.size, dtype=bool), search.state.shape[-1]
     tolerance = np.maximum(max(QUADRATURE_TOLERANCE, precision), 100 * search.noise / units)
-    is_open = np.full(has_rule.size, bool(search.likelihoods.problem.terms))
-    is_first = True
-    while is_open.any():
-        with search.only(is_open) as part:
-            before = part.theta.copy()
-            climb(part, 10 * ROUGH if is_first else ROUGH, is_frozen=is_first)
-            move = part.theta - before
-            has_moved = ~(np.abs(np.vecdot(move, times(part.hessian, move))) < 1)
-        if not is_first:  # a rule that was checked close by still holds
-            is_open[is_open] = has_moved & part.converged
-        which, is_first = np.flatnonzero(is_open), False
-        is_open[:] = False
+    climb(search, 10 * ROUGH, is_frozen=True)
+    is_open = has_rule.copy()
+    for _ in range(MOST_CHECKS):
+        which = np.flatnonzero(is_open & bool(search.likelihoods.problem.terms))
         while which.size:
             coarse, fine = search.take(which), by_finer_rule(search, which)
             has_rule[which] = (fine.nodes > coarse.nodes) & np.isfinite(fine.value)
             is_coarse = has_rule[which] & ~(_disagreement(coarse, fine) <= tolerance[which])
-            is_open[which[has_rule[which] & (is_coarse | ~coarse.is_measured)]] = True
             which = which[is_coarse]
             search.put(which, fine.take(is_coarse))
-    climb(search, precision)
-    return has_rule
+        if (is_open := is_open & has_rule).any():
+            with search.only(is_open) as part:
+                has_stayed = _climb_nearby(part, precision)
+            is_open[is_open] = ~has_stayed
+        if not is_open.any():
+            break
+    return has_rule & ~is_open
 
 
 def _at(search: Search, is_settled: np.ndarray) -> Optima:

@@ -160,11 +160,13 @@ def holding(information: np.ndarray, is_held: np.ndarray) -> np.ndarray:
     return np.where(is_held[:, None] | is_held[:, :, None], identity(is_held.shape[1]), information)
 
 
-def climb(search: Search, tolerance: np.ndarray | float, is_frozen: bool = False) -> None:
+def climb(
+    search: Search, tolerance: np.ndarray | float, is_frozen: bool = False, most: int = MOST_STEPS
+) -> None:
     """To within `tolerance` standard errors. With `is_frozen`, the adjustment is not measured again."""
     tolerances = np.maximum(tolerance, np.sqrt(search.noise) / 10)
     is_going, search.size = np.ones(search.outcomes.size, dtype=bool), np.full(search.outcomes.size, np.inf)
-    for _ in range(MOST_STEPS):
+    for _ in range(most):
         with search.only(is_going) as part:
             still = _step(part, tolerances[is_going], is_frozen)
         is_going[is_going] = still

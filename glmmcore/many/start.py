@@ -82,8 +82,37 @@ def start_search(likelihoods: Likelihoods, strata: list[Stratum], is_rough: bool
         is_concave=flags.copy(),
         converged=flags,
     )
-    search.move_to(theta)
     return search
+
+
+def blank_starts(outcomes: int, coefficients: int, depth: int) -> np.ndarray:
+    """Room for where each outcome's fit ended, for a fit to nearly the same counts to start from."""
+    shapes = {
+        "nodes": (),
+        "beta": (coefficients,),
+        "variances": (depth,),
+        "pull": (depth,),
+        "curvature": (depth, depth),
+    }
+    return np.zeros(outcomes, [(name, float, shape) for name, shape in shapes.items()])
+
+
+def ends_of(search: Search) -> np.ndarray:
+    count, (outcomes, depth) = search.count, search.sampling.shape
+    ends = blank_starts(outcomes, count, depth)
+    ends["nodes"], ends["variances"] = search.nodes, search.variances
+    ends["beta"] = (search.likelihoods.problem.basis @ search.theta[:, :count, None])[..., 0]
+    ends["pull"], ends["curvature"] = search.pull[:, count:], search.curvature[:, count:, count:]
+    return ends
+
+
+def resume(search: Search, ends: np.ndarray) -> None:
+    count = search.count
+    coefficients = (np.linalg.inv(search.likelihoods.problem.basis) @ ends["beta"][..., None])[..., 0]
+    theta = np.hstack([coefficients, np.log1p(ends["variances"] / search.sampling)])
+    search.theta = np.clip(theta, search.lower, search.upper)
+    search.nodes, search.anchor = ends["nodes"].astype(int), search.theta.copy()
+    search.pull[:, count:], search.curvature[:, count:, count:] = ends["pull"], ends["curvature"]
 
 
 def _between_fit(

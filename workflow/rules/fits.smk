@@ -18,7 +18,7 @@ rule fit_piece:
         settings=FITTING,
     log:
         LOGS / "fit_piece/{piece}_of_{pieces}.log",
-    threads: 1
+    threads: FIT_THREADS
     resources:
         mem_mb=memory_for_cells,
         runtime=growing(30),

@@ -183,6 +183,7 @@ def share_effects(
     factors: Sequence[np.ndarray] = (),
     describe: Use | None = None,
     with_donors: bool = False,
+    starts: np.ndarray | None = None,
 ) -> Effects:
     """On the log odds. The combinations may depend on which rows have a finite fit, where not all do."""
     count = len(counts.events)
@@ -201,7 +202,7 @@ def share_effects(
             describe(fits)
 
     outcomes = _not_too_rare(model, counts, effects, np.arange(count))
-    for outcome, cautions in zip(outcomes, model.fit(BINOMIAL, counts, outcomes, keep), strict=True):
+    for outcome, cautions in zip(outcomes, model.fit(BINOMIAL, counts, outcomes, keep, starts), strict=True):
         effects.cautions[outcome] = cautions
     measures.clear(failed := has_failed(effects.cautions))
 
@@ -221,7 +222,13 @@ def share_effects(
     return effects
 
 
-def log_share_effects(model: Model, counts: Counts, outcomes: np.ndarray, contrasts: np.ndarray) -> Effects:
+def log_share_effects(
+    model: Model,
+    counts: Counts,
+    outcomes: np.ndarray,
+    contrasts: np.ndarray,
+    starts: np.ndarray | None = None,
+) -> Effects:
     """Two types' effects differ by the effect on their ratio. `estimate` is infinite for a group that lacks
     the type, and `tested` is then from the fit with one more cell."""
     measures = _Measures(model, len(counts.events), len(contrasts), (), "robust", True)
@@ -240,7 +247,9 @@ def log_share_effects(model: Model, counts: Counts, outcomes: np.ndarray, contra
         effects.values["estimate"][fits.outcomes] = np.where(is_estimable, estimates, np.nan)
         measures.add(fits, contrasts, completed, POISSON, False)
 
-    for outcome, cautions in zip(outcomes, model.fit(POISSON, completed, outcomes, keep), strict=True):
+    for outcome, cautions in zip(
+        outcomes, model.fit(POISSON, completed, outcomes, keep, starts), strict=True
+    ):
         effects.cautions[outcome] = cautions
     measures.clear(has_failed(effects.cautions))
     return effects

@@ -150,6 +150,11 @@ class Model:
         units = max(len(term.labels) for term in self.many.whole.design.random)
         return Work(self.donor_count, units, self.rows.size, self.many.is_batched(self.many.whole, BINOMIAL))
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """How many coefficients and random terms are fitted."""
+        return len(self._kept), len(self.many.whole.design.random)
+
     def blocks(self, outcomes: int) -> list[slice]:
         ends = np.linspace(0, outcomes, -(-outcomes // self.work.block) + 1).round().astype(int)
         return [slice(*pair) for pair in itertools.pairwise(ends.tolist())]
@@ -157,9 +162,11 @@ class Model:
     def counts(self, outcomes: Sequence[Outcome]) -> Counts:
         return Counts(*self.regressors.counts(outcomes)).of(slice(None), self.rows)
 
-    def fit(self, family: Family, counts: Counts, outcomes: np.ndarray, use: Use) -> list[list[Reason]]:
+    def fit(
+        self, family: Family, counts: Counts, outcomes: np.ndarray, use: Use, starts: np.ndarray | None = None
+    ) -> list[list[Reason]]:
         """For those outcomes: their cautions, or why they have no fit, in the user's names."""
-        found = self.many.fit(family, counts, use, self.threads, self.precision, outcomes)
+        found = self.many.fit(family, counts, use, self.threads, self.precision, outcomes, starts)
         return [[self._reworded(each) for each in own if each.code != "merged-terms"] for own in found]
 
     def _reworded(self, reason: Reason) -> Reason:

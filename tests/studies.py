@@ -1,5 +1,6 @@
 """Small simulated studies, and ways to take them through the steps."""
 
+import os
 import warnings
 
 import numpy as np
@@ -78,3 +79,14 @@ def gates(size=12):
     counts = {"Live": live, "B": b, "T": t, "CD4": cd4, "CD8": part(t - cd4, 0.8)}
     ids = {"donor": [f"D{at + 1}" for at in range(size)], "group": np.where(is_treated, "treated", "control")}
     return pd.DataFrame(ids | counts | {"PD1": part(t, 0.4), "CD69": part(t, 0.5)})
+
+
+def as_if_large(folder, pieces):
+    """The environment in which a small study is fitted two types at a time, in so many jobs."""
+    folder.mkdir()
+    (folder / "sitecustomize.py").write_text(
+        "from glmmcore.abundance import work\n"
+        "work.Work.block = 2\n"
+        f"work.PIECE_SECONDS, work.MOST_PIECES = 1e-6, {pieces}\n"
+    )
+    return {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}

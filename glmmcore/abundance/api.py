@@ -40,6 +40,7 @@ def analyse(
     batch: str | Sequence[str] | None = None,
     slopes: str | Sequence[str] | None = None,
     parents: Mapping[str, str] | None = None,
+    figures: Mapping[str, str] | None = None,
     **unknown: Any,
 ) -> Analysis:
     """Model each cell type's share of the cells, as the workflow does.
@@ -90,6 +91,8 @@ def analyse(
         Covariates whose effect varies from donor to donor.
     parents
         For nested counts, as of gates, each one's parent: ``{"CD4": "CD3", "CD3": "CD45"}``.
+    figures
+        It is checked, so that a config's keys can be passed as they are. Only the workflow draws figures.
     **unknown
         Any other keyword is refused, with the nearest key.
 
@@ -108,7 +111,7 @@ def analyse(
     ['Intercept', 'group[T.treated]', 'var(donor)']
     """
     keys = {key: value for key, value in locals().items() if key not in ("data", "unknown")} | unknown
-    for key in ("input", "output", "markers", "figures", "simulation"):
+    for key in ("input", "output", "markers", "simulation"):
         if key in keys:
             raise ConfigError(f"`{key}` is a key of the workflow only. Leave it out of analyse().")
     sheet = {"donor_table": keys.pop("donor_table")} if isinstance(donor_table, pd.DataFrame) else {}

@@ -101,6 +101,20 @@ def test_a_kernel_only_makes_a_fit_faster(family, groups, method, nodes, monkeyp
         np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("nodes", [8, 24])
+def test_samples_of_one_row_take_the_same_integrals_as_numpy(family, nodes):
+    data = simulate(family, 8, 9, inner=0.6, seed=1)
+    data = data.assign(s=range(len(data))).drop(data.index[1:9])  # one donor has a single sample
+    full = glmmcore.fit(formula(family, "b + w + offset(t / 3)", "g/s"), data, family)._model.estimate.full
+    compiled, numpy = (
+        full.likelihood.with_rule(nodes),
+        plain.PlainIntercepts(full.problem, full.parameters, nodes),
+    )
+    for found, wanted in zip(compiled(full.point.theta + 0.3), numpy(full.point.theta + 0.3), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-6)
+
+
 @pytest.mark.parametrize("family", ["binomial", "bernoulli", "poisson"])
 @pytest.mark.parametrize("random", ["(0 + w | g)", "(1 + w | g)", "(w || g)", "(1 + w + f | g)"])
 def test_the_kernel_for_slopes_takes_the_same_integrals_as_numpy(family, random):

@@ -1,5 +1,6 @@
 """The workflow on a real SLURM of one node, against a local run."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -9,6 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+
+from tests.studies import ROLES, as_if_large, counts
 
 pytestmark = pytest.mark.system
 
@@ -70,26 +73,38 @@ def jobs(call, slurm, folder):
     return [line.split() for line in listing.splitlines()]
 
 
-def test_the_breast_analysis_survives_a_cancelled_job(slurm, call, folders):
+def test_the_breast_analysis(slurm, call, folders):
     local, cluster = folders
     call(local, *RUN)
-    site = ("--default-resources", "slurm_partition=chosen")
-    with ThreadPoolExecutor() as pool:
-        run = pool.submit(call, cluster, *slurm(cluster), *RUN, *ON_SLURM, *site)
-        while not (cluster / "results/logs/refit_seeds.log").exists() and not run.done():
-            time.sleep(0.05)
-        assert not run.done(), run.result()
-        (victim,) = (job for job in jobs(call, slurm, cluster) if "refit_seeds" in job[1])
-        call(cluster, *slurm(cluster), "scancel", victim[0])
-        run.result()
-
-    submitted = jobs(call, slurm, cluster)
-    first, second = (job for job in submitted if "refit_seeds" in job[1])
-    assert (first[2], second[2]) == ("CANCELLED", "COMPLETED")
-    assert int(second[4].rstrip("M")) == 2 * int(first[4].rstrip("M"))
-    assert {job[3] for job in submitted} == {"chosen"}
+    call(cluster, *slurm(cluster), *RUN, *ON_SLURM, "--default-resources", "slurm_partition=chosen")
+    assert {tuple(job[2:4]) for job in jobs(call, slurm, cluster)} == {("COMPLETED", "chosen")}
     assert tables(cluster) == tables(local)
     assert (cluster / "results/report.html").exists()
+
+
+def test_a_study_in_pieces_survives_a_cancelled_piece(slurm, call, folders, tmp_path):
+    local, cluster = folders
+    for folder in folders:
+        counts(labels=list("uvwxyz")).to_csv(folder / "counts.csv", index=False)
+        (folder / "study.yaml").write_text(
+            json.dumps({"input": "counts.csv", "covariates": "group", **ROLES})
+        )
+    whole, split = (f"PYTHONPATH={as_if_large(tmp_path / str(each), each)['PYTHONPATH']}" for each in (1, 2))
+    call(local, "env", whole, *RUN, "study.yaml", "write_tables")
+    with ThreadPoolExecutor() as pool:
+        run = pool.submit(
+            call, cluster, *slurm(cluster), split, *RUN, "study.yaml", "write_tables", *ON_SLURM
+        )
+        while not (running := [job for job in jobs(call, slurm, cluster) if job[2] == "RUNNING"]):
+            assert not run.done(), run.result()
+            time.sleep(0.05)
+        call(cluster, *slurm(cluster), "scancel", running[0][0])
+        run.result()
+
+    pieces = [job for job in jobs(call, slurm, cluster) if "fit_piece" in job[1]]
+    assert sorted(job[2] for job in pieces) == ["CANCELLED", "COMPLETED", "COMPLETED"]
+    assert int(pieces[-1][4].rstrip("M")) == 2 * int(pieces[0][4].rstrip("M"))
+    assert tables(cluster) == tables(local)
 
 
 def test_a_small_simulation(slurm, call, folders):

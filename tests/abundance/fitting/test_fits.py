@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,8 +7,9 @@ import pytest
 from scipy import stats
 
 import glmmcore
+from glmmcore.abundance.pooling.errors import ONE_CELL_FACTOR
 from glmmcore.errors import ConfigError, DesignError
-from tests.studies import AWKWARD, analysed, as_cells, counts
+from tests.studies import AWKWARD, analysed, as_cells, counts, from_log_weights
 
 NUMBERS = ["estimate", "se", "df", "lower", "upper", "p_value"]
 
@@ -140,12 +142,45 @@ def test_a_type_absent_from_one_group_is_a_finding(absent, sign, paired):
     row = rows.loc["group[T.b]"]
     assert row["estimate"] == sign * np.inf
     assert 0 < min(sign * row["lower"], sign * row["upper"]) < np.inf
-    assert row["p_value"] < 0.001
+    assert row["p_value"] < 0.05
     assert np.isnan(row["se"])
-    assert "likelihood" in row["reason"]
+    assert "one cell added" in row["reason"]
     assert np.isfinite(rows.loc["age", NUMBERS].astype(float)).all()
-    assert analysis.tests.loc[0, "test"] == "likelihood"
-    assert analysis.tests.loc[0, "p_value"] < 0.001
+
+    lacking = table[(table["type"] == "NK") & (table["group"] == absent)]
+    table.loc[table.groupby("sample")["n"].transform("sum")[lacking.index].idxmax(), "n"] = 1
+    with_one = analysed(table, sample="sample", covariates=["group", "age"], outcomes="NK")
+    assert row["p_value"] == pytest.approx(5 * rows_of(with_one, "NK").loc["group[T.b]", "p_value"], rel=1e-4)
+    assert analysis.tests.loc[0, "p_value"] == pytest.approx(5 * with_one.tests.loc[0, "p_value"], rel=1e-4)
+
+
+def test_one_cell_is_no_cliff():
+    wide = pd.read_csv(Path(__file__).parents[1] / "studies/one_cell_cliff.csv")
+    p_values = []
+    for cells in (0, 1):
+        wide.loc[wide.index[-1], "Rare"] = cells
+        analysis = analysed(
+            wide.melt(["donor", "group"], var_name="type", value_name="n"), covariates="group"
+        )
+        p_values.append(rows_of(analysis, "Rare")["p_value"].iloc[1])
+    assert max(p_values) < min(10 * min(p_values), 0.005)
+
+
+def test_an_absent_types_interval_agrees_with_its_test():
+    weights, group = np.random.default_rng(0).normal(0, 1, (8, 24)), np.repeat(["a", "b"], 4)
+    weights[:, :12] -= np.linspace(0, 4.5, 12)
+    table = from_log_weights(weights, group)
+    table.loc[(table["group"] == "b") & table["type"].isin([f"t{at}" for at in range(12)]), "n"] = 0
+    rows = analysed(table, covariates="group").estimates.query("estimate == -inf")
+    assert set(rows["p_value"] < 0.05) == {True, False}
+    assert ((rows["p_value"] < 0.05) == (rows["upper"] < 0)).all() and np.isneginf(rows["lower"]).all()
+
+
+def test_an_absence_from_very_few_cells_is_no_evidence():
+    table = from_log_weights(np.tile([0, 0, -7.0], (8, 1)), np.repeat(["a", "b"], 4), size=20_000)
+    table.loc[table["group"] == "b", "n"] = np.repeat([5, 5, 0], 4)
+    row = rows_of(analysed(table, covariates="group"), "t2").loc["group[T.b]"]
+    assert (row["estimate"], row["p_value"]) == (-np.inf, 1) and row["upper"] > 0
 
 
 def test_the_most_influential_donor_is_the_outlier_and_its_change_is_near_a_refit():
@@ -202,7 +237,10 @@ def test_a_type_absent_from_both_groups_has_no_estimate():
     for term in ("group[T.b]", "b twice"):
         assert rows.loc[term, ["estimate", "lower", "upper", "p_value", "q_value"]].isna().all()
     assert "absent from both groups" in rows.loc["group[T.b]", "reason"]
-    assert rows.loc["group[T.c]", "estimate"] == np.inf and rows.loc["group[T.c]", "p_value"] < 0.001
+    assert (
+        rows.loc["group[T.c]", "estimate"] == np.inf
+        and rows.loc["group[T.c]", "p_value"] < 0.001 * ONE_CELL_FACTOR
+    )
 
 
 def test_a_fit_that_does_not_settle_gives_no_numbers():

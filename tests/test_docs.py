@@ -49,7 +49,11 @@ def test_shipped_configs_are_valid(path):
 
 
 PUBLIC = [
-    *(getattr(glmmcore, name) for name in ("fit", "load", "likelihood_ratio_test", "Fit")),
+    *(
+        getattr(glmmcore, name)
+        for name in ("fit", "load", "likelihood_ratio_test", "Fit", "fit_many", "ManyFits")
+    ),
+    glmmcore.ManyFits.table,
     *(each for name, each in inspect.getmembers(glmmcore.Fit, inspect.isfunction) if name[0] != "_"),
     *(getattr(part, name) for part in (glmmcore.abundance, glmmcore.report) for name in part.__all__),
     *(each for _, each in inspect.getmembers(glmmcore.examples, inspect.isfunction)),

@@ -7,6 +7,7 @@ _CHATTER = re.compile(
     r"(\[[\w :]+\]\s*)?(SNAKEMAKE\n|Assuming unrestricted|Building DAG|host: |Select jobs|Execute \d+ jobs"
     r"|Using (shell|(workflow.specific )?profile)|Provided (cores|remote nodes|resources)|Rules claiming"
     r"|Finished job|\d+ of \d+ steps|Complete log|Conda environments: ignored|Config file .* is extended"
+    r"|DAG of jobs will be updated|Updating checkpoint dependencies"
     r"|Activating conda environment|Elapsed time|localrule (all|mark_stale)|Touching output file|$)"
 )
 _TOTAL = re.compile(r"Job stats:.*^total\s+(\d+)", re.DOTALL | re.MULTILINE)

@@ -249,7 +249,7 @@ class _Run:
         if outcomes.size and arranged and has_kernel(self.family, len(arranged[0].terms)):
             problem, strata = arranged
             counts = self.counts.of(outcomes, part.rows[~separations[0].rows] if separations else part.rows)
-            with contextlib.suppress(np.linalg.LinAlgError, GLMMError):  # each is then tried alone
+            with contextlib.suppress(ValueError, ArithmeticError):  # each is then tried alone
                 starts = self.starts if arranged is self.model.whole.arranged else None
                 own_starts = None if starts is None else starts[outcomes]
                 optima = optimise(problem, self.family, counts, self.precision, own_starts)

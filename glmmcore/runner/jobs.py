@@ -18,6 +18,10 @@ from glmmcore.runner.records import write_record
 log = logging.getLogger("glmmcore")
 
 
+class StepFailed(Exception):
+    """Its cause has been logged. A rule that runs in a thread of Snakemake's must raise, and never exit."""
+
+
 @contextmanager
 def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     """Run a script's body. Import inside the block: libraries size their thread pools as they load.
@@ -28,8 +32,11 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1" if forks else str(snakemake.threads)))
     os.environ["MPLBACKEND"] = "agg"  # a notebook passes on its own, which may not even be installed here
     logging.captureWarnings(True)
-    with step(snakemake.rule, snakemake.log[0], snakemake.params.get("made_by"), snakemake.output):
-        yield
+    try:
+        with step(snakemake.rule, snakemake.log[0], snakemake.params.get("made_by"), snakemake.output):
+            yield
+    except StepFailed:
+        sys.exit(1)
 
 
 @contextmanager
@@ -43,13 +50,13 @@ def step(rule: str, log_file: str, made_by: dict[str, Any] | None, outputs: Iter
                 write_record(Path(made_by["record"]), made_by["recipe"], outputs)
         except GLMMError as error:
             log.error("%s", error)
-            sys.exit(1)
+            raise StepFailed(f"see {log_file}") from None
         except OSError as error:
             log.error("Step %s could not use the disk: %s. Mend that and run again.", rule, error)
-            sys.exit(1)
+            raise StepFailed(f"see {log_file}") from None
         except Exception:
             log.exception("Step %s met a fault in glmmcore itself. Please report it:", rule)
-            sys.exit(1)
+            raise StepFailed(f"see {log_file}") from None
         log.info("Done in %.2f s%s.", time.monotonic() - started, _memory())
 
 

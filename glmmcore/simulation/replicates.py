@@ -61,7 +61,7 @@ def _add_restricted(result: np.ndarray, restricted: Estimate) -> None:
     robust = inference.contrasts(np.eye(count), "robust", CONFIDENCE, inference.sandwich.covariance)
     result[:count, -2:] = [row[3:5] for row in robust]
     for index in range(count):
-        if math.isinf(table[index, 1]):  # separated: the workflow too turns to the likelihood
+        if math.isinf(table[index, 1]):  # separated, so only the likelihood gives an interval
             result[index, -4:] = likelihood_interval(restricted, index, CONFIDENCE, calibrated=True) * 2
 
 

@@ -78,12 +78,13 @@ def _rate(studies_p: list[np.ndarray], level: float) -> str:
 
 def main(folder: Path | None) -> None:
     warnings.simplefilter("ignore", glmmcore.GLMMWarning)
-    cohorts, rows = studies.read_cohorts(folder) if folder else studies.simulated_cohorts(), []
-    for design in DESIGNS:
-        results = in_processes(partial(measure, cohorts, design), range(DRAWS), 8)
-        null, moves, found = ([each for result in results for each in result[part]] for part in range(3))
+    cohorts = studies.read_cohorts(folder) if folder else studies.simulated_cohorts()
+    results = {design: in_processes(partial(measure, cohorts, design), range(DRAWS), 8) for design in DESIGNS}
+    results["All"], rows = [each for own in results.values() for each in own], []
+    for design, own in results.items():
+        null, moves, found = ([each for result in own for each in result[part]] for part in range(3))
         rates = [_rate(null, level) if null else "" for level in (0.05, 0.005)]
-        moved = f"{np.median(moves):.1f} / {np.quantile(moves, 0.99):.1f} / {max(moves):.1f}"
+        moved = f"{np.median(moves):.1f} / {100 * np.mean(np.array(moves) > 10):.1f}%"
         power = f"{100 * np.mean(found):.0f} ± {100 * np.std(found) / len(found) ** 0.5:.0f}"
         rows.append([design, f"{sum(map(len, null)):,}", *rates, moved, power])
     header = [
@@ -91,7 +92,7 @@ def main(folder: Path | None) -> None:
         "Absences by chance",
         "p < 0.05",
         "p < 0.005",
-        "One cell moves p: median / 99th percentile / most",
+        "One cell moves p: median factor / over tenfold",
         "Vanished types found",
     ]
     if folder:

@@ -95,10 +95,13 @@ def test_a_study_in_pieces_survives_a_cancelled_piece(slurm, call, folders, tmp_
         run = pool.submit(
             call, cluster, *slurm(cluster), split, *RUN, "study.yaml", "write_tables", *ON_SLURM
         )
-        while not (running := [job for job in jobs(call, slurm, cluster) if job[2] == "RUNNING"]):
+        while not (queued := [job for job in jobs(call, slurm, cluster) if "fit_piece" in job[1]]):
             assert not run.done(), run.result()
             time.sleep(0.05)
-        call(cluster, *slurm(cluster), "scancel", running[0][0])
+        while not any(cluster.glob("results/logs/fit_piece/*.log")):  # it is then under way
+            assert not run.done(), run.result()
+            time.sleep(0.01)
+        call(cluster, *slurm(cluster), "scancel", queued[0][0])
         run.result()
 
     pieces = [job for job in jobs(call, slurm, cluster) if "fit_piece" in job[1]]

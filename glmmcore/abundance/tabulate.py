@@ -19,7 +19,7 @@ from glmmcore.abundance.study import DONOR
 from glmmcore.errors import Reason
 from glmmcore.inference.covariance.asymptotic import KINDS
 from glmmcore.inference.intervals.wald import COLUMNS, CONFIDENCE, wald_columns
-from glmmcore.many.model import has_failed
+from glmmcore.many.routes import has_failed
 
 
 class _Remarks:

@@ -17,7 +17,8 @@ from glmmcore.inference.selection import check_choice
 from glmmcore.many.counts import read_counts
 from glmmcore.many.fits import Fits, Variances
 from glmmcore.many.likelihoods import Counts
-from glmmcore.many.model import ManyModel, has_failed
+from glmmcore.many.model import ManyModel
+from glmmcore.many.routes import fit_outcomes, has_failed
 from glmmcore.numerics.aliases import refuse_aliases
 from glmmcore.numerics.linalg import r_factor
 
@@ -70,7 +71,7 @@ class ManyFits:
             for part, values in zip(parts, fits.variances(terms) if fits.has_errors else (), strict=False):
                 part[fits.outcomes] = np.where(is_lost, np.nan, values)
 
-        self._reasons = model.fit(family, counts, keep, threads)
+        self._reasons = fit_outcomes(model, family, counts, keep, threads)
         failed = has_failed(self._reasons)
         for each in (estimates, variances, *parts):
             each[failed] = np.nan

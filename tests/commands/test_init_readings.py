@@ -202,16 +202,16 @@ def test_hashtags_that_every_pool_uses_again():
 
 
 def test_one_types_numerical_failure_costs_only_that_type(monkeypatch):
-    from glmmcore.many import model
+    from glmmcore.many import routes
 
-    optimise, estimate, table = model.optimise, model.estimate, pd.read_csv(INPUTS / "odd_id.csv")
+    optimise, estimate, table = routes.optimise, routes.estimate, pd.read_csv(INPUTS / "odd_id.csv")
 
     def fail_with(events):
         if (events.sum(axis=-1) == table["NK"].sum()).any():
             raise np.linalg.LinAlgError
 
-    monkeypatch.setattr(model, "optimise", lambda *given: fail_with(given[2].events) or optimise(*given))
-    monkeypatch.setattr(model, "estimate", lambda *given: fail_with(given[0].response) or estimate(*given))
+    monkeypatch.setattr(routes, "optimise", lambda *given: fail_with(given[2].events) or optimise(*given))
+    monkeypatch.setattr(routes, "estimate", lambda *given: fail_with(given[0].response) or estimate(*given))
     analysis = run(init(INPUTS / "odd_id.csv"))
     assert analysis.fitted == {"B", "CD4 T", "CD8 T", "Mono"}
     for rows in (analysis.estimates, analysis.fold_changes):

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import glmmcore
-from glmmcore.many import model
+from glmmcore.many import routes
 
 NUMBERS = ["estimate", "se", "df"]
 
@@ -55,9 +55,9 @@ def assert_as_fit(formula, data, events, family="binomial"):
 @pytest.fixture
 def general(monkeypatch):
     """The outcomes that took the general path."""
-    taken, estimate = [], model.estimate
+    taken, estimate = [], routes.estimate
     monkeypatch.setattr(
-        model, "estimate", lambda design, settings: taken.append(1) or estimate(design, settings)
+        routes, "estimate", lambda design, settings: taken.append(1) or estimate(design, settings)
     )
     return taken
 
@@ -130,7 +130,7 @@ def test_one_outcomes_failure_touches_no_other():
 
 
 def test_threads_change_no_digit(monkeypatch):
-    monkeypatch.setattr(model, "BATCH_ENTRIES", 2000)
+    monkeypatch.setattr(routes, "BATCH_ENTRIES", 2000)
     data, events = study(outcomes=60)
     one, two = (
         glmmcore.fit_many("~ group + (1 | donor)", data, events, "cells", threads=each) for each in (1, 2)

@@ -9,7 +9,7 @@ from glmmcore.abundance.fitting.records import Records, as_text
 from glmmcore.inference.covariance.asymptotic import KINDS
 from glmmcore.many.fits import Fits
 from glmmcore.many.likelihoods import Counts
-from glmmcore.many.model import has_failed
+from glmmcore.many.routes import has_failed
 
 INFLUENTIAL_DONORS = 3
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from glmmcore.abundance.fitting import reasons
 from glmmcore.abundance.fitting.model import BINOMIAL, Model
-from glmmcore.abundance.fitting.records import EFFECT, JOINT, blank
+from glmmcore.abundance.fitting.records import EFFECT, JOINT, blank, is_reversal
 from glmmcore.errors import Reason
 from glmmcore.families import Family, Poisson
 from glmmcore.inference.covariance.robust import NO_SPREAD
 from glmmcore.many.fits import Fits
 from glmmcore.many.likelihoods import Counts
-from glmmcore.many.model import FAILED, Use, has_failed
+from glmmcore.many.routes import FAILED, Use, has_failed
 from glmmcore.numerics.linalg import variances_of
 
 POISSON = Poisson()
@@ -95,11 +95,9 @@ class _Measures:
     ) -> None:
         """Each covariance becomes one number: its mean over the model's independent directions."""
         values, is_lost = fits.combinations(terms)
-        own, count, values = (
-            self.effects.tests[fits.outcomes, index],
-            len(terms),
-            np.where(is_lost, 0.0, values),
-        )
+        own, count = self.effects.tests[fits.outcomes, index], len(terms)
+        limits = self.effects.values["estimate"][fits.outcomes][..., terms.argmax(axis=1)]  # terms come first
+        values = np.where(is_lost | is_reversal(values, limits), 0.0, values)
         if not (is_new := np.isnan(own["has_one_cell"]) & ~is_lost.any(axis=-1)).any():
             return
         model = terms @ fits.covariance @ terms.T

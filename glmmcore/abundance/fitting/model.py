@@ -20,7 +20,8 @@ from glmmcore.families import Binomial, Family
 from glmmcore.formula.frame import read_frame
 from glmmcore.formula.parsing import parse
 from glmmcore.many.likelihoods import Counts
-from glmmcore.many.model import FAILED, UNBOUNDED, ManyModel, Use
+from glmmcore.many.model import ManyModel
+from glmmcore.many.routes import FAILED, UNBOUNDED, Use, fit_outcomes
 from glmmcore.numerics.aliases import dependencies
 from glmmcore.numerics.linalg import inverse, r_factor, variances_of
 from glmmcore.reading.text.spelling import counted
@@ -166,7 +167,7 @@ class Model:
         self, family: Family, counts: Counts, outcomes: np.ndarray, use: Use, starts: np.ndarray | None = None
     ) -> list[list[Reason]]:
         """For those outcomes: their cautions, or why they have no fit, in the user's names."""
-        found = self.many.fit(family, counts, use, self.threads, self.precision, outcomes, starts)
+        found = fit_outcomes(self.many, family, counts, use, self.threads, self.precision, outcomes, starts)
         return [[self._reworded(each) for each in own if each.code != "merged-terms"] for own in found]
 
     def _reworded(self, reason: Reason) -> Reason:

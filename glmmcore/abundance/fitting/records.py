@@ -26,6 +26,11 @@ def blank(kind: np.dtype, *shape: int) -> np.ndarray:
     return np.full((*shape, len(kind.names or ())), np.nan).view(kind)[..., 0]
 
 
+def is_reversal(tested: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Whether a group had so few cells that one makes the type commoner there. That is no evidence."""
+    return np.isinf(limits) & (np.sign(limits) * tested < 0)
+
+
 def as_text(reasons: Sequence[Sequence[Reason]]) -> np.ndarray:
     return np.array([json.dumps(each) for each in reasons], dtype=str)
 

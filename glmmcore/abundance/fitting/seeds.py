@@ -10,7 +10,7 @@ from glmmcore.abundance.prepare.subsample import SPREAD_COLUMNS, Subsampler
 from glmmcore.abundance.study import Study
 from glmmcore.many.fits import Fits
 from glmmcore.many.likelihoods import Counts
-from glmmcore.many.model import has_failed
+from glmmcore.many.routes import has_failed
 from glmmcore.parallel import in_processes
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from glmmcore.abundance.fitting.records import is_reversal
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES, moderate
 from glmmcore.abundance.pooling.q_values import q_values_by_column
 from glmmcore.inference.covariance.robust import NO_SPREAD
@@ -16,22 +17,28 @@ ONE_CELL_FACTOR = 5
 
 
 def tested_columns(
-    values: np.ndarray, variances: np.ndarray, df: np.ndarray, has_one_cell: np.ndarray
+    values: np.ndarray, variances: np.ndarray, df: np.ndarray, has_one_cell: np.ndarray, limits: np.ndarray
 ) -> Columns:
+    """`limits` is ±∞ where a group lacks the type, and `values` is then from the fit with one more cell."""
     factors = np.where(has_one_cell, ONE_CELL_FACTOR, 1)
     columns = wald_columns(values, variances, df, 1 - (1 - CONFIDENCE) / factors)
-    return columns | {"p_value": np.minimum(columns["p_value"] * factors, 1.0)}
+    is_reversed = is_reversal(values, limits)
+    columns["p_value"] = np.where(is_reversed, 1.0, np.minimum(columns["p_value"] * factors, 1.0))
+    _open_up(columns, np.where(is_reversed, limits, 0.0))
+    return columns
+
+
+def _open_up(columns: Columns, limits: np.ndarray) -> None:
+    """The side of each interval on which the limit is infinite."""
+    for side, limit in (("lower", -np.inf), ("upper", np.inf)):
+        columns[side][(limits == limit) & ~np.isnan(columns[side])] = limit
 
 
 def pool_estimates(effects: np.ndarray, errors: str, donors: int) -> Columns:
     variances, df, flags = _choose(effects, errors, donors)
-    has_test, has_one_cell = ~np.isnan(variances), effects["has_one_cell"] == 1
-    columns, estimates = tested_columns(effects["tested"], variances, df, has_one_cell), effects["estimate"]
-    # The test with one more cell bounds an infinite estimate on one side. Where the group had so few cells
-    # that one makes the type the commoner there, its absence is no evidence at all.
-    columns["lower"][has_test & (estimates == -np.inf)] = -np.inf
-    columns["upper"][has_test & (estimates == np.inf)] = np.inf
-    columns["p_value"][np.isinf(estimates) & (np.sign(estimates) * effects["tested"] < 0)] = 1.0
+    estimates, has_one_cell = effects["estimate"], effects["has_one_cell"] == 1
+    columns = tested_columns(effects["tested"], variances, df, has_one_cell, estimates)
+    _open_up(columns, estimates)
     columns |= {name: np.where(has_one_cell, np.nan, columns[name]) for name in ("se", "df")}
     return columns | flags | {"estimate": estimates, "q_value": q_values_by_column(columns["p_value"])}
 

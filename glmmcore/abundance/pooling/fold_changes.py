@@ -51,7 +51,7 @@ def fold_changes(
             estimates[at], variances[at], df[at], agreement[at] = _against_centre(
                 effects[at], by_donor[at], scale
             )
-    columns = tested_columns(estimates, variances, df, np.isinf(effects["estimate"]))
+    columns = tested_columns(estimates, variances, df, np.isinf(effects["estimate"]), effects["estimate"])
     return columns | {"q_value": q_values_by_column(columns["p_value"]), "agreement": agreement}
 
 

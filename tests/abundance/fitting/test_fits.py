@@ -177,10 +177,13 @@ def test_an_absent_types_interval_agrees_with_its_test():
 
 
 def test_an_absence_from_very_few_cells_is_no_evidence():
-    table = from_log_weights(np.tile([0, 0, -7.0], (8, 1)), np.repeat(["a", "b"], 4), size=20_000)
-    table.loc[table["group"] == "b", "n"] = np.repeat([5, 5, 0], 4)
-    row = rows_of(analysed(table, covariates="group"), "t2").loc["group[T.b]"]
-    assert (row["estimate"], row["p_value"]) == (-np.inf, 1) and row["upper"] > 0
+    table = from_log_weights(np.tile([0, 0, 0, 0, -7.0], (12, 1)), np.repeat(list("abc"), 4), size=50_000)
+    table.loc[table["group"] == "b", "n"] = np.repeat([3, 3, 3, 3, 0], 4)
+    analysis = analysed(table, covariates="group")
+    for rows in (analysis.estimates, analysis.fold_changes):
+        row = rows.set_index(["outcome", "term"]).loc["t4", "group[T.b]"]
+        assert (row["lower"], row["p_value"]) == (-np.inf, 1) and row["upper"] > 0
+    assert analysis.tests.set_index("outcome").loc["t4", "p_value"] == 1
 
 
 def test_the_most_influential_donor_is_the_outlier_and_its_change_is_near_a_refit():

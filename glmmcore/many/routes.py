@@ -1,0 +1,219 @@
+"""The way by which each outcome is fitted.
+
+Most go in a batch. Those that separation or missing rows leave with another design go in a batch for that
+design. What a batch cannot settle, and any model with slopes or crossed factors, takes `fit`'s general path.
+"""
+
+import contextlib
+import functools
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from glmmcore.errors import DesignError, GLMMError, GLMMWarning, Reason, as_reasons, warn
+from glmmcore.estimation.estimate import Settings, estimate
+from glmmcore.estimation.separation import Separation, find_separation
+from glmmcore.families import Family
+from glmmcore.inference.diagnostics import fit_warnings
+from glmmcore.many.batch import BatchFits
+from glmmcore.many.fits import Fits, OneFit
+from glmmcore.many.likelihoods import Counts, has_kernel
+from glmmcore.many.model import Arranged, ManyModel, Part, arranged_for_batch, is_mixed, with_counts
+from glmmcore.many.optima import optimise, settled_part
+from glmmcore.many.start import ends_of
+from glmmcore.many.usage import keeps_structure, spans, strata_by_outcome
+from glmmcore.numerics.newton import TOLERANCE
+from glmmcore.numerics.progress import progress
+from glmmcore.numerics.threads import WORTH_THREADS, Workers
+
+BATCH_ENTRIES = 2**19  # of the largest arrays of a batch: more would leave the processor's cache
+FEW_ROWS = 2000  # up to which a search for separation costs less than a fit that runs away
+FAILED = "not-fitted"
+UNBOUNDED = "a variance has no finite estimate, as too few clusters have a mix of outcomes"
+Result = TypeVar("Result")
+Use = Callable[[Fits], None]
+
+
+def fit_outcomes(
+    model: ManyModel,
+    family: Family,
+    counts: Counts,
+    use: Use,
+    threads: int = 1,
+    precision: float | None = None,
+    outcomes: np.ndarray | None = None,
+    starts: np.ndarray | None = None,
+) -> list[list[Reason]]:
+    """Give the fits of these outcomes, or of all, to `use`. It returns each one's cautions, or why it has
+    no fit.
+
+    `precision` is in standard errors, and by default is that of `fit`. Outcomes are cut into batches by
+    the data alone, so the threads change no number. `starts` is from `blank_starts`: an outcome starts
+    from its entry if that is filled, and leaves its own end there.
+    """
+    count, rows = counts.events.shape
+    if not (outcomes := np.arange(count) if outcomes is None else outcomes).size:
+        return []
+    is_batched = model.is_batched(model.whole, family)
+    most = max(1, BATCH_ENTRIES // (rows * (len(model.names) + 1) ** 2)) if is_batched else 1
+    batches = np.array_split(outcomes, -(-outcomes.size // most))
+    is_shared, closeness = is_batched and len(batches) > 1, TOLERANCE * max(1.0, rows**0.5 / 2)
+    run = _Run(
+        model,
+        family,
+        counts,
+        use,
+        defaultdict(list),
+        1 if is_shared else threads,
+        precision or closeness,
+        starts,
+    )
+    with progress("Fitting", len(batches)) as advance:
+
+        def fit_batch(batch: np.ndarray) -> None:
+            run.fit(batch)
+            advance()
+
+        Workers(threads if is_shared else 1, WORTH_THREADS).map(fit_batch, batches)
+    return [run.reasons[each] for each in outcomes.tolist()]
+
+
+def has_failed(reasons: Sequence[Sequence[Reason]]) -> np.ndarray:
+    return np.array([any(each.code == FAILED for each in own) for own in reasons], dtype=bool)
+
+
+@dataclass(frozen=True)
+class _Run:
+    model: ManyModel
+    family: Family
+    counts: Counts
+    use: Use
+    reasons: dict[int, list[Reason]]
+    threads: int  # for each fit of the general path
+    precision: float
+    starts: np.ndarray | None
+
+    def fit(self, outcomes: np.ndarray) -> None:
+        counts, model = self.counts.of(outcomes), self.model
+        is_constant = ~counts.events.any(axis=1)
+        if self.family.has_trials:
+            is_constant |= (counts.events == counts.trials).all(axis=1)
+        for outcome in outcomes[is_constant]:
+            self.reasons[outcome] = [
+                Reason(FAILED, "every row has the same outcome, so there is nothing to fit")
+            ]
+        is_left = ~is_constant
+        if model.is_batched(model.whole, self.family):
+            assert model.whole.arranged
+            problem, strata = model.whole.arranged
+            counts = counts.of(slice(None), problem.rows)
+            is_usual = is_left & keeps_structure(problem, strata, counts.trials > 0)
+            if len(problem.matrix) <= FEW_ROWS:
+                is_usual &= spans(problem.matrix, is_mixed(self.family, counts))
+            self._together(outcomes[is_usual], model.whole, model.whole.arranged, [])
+            is_left &= ~is_usual
+        self._by_design(outcomes[is_left])
+
+    def _by_design(self, outcomes: np.ndarray) -> None:
+        """Those that use the same rows, and have the same ones separated, share a batch."""
+        groups: dict[tuple[bytes, bytes], list[tuple[int, Separation | None]]] = defaultdict(list)
+        for outcome in outcomes.tolist():
+            is_used = self.counts.trials[outcome] > 0
+            part = self._checked(outcome, functools.partial(self.model.part, is_used))
+            if part and part.rows.size <= FEW_ROWS and self.model.is_batched(part, self.family):
+                assert part.arranged
+                design = with_counts(part.design, self.family, self.counts, outcome, part.rows)
+                separation = find_separation(design, part.arranged[0].basis)
+                key = is_used.tobytes(), separation.rows.tobytes() if separation else b""
+                groups[key].append((outcome, separation))
+            elif part:
+                self._alone(outcome)
+        for members in groups.values():
+            group = np.array([outcome for outcome, _ in members])
+            separations = [each for _, each in members if each]
+            part = self.model.part(self.counts.trials[group[0]] > 0)
+            arranged = part.arranged
+            if separations:  # as `_limit`: the rows that are left, with as many outer terms as they identify
+                rest, kept = part.design.rows(~separations[0].rows), separations[0].kept
+                rest = rest.holding(dict.fromkeys(set(range(len(rest.names))) - set(kept), 0.0))
+                depths = range(len(rest.random), 0, -1) if rest.response.size else ()
+                arranged = next(filter(None, (arranged_for_batch(rest, depth) for depth in depths)), None)
+            self._together(group, part, arranged, separations)
+
+    def _together(
+        self, outcomes: np.ndarray, part: Part, arranged: Arranged | None, separations: list[Separation]
+    ) -> None:
+        is_done = np.zeros(outcomes.size, dtype=bool)
+        if outcomes.size and arranged and has_kernel(self.family, len(arranged[0].terms)):
+            problem, strata = arranged
+            counts = self.counts.of(outcomes, part.rows[~separations[0].rows] if separations else part.rows)
+            with contextlib.suppress(ValueError, ArithmeticError):  # each is then tried alone
+                starts = self.starts if arranged is self.model.whole.arranged else None
+                own_starts = None if starts is None else starts[outcomes]
+                optima = optimise(problem, self.family, counts, self.precision, own_starts)
+                if self.family.has_trials:  # with one trial a unit, no variance can be told from the rows'
+                    optima.is_settled &= problem.unit_sums(optima.full.likelihoods.trials).max(axis=1) > 1
+                if (is_settled := optima.is_settled).any():
+                    if starts is not None:
+                        starts[outcomes[is_settled]] = ends_of(optima.full)[is_settled]
+                    strata = strata_by_outcome(problem, strata, optima.full.likelihoods.is_used[is_settled])
+                    own = list(itertools.compress(separations, is_settled))
+                    fits = BatchFits(
+                        outcomes[is_settled],
+                        part.design,
+                        part.rows,
+                        settled_part(optima),
+                        strata,
+                        own,
+                        self._detailed,
+                    )
+                    for outcome in fits.outcomes if part.reasons else ():
+                        self.reasons[outcome] = list(part.reasons)
+                    with as_reasons() as cautions:
+                        self.use(fits)
+                    # Whose they are shows when those that needed the general path go through it alone.
+                    is_done = is_settled & ~np.isin(outcomes, list(fits.detailed) if cautions else [])
+        for outcome in outcomes[~is_done].tolist():
+            self._alone(outcome)
+
+    def _alone(self, outcome: int) -> None:
+        self._checked(outcome, lambda: self.use(self._detailed(outcome)))
+
+    def _detailed(self, outcome: int) -> OneFit:
+        """By the general path. Its cautions are warned of."""
+        model, settings = self.model, Settings(threads=self.threads, allow_aliased=self.model.allow_aliased)
+        for structure in range(len(model.structures)):
+            part = model.part(self.counts.trials[outcome] > 0, structure)
+            try:
+                fitted = estimate(
+                    with_counts(part.design, self.family, self.counts, outcome, part.rows), settings
+                )
+                break
+            except DesignError:
+                if structure == len(model.structures) - 1:
+                    raise
+        if not fitted.converged:
+            is_unbounded = fitted.optimum and fitted.optimum.is_unbounded
+            raise GLMMError(UNBOUNDED if is_unbounded else "the fit did not converge")
+        for code, text in [*part.reasons, *((each.code, str(each)) for each in fit_warnings(fitted))]:
+            if code not in ("separation", "not-estimable"):  # such terms have a reason of their own
+                warn(text, GLMMWarning, code)
+        return OneFit(outcome, fitted, part.rows, model.position(part))
+
+    def _checked(self, outcome: int, work: Callable[[], Result]) -> Result | None:
+        """A failure costs this outcome its numbers, and no other."""
+        try:
+            with as_reasons() as reasons:
+                result = work()
+            self.reasons[outcome] = list(dict.fromkeys(reasons))
+            return result
+        except GLMMError as error:
+            cause = str(error)
+        except (ValueError, ArithmeticError) as error:  # numpy's LinAlgError is a ValueError
+            cause = f"the arithmetic broke down ({type(error).__name__})"
+        self.reasons[outcome] = [Reason(FAILED, cause)]
+        return None

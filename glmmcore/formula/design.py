@@ -59,13 +59,6 @@ class Design:
             weights=None if self.weights is None else self.weights[keep],
         )
 
-    def with_coefficient(self, index: int, contrast: np.ndarray) -> "Design":
-        """The same model, in which the numbered coefficient stands for this combination of them all."""
-        unit = self.columns[index] / contrast[index]
-        columns = [column - weight * unit for column, weight in zip(self.columns, contrast, strict=True)]
-        columns[index] = unit
-        return replace(self, columns=tuple(columns))
-
     def holding(self, values: dict[int, float]) -> "Design":
         """The model in which the numbered coefficients are known."""
         offset = self.offset

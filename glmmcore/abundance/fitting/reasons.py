@@ -11,7 +11,7 @@ UNDETERMINED = Reason(
 )
 NO_ERROR = Reason("no-error", "too few donors have such cells for a standard error")
 BY_ONE_CELL = Reason(
-    "by-one-cell", "it is tested with one cell added to that group, and by a stricter standard"
+    "by-one-cell", "it is tested with one cell added to the group that lacks it, and by a stricter standard"
 )
 NO_ROBUST_TEST = Reason(
     "no-wald-test", "the donors are too few, or agree too exactly, for a robust test of these terms"

@@ -15,12 +15,9 @@ from glmmcore.integration.integrator import Effects
 
 
 class FittedModel:
-    def __init__(
-        self, estimate: Estimate, terms: FixedTerms, frame: Frame, weights: str | None, units: int = 0
-    ) -> None:
-        """The clusters of the random term at the position `units` are the study's independent units."""
+    def __init__(self, estimate: Estimate, terms: FixedTerms, frame: Frame, weights: str | None) -> None:
         self.estimate, self.terms, self.frame, self.weights = estimate, terms, frame, weights
-        self.inference, self.names = Inference(estimate, units), parameter_names(estimate)
+        self.inference, self.names = Inference(estimate), parameter_names(estimate)
         self.groups = [group.name for group in estimate.design.random]
         self.variance_names = [name for term in estimate.design.random for name in term.variance_names]
 

@@ -750,12 +750,6 @@ def model_of(fit: Fit) -> FittedModel:
     return fit._model  # noqa: SLF001
 
 
-def clustered_by(fit: Fit, group: str) -> Fit:
-    """The same fit, with errors that take that factor's clusters as the independent units."""
-    model = model_of(fit)
-    return Fit(FittedModel(model.estimate, model.terms, model.frame, model.weights, model.position(group)))
-
-
 @functools.lru_cache
 def _index(*names: str) -> pd.Index:
     """pandas takes longer over an index than a small model takes to fit."""

@@ -1,8 +1,10 @@
 import pandas as pd
+import pytest
 
 from tests.studies import ROLES, as_if_large, counts
 
 
+@pytest.mark.system
 def test_the_tables_are_the_same_however_the_work_is_split(project, monkeypatch, tmp_path):
     table = counts(labels=list("tuvwxyz"), paired=True)
     table.loc[(table["type"] == "z") & (table["group"] == "b"), "n"] = 0
@@ -18,6 +20,7 @@ def test_the_tables_are_the_same_however_the_work_is_split(project, monkeypatch,
     assert not project.pending("write_tables", "--config", "output=in_3")
 
 
+@pytest.mark.system
 def test_only_the_types_that_are_asked_for_get_figures_of_their_own(project):
     counts(labels=list("xyz")).to_csv(project.folder / "counts.csv", index=False)
     outcomes = ["x", {"labels": ["y"], "among": ["y", "z"]}]

@@ -1,6 +1,7 @@
 import re
 
 import pandas as pd
+import pytest
 
 MODELS = [
     {"family": "gamma", "variance": 0.5, "dispersion": 0.5},
@@ -14,6 +15,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.system
 def test_a_tiny_grid_gives_tables_figures_and_a_page(project):
     project.configure(
         simulation={"replicates": 12, "g": [10, 20], "m_L": 10, "effects": ["normal", "t5"], "models": MODELS}

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.fitting.curves import Curves
@@ -11,7 +9,7 @@ from glmmcore.abundance.fitting.details import fit_block
 from glmmcore.abundance.fitting.model import Model
 from glmmcore.abundance.fitting.outcomes import resolve_outcomes
 from glmmcore.abundance.fitting.records import Records
-from glmmcore.abundance.pooling.fold_changes import partitions
+from glmmcore.abundance.pooling.fold_changes import are_parts, partitions
 from glmmcore.abundance.study import Study
 from glmmcore.abundance.tabulate import Tables
 from glmmcore.parallel import in_processes
@@ -27,7 +25,7 @@ class StudyFits:
 
     def fit(self, blocks: Sequence[slice], processes: int = 1) -> list[Records]:
         """Count and fit the outcomes, a block at a time."""
-        is_part = np.isin(np.arange(len(self.outcomes)), [each for whole in self.wholes for each in whole])
+        is_part = are_parts(self.wholes, len(self.outcomes))
 
         def fit_one(block: slice) -> Records:
             counts = self.model.counts(self.outcomes[block])

@@ -11,7 +11,7 @@ from glmmcore.abundance.fitting.effects import Effects, log_share_effects, share
 from glmmcore.abundance.fitting.model import Model
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.pooling.errors import Columns, pool_estimates
-from glmmcore.abundance.pooling.fold_changes import fold_changes, partitions
+from glmmcore.abundance.pooling.fold_changes import are_parts, fold_changes, partitions
 from glmmcore.abundance.study import DONOR
 from glmmcore.many.start import blank_starts
 from glmmcore.parallel import in_processes
@@ -99,7 +99,7 @@ class Refits:
         of_shares, of_logs = (
             model.matrix(model.weights[each] for each in terms) for terms in self._terms.values()
         )
-        is_part = np.isin(np.arange(len(self._outcomes)), [each for whole in self._wholes for each in whole])
+        is_part = are_parts(self._wholes, len(self._outcomes))
         shares, logs = [], []
         for block in model.blocks(len(self._outcomes)):
             counts = model.counts(self._outcomes[block])

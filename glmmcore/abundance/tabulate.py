@@ -13,7 +13,7 @@ from glmmcore.abundance.fitting.curves import Curves
 from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.fitting.records import Records, from_text
 from glmmcore.abundance.pooling.errors import Columns, pool_estimates, pool_tests
-from glmmcore.abundance.pooling.fold_changes import LEAST_AGREEMENT, fold_changes
+from glmmcore.abundance.pooling.fold_changes import LEAST_AGREEMENT, are_parts, fold_changes
 from glmmcore.abundance.pooling.q_values import q_values
 from glmmcore.abundance.study import DONOR
 from glmmcore.errors import Reason
@@ -212,10 +212,7 @@ class Tables:
         )
         names, contrasts = model.changes
         columns = fold_changes(effects, self._records.by_donor, wholes, model.scales(contrasts))
-        is_part, remarks = (
-            np.isin(np.arange(len(effects)), [each for whole in wholes for each in whole]),
-            _Remarks(effects.shape),
-        )
+        is_part, remarks = are_parts(wholes, len(effects)), _Remarks(effects.shape)
         remarks.add(
             np.isnan(effects["estimate"]) & (is_part & ~has_failed(cautions))[:, None], reasons.UNDETERMINED
         )

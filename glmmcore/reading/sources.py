@@ -68,6 +68,15 @@ def is_address(text: str) -> bool:
     return text.lower().startswith(("http://", "https://"))
 
 
+def without_secrets(value: Any) -> Any:
+    """An address may carry a password or a signature, and results are made to be passed on."""
+    if isinstance(value, dict):
+        return {key: without_secrets(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [without_secrets(each) for each in value]
+    return Source(value).name if isinstance(value, str) and is_address(value) else value
+
+
 def resolve_inputs(value: object, must_exist: bool = True) -> list[Source]:
     """The files that `input` names, with patterns expanded in a fixed order."""
     entries = value if isinstance(value, list | tuple) else [value]

@@ -13,7 +13,7 @@ from typing import Any
 
 from glmmcore.errors import DataError
 from glmmcore.files import StrPath, write_text
-from glmmcore.reading.sources import Source, is_address
+from glmmcore.reading.sources import without_secrets
 
 FOLDER = "made_by"
 MOST_SKEW = 60  # seconds between the clocks of two file systems
@@ -24,7 +24,7 @@ Recipe = dict[str, Any]
 
 def write_record(record: Path, recipe: Recipe, outputs: Iterable[str]) -> None:
     content = {
-        "recipe": _without_secrets(recipe),
+        "recipe": without_secrets(recipe),
         "digest": recipe_digest(recipe),
         "files": _file_digests(record, outputs),
     }
@@ -78,14 +78,3 @@ def _file_digests(record: Path, outputs: Iterable[str]) -> dict[str, str]:
                     digest = hashlib.file_digest(file, "sha256").hexdigest()
                 digests[path.relative_to(results).as_posix()] = digest
     return digests
-
-
-def _without_secrets(value: Any) -> Any:
-    """Results are passed around, and an address may hold a password."""
-    if isinstance(value, dict):
-        return {key: _without_secrets(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_without_secrets(each) for each in value]
-    if isinstance(value, str) and is_address(value):
-        return Source(value).name
-    return value

@@ -40,6 +40,11 @@ def partitions(outcomes: Sequence[Outcome], cells: pd.DataFrame) -> list[np.ndar
     return found
 
 
+def are_parts(wholes: Sequence[np.ndarray], outcomes: int) -> np.ndarray:
+    """For each outcome, whether it is in a partition, and so gets fold changes."""
+    return np.isin(np.arange(outcomes), [each for whole in wholes for each in whole])
+
+
 def fold_changes(
     effects: np.ndarray, by_donor: np.ndarray, wholes: Sequence[np.ndarray], scales: np.ndarray
 ) -> Columns:

@@ -23,7 +23,7 @@ from glmmcore.abundance.study import (
     unit_columns,
 )
 from glmmcore.files import StrPath
-from glmmcore.reading.sources import Source, is_address
+from glmmcore.reading.sources import without_secrets
 from glmmcore.report.figures.layout import (
     FOREST_PANELS,
     group_figures,
@@ -112,7 +112,7 @@ def write_report(
         methods=methods,
         references=references(methods),
         config=yaml.safe_dump(
-            _without_secrets(config | {"outcomes": [each or "all" for each in config["outcomes"]]}),
+            without_secrets(config | {"outcomes": [each or "all" for each in config["outcomes"]]}),
             sort_keys=False,
             allow_unicode=True,
             default_flow_style=None,
@@ -206,12 +206,3 @@ def _printed(analysis: Analysis) -> dict[str, dict[str, float]] | None:
         and set(study.donors.loc[study.donors["kept"], "donor"]) == set(complete)
     )
     return printed.to_dict("index") if same else None
-
-
-def _without_secrets(value: Any) -> Any:
-    """An address may carry a password or a signature, and the page is made to be passed on."""
-    if isinstance(value, dict):
-        return {key: _without_secrets(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_without_secrets(each) for each in value]
-    return Source(value).name if isinstance(value, str) and is_address(value) else value

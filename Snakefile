@@ -6,7 +6,7 @@ from pathlib import Path
 
 from snakemake.utils import min_version
 
-from glmmcore.runner import guards, launch
+from glmmcore.runner import guards, launch, reports
 
 min_version("9.13.5")
 
@@ -16,6 +16,8 @@ if not CALLED.is_main_process:
 with launch.one_line_errors():
     launch.check_interpreter(CALLED)
     config = launch.configure(CALLED, config)
+    if CALLED.report:
+        reports.check_destination(CALLED.report)
 
 OUTPUT, STARTED = Path(config["output"]), time.time()
 
@@ -23,9 +25,11 @@ OUTPUT, STARTED = Path(config["output"]), time.time()
 onstart:
     guards.hold(OUTPUT)
     guards.take_over(OUTPUT)
+    guards.begin(OUTPUT)
 
 
 onsuccess:
+    guards.finish(OUTPUT)
     atexit.register(guards.announce, OUTPUT, STARTED)
 
 
@@ -49,6 +53,7 @@ if "input" in config:
 
 
 include: "workflow/rules/simulation.smk"
+include: "workflow/rules/folders.smk"
 include: "workflow/rules/stale.smk"
 
 
@@ -57,3 +62,4 @@ rule all:
     localrule: True
     input:
         ANALYSIS or rules.simulation.input,
+        reported_folders("figures/"),

@@ -2,9 +2,11 @@
 
 import argparse
 import io
+import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from glmmcore.errors import GLMMError, GLMMWarning
@@ -21,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not stop a terminal that lacks its letters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _drawing_to_files():
             warnings.simplefilter("always", GLMMWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             # Each command needs other libraries, and they are slow to import.
@@ -32,6 +34,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+@contextmanager
+def _drawing_to_files() -> Iterator[None]:
+    """A notebook passes on its own backend of matplotlib, which may not even be installed here."""
+    inherited = os.environ.pop("MPLBACKEND", None)
+    try:
+        yield
+    finally:
+        if inherited is not None:
+            os.environ["MPLBACKEND"] = inherited
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import glmmcore
-from glmmcore.files import StrPath
+from glmmcore.files import StrPath, atomic, check_replaceable
 
 if TYPE_CHECKING:
     from glmmcore.abundance import Analysis
@@ -126,14 +126,20 @@ def write_simulated_trial(folder: StrPath = ".") -> None:
     )
     places = (centres[of_cells] + random.normal(size=(of_cells.size, 10))).astype(np.float32)
     data = anndata.AnnData(obs=cells, obsm={"X_pca": places}, uns={"simulated_labels": "yes"})
-    data.write_h5ad(Path(folder, "simulated_trial.h5ad"))
 
     late = cells[cells["day"] == 28].astype(str)
     types, wholes = (pd.crosstab([late["donor"], late["arm"]], late[each]) for each in ("label", "lineage"))
     gates = pd.concat(
         [types.sum(axis=1).rename("Live"), wholes[["T", "B", "NK"]], types[["CD4 T", "CD8 T"]]], axis=1
     )
-    gates.to_csv(Path(folder, "simulated_gates.csv"))
+    with (
+        atomic(Path(folder, "simulated_trial.h5ad")) as trial_draft,
+        atomic(Path(folder, "simulated_gates.csv")) as gates_draft,
+    ):
+        data.write_h5ad(trial_draft)
+        gates.to_csv(gates_draft)
+        check_replaceable(Path(folder, "simulated_trial.h5ad"), trial_draft.read_bytes())
+        check_replaceable(Path(folder, "simulated_gates.csv"), gates_draft.read_bytes())
 
 
 def simulated_fit() -> "glmmcore.Fit":

@@ -2,6 +2,7 @@
 
 import csv
 import glob
+import hashlib
 import os
 import re
 import shutil
@@ -10,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from glmmcore.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,14 +29,9 @@ _NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d*)?([eE][+-]?\d+)?")
 
 @contextmanager
 def atomic(path: StrPath) -> Iterator[Path]:
-    """A draft path for a file or folder, which takes the name `path` only once it is whole."""
+    """A draft path for a file or folder, which replaces whatever is at `path` only once it is whole."""
     final = Path(path)
-    final.parent.mkdir(parents=True, exist_ok=True)
-    for left_by_a_killed_run in final.parent.glob(f".draft-*-{glob.escape(final.name)}"):
-        if left_by_a_killed_run.name.split("-", 2)[2] == final.name:
-            _remove(left_by_a_killed_run)
-    draft = final.with_name(f".draft-{uuid.uuid4().hex[:8]}-{final.name}")
-    try:
+    with drafting(final) as draft:
         yield draft
         if draft.is_dir():
             _remove(final)
@@ -42,8 +40,39 @@ def atomic(path: StrPath) -> Iterator[Path]:
             with draft.open("rb+") as written:
                 os.fsync(written.fileno())
         draft.replace(final)
+
+
+@contextmanager
+def drafting(final: Path) -> Iterator[Path]:
+    """An unused, hidden path beside `final`. Whatever is left there is removed."""
+    final.parent.mkdir(parents=True, exist_ok=True)
+    clear_drafts(final)
+    draft = final.with_name(f".draft-{uuid.uuid4().hex[:8]}-{final.name}")
+    try:
+        yield draft
     finally:
         _remove(draft)
+
+
+def clear_drafts(final: Path) -> None:
+    """Remove the drafts of this path that a killed run left."""
+    for draft in final.parent.glob(f".draft-{'[0-9a-f]' * 8}-{glob.escape(final.name)}"):
+        _remove(draft)
+
+
+def check_replaceable(path: StrPath, opening: bytes) -> None:
+    """Refuse to write over a file, unless it is empty or opens as those that we write there do."""
+    if Path(path).is_file():
+        with Path(path).open("rb") as file:
+            if file.read(len(opening)) in (b"", opening):
+                return
+    if os.path.lexists(path):
+        raise DataError(f"{path} exists, and glmmcore did not write it. Move it, or give another name.")
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _remove(path: Path) -> None:

@@ -16,7 +16,7 @@ from glmmcore.abundance.fitting.regressors import Regressors, Term
 from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.study import Covariate, Study, unit_columns
 from glmmcore.errors import DataError, nearest
-from glmmcore.files import StrPath, atomic
+from glmmcore.files import StrPath
 from glmmcore.reading.text.values import listed
 
 TESTED = ("estimate", "se", "df", "lower", "upper", "p_value", "q_value", "reason")
@@ -84,17 +84,19 @@ class States:
     def save(self, folder: StrPath) -> None:
         tables = {name: each for name, each in vars(self).items() if isinstance(each, pd.DataFrame)}
         record = {name: each for name, each in vars(self).items() if name not in (*tables, "fitted")}
-        with atomic(folder) as draft:
-            store.save(draft, tables, record)
-            if self.fitted:
-                self.fitted.study.save(draft / "study")
-                self.fitted.save(draft / "fits")
+        store.save(folder, tables, record)
+        store.remove(Path(folder, "fits"))
+        if self.fitted:
+            self.fitted.study.save(Path(folder, "study"))
+            self.fitted.save(Path(folder, "fits"))
 
     @classmethod
     def load(cls, folder: StrPath) -> Self:
         (tables, record), fits = store.load(folder), Path(folder, "fits")
         return cls(
-            **tables, **record, fitted=Analysis.load(fits.with_name("study"), fits) if fits.is_dir() else None
+            **tables,
+            **record,
+            fitted=Analysis.load(fits.with_name("study"), fits) if store.exists(fits) else None,
         )
 
 
@@ -321,10 +323,10 @@ class Analysis:
             "followers",
         )
         record = {"outcomes": outcomes} | {name: getattr(self, name) for name in names}
-        with atomic(folder) as draft:
-            store.save(draft, {name: getattr(self, name) for name in COLUMNS}, record)
-            if self.nodes:
-                self.nodes.save(draft / NODES)
+        store.save(folder, {name: getattr(self, name) for name in COLUMNS}, record)
+        store.remove(Path(folder, NODES))
+        if self.nodes:
+            self.nodes.save(Path(folder, NODES))
 
     @classmethod
     def load(cls, study: StrPath, folder: StrPath, states: StrPath | None = None) -> Self:
@@ -339,7 +341,7 @@ class Analysis:
         for name, table in tables.items():  # a release had fewer columns
             for column in COLUMNS[name][table.columns.size :]:
                 table[column] = "" if column in TYPES else math.nan
-        nodes = cls._of(study, folder / NODES) if (folder / NODES).is_dir() else None
+        nodes = cls._of(study, folder / NODES) if store.exists(folder / NODES) else None
         return cls(study, **record, **tables, nodes=nodes)
 
     def __repr__(self) -> str:

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from glmmcore.abundance import store
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.errors import DataError
 from glmmcore.files import StrPath
@@ -38,7 +39,7 @@ def load(results: StrPath = "results") -> Analysis:
     """
     study, fits = Path(results, "steps", "4_subsample"), Path(results, "steps", "5_fits")
     for folder in (study, fits):
-        if not folder.is_dir():
+        if not store.exists(folder):
             raise DataError(
                 f"{results} has no finished run: steps/{folder.name} is missing. Give the folder that holds "
                 "report.html, with its steps."
@@ -48,13 +49,13 @@ def load(results: StrPath = "results") -> Analysis:
         raise DataError(
             f"The last run in {results} stopped before its fits were made again. Finish that run."
         )
-    # Neighbourhoods that have since left the config leave their folder behind.
+    # In release 0.3, neighbourhoods that had since left the config left their folder behind.
     has_states = "neighbourhoods" in _recipe(results, "write_report").get("write_report", {})
     states = Path(results, "steps", "7_neighbourhoods")
-    return Analysis.load(study, fits, states if has_states and states.is_dir() else None)
+    return Analysis.load(study, fits, states if has_states and store.exists(states) else None)
 
 
 def _recipe(results: StrPath, rule: str) -> dict[str, Any]:
-    """What made that rule's result. The releases kept no such record."""
+    """What made that rule's result. Releases before 0.3 kept no such record."""
     path = Path(results, "made_by", f"{rule}.json")
     return json.loads(path.read_text(encoding="utf-8"))["recipe"] if path.is_file() else {}

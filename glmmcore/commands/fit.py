@@ -13,11 +13,13 @@ from glmmcore.abundance.prepare import columns
 from glmmcore.abundance.prepare.covariates import guess_type
 from glmmcore.abundance.prepare.outliers import far_values
 from glmmcore.errors import DataError, DataWarning, warn
-from glmmcore.files import write_csv
+from glmmcore.files import check_replaceable, write_csv
 from glmmcore.formula.parsing import parse
 from glmmcore.reading.formats.tables import read_table, warn_of_totals
 from glmmcore.reading.text import spelling
 from glmmcore.reading.text.values import fold, whole_numbers_alike
+
+HEADER = b"term,estimate,se,df,lower,upper,p_value\n"  # of the table that --output writes
 
 
 def fit(
@@ -35,6 +37,8 @@ def fit(
 ) -> None:
     if output is not None and Path(output).resolve() == Path(table).resolve():
         raise DataError(f"--output would overwrite the table {table}. Give another name.")
+    if output is not None:
+        check_replaceable(output, HEADER)
     model = parse(formula)
     predictors, needed = model.predictors + model.slope_columns, [*model.columns, *filter(None, [weights])]
     read = warn_of_totals(read_table({"path": table, **table_options}, list(dict.fromkeys(needed))), table)

@@ -1,9 +1,9 @@
 """`glmmcore init`: a commented config, which has been tried on the data."""
 
+import os
 import shlex
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from glmmcore.abundance.config import check_config
@@ -34,7 +34,7 @@ def init(
     yes: bool = False,
     **columns: Any,
 ) -> None:
-    if Path(output).exists():
+    if os.path.lexists(output):
         raise ConfigError(f"{output} exists already. Remove it, or name another file with --output.")
     options = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
     options = {key: value for key, value in options.items() if value is not None}

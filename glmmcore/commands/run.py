@@ -44,12 +44,21 @@ def snakemake_arguments(arguments: Sequence[str]) -> list[str]:
     if not any(map(SETS_CORES.fullmatch, theirs)) and "SNAKEMAKE_PROFILE" not in os.environ:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         ours.append(f"--cores={min(available, MOST_CORES)}")
+    if not _has_workflow_profile(theirs):
+        # Unless told, Snakemake takes anything here that is called `default` for a profile.
+        ours.append(f"--workflow-profile={PIPELINE / 'profiles/default'}")
     for i, argument in enumerate(theirs):
         if argument.startswith("--profile="):
             theirs[i] = f"--profile={_profile(argument.partition('=')[2])}"
         elif i and theirs[i - 1] == "--profile":
             theirs[i] = _profile(argument)
     return ours + _keeping_profile_resources(theirs)
+
+
+def _has_workflow_profile(arguments: Sequence[str]) -> bool:
+    """Whether the user names a workflow profile, or keeps one where Snakemake documents it."""
+    is_named = any(argument.partition("=")[0] == "--workflow-profile" for argument in arguments)
+    return is_named or any(Path("profiles/default").glob("*.yaml"))
 
 
 def _keeping_profile_resources(arguments: list[str]) -> list[str]:

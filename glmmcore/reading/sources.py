@@ -4,7 +4,6 @@ import glob
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -14,7 +13,6 @@ from glmmcore.errors import ConfigError, DataError, nearest
 TABLE_KEYS = ("path", "sheet", "encoding", "decimal")
 FILE_KEYS = (*TABLE_KEYS, "columns")
 CELLXGENE_KEYS = ("cellxgene", "dataset", "columns")
-MOST_CHUNKS = 200
 
 
 @dataclass(frozen=True)
@@ -44,24 +42,6 @@ class Source:
             return self.location
         parts = urlsplit(self.location)
         return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
-
-    def stamp(self) -> str:
-        """Text that changes when a local file is edited or replaced, even by an older one."""
-        path = Path(self.location)
-        if self.is_remote or not path.exists():
-            return self.name
-        stats = [each.stat() for each in _files_read(path) if each.is_file()]
-        return f"{sum(each.st_size for each in stats)}:{sum(each.st_mtime_ns for each in stats)}"
-
-
-def _files_read(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    if not (path / "obs").is_dir():  # Parquet parts
-        return list(path.rglob("*"))
-    # An X of samples by types has a few chunks. One of cells by genes has too many to look at.
-    matrix = list(islice(path.glob("X/**/*"), MOST_CHUNKS))
-    return [*path.glob("obs/**/*"), *path.glob("mod/*/obs/**/*"), *matrix * (len(matrix) < MOST_CHUNKS)]
 
 
 def is_address(text: str) -> bool:

@@ -8,6 +8,11 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
+from glmmcore.errors import DataError
+from glmmcore.runner import layout
+from glmmcore.runner.unrecorded import read_log
+
+UNFINISHED = Path(layout.RECORDS, "unfinished")
 SPARE_LOCKS = Path(".snakemake/glmmcore")
 RUN = "GLMMCORE_RUN"  # in the environment of a run's jobs: its id, and the file that names the latest run
 
@@ -74,6 +79,34 @@ def join_run() -> None:
         _lock(descriptor, "SH")  # on NFS, this also makes the next read a fresh one
         if os.read(descriptor, len(run)) != run.encode():
             sys.exit("This job's run has ended, and a later run has taken over its output.")
+
+
+def begin(output: Path) -> None:
+    """Leave a file that only a run that finishes takes away."""
+    with suppress(OSError):  # the first job will name the fault
+        (output / UNFINISHED).parent.mkdir(exist_ok=True)
+        (output / UNFINISHED).touch()
+
+
+def finish(output: Path) -> None:
+    (output / UNFINISHED).unlink(missing_ok=True)
+
+
+def is_unfinished(output: Path) -> bool:
+    return (output / UNFINISHED).exists()
+
+
+def check_finished(output: Path) -> None:
+    """Refuse a folder whose last run is still going, failed or was killed.
+
+    A module and an earlier release leave no file to say so, but their logs do.
+    """
+    logs = [read_log(output, layout.log_of(output, rule)) for rule in layout.UP_TO_FITS]
+    if is_unfinished(output) or any(log and not log.is_finished for log in logs):
+        raise DataError(
+            f"The last run in {output} did not finish, so its results may be those of an earlier one. "
+            "Finish it with `glmmcore run`."
+        )
 
 
 def repeat_errors(logs: Path, since: float) -> None:

@@ -1,21 +1,26 @@
-"""What every workflow script shares: its log, its thread limit, its record and its way of failing."""
+"""What every workflow script shares: its log, its thread limit, its draft and its way of failing."""
 
 import itertools
 import logging
 import os
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from glmmcore.errors import GLMMError
+from glmmcore.files import StrPath
 from glmmcore.parallel import THREAD_VARIABLES
 from glmmcore.runner.guards import join_run
-from glmmcore.runner.records import write_record
+from glmmcore.runner.ownership import publishing
+from glmmcore.version import __version__
 
 log = logging.getLogger("glmmcore")
+
+# From the path of a result to the path at which a job writes it.
+Drafted = Callable[[StrPath], Path]
 
 
 class StepFailed(Exception):
@@ -23,7 +28,7 @@ class StepFailed(Exception):
 
 
 @contextmanager
-def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
+def job(snakemake: Any, forks: bool = False) -> Iterator[Drafted]:
     """Run a script's body. Import inside the block: libraries size their thread pools as they load.
 
     A script that `forks` spends its threads on processes, so each library gets one.
@@ -33,21 +38,25 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[None]:
     os.environ["MPLBACKEND"] = "agg"  # a notebook passes on its own, which may not even be installed here
     logging.captureWarnings(True)
     try:
-        with step(snakemake.rule, snakemake.log[0], snakemake.params.get("made_by"), snakemake.output):
-            yield
+        with step(snakemake.rule, snakemake.log[0], snakemake.params.get("made_by")) as drafted:
+            yield drafted
     except StepFailed:
         sys.exit(1)
 
 
 @contextmanager
-def step(rule: str, log_file: str, made_by: dict[str, Any] | None, outputs: Iterable[str]) -> Iterator[None]:
-    """All that is logged goes to the rule's log, and warnings and errors to the terminal too."""
+def step(rule: str, log_file: str, made_by: dict[str, Any] | None) -> Iterator[Drafted]:
+    """Where to write each result. All that is logged goes to the rule's log, and warnings to the terminal."""
     started = time.monotonic()
     with _logging_to(log_file):
+        log.info("glmmcore %s", __version__)  # by which a log is known as ours
         try:
-            yield
-            if made_by:
-                write_record(Path(made_by["record"]), made_by["recipe"], outputs)
+            if made_by is None:
+                yield Path
+            else:
+                results = Path(made_by["results"])
+                with publishing(results, made_by["rule"], made_by["recipe"]) as draft:
+                    yield lambda output: draft / Path(output).relative_to(results)
         except GLMMError as error:
             log.error("%s", error)
             raise StepFailed(f"see {log_file}") from None

@@ -1,5 +1,6 @@
 """What the Snakefile does before any job starts."""
 
+import argparse
 import re
 import shlex
 import sys
@@ -19,10 +20,16 @@ class Invocation(NamedTuple):
     is_module: bool
     is_main_process: bool  # and not a job, which reads the Snakefile again
     deploys_software: bool  # so that scripts run in a Python of the rule's own
+    report: Path | None  # where Snakemake's own report is to go
+    only_reports: bool  # and runs no job first
 
 
 def invocation(workflow: Any) -> Invocation:
     """What Snakemake knows of this call, but does not document. It changes nothing."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--report", nargs="?", const="report.html", type=Path)
+    parser.add_argument("--report-after-run", action="store_true")
+    options = parser.parse_known_args()[0]
     return Invocation(
         Path(workflow.current_basedir.get_path_or_uri(secret_free=False)),
         workflow.config_settings.configfiles,
@@ -30,6 +37,8 @@ def invocation(workflow: Any) -> Invocation:
         workflow.modifier.parent_modifier is not None,
         workflow.is_main_process,
         bool(workflow.deployment_settings.deployment_method),
+        options.report,
+        options.report is not None and not options.report_after_run,
     )
 
 

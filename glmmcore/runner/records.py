@@ -9,40 +9,59 @@ import json
 import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from glmmcore.errors import DataError
 from glmmcore.files import StrPath, write_text
 from glmmcore.reading.sources import without_secrets
+from glmmcore.runner.layout import RECORDS
 
-FOLDER = "made_by"
+# From format 2 on, a record is written before its files, so it also lists those of a job that was killed.
+FORMAT = 2
 MOST_SKEW = 60  # seconds between the clocks of two file systems
 
 # All that a result depends on: the version, the input files, and the settings of each step up to its own.
 Recipe = dict[str, Any]
 
 
-def write_record(record: Path, recipe: Recipe, outputs: Iterable[str]) -> None:
-    content = {
-        "recipe": without_secrets(recipe),
-        "digest": recipe_digest(recipe),
-        "files": _file_digests(record, outputs),
-    }
-    write_text(record, json.dumps(content, indent=1, ensure_ascii=False) + "\n")
+class Record(NamedTuple):
+    recipe: Recipe  # without passwords
+    digest: str  # of the whole recipe
+    files: dict[str, str]  # each one's digest, by its path within the results
+    format: int = 1
 
 
-def is_stale(record: Path, recipe: Recipe, outputs: Iterable[str]) -> bool:
-    """Whether an output is there that this recipe did not make. Snakemake sees to those that are missing."""
+def record_path(results: Path, writer: str) -> Path:
+    return results / RECORDS / f"{writer}.json"
+
+
+def read_record(results: Path, writer: str) -> Record | None:
+    """The record of a rule or command, or None if there is none or the file is something else."""
     try:
-        found = _file_digests(record, outputs)
-        if not found:
-            return False
-        content = json.loads(record.read_text(encoding="utf-8"))
-        digest, written = content["digest"], content["files"]
-    except (OSError, ValueError, KeyError, TypeError):
+        record = Record(**json.loads(record_path(results, writer).read_text(encoding="utf-8")))
+    except (OSError, ValueError, TypeError):
+        return None
+    return record if isinstance(record.files, dict) else None
+
+
+def write_record(results: Path, writer: str, recipe: Recipe, files: dict[str, str]) -> None:
+    record = Record(without_secrets(recipe), recipe_digest(recipe), files, FORMAT)
+    write_text(
+        record_path(results, writer), json.dumps(record._asdict(), indent=1, ensure_ascii=False) + "\n"
+    )
+
+
+def is_stale(results: Path, rule: str, recipe: Recipe, outputs: Iterable[str]) -> bool:
+    """Whether a rule's results were made by another recipe, or have lost a file.
+
+    Snakemake sees to a rule that has none of its outputs.
+    """
+    if not any(Path(output).exists() for output in outputs):
+        return False
+    record = read_record(results, rule)
+    if record is None or record.digest != recipe_digest(recipe):
         return True
-    is_replaced = any(found[name] != written[name] for name in found if name in written)
-    return is_replaced or digest != recipe_digest(recipe)
+    return not all((results / name).exists() for name in record.files)
 
 
 def check_older(paths: Iterable[StrPath], now: Path) -> None:
@@ -66,15 +85,3 @@ def renew(mark: Path, now: Path) -> None:
 
 def recipe_digest(recipe: Recipe) -> str:
     return hashlib.sha256(json.dumps(recipe).encode()).hexdigest()
-
-
-def _file_digests(record: Path, outputs: Iterable[str]) -> dict[str, str]:
-    """By each file's path within the results, which may be moved."""
-    results, digests = record.parent.parent, {}
-    for output in map(Path, outputs):
-        for path in sorted(output.rglob("*")) if output.is_dir() else [output]:
-            if path.is_file():
-                with path.open("rb") as file:
-                    digest = hashlib.file_digest(file, "sha256").hexdigest()
-                digests[path.relative_to(results).as_posix()] = digest
-    return digests

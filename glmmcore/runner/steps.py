@@ -7,12 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glmmcore.abundance import store
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath, atomic, write_csv, write_text
+from glmmcore.runner import ownership, records
 from glmmcore.runner.jobs import step
 
 log = logging.getLogger(__name__)
@@ -41,10 +43,17 @@ def read(settings: Config, files: list[str], labelled: list[str], destination: S
     study.save(destination)
 
 
-def prepare(params: Any, source: StrPath, destination: str, log_file: str) -> None:
-    """The whole of a rule that turns one study into another."""
-    with step(params.step, log_file, params.made_by, [destination]):
-        _advance(params.step, params.settings, source, destination)
+def prepare(params: Any, source: str, destination: str, log_file: str) -> None:
+    """The whole of a rule that turns one study into another. Each is given by its record.json."""
+    with step(params.step, log_file, params.made_by) as drafted:
+        _advance(params.step, params.settings, Path(source).parent, drafted(destination).parent)
+
+
+def mark_stale(mark: str, now: str, log_file: str) -> None:
+    """The whole of the rule that comes before any other in a folder with stale results."""
+    with step("mark_stale", log_file, None):
+        ownership.adopt(Path(mark).parents[1])
+        records.renew(Path(mark), Path(now))
 
 
 def _advance(name: str, settings: Config, source: StrPath, destination: StrPath) -> None:
@@ -68,18 +77,29 @@ def fit_piece(
     from glmmcore.abundance.stability import refit_table
 
     fits, share = StudyFits(Study.load(source), settings), slice(piece - 1, None, pieces)
-    records = fits.fit(fits.blocks[share], processes)
+    blocks = fits.fit(fits.blocks[share], processes)
     refits = refit_table(fits.study, fits.model, fits.outcomes, settings["errors"], share, processes)
-    with atomic(destination) as draft:
-        store.save(draft, {"without_donor": refits}, {})
-        for index, each in enumerate(records):
-            each.save(draft / f"{index}.npz")
+    arrays = {
+        f"without_donor.{name}": column.to_numpy(float if column.dtype == float else str)
+        for name, column in refits.items()
+    }
+    for index, block in enumerate(blocks):
+        arrays |= {f"{index}.{name}": values for name, values in vars(block).items()}
+    with atomic(destination) as draft, draft.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def _read_piece(piece: StrPath, part: str) -> dict[str, np.ndarray]:
+    """The arrays of one block of a piece, or of its refits, by name."""
+    with np.load(piece, allow_pickle=False) as arrays:
+        return {key.partition(".")[2]: arrays[key] for key in arrays if key.partition(".")[0] == part}
 
 
 def fit(
     settings: Config, source: StrPath, pieces: Sequence[StrPath], destination: StrPath, processes: int
 ) -> None:
     """It does all the work itself, or gathers that of the pieces."""
+    from glmmcore.abundance.analysis import as_table
     from glmmcore.abundance.fits import StudyFits
     from glmmcore.abundance.fitting.records import Records
     from glmmcore.abundance.stability import by_donor, refit_table
@@ -87,14 +107,15 @@ def fit(
     fits = StudyFits(Study.load(source), settings)
     if pieces:
         places = (divmod(block, len(pieces)) for block in range(len(fits.blocks)))
-        records = [Records.load(Path(pieces[piece], f"{index}.npz")) for index, piece in places]
-        refits = by_donor(fits.study, [store.load(each)[0]["without_donor"] for each in pieces])
+        blocks = [Records(**_read_piece(pieces[piece], str(index))) for index, piece in places]
+        tables = [as_table(_read_piece(piece, "without_donor"), "without_donor") for piece in pieces]
+        refits = by_donor(fits.study, tables)
     else:
-        records = fits.fit(fits.blocks, processes)
+        blocks = fits.fit(fits.blocks, processes)
         refits = refit_table(
             fits.study, fits.model, fits.outcomes, settings["errors"], slice(None), processes
         )
-    analysis = fits.analysis(records)
+    analysis = fits.analysis(blocks)
     estimates = analysis.estimates
     for outcome, reason in (
         estimates.loc[estimates["reason"] != "", ["outcome", "reason"]].drop_duplicates().values
@@ -112,7 +133,7 @@ def fit(
 
 
 def find_neighbourhoods(
-    config: Config, labelled: list[str], destination: StrPath, tables: Sequence[str], processes: int
+    config: Config, labelled: list[str], destination: StrPath, tables: Sequence[Path], processes: int
 ) -> None:
     """Each of `tables` is named as the table that it gets."""
     from glmmcore.abundance.neighbourhoods.analysis import find_states
@@ -125,7 +146,7 @@ def find_neighbourhoods(
     states = find_states(sources, cells, config, processes=processes)
     states.save(destination)
     for path in tables:
-        write_csv(path, getattr(states, Path(path).stem))
+        write_csv(path, getattr(states, path.stem))
 
 
 def refit(settings: Config, source: StrPath, destination: StrPath, table: StrPath, processes: int) -> None:

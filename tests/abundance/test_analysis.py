@@ -9,6 +9,7 @@ import pytest
 from glmmcore.abundance import load
 from glmmcore.abundance.analysis import COLUMNS, Analysis
 from glmmcore.errors import DataError
+from glmmcore.examples import simulated_analysis
 from glmmcore.files import write_text
 from glmmcore.report.export.tables import write_tables
 from glmmcore.report.figures.folder import write_figures
@@ -50,3 +51,14 @@ def test_every_figure_is_redrawn_from_a_released_folder(tmp_path):
         write_text(tmp_path / f"made_by/{rule}.json", json.dumps({"recipe": {"code_covariates": covariate}}))
     with pytest.raises(DataError, match="stopped before its fits"):
         load(tmp_path)
+
+
+def test_saving_replaces_an_earlier_analysis_and_no_other_file(tmp_path):
+    analysis = simulated_analysis()
+    (tmp_path / "notes.txt").write_text("mine")
+    analysis.save(tmp_path)
+    analysis.save(tmp_path)
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+    (tmp_path / "record.json").unlink()
+    with pytest.raises(DataError, match=r"estimates\.csv exists, and is not part of a saved step"):
+        analysis.save(tmp_path)

@@ -18,6 +18,7 @@ from glmmcore.errors import ConfigError, DataError, DataWarning
 from glmmcore.examples import simulated_cells
 from glmmcore.files import PIPELINE
 from glmmcore.report.prose.findings import Findings
+from glmmcore.report.prose.methods import methods_paragraph
 from glmmcore.report.prose.results import results_paragraph
 
 CELLS = simulated_cells()
@@ -200,3 +201,13 @@ def test_a_weight_counts_as_so_many_copies_of_a_test():
 def test_bad_input_gets_one_clear_message(data, keys, error, message):
     with pytest.raises(error, match=message):
         analysed(data, **keys)
+
+
+@pytest.mark.parametrize("errors", ["auto", "calibrated"])
+def test_the_methods_name_each_adjustment_that_was_applied_and_its_basis(result, errors):
+    analysis = result if errors == "auto" else analysed(CELLS, errors=errors)
+    text = methods_paragraph(Findings(analysis), {})
+    basis = re.search("Simulation, and not theory, is the basis of (.*?);", text)[1]
+    assert "divided by k/2" in text and "regions and their q-values" in basis
+    assert ("geometric mean" in text) == ("floor under a neighbourhood's" in basis) == (errors == "auto")
+    assert ("was moderated" in text) == ("moderation's priors" in basis) == (errors == "auto")

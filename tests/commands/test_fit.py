@@ -84,3 +84,11 @@ def test_slopes_a_link_and_weights(tmp_path, capsys):
     assert "(probit link)" in capsys.readouterr().out
     expected = glmmcore.fit(model, data, link="probit", weights="n").table()
     pd.testing.assert_frame_equal(pd.read_csv(output, index_col=0), expected, check_names=False, rtol=1e-3)
+
+
+def test_the_output_replaces_an_earlier_one_and_no_other_file(data, tmp_path, capsys):
+    assert fit(data) == fit(data) == 0
+    (tmp_path / "estimates.csv").write_text("my own estimates")
+    assert fit(data) == 1
+    assert "estimates.csv exists, and glmmcore did not write it" in capsys.readouterr().err
+    assert (tmp_path / "estimates.csv").read_text() == "my own estimates"

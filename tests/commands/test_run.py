@@ -18,21 +18,27 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "my study.yaml").write_text("input: demo\n")
 
 
+def without_our_profile(arguments):
+    return [each for each in snakemake_arguments(arguments)[1:] if not each.startswith("--workflow-profile")]
+
+
 def test_the_config_comes_first_and_the_rest_is_snakemakes():
-    snakefile, config, cores, *rest = snakemake_arguments(["my study.yaml", "simulation", "--config", "a=b"])
+    snakefile, config, cores, _, *rest = snakemake_arguments(
+        ["my study.yaml", "simulation", "--config", "a=b"]
+    )
     assert snakefile.endswith("Snakefile") and config == "--configfile=my study.yaml"
     assert cores.startswith("--cores=") and rest == ["simulation", "--config", "a=b"]
 
 
 def test_a_config_after_the_options_is_still_the_config():
-    assert snakemake_arguments(["-c", "2", "my study.yaml"])[1:] == ["--configfile=my study.yaml", "-c", "2"]
+    assert without_our_profile(["-c", "2", "my study.yaml"]) == ["--configfile=my study.yaml", "-c", "2"]
     theirs = ["-c2", "--configfile", "my study.yaml", "--config", "note=a.yaml"]
-    assert snakemake_arguments(theirs)[1:] == theirs
+    assert without_our_profile(theirs) == theirs
 
 
 @pytest.mark.parametrize("given", ["-c 3", "-c3", "-npj3", "--cores=all", "--jobs 3", "--profile mine"])
 def test_the_users_cores_are_respected(given):
-    assert snakemake_arguments(given.split())[1:] == given.split()
+    assert without_our_profile(given.split()) == given.split()
 
 
 def test_a_shipped_profile_is_found_by_name_unless_the_user_has_one(tmp_path):
@@ -41,6 +47,15 @@ def test_a_shipped_profile_is_found_by_name_unless_the_user_has_one(tmp_path):
     (tmp_path / "pbs").mkdir()
     (tmp_path / "pbs/config.yaml").write_text("jobs: 1\n")
     assert snakemake_arguments(["--profile", "pbs"])[-1] == "pbs"
+
+
+def test_only_a_profile_is_taken_for_the_workflow_s_profile(tmp_path):
+    (tmp_path / "default").mkdir()
+    (tmp_path / "profiles/default").mkdir(parents=True)
+    assert parse_args(snakemake_arguments([]))[1].rerun_incomplete
+    (tmp_path / "default").rmdir()
+    (tmp_path / "profiles/default/config.yaml").write_text("latency-wait: 77\n")
+    assert parse_args(snakemake_arguments([]))[1].latency_wait == 77
 
 
 def test_a_missing_config_gets_one_line(capsys):

@@ -12,6 +12,7 @@ from glmmcore.reading.annotated.embeddings import read_umap
 from glmmcore.reading.cells import read_cells
 from glmmcore.reading.columns import Layout, find_columns, offered_columns
 from glmmcore.reading.sources import Source, resolve_inputs
+from glmmcore.reading.stamps import stamps
 from glmmcore.reading.text import values
 
 
@@ -168,10 +169,10 @@ def test_parquet_parts_keep_their_text_and_must_be_whole(tmp_path, rows):
         (folder := tmp_path / "parts" / f"donor={donor}").mkdir(parents=True)
         pd.DataFrame({"type": pd.Categorical(types)}).to_parquet(folder / "part-0")
     [source] = resolve_inputs(tmp_path / "parts")
-    found, stamp = read(source.location, "donor", "type"), source.stamp()
+    found, stamp = read(source.location, "donor", "type"), stamps([source])
     assert rows(found) == [(None, "B", 1), ("007", "T", 1), ("a/b", "B", 1), ("a/b", "T", 1)]
     pd.DataFrame({"label": ["T"]}).to_parquet(folder / "part-1")
-    assert source.stamp() != stamp
+    assert stamps([source]) != stamp
     with pytest.raises(DataError, match="part-1 lacks the column 'type'"):
         read(source.location, "donor", "type")
     (folder / "part-1").write_text("")

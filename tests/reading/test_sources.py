@@ -1,4 +1,3 @@
-import os
 
 import pytest
 
@@ -57,10 +56,3 @@ def test_a_missing_file_gets_its_neighbours(resolve):
 def test_secrets_in_an_address_stay_out_of_its_name():
     (source,) = resolve_inputs("https://me:secret@127.0.0.1:8000/a.h5ad?signature=secret")
     assert source.name == "https://127.0.0.1:8000/a.h5ad"
-
-
-def test_the_stamp_changes_when_a_file_is_replaced_by_an_older_one():
-    (source,) = resolve_inputs("a.h5ad")
-    before = source.stamp()
-    os.utime("a.h5ad", (0, 0))
-    assert source.stamp() != before

@@ -41,4 +41,4 @@ def test_a_job_draws_whatever_backend_a_notebook_passed_on(tmp_path, monkeypatch
 def test_bad_input_is_one_line_in_the_log_and_on_the_terminal(tmp_path):
     done = run(tmp_path, "from glmmcore.errors import DataError; raise DataError('100% wrong')")
     assert done.returncode == 1
-    assert done.stderr == (tmp_path / "job.log").read_text() == "ERROR: 100% wrong\n"
+    assert done.stderr == (tmp_path / "job.log").read_text().partition("\n")[2] == "ERROR: 100% wrong\n"

@@ -10,23 +10,17 @@ from glmmcore.runner.records import is_stale, renew, write_record
 RECIPE = {"version": "1", "read_cells": {"input": ["https://me:secret@example.org/a.h5ad?key=secret"]}}
 
 
-def places(results):
-    return results / "made_by/step.json", [results / "table.csv", results / "step"]
-
-
 @pytest.fixture
 def results(tmp_path):
     results = tmp_path / "results"
     write_text(results / "table.csv", "1")
     write_text(results / "step/cells.csv", "2")
-    record, outputs = places(results)
-    write_record(record, RECIPE, outputs)
+    write_record(results, "step", RECIPE, {"table.csv": "a digest", "step/cells.csv": "another"})
     return results
 
 
 def stale(results, recipe=RECIPE):
-    record, outputs = places(results)
-    return is_stale(record, recipe, outputs)
+    return is_stale(results, "step", recipe, [results / "table.csv"])
 
 
 def test_results_are_judged_by_their_recipe_wherever_they_are_moved(results):
@@ -35,9 +29,8 @@ def test_results_are_judged_by_their_recipe_wherever_they_are_moved(results):
     assert stale(moved, RECIPE | {"version": "2"})
 
 
-@pytest.mark.parametrize("name", ["table.csv", "step/cells.csv"])
-def test_a_file_from_another_run_is_stale(results, name):
-    (results / name).write_text("3")
+def test_results_that_have_lost_a_file_that_snakemake_does_not_know_are_stale(results):
+    (results / "step/cells.csv").unlink()
     assert stale(results)
 
 
@@ -50,7 +43,7 @@ def test_a_missing_output_is_left_to_snakemake_and_an_added_file_is_ignored(resu
 
 @pytest.mark.parametrize("text", [None, "", "{}", "[]"])
 def test_results_without_a_readable_record_are_stale(results, text):
-    record, _ = places(results)
+    record = results / "made_by/step.json"
     record.unlink()
     if text is not None:
         record.write_text(text)
@@ -58,7 +51,7 @@ def test_results_without_a_readable_record_are_stale(results, text):
 
 
 def test_an_address_counts_in_full_but_its_secrets_are_not_written(results):
-    text = places(results)[0].read_text()
+    text = (results / "made_by/step.json").read_text()
     assert "https://example.org/a.h5ad" in text and "secret" not in text
     other = {"input": ["https://me:secret@example.org/a.h5ad?key=other"]}
     assert stale(results, RECIPE | {"read_cells": other})

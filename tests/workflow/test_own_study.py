@@ -70,6 +70,7 @@ def test_an_awkward_paired_study(project):
         check_in_browser(chromium, results, page, written)
 
     # A file replaced by an older one has no newer time for Snakemake to see.
+    anndata.AnnData(obs=cells.drop(columns="age")[1:]).write_h5ad(source)
     os.utime(source, (0, 0))
     assert "read_cells" in project.pending("--configfile", "mine.yaml")
 
@@ -107,7 +108,10 @@ def test_a_fault_in_the_data_ends_the_run_with_its_cause(small):
     shown = small.run(succeeds=False)
     assert "'age' is '>90' for donor 'D3'" in "\n".join(shown.splitlines()[-6:])
     assert "Traceback" not in shown
-    assert sorted(each.name for each in (small.folder / "results/steps").iterdir()) == ["1_cells", "2_cohort"]
+    assert sorted(each.parent.name for each in small.folder.glob("results/steps/*/record.json")) == [
+        "1_cells",
+        "2_cohort",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 from glmmcore.files import PIPELINE
 
-COVARIATES = "results/steps/3_covariates"
+COVARIATES = "results/steps/3_covariates/record.json"
 BY_GROUP = ("--config", "covariates=group")
 
 
@@ -17,7 +17,7 @@ BY_GROUP = ("--config", "covariates=group")
 def test_results_are_judged_by_what_made_them(small):
     """The target is a file, which Snakemake is the most ready to leave as it is."""
     results, aside = small.folder / "results", small.folder / "aside"
-    record = small.folder / COVARIATES / "record.json"
+    record = small.folder / COVARIATES
     small.run(COVARIATES)
     shutil.copytree(results, aside)
     small.run(COVARIATES, *BY_GROUP)
@@ -36,7 +36,7 @@ def test_results_are_judged_by_what_made_them(small):
     shutil.rmtree(results / "made_by")
     assert small.pending(COVARIATES, *BY_GROUP) == {"read_cells", "select_cohort", "code_covariates"}
 
-    os.utime(results / "steps/1_cells", (2**32, 2**32))
+    os.utime(results / "steps/1_cells/record.json", (2**32, 2**32))
     assert "dated in the future" in small.run(COVARIATES, succeeds=False)
 
 

@@ -1,6 +1,7 @@
 """Getting the cells: the stand-in, marker labelling, and reading."""
 
 from glmmcore.abundance.prepare import inputs
+from glmmcore.reading.stamps import stamps
 
 READING = settings.for_reading(config)
 STAND_IN = STEPS / inputs.STAND_IN
@@ -8,13 +9,15 @@ STAND_IN = STEPS / inputs.STAND_IN
 with launch.one_line_errors():
     SOURCES = inputs.find_sources(READING, [str(STAND_IN)])
     TABLE = inputs.find_donor_table(READING)
+    GIVEN = [] if inputs.is_demo(READING) else SOURCES
     if CALLED.is_main_process:
-        inputs.check_sources(SOURCES, READING, OUTPUT)
+        ownership.check_inputs(OUTPUT, [each.location for each in GIVEN + TABLE if not each.is_remote])
+        inputs.check_sources(SOURCES, READING)
+    # A wide table in an AnnData has its counts where expression would be.
+    STAMPS = stamps(GIVEN, with_expression=bool(READING["markers"] or READING["cell_types"]))
+    TABLE_STAMPS = stamps(TABLE)
 
 FILES = launch.trackable([each.location for each in SOURCES if not each.is_remote])
-# Size and time of each file, so that one replaced by an older file is noticed too.
-STAMPS = {} if inputs.is_demo(READING) else {each.name: each.stamp() for each in SOURCES}
-TABLE_STAMPS = {each.name: each.stamp() for each in TABLE}
 # Compute nodes often have no network.
 NEEDS_NETWORK = any(each.is_remote for each in SOURCES)
 LABELLED = [STEPS / "labels.parquet", STEPS / "labels.json"] if "markers" in config else []
@@ -78,7 +81,7 @@ rule read_cells:
         table=launch.trackable([each.location for each in TABLE]),
         stale=if_stale("read_cells"),
     output:
-        directory(STEPS / "1_cells"),
+        step_record("1_cells"),
     params:
         settings=READING,
         made_by=recipe("read_cells", READING | {"files": STAMPS | TABLE_STAMPS}),

@@ -6,8 +6,8 @@ Each takes less time than starting Python would, so it runs in Snakemake's own p
 from glmmcore.abundance.pipeline import PREPARATION
 from glmmcore.runner import steps
 
-# The folder that each step leaves its study in.
-PREPARED = {"read_cells": STEPS / "1_cells"} | {name: STEPS / step.folder for name, step in PREPARATION.items()}
+# Where each step leaves its study.
+PREPARED = {"read_cells": step_record("1_cells")} | {name: step_record(step.folder) for name, step in PREPARATION.items()}
 
 for before, (step_name, step) in zip(PREPARED, PREPARATION.items()):
 
@@ -20,7 +20,7 @@ for before, (step_name, step) in zip(PREPARED, PREPARATION.items()):
             PREPARED[before],
             stale=if_stale(step_name),
         output:
-            directory(PREPARED[step_name]),
+            PREPARED[step_name],
         params:
             step=step_name,
             settings=step.settings(config),

@@ -1,9 +1,10 @@
 """What the rules share."""
 
 from glmmcore import __version__
+from glmmcore.abundance import store
 from glmmcore.abundance.config import settings
 from glmmcore.abundance.work import count_pieces
-from glmmcore.runner import records
+from glmmcore.runner import layout, ownership, records
 
 ENVIRONMENT = CALLED.home / "envs/environment.yaml"
 STEPS, LOGS = OUTPUT / "steps", OUTPUT / "logs"
@@ -11,22 +12,36 @@ TABLES, FIGURES = OUTPUT / "tables", OUTPUT / "figures"
 
 # Every result of the analysis. A config that only simulates has none.
 ANALYSIS = []
+# The folders whose files are not known beforehand, each with the outputs of the rule that fills it.
+FOLDERS = {}
 
 # By rule: what its results are to be made by, and the rules whose results were not. stale.smk compares.
 MADE_BY, STALE = {}, set()
-MARK = OUTPUT / records.FOLDER / "mark"
+MARK = OUTPUT / layout.RECORDS / "mark"
 
 
 def recipe(name, own=None, after=None):
     """A rule's parameter `made_by`, which its job records: its `own` settings, and those that led to it."""
     earlier = MADE_BY[after]["recipe"] if after else {"version": __version__}
-    MADE_BY[name] = {"record": str(MARK.with_name(f"{name}.json")), "recipe": earlier | {name: own}}
+    MADE_BY[name] = {"results": str(OUTPUT), "rule": name, "recipe": earlier | {name: own}}
     return MADE_BY[name]
 
 
 def if_stale(name):
     """An input that reruns the rule if its results are stale, and is otherwise ignored."""
-    return lambda wildcards: str(MARK) if name in STALE else ancient(str(MARK))
+
+    def mark(wildcards):
+        if name in STALE and CALLED.only_reports:
+            with launch.one_line_errors():
+                reports.refuse_stale(OUTPUT, name)
+        return str(MARK) if name in STALE else ancient(str(MARK))
+
+    return mark
+
+
+def step_record(folder):
+    """The file that stands for a step's folder. Snakemake would delete a folder with all that it holds."""
+    return STEPS / folder / store.RECORD
 
 
 def growing(first):
@@ -43,10 +58,15 @@ def memory_for_cells(wildcards, attempt, threads):
 
 def pieces_of_work(wildcards):
     """Known only once the study has been prepared."""
-    count = count_pieces(checkpoints.subsample_cells.get().output[0], FITTING)
+    count = count_pieces(Path(checkpoints.subsample_cells.get().output[0]).parent, FITTING)
     return collect(rules.fit_piece.output, piece=range(1, count + 1), pieces=count) if count > 1 else []
 
 
 def captioned(path, caption, category, **more):
     """An output that `snakemake --report` shows, with workflow/report/CAPTION.rst."""
     return report(path, caption=f"../report/{caption}.rst", category=category, **more)
+
+
+def reported_folders(within):
+    """The folders of figures that Snakemake's own report takes in, if one was asked for."""
+    return [OUTPUT / name for name in FOLDERS if name.startswith(within) and CALLED.report]

@@ -10,7 +10,7 @@ rule fit_piece:
         rules.subsample_cells.output,
     output:
         # Named by their recipe, so that no piece of another analysis is ever gathered.
-        temp(directory(STEPS / "pieces" / records.recipe_digest(FITS_MADE_BY["recipe"])[:16] / "{piece}_of_{pieces}")),
+        temp(STEPS / "pieces" / records.recipe_digest(FITS_MADE_BY["recipe"])[:16] / "{piece}_of_{pieces}.npz"),
     wildcard_constraints:
         piece=r"\d+",
         pieces=r"\d+",
@@ -36,7 +36,7 @@ rule fit_models:
         pieces=pieces_of_work,
         stale=if_stale("fit_models"),
     output:
-        directory(STEPS / "5_fits"),
+        step_record("5_fits"),
     params:
         settings=FITTING,
         made_by=FITS_MADE_BY,
@@ -59,13 +59,14 @@ rule refit_seeds:
     localrule: "subsample" not in config
     input:
         rules.code_covariates.output,
+        after=rules.subsample_cells.output,  # which removes the results of an earlier study
         stale=if_stale("refit_seeds"),
     output:
-        step=directory(STEPS / "6_seeds"),
+        step=step_record("6_seeds"),
         table=captioned(TABLES / "subsample.csv", "subsample", "Tables"),
     params:
         settings=settings.for_spread(config),
-        made_by=recipe("refit_seeds", settings.for_spread(config), after="code_covariates"),
+        made_by=recipe("refit_seeds", settings.for_spread(config), after="subsample_cells"),
     log:
         LOGS / "refit_seeds.log",
     threads: FIT_THREADS if "subsample" in config else 1

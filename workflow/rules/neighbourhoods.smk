@@ -7,9 +7,10 @@ if "neighbourhoods" in config:
     from glmmcore.abundance.neighbourhoods.cells import check_before_run
 
     STATE_SETTINGS = settings.for_neighbourhoods(config)
-    if CALLED.is_main_process:
-        with launch.one_line_errors():
+    with launch.one_line_errors():
+        if CALLED.is_main_process:
             check_before_run(SOURCES, STATE_SETTINGS)
+        STATE_STAMPS = stamps(GIVEN, with_expression=True)
 
     rule fit_neighbourhoods:
         localrule: NEEDS_NETWORK
@@ -19,7 +20,7 @@ if "neighbourhoods" in config:
             study=rules.subsample_cells.output,
             stale=if_stale("fit_neighbourhoods"),
         output:
-            step=directory(STEPS / "7_neighbourhoods"),
+            step=step_record("7_neighbourhoods"),
             tables=[
                 captioned(TABLES / f"{name}.csv", "neighbourhoods", "Neighbourhoods")
                 for name in ("neighbourhoods", "regions")
@@ -27,7 +28,7 @@ if "neighbourhoods" in config:
             cells=TABLES / "cell_effects.csv",
         params:
             settings=STATE_SETTINGS,
-            made_by=recipe("fit_neighbourhoods", STATE_SETTINGS, after="read_cells"),
+            made_by=recipe("fit_neighbourhoods", STATE_SETTINGS | {"files": STATE_STAMPS}, after="read_cells"),
         log:
             LOGS / "fit_neighbourhoods.log",
         priority: 2
@@ -49,8 +50,9 @@ if "neighbourhoods" in config:
             states=rules.fit_neighbourhoods.output.step,
             stale=if_stale("draw_neighbourhoods"),
         output:
-            captioned(directory(FIGURES / "neighbourhoods"), "neighbourhoods", "Neighbourhoods", patterns=["{name}.png"]),
+            STEPS / "draw_neighbourhoods.done",
         params:
+            folder=str(FIGURES / "neighbourhoods"),
             made_by=recipe("draw_neighbourhoods", after="fit_neighbourhoods"),
         log:
             LOGS / "draw_neighbourhoods.log",
@@ -66,4 +68,5 @@ if "neighbourhoods" in config:
             "../scripts/draw_neighbourhoods.py"
 
     STATES, STATE_FIGURES = [rules.fit_neighbourhoods.output.step], rules.draw_neighbourhoods.output
+    FOLDERS["figures/neighbourhoods"] = STATE_FIGURES
     ANALYSIS += rules.fit_neighbourhoods.output

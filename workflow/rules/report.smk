@@ -1,8 +1,5 @@
 """Tables, figures and the page."""
 
-TABLE_NAMES = "estimates groups pairs tests fold_changes without_donor samples effects influence donors exclusions covariates".split()
-TABLE_NAMES += ["findings", "overall", "lineages"]
-FIGURE_NAMES = ("groups", "forest", "overview", "composition", "samples")
 REPORTED = {key: value for key, value in config.items() if key != "simulation"}
 
 
@@ -15,9 +12,9 @@ rule write_tables:
     output:
         [
             captioned(TABLES / f"{name}.csv", name, "Tables")
-            for name in TABLE_NAMES
+            for name in layout.TABLES
         ],
-        [TABLES / f"{name}.tex" for name in ("estimates", "odds_ratios", "cohort")],
+        [TABLES / f"{name}.tex" for name in layout.LATEX_TABLES],
         record=TABLES / "record.json",
     params:
         made_by=recipe("write_tables", after="fit_models"),
@@ -41,11 +38,8 @@ rule draw_figures:
         fits=rules.fit_models.output,
         stale=if_stale("draw_figures"),
     output:
-        [captioned(FIGURES / f"{name}.png", name, "Figures") for name in FIGURE_NAMES],
-        [FIGURES / f"{name}.{suffix}" for name in FIGURE_NAMES for suffix in ("pdf", "svg")],
-        more_groups=captioned(directory(FIGURES / "more_groups"), "groups", "Figures", patterns=["{name}.png"]),
-        outcomes=captioned(directory(FIGURES / "outcomes"), "outcomes", "Each outcome", patterns=["{name}.png"]),
-        lineages=captioned(directory(FIGURES / "lineages"), "lineages", "Figures", patterns=["{name}.png"]),
+        [captioned(FIGURES / f"{name}.png", name, "Figures") for name in layout.FIGURES],
+        [FIGURES / f"{name}.{suffix}" for name in layout.FIGURES for suffix in ("pdf", "svg")],
     params:
         settings=settings.for_figures(config),
         made_by=recipe("draw_figures", settings.for_figures(config), after="fit_models"),
@@ -72,8 +66,9 @@ rule draw_umap:
         labelled=LABELLED,
         stale=if_stale("draw_umap"),
     output:
-        captioned(directory(FIGURES / "umap"), "umap", "Figures", patterns=["{name}.png"]),
+        STEPS / "draw_umap.done",
     params:
+        folder=str(FIGURES / "umap"),
         settings=READING,
         may_have_umap=inputs.may_have_umap(READING, SOURCES),
         made_by=recipe("draw_umap", after="subsample_cells"),
@@ -124,4 +119,6 @@ rule write_report:
         "../scripts/write_report.py"
 
 
+FOLDERS |= dict.fromkeys(["figures/outcomes", "figures/more_groups", "figures/lineages"], rules.draw_figures.output)
+FOLDERS["figures/umap"] = rules.draw_umap.output
 ANALYSIS += [*rules.write_report.output, *rules.write_tables.output, rules.refit_seeds.output.table, *rules.draw_figures.output]

@@ -38,8 +38,6 @@ rule summarise_simulation:
         batches=collect(rules.simulate_batch.output, batch=range(1, len(BATCHES) + 1)),
         stale=if_stale("summarise_simulation"),
     output:
-        tables=directory(SIMULATION / "tables"),
-        figures=captioned(directory(SIMULATION / "figures"), "simulation", "Simulation", patterns=["{figure}.png"]),
         page=captioned(SIMULATION / "report.html", "simulation", "Simulation"),
     params:
         study=STUDY,
@@ -58,14 +56,19 @@ rule summarise_simulation:
         "../scripts/summarise_simulation.py"
 
 
+FOLDERS |= dict.fromkeys(["simulation/tables", "simulation/figures"], rules.summarise_simulation.output)
+
+
 rule simulation:
     localrule: True
     input:
         rules.summarise_simulation.output,
+        reported_folders("simulation/"),
 
 
 rule paper:
     localrule: True
     input:
         ANALYSIS,
+        reported_folders("figures/"),
         rules.simulation.input,

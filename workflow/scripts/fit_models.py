@@ -1,7 +1,10 @@
+from pathlib import Path
+
 from glmmcore.runner.jobs import job
 
-with job(snakemake, forks=True):
+with job(snakemake, forks=True) as drafted:
     from glmmcore.runner import steps
 
-    given = snakemake.input
-    steps.fit(snakemake.params.settings, given.study[0], given.pieces, snakemake.output[0], snakemake.threads)
+    study = Path(snakemake.input.study[0]).parent
+    fits = drafted(snakemake.output[0]).parent
+    steps.fit(snakemake.params.settings, study, snakemake.input.pieces, fits, snakemake.threads)

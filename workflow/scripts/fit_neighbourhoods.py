@@ -1,8 +1,11 @@
 from glmmcore.runner.jobs import job
 
-with job(snakemake, forks=True):
+with job(snakemake, forks=True) as drafted:
     from glmmcore.runner import steps
 
-    given, made = snakemake.input, snakemake.output
-    tables = [*made.tables, made.cells]
-    steps.find_neighbourhoods(snakemake.params.settings, given.labelled, made.step, tables, snakemake.threads)
+    made = snakemake.output
+    folder = drafted(made.step).parent
+    tables = [drafted(table) for table in (*made.tables, made.cells)]
+    steps.find_neighbourhoods(
+        snakemake.params.settings, snakemake.input.labelled, folder, tables, snakemake.threads
+    )

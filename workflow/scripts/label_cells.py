@@ -1,6 +1,6 @@
 from glmmcore.runner.jobs import job
 
-with job(snakemake):
+with job(snakemake) as drafted:
     from glmmcore.runner import steps
 
-    steps.label(snakemake.params.settings, snakemake.input.files, *snakemake.output)
+    steps.label(snakemake.params.settings, snakemake.input.files, *map(drafted, snakemake.output))

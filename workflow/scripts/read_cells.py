@@ -1,8 +1,11 @@
+from pathlib import Path
+
 from glmmcore.runner.jobs import job
 
-with job(snakemake):
-    from glmmcore.runner import steps
+with job(snakemake) as drafted:
+    from glmmcore.runner import ownership, steps
 
-    steps.read(
-        snakemake.params.settings, snakemake.input.files, snakemake.input.labelled, snakemake.output[0]
-    )
+    given = snakemake.input
+    steps.read(snakemake.params.settings, given.files, given.labelled, drafted(snakemake.output[0]).parent)
+    if not given.labelled:
+        ownership.remove(Path(snakemake.params.made_by["results"]), "label_cells")

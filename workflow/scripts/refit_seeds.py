@@ -1,6 +1,10 @@
+from pathlib import Path
+
 from glmmcore.runner.jobs import job
 
-with job(snakemake, forks=True):
+with job(snakemake, forks=True) as drafted:
     from glmmcore.runner import steps
 
-    steps.refit(snakemake.params.settings, snakemake.input[0], *snakemake.output, snakemake.threads)
+    study = Path(snakemake.input[0]).parent
+    folder = drafted(snakemake.output.step).parent
+    steps.refit(snakemake.params.settings, study, folder, drafted(snakemake.output.table), snakemake.threads)

@@ -1,21 +1,27 @@
+from pathlib import Path
+
 from glmmcore.runner.jobs import job
 
-with job(snakemake, forks=True):
-    from pathlib import Path
-
+with job(snakemake, forks=True) as drafted:
     from glmmcore.abundance import store
     from glmmcore.abundance.analysis import Analysis
     from glmmcore.parallel import in_processes
     from glmmcore.report.export.tables import write_supplement
     from glmmcore.report.page.abundance import write_report, write_texts
+    from glmmcore.runner import ownership
 
-    analysis = Analysis.load(snakemake.input.study[0], snakemake.input.fits[0], *snakemake.input.states)
-    spread = store.load(snakemake.input.seeds)[0]["spread"]
-    figures = Path(snakemake.input.umap[0]).parent
-    config, threads = snakemake.params.config, snakemake.threads
+    given = snakemake.input
+    analysis = Analysis.load(*(Path(step).parent for step in (*given.study, *given.fits, *given.states)))
+    spread = store.load(Path(given.seeds).parent)[0]["spread"]
+    figures = Path(given.figures[0]).parent
+    config = snakemake.params.config
+    page = drafted(snakemake.output[0])
     tasks = (
-        lambda: write_report(analysis, spread, config, figures, snakemake.output[0], threads),
-        lambda: write_supplement(analysis, spread, snakemake.output.supplement),
+        lambda: write_report(analysis, spread, config, figures, page, snakemake.threads),
+        lambda: write_supplement(analysis, spread, drafted(snakemake.output.supplement)),
     )
-    in_processes(lambda task: task(), tasks, threads)
-    write_texts(analysis, config, Path(snakemake.output.summary).parent)
+    in_processes(lambda task: task(), tasks, snakemake.threads)
+    write_texts(analysis, config, page.parent)
+    if not given.states:
+        for rule in ("draw_neighbourhoods", "fit_neighbourhoods"):
+            ownership.remove(Path(snakemake.params.made_by["results"]), rule)

@@ -1,10 +1,10 @@
+from pathlib import Path
+
 from glmmcore.runner.jobs import job
 
-with job(snakemake):
-    from pathlib import Path
-
+with job(snakemake) as drafted:
     from glmmcore.abundance.analysis import Analysis
     from glmmcore.report.export.tables import write_tables
 
-    analysis = Analysis.load(snakemake.input.study[0], snakemake.input.fits[0])
-    write_tables(analysis, Path(snakemake.output.record).parent)
+    analysis = Analysis.load(Path(snakemake.input.study[0]).parent, Path(snakemake.input.fits[0]).parent)
+    write_tables(analysis, drafted(snakemake.output.record).parent)

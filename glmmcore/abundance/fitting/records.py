@@ -1,9 +1,8 @@
-"""What is kept of the fits: arrays by outcome, which can be joined, saved and passed between processes."""
+"""What is kept of the fits: arrays by outcome, which can be joined, and passed between processes."""
 
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -67,11 +66,3 @@ class Records:
 
     def of(self, outcomes: np.ndarray) -> Self:
         return type(self)(*(getattr(self, each.name)[outcomes] for each in fields(self)))
-
-    def save(self, path: Path) -> None:
-        np.savez(path, **vars(self))
-
-    @classmethod
-    def load(cls, path: Path) -> Self:
-        with np.load(path, allow_pickle=False) as arrays:
-            return cls(**arrays)

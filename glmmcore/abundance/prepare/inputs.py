@@ -1,7 +1,6 @@
 """The files that a config names, checked before any job starts."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import pandas as pd
 
@@ -34,16 +33,7 @@ def may_have_umap(settings: Config, sources: list[Source]) -> bool:
     return not is_demo(settings) and any(not each.is_remote and is_anndata(each) for each in sources)
 
 
-def check_sources(sources: list[Source], settings: Config, output: Path) -> None:
-    """Refuse a missing column, or an input that the run would overwrite."""
+def check_sources(sources: list[Source], settings: Config) -> None:
+    """Refuse an input that lacks a column."""
     demo = Source("The demo", data=pd.DataFrame(columns=DEMO_COLUMNS))
     plan_columns([demo] if is_demo(settings) else sources, settings)
-    # A stand-in is rewritten only while the input is demo.
-    others = [source for source in sources if Path(source.location).name != STAND_IN]
-    for source in others + find_donor_table(settings):
-        for folder in (output / name for name in ("steps", "tables", "figures")):
-            if not source.is_remote and Path(source.location).resolve().is_relative_to(folder.resolve()):
-                raise ConfigError(
-                    f"The input {source.name} lies in {folder}, which the run rewrites. "
-                    "Move it, or choose another `output`."
-                )

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.files import StrPath, atomic
+from glmmcore.files import StrPath
 from glmmcore.parallel import in_processes
 from glmmcore.report.figures import plots, style
 from glmmcore.report.figures.fonts import small_fonts
@@ -37,14 +37,12 @@ from glmmcore.report.prose.comparisons import term_labels
 
 
 def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1, each_type: str = "all") -> None:
-    with (
-        atomic(Path(folder, "outcomes")) as outcomes,
-        atomic(Path(folder, "more_groups")) as more,
-        atomic(Path(folder, "lineages")) as lineages,
-        small_fonts(),
-    ):
-        for each in (outcomes, more, lineages):
-            each.mkdir()
+    outcomes = Path(folder, "outcomes")
+    more = Path(folder, "more_groups")
+    lineages = Path(folder, "lineages")
+    for inner in (outcomes, more, lineages):
+        inner.mkdir(parents=True, exist_ok=True)
+    with small_fonts():
         wholes = {"composition": _composition, "forest": _forest, "overview": _overview, "samples": _samples}
         tasks: list[Callable[[], None]] = [
             partial(draw, analysis, Path(folder, name)) for name, draw in wholes.items()
@@ -68,17 +66,17 @@ def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1, each_
         in_processes(lambda task: task(), tasks, processes)
 
 
-def write_state_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> None:
-    with atomic(folder) as draft, small_fonts():
-        draft.mkdir()
+def write_state_figures(analysis: Analysis, folder: Path, processes: int = 1) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    with small_fonts():
         tasks: list[Callable[[], None]] = []
         for stem, term in state_figures(analysis).items():
-            tasks.append(partial(_map, analysis, term, draft / f"map_{stem}"))
+            tasks.append(partial(_map, analysis, term, folder / f"map_{stem}"))
             if analysis.study.has_labels:
-                tasks.append(partial(_by_label, analysis, term, draft / f"labels_{stem}"))
+                tasks.append(partial(_by_label, analysis, term, folder / f"labels_{stem}"))
         if analysis.states and (fitted := analysis.states.fitted):
             for name, (view, page) in region_figures(fitted).items():
-                tasks.append(partial(_groups, fitted, view, page, draft / name))
+                tasks.append(partial(_groups, fitted, view, page, folder / name))
         in_processes(lambda task: task(), tasks, processes)
 
 

@@ -1,15 +1,17 @@
 """The methods paragraph, from what was really done."""
 
+import math
 from importlib.metadata import version
 from platform import python_version
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.composition import FAR
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.fitting.reasons import BY_ONE_CELL, TINY_GROUP
+from glmmcore.abundance.fitting.reasons import BY_ONE_CELL, NO_SPREAD, ONE_CELL_ADDED, TINY_GROUP
 from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.pooling.errors import ONE_CELL_FACTOR
 from glmmcore.abundance.pooling.moderation import FEWEST_TYPES
+from glmmcore.abundance.pooling.overall import LARGEST_P
 from glmmcore.abundance.study import SAMPLE, Covariate
 from glmmcore.reading.text.spelling import counted, in_words
 from glmmcore.report.prose.comparisons import amount
@@ -82,10 +84,12 @@ def methods_paragraph(findings: Findings, config: Config) -> str:
         sentences += [*_model(analysis), *_inference(analysis), *_wholes(analysis), *_checks(findings)]
     else:
         fitted = (analysis.states and analysis.states.fitted) or analysis
-        sentences += [*_model(fitted), errors_sentence(fitted)]
+        sentences += [*_model(fitted), errors_sentence(fitted), *_of_joint_tests(analysis)]
+        sentences += _of_absences(analysis)
     sentences += states_methods(analysis)
     if analysis.states and config.get("subsample"):
         sentences.append("The neighbourhoods used every cell, with no subsample.")
+    sentences.append(_basis(analysis))
     libraries = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
     sentences.append(f"The analysis used glmmcore {__version__} (Python {python_version()}, {libraries}).")
     return " ".join(sentences)
@@ -212,30 +216,83 @@ def errors_sentence(analysis: Analysis) -> str:
         )
     if analysis.is_widened:
         text += " They were widened for the uncertainty in the variances (Kenward and Roger 1997)."
-    wald_tests = analysis.estimates.dropna(subset=["se", "p_value"]).groupby("term").size()
-    if analysis.errors == "auto" and (wald_tests >= FEWEST_TYPES).any():
+    if _is_moderated(analysis):
         text += (
             " Each cell type's squared error was moderated, that is, shrunk towards those of the other "
             "types by a hierarchical model (after Smyth 2004)."
         )
+    elif analysis.errors == "auto":
+        text += " No error was allowed to fall below what drawing the cells alone would give."
+    if NO_SPREAD.code in analysis.reason_codes:
+        text += " Where donors agreed exactly, the model's own error was used."
     if TINY_GROUP.code in analysis.reason_codes:
         text += " Where a term rested on one or two donors, their spread was taken to be that of the others."
     return text
 
 
-def _inference(analysis: Analysis) -> list[str]:
-    sentences = [errors_sentence(analysis)]
-    estimates = analysis.estimates[analysis.estimates["term"].isin(analysis.effect_names)]
-    if (estimates["se"].isna() & estimates["p_value"].notna()).any():
-        sentences.append(
+def _is_moderated(analysis: Analysis) -> bool:
+    """Whether enough types or neighbourhoods were tested for their errors to be pooled."""
+    wald_tests = analysis.estimates.dropna(subset=["se", "p_value"]).groupby("term").size()
+    return analysis.errors == "auto" and bool(analysis.states or (wald_tests >= FEWEST_TYPES).any())
+
+
+def _has_one_cell_tests(analysis: Analysis) -> bool:
+    """Whether a type, a lineage or a neighbourhood was tested with one cell added."""
+    codes = {*analysis.reason_codes, *(analysis.nodes.reason_codes if analysis.nodes else ())}
+    is_absent = analysis.neighbourhoods["estimate"].abs() == math.inf
+    return bool(codes & {BY_ONE_CELL.code, ONE_CELL_ADDED.code}) or bool(is_absent.any())
+
+
+def _of_absences(analysis: Analysis) -> list[str]:
+    if _has_one_cell_tests(analysis):
+        return [
             "Where a cell type was absent from a group, one such cell was added to that group's largest "
             f"sample for the test. Its p-value was multiplied by {ONE_CELL_FACTOR}, and its interval "
             "widened to match."
-            if BY_ONE_CELL.code in analysis.reason_codes
-            # As in a folder of an earlier release.
-            else "Where a cell type was absent from a group, the test and interval came from the likelihood "
-            "ratio."
-        )
+        ]
+    estimates = analysis.estimates[analysis.estimates["term"].isin(analysis.effect_names)]
+    if (estimates["se"].isna() & estimates["p_value"].notna()).any():  # as in a folder of an earlier release
+        return [
+            "Where a cell type was absent from a group, the test and interval came from the likelihood ratio."
+        ]
+    return []
+
+
+def _of_joint_tests(analysis: Analysis) -> list[str]:
+    if not analysis.tests["p_value"].count() and not (analysis.states and analysis.regressors.curves):
+        return []
+    test = {
+        "auto": "an F test with the moderated mean robust variance (after Box 1954)",
+        "robust": "an approximate Hotelling's T² (Pustejovsky and Tipton 2018)",
+        "calibrated": "an F test",
+    }
+    return [f"Several terms were tested jointly by {test[analysis.errors]}."]
+
+
+def _basis(analysis: Analysis) -> str:
+    """The sentence that says which of the adjustments rest on simulation, and which on theory."""
+    is_applied = {
+        "the moderation's priors": _is_moderated(analysis),
+        "the floor under the errors": analysis.errors == "auto" and not _is_moderated(analysis),
+        "the spread taken for one or two donors": TINY_GROUP.code in analysis.reason_codes,
+        "the model's error for donors who agree exactly": NO_SPREAD.code in analysis.reason_codes,
+        f"the added cell and its factor of {ONE_CELL_FACTOR}": _has_one_cell_tests(analysis),
+        "the common effect of the fold changes": len(analysis.fold_changes),
+        "the form of the overall test": analysis.overall["p_value"].count(),
+        "the floor under a neighbourhood's variance": analysis.states and analysis.errors != "calibrated",
+        "the test against the median neighbourhood": analysis.states,
+        "the rules for regions and their q-values": analysis.states,
+    }
+    simulated = [name for name, applies in is_applied.items() if applies]
+    if not simulated:
+        return "These tests rest on the theory that is cited."
+    return (
+        f"Simulation, and not theory, is the basis of {joined(simulated)}; the rest follows the theory cited."
+    )
+
+
+def _inference(analysis: Analysis) -> list[str]:
+    sentences = [errors_sentence(analysis), *_of_joint_tests(analysis), *_of_absences(analysis)]
     if unfitted := len(analysis.outcomes) - len(analysis.fitted):
         sentences.append(
             f"The {counted(unfitted, 'cell type')} that could not be fitted did not count as tested."
@@ -268,7 +325,8 @@ def _wholes(analysis: Analysis) -> list[str]:
             "Overall composition was tested on every label's effect on its log share, from a Poisson mixed "
             "model with the same terms, less the labels' weighted mean. With cluster-robust errors, a test "
             "of their sum of squares (after Box 1954) and one of the most extreme (Simes 1986) were made "
-            "for each comparison, and combined by Cauchy's rule (Liu and Xie 2020)."
+            f"for each comparison, capped at p = {LARGEST_P}, and combined by Cauchy's rule (Liu and Xie "
+            "2020)."
         )
     if analysis.study.lineages:
         sentences.append(

@@ -71,10 +71,20 @@ def states_methods(analysis: Analysis) -> list[str]:
         f"drew {count:,} overlapping neighbourhoods of about {sizes} cells (seed {states.seed}), giving no "
         "sample more weight than the median one. Each neighbourhood's share of all cells was fitted by that "
         "model, and tested against both no change and the median neighbourhood's change.",
-        "Its p-values were adjusted over all sizes together, with equal weight for each size (Benjamini and "
+    ]
+    if analysis.errors != "calibrated":
+        sentences.append(
+            "Its robust variance had a floor: one below the model's own was raised to the geometric mean of "
+            "the two."
+        )
+    sentences += [
+        "The p-values were adjusted over all sizes together, with equal weight for each size (Benjamini and "
         f"Hochberg 1997). A region is a connected set of cells in neighbourhoods with q < {SIGNIFICANCE}, "
-        "whose local effects have one sign and are at least half of the strongest there. Regions were picked "
-        "for their effects, so their sizes of effect are likely to be too large.",
+        "whose local effects have one sign and are at least half of the strongest there. Each region's "
+        "q-value was then found as if no other region's neighbourhoods were discoveries. From the third "
+        "region on, the k-th smallest was divided by k/2, and none was left below that of its best "
+        "neighbourhood. Regions were picked for their effects, so their sizes of effect are likely to be too "
+        "large.",
     ]
     if any(analysis.regions["markers"]):
         sentences.append(

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from glmmcore.files import StrPath, atomic, write_csv
+from glmmcore.files import StrPath, write_csv
 from glmmcore.report.page.render import write_page
 from glmmcore.report.simulation import tables
 from glmmcore.report.simulation.figures import write_figures
@@ -17,34 +17,22 @@ from glmmcore.simulation.paper import beside_print
 log = logging.getLogger(__name__)
 
 
-def write_study(
-    study: Mapping[str, Any],
-    batches: Sequence[StrPath],
-    table_folder: StrPath,
-    figure_folder: StrPath,
-    page: StrPath,
-) -> None:
+def write_study(study: Mapping[str, Any], batches: Sequence[StrPath], folder: Path) -> None:
     summary = summarise(study, batches)
     cells, calibration = beside_print(summary.coverage), overview(summary.coverage)
     compared = cells[cells["agrees"].notna()]
     disagreeing = compared[~compared["agrees"].astype(bool)]
-    with atomic(table_folder) as draft:
-        tables.write_tables(cells, draft)
-        for name, table in {
-            **summary._asdict(),
-            "overview": calibration,
-            "disagreements": disagreeing,
-        }.items():
-            write_csv(draft / f"{name}.csv", table, "%.6g")
-    with atomic(figure_folder) as draft:
-        write_figures(summary, draft)
+    tables.write_tables(cells, folder / "tables")
+    for name, table in {**summary._asdict(), "overview": calibration, "disagreements": disagreeing}.items():
+        write_csv(folder / "tables" / f"{name}.csv", table, "%.6g")
+    write_figures(summary, folder / "figures")
     fits = summary.estimates[summary.estimates["parameter"] == "between"]
     if failed := fits["failed"].sum():
         log.warning(
             "%d of %d fits failed. The report lists their settings.", failed, fits["replicates"].sum()
         )
     write_page(
-        page,
+        folder / "report.html",
         Path(__file__).with_name("simulation.html"),
         study=study,
         config=yaml.safe_dump({"simulation": dict(study)}, sort_keys=False, default_flow_style=None),
@@ -68,5 +56,5 @@ def write_study(
             for name, table in tables.by_table(summary.coverage.query("se == 'calibrated'"))
             if name.startswith("D")
         ],
-        figures=Path(figure_folder),
+        figures=folder / "figures",
     )

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import pytest
 
 from glmmcore.abundance.config import check_config, settings
@@ -10,18 +8,11 @@ from glmmcore.errors import GLMMError
 from tests.studies import ROLES, as_cells, counts
 
 
-def checked(output="results", **keys):
+def checked(**keys):
     reading = settings.for_reading(check_config(ROLES | keys))
     sources = find_sources(reading, ["results/steps/stand_in.h5ad"])
-    check_sources(sources, reading, Path(output))
+    check_sources(sources, reading)
     return sources, reading
-
-
-def test_an_input_that_the_run_would_overwrite_is_refused(tmp_path):
-    (tmp_path / "tables").mkdir()
-    counts().to_csv(tmp_path / "tables/donors.csv")
-    with pytest.raises(GLMMError, match="which the run rewrites"):
-        checked(input=tmp_path / "tables/donors.csv", output=tmp_path)
 
 
 def test_the_demo_is_checked_like_a_file_and_never_mixed_with_one():

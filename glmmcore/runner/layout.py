@@ -1,0 +1,122 @@
+"""The names that glmmcore may give to files in a folder of results. It touches no file of another name."""
+
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+RECORDS = "made_by"
+
+TABLES = (
+    *("estimates", "groups", "pairs", "tests", "fold_changes", "without_donor", "samples", "effects"),
+    *("influence", "donors", "exclusions", "covariates", "findings", "overall", "lineages"),
+)
+LATEX_TABLES = ("estimates", "odds_ratios", "cohort")
+FIGURES = ("groups", "forest", "overview", "composition", "samples")
+
+
+def _any_of(*names: str) -> str:
+    return f"({'|'.join(names)})"
+
+
+def _step(*tables: str) -> str:
+    return rf"record\.json|{_any_of(*tables)}\.csv"
+
+
+_STUDY = _step("cells", "donors", "exclusions", "libraries")
+_FITS = _step(*TABLES, "curves")
+_STEM = r"\d+_[A-Za-z0-9-]+"  # of an outcome, a covariate or a term
+_PICTURE = r"\.(png|pdf)"
+_PICTURE_OR_SVG = r"\.(png|pdf|svg)"
+
+# A regular expression for the names of files, by the folder that holds them.
+Names = Mapping[str, str]
+
+# By the rule or command that writes them.
+WRITTEN_BY: dict[str, Names] = {
+    "make_stand_in": {"steps": r"stand_in\.h5ad"},
+    "label_cells": {"steps": r"labels\.(parquet|json)"},
+    "read_cells": {"steps/1_cells": _STUDY},
+    "select_cohort": {"steps/2_cohort": _STUDY},
+    "code_covariates": {"steps/3_covariates": _STUDY},
+    "subsample_cells": {"steps/4_subsample": _STUDY},
+    "fit_models": {"steps/5_fits": _FITS, "steps/5_fits/lineages": _FITS},
+    "refit_seeds": {"steps/6_seeds": _step("spread"), "tables": r"subsample\.csv"},
+    "fit_neighbourhoods": {
+        "steps/7_neighbourhoods": _step("neighbourhoods", "regions", "cell_effects", "points"),
+        "steps/7_neighbourhoods/study": _STUDY,
+        "steps/7_neighbourhoods/fits": _FITS,
+        "steps/7_neighbourhoods/fits/lineages": _FITS,
+        "tables": r"(neighbourhoods|regions|cell_effects)\.csv",
+    },
+    "draw_neighbourhoods": {
+        "steps": r"draw_neighbourhoods\.done",
+        "figures/neighbourhoods": rf"(map_{_STEM}|labels_{_STEM}|regions_\d+){_PICTURE_OR_SVG}",
+    },
+    "write_tables": {"tables": rf"record\.json|{_any_of(*TABLES)}\.csv|{_any_of(*LATEX_TABLES)}\.tex"},
+    "draw_figures": {
+        "figures": _any_of(*FIGURES) + _PICTURE_OR_SVG,
+        "figures/outcomes": rf"{_STEM}_(shares|donors){_PICTURE}",
+        "figures/more_groups": rf"({_STEM}|interaction)_\d+{_PICTURE_OR_SVG}",
+        "figures/lineages": rf"(tree_{_STEM}|groups){_PICTURE_OR_SVG}",
+    },
+    "draw_umap": {"steps": r"draw_umap\.done", "figures/umap": f"umap{_PICTURE}"},
+    "write_report": {".": r"report\.html|(summary|results|methods)\.txt", "tables": r"supplement\.xlsx"},
+    "plan": {"plan": rf"plan\.csv|plan{_PICTURE_OR_SVG}"},
+    "summarise_simulation": {
+        "simulation": r"report\.html",
+        "simulation/tables": (
+            r"(coverage|estimates|quantiles|overview|disagreements)\.csv|table_[A-Z0-9.]+\.(csv|tex)"
+        ),
+        "simulation/figures": f"(coverage|bias|rates|quantiles){_PICTURE}",
+    },
+}
+UP_TO_FITS = ("read_cells", "select_cohort", "code_covariates", "subsample_cells", "fit_models")
+RULES = [writer for writer in WRITTEN_BY if writer != "plan"]
+
+# What is out of date once a rule's own result has changed. The steps before the study is prepared have no
+# entry, so that a run that is refused for its data leaves the earlier results as they were.
+_FROM_FITS = ("write_report", "plan", "write_tables", "draw_figures", "draw_neighbourhoods")
+MADE_FROM = {
+    "subsample_cells": (*_FROM_FITS, "draw_umap", "refit_seeds", "fit_neighbourhoods", "fit_models"),
+    "fit_models": _FROM_FITS,
+}
+
+LOGS: Names = {
+    "logs": _any_of(*RULES, "mark_stale") + r"\.log",
+    "logs/fit_piece": r"\d+_of_\d+\.log",
+    "logs/folder/figures": r"(outcomes|more_groups|lineages|umap|neighbourhoods)\.log",
+    "logs/folder/simulation": r"(tables|figures)\.log",
+    "logs/simulation": r"(batch_\d+|summary)\.log",
+}
+RECORD_FILES: Names = {RECORDS: _any_of(*WRITTEN_BY) + r"\.json"}
+# Each is empty, or holds the id of a run.
+FLAGS: Names = {".": r"\.jobs", RECORDS: "mark|unfinished"}
+EVERYTHING = (*WRITTEN_BY.values(), LOGS, RECORD_FILES, FLAGS)
+
+
+def log_of(results: Path, rule: str) -> Path:
+    """The path of a rule's log."""
+    return results / "logs" / ("simulation/summary.log" if rule == "summarise_simulation" else f"{rule}.log")
+
+
+def has_name(path: Path, names: Names) -> bool:
+    """Whether a path, given from the folder of results, is one of these names."""
+    pattern = names.get(path.parent.as_posix())
+    return bool(pattern and re.fullmatch(pattern, path.name))
+
+
+def present(results: Path, names: Names) -> Iterator[str]:
+    """The paths, from the folder of results, at which something has one of these names."""
+    for folder, pattern in names.items():
+        for path in sorted((results / folder).iterdir()) if (results / folder).is_dir() else ():
+            # Where the file system ignores case, `Methods.txt` stands in the way of `methods.txt`.
+            lower = path.with_name(path.name.lower())
+            if re.fullmatch(pattern, path.name) or (re.fullmatch(pattern, lower.name) and lower.exists()):
+                name = path.name if re.fullmatch(pattern, path.name) else lower.name
+                yield Path(folder, name).as_posix()
+
+
+def private_folders(writer: str) -> list[str]:
+    """The folders that no other writer uses, each before the one that holds it."""
+    shared = {".", "steps", "tables", "figures", "simulation"}
+    return sorted(set(WRITTEN_BY[writer]) - shared, reverse=True)

@@ -1,0 +1,160 @@
+"""Putting results in place without harm to any file that glmmcore did not write.
+
+A file is ours if a record holds its digest. So one that a user has edited is theirs. A job writes into a
+draft folder, and its files are recorded before they are moved out, so a kill leaves none unrecorded.
+"""
+
+import os
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from glmmcore.errors import DataError
+from glmmcore.files import atomic, clear_drafts, drafting, file_digest
+from glmmcore.runner import layout
+from glmmcore.runner.records import Recipe, read_record, recipe_digest, record_path, write_record
+from glmmcore.runner.unrecorded import read_log, unrecorded_files
+
+MOST_NAMED = 5  # files in a message
+
+
+def our_files(results: Path, writer: str) -> dict[str, str]:
+    """The digests of the files that a rule or command wrote and that are still as it wrote them, by path."""
+    record = read_record(results, writer)
+    recorded = record.files if record else {}
+    unrecorded = unrecorded_files(results, writer)
+    found = {}
+    for name in layout.present(results, layout.WRITTEN_BY[writer]):
+        if (name in recorded or name in unrecorded) and (results / name).is_file():
+            digest = file_digest(results / name)
+            if name in unrecorded or digest == recorded[name]:
+                found[name] = digest
+    return found
+
+
+def check_run(results: Path, rules: Iterable[str]) -> None:
+    """Refuse a run of these rules if a file that is not ours has a name that it may need."""
+    obstacles = [name for rule in rules for name in _obstacles(results, rule)]
+    obstacles += _not_folders(results, [*layout.LOGS, "steps/pieces", "simulation/replicates"])
+    for name in layout.present(results, layout.LOGS):
+        if read_log(results, results / name) is None:
+            obstacles.append(name)
+    for name in layout.present(results, layout.FLAGS):
+        path = results / name
+        if not (path.is_file() and re.fullmatch(rb"|[0-9a-f]{32}", path.read_bytes())):
+            obstacles.append(name)
+    _refuse(results, obstacles, ", or choose another `output`")
+
+
+def check_writer(results: Path, writer: str) -> None:
+    """Refuse one rule or command if a file that is not ours has a name that it may need."""
+    _refuse(results, _obstacles(results, writer))
+
+
+def check_inputs(results: Path, inputs: Iterable[str]) -> None:
+    """Refuse an input that the run would write to. The demonstration's stand-in may be read as any file."""
+    folder = results.resolve()
+    for location in inputs:
+        path = Path(location).resolve()
+        if folder.is_relative_to(path):
+            raise DataError(f"`output` is {results}, which lies in the input {location}. Choose another.")
+        for spelling in (path, Path(location).parent.resolve() / Path(location).name):
+            if not spelling.is_relative_to(folder) or spelling.name == "stand_in.h5ad":
+                continue
+            if any(layout.has_name(spelling.relative_to(folder), names) for names in layout.EVERYTHING):
+                raise DataError(
+                    f"The input {location} has the name of a file that glmmcore writes in {results}. "
+                    "Rename it, or choose another `output`."
+                )
+
+
+def _obstacles(results: Path, writer: str) -> list[str]:
+    names = layout.WRITTEN_BY[writer]
+    ours = our_files(results, writer)
+    obstacles = [name for name in layout.present(results, names) if name not in ours]
+    record = record_path(results, writer)
+    if os.path.lexists(record) and read_record(results, writer) is None:
+        obstacles.append(record.relative_to(results).as_posix())
+    return obstacles + _not_folders(results, [*names, layout.RECORDS])
+
+
+def _not_folders(results: Path, folders: Iterable[str]) -> list[str]:
+    """The paths at which one of these folders, or one that holds it, is needed and something else is."""
+    needed = {path for folder in folders for path in (Path(folder), *Path(folder).parents)}
+    return [
+        path.as_posix()
+        for path in sorted(needed)
+        if os.path.lexists(results / path) and not (results / path).is_dir()
+    ]
+
+
+def _refuse(results: Path, obstacles: list[str], other_remedy: str = "") -> None:
+    paths = [str(results / name) for name in dict.fromkeys(obstacles)]
+    if len(paths) == 1:
+        raise DataError(
+            f"{paths[0]} is in the way of a result. glmmcore did not write it, or it has been changed since. "
+            f"Move, rename or delete it{other_remedy}."
+        )
+    if paths:
+        more = f" and {len(paths) - MOST_NAMED} more" if len(paths) > MOST_NAMED else ""
+        raise DataError(
+            f"These files are in the way of results: {', '.join(paths[:MOST_NAMED])}{more}. glmmcore did not "
+            f"write them, or they have been changed since. Move, rename or delete them{other_remedy}."
+        )
+
+
+def adopt(results: Path) -> None:
+    """Record the files of an earlier release, before this run overwrites the logs that vouch for them."""
+    for writer in layout.WRITTEN_BY:
+        if unrecorded_files(results, writer):
+            write_record(results, writer, {}, our_files(results, writer))
+
+
+@contextmanager
+def publishing(results: Path, writer: str, recipe: Recipe) -> Iterator[Path]:
+    """A draft of the folder of results. What is written there then replaces the writer's earlier files."""
+    with drafting(record_path(results, writer).with_suffix("")) as draft:
+        draft.mkdir()
+        yield draft
+        paths = sorted(path.relative_to(draft) for path in draft.rglob("*"))
+        files = {path.as_posix(): file_digest(draft / path) for path in paths if (draft / path).is_file()}
+        if unknown := [name for name in files if not layout.has_name(Path(name), layout.WRITTEN_BY[writer])]:
+            raise ValueError(f"runner/layout.py does not list {unknown} for {writer}")
+        check_writer(results, writer)
+
+        earlier = read_record(results, writer)
+        if earlier is None or (earlier.digest, earlier.files) != (recipe_digest(recipe), files):
+            for outdated in layout.MADE_FROM.get(writer, ()):
+                remove(results, outdated)
+        _delete_files(results, writer)
+        write_record(results, writer, recipe, files)
+        for path in paths:
+            if (draft / path).is_dir():
+                (results / path).mkdir(exist_ok=True)
+            else:
+                with atomic(results / path) as beside:  # a folder may be a link to another disk
+                    shutil.move(draft / path, beside)
+
+
+def remove(results: Path, writer: str) -> None:
+    """Delete what a rule or command wrote, with its log and its record."""
+    _delete_files(results, writer)
+    if read_log(results, layout.log_of(results, writer)):
+        layout.log_of(results, writer).unlink()
+    if read_record(results, writer):
+        record_path(results, writer).unlink()
+    clear_drafts(record_path(results, writer).with_suffix(""))
+
+
+def _delete_files(results: Path, writer: str) -> None:
+    """Its folders go too, where nothing else is in them."""
+    ours = our_files(results, writer)
+    for name in ours:
+        (results / name).unlink()
+    for folder in layout.private_folders(writer):
+        if any(name.startswith(f"{folder}/") for name in ours):
+            with suppress(OSError):
+                (results / folder / ".snakemake_timestamp").unlink(missing_ok=True)
+                (results / folder).rmdir()

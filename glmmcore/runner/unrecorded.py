@@ -1,0 +1,122 @@
+"""Our own files that no record lists: logs, and the results of runs that left no digest of them.
+
+Releases 0.1 and 0.2 kept no records. Release 0.3 kept none of a plan, or of a job that was killed. A file is
+taken for theirs only if that release used its name, and the folder shows that the rule ran.
+"""
+
+import json
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from glmmcore.runner import layout
+from glmmcore.runner.records import FORMAT, read_record
+
+# The names that each release added. Those of later releases are always in a record.
+_ADDED_BY = {
+    (0, 1): (
+        r"(steps|simulation|figures/outcomes|figures/umap)/.*|report\.html"
+        r"|figures/(forest|overview|composition)\.(png|pdf)|tables/(record\.json|.*\.tex)"
+        r"|tables/(estimates|tests|effects|influence|donors|exclusions|covariates|subsample)\.csv"
+    ),
+    (0, 2): (
+        r"summary\.txt|figures/[^/]*|figures/more_groups/.*|tables/supplement\.xlsx"
+        r"|tables/(groups|pairs|fold_changes|without_donor|samples)\.csv"
+    ),
+    (0, 3): (
+        r"(results|methods)\.txt|figures/(lineages|neighbourhoods)/.*"
+        r"|tables/(findings|overall|lineages|neighbourhoods|regions|cell_effects)\.csv"
+    ),
+}
+_PLAN_HEADER = b"outcome,donors,cells,odds_ratio,power,error,studies,failed,reason"
+# A file that is this much younger than its job's end has been edited since. A cluster takes some minutes to
+# notice that a job has ended, and Snakemake then touches its files.
+MOST_DELAY = 600  # seconds
+
+
+class Log(NamedTuple):
+    names_version: bool  # as those since release 0.4 do
+    is_finished: bool
+
+
+def read_log(results: Path, path: Path) -> Log | None:
+    """What a job's log shows, or None if there is none or the file is not ours."""
+    if not path.is_file():
+        return None
+    text = path.read_bytes()
+    names_version = text.startswith(b"INFO: glmmcore ")
+    has_our_form = not text or text.startswith((b"INFO: ", b"WARNING: ", b"ERROR: "))
+    if names_version or (has_our_form and _was_run_in(results)):
+        return Log(names_version, b"INFO: Done in " in text)
+    return None
+
+
+def unrecorded_files(results: Path, writer: str) -> list[str]:
+    """The paths of the files that a rule or command wrote and did not record."""
+    record = read_record(results, writer)
+    names = list(layout.present(results, layout.WRITTEN_BY[writer]))
+    if not names or (record and record.format >= FORMAT):
+        return []
+    names = [name for name in names if _could_be_ours(results / name)]
+    if writer == "plan":
+        table = results / "plan/plan.csv"
+        is_ours = "plan/plan.csv" in names and table.read_bytes().startswith(_PLAN_HEADER)
+        return _not_edited(results, names, table) if is_ours else []
+
+    path = layout.log_of(results, writer)
+    log = read_log(results, path)
+    if log is None:
+        return _of_release(results, names) if _has_results_alone(results) else []
+    if log.is_finished:
+        return [] if record else _not_edited(results, _of_release(results, names), path)
+    return [] if log.names_version else _of_release(results, names)
+
+
+def _could_be_ours(path: Path) -> bool:
+    if path.suffix in (".png", ".pdf", ".svg") and path.is_file():
+        return b"Matplotlib" in path.read_bytes()
+    return path.is_file()
+
+
+def _not_edited(results: Path, names: list[str], written_with: Path) -> list[str]:
+    latest = written_with.stat().st_mtime + MOST_DELAY
+    return [name for name in names if (results / name).stat().st_mtime <= latest]
+
+
+def _of_release(results: Path, names: list[str]) -> list[str]:
+    """Those of the names that the folder's release used."""
+    release = _release(results)
+    if release > max(_ADDED_BY):  # its records were deleted
+        return names
+    patterns = [pattern for since, pattern in _ADDED_BY.items() if since <= release]
+    return [name for name in names if re.fullmatch("|".join(patterns), name)]
+
+
+def _release(results: Path) -> tuple[int, ...]:
+    """The release that last ran here: as its tables state it, or else by the files that each one added."""
+    first = read_log(results, layout.log_of(results, "read_cells"))
+    if first and first.names_version:
+        return (0, 4)
+    if (results / layout.RECORDS / "mark").exists():
+        return (0, 3)
+    return _stated_release(results) or ((0, 2) if (results / ".jobs").exists() else (0, 1))
+
+
+def _stated_release(results: Path) -> tuple[int, ...] | None:
+    try:
+        version = json.loads((results / "tables/record.json").read_text(encoding="utf-8"))["glmmcore"]
+        return tuple(map(int, version.split(".")[:2]))
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+
+
+def _was_run_in(results: Path) -> bool:
+    signs = (".lock", f"{layout.RECORDS}/mark", "steps/1_cells/record.json", "simulation/replicates")
+    return any((results / sign).exists() for sign in signs) or _stated_release(results) is not None
+
+
+def _has_results_alone(results: Path) -> bool:
+    """Whether this is a finished run that was passed on without its logs and records."""
+    has_logs = any(layout.present(results, layout.LOGS))
+    has_records = any(read_record(results, rule) for rule in layout.RULES)
+    return not has_logs and not has_records and _stated_release(results) is not None

@@ -89,14 +89,19 @@ LOGS: Names = {
     "logs/simulation": r"(batch_\d+|summary)\.log",
 }
 RECORD_FILES: Names = {RECORDS: _any_of(*WRITTEN_BY) + r"\.json"}
-# Each is empty, or holds the id of a run.
-FLAGS: Names = {".": r"\.jobs", RECORDS: "mark|unfinished"}
+# Each is empty, or holds a random id.
+FLAGS: Names = {".": r"\.jobs", RECORDS: rf"unfinished|{_any_of(*RULES)}\.mark"}
 EVERYTHING = (*WRITTEN_BY.values(), LOGS, RECORD_FILES, FLAGS)
 
 
 def log_of(results: Path, rule: str) -> Path:
     """The path of a rule's log."""
     return results / "logs" / ("simulation/summary.log" if rule == "summarise_simulation" else f"{rule}.log")
+
+
+def mark_of(results: Path, rule: str) -> Path:
+    """The path of the input that is renewed to make a rule run again."""
+    return results / RECORDS / f"{rule}.mark"
 
 
 def has_name(path: Path, names: Names) -> bool:

@@ -7,6 +7,7 @@ put back from a copy, or made elsewhere. So each job also records its recipe, an
 import hashlib
 import json
 import time
+import uuid
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -77,7 +78,7 @@ def check_older(paths: Iterable[StrPath], now: Path) -> None:
 def renew(mark: Path, now: Path) -> None:
     """Snakemake refuses an output older than its input, and the results' disk may round its times down."""
     deadline = time.monotonic() + MOST_SKEW
-    mark.touch()
+    mark.write_text(uuid.uuid4().hex)  # Snakemake ignores a newer input whose content is the same
     while mark.stat().st_mtime < now.stat().st_mtime and time.monotonic() < deadline:
         time.sleep(0.1)
         mark.touch()

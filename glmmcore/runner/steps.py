@@ -49,11 +49,12 @@ def prepare(params: Any, source: str, destination: str, log_file: str) -> None:
         _advance(params.step, params.settings, Path(source).parent, drafted(destination).parent)
 
 
-def mark_stale(mark: str, now: str, log_file: str) -> None:
+def mark_stale(marks: Sequence[str], now: str, log_file: str) -> None:
     """The whole of the rule that comes before any other in a folder with stale results."""
     with step("mark_stale", log_file, None):
-        ownership.adopt(Path(mark).parents[1])
-        records.renew(Path(mark), Path(now))
+        ownership.adopt(Path(marks[0]).parents[1])
+        for mark in marks:
+            records.renew(Path(mark), Path(now))
 
 
 def _advance(name: str, settings: Config, source: StrPath, destination: StrPath) -> None:

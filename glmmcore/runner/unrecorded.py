@@ -111,8 +111,9 @@ def _stated_release(results: Path) -> tuple[int, ...] | None:
 
 
 def _was_run_in(results: Path) -> bool:
-    signs = (".lock", f"{layout.RECORDS}/mark", "steps/1_cells/record.json", "simulation/replicates")
-    return any((results / sign).exists() for sign in signs) or _stated_release(results) is not None
+    signs = [results / name for name in (".lock", "steps/1_cells/record.json", "simulation/replicates")]
+    signs += [results / layout.RECORDS / "mark", layout.mark_of(results, "read_cells")]
+    return any(sign.exists() for sign in signs) or _stated_release(results) is not None
 
 
 def _has_results_alone(results: Path) -> bool:

@@ -1,4 +1,3 @@
-
 import pytest
 
 from glmmcore.errors import ConfigError, DataError

@@ -39,7 +39,14 @@ def check(results):
     [
         *("tables/samples.csv", "methods.txt", "figures/umap/umap.png", "figures/lineages/groups.pdf"),
         *("figures/outcomes/1_B_shares.png", "plan/plan.csv", "steps/1_cells/cells.csv", "tables"),
-        *("logs/fit_models.log", "made_by/fit_models.json", "made_by/mark", ".jobs", "figures/umap", "logs"),
+        *(
+            "logs/fit_models.log",
+            "made_by/fit_models.json",
+            "made_by/fit_models.mark",
+            ".jobs",
+            "figures/umap",
+            "logs",
+        ),
     ],
 )
 def test_a_file_in_the_way_is_named_with_the_remedy(tmp_path, name):

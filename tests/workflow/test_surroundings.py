@@ -32,6 +32,10 @@ def test_results_are_judged_by_what_made_them(small):
     shutil.rmtree(small.folder / ".snakemake")
     assert "Nothing to be done" in small.run(COVARIATES, *BY_GROUP)
 
+    # A stale rule must not hide that another was forced.
+    forced = small.pending(COVARIATES, *BY_GROUP, "min_cells=2", "--forcerun", "read_cells")
+    assert forced == {"read_cells", "select_cohort", "code_covariates"}
+
     # Earlier releases kept no records with their results.
     shutil.rmtree(results / "made_by")
     assert small.pending(COVARIATES, *BY_GROUP) == {"read_cells", "select_cohort", "code_covariates"}

@@ -17,7 +17,6 @@ FOLDERS = {}
 
 # By rule: what its results are to be made by, and the rules whose results were not. stale.smk compares.
 MADE_BY, STALE = {}, set()
-MARK = OUTPUT / layout.RECORDS / "mark"
 
 
 def recipe(name, own=None, after=None):
@@ -34,7 +33,8 @@ def if_stale(name):
         if name in STALE and CALLED.only_reports:
             with launch.one_line_errors():
                 reports.refuse_stale(OUTPUT, name)
-        return str(MARK) if name in STALE else ancient(str(MARK))
+        path = str(layout.mark_of(OUTPUT, name))
+        return path if name in STALE else ancient(path)
 
     return mark
 

@@ -16,18 +16,25 @@ if CALLED.is_main_process:
             outputs = getattr(rules, rule_name).output
             if records.is_stale(OUTPUT, rule_name, made_by["recipe"], outputs):
                 STALE.add(rule_name)
-                records.check_older([MARK, *outputs], NOW)
+                records.check_older([layout.mark_of(OUTPUT, rule_name), *outputs], NOW)
+    # Only a run with a job to do can take away the flag of an unfinished one.
+    if guards.is_unfinished(OUTPUT) and "write_tables" in MADE_BY:
+        STALE.add("write_tables")
+
+# Snakemake stops looking at a job that waits for another, so a rule that is up to date must not wait.
+MARKS = {name: layout.mark_of(OUTPUT, name) for name in MADE_BY}
+RENEWED = [mark for name, mark in MARKS.items() if name in STALE or not mark.exists()]
 
 
-if STALE or not MARK.exists() or (CALLED.is_main_process and guards.is_unfinished(OUTPUT)):
+if RENEWED:
 
     rule mark_stale:
         localrule: True
         input:
             NOW,
         output:
-            MARK,
+            RENEWED,
         log:
             LOGS / "mark_stale.log",
         run:
-            steps.mark_stale(output[0], input[0], log[0])
+            steps.mark_stale(output, input[0], log[0])

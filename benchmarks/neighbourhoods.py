@@ -23,7 +23,7 @@ from sklearn.neighbors import NearestNeighbors
 import glmmcore
 from benchmarks.timing import machine, markdown, publish
 from glmmcore.abundance import analyse
-from glmmcore.abundance.pooling.q_values import q_values
+from glmmcore.abundance.testing.compare import q_values
 from glmmcore.parallel import in_processes
 
 # Each embedding's column of donors. The five of the glioblastoma study are too few, so its samples stand in.

@@ -96,6 +96,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--odds-ratio", type=float, default=2, metavar="RATIO", help="the change worth finding; default: 2"
     )
     plan.add_argument("--cells", type=int, metavar="N", help="in the median sample; default: as in the pilot")
+    plan.add_argument(
+        "--outcomes", nargs="+", metavar="NAME", help="the only types that the study will test; default: all"
+    )
 
     fit = command("fit", "Fit one model to a table.")
     fit.add_argument("table", metavar="TABLE", help="CSV, TSV, xlsx or Parquet")

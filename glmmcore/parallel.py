@@ -24,6 +24,13 @@ Result = TypeVar("Result")
 _work: tuple[Callable[[Any], Any], Sequence[Any]]
 
 
+def available_threads() -> int:
+    """The cores that this process may use. Snakemake and most clusters set OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    granted = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, int(granted)) if granted.isdigit() and int(granted) else cores
+
+
 def in_processes(function: Callable[[Item], Result], items: Sequence[Item], processes: int) -> list[Result]:
     """The results in the order of the items. Forking is safe on Linux only; elsewhere one process works."""
     processes = min(processes, len(items), len(os.sched_getaffinity(0))) if sys.platform == "linux" else 1

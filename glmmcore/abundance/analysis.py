@@ -1,5 +1,6 @@
 """The result of an analysis, whether the workflow made it or a notebook."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -7,14 +8,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
-from glmmcore.abundance import store
+from glmmcore.abundance import released, store
 from glmmcore.abundance.composition import describe_samples
-from glmmcore.abundance.fitting.outcomes import Outcome
-from glmmcore.abundance.fitting.regressors import Regressors, Term
 from glmmcore.abundance.limits import SIGNIFICANCE
-from glmmcore.abundance.study import Covariate, Study, unit_columns
+from glmmcore.abundance.study import LABEL, Covariate, Study, unit_columns
+from glmmcore.abundance.testing import reasons
+from glmmcore.abundance.testing.comparisons import Comparison, question, terms
+from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
+from glmmcore.abundance.testing.regressors import Regressors
 from glmmcore.errors import DataError, nearest
 from glmmcore.files import StrPath
 from glmmcore.reading.text.values import listed
@@ -37,7 +41,29 @@ COLUMNS = {
     "pairs": ["outcome", "covariate", "level", "against", *TESTED],
     "without_donor": ["donor", "outcome", "term", "table", "estimate", "p_value", "q_value"],
     "overall": ["covariate", "within", "statistic", "p_value", "reason"],
+    # What `comparisons` is made from. `comparison` is a position in `question`, effects are in the model's
+    # units, `codes` are those of the reasons, and `made_room_for` is a JSON list of nodes.
+    "comparison_rows": [
+        *("outcome", "comparison", "subgroup", "share_reference", "share", *TESTED),
+        *("p_heterogeneity", "codes", "made_room_for"),
+    ],
+    # Their fold changes. `centre` is the typical type's own effect on its log share.
+    "comparison_folds": ["outcome", "comparison", *TESTED, "centre", "codes"],
 }
+COMPARISON_COLUMNS = [
+    *(
+        "comparison",
+        "subgroup",
+        "outcome",
+        "parent",
+        "share_reference",
+        "share",
+        "odds_ratio",
+        "lower",
+        "upper",
+    ),
+    *("p_value", "q_value", "p_heterogeneity", "reason"),
+]
 STATE_COLUMNS = {
     "neighbourhoods": ["neighbourhood", "cells", "label", "region", "term", *TESTED],
     "regions": [
@@ -49,7 +75,15 @@ STATE_COLUMNS = {
 TYPES = dict.fromkeys(
     ("outcome", "term", "test", "donor", "covariate", "reason", "level", "against", "table", "within"), "str"
 )
-TYPES |= {"donors": "int64", "samples": "int64"}
+TYPES |= dict.fromkeys(("subgroup", "codes", "made_room_for"), "str")
+TYPES |= dict.fromkeys(("donors", "samples", "comparison"), "int64")
+# The `table` of a lineage's refit, by that of a type's.
+OF_LINEAGES = {
+    "estimates": "lineages",
+    "tests": "lineages",
+    "pairs": "lineage_pairs",
+    "comparisons": "lineage_comparisons",
+}
 NODES = "lineages"  # the folder of their own analysis, inside that of the fits
 
 # A covariate of single cells is drawn in this many bins for each donor.
@@ -57,14 +91,10 @@ BINS = 5
 BY = "[by]"
 
 
-def as_table(columns: Mapping[str, Any], name: str) -> pd.DataFrame:
-    """Without `columns`, it has no rows."""
-    return pd.DataFrame(
-        {
-            each: pd.Series(columns[each] if columns else [], dtype=TYPES.get(each, float))
-            for each in COLUMNS[name]
-        }
-    )
+def as_table(columns: Mapping[str, Any] | pd.DataFrame, name: str) -> pd.DataFrame:
+    """The table of that name, with its columns' order and types. A number that is not given is NaN."""
+    table = pd.DataFrame(columns).reset_index(drop=True).reindex(columns=COLUMNS[name])
+    return table.astype({column: TYPES.get(column, float) for column in table})
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +110,7 @@ class States:
     sizes: list[int]
     seed: int
     warnings: list[str]
+    has_comparisons: bool = False  # its terms are the question's comparisons, as from release 0.4
 
     def save(self, folder: StrPath) -> None:
         tables = {name: each for name, each in vars(self).items() if isinstance(each, pd.DataFrame)}
@@ -106,6 +137,8 @@ class Analysis:
 
     Attributes
     ----------
+    comparisons : pandas.DataFrame
+        The answer to the study's question, which every sentence and figure shows.
     estimates, overall, lineages, tests, fold_changes, groups, pairs : pandas.DataFrame
         The workflow's tables of those names.
     effects, influence, donors, samples : pandas.DataFrame
@@ -149,6 +182,69 @@ class Analysis:
     nodes: "Analysis | None" = None  # the same analysis of each gate or lineage as a share of its parent
     followers: list[list[str]] = field(default_factory=list)  # a node, a term, and whom it made room for
     states: States | None = None
+    comparison_rows: pd.DataFrame = field(default_factory=lambda: as_table({}, "comparison_rows"))
+    comparison_folds: pd.DataFrame = field(default_factory=lambda: as_table({}, "comparison_folds"))
+    fdr: float = SIGNIFICANCE  # a q-value below this is a finding
+    design_warnings: list[str] = field(default_factory=list)
+
+    @cached_property
+    def question(self) -> list[Comparison]:
+        return question(self.regressors, self.contrasts)
+
+    @cached_property
+    def terms(self) -> list[Comparison]:
+        """The model's own odds ratios and curves, those that are only adjusted for included."""
+        return terms(self.regressors, self.contrasts)
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        parts = [self._comparisons()]
+        if self.nodes:
+            of_nodes = self.nodes._comparisons()  # noqa: SLF001 (of our own class)
+            is_outcome = of_nodes["name"].isin(list(self.twins))
+            keys = ["position", "subgroup", "name"]
+            # A node that is an outcome too has that outcome's row, which learns here of any sibling.
+            marked = (
+                of_nodes[is_outcome].assign(name=of_nodes["name"].map(self.twins)).set_index(keys)["reason"]
+            )
+            table = parts[0].set_index(keys, drop=False)
+            table.update(marked)
+            parts = [table, of_nodes[~is_outcome].assign(outcome=of_nodes["node"])]
+        table = pd.concat(parts, ignore_index=True)
+        by = self.covariate(self.study.by).shown_levels if self.study.by else []
+        order = np.lexsort([pd.Index(["", *by]).get_indexer(table["subgroup"]), table["position"]])
+        return table.iloc[order].reset_index(drop=True)[COMPARISON_COLUMNS]
+
+    def _comparisons(self) -> pd.DataFrame:
+        """The rows of this analysis's own outcomes, as odds ratios for a round step."""
+        rows = self.comparison_rows
+        asked = [self.question[position] for position in rows["comparison"]]
+        outcomes = {outcome.name: outcome for outcome in self.outcomes}
+        logs = rows[["estimate", "lower", "upper"]].mul([comparison.scale for comparison in asked], axis=0)
+        with np.errstate(over="ignore"):
+            ratios = np.exp(logs.astype(float))
+        remarks = [
+            reasons.made_room(listed(json.loads(text))).text if text else "" for text in rows["made_room_for"]
+        ]
+        texts = {
+            "comparison": [comparison.label for comparison in asked],
+            "node": [outcomes[name].node for name in rows["outcome"]],
+            "parent": [_parent(outcomes[name]) for name in rows["outcome"]],
+            "reason": ["; ".join(filter(None, pair)) for pair in zip(rows["reason"], remarks, strict=True)],
+        }
+        return rows.assign(
+            **{name: pd.Series(values, dtype="str") for name, values in texts.items()},
+            name=rows["outcome"],
+            position=rows["comparison"],
+            odds_ratio=ratios["estimate"],
+            lower=ratios["lower"],
+            upper=ratios["upper"],
+        )
+
+    @cached_property
+    def twins(self) -> dict[str, str]:
+        """For each node that is the same share as an outcome, that outcome's name."""
+        return _twins(self.nodes, self) if self.nodes else {}
 
     @property
     def neighbourhoods(self) -> pd.DataFrame:
@@ -161,6 +257,13 @@ class Analysis:
     @property
     def cell_effects(self) -> pd.DataFrame:
         return self._of_states("cell_effects")
+
+    def of_states(self, term: str) -> Comparison:
+        """What a term of the neighbourhoods compares. Release 0.3 traced an interacting term as it was."""
+        comparisons = (
+            [*self.terms, *self.question] if self.states and self.states.has_comparisons else self.terms
+        )
+        return {comparison.term: comparison for comparison in comparisons}[term]
 
     def _of_states(self, name: str) -> pd.DataFrame:
         return getattr(self.states, name) if self.states else pd.DataFrame(columns=STATE_COLUMNS[name])
@@ -189,7 +292,7 @@ class Analysis:
     def findings(self) -> pd.DataFrame:
         """The strongest first: each clear change in a share, and then each clear fold change without one."""
         tables = self.effect_rows, self.fold_changes.assign(table="fold_changes")
-        clear = [each[each["q_value"] < SIGNIFICANCE].sort_values("p_value") for each in tables]
+        clear = [each[each["q_value"] < self.fdr].sort_values("p_value") for each in tables]
         return pd.concat(clear, ignore_index=True).drop_duplicates(["outcome", "term"])
 
     @cached_property
@@ -197,16 +300,15 @@ class Analysis:
         nodes = self.nodes or self
         rows = nodes.effect_rows[: None if self.nodes else 0].reset_index(drop=True)
         remarks = {
-            (name, term): f"it may only have made room for {listed(leaders)}"
-            for name, term, *leaders in self.followers
+            (name, term): reasons.made_room(listed(leaders)).text for name, term, *leaders in self.followers
         }
         own = [remarks.get(key, "") for key in zip(rows["outcome"], rows["term"], strict=True)]
-        reasons = ["; ".join(filter(None, pair)) for pair in zip(rows["reason"], own, strict=True)]
+        texts = ["; ".join(filter(None, pair)) for pair in zip(rows["reason"], own, strict=True)]
         places = {
             column: rows["outcome"].map({each.name: getattr(each, column) for each in nodes.outcomes})
             for column in ("node", "parent")
         }
-        table = rows.assign(**places, reason=reasons)[["node", "parent", "term", *TESTED]]
+        table = rows.assign(**places, reason=texts)[["node", "parent", "term", *TESTED]]
         return table.astype(dict.fromkeys(("node", "parent", "reason"), "str"))
 
     @property
@@ -220,7 +322,7 @@ class Analysis:
     @property
     def study_warnings(self) -> list[str]:
         """Those about the data, which the report's top shows."""
-        return self.study.warnings + (self.states.warnings if self.states else [])
+        return self.study.warnings + self.design_warnings + (self.states.warnings if self.states else [])
 
     @cached_property
     def is_of_parents(self) -> bool:
@@ -238,21 +340,6 @@ class Analysis:
     def fitted(self) -> set[str]:
         """The outcomes that have a fit."""
         return set(self.effects["outcome"])
-
-    @cached_property
-    def fold_change_of(self) -> dict[tuple[str, str], Any]:
-        """The rows of `fold_changes` that have a test, by outcome and term."""
-        return {
-            (row.outcome, row.term): row for row in self.fold_changes.dropna(subset="p_value").itertuples()
-        }
-
-    @cached_property
-    def group_of(self) -> dict[tuple[str, str, str], Any]:
-        return {(row.outcome, row.covariate, row.level): row for row in self.groups.itertuples()}
-
-    @cached_property
-    def term_of(self) -> dict[str, Term]:
-        return {term.name: term for term in self.regressors.terms}
 
     @cached_property
     def _curve_of(self) -> dict[tuple[str, str], pd.DataFrame]:
@@ -321,6 +408,8 @@ class Analysis:
             "uses_laplace",
             "is_widened",
             "followers",
+            "fdr",
+            "design_warnings",
         )
         record = {"outcomes": outcomes} | {name: getattr(self, name) for name in names}
         store.save(folder, {name: getattr(self, name) for name in COLUMNS}, record)
@@ -335,14 +424,25 @@ class Analysis:
         )
 
     @classmethod
-    def _of(cls, study: Study, folder: Path) -> Self:
+    def _of(cls, study: Study, folder: Path, followers: list[list[str]] | None = None) -> Self:
         tables, record = store.load(folder)
         record["outcomes"] = [Outcome(**outcome) for outcome in record["outcomes"]]
         for name, table in tables.items():  # a release had fewer columns
             for column in COLUMNS[name][table.columns.size :]:
                 table[column] = "" if column in TYPES else math.nan
-        nodes = cls._of(study, folder / NODES) if store.exists(folder / NODES) else None
-        return cls(study, **record, **tables, nodes=nodes)
+        analysis = cls(study, **record, **tables)
+        nodes = cls._of(study, folder / NODES, analysis.followers) if store.exists(folder / NODES) else None
+        if "comparison_rows" not in tables:  # before release 0.4
+            stored = {name: getattr(analysis, name) for name in COLUMNS}
+            rows = released.comparison_rows(stored, analysis.regressors, analysis.question, followers or [])
+            folds = released.comparison_folds(analysis.fold_changes, analysis.question)
+            analysis = replace(
+                analysis,
+                comparison_rows=as_table(rows, "comparison_rows"),
+                comparison_folds=as_table(folds, "comparison_folds"),
+            )
+            return replace(analysis, nodes=with_rows_of_outcomes(nodes, analysis) if nodes else None)
+        return replace(analysis, nodes=nodes)
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n{self.estimates!r}"
@@ -355,3 +455,42 @@ class Analysis:
         simulated = ", with simulated labels" if self.study.simulated else ""
         cells = f"{last['cells']:,} cells of " if self.study.has_total else ""
         return f"Estimates in log odds, from {cells}{last['donors']:,} donors{simulated}"
+
+
+def with_rows_of_outcomes(nodes: Analysis, analysis: Analysis) -> Analysis:
+    """The nodes' analysis, in which a node that is also an outcome has that outcome's comparisons.
+
+    The two were pooled and adjusted with different fellows, and one share must not have two answers.
+    """
+    keys = ["outcome", "comparison", "subgroup"]
+    rows = nodes.comparison_rows.copy()
+    twins = _twins(nodes, analysis)
+    is_twin = rows["outcome"].isin(list(twins))
+    wanted = pd.MultiIndex.from_frame(rows.loc[is_twin, keys].assign(outcome=rows["outcome"].map(twins)))
+    replacements = analysis.comparison_rows.set_index(keys).drop(columns="made_room_for").reindex(wanted)
+    for column, values in replacements.items():
+        rows.loc[is_twin, column] = values.to_numpy()
+    return replace(nodes, comparison_rows=rows)
+
+
+def _twins(nodes: Analysis, analysis: Analysis) -> dict[str, str]:
+    all_labels = frozenset(analysis.study.cells[LABEL].unique())
+
+    def share(outcome: Outcome) -> tuple[frozenset[str], str, frozenset[str]]:
+        labels, column, base = outcome.cells
+        return labels, column, frozenset() if column == LABEL and base >= all_labels else base
+
+    names = {share(outcome): outcome.name for outcome in analysis.outcomes}
+    same = {(share(outcome), outcome.name) for outcome in analysis.outcomes}
+    return {
+        node.name: node.name if (share(node), node.name) in same else names[share(node)]
+        for node in nodes.outcomes
+        if share(node) in names
+    }
+
+
+def _parent(outcome: Outcome) -> str:
+    """What an outcome is a share of, or nothing if that is all cells."""
+    if outcome.base == ALL_CELLS:
+        return ""
+    return outcome.parent or outcome.base.removesuffix(" cells")

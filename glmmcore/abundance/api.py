@@ -8,13 +8,13 @@ import pandas as pd
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.config import check_config, settings
-from glmmcore.abundance.fits import StudyFits
+from glmmcore.abundance.fits import fit_study
 from glmmcore.abundance.pipeline import prepare
 from glmmcore.abundance.prepare.cohort import FILTERED
 from glmmcore.abundance.prepare.gather import gather, sources_of
 from glmmcore.abundance.study import Study
 from glmmcore.errors import ConfigError, DataWarning, warn
-from glmmcore.numerics.threads import available_threads
+from glmmcore.parallel import available_threads
 
 Entries = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]]
 
@@ -45,6 +45,8 @@ def analyse(
     question: str | Sequence[str | Sequence[str]] | None = None,
     lineages: str | Sequence[str] | None = None,
     neighbourhoods: bool | Mapping[str, Any] | None = None,
+    by: str | None = None,
+    fdr: float | None = None,
     **unknown: Any,
 ) -> Analysis:
     """Model each cell type's share of the cells, as the workflow does.
@@ -70,8 +72,9 @@ def analyse(
     donor_table
         A sheet of covariates for donors or samples, as a path or a DataFrame.
     covariates
-        Column names, or mappings with `column` and any of `type` ("standardised", "numeric", "curve" or
-        "categorical"), `reference`, `merge`, `order`, `colours`, `over`, `label` and `unit`.
+        Column names, or mappings with `column` and any of `type` ("standardised", "numeric", "curve",
+        "trend" or "categorical"), `reference`, `compare`, `merge`, `order`, `colours`, `over`, `label` and
+        `unit`.
     interactions
         Lists of covariates.
     contrasts
@@ -104,13 +107,17 @@ def analyse(
     neighbourhoods
         True, or ``{"embedding": key of obsm or list of columns, "seed": 1}``, also tests cell states without
         their labels.
+    by
+        A column within whose levels the question is asked too, with a test of whether they differ.
+    fdr
+        The q-value below which a result is a finding. By default, 0.05.
     **unknown
         Any other keyword is refused, with the nearest key.
 
     Returns
     -------
     Analysis
-        Its `estimates` is the workflow's tables/estimates.csv. The report's warnings are raised as
+        Its `comparisons` is the workflow's tables/comparisons.csv. The report's warnings are raised as
         `DataWarning`.
 
     Examples
@@ -137,11 +144,17 @@ def analyse(
     _warn_of_losses(study)
     for message in study.warnings + (placed.warnings if placed else []):
         warn(message, DataWarning, "study")
-    fits = StudyFits(study, settings.for_fits(config), threads)
-    analysis = fits.analysis(fits.fit(fits.blocks))
+    analysis = fit_study(study, settings.for_fits(config), threads)
+    for message in analysis.design_warnings:
+        warn(message, DataWarning, "study")
     for message in analysis.fit_warnings:
         warn(message, DataWarning, "no-majority")
-    return replace(analysis, states=find_states(sources, placed, config, threads)) if placed else analysis
+    if placed is None:
+        return analysis
+    states = find_states(sources, placed, config, threads)
+    for message in states.warnings[len(placed.warnings) :]:
+        warn(message, DataWarning, "study")
+    return replace(analysis, states=states)
 
 
 def _warn_of_losses(study: Study) -> None:

@@ -1,91 +1,148 @@
-"""From a prepared study to its `Analysis`, in one go or in pieces that are gathered."""
+"""From a prepared study to its `Analysis`."""
 
+import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.analysis import Analysis, as_table, with_rows_of_outcomes
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.fitting.curves import Curves
-from glmmcore.abundance.fitting.details import fit_block
-from glmmcore.abundance.fitting.model import Model
-from glmmcore.abundance.fitting.outcomes import TOP, Outcome, compositions, resolve_outcomes, tree_outcomes
-from glmmcore.abundance.fitting.records import Records
-from glmmcore.abundance.pooling.fold_changes import partitions
 from glmmcore.abundance.study import Study
+from glmmcore.abundance.subgroups import Subgroups
 from glmmcore.abundance.tabulate import Tables
-from glmmcore.abundance.wholes import making_room, overall
-from glmmcore.parallel import in_processes
+from glmmcore.abundance.testing import reasons
+from glmmcore.abundance.testing.comparisons import question, terms
+from glmmcore.abundance.testing.model import Model
+from glmmcore.abundance.testing.outcomes import Outcome, resolve_outcomes, tree_outcomes
+from glmmcore.abundance.testing.regressors import Regressors
+from glmmcore.abundance.wholes import Wholes
+from glmmcore.errors import ConfigError
+from glmmcore.reading.text.values import listed
 
 
-class StudyFits:
-    def __init__(self, study: Study, keys: Config, threads: int = 1, with_wholes: bool = True) -> None:
-        """Code the design, once for the user's outcomes, the tree's nodes and each composition's parts."""
-        self.study, self.keys, self.outcomes = study, keys, resolve_outcomes(study, keys["outcomes"])
-        self.model = Model(study, keys["interactions"], keys["contrasts"], keys["slopes"], threads)
-        self.curves, self.nodes = Curves(self.model), tree_outcomes(study)
-        self._partitions = partitions(self.outcomes, study.cells) if study.covariates and with_wholes else []
-        self._compositions = compositions(study, self.nodes) if study.covariates and with_wholes else {}
-        parts = [each for own in self._compositions.values() for each in own]
-        parts += [self.outcomes[index] for each in self._partitions for index in each]
-        # Whatever has the same cells is fitted once.
-        self._fitted = list({each.cells: each for each in [*self.outcomes, *self.nodes, *parts]}.values())
-        self._place = {each.cells: index for index, each in enumerate(self._fitted)}
-        self._needs_share, self._is_part = (
-            np.isin(np.arange(len(self._fitted)), self._places(each))
-            for each in (self.outcomes + self.nodes, parts)
+def study_model(study: Study, keys: Config, threads: int = 1) -> Model:
+    """The model that a config's keys ask for. One that no outcome could be fitted with is refused."""
+    Regressors(study, keys["interactions"]).check()
+    model = Model(study, keys["interactions"], keys["slopes"], keys["errors"], threads)
+    for name, times in Counter([*model.names.values(), *keys["contrasts"]]).items():
+        if times > 1:
+            raise ConfigError(
+                f"Two terms or contrasts would be called {name!r}. Rename a column or contrast."
+            )
+    return model
+
+
+def fit_study(study: Study, keys: Config, threads: int = 1, processes: int = 1) -> Analysis:
+    """The analysis of the user's outcomes, of the tree's nodes, and of the compositions that they make."""
+    outcomes = resolve_outcomes(study, keys["outcomes"])
+    nodes = tree_outcomes(study)
+    model = study_model(study, keys, threads)
+    asked = question(model.regressors, keys["contrasts"])
+    subgroups = Subgroups(study, model.regressors, asked, keys, threads) if study.by else None
+
+    analysis = fit_outcomes(study, model, outcomes, keys, subgroups, processes)
+    if nodes == outcomes:  # as gates are, by default
+        analysis = replace(analysis, nodes=analysis)
+    elif nodes:
+        of_nodes = fit_outcomes(study, model, nodes, keys, subgroups, processes)
+        analysis = replace(analysis, nodes=with_rows_of_outcomes(of_nodes, analysis))
+    if not study.covariates:
+        return analysis
+
+    wholes = Wholes(
+        study, model, outcomes, nodes, [*terms(model.regressors, keys["contrasts"]), *asked], processes
+    )
+    analysis = _with_fold_changes(replace(analysis, overall=wholes.overall()), wholes)
+    return _with_followers(analysis, analysis.nodes, wholes) if analysis.nodes else analysis
+
+
+def fit_outcomes(
+    study: Study,
+    model: Model,
+    outcomes: list[Outcome],
+    keys: Config,
+    subgroups: Subgroups | None = None,
+    processes: int = 1,
+) -> Analysis:
+    """The analysis of these outcomes, whose errors are pooled and whose p-values are adjusted together."""
+    tables = Tables(model, outcomes, keys["contrasts"], processes)
+    rows = tables.comparisons().assign(subgroup="", p_heterogeneity=np.nan)
+    if subgroups:
+        rows = subgroups.add_to(rows, outcomes, processes)
+    left_out = [
+        reason.text for found in (subgroups.left_out.values() if subgroups else ()) for reason in found
+    ]
+    estimates = tables.estimates()
+    return Analysis(
+        study,
+        outcomes,
+        keys["interactions"],
+        keys["contrasts"],
+        estimates=estimates,
+        tests=tables.tests(),
+        effects=tables.effects(),
+        influence=tables.influence(),
+        curves=tables.curves(),
+        groups=tables.groups(),
+        pairs=tables.pairs(),
+        comparison_rows=as_table(_named(rows, outcomes).assign(made_room_for=""), "comparison_rows"),
+        errors=keys["errors"],
+        fdr=keys["fdr"],
+        design_warnings=[f"{text[0].upper()}{text[1:]}." for text in dict.fromkeys(left_out)],
+        reason_codes=sorted(tables.codes | _codes(rows)),
+        slopes=keys["slopes"],
+        uses_laplace=bool(tables.details.uses_laplace.any()),
+        is_widened=bool(tables.details.is_widened.any()),
+    )
+
+
+def _named(rows: pd.DataFrame, outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    return rows.assign(outcome=[outcomes[index].name for index in rows["outcome"]])
+
+
+def _codes(rows: pd.DataFrame) -> set[str]:
+    return {code for codes in set(rows["codes"]) for code in codes.split()}
+
+
+def _with_fold_changes(analysis: Analysis, wholes: Wholes) -> Analysis:
+    of_terms = wholes.fold_changes(analysis.terms)
+    of_terms["term"] = [analysis.terms[position].term for position in of_terms["comparison"]]
+    of_question = wholes.fold_changes(analysis.question)
+    is_split = of_terms["codes"].map(lambda codes: reasons.NO_MAJORITY.code in codes.split())
+    warnings = []
+    if split := list(of_terms[is_split.astype(bool)].sort_values("comparison")["term"].unique()):
+        warnings.append(
+            f"Fold changes assume that most cell types do not change. For {listed(split)}, the data "
+            "speak against that: no clear majority of the types move together. Read them only as "
+            "changes of one type against another, or name a type that you know to be stable as the "
+            "`reference` of the `outcomes`."
         )
-        self.blocks = self.model.blocks(len(self._fitted))
+    return replace(
+        analysis,
+        fold_changes=as_table(_named(of_terms, analysis.outcomes), "fold_changes"),
+        comparison_folds=as_table(_named(of_question, analysis.outcomes), "comparison_folds"),
+        fit_warnings=warnings,
+        reason_codes=sorted({*analysis.reason_codes, *_codes(of_terms)}),
+    )
 
-    def _places(self, outcomes: Sequence[Outcome]) -> np.ndarray:
-        return np.array([self._place[each.cells] for each in outcomes], dtype=int)
 
-    def fit(self, blocks: Sequence[slice], processes: int = 1) -> list[Records]:
-        """Count and fit the outcomes, a block at a time."""
+def _with_followers(analysis: Analysis, nodes: Analysis, wholes: Wholes) -> Analysis:
+    """The analysis, with each node marked whose change may only reflect a sibling's."""
+    followers = []
+    clear = nodes.effect_rows[nodes.effect_rows["q_value"] < analysis.fdr]
+    for term in analysis.terms:
+        found = wholes.making_room(term, set(clear.loc[clear["term"] == term.term, "outcome"]))
+        followers += [[name, term.term, *leaders] for name, leaders in found.items()]
 
-        def fit_one(block: slice) -> Records:
-            counts, errors = self.model.counts(self._fitted[block]), self.keys["errors"]
-            return fit_block(self.curves, counts, self._needs_share[block], self._is_part[block], errors)
-
-        return in_processes(fit_one, blocks, processes)
-
-    def analysis(self, of_blocks: Sequence[Records]) -> Analysis:
-        """Pool what needs every outcome at once, and tabulate."""
-        records = Records.joined(of_blocks)
-        wholes = {within: records.of(self._places(parts)) for within, parts in self._compositions.items()}
-        nodes = self._tabulated(self.nodes, records, []) if self.nodes else None
-        followers = [
-            each
-            for within, parts in self._compositions.items()
-            if nodes and any(part.node for part in parts)
-            for each in making_room(nodes, self.curves, parts, wholes[within])
-        ]
-        wholes.pop(TOP, None)
-        analysis = self._tabulated(self.outcomes, records, self._partitions)
-        tests = overall(self.curves, wholes, self.study.has_total)
-        return replace(analysis, overall=tests, nodes=nodes, followers=followers)
-
-    def _tabulated(self, outcomes: list[Outcome], records: Records, wholes: list[np.ndarray]) -> Analysis:
-        records, keys = records.of(self._places(outcomes)), self.keys
-        tables = Tables(self.curves, outcomes, records, keys["errors"])
-        return Analysis(
-            self.study,
-            outcomes,
-            keys["interactions"],
-            keys["contrasts"],
-            estimates=tables.estimates(),
-            tests=tables.tests(),
-            effects=tables.effects(),
-            influence=tables.influence(),
-            curves=tables.curves(),
-            fold_changes=tables.fold_changes(wholes),
-            groups=tables.groups(),
-            pairs=tables.pairs(),
-            errors=keys["errors"],
-            fit_warnings=tables.warnings,
-            reason_codes=sorted(tables.codes),
-            slopes=keys["slopes"],
-            uses_laplace=bool(records.uses_laplace.any()),
-            is_widened=bool(records.is_widened.any()),
+    rows = nodes.comparison_rows.copy()
+    for position, comparison in enumerate(analysis.question):
+        is_its_row = (rows["comparison"] == position) & (rows["subgroup"] == "")
+        found = wholes.making_room(
+            comparison, set(rows.loc[is_its_row & (rows["q_value"] < analysis.fdr), "outcome"])
         )
+        for name, leaders in found.items():
+            rows.loc[is_its_row & (rows["outcome"] == name), "made_room_for"] = json.dumps(leaders)
+    return replace(analysis, followers=followers, nodes=replace(nodes, comparison_rows=rows))

@@ -1,24 +1,27 @@
 """The analysis again without one donor at a time: every type is refitted, pooled and adjusted afresh."""
 
-import itertools
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.analysis import Analysis, as_table
-from glmmcore.abundance.fitting.curves import Curves, pair_contrasts
-from glmmcore.abundance.fitting.effects import Effects, joined, log_share_effects, share_effects
-from glmmcore.abundance.fitting.model import Model
-from glmmcore.abundance.fitting.outcomes import Outcome, tree_outcomes
-from glmmcore.abundance.limits import SIGNIFICANCE
-from glmmcore.abundance.pooling.errors import Columns, pool_estimates, pool_pairs, pool_tests
-from glmmcore.abundance.pooling.fold_changes import are_parts, fold_changes, partitions
+from glmmcore.abundance.analysis import OF_LINEAGES, Analysis, as_table
+from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import DONOR, Study
-from glmmcore.many.start import blank_starts
+from glmmcore.abundance.tabulate import pair_rows
+from glmmcore.abundance.testing.compare import Columns, compare
+from glmmcore.abundance.testing.comparisons import Comparison, question, terms
+from glmmcore.abundance.testing.fold_changes import fold_changes, partitions, sizeable_effect
+from glmmcore.abundance.testing.levels import level_pairs
+from glmmcore.abundance.testing.log_shares import LogShares, fit_log_shares
+from glmmcore.abundance.testing.model import CellCounts, Model
+from glmmcore.abundance.testing.outcomes import Outcome, tree_outcomes
+from glmmcore.abundance.testing.regressors import Term
+from glmmcore.abundance.testing.results import Results
 from glmmcore.parallel import in_processes
 
 PRECISION = 2e-3  # of a refit, in standard errors. At z = 10 that moves p by 2%
+REFITTED = ("estimate", "p_value", "q_value")
 
 
 def leave_one_out(analysis: Analysis, processes: int = 1) -> pd.DataFrame:
@@ -45,19 +48,19 @@ def leave_one_out(analysis: Analysis, processes: int = 1) -> pd.DataFrame:
     >>> leave_one_out(simulated_analysis())["donor"].nunique()
     16
     """
-    model = Model(analysis.study, analysis.interactions, analysis.contrasts, analysis.slopes)
-    return refit_table(analysis.study, model, analysis.outcomes, analysis.errors, slice(None), processes)
+    keys = {key: getattr(analysis, key) for key in ("interactions", "contrasts", "slopes", "errors", "fdr")}
+    return refit_table(analysis.study, analysis.outcomes, keys, slice(None), processes)
 
 
 def refit_table(
-    study: Study, model: Model, outcomes: list[Outcome], errors: str, share: slice, processes: int
+    study: Study, outcomes: list[Outcome], keys: Config, share: slice, processes: int
 ) -> pd.DataFrame:
-    """Without each of this share of the donors. Gates are outcomes already, and lineages are not."""
-    tables = [Refits(model, outcomes, errors, partitions(outcomes, study.cells)).table(share, processes)]
+    """The refits without each of this share of the donors. Gates are outcomes already, and lineages are not."""
+    model = Model(study, keys["interactions"], keys["slopes"], keys["errors"])
+    tables = [Refits(model, outcomes, keys, partitions(outcomes, study.cells)).table(share, processes)]
     if study.lineages:
-        refits = Refits(model, tree_outcomes(study), errors, [])
-        table = refits.table(share, processes)
-        tables.append(table.assign(table=np.where(table["table"] == "pairs", "lineage_pairs", "lineages")))
+        table = Refits(model, tree_outcomes(study), keys).table(share, processes)
+        tables.append(table.assign(table=table["table"].map(OF_LINEAGES).astype(table["table"].dtype)))
     return by_donor(study, tables)
 
 
@@ -68,136 +71,137 @@ def by_donor(study: Study, tables: list[pd.DataFrame]) -> pd.DataFrame:
     return table.iloc[np.lexsort([table["table"].str.startswith("lineage"), donors])].reset_index(drop=True)
 
 
-class _Tested(NamedTuple):
-    """One table of an analysis, by outcome and term."""
-
-    columns: Columns
-    effects: Effects
-
-
 class Refits:
-    def __init__(self, model: Model, outcomes: list[Outcome], errors: str, wholes: list[np.ndarray]) -> None:
-        self._model, self._outcomes, self._errors = model.to_within(PRECISION), outcomes, errors
-        self._terms = {
-            "estimates": model.effects,
-            "fold_changes": model.changes[0],
-            "tests": list(model.regressors.curves),
-            "pairs": list(model.regressors.averaged.values()),
-        }
-        self._pairs = Curves(model).pairs if self._terms["pairs"] else []
-        self._wholes = wholes
-        # Of the shares, and of the log shares.
-        self._starts = np.stack([blank_starts(len(outcomes), *model.shape)] * 2)
-        self.donors = self._plan() if any(self._terms.values()) else []
+    def __init__(
+        self, model: Model, outcomes: list[Outcome], keys: Config, wholes: Sequence[np.ndarray] = ()
+    ) -> None:
+        """Test the whole study once, and choose the donors to drop. `wholes` are the outcomes' partitions."""
+        self._model = model.asking(precision=PRECISION)
+        self._outcomes = outcomes
+        self._fdr = keys["fdr"]
+        regressors = model.regressors
+        self._terms = terms(regressors, keys["contrasts"])
+        asked = question(regressors, keys["contrasts"])
+        self._others = [comparison for comparison in asked if comparison.table == "comparisons"]
+        # A factor of the question that has an interaction is refitted by its pairs.
+        covariates = [covariates[0] for covariates in regressors.asked.values() if len(covariates) == 1]
+        self._pairs = level_pairs([one for one in covariates if regressors.partners({one.column})])
+        self._parts = np.concatenate([np.zeros(0, dtype=int), *wholes])
+        self._wholes = np.split(np.arange(self._parts.size), np.cumsum([*map(len, wholes)], dtype=int))[:-1]
+        self.donors: list[int] = []
+        if not self._terms:
+            return
 
-    def _plan(self) -> list[int]:
-        """The donors to drop. Fold changes are refitted only for terms with a finding in them alone."""
-        whole, terms = self._tested(self._model, self._starts, with_donors=True), self._terms
-        findings = {name: each.columns["q_value"] < SIGNIFICANCE for name, each in whole.items()}
-        if "fold_changes" in whole:
-            findings["fold_changes"] &= ~findings["estimates"][
-                :, [terms["estimates"].index(each) for each in terms["fold_changes"]]
-            ]
-            terms["fold_changes"] = list(
-                itertools.compress(terms["fold_changes"], map(np.any, findings["fold_changes"].T))
+        # Fold changes are refitted only for the terms that have a finding in them alone.
+        self._changes = [term for term in self._terms if wholes and term.is_change and not term.is_curve]
+        whole = self._compare(self._model.asking(robust=True, by_cluster=True), None)
+        logs = self._log_shares(self._model, None)
+        tested = [*self._terms, *(comparison for comparison in asked if not comparison.is_term)]
+        findings = [finding for comparison in tested for finding in self._of_shares(whole, comparison)]
+        of_folds = [self._of_folds(whole, logs, index) for index in range(len(self._changes))] if logs else []
+        self._changes = [change for change, found in zip(self._changes, of_folds, strict=True) if found]
+        self._starts = whole.fitted.ends
+        self._log_starts = logs.ends if logs else None
+        self.donors = self._most_supportive([*findings, *(one for found in of_folds for one in found)])
+
+    def _compare(self, model: Model, starts: np.ndarray | None) -> Results:
+        comparisons = [*self._terms, *self._pairs, *self._others]
+        return compare(model, CellCounts(model, self._outcomes), comparisons, starts=starts)
+
+    def _log_shares(self, model: Model, starts: np.ndarray | None) -> LogShares | None:
+        if not self._changes:
+            return None
+        counts = CellCounts(model, [self._outcomes[index] for index in self._parts])
+        return fit_log_shares(model, counts, [change.contrasts[0] for change in self._changes], starts=starts)
+
+    def _fold_changes(self, model: Model, logs: LogShares, index: int) -> Columns:
+        scale = sizeable_effect(model, self._changes[index].contrasts[0])
+        return fold_changes(logs.effects[index], self._wholes, scale)
+
+    def _of_shares(self, whole: Results, comparison: Comparison) -> list[tuple[float, np.ndarray]]:
+        """For each finding of a comparison, its q-value and its z without each donor."""
+        if comparison.table == "pairs":
+            [comparison] = [pair for pair in self._pairs if pair.sides == comparison.sides]
+        q_values = whole.column(comparison, "q_value")
+        estimate = whole.estimate(comparison)
+        findings = []
+        for outcome in np.flatnonzero(q_values < self._fdr):
+            # A curve is judged by the clearest of its contrasts.
+            row = np.argmax(estimate.values[outcome] ** 2 / estimate.covariance[outcome].diagonal())
+            z = leave_one_out_z(estimate.values[outcome, row], estimate.by_cluster[outcome, row], self._model)
+            findings.append((q_values[outcome], z))
+        return findings
+
+    def _of_folds(self, whole: Results, logs: LogShares, index: int) -> list[tuple[float, np.ndarray]]:
+        """The same for each clear fold change of a term whose share shows none."""
+        columns = self._fold_changes(self._model, logs, index)
+        is_clear_share = whole.column(self._changes[index], "q_value")[self._parts] < self._fdr
+        by_donor = logs.effects[index].by_donor.copy()
+        for parts in self._wholes:  # less what each donor does to all types alike
+            by_donor[parts] -= np.median(by_donor[parts], axis=0)
+        return [
+            (
+                columns["q_value"][part],
+                leave_one_out_z(columns["estimate"][part], by_donor[part], self._model),
             )
-        donors, most = np.unique(self._model.donors), self._model.work.donors_to_drop(len(self._outcomes))
+            for part in np.flatnonzero((columns["q_value"] < self._fdr) & ~is_clear_share)
+        ]
+
+    def _most_supportive(self, findings: list[tuple[float, np.ndarray]]) -> list[int]:
+        """Every donor, or as many as there is time for.
+
+        Each finding's most supportive donor comes first, the weakest findings' before the others'.
+        """
+        donors = np.unique(self._model.donors)
+        most = self._model.work.donors_to_drop(len(self._outcomes))
         if most == donors.size:
             return donors.tolist()
-        # Each finding's most supportive donor comes first, the weakest findings' before the others'.
-        rankings = []
-        for name, (columns, effects) in whole.items():
-            parts = effects.by_donor[..., donors]
-            if name == "fold_changes":  # less what each donor does to all types alike
-                for outcomes in self._wholes:
-                    parts[outcomes] -= np.median(parts[outcomes], axis=0)
-            for place in map(tuple, np.argwhere(findings[name])):
-                estimate = (
-                    effects.values["tested"][place] if name == "estimates" else columns["estimate"][place]
-                )
-                rankings.append(
-                    (-columns["q_value"][place], np.argsort(_weakness(estimate, parts[place])).tolist())
-                )
-        in_turn = np.array([ranking for _, ranking in sorted(rankings)], dtype=int).T.ravel()
+        rankings = sorted((-q_value, np.argsort(z).tolist()) for q_value, z in findings)
+        in_turn = np.array([ranking for _, ranking in rankings], dtype=int).T.ravel()
         return sorted(donors[pd.unique(in_turn)[:most]].tolist())
 
-    def _tested(self, model: Model, starts: np.ndarray, with_donors: bool = False) -> dict[str, _Tested]:
-        of_terms = model.matrix(model.weights.values())
-
-        def of_shares(is_finite: np.ndarray | None) -> np.ndarray:
-            return np.vstack([of_terms, pair_contrasts(model.coded, is_finite)]) if self._pairs else of_terms
-
-        of_logs = model.matrix(model.weights[each] for each in self._terms["fold_changes"])
-        curves = [model.matrix({key: 1.0} for key in model.factors[each]) for each in self._terms["tests"]]
-        is_part = are_parts(self._wholes, len(self._outcomes))
-        shares, logs = [], []
-        for block in model.blocks(len(self._outcomes)):
-            counts = model.counts(self._outcomes[block])
-            errors = "robust" if with_donors else self._errors
-            shares.append(
-                share_effects(
-                    model,
-                    counts,
-                    of_shares,
-                    errors,
-                    curves,
-                    with_donors=with_donors,
-                    starts=starts[0, block],
-                )
-            )
-            if self._wholes and of_logs.size:
-                logs.append(
-                    log_share_effects(
-                        model, counts, np.flatnonzero(is_part[block]), of_logs, starts[1, block]
-                    )
-                )
-        effects, shown = joined(shares), [list(model.weights).index(each) for each in model.effects]
-        of_pairs = effects.values[:, len(model.weights) :]
-        effects = effects._replace(values=effects.values[:, shown], by_donor=effects.by_donor[:, shown])
-        found = {
-            "estimates": _Tested(pool_estimates(effects.values, self._errors, model.donor_count), effects)
-        }
-        if curves and not with_donors:
-            columns = pool_tests(
-                effects.tests, np.array([*map(len, curves)]), self._errors, model.donor_count
-            )
-            found["tests"] = _Tested(columns | {"estimate": np.full(effects.tests.shape, np.nan)}, effects)
-        if self._pairs and not with_donors:
-            columns = pool_pairs(pool_estimates(of_pairs, self._errors, model.donor_count), self._pairs)
-            places = list(map(self._pairs.index, model.regressors.averaged))
-            found["pairs"] = _Tested({name: each[:, places] for name, each in columns.items()}, effects)
-        if logs:
-            effects = joined(logs)
-            columns = fold_changes(effects.values, effects.by_donor, self._wholes, model.scales(of_logs))
-            found["fold_changes"] = _Tested(columns, effects)
-        return found
-
     def table(self, share: slice, processes: int) -> pd.DataFrame:
-        """Without each of this share of the donors."""
-        found = [
-            part for parts in in_processes(self._without, self.donors[share], processes) for part in parts
+        """The refits without each of this share of the donors."""
+        tables = in_processes(self._without, self.donors[share], processes)
+        return as_table(pd.concat(tables) if tables else {}, "without_donor")
+
+    def _without(self, donor: int) -> pd.DataFrame:
+        model = self._model.without(donor)
+        results = self._compare(model, self._starts)
+        everyone = np.arange(len(self._outcomes))
+        # Each is a table's name, a term, its outcomes and its columns.
+        refits = [
+            (one.table, one.term, everyone, {name: results.column(one, name) for name in REFITTED})
+            for one in (*self._terms, *self._others)
         ]
-        return as_table(
-            {name: np.concatenate([part[name] for part in found]) for name in found[0]} if found else {},
-            "without_donor",
+        pairs = pair_rows(results, self._pairs) if self._pairs else pd.DataFrame()
+        for position, pair in enumerate(self._pairs):
+            [(covariate, level, against)] = pair.sides
+            if against == covariate.levels[0]:
+                rows = pairs[pairs["comparison"] == position]
+                columns = {name: rows[name].to_numpy() for name in REFITTED}
+                refits.append(("pairs", Term(((covariate, level),)).name, everyone, columns))
+        if logs := self._log_shares(model, self._log_starts):
+            refits += [
+                ("fold_changes", change.term, self._parts, self._fold_changes(model, logs, index))
+                for index, change in enumerate(self._changes)
+            ]
+        order = ("estimates", "tests", "pairs", "fold_changes", "comparisons")
+        refits.sort(key=lambda refit: order.index(refit[0]))
+        tables, names, outcomes, of_refits = zip(*refits, strict=True)
+        sizes = [*map(len, outcomes)]
+        return pd.DataFrame(
+            {
+                "donor": model.regressors.rows[DONOR].cat.categories[donor],
+                "outcome": [self._outcomes[index].name for index in np.concatenate(outcomes)],
+                "term": np.repeat(names, sizes),
+                "table": np.repeat(tables, sizes),
+                **{name: np.concatenate([columns[name] for columns in of_refits]) for name in REFITTED},
+            }
         )
 
-    def _without(self, donor: int) -> list[Columns]:
-        names, found = np.array([each.name for each in self._outcomes], dtype=object), []
-        label = self._model.regressors.rows[DONOR].cat.categories[donor]
-        model, starts = self._model.without(donor), self._starts.copy()
-        if model.shape != self._model.shape:
-            starts = np.stack([blank_starts(names.size, *model.shape)] * 2)
-        for table, (columns, _) in self._tested(model, starts).items():
-            shown = np.concatenate(self._wholes) if table == "fold_changes" else np.arange(names.size)
-            for index, term in enumerate(self._terms[table]):
-                labels = {"donor": label, "term": term, "table": table}
-                part = {name: np.full(shown.size, text, dtype=object) for name, text in labels.items()}
-                part |= {name: columns[name][shown, index] for name in ("estimate", "p_value", "q_value")}
-                found.append(part | {"outcome": names[shown]})
-        return found
 
-
-def _weakness(estimate: float, parts: np.ndarray) -> np.ndarray:
-    """About how many errors the estimate lies from zero, on its own side, without each donor."""
+def leave_one_out_z(estimate: float, by_cluster: np.ndarray, model: Model) -> np.ndarray:
+    """About how many standard errors an estimate lies from zero, on its own side, without each donor."""
+    parts = by_cluster[np.unique(model.donors)]
     return np.sign(estimate) * (estimate - parts) / np.sqrt(np.maximum(parts @ parts - parts**2, 1e-300))

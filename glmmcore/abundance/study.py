@@ -40,9 +40,12 @@ class Covariate:
     levels: list[str] = field(default_factory=list)  # the reference first
     label: str = ""
     unit: str = ""
-    order: list[str] = field(default_factory=list)  # of the levels in figures, if not theirs in the model
+    order: list[str] = field(
+        default_factory=list
+    )  # of the levels in figures, if not theirs in the model; or of a trend
     colours: dict[str, str] = field(default_factory=dict)
     knots: list[float] = field(default_factory=list)  # of a curve, in the units that the model sees
+    pairs: list[list[str]] = field(default_factory=list)  # to compare; none means each with the reference
 
     @property
     def name(self) -> str:
@@ -51,7 +54,12 @@ class Covariate:
 
     @property
     def shown_levels(self) -> list[str]:
-        return self.order or self.levels
+        return (self.order or self.levels) if self.levels else []
+
+    @property
+    def is_trend(self) -> bool:
+        """Whether it is a number that counts the steps of `order` from 0."""
+        return self.type == "trend"
 
 
 @dataclass(frozen=True)
@@ -100,6 +108,7 @@ class Study:
     has_total: bool = True  # false where gates overlap and none holds the rest
     lineages: dict[str, Gate] = field(default_factory=dict)  # with the types as their leaves
     question: list[str] = field(default_factory=list)  # columns; none means every covariate
+    by: str = ""  # the covariate whose levels are the subgroups
 
     @property
     def has_labels(self) -> bool:

@@ -1,4 +1,4 @@
-"""From the outcomes' records to tables. Errors are pooled here, and each row gets its reasons."""
+"""From the test's results to the tables of a study. No number is tested or adjusted here but the pairs'."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,241 +8,254 @@ import pandas as pd
 from scipy.special import expit
 
 from glmmcore.abundance.analysis import as_table
-from glmmcore.abundance.fitting import reasons
-from glmmcore.abundance.fitting.curves import Curves
-from glmmcore.abundance.fitting.model import bends_of
-from glmmcore.abundance.fitting.outcomes import Outcome
-from glmmcore.abundance.fitting.records import Records, from_text
-from glmmcore.abundance.pooling.errors import Columns, pool_estimates, pool_pairs, pool_tests
-from glmmcore.abundance.pooling.fold_changes import LEAST_AGREEMENT, are_parts, fold_changes
-from glmmcore.abundance.study import DONOR
-from glmmcore.errors import Reason
-from glmmcore.inference.covariance.asymptotic import KINDS
-from glmmcore.inference.intervals.wald import COLUMNS, CONFIDENCE, wald_columns
-from glmmcore.many.routes import has_failed
-from glmmcore.reading.text.values import listed
+from glmmcore.abundance.remarks import Remarks, remarks_on
+from glmmcore.abundance.study import DONOR, group_codes, unit_columns
+from glmmcore.abundance.testing import reasons
+from glmmcore.abundance.testing.compare import compare, q_values
+from glmmcore.abundance.testing.comparisons import (
+    Comparison,
+    UserContrasts,
+    joint_test,
+    question,
+    terms,
+    two_means,
+)
+from glmmcore.abundance.testing.contrasts import Contrast
+from glmmcore.abundance.testing.levels import Point, curve_points, level_means, level_pairs
+from glmmcore.abundance.testing.model import CellCounts, Model
+from glmmcore.abundance.testing.outcomes import Outcome
+from glmmcore.abundance.testing.regressors import Regressors
+from glmmcore.abundance.testing.results import COLUMNS, Results
+from glmmcore.many.interface import KINDS
+
+INFLUENTIAL_DONORS = 3
 
 
-class _Remarks:
-    """The column `reason`, by outcome and row."""
+def pair_rows(results: Results, pairs: Sequence[Comparison]) -> pd.DataFrame:
+    """The rows of these pairs of levels, with q-values over all of a factor's pairs and outcomes together."""
+    rows = results.rows(pairs)
+    factors = np.array([pair.factor for pair in pairs], dtype=object)[rows["comparison"]]
+    adjusted = rows.groupby(factors)["p_value"].transform(lambda p_values: q_values(p_values.to_numpy()))
+    return rows.assign(q_value=adjusted)
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.texts, self.codes = np.full(shape, "", dtype=object), set[str]()
 
-    def add(self, where: Any, reason: Reason) -> None:
-        if (own := self.texts[where]).size:
-            self.texts[where] = np.where(own == "", reason.text, own + f"; {reason.text}")
-            self.codes.add(reason.code)
-
-    def add_cautions(self, cautions: Sequence[Sequence[Reason]]) -> None:
-        for outcome, own in enumerate(cautions):
-            for reason in own:
-                self.add(outcome, reason)
-
-    def add_flags(self, columns: Columns) -> None:
-        for flag, reason in (("is_tiny", reasons.TINY_GROUP), ("has_no_spread", reasons.NO_SPREAD)):
-            if flag in columns:
-                self.add(columns[flag], reason)
+def comparison_rows(results: Results, comparisons: Sequence[Comparison], counts: CellCounts) -> pd.DataFrame:
+    """The rows of some comparisons, with their reasons and with the two shares that give each odds ratio."""
+    rows = results.rows(comparisons)
+    shares = np.full((2, counts.size, len(comparisons)), np.nan)
+    for position, comparison in enumerate(comparisons):
+        for side, mean in enumerate(two_means(counts.model.regressors, comparison)):
+            shares[side, :, position] = expit(results.column(mean, "estimate"))
+    shares = np.where(rows["estimate"].isna(), np.nan, shares.reshape(2, -1))
+    remarks = remarks_on(results, comparisons, counts)
+    return rows.assign(
+        share_reference=shares[0],
+        share=shares[1],
+        df=rows["df"].where(rows["statistic"].isna()),
+        reason=remarks.texts,
+        codes=remarks.codes,
+    )
 
 
 class Tables:
-    def __init__(self, curves: Curves, outcomes: Sequence[Outcome], records: Records, errors: str) -> None:
-        self._curves, self._model, self._records, self._errors = curves, curves.model, records, errors
-        self._outcomes, self._cautions = outcomes, from_text(records.cautions)
-        self._donors = np.array(curves.regressors.rows[DONOR].cat.categories, dtype=object)
-        self._of_levels = self._pooled(curves.of_levels)
-        self.codes: set[str] = set()  # of the reasons in `estimates` and `fold_changes`
-        self.warnings: list[str] = []
+    """One test of some outcomes, and the tables that show it."""
 
-    def _pooled(self, place: slice) -> Columns:
-        return pool_estimates(self._records.effects[:, place], self._errors, self._model.donor_count)
+    def __init__(
+        self, model: Model, outcomes: Sequence[Outcome], contrasts: UserContrasts, processes: int = 1
+    ) -> None:
+        regressors = model.regressors
+        self._model = model
+        self._counts = CellCounts(model, outcomes)
+        self._names = np.array([outcome.name for outcome in outcomes], dtype=object)
+        self._donors = np.array(regressors.rows[DONOR].cat.categories, dtype=object)
+        self.codes: set[str] = set()  # of the reasons in `estimates`
 
-    def _table(self, name: str, columns: dict[str, Any], is_shown: np.ndarray | bool = True) -> pd.DataFrame:
-        """From arrays that broadcast to outcome × row."""
-        shape = np.broadcast_shapes(np.shape(is_shown), *map(np.shape, columns.values()))
-        names = np.array([each.name for each in self._outcomes], dtype=object)
-        columns = columns | {"outcome": names.reshape(-1, *[1] * (len(shape) - 1))}
-        is_shown = np.broadcast_to(is_shown, shape)
-        return as_table({key: np.broadcast_to(each, shape)[is_shown] for key, each in columns.items()}, name)
+        described = {comparison.key: comparison for comparison in terms(regressors, contrasts)}
+        self._terms = [
+            described.get(
+                ("estimates", name), Comparison("estimates", name, (Contrast(coefficients={name: 1}),))
+            )
+            for name in [*(term.name for term in regressors.terms), *contrasts]
+        ]
+        sizes = pd.Series([term.factor for term in regressors.terms]).value_counts(sort=False)
+        self._factors = [joint_test(regressors, factor) for factor in sizes.index[sizes > 1]]
+        self._bends = _bends(regressors)
+        self._levels = level_means(regressors)
+        self._pairs = level_pairs(regressors.covariates)
+        self._points = curve_points(regressors)
+        self._question = question(regressors, contrasts)
 
-    def _of_effects(self, place: slice) -> tuple[Columns, _Remarks]:
-        records, effects, columns = self._records, self._records.effects[:, place], self._pooled(place)
-        remarks, estimates, is_absent = (
-            _Remarks(effects.shape),
-            effects["estimate"],
-            records.is_absent_from_both[:, place],
-        )
-        remarks.add(is_absent, reasons.ABSENT_FROM_BOTH)
-        remarks.add(np.isnan(estimates) & ~is_absent & records.is_fitted[:, None], reasons.UNDETERMINED)
-        remarks.add(np.isinf(estimates), reasons.SEPARATED)
-        remarks.add(np.isfinite(estimates) & np.isnan(columns["se"]), reasons.NO_ERROR)
-        remarks.add(effects["has_one_cell"] == 1, reasons.BY_ONE_CELL)
-        return columns, remarks
+        tested = [*self._question, *self._terms, *self._factors, *self._bends.values(), *self._pairs]
+        tested += [point.mean for point in (*self._levels, *self._points)]
+        tested += [mean for comparison in self._question for mean in two_means(regressors, comparison)]
+        self.results = compare(model.asking(details=True), self._counts, tested, processes=processes)
+        assert self.results.fitted.details
+        self.details = self.results.fitted.details
+
+    def _table(self, name: str, rows: pd.DataFrame, **labels: Sequence[Any]) -> pd.DataFrame:
+        """The rows under their outcomes' names. `labels` has further columns, by `comparison`."""
+        columns = {key: np.array(values, dtype=object)[rows["comparison"]] for key, values in labels.items()}
+        return as_table(rows.assign(outcome=self._names[rows["outcome"]], **columns), name)
+
+    def comparisons(self) -> pd.DataFrame:
+        """The question's rows, with each outcome still given by its position."""
+        return comparison_rows(self.results, self._question, self._counts)
 
     def estimates(self) -> pd.DataFrame:
         """The coefficients, the variances, and the user's contrasts."""
-        model, records, count = self._model, self._records, len(self._model.keys)
-        of_effects, effect_remarks = self._of_effects(self._curves.of_terms)
-        of_spreads, spread_remarks = self._spreads()
+        model = self._model
+        details = self.details
+        count = len(model.regressors.terms)
+        effects = self.results.rows(self._terms)
+        effects["place"] = effects["comparison"] + len(model.spreads) * (effects["comparison"] >= count)
+        rows = pd.concat([effects, self._spreads(count)]).sort_values(["outcome", "place"], ignore_index=True)
+        outcomes = rows["outcome"].to_numpy()
+        places = rows["place"].to_numpy()
 
-        def inserted(effects: np.ndarray, spreads: Any) -> np.ndarray:
-            spreads = np.broadcast_to(spreads, records.spreads.shape[:2])
-            return np.hstack([effects[:, :count], spreads, effects[:, count:]])
-
-        columns = {
-            name: inserted(each, of_spreads.get(name, False if each.dtype == bool else np.nan))
-            for name, each in of_effects.items()
-        }
-        remarks = _Remarks(columns["se"].shape)
-        remarks.texts, remarks.codes = (
-            inserted(effect_remarks.texts, spread_remarks.texts),
-            effect_remarks.codes | spread_remarks.codes,
-        )
-        has_paper_errors = ~np.isnan(records.paper_variances[:, 0, -1])
+        remarks = Remarks(rows)
+        remarks.add_tests(self.results, self._terms, self._counts)
+        for index, key in enumerate(model.spreads):
+            self._explain_spread(rows, remarks, key, places == count + index)
+        has_paper_errors = ~np.isnan(details.paper_variances[outcomes, 0, -1])
         for kind in ("empirical", "corrected", "normal"):
-            variances = np.full(remarks.texts.shape, np.nan)
-            variances[:, : count + 1] = records.paper_variances[:, KINDS.index(kind)]
-            columns[f"se_{kind}"] = np.where(np.isnan(columns["se"]), np.nan, np.sqrt(variances))
+            variances = details.paper_variances[outcomes, KINDS.index(kind), np.minimum(places, count)]
+            rows[f"se_{kind}"] = np.where(rows["se"].isna() | (places > count), np.nan, np.sqrt(variances))
             remarks.add(
-                (has_paper_errors & np.isnan(variances[:, count]), count), reasons.negative_variance(kind)
+                has_paper_errors & np.isnan(variances) & (places == count), reasons.negative_variance(kind)
             )
-        of_curves = np.flatnonzero([term.is_of_curve for term in model.regressors.terms])
-        remarks.add(np.ix_(records.is_fitted, of_curves), reasons.PART_OF_CURVE)
-        columns["q_value"][:, of_curves] = np.nan
-        remarks.add((records.has_small_paper_errors, 0), reasons.SMALL_PAPER_ERRORS)
-        remarks.add_cautions(self._cautions)
-        remarks.add_flags(columns)
-        self.codes |= remarks.codes
-        terms = np.array([*model.names.values(), *model.contrasts], dtype=object)
-        return self._table("estimates", columns | {"term": terms, "reason": remarks.texts})
+        is_of_curve = np.isin(places, np.flatnonzero([term.is_of_curve for term in model.regressors.terms]))
+        remarks.add(is_of_curve & self.results.is_fitted[outcomes], reasons.PART_OF_CURVE)
+        rows.loc[is_of_curve, "q_value"] = np.nan
+        remarks.add(details.has_small_paper_errors[outcomes] & (places == 0), reasons.SMALL_PAPER_ERRORS)
+        remarks.add_cautions(self.results.fitted.reasons)
+        remarks.add_flags()
+        remarks.add_conditions(self._terms)
+        self.codes |= remarks.all_codes()
+        names = [*model.names.values(), *(comparison.term for comparison in self._terms[count:])]
+        return self._table("estimates", rows.assign(comparison=places, reason=remarks.texts), term=names)
 
-    def _spreads(self) -> tuple[Columns, _Remarks]:
-        records, spreads = self._records, self._records.spreads.copy()
-        remarks = _Remarks(spreads.shape[:2])
+    def _spreads(self, first: int) -> pd.DataFrame:
+        """A row for each outcome and each variance or correlation, numbered on from the coefficients."""
+        spreads = self.details.spreads
+        rows = pd.DataFrame(spreads.reshape(-1, 5), columns=["estimate", "se", "df", "lower", "upper"])
+        outcomes, places = np.divmod(np.arange(len(rows)), spreads.shape[1])
+        flags = {name: False for name, kind in COLUMNS.items() if kind is bool}
+        return rows.assign(outcome=outcomes, place=first + places, comparison=-1, **flags)
+
+    def _explain_spread(self, rows: pd.DataFrame, remarks: Remarks, key: str, is_its_row: np.ndarray) -> None:
+        """Give the rows of one variance or correlation their reasons, and blank those that mean nothing."""
+        group = key[4:-1]
+        is_fitted = is_its_row & self.results.is_fitted[rows["outcome"]]
+        is_lacking = is_fitted & rows["df"].isna()
+        is_open = is_fitted & ~is_lacking & rows["estimate"].isna()
+        is_perfect = is_fitted & (rows["estimate"].abs() >= 1) & key.startswith("cor")
+        is_unknown = is_fitted & np.isinf(rows["se"]) & ~is_open & ~is_perfect
+        is_zero = is_fitted & (rows["estimate"] == 0) & ~is_unknown & key.startswith("var")
         of_samples = reasons.SLOPES_ARE_SAMPLES if self._model.slopes else reasons.ONE_SAMPLE_EACH
-        for index, key in enumerate(self._model.spreads):
-            estimates, errors, df = spreads[:, index, :3].T
-            group, is_lacking = key[4:-1], records.is_fitted & np.isnan(df)
-            remarks.add((is_lacking, index), of_samples if group == "sample" else reasons.BATCH_REPEATS)
-            is_open = records.is_fitted & ~is_lacking & np.isnan(estimates)
-            is_perfect = (np.abs(estimates) >= 1) & key.startswith("cor")
-            is_unknown = np.isinf(errors) & ~is_open & ~is_perfect
-            is_zero = (estimates == 0) & ~is_unknown & key.startswith("var")
-            remarks.add((is_open, index), reasons.NO_CORRELATION)
-            remarks.add((is_perfect, index), reasons.PERFECT_CORRELATION)
-            remarks.add((is_unknown, index), reasons.no_variance(group))
-            remarks.add((is_zero, index), reasons.zero_variance(group))
-            remarks.add((is_zero & records.has_paper_errors, index), reasons.NO_PAPER_ERRORS)
-            spreads[is_open | is_unknown, index] = np.nan
-        return dict(zip(COLUMNS, np.moveaxis(spreads, -1, 0), strict=False)), remarks
+        remarks.add(is_lacking, of_samples if group == "sample" else reasons.BATCH_REPEATS)
+        remarks.add(is_open, reasons.NO_CORRELATION)
+        remarks.add(is_perfect, reasons.PERFECT_CORRELATION)
+        remarks.add(is_unknown, reasons.no_variance(group))
+        remarks.add(is_zero, reasons.zero_variance(group))
+        remarks.add(is_zero & self.details.has_paper_errors[rows["outcome"]], reasons.NO_PAPER_ERRORS)
+        rows.loc[is_open | is_unknown, ["estimate", "se", "df", "lower", "upper"]] = np.nan
 
     def tests(self) -> pd.DataFrame:
-        model, tests, terms = self._model, self._records.tests, self._model.regressors.terms
-        columns = pool_tests(
-            tests, np.array([len(each) for each in model.factors.values()]), self._errors, model.donor_count
-        )
-        remarks, has_test = _Remarks(tests.shape), ~np.isnan(tests["has_one_cell"])
-        remarks.add(tests["has_one_cell"] == 1, reasons.BY_ONE_CELL)
-        remarks.add(has_test & np.isnan(columns["p_value"]), reasons.NO_ROBUST_TEST)
-        for index, keys in enumerate(model.factors.values()):
-            if any(terms[model.keys.index(keys[0])].columns < term.columns for term in terms):
-                remarks.add((has_test[:, index], index), reasons.AT_REFERENCE)
-        remarks.add_cautions(self._cautions)
-        remarks.add_flags(columns)
-        labels = {"term": np.array(list(model.factors), dtype=object), "test": np.where(has_test, "wald", "")}
-        names, straight = list(model.factors), np.full(tests.shape, np.nan)
-        bends = {name: names.index(bends_of(name)) for name in names if bends_of(name) in names}
-        for name, index in bends.items():
-            straight[:, names.index(name)] = columns["p_value"][:, index]
-        is_shown = ~np.isin(np.arange(len(names)), list(bends.values()))
+        rows = self.results.rows(self._factors)
+        remarks = Remarks(rows)
+        remarks.add_tests(self.results, self._factors, self._counts)
+        rows["p_straight"] = np.nan
+        for position, factor in enumerate(self._factors):
+            is_its_row = rows["comparison"] == position
+            if factor.held:
+                remarks.add(is_its_row & rows["is_tested"], reasons.AT_REFERENCE)
+            if factor.term in self._bends:
+                rows.loc[is_its_row, "p_straight"] = self.results.column(self._bends[factor.term], "p_value")
+        remarks.add_cautions(self.results.fitted.reasons)
+        remarks.add_flags()
+        rows = rows.assign(test=np.where(rows["is_tested"], "wald", ""), reason=remarks.texts)
+        return self._table("tests", rows, term=[factor.term for factor in self._factors])
+
+    def pairs(self) -> pd.DataFrame:
+        rows = pair_rows(self.results, self._pairs)
+        rows["reason"] = remarks_on(self.results, self._pairs, self._counts).texts
+        sides = [pair.sides[0] for pair in self._pairs]
         return self._table(
-            "tests", columns | labels | {"reason": remarks.texts, "p_straight": straight}, is_shown
+            "pairs",
+            rows,
+            covariate=[side.covariate.column for side in sides],
+            level=[side.level for side in sides],
+            against=[side.against for side in sides],
         )
 
     def groups(self) -> pd.DataFrame:
-        shares = {
-            name: expit(self._of_levels[key])
-            for name, key in (("share", "estimate"), ("lower", "lower"), ("upper", "upper"))
-        }
-        observed = dict(
-            zip(("donors", "samples", "observed"), np.moveaxis(self._records.observed, -1, 0), strict=True)
-        )
-        return self._table(
-            "groups", _labels(self._curves.levels, "covariate", "level", "at") | observed | shares
-        )
+        rows = self.results.rows([point.mean for point in self._levels])
+        blocks = self._model.blocks(np.arange(self._counts.size))
+        observed = np.concatenate([self._observed(block) for block in blocks])
+        rows[["donors", "samples", "observed"]] = observed.reshape(-1, 3)
+        rows[["share", "lower", "upper"]] = expit(rows[["estimate", "lower", "upper"]].to_numpy())
+        return self._table("groups", rows, **_labels(self._levels, "covariate", "level"))
 
-    def pairs(self) -> pd.DataFrame:
-        columns, remarks = self._of_effects(self._curves.of_pairs)
-        labels = _labels(self._curves.pairs, "covariate", "level", "against")
-        columns = pool_pairs(columns, self._curves.pairs)
-        remarks.add_cautions(self._cautions)
-        remarks.add_flags(columns)
-        return self._table("pairs", columns | labels | {"reason": remarks.texts})
+    def _observed(self, outcomes: np.ndarray) -> np.ndarray:
+        """Outcome × level × (its donors, its samples, their mean share). These need no fit."""
+        counts = self._counts.of(outcomes)
+        rows = self._model.regressors.rows
+        found = []
+        for covariate in (covariate for covariate in self._model.regressors.covariates if covariate.levels):
+            samples = group_codes(rows, [*unit_columns(rows), covariate.column])
+            order = np.argsort(samples, kind="stable")
+            starts = np.flatnonzero(np.diff(samples[order], prepend=-1))
+            events, cells = (np.add.reduceat(values[:, order], starts, axis=1) for values in counts)
+            codes = rows[covariate.column].cat.codes.to_numpy()
+            for code in range(len(covariate.levels)):
+                in_level = codes[order[starts]] == code
+                donors = np.count_nonzero(self._model.by_donor(counts.trials * (codes == code)), axis=1)
+                sizes = np.count_nonzero(cells[:, in_level], axis=1)
+                shares = (events[:, in_level] / np.maximum(cells[:, in_level], 1)).sum(axis=1)
+                found.append([donors, sizes, np.where(sizes > 0, shares / np.maximum(sizes, 1), np.nan)])
+        return np.reshape(found, (len(found), 3, outcomes.size)).transpose(2, 0, 1)
 
     def curves(self) -> pd.DataFrame:
-        """Along a number the band is the model's own. A level is `at` its position."""
-        effects = self._records.effects[:, self._curves.of_points]
-        variances = np.where(effects["has_one_cell"] == 0, effects["model"], np.nan)
-        columns = wald_columns(effects["estimate"], variances, effects["model_df"], CONFIDENCE)
-        columns["estimate"] = np.where(
-            np.isfinite(effects["estimate"]) & np.isnan(variances), np.nan, effects["estimate"]
-        )
-        columns = {
-            name: np.hstack([columns[name], self._of_levels[name]]) for name in ("estimate", "lower", "upper")
-        }
-        places = [*self._curves.points, *((covariate, at, "") for covariate, _, at in self._curves.levels)]
-        return self._table(
-            "curves", columns | _labels(places, "covariate", "at", "level"), self._records.is_fitted[:, None]
-        )
+        """The points along each number, where they have a band of their own, and then the levels."""
+        points = [*self._points, *(point._replace(level="") for point in self._levels)]
+        rows = self.results.rows([point.mean for point in points])
+        has_no_band = (rows["comparison"] < len(self._points)) & rows["se"].isna()
+        rows.loc[has_no_band, ["lower", "upper"]] = np.nan
+        rows.loc[has_no_band & np.isfinite(rows["estimate"]), "estimate"] = np.nan
+        rows = rows[self.results.is_fitted[rows["outcome"]]]
+        return self._table("curves", rows, **_labels(points, "covariate", "at", "level"))
 
     def effects(self) -> pd.DataFrame:
-        modes, variances = np.moveaxis(self._records.donor_effects, -1, 0)
-        columns = {"donor": self._donors[: modes.shape[1]], "effect": modes, "se": np.sqrt(variances)}
-        return self._table("effects", columns, ~np.isnan(modes))
+        effects = self.details.effects
+        outcomes, donors = np.nonzero(~np.isnan(effects[..., 0]))
+        modes, variances = effects[outcomes, donors].T
+        columns = {"donor": self._donors[donors], "effect": modes, "se": np.sqrt(variances)}
+        return as_table({"outcome": self._names[outcomes], **columns}, "effects")
 
     def influence(self) -> pd.DataFrame:
-        model, (donors, changes) = self._model, np.moveaxis(self._records.influential, -1, 0)
-        estimates = self._records.effects["estimate"][:, 1 : len(model.keys), None]
-        terms = np.array([model.names[key] for key in model.keys[1:]], dtype=object)[:, None]
-        columns = {
-            "term": terms,
-            "donor": self._donors[donors.astype(int)],
-            "change": changes,
-            "without": estimates + changes,
-        }
-        return self._table("influence", columns, np.isfinite(estimates) & (donors >= 0))
-
-    def fold_changes(self, wholes: Sequence[np.ndarray]) -> pd.DataFrame:
-        """`wholes` has the outcomes of each partition."""
-        model, effects, cautions = (
-            self._model,
-            self._records.log_shares[:, self._curves.of_changes],
-            from_text(self._records.log_cautions),
-        )
-        names, contrasts = model.changes
-        columns = fold_changes(effects, self._records.by_donor, wholes, model.scales(contrasts))
-        is_part, remarks = are_parts(wholes, len(effects)), _Remarks(effects.shape)
-        remarks.add(
-            np.isnan(effects["estimate"]) & (is_part & ~has_failed(cautions))[:, None], reasons.UNDETERMINED
-        )
-        remarks.add(np.isinf(effects["estimate"]) & is_part[:, None], reasons.ONE_CELL_ADDED)
-        remarks.add_cautions(
-            [own if is_shown else [] for own, is_shown in zip(cautions, is_part, strict=True)]
-        )
-        remarks.add(~np.isnan(effects["tested"]) & np.isnan(columns["estimate"]), reasons.TOO_FEW_TYPES)
-        remarks.add((effects["is_lone"] == 1) & ~np.isnan(columns["estimate"]), reasons.TINY_GROUP)
-        remarks.add(is_split := columns["agreement"] < LEAST_AGREEMENT, reasons.NO_MAJORITY)
-        self.codes |= remarks.codes
-        if split := [name for name, own in zip(names, is_split.T, strict=True) if own.any()]:
-            self.warnings.append(
-                f"Fold changes assume that most cell types do not change. For {listed(split)}, the data "
-                "speak against that: no clear majority of the types move together. Read them only as "
-                "changes of one type against another, or name a type that you know to be stable as the "
-                "`reference` of the `outcomes`."
-            )
-        labels = {"term": np.array(names, dtype=object), "reason": remarks.texts}
-        return self._table("fold_changes", columns | labels, is_part[:, None])
+        """The few donors who move each coefficient most."""
+        coefficients = self._terms[1 : len(self._model.regressors.terms)]
+        changes = self.details.deletions.mT[:, 1:]  # outcome × coefficient × donor
+        has_cells = ~np.isnan(self.details.effects[:, None, :, 0])
+        sizes = np.where(has_cells, np.nan_to_num(np.abs(changes), nan=-1.0), -2.0)
+        donors = np.argsort(-sizes, axis=-1, kind="stable")[..., :INFLUENTIAL_DONORS]
+        rows = self.results.rows(coefficients)
+        rows = rows.loc[rows.index.repeat(donors.shape[-1])]
+        rows["donor"] = self._donors[donors.ravel()]
+        rows["change"] = np.take_along_axis(changes, donors, -1).ravel()
+        rows["without"] = rows["estimate"] + rows["change"]
+        rows = rows[np.isfinite(rows["estimate"]) & (np.take_along_axis(sizes, donors, -1).ravel() > -2)]
+        return self._table("influence", rows, term=[coefficient.term for coefficient in coefficients])
 
 
-def _labels(rows: Sequence[tuple[Any, ...]], *names: str) -> Columns:
-    return dict(zip(names, np.array(rows, dtype=object).reshape(-1, len(names)).T, strict=True))
+def _bends(regressors: Regressors) -> dict[str, Comparison]:
+    """For each curve, the test that it is straight."""
+    found = {}
+    for name, covariates in regressors.curves.items():
+        if len(covariates) == 1:
+            found[name] = Comparison("bends", name, joint_test(regressors, name).contrasts[1:])
+    return found
+
+
+def _labels(points: Sequence[Point], *names: str) -> dict[str, list[Any]]:
+    return {name: [getattr(point, name) for point in points] for name in names}

@@ -45,8 +45,8 @@ class Work(NamedTuple):
         return self.donors if is_affordable else min(self.donors, max(1, int(REFIT_SECONDS / each)))
 
     def pieces(self, outcomes: int) -> int:
-        """Jobs. The first fit of an outcome, with its profiles, takes as long as about ten refits."""
-        seconds = outcomes * self.seconds * (10 + 2 * self.donors_to_drop(outcomes))
+        """The number of jobs that share out the refits."""
+        seconds = outcomes * self.seconds * 2 * self.donors_to_drop(outcomes)
         return min(max(1, math.floor(seconds / PIECE_SECONDS)), MOST_PIECES)
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.fitting.outcomes import resolve_outcomes
 from glmmcore.abundance.prepare.cohort import FILTERED
 from glmmcore.abundance.study import DONOR, LABEL, Covariate, Study
+from glmmcore.abundance.testing.outcomes import resolve_outcomes
 from glmmcore.commands.interview import wrapped
 from glmmcore.reading.text.spelling import counted
 from glmmcore.reading.text.values import listed

@@ -16,24 +16,30 @@ from glmmcore.version import __version__
 DEEPER = 4  # times as many cells are tried, and as few
 
 
-def plan(results: str, donors: Sequence[int], odds_ratio: float, cells: int | None) -> None:
+def plan(
+    results: str,
+    donors: Sequence[int],
+    odds_ratio: float,
+    cells: int | None,
+    outcomes: Sequence[str] | None = None,
+) -> None:
     folder = Path(results)
     guards.check_finished(folder)
     ownership.check_writer(folder, "plan")
     analysis = load(results)
-    pilot = read_pilot(analysis)
+    pilot = read_pilot(analysis, outcomes)
     sizes = settings_of(pilot, donors, odds_ratio, cells)
     warn_of_doubts(pilot)
     middle, depth, ratio = sizes[(len(sizes) - 1) // 2]
     depths = [(middle, each, ratio) for each in (max(depth // DEEPER, 1), depth * DEEPER)]
-    table = power_table(pilot, analysis.errors, sizes + depths)
+    table = power_table(pilot, sizes + depths)
     by_donors = table[table["cells"] == depth]
     by_cells = table[table["donors"] == middle].sort_values("cells", kind="stable")
 
-    settings = {"donors": list(donors), "odds_ratio": odds_ratio, "cells": cells}
+    settings = {"donors": list(donors), "odds_ratio": odds_ratio, "cells": cells, "outcomes": outcomes}
     with ownership.publishing(folder, "plan", {"version": __version__, "plan": settings}) as draft:
         write_csv(draft / "plan/plan.csv", table)
-        write_plan_figure(analysis.study, by_donors, by_cells, pilot.is_paired, draft / "plan/plan")
+        write_plan_figure(analysis.study, by_donors, by_cells, pilot, draft / "plan/plan")
         guards.check_finished(folder)  # a run may have begun meanwhile
     opening, powers, *closing = plan_text(pilot, by_donors, by_cells, analysis.study.simulated)
     # A label must not bring control codes to a terminal.

@@ -8,10 +8,10 @@ import pandas as pd
 
 from glmmcore.abundance import pipeline
 from glmmcore.abundance.config import Config, check_config, settings
-from glmmcore.abundance.fitting.regressors import Regressors
 from glmmcore.abundance.limits import MAX_LEVELS
 from glmmcore.abundance.prepare.gather import gather
 from glmmcore.abundance.study import Study
+from glmmcore.abundance.testing.regressors import Regressors
 from glmmcore.commands.draft import Draft, by_name, is_constant, is_quantity, known_values, unknown_spellings
 from glmmcore.commands.interview import Interview
 from glmmcore.commands.sample_names import MOST_LEVELS

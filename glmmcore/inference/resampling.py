@@ -18,7 +18,7 @@ from glmmcore.inference.prediction.effects import cluster_effects
 from glmmcore.inference.prediction.rows import draw_response, own_predictor, pearson_residuals
 from glmmcore.inference.refits import FailedFit, unsettled
 from glmmcore.numerics.linalg import inverse
-from glmmcore.numerics.progress import progress
+from glmmcore.progress import progress
 
 MOST_REPEATS = 10**7
 

@@ -11,7 +11,7 @@ from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.problem import Problem
 from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.newton import Point
-from glmmcore.numerics.progress import pulse
+from glmmcore.progress import pulse
 
 MOST_POINTS = 192**2  # at which one row's density is evaluated
 

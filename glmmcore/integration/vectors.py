@@ -13,7 +13,7 @@ from glmmcore.integration.modes import Mode, ModeSearch
 from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.problem import Problem
 from glmmcore.numerics.newton import Point
-from glmmcore.numerics.progress import pulse
+from glmmcore.progress import pulse
 
 NEARBY = 0.01  # in θ; so small a move is not worth a new search for second modes
 LEAST_SHARE = 1e-3  # of its sampling variance, that the working model gives any effect

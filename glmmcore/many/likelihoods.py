@@ -20,6 +20,11 @@ class Counts(NamedTuple):
     events: np.ndarray
     trials: np.ndarray  # for the Poisson, what the mean is proportional to
 
+    @property
+    def size(self) -> int:
+        """The number of outcomes."""
+        return len(self.events)
+
     def of(self, outcomes: np.ndarray | slice, rows: np.ndarray | slice = slice(None)) -> "Counts":
         return Counts(*(np.ascontiguousarray(each[outcomes][:, rows], dtype=float) for each in self))
 

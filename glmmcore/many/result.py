@@ -18,7 +18,7 @@ from glmmcore.many.counts import read_counts
 from glmmcore.many.fits import Fits, Variances
 from glmmcore.many.likelihoods import Counts
 from glmmcore.many.model import ManyModel
-from glmmcore.many.routes import fit_outcomes, has_failed
+from glmmcore.many.routes import FAILED, UNBOUNDED, fit_outcomes, has_failed
 from glmmcore.numerics.aliases import refuse_aliases
 from glmmcore.numerics.linalg import r_factor
 
@@ -60,25 +60,31 @@ class ManyFits:
     ) -> None:
         terms = np.eye(len(model.names))
         names = [name for term in model.whole.design.random for name in term.variance_names]
-        estimates, *parts = np.full((1 + len(Variances._fields), len(outcomes), len(terms)), np.nan)
-        variances = np.full((len(outcomes), len(names)), np.nan)
 
-        def keep(fits: Fits) -> None:
-            estimates[fits.outcomes], is_lost = fits.combinations(terms)
+        def measure(fits: Fits) -> dict[str, np.ndarray]:
+            estimates, is_lost = fits.combinations(terms)
             spreads = fits.spread_values()
-            for index, name in enumerate(names):
-                variances[fits.outcomes, index] = spreads.get(f"var({name})", np.nan)
-            for part, values in zip(parts, fits.variances(terms) if fits.has_errors else (), strict=False):
-                part[fits.outcomes] = np.where(is_lost, np.nan, values)
+            unknown = np.full(np.shape(fits.outcomes), np.nan)
+            variances = np.stack([spreads.get(f"var({name})", unknown) for name in names], axis=-1)
+            errors = fits.variances(terms)._asdict() if fits.has_errors else {}
+            errors = {name: np.where(is_lost, np.nan, values) for name, values in errors.items()}
+            return {"estimates": estimates, "variances": variances, **errors}
 
-        self._reasons = fit_outcomes(model, family, counts, keep, threads)
-        failed = has_failed(self._reasons)
-        for each in (estimates, variances, *parts):
-            each[failed] = np.nan
-        self._estimates, self._variances = estimates, Variances(*parts)
+        shapes = dict.fromkeys(("estimates", *Variances._fields), (len(terms),)) | {
+            "variances": (len(names),)
+        }
+        found, reasons = fit_outcomes(model, family, counts, measure, shapes, threads)
+        failed = has_failed(reasons)
+        # The table has one code for every outcome without a fit.
+        self._reasons = [
+            [Reason(FAILED if code == UNBOUNDED else code, text) for code, text in cautions]
+            for cautions in reasons
+        ]
+        self._estimates = found["estimates"]
+        self._variances = Variances(*(found[name] for name in Variances._fields))
         self.formula, self.family = formula, family.name
-        self.coef = pd.DataFrame(estimates, outcomes, list(model.names), copy=True)
-        self.variance = pd.DataFrame(variances, outcomes, names)
+        self.coef = pd.DataFrame(self._estimates, outcomes, list(model.names), copy=True)
+        self.variance = pd.DataFrame(found["variances"], outcomes, names)
         self.converged = pd.Series(~failed, outcomes)
 
     def table(self, se: str = "calibrated", level: float = 0.95) -> pd.DataFrame:

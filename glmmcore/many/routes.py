@@ -8,9 +8,9 @@ import contextlib
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,46 +27,52 @@ from glmmcore.many.optima import optimise, settled_part
 from glmmcore.many.start import ends_of
 from glmmcore.many.usage import keeps_structure, spans, strata_by_outcome
 from glmmcore.numerics.newton import TOLERANCE
-from glmmcore.numerics.progress import progress
 from glmmcore.numerics.threads import WORTH_THREADS, Workers
+from glmmcore.progress import progress
 
 BATCH_ENTRIES = 2**19  # of the largest arrays of a batch: more would leave the processor's cache
 FEW_ROWS = 2000  # up to which a search for separation costs less than a fit that runs away
-FAILED = "not-fitted"
-UNBOUNDED = "a variance has no finite estimate, as too few clusters have a mix of outcomes"
+# The codes of an outcome that has no fit: because a variance has no finite estimate, and for any other cause.
+UNBOUNDED, FAILED = "unbounded", "not-fitted"
 Result = TypeVar("Result")
-Use = Callable[[Fits], None]
+Measure = Callable[[Fits], Mapping[str, Any]]
+
+
+class _UnboundedError(GLMMError):
+    pass
 
 
 def fit_outcomes(
     model: ManyModel,
     family: Family,
     counts: Counts,
-    use: Use,
+    measure: Measure,
+    shapes: Mapping[str, tuple[int, ...]],
     threads: int = 1,
     precision: float | None = None,
-    outcomes: np.ndarray | None = None,
     starts: np.ndarray | None = None,
-) -> list[list[Reason]]:
-    """Give the fits of these outcomes, or of all, to `use`. It returns each one's cautions, or why it has
-    no fit.
+) -> tuple[dict[str, np.ndarray], list[list[Reason]]]:
+    """What `measure` returns of the fits, stacked by outcome; and each one's cautions, or why it has no fit.
 
+    `shapes` names the arrays, with their shapes for one outcome. What `measure` leaves out is NaN.
     `precision` is in standard errors, and by default is that of `fit`. Outcomes are cut into batches by
     the data alone, so the threads change no number. `starts` is from `blank_starts`: an outcome starts
     from its entry if that is filled, and leaves its own end there.
     """
     count, rows = counts.events.shape
-    if not (outcomes := np.arange(count) if outcomes is None else outcomes).size:
-        return []
+    results = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
+    if not count:
+        return results, []
     is_batched = model.is_batched(model.whole, family)
     most = max(1, BATCH_ENTRIES // (rows * (len(model.names) + 1) ** 2)) if is_batched else 1
-    batches = np.array_split(outcomes, -(-outcomes.size // most))
+    batches = np.array_split(np.arange(count), -(-count // most))
     is_shared, closeness = is_batched and len(batches) > 1, TOLERANCE * max(1.0, rows**0.5 / 2)
     run = _Run(
         model,
         family,
         counts,
-        use,
+        measure,
+        results,
         defaultdict(list),
         1 if is_shared else threads,
         precision or closeness,
@@ -79,11 +85,17 @@ def fit_outcomes(
             advance()
 
         Workers(threads if is_shared else 1, WORTH_THREADS).map(fit_batch, batches)
-    return [run.reasons[each] for each in outcomes.tolist()]
+    reasons = [run.reasons[outcome] for outcome in range(count)]
+    failed = has_failed(reasons)
+    for values in results.values():
+        values[failed] = np.nan
+    return results, reasons
 
 
 def has_failed(reasons: Sequence[Sequence[Reason]]) -> np.ndarray:
-    return np.array([any(each.code == FAILED for each in own) for own in reasons], dtype=bool)
+    return np.array(
+        [any(reason.code in (FAILED, UNBOUNDED) for reason in found) for found in reasons], dtype=bool
+    )
 
 
 @dataclass(frozen=True)
@@ -91,7 +103,8 @@ class _Run:
     model: ManyModel
     family: Family
     counts: Counts
-    use: Use
+    measure: Measure
+    results: dict[str, np.ndarray]
     reasons: dict[int, list[Reason]]
     threads: int  # for each fit of the general path
     precision: float
@@ -174,14 +187,19 @@ class _Run:
                     for outcome in fits.outcomes if part.reasons else ():
                         self.reasons[outcome] = list(part.reasons)
                     with as_reasons() as cautions:
-                        self.use(fits)
+                        self._keep(fits)
                     # Whose they are shows when those that needed the general path go through it alone.
                     is_done = is_settled & ~np.isin(outcomes, list(fits.detailed) if cautions else [])
         for outcome in outcomes[~is_done].tolist():
             self._alone(outcome)
 
+    def _keep(self, fits: Fits) -> None:
+        found = self.measure(fits)
+        for name, values in self.results.items():
+            values[fits.outcomes] = found.get(name, np.nan)
+
     def _alone(self, outcome: int) -> None:
-        self._checked(outcome, lambda: self.use(self._detailed(outcome)))
+        self._checked(outcome, lambda: self._keep(self._detailed(outcome)))
 
     def _detailed(self, outcome: int) -> OneFit:
         """By the general path. Its cautions are warned of."""
@@ -197,8 +215,11 @@ class _Run:
                 if structure == len(model.structures) - 1:
                     raise
         if not fitted.converged:
-            is_unbounded = fitted.optimum and fitted.optimum.is_unbounded
-            raise GLMMError(UNBOUNDED if is_unbounded else "the fit did not converge")
+            if fitted.optimum and fitted.optimum.is_unbounded:
+                raise _UnboundedError(
+                    "a variance has no finite estimate, as too few clusters have a mix of outcomes"
+                )
+            raise GLMMError("the fit did not converge")
         for code, text in [*part.reasons, *((each.code, str(each)) for each in fit_warnings(fitted))]:
             if code not in ("separation", "not-estimable"):  # such terms have a reason of their own
                 warn(text, GLMMWarning, code)
@@ -212,8 +233,8 @@ class _Run:
             self.reasons[outcome] = list(dict.fromkeys(reasons))
             return result
         except GLMMError as error:
-            cause = str(error)
+            failure = Reason(UNBOUNDED if isinstance(error, _UnboundedError) else FAILED, str(error))
         except (ValueError, ArithmeticError) as error:  # numpy's LinAlgError is a ValueError
-            cause = f"the arithmetic broke down ({type(error).__name__})"
-        self.reasons[outcome] = [Reason(FAILED, cause)]
+            failure = Reason(FAILED, f"the arithmetic broke down ({type(error).__name__})")
+        self.reasons[outcome] = [failure]
         return None

@@ -14,13 +14,6 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
-def available_threads() -> int:
-    """The cores that this process may use. Snakemake and most clusters set OMP_NUM_THREADS."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    granted = os.environ.get("OMP_NUM_THREADS", "")
-    return min(cores, int(granted)) if granted.isdigit() and int(granted) else cores
-
-
 def chunk_starts(work_before: np.ndarray, least: int = 2**15) -> np.ndarray:
     """The first item of each chunk of about equal work, and the end; from the work before each item."""
     count = min(64, int(work_before[-1]) // least)

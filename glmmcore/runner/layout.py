@@ -8,7 +8,7 @@ RECORDS = "made_by"
 
 TABLES = (
     *("estimates", "groups", "pairs", "tests", "fold_changes", "without_donor", "samples", "effects"),
-    *("influence", "donors", "exclusions", "covariates", "findings", "overall", "lineages"),
+    *("influence", "donors", "exclusions", "covariates", "findings", "overall", "lineages", "comparisons"),
 )
 LATEX_TABLES = ("estimates", "odds_ratios", "cohort")
 FIGURES = ("groups", "forest", "overview", "composition", "samples")
@@ -23,7 +23,7 @@ def _step(*tables: str) -> str:
 
 
 _STUDY = _step("cells", "donors", "exclusions", "libraries")
-_FITS = _step(*TABLES, "curves")
+_FITS = _step(*TABLES, "curves", "comparison_rows", "comparison_folds")
 _STEM = r"\d+_[A-Za-z0-9-]+"  # of an outcome, a covariate or a term
 _PICTURE = r"\.(png|pdf)"
 _PICTURE_OR_SVG = r"\.(png|pdf|svg)"

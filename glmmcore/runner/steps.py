@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from glmmcore.abundance import store
@@ -73,56 +72,38 @@ def _advance(name: str, settings: Config, source: StrPath, destination: StrPath)
 def fit_piece(
     settings: Config, source: StrPath, destination: StrPath, piece: int, pieces: int, processes: int
 ) -> None:
-    """Every so-manyth block of outcomes is fitted, and every so-manyth donor dropped."""
-    from glmmcore.abundance.fits import StudyFits
+    """Refit the study without every so-manyth donor."""
+    from glmmcore.abundance.fits import study_model
     from glmmcore.abundance.stability import refit_table
+    from glmmcore.abundance.testing.outcomes import resolve_outcomes
 
-    fits, share = StudyFits(Study.load(source), settings), slice(piece - 1, None, pieces)
-    blocks = fits.fit(fits.blocks[share], processes)
-    refits = refit_table(fits.study, fits.model, fits.outcomes, settings["errors"], share, processes)
-    arrays = {
-        f"without_donor.{name}": column.to_numpy(float if column.dtype == float else str)
-        for name, column in refits.items()
-    }
-    for index, block in enumerate(blocks):
-        arrays |= {f"{index}.{name}": values for name, values in vars(block).items()}
-    with atomic(destination) as draft, draft.open("wb") as file:
-        np.savez(file, **arrays)
-
-
-def _read_piece(piece: StrPath, part: str) -> dict[str, np.ndarray]:
-    """The arrays of one block of a piece, or of its refits, by name."""
-    with np.load(piece, allow_pickle=False) as arrays:
-        return {key.partition(".")[2]: arrays[key] for key in arrays if key.partition(".")[0] == part}
+    study = Study.load(source)
+    study_model(study, settings)  # which refuses a faulty design
+    outcomes = resolve_outcomes(study, settings["outcomes"])
+    refits = refit_table(study, outcomes, settings, slice(piece - 1, None, pieces), processes)
+    with atomic(destination) as draft:
+        refits.to_parquet(draft, index=False)
 
 
 def fit(
     settings: Config, source: StrPath, pieces: Sequence[StrPath], destination: StrPath, processes: int
 ) -> None:
-    """It does all the work itself, or gathers that of the pieces."""
-    from glmmcore.abundance.analysis import as_table
-    from glmmcore.abundance.fits import StudyFits
-    from glmmcore.abundance.fitting.records import Records
+    """Fit the study, and either refit it without each donor or gather those refits from the pieces."""
+    from glmmcore.abundance.fits import fit_study
     from glmmcore.abundance.stability import by_donor, refit_table
 
-    fits = StudyFits(Study.load(source), settings)
+    study = Study.load(source)
+    analysis = fit_study(study, settings, processes=processes)
     if pieces:
-        places = (divmod(block, len(pieces)) for block in range(len(fits.blocks)))
-        blocks = [Records(**_read_piece(pieces[piece], str(index))) for index, piece in places]
-        tables = [as_table(_read_piece(piece, "without_donor"), "without_donor") for piece in pieces]
-        refits = by_donor(fits.study, tables)
+        refits = by_donor(study, [pd.read_parquet(piece) for piece in pieces])
     else:
-        blocks = fits.fit(fits.blocks, processes)
-        refits = refit_table(
-            fits.study, fits.model, fits.outcomes, settings["errors"], slice(None), processes
-        )
-    analysis = fits.analysis(blocks)
+        refits = refit_table(study, analysis.outcomes, settings, slice(None), processes)
     estimates = analysis.estimates
     for outcome, reason in (
         estimates.loc[estimates["reason"] != "", ["outcome", "reason"]].drop_duplicates().values
     ):
         log.info("%s: %s", outcome, reason)
-    _log_news([], analysis.fit_warnings)
+    _log_news([], analysis.design_warnings + analysis.fit_warnings)
     fitted = len(analysis.fitted)
     log.log(
         logging.INFO if fitted == len(analysis.outcomes) else logging.WARNING,
@@ -145,6 +126,7 @@ def find_neighbourhoods(
     cells = place_cells(sources, config, Path(labelled[0]) if labelled else None)
     _log_news([f"The embedding is {cells.embedding}."], cells.warnings)
     states = find_states(sources, cells, config, processes=processes)
+    _log_news([], states.warnings[len(cells.warnings) :])
     states.save(destination)
     for path in tables:
         write_csv(path, getattr(states, path.stem))
@@ -155,7 +137,7 @@ def refit(settings: Config, source: StrPath, destination: StrPath, table: StrPat
 
     spread = pd.DataFrame(columns=SPREAD_COLUMNS)
     if settings["max_cells"]:  # without a subsample, the engine need not be imported
-        from glmmcore.abundance.fitting.seeds import subsample_spread
+        from glmmcore.abundance.seeds import subsample_spread
 
         spread = subsample_spread(Study.load(source), settings, processes)
     store.save(destination, {"spread": spread}, {})

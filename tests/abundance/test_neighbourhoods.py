@@ -13,7 +13,7 @@ from glmmcore.abundance.config import check_config
 from glmmcore.abundance.neighbourhoods import cells as placing
 from glmmcore.abundance.neighbourhoods import describe
 from glmmcore.abundance.neighbourhoods.patches import find_patches
-from glmmcore.abundance.pooling.q_values import q_values
+from glmmcore.abundance.testing.compare import q_values
 from glmmcore.errors import ConfigError, DataError, DataWarning
 from glmmcore.examples import simulated_cells
 from glmmcore.files import PIPELINE

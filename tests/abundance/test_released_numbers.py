@@ -13,8 +13,30 @@ from glmmcore.abundance import leave_one_out
 from tests.studies import analysed, counts
 
 STORED = Path(__file__).with_name("release_0_3")
-TABLES = "estimates tests groups pairs fold_changes overall lineages influence curves".split()
-NAMES = "table outcome node parent term covariate level against within donor refitted".split()
+TABLES = [
+    "estimates",
+    "tests",
+    "groups",
+    "pairs",
+    "fold_changes",
+    "overall",
+    "lineages",
+    "influence",
+    "curves",
+]
+NAMES = [
+    "table",
+    "outcome",
+    "node",
+    "parent",
+    "term",
+    "covariate",
+    "level",
+    "against",
+    "within",
+    "donor",
+    "refitted",
+]
 
 AGE, CURVE = {"column": "age", "type": "standardised"}, {"column": "age", "type": "curve"}
 PAIRED = {"sample": "sample", "covariates": ["tissue", "sex"]}

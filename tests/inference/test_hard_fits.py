@@ -11,11 +11,10 @@ import pytest
 from scipy import optimize, stats
 
 import glmmcore
-from glmmcore import ConvergenceWarning, GLMMError
+from glmmcore import ConvergenceWarning, GLMMError, progress
 from glmmcore.estimation.estimate import estimate
 from glmmcore.inference import refits, resampling
 from glmmcore.inference.intervals.wald import Inference
-from glmmcore.numerics import progress
 from tests import structures, support
 
 TERMS = "p ~ x + z + f + b"

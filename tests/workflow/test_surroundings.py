@@ -36,12 +36,13 @@ def test_results_are_judged_by_what_made_them(small):
     forced = small.pending(COVARIATES, *BY_GROUP, "min_cells=2", "--forcerun", "read_cells")
     assert forced == {"read_cells", "select_cohort", "code_covariates"}
 
+    os.utime(record, (2**32, 2**32))
+    assert "dated in the future" in small.run(COVARIATES, succeeds=False)
+    os.utime(record)
+
     # Earlier releases kept no records with their results.
     shutil.rmtree(results / "made_by")
     assert small.pending(COVARIATES, *BY_GROUP) == {"read_cells", "select_cohort", "code_covariates"}
-
-    os.utime(results / "steps/1_cells/record.json", (2**32, 2**32))
-    assert "dated in the future" in small.run(COVARIATES, succeeds=False)
 
 
 def test_a_dry_run_writes_nothing_of_ours_and_needs_no_home(small, monkeypatch):

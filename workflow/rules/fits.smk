@@ -1,4 +1,4 @@
-"""The models. One job fits every outcome of a small study. A large one is fitted in pieces, and gathered."""
+"""The models. One job fits every outcome of a small study. A large one's refits are made in pieces."""
 
 FIT_THREADS = 4 if settings.may_have_many_outcomes(config) else 1
 FITTING = settings.for_fits(config)
@@ -10,7 +10,7 @@ rule fit_piece:
         rules.subsample_cells.output,
     output:
         # Named by their recipe, so that no piece of another analysis is ever gathered.
-        temp(STEPS / "pieces" / records.recipe_digest(FITS_MADE_BY["recipe"])[:16] / "{piece}_of_{pieces}.npz"),
+        temp(STEPS / "pieces" / records.recipe_digest(FITS_MADE_BY["recipe"])[:16] / "{piece}_of_{pieces}.parquet"),
     wildcard_constraints:
         piece=r"\d+",
         pieces=r"\d+",

@@ -92,18 +92,24 @@ properties:
       required: [column]
       properties:
         column: *text
-        type: {type: string, enum: [standardised, numeric, categorical, curve]}
+        type: {type: string, enum: [standardised, numeric, categorical, curve, trend]}
         over: {type: string, enum: [donors, cells]}
         label: *text
         unit: *text
         reference: *text
         merge: {type: object, additionalProperties: *labels}
         order: {type: array, minItems: 1, uniqueItems: true, items: *text}
+        compare:
+          type: [string, array]
+          minItems: 1
+          items: {type: [string, array], items: *text}
         colours: {type: object, additionalProperties: {type: [string, "null"]}}
   question:
     type: array
     default: []
     items: {type: [string, array], minLength: 1, minItems: 1, items: *text}
+  by: *text
+  fdr: {type: number, exclusiveMinimum: 0, maximum: 0.5, default: 0.05}
   interactions:
     type: array
     default: []

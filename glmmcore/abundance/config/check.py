@@ -77,6 +77,7 @@ def check_config(given: Mapping[str, Any], required: Iterable[str] = REQUIRED) -
     config["outcomes"] = [_outcome(entry) for entry in config["outcomes"]]
     if config.get("markers") is False:
         del config["markers"]
+    _settle_subgroups(config)
     _check_roles(config)
     _check_wide(config)
     _check_parents(config)
@@ -85,6 +86,7 @@ def check_config(given: Mapping[str, Any], required: Iterable[str] = REQUIRED) -
     _check_random_effects(config)
     _check_lineages(config)
     config["question"] = _question(config)
+    _check_compared(config)
     for rule in config["filters"]:
         if set(rule) == {"column"}:
             raise ConfigError(f"Config: the filter on {rule['column']!r} needs keep, drop, min or max.")
@@ -117,19 +119,73 @@ def _settle_neighbourhoods(config: Config) -> None:
 def _covariate(entry: str | Config) -> Config:
     covariate: Config = {"column": entry} if isinstance(entry, str) else dict(entry)
     column = covariate["column"]
-    for key in ("reference", "merge", "order", "colours", "over"):
+    is_trend = covariate.get("type") == "trend"
+    if is_trend and len(covariate.get("order", [])) < 2:
+        raise ConfigError(f"Config: the trend {column!r} needs `order`, with its levels from first to last.")
+    if "compare" in covariate:
+        covariate["compare"] = _compared(column, covariate["compare"])
+    for key in ("reference", "merge", "order", "colours", "compare", "over"):
         kind = "standardised" if key == "over" else "categorical"
+        if is_trend and key in ("merge", "order"):
+            continue
         if key in covariate and covariate.setdefault("type", kind) != kind:
             raise ConfigError(
                 f"Config: the covariate {column!r} is {covariate['type']}, but `{key}` is for type {kind}."
             )
     for level in _repeated(level for levels in covariate.get("merge", {}).values() for level in levels):
         raise ConfigError(f"Config: `merge` of the covariate {column!r} lists {level!r} twice.")
-    if "unit" in covariate and covariate.setdefault("type", "numeric") == "categorical":
-        raise ConfigError(f"Config: the covariate {column!r} is categorical, but `unit` is for a number.")
+    if "unit" in covariate and (kind := covariate.setdefault("type", "numeric")) in ("categorical", "trend"):
+        raise ConfigError(f"Config: the covariate {column!r} is {kind}, but `unit` is for a number.")
     for level, colour in covariate.get("colours", {}).items():
         _check_colour(colour, f"{level!r} of {column!r}")
     return covariate
+
+
+def _compared(column: str, given: str | list[Any]) -> str | list[list[str]]:
+    """The word all, or a list of pairs. One pair may stand for a list of it."""
+    if given in ("all", ["all"]):
+        return "all"
+    pairs: Any = [given] if all(isinstance(level, str) for level in given) else given
+    for pair in pairs:
+        if isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1]:
+            raise ConfigError(
+                f"Config: `compare` of {column!r} takes all, or pairs of two different levels such as "
+                f"[[severe, mild]], and not {pair!r}."
+            )
+    for pair in _repeated(frozenset(pair) for pair in pairs):
+        raise ConfigError(f"Config: `compare` of {column!r} lists the pair {sorted(pair)} twice.")
+    return list(pairs)
+
+
+def _check_compared(config: Config) -> None:
+    for covariate in config["covariates"]:
+        if "compare" in covariate and config["question"] and covariate["column"] not in config["question"]:
+            raise ConfigError(
+                f"Config: {covariate['column']!r} has `compare`, but is only adjusted for. Add it to `question`."
+            )
+
+
+def _settle_subgroups(config: Config) -> None:
+    """The column of `by` becomes a factor that the whole study is adjusted for, and is no part of the question."""
+    if "by" not in config:
+        return
+    by = config["by"]
+    others = [covariate["column"] for covariate in config["covariates"] if covariate["column"] != by]
+    if not others:
+        raise ConfigError(f"Config: `by` needs a question to ask within each {by!r}. Add it to `covariates`.")
+    if by in config["batch"]:
+        raise ConfigError(f"Config: `by` already allows for {by!r}. Remove it from `batch`.")
+    for role in ("donor", "cell_type", "count"):
+        if config.get(role) == by:
+            raise ConfigError(f"Config: {by!r} is the `{role}` column, so it cannot be `by`.")
+    if len(others) == len(config["covariates"]):
+        config["covariates"].append({"column": by})
+    [covariate] = [covariate for covariate in config["covariates"] if covariate["column"] == by][:1]
+    if covariate.setdefault("type", "categorical") != "categorical":
+        raise ConfigError(f"Config: `by` needs groups, but the covariate {by!r} is {covariate['type']}.")
+    if by in _question(config):
+        raise ConfigError(f"Config: {by!r} is `by`, so it cannot be in `question` too. Remove one.")
+    config["question"] = config["question"] or others
 
 
 def _check_colour(colour: str | None, owner: str) -> None:

@@ -115,6 +115,8 @@ def _complaint(error: Any) -> str:
             return "needs " + " and ".join(f"`{key}`" for key in wanted if key not in found)
         case "minimum":
             return f"must be at least {wanted}, not {found}"
+        case "exclusiveMinimum":
+            return f"must be above {wanted}, not {found}"
         case "maximum":
             return f"must be at most {wanted}, not {found}"
         case "minLength" | "minItems" | "minProperties":

@@ -45,7 +45,7 @@ def for_cohort(config: Config) -> Config:
 def for_covariates(config: Config) -> Config:
     over_cells = any(covariate.get("over") == "cells" for covariate in config["covariates"])
     max_cells = config.get("subsample", {}).get("max_cells") if over_cells else None
-    return _only(config, "covariates", "question") | {"max_cells": max_cells}
+    return _only(config, "covariates", "question", "by") | {"max_cells": max_cells}
 
 
 def for_subsample(config: Config) -> Config:
@@ -53,7 +53,7 @@ def for_subsample(config: Config) -> Config:
 
 
 def for_fits(config: Config) -> Config:
-    return _only(config, "outcomes", "interactions", "contrasts", "errors", "slopes")
+    return _only(config, "outcomes", "interactions", "contrasts", "errors", "slopes", "fdr")
 
 
 def for_neighbourhoods(config: Config) -> Config:

@@ -9,14 +9,20 @@ from scipy import sparse
 
 from glmmcore.abundance.analysis import STATE_COLUMNS, Analysis, States
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.fitting.model import Model
+from glmmcore.abundance.fits import study_model
 from glmmcore.abundance.neighbourhoods import describe
 from glmmcore.abundance.neighbourhoods.cells import PlacedCells
-from glmmcore.abundance.neighbourhoods.effects import neighbourhood_effects
+from glmmcore.abundance.neighbourhoods.effects import compare_neighbourhoods, local_effects
 from glmmcore.abundance.neighbourhoods.patches import Patches, find_patches
 from glmmcore.abundance.neighbourhoods.regions import Local, localise
-from glmmcore.abundance.pooling.errors import Columns
+from glmmcore.abundance.remarks import Remarks
 from glmmcore.abundance.study import LABEL
+from glmmcore.abundance.testing import reasons
+from glmmcore.abundance.testing.compare import are_mostly_absent
+from glmmcore.abundance.testing.comparisons import Comparison, question, terms
+from glmmcore.abundance.testing.fits import of_outcomes
+from glmmcore.abundance.testing.model import Model
+from glmmcore.abundance.testing.results import Results
 from glmmcore.errors import DesignError
 from glmmcore.reading.annotated import components
 from glmmcore.reading.sources import Source
@@ -32,17 +38,18 @@ def find_states(
     sources: list[Source], cells: PlacedCells, config: Config, threads: int = 1, processes: int = 1
 ) -> States:
     study, seed = cells.study, config["neighbourhoods"]["seed"]
-    model = Model(study, config["interactions"], config["contrasts"], config["slopes"], threads)
+    model = study_model(study, config, threads)
     _check(model)
 
     patches = find_patches(cells.places, describe.samples_of(cells), seed, processes)
     sizes = [round(each.cells) for each in patches.sizes]
     log.info("Testing %d neighbourhoods, of about %s cells", len(patches.weights), sizes)
     rows = model.regressors.row_of[cells.rows]
-    columns, cautions = neighbourhood_effects(model, patches, rows, config["errors"], processes)
-
-    terms = [*model.effects, *model.regressors.curves]
-    local = _traced(model, patches, terms, columns)
+    asked = question(model.regressors, config["contrasts"])
+    # The question's own comparison stands in for a term that holds at one level of another covariate only.
+    shown = list({one.term: one for one in (*terms(model.regressors, config["contrasts"]), *asked)}.values())
+    results = compare_neighbourhoods(model, patches, rows, shown, processes)
+    local = _traced(model, patches, results, [one for one in shown if one in asked], config["fdr"])
 
     labels = study.cells[LABEL].iloc[cells.rows].reset_index(drop=True)
     names = [
@@ -52,7 +59,7 @@ def find_states(
     regions, fitted = _regions(sources, cells, labels, local, config, processes)
     log.info("Found %d regions", len(regions))
     return States(
-        _neighbourhoods(patches, terms, columns, cautions, local, labels if study.has_labels else None),
+        _neighbourhoods(patches, results, shown, local, labels if study.has_labels else None),
         regions,
         _cell_effects(sources, cells, names, local),
         _points(sources, cells, labels),
@@ -60,22 +67,40 @@ def find_states(
         cells.embedding,
         sizes,
         seed,
-        cells.warnings,
+        cells.warnings + _of_groups_apart(patches, results, asked),
+        has_comparisons=True,
     )
 
 
-def _traced(model: Model, patches: Patches, terms: list[str], columns: Columns) -> dict[str, Local]:
-    """Only the question's terms go back to cells. Regions get their names here, numbered across terms."""
-    factors, found, count = {each.name: each.factor for each in model.regressors.terms}, {}, 0
-    for index, term in enumerate(terms):
-        if term in model.contrasts or factors.get(term, term) in model.regressors.asked:
-            own = localise(patches, *(columns[name][:, index] for name in ("working", "p_value", "q_value")))
-            size = own.regions.max() + 1
-            # The last name is for the −1 of cells in no region.
-            names = np.array([*(f"region {count + 1 + at}" for at in range(size)), ""], dtype=object)
-            count += size
-            found[term] = own._replace(regions=names[own.regions], of_patches=names[own.of_patches])
+def _traced(
+    model: Model, patches: Patches, results: Results, comparisons: list[Comparison], fdr: float
+) -> dict[str, Local]:
+    """Each comparison taken back to the cells, by its term. Regions are named here, numbered across terms."""
+    found = {}
+    count = 0
+    for comparison in comparisons:
+        effects = local_effects(model, patches, results, comparison)
+        p_values, q_values = (results.column(comparison, name) for name in ("p_value", "q_value"))
+        local = localise(patches, effects, p_values, q_values, fdr)
+        size = local.regions.max() + 1
+        # The last name is for the −1 of cells in no region.
+        names = np.array([*(f"region {count + 1 + at}" for at in range(size)), ""], dtype=object)
+        count += size
+        found[comparison.term] = local._replace(
+            regions=names[local.regions], of_patches=names[local.of_patches]
+        )
     return found
+
+
+def _of_groups_apart(patches: Patches, results: Results, comparisons: list[Comparison]) -> list[str]:
+    """A warning for each comparison whose groups have next to no place in common."""
+    return [
+        f"For {comparison.label!r}, the groups do not overlap in the embedding: most neighbourhoods have "
+        "cells of one group only. That is what an embedding looks like that was not integrated, and the "
+        "regions would then show batches and not cell states. Give integrated components as the `embedding`."
+        for comparison in comparisons
+        if are_mostly_absent(of_outcomes(results.estimate(comparison), patches.by_size[0]))
+    ]
 
 
 def _check(model: Model) -> None:
@@ -88,30 +113,29 @@ def _check(model: Model) -> None:
 
 def _neighbourhoods(
     patches: Patches,
-    terms: list[str],
-    columns: Columns,
-    cautions: list[str],
+    results: Results,
+    comparisons: list[Comparison],
     local: dict[str, Local],
     labels: pd.Series | None,
 ) -> pd.DataFrame:
     """Each has its commonest label, and the region of its centre."""
     members, centres = patches.members, np.concatenate([each.centres for each in patches.sizes])
-    table = pd.DataFrame({"neighbourhood": np.arange(centres.size) + 1, "label": "", "reason": cautions})
+    table = pd.DataFrame({"neighbourhood": np.arange(centres.size) + 1, "label": ""})
     table["cells"] = (members @ np.bincount(patches.of_cells, minlength=members.shape[1])).astype(np.int64)
     if labels is not None:
         shape = members.shape[1], len(labels.cat.categories)
         counts = sparse.csr_array((np.ones(len(labels)), (patches.of_cells, labels.cat.codes)), shape=shape)
         table["label"] = labels.cat.categories[(members @ counts).argmax(axis=1)]
     parts = []
-    for index, term in enumerate(terms):
-        own = table.assign(term=term, region=local[term].of_patches[centres] if term in local else "")
-        own = own.assign(**{name: values[:, index] for name, values in columns.items()})
-        is_absent = np.isinf(own["estimate"]) & (own["reason"] == "")
-        parts.append(
-            own.assign(
-                reason=own["reason"].mask(is_absent, "absent from a group, and tested with one cell added")
-            )
-        )
+    for comparison in comparisons:
+        rows = results.rows([comparison])
+        remarks = Remarks(rows)
+        remarks.add_cautions(results.fitted.reasons)
+        remarks.add(rows["has_one_cell"] & (remarks.texts == ""), reasons.ABSENT_NEIGHBOURHOOD)
+        remarks.add_conditions([comparison])
+        regions = local[comparison.term].of_patches[centres] if comparison.term in local else ""
+        rows = rows.assign(term=comparison.term, region=regions, reason=remarks.texts)
+        parts.append(table.join(rows.assign(df=np.nan) if comparison.is_curve else rows))
     return pd.concat(parts, ignore_index=True)[STATE_COLUMNS["neighbourhoods"]]
 
 
@@ -146,25 +170,32 @@ def _regions(
     if not rows:
         return pd.DataFrame(columns=STATE_COLUMNS["regions"]), None
     fitted, refits = describe.fit_regions(cells, members, config, processes)
-    estimates = fitted.effect_rows.set_index(["outcome", "term"])["estimate"]
+    positions = {comparison.term: position for position, comparison in enumerate(fitted.question)}
+    estimates = fitted.comparison_rows.set_index(["outcome", "comparison"])["estimate"]
+    refits_of = refits.groupby(["outcome", "table", "term"]).indices
     for row in rows:
-        name, term = row["region"], row["term"]
-        own = refits[(refits["outcome"] == name) & (refits["term"] == term) & (refits["table"] != "pairs")]
+        name = row["region"]
+        position = positions[row["term"]]
+        of_region = refits.iloc[refits_of.get((name, *fitted.question[position].key), [])]
         row["labels"] = describe.label_shares(labels[members[name]]) if cells.study.has_labels else ""
-        row["estimate"] = estimates[name, term]
-        row |= describe.donors_behind(cells, members[name], row["estimate"], own)
+        row["estimate"] = estimates[name, position]
+        row |= describe.donors_behind(cells, members[name], row["estimate"], of_region)
     table = pd.DataFrame(rows).assign(markers=describe.marker_genes(sources, cells, list(members.values())))
     return table[STATE_COLUMNS["regions"]], _with_q_values_of(table, fitted)
 
 
 def _with_q_values_of(regions: pd.DataFrame, fitted: Analysis) -> Analysis:
     """A region was picked for its effect, so a test of it afterwards would be far too sure."""
-    q_values, tables = regions.set_index(["region", "term"])["q_value"], {}
-    for name in ("estimates", "tests"):
-        table = getattr(fitted, name)
-        own = q_values.reindex(pd.MultiIndex.from_frame(table[["outcome", "term"]])).to_numpy()
-        tables[name] = table.assign(p_value=np.nan, q_value=own)
-    return replace(fitted, **tables, pairs=fitted.pairs.assign(p_value=np.nan, q_value=np.nan))
+    rows = fitted.comparison_rows
+    keys = pd.MultiIndex.from_arrays(
+        [rows["outcome"], [fitted.question[at].term for at in rows["comparison"]]]
+    )
+    q_values = regions.set_index(["region", "term"])["q_value"].reindex(keys).to_numpy()
+    untested = {
+        name: getattr(fitted, name).assign(p_value=np.nan, q_value=np.nan)
+        for name in ("estimates", "tests", "pairs")
+    }
+    return replace(fitted, **untested, comparison_rows=rows.assign(p_value=np.nan, q_value=q_values))
 
 
 def _points(sources: list[Source], cells: PlacedCells, labels: pd.Series) -> pd.DataFrame:

@@ -8,12 +8,13 @@ from scipy import sparse
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.config import Config, settings
-from glmmcore.abundance.fits import StudyFits
+from glmmcore.abundance.fits import fit_outcomes, study_model
 from glmmcore.abundance.neighbourhoods.cells import PlacedCells
 from glmmcore.abundance.neighbourhoods.expression import expression_of, group_sums, markers
 from glmmcore.abundance.stability import Refits
 from glmmcore.abundance.study import COUNT, DONOR, LABEL, ROW, group_codes, unit_columns
-from glmmcore.numerics.progress import progress
+from glmmcore.abundance.testing.outcomes import resolve_outcomes
+from glmmcore.progress import progress
 from glmmcore.reading.sources import Source
 
 MOST_LABELS, LEAST_SHARE = 3, 0.1  # that are named
@@ -34,13 +35,15 @@ def fit_regions(
     rows, labels = np.divmod(pairs, parts.max() + 1)
     table = cells.study.cells.drop(columns=ROW).iloc[rows].reset_index(drop=True)
     table = table.assign(**{LABEL: pd.Categorical(labels.astype(str)), COUNT: counts})
-    study = replace(cells.study, cells=table, lineages={})
+    study = replace(cells.study, cells=table, lineages={}, by="")
     outcomes = [
         {"name": name, "labels": list(map(str, np.unique(parts[own])))} for name, own in members.items()
     ]
-    fits = StudyFits(study, settings.for_fits(config) | {"outcomes": outcomes}, with_wholes=False)
-    refits = Refits(fits.model, fits.outcomes, config["errors"], []).table(slice(None), processes)
-    return fits.analysis(fits.fit(fits.blocks, processes)), refits
+    keys = settings.for_fits(config)
+    model = study_model(study, keys)
+    regions = resolve_outcomes(study, outcomes)
+    refits = Refits(model, regions, keys).table(slice(None), processes)
+    return fit_outcomes(study, model, regions, keys, processes=processes), refits
 
 
 def label_shares(labels: pd.Series) -> str:

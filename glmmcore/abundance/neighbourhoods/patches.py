@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from glmmcore.numerics.progress import progress
 from glmmcore.parallel import in_processes
+from glmmcore.progress import progress
 
 CELLS_A_SAMPLE, FEWEST_CELLS = 10, 50  # in the smallest neighbourhoods
 SMALLEST, LARGEST = 1 / 500, 1 / 8  # as shares of the cells
@@ -21,6 +21,7 @@ COVER, FEWEST_CENTRES = 10, 300  # neighbourhoods of one size: that hold a cell,
 TRAINING, STEPS = 25, 4  # cells a patch that place the centres, and steps of k-means
 SMOOTHING = 20  # cells over which a patch's place is averaged
 NEAREST = 10  # patches over which a cell's effect is smoothed
+JITTER = 1e-3  # of the embedding's spread, by which cells at one point are parted
 CHUNK = 50_000
 
 
@@ -49,6 +50,12 @@ class Patches(NamedTuple):
         return sparse.vstack([each.members for each in self.sizes], format="csr")
 
     @property
+    def by_size(self) -> list[np.ndarray]:
+        """The places of each size's neighbourhoods among all."""
+        ends = np.cumsum([len(size.centres) for size in self.sizes])
+        return np.split(np.arange(ends[-1]), ends[:-1])
+
+    @property
     def weights(self) -> np.ndarray:
         """Of each neighbourhood among the discoveries. The sizes cover the same cells, so weigh alike."""
         counts = np.array([len(each.centres) for each in self.sizes])
@@ -73,7 +80,27 @@ def nearest(points: np.ndarray, among: np.ndarray, count: int, processes: int = 
 
 
 def find_patches(embedding: np.ndarray, samples: np.ndarray, seed: int, processes: int = 1) -> Patches:
-    random, sizes = np.random.default_rng(seed), np.bincount(samples)
+    """The patches and neighbourhoods of these cells, which are the same in whatever order the cells come."""
+    random = np.random.default_rng(seed)
+    # Cells are put in order along one fixed direction. Only those at the same point tie.
+    keys = np.zeros(len(embedding))
+    for dimension in range(embedding.shape[1]):
+        keys += embedding[:, dimension] * np.sqrt(np.float64(dimension + 2))
+    order = np.lexsort([samples, keys])
+    places = embedding[order]
+    is_repeat = np.diff(keys[order], prepend=np.nan) == 0
+    if is_repeat.any():
+        # However many they are, cells at one point would be one patch, and so only one neighbourhood.
+        places = places.astype(float)
+        places[is_repeat] += random.normal(0, JITTER * places.std(axis=0).max(), places[is_repeat].shape)
+    patches = _find_patches(places, samples[order], random, processes)
+    return patches._replace(nearest=patches.nearest[np.argsort(order)])
+
+
+def _find_patches(
+    embedding: np.ndarray, samples: np.ndarray, random: np.random.Generator, processes: int
+) -> Patches:
+    sizes = np.bincount(samples)
     # No sample counts for more than the median one does.
     weights = np.minimum(np.median(sizes[sizes > 0]) / sizes[samples], 1)
     total = float(weights.sum())

@@ -6,11 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.neighbourhoods.patches import Patches, nearest
 
 LINKS = 10  # nearest patches, to which one is connected
 HEIGHT = 0.5
+LEAST_COSINE = (
+    0.5  # between the effects of two patches that move alike. Only a curve's can lie between 1 and −1
+)
 VOTES = 4  # of its nearest patches, that put a cell in a region
 
 
@@ -23,20 +25,24 @@ class Local(NamedTuple):
     of_patches: np.ndarray  # their regions
 
 
-def localise(patches: Patches, effects: np.ndarray, p_values: np.ndarray, q_values: np.ndarray) -> Local:
-    """From each neighbourhood's effect and tests."""
-    starts = np.cumsum([0, *(len(each.centres) for each in patches.sizes)])
+def localise(
+    patches: Patches, effects: np.ndarray, p_values: np.ndarray, q_values: np.ndarray, fdr: float
+) -> Local:
+    """Each cell's effect, q-value and region, from each neighbourhood's. `effects` is neighbourhood × contrast."""
     by_size = [
-        _mean(effects[start + size.nearest]) for start, size in zip(starts, patches.sizes, strict=False)
+        _mean(effects[members[size.nearest]])
+        for members, size in zip(patches.by_size, patches.sizes, strict=True)
     ]
-    local = _mean(np.column_stack(by_size))
-    of_patches, parts = _of_patches(patches, local, effects, p_values, q_values)
+    local = _mean(np.stack(by_size, axis=1))
+    of_patches, parts = _of_patches(patches, local, effects, p_values, q_values, fdr)
 
     # A cell's own patch is a noisy guide at a region's edge, so the nearest few vote.
     around = of_patches[patches.nearest]
-    of_cells, smoothed = np.sort(around, axis=1)[:, VOTES - 1], _mean(local[patches.nearest])
-    first = np.take_along_axis(patches.nearest, (around < SIGNIFICANCE).argmax(axis=1)[:, None], axis=1)[:, 0]
-    is_called = of_cells < SIGNIFICANCE
+    of_cells = np.sort(around, axis=1)[:, VOTES - 1]
+    smoothed = np.array([_mean(column[patches.nearest]) for column in local.T])
+    smoothed = smoothed[0] if len(smoothed) == 1 else np.abs(smoothed).max(axis=0)
+    first = np.take_along_axis(patches.nearest, (around < fdr).argmax(axis=1)[:, None], axis=1)[:, 0]
+    is_called = of_cells < fdr
     sizes = np.bincount(parts[first[is_called]], minlength=parts.max() + 1)
     numbers = np.where(sizes > 0, np.argsort(np.argsort(-sizes, kind="stable")), -1)[parts]
     return Local(
@@ -53,7 +59,12 @@ def _mean(values: np.ndarray) -> np.ndarray:
 
 
 def _of_patches(
-    patches: Patches, local: np.ndarray, effects: np.ndarray, p_values: np.ndarray, q_values: np.ndarray
+    patches: Patches,
+    local: np.ndarray,
+    effects: np.ndarray,
+    p_values: np.ndarray,
+    q_values: np.ndarray,
+    fdr: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each patch's q-value, and the connected part that it lies in.
 
@@ -61,28 +72,37 @@ def _of_patches(
     is at least half of its strongest patch's, as a peak's width is taken at half its height.
     """
     owners, members = patches.members.nonzero()
-    heights, peaks = np.nan_to_num(local[members] * np.sign(effects[owners])), np.zeros(effects.size)
+    heights = np.nan_to_num(np.vecdot(local[members], _directions(effects)[owners]))
+    peaks = np.zeros(len(effects))
     np.maximum.at(peaks, owners, heights)
-    speaks, least = (heights > HEIGHT * peaks[owners]) & ~np.isnan(q_values[owners]), np.ones(local.size)
+    speaks = (heights > HEIGHT * peaks[owners]) & ~np.isnan(q_values[owners])
+    least = np.ones(len(local))
     np.minimum.at(least, members[speaks], q_values[owners[speaks]])
 
-    is_clear = least < SIGNIFICANCE
-    parts = _connected(patches.centres, np.sign(local) * is_clear)
+    is_clear = least < fdr
+    parts = _connected(patches.centres, _directions(local) * is_clear[:, None])
     # A speck, of under half the smallest neighbourhood, is finer than anything that was tested.
     large = np.flatnonzero(np.bincount(parts, patches.masses * is_clear) >= patches.sizes[0].cells / 2)
-    speaks &= q_values[owners] < SIGNIFICANCE
+    speaks &= q_values[owners] < fdr
     speakers = [np.unique(owners[speaks & (parts[members] == each)]) for each in large]
     of_parts = np.ones(parts.max() + 1)
     of_parts[large] = _of_regions(speakers, p_values, patches.weights)
     return np.where(is_clear, np.maximum(least, of_parts[parts]), least), parts
 
 
-def _connected(centres: np.ndarray, sides: np.ndarray) -> np.ndarray:
+def _directions(effects: np.ndarray) -> np.ndarray:
+    """Each row scaled to length 1, which for a single effect is its sign."""
+    return effects / np.maximum(np.linalg.norm(effects, axis=1, keepdims=True), 1e-300)
+
+
+def _connected(centres: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """For each patch, the set of linked patches that move as it does."""
     links = nearest(centres, centres, LINKS + 1)
-    one, other = np.repeat(np.arange(sides.size), links.shape[1]), links.ravel()
-    is_linked = sides[one] * sides[other] > 0
+    one = np.repeat(np.arange(len(centres)), links.shape[1])
+    other = links.ravel()
+    is_linked = np.vecdot(directions[one], directions[other]) > LEAST_COSINE
     graph = sparse.coo_array(
-        (np.ones(is_linked.sum()), (one[is_linked], other[is_linked])), shape=(sides.size,) * 2
+        (np.ones(is_linked.sum()), (one[is_linked], other[is_linked])), shape=(len(centres),) * 2
     )
     return connected_components(graph, directed=False)[1]
 

@@ -1,16 +1,38 @@
-"""What a finished study says of the next one: each type's share, its spread, and how well that is known."""
+"""What a finished study says of the next one: each type's share, its spread, and how well that is known.
 
-from dataclasses import dataclass
+The pilot is fitted again in the form of the study that is planned: the two groups alone, with all of a donor's
+cells in a group summed. So a spread is that of the comparison itself, whatever slopes, visits or libraries lie
+beneath it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Covariate, group_codes, unit_columns
+from glmmcore.abundance.study import (
+    COUNT,
+    DONOR,
+    LABEL,
+    SAMPLE,
+    Covariate,
+    Study,
+    batch_column,
+    group_codes,
+    unit_columns,
+)
+from glmmcore.abundance.testing.compare import compare
+from glmmcore.abundance.testing.comparisons import Comparison
+from glmmcore.abundance.testing.contrasts import Contrast
+from glmmcore.abundance.testing.model import Model
 from glmmcore.errors import DataError
+from glmmcore.many.interface import Counts
 
 FEWEST_DF, FEWEST_CELLS = 5, 50  # below which the pilot says almost nothing of a spread
+GROUP, GROUPS = "group", ["0", "1"]  # the covariate of a planned study, and its levels
 
 
 @dataclass(frozen=True)
@@ -18,118 +40,193 @@ class Pilot:
     """Arrays are by outcome, for those that have a fit."""
 
     outcomes: list[str]
-    question: Covariate | None
+    comparison: str  # its label, or nothing for a pilot with no covariates
     is_paired: bool
     samples: int  # of a donor in one group
     cells: int  # of the median sample
-    depths: np.ndarray  # outcome × the pilot's sample: the cells that it is a share of
+    depths: np.ndarray  # outcome × donor and group: the cells that it is a share of
     log_odds: np.ndarray
     donors: int
     shared: np.ndarray  # the variance that a donor's two groups have in common, and that pairing removes
-    spread: np.ndarray  # the variance of what is compared: donors, or the samples of a pair
+    spread: np.ndarray  # the variance of what is compared: donors, or a donor's two groups
     df: np.ndarray  # of that
     sampling: np.ndarray  # what drawing the cells adds to it, at the pilot's depth
     reasons: dict[str, str]  # a doubt, or why there is no plan
+    errors: str
+    fdr: float
 
 
-def read_pilot(analysis: Analysis) -> Pilot:
-    study, rows, question = analysis.study, analysis.regressors.rows, _question(analysis)
-    units, donors = group_codes(rows, unit_columns(rows)), rows[DONOR].nunique()
-    is_paired = bool(
-        question and (rows.groupby(DONOR, observed=True)[question.column].nunique() > 1).mean() >= 0.5
-    )
-    samples = 1 if is_paired else int(pd.Series(units).groupby(rows[DONOR], observed=True).nunique().median())
-    table = analysis.estimates.set_index(["outcome", "term"])
+def read_pilot(analysis: Analysis, names: str | Sequence[str] | None = None) -> Pilot:
+    """The pilot for a study that tests the outcomes with these names, or all."""
+    outcomes = analysis.outcomes
+    if names is not None:
+        chosen = [analysis.outcome(name).name for name in ([names] if isinstance(names, str) else names)]
+        if not chosen:
+            raise DataError("`outcomes` is empty. Name at least one, or leave it out to plan for all.")
+        outcomes = [analysis.outcome(name) for name in dict.fromkeys(chosen)]
+    comparison = _planned(analysis)
+    regressors = analysis.regressors
+    rows = regressors.rows.assign(**{"[group]": _groups(regressors.rows, comparison)})
+    is_used = rows["[group]"].to_numpy() >= 0
+    rows = rows[is_used]
+    units = group_codes(rows, [DONOR, "[group]"])
+    samples = group_codes(rows, unit_columns(rows))
+    cells = regressors.total(analysis.study.cells[COUNT].to_numpy())[is_used]
+    is_paired = bool((rows.groupby(DONOR, observed=True)["[group]"].nunique() > 1).mean() >= 0.5)
 
-    def variances(prefix: str, column: str = "estimate") -> np.ndarray:
-        """Outcome × each such variance."""
-        terms = [each for each in table.index.unique("term") if each.startswith(prefix)]
-        own = table[column].reindex(pd.MultiIndex.from_product([names, terms]))
-        return own.to_numpy().reshape(len(names), len(terms))
-
-    donor, sample = f"var({study.names['donor']})", f"var({study.names['sample']})"
-    names = [each.name for each in analysis.outcomes]
-    names = [
-        name for name, is_known in zip(names, np.isfinite(variances(donor)[:, 0]), strict=True) if is_known
-    ]
-    if not names:
+    model = _summed_model(analysis, comparison, is_used, units, cells / np.bincount(samples, cells)[samples])
+    sums = [[np.bincount(units, row[is_used]) for row in side] for side in regressors.counts(outcomes)]
+    counts = Counts(*np.array(sums))
+    means = [Comparison("groups", level, (Contrast(at={GROUP: {level: 1.0}}),)) for level in GROUPS]
+    results = compare(model.asking(details=True), counts, means)
+    assert results.fitted.details
+    variances, errors, df = np.moveaxis(results.fitted.details.spreads[..., :3], -1, 0)
+    is_known = np.isfinite(variances[:, 0] + errors[:, 0])
+    if not is_known.any():
         raise DataError(
             "No cell type of the pilot has a fitted spread between donors, so there is nothing to plan from."
         )
-    events, depths = (
-        np.array([np.bincount(units, own) for own in each])
-        for each in analysis.regressors.counts([analysis.outcome(name) for name in names])
-    )
-    between, within = variances(donor)[:, 0], np.nansum(variances(sample), axis=1) * (SAMPLE in rows)
-    df = np.nan_to_num(variances(donor, "df")[:, 0])
-    if is_paired and question:
-        # A donor's own slope moves the two samples apart, as two samples' effects of half its variance would.
-        slopes = variances(f"var({study.names['donor']}: {question.column}[")
-        within += np.nan_to_num(slopes).mean(axis=1) / 2 if slopes.size else 0.0
-        df = np.nan_to_num(variances(sample, "df")).sum(axis=1)
-        df = np.where(df > 0, df, donors - 1)
-    log_odds = np.array([_baseline(analysis, name, question) for name in names])
+
+    donors = rows[DONOR].nunique()
+    between = variances[:, 0]
+    within = np.zeros(between.size)
+    df = np.nan_to_num(df)
+    if "var(sample)" in model.spreads:
+        within = np.nan_to_num(variances[:, 1])
+    df = np.where(df[:, 1] > 0, df[:, 1], donors - 1) if is_paired else df[:, 0]
+    log_odds = _baseline(counts, *(results.column(mean, "estimate") for mean in means))
     shares = special.expit(log_odds)[:, None]
-    expected = np.maximum(depths * shares * (1 - shares), 0.5)
-    reasons = {each.name: "no plan: the pilot has no fit of its spread" for each in analysis.outcomes}
-    for name, own_df, cells in zip(names, df, np.minimum(events, depths - events).sum(axis=1), strict=True):
-        is_vague = own_df < FEWEST_DF or cells < FEWEST_CELLS
-        reasons[name] = "the pilot says almost nothing of its spread" if is_vague else ""
+    rarer = np.minimum(counts.events, counts.trials - counts.events).sum(axis=1)
+    reasons = np.where(
+        (df < FEWEST_DF) | (rarer < FEWEST_CELLS), "the pilot says almost nothing of its spread", ""
+    )
+    reasons = np.where(is_known, reasons, "no plan: the pilot has no fit of its spread")
     return Pilot(
-        names,
-        question,
-        is_paired,
-        samples,
-        round(np.median(np.bincount(units, analysis.regressors.total(study.cells[COUNT].to_numpy())))),
-        depths,
-        log_odds,
-        donors,
-        between * is_paired,
-        within if is_paired else between + within / samples,
-        np.maximum(df, 1.0),
-        np.median(1 / expected, axis=1) / samples,
-        reasons,
+        outcomes=[outcome.name for outcome, has_fit in zip(outcomes, is_known, strict=True) if has_fit],
+        comparison=_label(analysis, comparison),
+        is_paired=is_paired,
+        samples=int(pd.Series(samples).groupby(units).nunique().median()),
+        cells=round(np.median(np.bincount(samples, cells))),
+        depths=counts.trials[is_known],
+        log_odds=log_odds[is_known],
+        donors=donors,
+        shared=(between * is_paired)[is_known],
+        spread=(within if is_paired else between + within)[is_known],
+        df=np.maximum(df, 1.0)[is_known],
+        sampling=np.median(1 / np.maximum(counts.trials * shares * (1 - shares), 0.5), axis=1)[is_known],
+        reasons=dict(zip((outcome.name for outcome in outcomes), reasons.tolist(), strict=True)),
+        errors=analysis.errors,
+        fdr=analysis.fdr,
     )
 
 
-def _question(analysis: Analysis) -> Covariate | None:
-    """A pilot with no covariate, as of controls alone, plans two groups of its like."""
-    study, asked = analysis.study, analysis.regressors.asked
+def two_group_study(donors: np.ndarray, groups: np.ndarray) -> Study:
+    """A study with a row for each donor and group, which must be in that order. Its cells do not matter."""
+    levels = pd.Categorical(np.array(GROUPS)[groups], GROUPS)
+    rows = pd.DataFrame({DONOR: pd.Categorical(donors), GROUP: levels, LABEL: levels, COUNT: 1})
+    is_repeated = np.unique(donors).size < donors.size
+    covariate = Covariate(GROUP, "categorical", "sample" if is_repeated else "donor", levels=GROUPS)
+    names = {"donor": "donor", "sample": "sample"}
+    return Study(rows.assign(**{SAMPLE: levels}) if is_repeated else rows, names, covariates=[covariate])
+
+
+def _summed_model(
+    analysis: Analysis,
+    comparison: Comparison | None,
+    is_used: np.ndarray,
+    units: np.ndarray,
+    weights: np.ndarray,
+) -> Model:
+    """The model of the pilot's sums. It adjusts for the mean of each other column of the pilot's design."""
+    regressors = analysis.regressors
+    rows = regressors.rows[is_used]
+    firsts = np.unique(units, return_index=True)[1]
+    groups = _groups(rows, comparison)[firsts]
+    study = two_group_study(rows[DONOR].cat.codes.to_numpy()[firsts], groups)
+    columns = {}
+    for index, term in enumerate(regressors.terms[1:]):
+        if not (comparison and term.factor == comparison.factor):
+            means = np.bincount(units, weights * term.values(rows)) / np.bincount(units, weights)
+            columns[f"mean{index}"] = means
+    covariates = [Covariate(name, "numeric", "sample") for name in columns]
+    # A batch that divides a sum is part of its spread.
+    codes = {name: group_codes(rows, [batch_column(name)]) for name in analysis.study.batches}
+    batches = [
+        name for name in codes if (codes[name] == codes[name][firsts][units]).all() and np.ptp(codes[name])
+    ]
+    columns |= {batch_column(name): codes[name][firsts] for name in batches}
+    names = study.names | {"batch": batches}
+    study = replace(
+        study, cells=study.cells.assign(**columns), names=names, covariates=study.covariates + covariates
+    )
+    return Model(study, [], errors="calibrated")
+
+
+def _groups(rows: pd.DataFrame, comparison: Comparison | None) -> np.ndarray:
+    """For each row: 0 in the reference group, 1 in the other, and −1 in neither."""
+    if comparison is None:
+        return np.zeros(len(rows), dtype=int)
+    [(covariate, level, against)] = comparison.sides
+    values = rows[covariate.column]
+    groups = [against, level] if covariate.levels else [values.min(), values.max()]
+    return pd.Index(groups).get_indexer(values.astype(object))
+
+
+def _label(analysis: Analysis, comparison: Comparison | None) -> str:
+    if comparison is None or comparison.sides[0].covariate.levels:
+        return comparison.label if comparison else ""
+    covariate = comparison.sides[0].covariate
+    values = covariate.centre + covariate.scale * analysis.regressors.rows[covariate.column]
+    low, high = (
+        covariate.order[round(end)] if covariate.is_trend else f"{round(end, 9):g}"
+        for end in (values.min(), values.max())
+    )
+    return f"{covariate.column}: {high} vs {low}"
+
+
+def _planned(analysis: Analysis) -> Comparison | None:
+    """The question's first comparison of two groups. A pilot with no covariate plans two groups of its like."""
+    study = analysis.study
+    asked = analysis.regressors.asked
     start = "A plan is for comparing the cell types of two groups of donors or samples, but"
     if not study.has_labels:
         raise DataError(f"{start} this study has no labels. Run it with `cell_type`.")
     if not asked:
         return None
     first = next(iter(asked.values()))
-    interacting = {each.column for own in asked.values() if len(own) > 1 and len(first) > 1 for each in own}
+    interactions = [covariates for covariates in asked.values() if len(covariates) > 1 and len(first) > 1]
+    interacting = {covariate.column for covariates in interactions for covariate in covariates}
     # Where the config names no question, any column of groups will do.
-    groups = [
-        each
-        for each in study.asked[: 1 if study.question else None]
-        if each.levels and each.varies_by != "cell" and each.column not in interacting
+    candidates = [
+        covariate
+        for covariate in study.asked[: 1 if study.question and not study.by else None]
+        if covariate.varies_by != "cell" and covariate.column not in interacting
     ]
-    if not groups and len(first) > 1:
-        names = " and ".join(repr(each.column) for each in first)
+    groups = [covariate for covariate in candidates if covariate.levels]
+    groups += [
+        covariate for covariate in candidates if analysis.regressors.rows[covariate.column].nunique() == 2
+    ]
+    if groups:
+        return next(comparison for comparison in analysis.question if comparison.factor == groups[0].column)
+    if len(first) > 1:
+        names = " and ".join(repr(covariate.column) for covariate in first)
         raise DataError(
             f"{start} this study asks about the interaction of {names}. Run it with one of them as the "
             "`question`."
         )
-    if not groups:
-        kind = "a property of single cells" if study.asked[0].varies_by == "cell" else "a number"
-        raise DataError(
-            f"{start} its question, {study.asked[0].column!r}, is {kind}. Run it with a column of groups as "
-            "the `question`, or with no covariates."
-        )
-    return groups[0]
+    kind = "a trend" if study.asked[0].is_trend else "a number"
+    if study.asked[0].varies_by == "cell":
+        kind = "a property of single cells"
+    raise DataError(
+        f"{start} its question, {study.asked[0].column!r}, is {kind}. Run it with a column of groups as "
+        "the `question`, or with no covariates."
+    )
 
 
-def _baseline(analysis: Analysis, name: str, question: Covariate | None) -> float:
-    """The log odds of a typical donor of the reference group. The pilot's effect is never used."""
-    if question is None:
-        own = analysis.estimates[analysis.estimates["outcome"] == name]["estimate"].to_numpy()[:1]
-    else:
-        own = analysis.curve(name, question)["estimate"].to_numpy()
-    if np.isfinite(own).any():
-        return float(own[np.isfinite(own)][0])  # if the reference lacks the type, the first group that has it
-    events, others = analysis.regressors.count(analysis.outcome(name))
-    return float(np.log((events.sum() + 0.5) / (others.sum() + 0.5)))
+def _baseline(counts: Counts, of_reference: np.ndarray, of_other: np.ndarray) -> np.ndarray:
+    """The log odds of a typical donor of the reference group, or of the other if that lacks the type."""
+    events = counts.events.sum(axis=1)
+    pooled = np.log((events + 0.5) / (counts.trials.sum(axis=1) - events + 0.5))
+    return np.where(
+        np.isfinite(of_reference), of_reference, np.where(np.isfinite(of_other), of_other, pooled)
+    )

@@ -16,21 +16,18 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.fitting.effects import joined, share_effects
-from glmmcore.abundance.fitting.model import Model
-from glmmcore.abundance.limits import SIGNIFICANCE
-from glmmcore.abundance.planning.pilot import Pilot, read_pilot
-from glmmcore.abundance.pooling.errors import Columns, pool_estimates
-from glmmcore.abundance.pooling.q_values import q_values
-from glmmcore.abundance.study import COUNT, DONOR, LABEL, SAMPLE, Covariate, Study
+from glmmcore.abundance.planning.pilot import Pilot, read_pilot, two_group_study
+from glmmcore.abundance.testing.compare import Columns, Pooling, compare, q_values
+from glmmcore.abundance.testing.comparisons import question
+from glmmcore.abundance.testing.model import Model
 from glmmcore.errors import DataError, DataWarning, warn
-from glmmcore.many.likelihoods import Counts
-from glmmcore.numerics.progress import progress
-from glmmcore.numerics.threads import available_threads
-from glmmcore.parallel import in_processes
+from glmmcore.many.interface import Counts
+from glmmcore.parallel import available_threads, in_processes
+from glmmcore.progress import progress
 from glmmcore.reading.text.values import listed
 
 FITS, PAIRED_FITS = 4000, 2000  # of one size, which set the number of studies
+COLUMNS = ["outcome", "donors", "cells", "odds_ratio", "power", "error", "studies", "failed", "reason"]
 FEWEST_STUDIES, MOST_STUDIES = 100, 400
 BATCH, UNCHANGED = 50, 5  # studies that are simulated together, and those with no change beside them
 MOST_DONORS, MOST_CELLS, WIDEST_RATIO = 2000, 10**7, 1000
@@ -43,11 +40,12 @@ def plan(
     donors: int | Sequence[int] = (5, 10, 20),
     odds_ratio: float | Sequence[float] = 2,
     cells: int | Sequence[int] | None = None,
+    outcomes: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """The power of a new study of two groups, from a pilot's shares, spreads and depths.
 
-    A paired pilot plans a paired study. The doubt about each spread is part of the power, and the pilot's own
-    effects are never used.
+    It plans the question's first comparison of two groups, and a paired pilot plans a paired study. The doubt
+    about each spread is part of the power, and the pilot's own effects are never used.
 
     Parameters
     ----------
@@ -59,13 +57,16 @@ def plan(
         The change that is worth finding.
     cells
         In the median sample. By default, as in the pilot.
+    outcomes
+        The names of the only outcomes that the new study will test and adjust for. By default, all.
 
     Returns
     -------
     pandas.DataFrame
         A row for each `outcome` and each choice of `donors`, `cells` and `odds_ratio`. `power` is the chance
-        of q < 0.05 when that type alone changes, and `error` its Monte Carlo error. Of the simulated
-        `studies`, those that `failed` to give a test count as misses. `reason` has any doubt.
+        of a q-value below the pilot's `fdr` when that type alone changes, and `error` its Monte Carlo error.
+        Of the simulated `studies`, those that `failed` to give a test count as misses. `reason` has any
+        doubt, and `comparison` says what was planned.
 
     Examples
     --------
@@ -74,9 +75,9 @@ def plan(
     >>> plan(simulated_analysis(), donors=20, odds_ratio=3)["power"].round().tolist()
     [1.0, 1.0, 1.0]
     """
-    pilot = read_pilot(analysis)
+    pilot = read_pilot(analysis, outcomes)
     warn_of_doubts(pilot)
-    return power_table(pilot, analysis.errors, settings_of(pilot, donors, odds_ratio, cells))
+    return power_table(pilot, settings_of(pilot, donors, odds_ratio, cells))
 
 
 def settings_of(
@@ -109,13 +110,13 @@ def warn_of_doubts(pilot: Pilot) -> None:
         )
 
 
-def power_table(pilot: Pilot, errors: str, settings: list[tuple[int, int, float]]) -> pd.DataFrame:
+def power_table(pilot: Pilot, settings: list[tuple[int, int, float]]) -> pd.DataFrame:
     fits, tables = PAIRED_FITS if pilot.is_paired else FITS, []
     studies = BATCH * round(min(max(fits / len(pilot.outcomes), FEWEST_STUDIES), MOST_STUDIES) / BATCH)
     # The processes take every core, so threads of BLAS would only get in their way.
     with progress("Simulating studies", len(settings)) as advance, threadpool_limits(1):
         for donors, cells, odds_ratio in settings:
-            simulate = partial(_simulate, _NewStudies(pilot, donors, cells, errors), math.log(odds_ratio))
+            simulate = partial(_simulate, _NewStudies(pilot, donors, cells), math.log(odds_ratio))
             found, failed = np.sum(
                 in_processes(simulate, range(studies // BATCH), available_threads()), axis=0
             )
@@ -132,27 +133,20 @@ def power_table(pilot: Pilot, errors: str, settings: list[tuple[int, int, float]
             )
             advance()
     table = pd.concat(tables).sort_values("place", kind="stable", ignore_index=True)
-    return table[
-        ["outcome", "donors", "cells", "odds_ratio", "power", "error", "studies", "failed", "reason"]
-    ]
+    return table[COLUMNS].assign(comparison=pilot.comparison)
 
 
 class _NewStudies:
     """Of one size. A donor's repeated samples in one group are drawn as their sum."""
 
-    def __init__(self, pilot: Pilot, donors: int, cells: int, errors: str) -> None:
-        self.pilot, self.errors, self.is_second = pilot, errors, np.arange(2 * donors) % 2
+    def __init__(self, pilot: Pilot, donors: int, cells: int) -> None:
+        self.pilot = pilot
+        self.is_second = np.arange(2 * donors) % 2
         self.donors = np.arange(2 * donors) // (2 if pilot.is_paired else 1)
-        self.depths = np.rint(pilot.depths * pilot.samples * cells / pilot.cells).astype(np.int64)
-        levels = pd.Categorical(self.is_second.astype(str))
-        rows = pd.DataFrame({DONOR: pd.Categorical(self.donors), "group": levels, LABEL: levels, COUNT: 1})
-        group = Covariate("group", "categorical", "sample" if pilot.is_paired else "donor", levels=["0", "1"])
-        study = Study(
-            rows.assign(**{SAMPLE: levels}) if pilot.is_paired else rows,
-            {"donor": "donor", "sample": "sample"},
-            covariates=[group],
-        )
-        self.model = Model(study, [], {}, []).to_within(PRECISION)
+        self.depths = np.rint(pilot.depths * cells / pilot.cells).astype(np.int64)
+        model = Model(two_group_study(self.donors, self.is_second), [], errors=pilot.errors)
+        self.model = model.asking(precision=PRECISION)
+        [self.comparison] = question(model.regressors, {})
 
     def draw(self, effect: float, studies: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Study × outcome × sample: each one's true log odds, and the cells that it is a share of."""
@@ -170,15 +164,15 @@ class _NewStudies:
         return log_odds, self.depths[:, samples].swapaxes(0, 1)
 
     def test(self, log_odds: np.ndarray, cells: np.ndarray, random: np.random.Generator) -> list[Columns]:
-        events, contrast = random.binomial(cells, special.expit(log_odds)), np.array([[0.0, 1.0]])
-        counts, fitted = Counts(*(each.reshape(-1, self.donors.size) for each in (events, cells))), []
-        for block in self.model.blocks(len(counts.events)):
-            fitted.append(
-                share_effects(self.model, counts.of(block, slice(None)), lambda _: contrast, self.errors)
-            )
-        studies = joined(fitted).values.reshape(*cells.shape[:2], 1)
-        pooled = (pool_estimates(each, self.errors, self.model.donor_count) for each in studies)
-        return [{name: values[:, 0] for name, values in each.items()} for each in pooled]
+        """Each study's tests of its outcomes, from cells that are drawn at these log odds."""
+        events = random.binomial(cells, special.expit(log_odds))
+        counts = Counts(events.reshape(-1, self.donors.size), cells.reshape(-1, self.donors.size))
+        studies = list(np.arange(counts.size).reshape(cells.shape[:2]))
+        results = compare(self.model, counts, [self.comparison], Pooling(studies, studies))
+        columns = {
+            name: results.column(self.comparison, name) for name in ("estimate", "se", "df", "p_value")
+        }
+        return [{name: values[study] for name, values in columns.items()} for study in studies]
 
 
 def _simulate(new: _NewStudies, effect: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -197,7 +191,7 @@ def _simulate(new: _NewStudies, effect: float, seed: int) -> tuple[np.ndarray, n
         p_values = 2 * special.stdtr(others["df"], -np.abs(moved) / others["se"])
         p_values = np.where(np.isnan(p_values), others["p_value"], p_values)  # changed type × type
         np.fill_diagonal(p_values, own["p_value"])
-        for index in np.flatnonzero(own["p_value"] < SIGNIFICANCE):
-            found[index] += q_values(p_values[index])[index] < SIGNIFICANCE
+        for index in np.flatnonzero(own["p_value"] < pilot.fdr):
+            found[index] += q_values(p_values[index])[index] < pilot.fdr
         failed += np.isnan(own["p_value"])
     return found, failed

@@ -1,5 +1,6 @@
 """Turning each covariate into numbers or levels, and recording how."""
 
+import itertools
 import re
 from dataclasses import replace
 
@@ -49,6 +50,11 @@ def code_covariates(study: Study, settings: Config) -> Study:
             covariate = Covariate(
                 name, kind, _varies_by(cells, name), levels=levels, order=order, colours=colours
             )
+            covariate = replace(covariate, pairs=_pairs(study, entry, levels))
+        elif kind == "trend":
+            cells[name] = _steps(study, entry)
+            covariate = Covariate(name, kind, _varies_by(cells, name), order=entry["order"])
+            study = study.noting(warnings=_lost(study, name))
         else:
             cells[name] = _numbers(study, entry)
             covariate = Covariate(name, kind, _varies_by(cells, name), unit=entry.get("unit", ""))
@@ -79,8 +85,61 @@ def code_covariates(study: Study, settings: Config) -> Study:
             covariate = replace(covariate, knots=knots_of(cells, covariate))
         coded.append(replace(covariate, label=entry.get("label", "")))
         study = study.noting(_merges(entry) + _choices(entry, covariate) + _few_pairs(covariate))
-    study = replace(study, cells=cells, covariates=coded, question=settings["question"])
+    study = replace(
+        study, cells=cells, covariates=coded, question=settings["question"], by=settings["by"] or ""
+    )
+    _check_subgroups(study)
     return check_batches(check_replication(study))
+
+
+def _check_subgroups(study: Study) -> None:
+    for covariate in study.asked if study.by else ():
+        if study.cells.groupby(study.by, observed=True)[covariate.column].nunique().max() < 2:
+            raise DataError(
+                f"Each {study.by!r} has one value of {covariate.column!r}, so it cannot be compared within "
+                "any, and its effect cannot be told from theirs. Remove `by`."
+            )
+
+
+def _pairs(study: Study, entry: Config, levels: list[str]) -> list[list[str]]:
+    """The pairs of levels that `compare` asks for, each as a level and what it is set against."""
+    name = entry["column"]
+    if entry.get("compare") != "all":
+        try:
+            return [spelling.require(pair, levels, "`compare`", name) for pair in entry.get("compare", [])]
+        except ConfigError as error:
+            raise ConfigError(" ".join([str(error), *_lost(study, name)])) from None
+    if len(levels) > MAX_LEVELS_IN_PAIRS:
+        raise DataError(
+            f"{name!r} has {len(levels)} levels, and `compare: all` takes at most {MAX_LEVELS_IN_PAIRS}. List "
+            "the pairs that you need."
+        )
+    return [[later, earlier] for earlier, later in itertools.combinations(levels, 2)]
+
+
+def _steps(study: Study, entry: Config) -> np.ndarray:
+    """Each row's place in the `order` of a trend. A level that no sample has still keeps its place."""
+    name = entry["column"]
+    column = columns.require_text(study.cells[name], "a trend")
+    merged = _merged(entry, column)
+    values = list(dict.fromkeys(merged.get(value, value) for value in columns.values_of(column)))
+    places = {spelling.find(typed, values): place for place, typed in enumerate(entry["order"])}
+    if unplaced := [value for value in values if value not in places]:
+        raise ConfigError(
+            f"The `order` of the trend {name!r} lacks {listed(unplaced)}. Add each in its place, or leave it "
+            "out with `filters` or `missing`."
+        )
+    steps = [places.get(merged.get(value, value), np.nan) for value in column.cat.categories]
+    return np.array(steps, dtype=float)[column.cat.codes]
+
+
+def _merged(entry: Config, column: pd.Series) -> dict[str, str]:
+    """For each value that `merge` names, the level that it joins."""
+    return {
+        value: level
+        for level, typed in entry.get("merge", {}).items()
+        for value in spelling.require(typed, list(column.cat.categories), "`merge`", entry["column"])
+    }
 
 
 def _is_human_age(study: Study, column: pd.Series) -> bool:
@@ -118,11 +177,7 @@ def _levels(study: Study, entry: Config) -> tuple[pd.Series, list[str]]:
     """The column with its levels merged and the reference first, and any warnings about them."""
     name = entry["column"]
     column = columns.require_text(study.cells[name], "categorical")
-    merged = {
-        value: level
-        for level, typed in entry.get("merge", {}).items()
-        for value in spelling.require(typed, list(column.cat.categories), "`merge`", name)
-    }
+    merged = _merged(entry, column)
     levels = list(dict.fromkeys(merged.get(value, value) for value in columns.values_of(column)))
     if len(levels) > MAX_LEVELS:
         raise DataError(
@@ -190,13 +245,17 @@ def _few_pairs(covariate: Covariate) -> list[str]:
         return []
     return [
         f"{covariate.column!r} has more than {MAX_LEVELS_IN_PAIRS} levels, so its pairs are only those "
-        "with the reference. Name any other in `contrasts`."
+        "with the reference. Name any other in its `compare`."
     ]
 
 
 def _choices(entry: Config, covariate: Covariate) -> list[str]:
     """What the config left open, and was decided here."""
-    if covariate.type == "categorical" and "reference" not in entry:
+    if covariate.is_trend:
+        return [
+            f"{covariate.column!r} has one slope over {listed(covariate.order)}, taken as equally spaced."
+        ]
+    if covariate.type == "categorical" and not {"reference", "compare"} & set(entry):
         return [f"The levels of {covariate.column!r} are compared with the first, {covariate.levels[0]!r}."]
     if covariate.type == "numeric" and "type" not in entry:
         return [

@@ -18,8 +18,8 @@ from glmmcore.inference.hypotheses import TestResult, nested_test
 from glmmcore.inference.resampling import parameter_values
 from glmmcore.inference.selection import check_choice
 from glmmcore.numerics.hermite import LADDER
-from glmmcore.numerics.progress import progress
-from glmmcore.numerics.threads import available_threads
+from glmmcore.parallel import available_threads
+from glmmcore.progress import progress
 
 WEIGHTS = "(weights)"  # the column's name, where they are given as numbers
 

@@ -23,7 +23,7 @@ from glmmcore.inference.hypotheses import TestResult
 from glmmcore.inference.intervals.wald import COLUMNS, check_level
 from glmmcore.inference.prediction import shares
 from glmmcore.inference.selection import Names, contrast_matrix
-from glmmcore.numerics.progress import progress
+from glmmcore.progress import progress
 
 
 class Fit:

@@ -21,7 +21,7 @@ from glmmcore.inference.selection import (
     indices_of,
     require_clusters,
 )
-from glmmcore.numerics.progress import progress
+from glmmcore.progress import progress
 
 
 def wald_test(model: FittedModel, terms: Names | Mapping[str, Any], se: str, averaged: bool) -> TestResult:

@@ -17,7 +17,7 @@ from glmmcore.inference.intervals.profile import normal_quantile
 from glmmcore.inference.intervals.variances import SpreadLimits
 from glmmcore.inference.selection import check_choice, require_clusters
 from glmmcore.numerics.linalg import identity, variances_of
-from glmmcore.numerics.progress import progress
+from glmmcore.progress import progress
 
 CONFIDENCE = 0.95  # of the intervals in an analysis and in the simulation study
 KINDS = ("calibrated", "robust", "hessian", *asymptotic.KINDS)

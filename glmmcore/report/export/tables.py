@@ -12,6 +12,7 @@ from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath, write_csv, write_text
 from glmmcore.report.export import latex
 from glmmcore.report.prose import numbers, wording
+from glmmcore.report.prose.comparisons import term_names
 from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import errors_sentence
 from glmmcore.report.prose.wording import ERROR_NAMES
@@ -19,6 +20,7 @@ from glmmcore.version import __version__
 
 # What each table holds, for the workbook's first sheet.
 CONTENTS = {
+    "comparisons": "The answer to the question: each comparison of each cell type, as an odds ratio with p and q.",
     "findings": "The question's clear and borderline changes, as odds ratios in round units and in words.",
     "overall": "Whether composition differs at all: among all cells, and within each lineage.",
     "lineages": "Each lineage, type or gate as a share of its parent, in log odds.",
@@ -95,7 +97,7 @@ def write_tables(analysis: Analysis, folder: StrPath) -> None:
     remark = " The cell labels are simulated." if study.simulated else ""
     remark += " The cell labels are marker-based." if study.marker_based else ""
     write_text(Path(folder, "estimates.tex"), _estimates(analysis, remark))
-    write_text(Path(folder, "odds_ratios.tex"), _odds_ratios(findings, remark))
+    write_text(Path(folder, "odds_ratios.tex"), _odds_ratios(analysis, remark))
     write_text(Path(folder, "cohort.tex"), _cohort(study, remark))
     record = {"format": FORMAT, "glmmcore": __version__, "simulated": study.simulated}
     record |= {"marker_based": study.marker_based, "errors": analysis.errors, "warnings": analysis.warnings}
@@ -120,10 +122,11 @@ def _estimates(analysis: Analysis, remark: str) -> str:
     if analysis.estimates["se_normal"].notna().any():
         columns |= {"se_empirical": "SE", "se_corrected": "SE$_C$", "se_normal": "SE$_N$"}
         caption += " SE, SE$_C$ and SE$_N$ are the empirical, corrected and normal errors of Gao, Mo and Lyu."
+    names = term_names(analysis)
     rows = [
         [
             latex.escape(row["outcome"]),
-            latex.escape(row["term"]),
+            latex.escape(names.get(row["term"], row["term"])),
             *(_text(numbers.fixed(row[each])) for each in columns),
         ]
         for row in analysis.estimates.to_dict("records")
@@ -133,19 +136,40 @@ def _estimates(analysis: Analysis, remark: str) -> str:
     )
 
 
-def _odds_ratios(findings: Findings, remark: str) -> str:
-    analysis, rows = findings.analysis, []
-    for each in findings.of_types:
-        ratio = numbers.odds_ratio(each.estimate, each.upper - each.lower)
-        values = [ratio, numbers.odds_interval(each.lower, each.upper)]
-        values += [numbers.p_value(each.p_value), numbers.p_value(each.q_value)]
-        rows.append([latex.escape(each.outcome), latex.escape(each.comparison.label), *map(_text, values)])
-    header = ["Outcome", "Term", "Odds ratio", r"95\% interval", "$p$", "$q$"]
-    if len(analysis.outcomes) == 1:
+def _odds_ratios(analysis: Analysis, remark: str) -> str:
+    """The table of comparisons, without the columns that would say the same in every row."""
+    table = analysis.comparisons
+    with np.errstate(divide="ignore"):
+        logs = np.log(table[["odds_ratio", "lower", "upper"]].to_numpy())
+    names = {
+        "Outcome": table["outcome"],
+        "Share of": table["parent"].replace("", "all cells"),
+        "Comparison": table["comparison"],
+        "Subgroup": table["subgroup"].replace("", "all"),
+    }
+    values = {
+        "Odds ratio": [
+            numbers.odds_ratio(estimate, upper - lower) for estimate, lower, upper in logs.tolist()
+        ],
+        r"95\% interval": [numbers.odds_interval(lower, upper) for _, lower, upper in logs.tolist()],
+        "$p$": [numbers.p_value(value) for value in table["p_value"]],
+        "$q$": [numbers.p_value(value, analysis.fdr) for value in table["q_value"]],
+        "$p$ for heterogeneity": [numbers.p_value(value) for value in table["p_heterogeneity"]],
+    }
+    caption = "Odds ratios. The $q$-values are Benjamini--Hochberg's, for each comparison across outcomes."
+    if len(analysis.outcomes) == 1 and table["outcome"].nunique() <= 1:
         caption = f"Odds ratios for {latex.escape(analysis.outcomes[0].name)}."
-        return latex.table(header[1:-1], [row[1:-1] for row in rows], "lrrr", caption + remark)
-    caption = "Odds ratios. The $q$-values are Benjamini--Hochberg's, for each term across outcomes."
-    return latex.table(header, rows, "llrrrr", caption + remark)
+        del names["Outcome"], values["$q$"]
+    if not analysis.study.lineages:
+        del names["Share of"]
+    if not analysis.study.by:
+        del names["Subgroup"], values["$p$ for heterogeneity"]
+    columns = [
+        *(map(latex.escape, texts) for texts in names.values()),
+        *(map(_text, texts) for texts in values.values()),
+    ]
+    rows = [list(row) for row in zip(*columns, strict=True)]
+    return latex.table([*names, *values], rows, "l" * len(names) + "r" * len(values), caption + remark)
 
 
 def _cohort(study: Study, remark: str) -> str:

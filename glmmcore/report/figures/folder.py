@@ -20,11 +20,12 @@ from glmmcore.report.figures.layout import (
     group_figures,
     group_pages,
     main_view,
+    odds_ratios,
     outcome_stems,
     region_figures,
+    rows_of,
     state_figures,
     tree_figures,
-    tree_terms,
     with_own_figures,
 )
 from glmmcore.report.figures.plots import samples, states
@@ -33,7 +34,7 @@ from glmmcore.report.figures.plots.composition import composition_size
 from glmmcore.report.figures.plots.groups import Groups
 from glmmcore.report.figures.plots.lineages import lineages_size
 from glmmcore.report.figures.plots.overview import overview_size
-from glmmcore.report.prose.comparisons import term_labels
+from glmmcore.report.prose.comparisons import label_of
 
 
 def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1, each_type: str = "all") -> None:
@@ -125,15 +126,15 @@ def _overview(analysis: Analysis, stem: Path) -> None:
 
 
 def _forest(analysis: Analysis, stem: Path) -> None:
-    labels = term_labels(analysis)
+    asked = odds_ratios(analysis)
+    labels = {term: label_of(comparison) for term, comparison in asked.items()}
     if len(analysis.outcomes) == 1 or not labels:
         with style.figure(stem, height=rows_height(len(labels)) + 0.7, svg=True) as figure:
             plots.plot_forest(analysis, analysis.outcomes[0].name, ax=figure.subplots())
         return
-    asked = [term for term in tree_terms(analysis) if term in labels]
-    terms = list(dict.fromkeys([*asked, *labels]))[:FOREST_PANELS]
-    # The term with most findings sorts the types.
-    order = max(asked[:FOREST_PANELS] or terms, key=analysis.findings["term"].tolist().count)
+    terms = list(labels)[:FOREST_PANELS]
+    # The comparison with most findings sorts the types.
+    order = max(terms, key=lambda term: (rows_of(analysis, asked[term])["q_value"] < analysis.fdr).sum())
     across = min(len(terms), 3)
     height = (rows_height(len(analysis.outcomes)) + 0.8) * math.ceil(len(terms) / across) + 0.2
     with style.figure(stem, style.COLUMN * (1 if across == 1 else 2), height, svg=True) as figure:
@@ -143,8 +144,8 @@ def _forest(analysis: Analysis, stem: Path) -> None:
             ax.set_title(style.wrapped(labels[term], 96 // max(across, 2), 4), loc="center", size=7)
             if at % across:
                 ax.set_yticks([])
-        some = f": the first {len(terms)} of {len(labels)} terms" if len(terms) < len(labels) else ""
-        figure.suptitle(heading(analysis.study, f"Filled points have q < 0.05{some}"))
+        some = f": the first {len(terms)} of {len(labels)} comparisons" if len(terms) < len(labels) else ""
+        figure.suptitle(heading(analysis.study, f"Filled points have q < {analysis.fdr:g}{some}"))
 
 
 def _shares(analysis: Analysis, outcome: str, stem: Path) -> None:

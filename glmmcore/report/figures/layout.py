@@ -3,13 +3,13 @@
 import re
 from typing import NamedTuple
 
+import pandas as pd
 from scipy.special import expit
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.fitting.curves import along_and_by
-from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.study import Covariate, Study
-from glmmcore.report.prose.comparisons import comparisons
+from glmmcore.abundance.testing.comparisons import Comparison
+from glmmcore.abundance.testing.levels import along_and_by
 from glmmcore.report.prose.findings import BORDERLINE
 
 # With several outcomes, the forest plot has a panel a term, up to this many.
@@ -29,7 +29,9 @@ def outcome_stems(names: list[str]) -> dict[str, str]:
 def with_own_figures(analysis: Analysis, each_type: str) -> set[str]:
     """The outcomes that the config's `figures.each_type` asks for."""
     everything = {outcome.name for outcome in analysis.outcomes}
-    return {"all": everything, "findings": set(analysis.findings["outcome"]), "none": set()}[each_type]
+    rows = analysis.comparison_rows
+    found = {*analysis.findings["outcome"], *rows.loc[rows["q_value"] < analysis.fdr, "outcome"]}
+    return {"all": everything, "findings": found, "none": set()}[each_type]
 
 
 class View(NamedTuple):
@@ -54,27 +56,53 @@ def _main_covariate(study: Study) -> View | None:
     return next((View(each.column, each) for each in likely or study.asked), None)
 
 
-def q_values(analysis: Analysis, view: View) -> dict[str, dict[str | None, float]]:
-    """By outcome, and by level against the reference. A number or an interaction has one, under None.
+def odds_ratios(analysis: Analysis) -> dict[str, Comparison]:
+    """The question's comparisons that have an odds ratio, as a curve has not, by their terms."""
+    return {comparison.term: comparison for comparison in analysis.question if not comparison.is_curve}
 
-    Beside an interaction a term holds at one value of the others, so the averaged pairs stand in for it.
+
+def rows_of(analysis: Analysis, comparison: Comparison) -> pd.DataFrame:
+    """By outcome: the whole study's estimate and limits for a round step, in log odds, and the q-value.
+
+    A comparison of the question has its rows of `comparisons`. Any other is a term that was adjusted for.
     """
-    covariate, terms = view.along, [each for each in analysis.regressors.terms if each.factor == view.name]
-    is_interacting = any(covariate.column in each for each in analysis.interactions)
-    if view.by or not covariate.levels:
-        table, term = (analysis.tests, view.name) if len(terms) > 1 else (analysis.estimates, terms[0].name)
-        rows = table[(table["term"] == term) & (bool(view.by) or not is_interacting)].assign(level=None)
-    elif is_interacting:
-        pairs = analysis.pairs
-        rows = pairs[(pairs["covariate"] == covariate.column) & (pairs["against"] == covariate.levels[0])]
+    keys = [asked.key for asked in analysis.question]
+    if comparison.key in keys:
+        rows = analysis.comparison_rows
+        rows = rows[(rows["comparison"] == keys.index(comparison.key)) & (rows["subgroup"] == "")]
     else:
-        level_of = {term.name: term.parts[0][1] for term in terms}
-        rows = analysis.estimates[analysis.estimates["term"].isin(list(level_of))]
-        rows = rows.assign(level=rows["term"].map(level_of))
+        rows = analysis.effect_rows[analysis.effect_rows["term"] == comparison.term]
+    rows = rows.set_index("outcome")
+    return rows.assign(**{name: comparison.scale * rows[name] for name in ("estimate", "lower", "upper")})
+
+
+def comparisons_in(analysis: Analysis, view: View) -> list[Comparison]:
+    """Those that a figure of groups shows. A term that holds at one value of another covariate is not one."""
+    asked = [comparison for comparison in analysis.question if comparison.factor == view.name]
+    return asked or [term for term in analysis.terms if term.factor == view.name and not term.held]
+
+
+def q_values(analysis: Analysis, view: View) -> dict[str, dict[str | None, float]]:
+    """By outcome, and by level against the reference. Any other view has its smallest q-value, under None."""
+    comparisons = comparisons_in(analysis, view)
+    is_by_level = is_against_reference(analysis, view)
     found: dict[str, dict[str | None, float]] = {}
-    for row in rows.dropna(subset="q_value").itertuples():
-        found.setdefault(row.outcome, {})[row.level] = row.q_value
+    for comparison in comparisons:
+        level = comparison.sides[0].level if is_by_level else None
+        for name, q_value in rows_of(analysis, comparison)["q_value"].dropna().items():
+            of_outcome = found.setdefault(name, {})
+            of_outcome[level] = min(q_value, of_outcome.get(level, 1.0))
     return found
+
+
+def is_against_reference(analysis: Analysis, view: View) -> bool:
+    """Whether each of a view's comparisons sets one level against the reference."""
+    sides = [comparison.sides[0] for comparison in comparisons_in(analysis, view)]
+    return (
+        not view.by
+        and bool(view.along.levels)
+        and all(side.against == view.along.levels[0] for side in sides)
+    )
 
 
 def panels_across(view: View) -> int:
@@ -91,7 +119,11 @@ def group_pages(analysis: Analysis, view: View) -> list[list[str]]:
 
     def rank(name: str) -> tuple[float, float]:
         q_value = least.get(name, 1.0)
-        return (0, -sizes.get(name, 0)) if q_value < SIGNIFICANCE else (min(q_value, BORDERLINE), 0)
+        return (
+            (0, -sizes.get(name, 0))
+            if q_value < analysis.fdr
+            else (min(q_value, BORDERLINE * analysis.fdr), 0)
+        )
 
     names = sorted((each.name for each in analysis.outcomes), key=rank)
     size = PANELS[panels_across(view)] if len(view.along.levels) < 7 else 5 * panels_across(view)
@@ -116,13 +148,7 @@ def group_figures(analysis: Analysis) -> dict[str, tuple[View, int]]:
 
 def tree_terms(analysis: Analysis) -> list[str]:
     """The question's comparisons, in its order."""
-    asked = [
-        each
-        for each in comparisons(analysis).values()
-        if each.is_asked or each.factor in analysis.regressors.asked
-    ]
-    factors = [*analysis.regressors.asked, ""]
-    return [each.term for each in sorted(asked, key=lambda each: factors.index(each.factor))]
+    return [comparison.term for comparison in analysis.question]
 
 
 def tree_figures(analysis: Analysis) -> dict[str, str]:
@@ -134,7 +160,7 @@ def tree_figures(analysis: Analysis) -> dict[str, str]:
 def state_terms(analysis: Analysis) -> list[str]:
     """Those that were traced back to cells. Any with a region come first."""
     traced, found = set(analysis.cell_effects["term"].unique()), set(analysis.regions["term"])
-    terms = [each for each in dict.fromkeys([*tree_terms(analysis), *analysis.contrasts]) if each in traced]
+    terms = [term for term in tree_terms(analysis) if term in traced]
     return sorted(terms, key=lambda term: term not in found)
 
 

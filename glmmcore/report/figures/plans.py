@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
+from glmmcore.abundance.planning.pilot import Pilot
 from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath
 from glmmcore.reading.text.spelling import in_words
@@ -15,7 +16,7 @@ MOST_NAMED = 3 * len(style.CATEGORIES)
 
 
 def write_plan_figure(
-    study: Study, by_donors: pd.DataFrame, by_cells: pd.DataFrame, is_paired: bool, stem: StrPath
+    study: Study, by_donors: pd.DataFrame, by_cells: pd.DataFrame, pilot: Pilot, stem: StrPath
 ) -> None:
     names = list(
         by_donors.dropna(subset="power").groupby("outcome")["power"].mean().sort_values(ascending=False).index
@@ -28,16 +29,15 @@ def write_plan_figure(
         left, right = figure.subplots(1, 2, sharey=True)
         _draw(left, by_donors, "donors", of_names)
         _draw(right, by_cells, "cells", of_names)
-        unit = "donors" if is_paired else "donors a group"
+        unit = "donors" if pilot.is_paired else "donors a group"
         left.set(
             xlabel=unit.capitalize(),
             ylabel="Power (± Monte Carlo error)",
             title=f"With {first['cells']:,} cells a sample",
         )
         right.set(xlabel="Cells in the median sample", title=f"With {by_cells['donors'].iloc[0]} {unit}")
-        title = (
-            f"Simulated power for an odds ratio of {first['odds_ratio']:g}, with a line for each cell type"
-        )
+        planned = f" ({style.plain(in_words(pilot.comparison))})" if pilot.comparison else ""
+        title = f"Simulated power for an odds ratio of {first['odds_ratio']:g}{planned}, by cell type"
         figure.suptitle(heading(study, title))
         if is_named:
             handles = [each[0] for each in left.containers]

@@ -39,6 +39,7 @@ from glmmcore.report.figures.layout import (
 )
 from glmmcore.report.page.render import TEMPLATES, write_page
 from glmmcore.report.prose import results, sentences, states, trust, wording
+from glmmcore.report.prose.comparisons import label_of, term_names
 from glmmcore.report.prose.findings import Finding, Findings
 from glmmcore.report.prose.methods import errors_sentence, methods_paragraph, references
 
@@ -64,10 +65,6 @@ def write_report(
 ) -> None:
     study, findings = analysis.study, Findings(analysis)
     methods = methods_paragraph(findings, config)
-    # Elsewhere the one pair is a term of the model, and is listed already.
-    with_pairs = {each.column for each in study.covariates if len(each.levels) > 2}.union(
-        *analysis.interactions
-    )
     write_page(
         path,
         TEMPLATES / "abundance.html",
@@ -88,6 +85,12 @@ def write_report(
         overlap=OVERLAP in study.cells,
         smallest=study.donors.loc[study.donors["kept"], "cells_used"].min(),
         level=SIGNIFICANCE,
+        fdr=analysis.fdr,
+        label_of=label_of,
+        term_names=term_names(analysis),
+        terms={term.term: term for term in analysis.terms},
+        asked={comparison.term: comparison for comparison in analysis.question},
+        of_states=analysis.of_states,
         stems=outcome_stems([outcome.name for outcome in analysis.outcomes]),
         drawn=with_own_figures(analysis, **settings.for_figures(config)),
         sections=_sections(findings, spread),
@@ -113,7 +116,6 @@ def write_report(
         overall=list(analysis.overall.itertuples()),
         lineages=_in_order(findings.of_lineages),
         groups=list(analysis.groups.itertuples()),
-        pairs=list(_by_evidence(analysis.pairs[analysis.pairs["covariate"].isin(with_pairs)]).itertuples()),
         names={each.column: each.name for each in study.covariates}
         | {
             ":".join(each): " × ".join(analysis.covariate(name).name for name in each)
@@ -121,6 +123,8 @@ def write_report(
         },
         remarks=lambda rows: ["Remarks"] if any(row.reason for row in rows) else [],
         ratios=_in_order(findings.of_types) if study.has_labels else [],
+        adjusted_for=_in_order(findings.adjusted_for),
+        subgroups=sorted(findings.of_subgroups, key=lambda row: np.nan_to_num(row.p_heterogeneity, nan=2)),
         tests=list(_by_evidence(analysis.tests).itertuples()),
         coding=[(covariate, _groups(study, covariate)) for covariate in study.covariates],
         batches={name: study.cells[batch_column(name)].nunique() for name in study.batches},
@@ -144,14 +148,8 @@ def write_report(
 
 
 def _in_order(findings: Iterable[Finding]) -> list[Finding]:
-    """The question's first, and the strongest evidence first."""
-    return sorted(
-        findings,
-        key=lambda each: (
-            not each.comparison.is_asked,
-            np.nan_to_num([each.q_value, each.p_value], nan=2).tolist(),
-        ),
-    )
+    """The strongest evidence first."""
+    return sorted(findings, key=lambda each: np.nan_to_num([each.q_value, each.p_value], nan=2).tolist())
 
 
 def _by_evidence(table: pd.DataFrame) -> pd.DataFrame:
@@ -168,8 +166,7 @@ def _by_outcome(table: pd.DataFrame) -> dict[str, list[Any]]:
 def _sections(findings: Findings, spread: pd.DataFrame) -> list[dict[str, Any]]:
     analysis, asked = findings.analysis, defaultdict(list)
     for each in findings.of_types:
-        if each.comparison.is_asked:
-            asked[each.outcome].append(each)
+        asked[each.outcome].append(each)
     values, sections = analysis.estimates[["outcome", "term", "estimate", "se"]], []
     influences, spreads = (
         _by_outcome(each.merge(values, on=["outcome", "term"])) for each in (analysis.influence, spread)

@@ -1,5 +1,6 @@
 """A finding as one record. The tables, the page, the paragraph and the terminal are views of it."""
 
+import json
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,15 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.fitting.curves import along_and_by
-from glmmcore.abundance.fitting.reasons import NO_MAJORITY
+from glmmcore.abundance.analysis import OF_LINEAGES, Analysis
 from glmmcore.abundance.limits import SIGNIFICANCE
-from glmmcore.abundance.study import Covariate
+from glmmcore.abundance.testing.comparisons import Comparison, Side
+from glmmcore.abundance.testing.followers import LEAST_EXPLAINED
+from glmmcore.abundance.testing.levels import along_and_by
+from glmmcore.abundance.testing.reasons import NO_MAJORITY
+from glmmcore.abundance.testing.units import amount
 from glmmcore.reading.text.spelling import in_words
-from glmmcore.report.prose.comparisons import Comparison, amount, averaged, comparisons, level_name
+from glmmcore.report.prose.comparisons import level_name
 
-BORDERLINE = 0.1  # a q-value from SIGNIFICANCE up to this
+BORDERLINE = 2  # a q-value from the study's `fdr` up to this many times as much
 POWER = 0.8
 
 
@@ -47,14 +50,16 @@ class Finding:
     q_value: float
     reason: str
     letter: str  # q, or p where nothing else was tested
+    fdr: float
     detectable: float = math.nan
-    observed: tuple[Share, ...] = ()  # the means of the reference's samples and of the level's
-    # The model's. Of an interaction, two in the reference and two in the level.
-    fitted: tuple[Share, ...] = ()
-    quotes_fitted: bool = False  # in place of the observed ones, which would mislead
+    # The model's: in the reference and the level, or along a number. An interaction has two for each line.
+    shares: tuple[Share, ...] = ()
+    subgroup: str = ""
+    p_heterogeneity: float = math.nan
     p_straight: float = math.nan
     against_typical: "Finding | None" = None  # none where the data say that no type is typical
     has_no_typical: bool = False
+    explained: float = math.nan  # the part of the change in its log share that the typical type has too
     made_room_for: tuple[str, ...] = ()
     is_mirror: bool = False  # its parent has one other child, whose finding is the same one
     tried: int = 0  # donors that it was refitted without
@@ -66,11 +71,11 @@ class Finding:
 
     @property
     def is_clear(self) -> bool:
-        return self.q_value < SIGNIFICANCE
+        return self.q_value < self.fdr
 
     @property
     def is_borderline(self) -> bool:
-        return SIGNIFICANCE <= self.q_value < BORDERLINE
+        return self.fdr <= self.q_value < BORDERLINE * self.fdr
 
     @property
     def is_higher(self) -> bool:
@@ -83,13 +88,13 @@ class Finding:
         return bool(fold and fold.is_clear and fold.is_higher == self.is_higher)
 
     @property
-    def shares(self) -> tuple[Share, ...]:
-        return self.fitted if not self.observed or (self.quotes_fitted and self.fitted) else self.observed
+    def may_reflect_others(self) -> bool:
+        """Whether it did not hold against the typical type, whose own change accounts for most of it."""
+        return bool(self.against_typical) and not self.is_own_change and self.explained >= LEAST_EXPLAINED
 
     @property
-    def is_turned(self) -> bool:
-        """Whether an extreme sample or another covariate turns the observed shares against the model."""
-        return bool(self.observed) and (self.observed[1].value - self.observed[0].value) * self.estimate <= 0
+    def is_of_levels(self) -> bool:
+        return len(self.comparison.sides) == 1 and self.comparison.sides[0].level is not None
 
     def without_interval(self) -> "Finding":
         return replace(self, lower=math.nan, upper=math.nan, p_straight=math.nan)
@@ -97,8 +102,8 @@ class Finding:
     @property
     def size(self) -> float:
         """On the scale of square roots, where a rare type's fold and a common type's points both count."""
-        roots = np.sqrt([each.value for each in self.fitted or self.observed])
-        if len(self.comparison.parts) == 2 and roots.size == 4:
+        roots = np.sqrt([each.value for each in self.shares])
+        if len(self.comparison.sides) == 2 and roots.size == 4:
             return abs(roots[3] - roots[2] - roots[1] + roots[0])
         return float(np.nan_to_num(np.ptp(roots))) if roots.size else 0.0
 
@@ -120,50 +125,77 @@ class Findings:
     """Every record of an analysis, and those that answer its question."""
 
     def __init__(self, analysis: Analysis) -> None:
-        self.analysis, self.comparisons = analysis, comparisons(analysis)
+        self.analysis = analysis
         self.donors = analysis.study.stages[-1]["donors"]
         self._refits = analysis.without_donor.groupby(["outcome", "term", "table"]).indices
-        self._leaders = {(name, term): tuple(leaders) for name, term, *leaders in analysis.followers}
+
+    @cached_property
+    def _rows_of_types(self) -> list[Finding]:
+        return [self._of_row(self.analysis, row) for row in self.analysis.comparison_rows.itertuples()]
+
+    @cached_property
+    def _rows_of_lineages(self) -> list[Finding]:
+        """Gates need none of their own, since they are the outcomes."""
+        nodes = self.analysis.nodes
+        if not (nodes and self.analysis.study.lineages):
+            return []
+        return [self._of_row(nodes, row) for row in nodes.comparison_rows.itertuples()]
 
     @cached_property
     def of_types(self) -> list[Finding]:
-        return self._of_shares(self.analysis)
+        """The question's comparisons of each outcome, in the whole study."""
+        return [finding for finding in self._rows_of_types if not finding.subgroup]
 
     @cached_property
     def of_lineages(self) -> list[Finding]:
-        """Gates need none of their own, since they are the outcomes."""
-        nodes = self.analysis.nodes
-        return self._of_shares(nodes) if nodes and self.analysis.study.lineages else []
-
-    def _of_shares(self, analysis: Analysis) -> list[Finding]:
-        is_of_nodes, terms = analysis is not self.analysis, analysis.regressors.averaged
-        found = [
-            self._of_share(
-                analysis, row, self.comparisons[row.term], "lineages" if is_of_nodes else row.table
-            )
-            for row in analysis.effect_rows.itertuples()
-        ]
-        pairs = {key: averaged(analysis, term) for key, term in terms.items()}
-        for row in analysis.pairs.itertuples() if pairs else ():
-            if comparison := pairs.get((row.covariate, row.level, row.against)):
-                found.append(
-                    self._of_share(analysis, row, comparison, "lineage_pairs" if is_of_nodes else "pairs")
-                )
-        return _quoted_alike(found)
+        return [finding for finding in self._rows_of_lineages if not finding.subgroup]
 
     @cached_property
-    def fold_changes(self) -> dict[tuple[str, str], Finding]:
-        rows = self.analysis.fold_changes.itertuples()
+    def of_subgroups(self) -> list[Finding]:
+        """With lineages, each node as a share of its parent."""
+        return [finding for finding in self._rows_of_lineages or self._rows_of_types if finding.subgroup]
+
+    def subgroups_of(self, whole: Finding) -> list[Finding]:
+        same = (whole.outcome, whole.comparison.key)
+        return [finding for finding in self.of_subgroups if (finding.outcome, finding.comparison.key) == same]
+
+    @cached_property
+    def adjusted_for(self) -> list[Finding]:
+        """The terms that are no part of the question."""
+        analysis = self.analysis
+        terms = {
+            term.term: term
+            for term in analysis.terms
+            if term.sides and term.factor not in analysis.regressors.asked
+        }
+        return [
+            self._record(
+                row,
+                terms[row.term],
+                row.table,
+                row.outcome,
+                detectable=terms[row.term].scale * detectable(row),
+            )
+            for row in analysis.effect_rows.itertuples()
+            if row.term in terms
+        ]
+
+    @cached_property
+    def _fold_rows(self) -> dict[tuple[str, int], Any]:
+        return {(row.outcome, row.comparison): row for row in self.analysis.comparison_folds.itertuples()}
+
+    @cached_property
+    def fold_changes(self) -> dict[tuple[str, int], Finding]:
+        """By outcome and the position of the comparison."""
         return {
-            (row.outcome, row.term): self._record(row, self.comparisons[row.term], "fold_changes", "q")
-            for row in rows
+            (name, position): self._record(row, self.analysis.question[position], "fold_changes", name)
+            for (name, position), row in self._fold_rows.items()
         }
 
     @cached_property
     def asked(self) -> list[Finding]:
         """Those that have a test. With lineages, each node as a share of its parent."""
-        every = self.of_lineages or self.of_types
-        return [each for each in every if each.comparison.is_asked and not math.isnan(each.q_value)]
+        return [finding for finding in self.of_lineages or self.of_types if not math.isnan(finding.q_value)]
 
     @cached_property
     def leading(self) -> list[Finding]:
@@ -197,7 +229,7 @@ class Findings:
     def others(self) -> list[Finding]:
         """Clear changes that the leading ones leave out: against the typical type alone, or with lineages, of
         a type among all cells where no node accounts for it."""
-        own = [each for each in self.of_types if each.comparison.is_asked]
+        own = self.of_types
         if self.of_lineages:
             found = [each for each in own if each.is_clear and not self._is_accounted_for(each)]
         else:
@@ -212,49 +244,66 @@ class Findings:
         return any(
             not labels.isdisjoint(nodes.outcome(each.outcome).labels) or each.estimate * finding.estimate < 0
             for each in self.asked
-            if each.is_clear and each.comparison.term == finding.comparison.term
+            if each.is_clear and each.comparison.key == finding.comparison.key
         )
 
-    def _record(self, row: Any, comparison: Comparison, table: str, letter: str, **more: Any) -> Finding:
-        refits = self._refits.get((row.outcome, comparison.term, table))
-        if refits is not None and row.q_value < SIGNIFICANCE:
-            refits = self.analysis.without_donor.iloc[refits]
-            holds = (refits["q_value"] < SIGNIFICANCE) & ~(refits["estimate"] * row.estimate < 0)
+    def _record(self, row: Any, comparison: Comparison, table: str, refitted: str, **more: Any) -> Finding:
+        """`refitted` is the outcome's name among the refits, or nothing where it has none."""
+        fdr = self.analysis.fdr
+        # Only a term's fold change is refitted.
+        is_refitted = table != "fold_changes" or comparison.is_term
+        places = self._refits.get((refitted, comparison.term, table)) if is_refitted else None
+        if places is not None and row.q_value < fdr:
+            refits = self.analysis.without_donor.iloc[places]
+            holds = (refits["q_value"] < fdr) & ~(refits["estimate"] * row.estimate < 0)
             lost = refits[~holds].sort_values("q_value", ascending=False, na_position="first", kind="stable")
             more |= {"tried": len(refits), "losses": tuple(map(Loss, lost["donor"], lost["q_value"]))}
         more |= {name: comparison.scale * getattr(row, name) for name in ("estimate", "lower", "upper")}
         more |= {name: getattr(row, name) for name in ("p_value", "q_value", "reason")}
-        return Finding(row.outcome, comparison, table, letter=letter, **more)
+        more.setdefault("letter", "q" if table == "fold_changes" else self.analysis.letter)
+        return Finding(row.outcome, comparison, table, fdr=fdr, **more)
 
-    def _of_share(self, analysis: Analysis, row: Any, comparison: Comparison, table: str) -> Finding:
-        key = row.outcome, comparison.term
-        p_straight = math.nan
-        if comparison.is_curve:
-            p_straight = analysis.tests.set_index(["outcome", "term"])["p_straight"][key]
-        more: dict[str, Any] = {"p_straight": p_straight}
-        more |= _shares(analysis, row.outcome, comparison, p_straight < SIGNIFICANCE)
-        if table.startswith("lineage") or analysis.study.gates:
-            # Who made room is known of the terms, and not of their averages. Of two, the one that grew leads.
-            is_of_pairs, has_twin = table.endswith("pairs"), _is_one_of_two(analysis, row.outcome)
-            more["made_room_for"] = () if is_of_pairs else self._leaders.get(key, ())
-            more["is_mirror"] = has_twin and bool(row.estimate < 0 if is_of_pairs else more["made_room_for"])
-        if table == "estimates" and (fold := self.fold_changes.get(key)) and not math.isnan(fold.q_value):
-            more["has_no_typical"] = NO_MAJORITY.text in fold.reason
-            more["against_typical"] = None if more["has_no_typical"] else fold
-        return self._record(
-            row, comparison, table, analysis.letter, detectable=comparison.scale * detectable(row), **more
-        )
+    def _of_row(self, analysis: Analysis, row: Any) -> Finding:
+        comparison = self.analysis.question[row.comparison]
+        table = comparison.table
+        refitted = row.outcome
+        if analysis is not self.analysis:
+            refitted = self.analysis.twins.get(row.outcome, row.outcome)
+            table = table if row.outcome in self.analysis.twins else OF_LINEAGES[table]
+        more: dict[str, Any] = {"letter": analysis.letter, "p_heterogeneity": row.p_heterogeneity}
+        more["detectable"] = comparison.scale * detectable(row)
+        if row.subgroup:
+            shares = _of_levels(row, comparison)
+            return self._record(
+                row, comparison, "comparisons", "", subgroup=row.subgroup, shares=shares, **more
+            )
 
+        if comparison.table == "tests":
+            more["p_straight"] = analysis.tests.set_index(["outcome", "term"])["p_straight"][
+                row.outcome, comparison.term
+            ]
+        more["shares"] = _shares(analysis, row, comparison, more.get("p_straight", 1) < SIGNIFICANCE)
+        key = row.outcome, row.comparison
+        if analysis is not self.analysis or analysis.study.gates:
+            more["made_room_for"] = self._leaders.get((refitted, row.comparison), ())
+            more["is_mirror"] = bool(more["made_room_for"]) and _is_one_of_two(analysis, row.outcome)
+        if analysis is self.analysis and (fold := self._fold_rows.get(key)) and not math.isnan(fold.q_value):
+            more["has_no_typical"] = NO_MAJORITY.code in fold.codes.split()
+            more["against_typical"] = None if more["has_no_typical"] else self.fold_changes[key]
+            more["explained"] = fold.centre / ((fold.centre + fold.estimate) or math.nan)
+        return self._record(row, comparison, table, refitted, **more)
 
-def _quoted_alike(found: list[Finding]) -> list[Finding]:
-    """A reference group must not have one share in a sentence, and another in the next."""
-
-    def told_with(finding: Finding) -> tuple[str, str, bool]:
-        is_spelled_out = finding.is_clear or finding.letter == "p"  # a lone outcome's all are
-        return finding.outcome, finding.comparison.factor, is_spelled_out
-
-    turned = {told_with(each) for each in found if each.is_turned}
-    return [replace(each, quotes_fitted=told_with(each) in turned) for each in found]
+    @cached_property
+    def _leaders(self) -> dict[tuple[str, int], tuple[str, ...]]:
+        """For whom each node may have made room, by its name among the refits and the comparison."""
+        nodes = self.analysis.nodes
+        return {
+            (self.analysis.twins.get(row.outcome, row.outcome), row.comparison): tuple(
+                json.loads(row.made_room_for)
+            )
+            for row in (nodes.comparison_rows.itertuples() if nodes else ())
+            if row.made_room_for
+        }
 
 
 def _is_one_of_two(analysis: Analysis, name: str) -> bool:
@@ -263,45 +312,43 @@ def _is_one_of_two(analysis: Analysis, name: str) -> bool:
     return any(set(each.labels) == rest for each in analysis.study.tree.values())
 
 
-def _shares(
-    analysis: Analysis, outcome: str, comparison: Comparison, is_bent: bool
-) -> dict[str, tuple[Share, ...]]:
-    """None where they would be of another comparison than the odds ratio is."""
-    parts, covariates = comparison.parts, [covariate for covariate, _ in comparison.parts]
-    if comparison.is_conditional or not parts:
-        return {}
-    if len(parts) == 1 and isinstance(level := parts[0][1], str):
-        levels, column = (covariates[0].levels[0], level), covariates[0].column
-        groups = [analysis.group_of[outcome, column, each] for each in levels]
-        names = [level_name(covariates[0], each) for each in levels]
-        return {
-            "observed": _known([each.observed for each in groups], names),
-            "fitted": _known([each.share for each in groups], names),
-        }
-    curve = analysis.curve(outcome, comparison.factor)
-    if len(parts) == 1:
-        return {"fitted": _along(curve, *parts[0], is_bent)}
+def _shares(analysis: Analysis, row: Any, comparison: Comparison, is_bent: bool) -> tuple[Share, ...]:
+    """The shares that a sentence quotes. There are none where they would be of another comparison."""
+    sides = comparison.sides
+    covariates = [side.covariate for side in sides]
+    curve = analysis.curve(row.outcome, comparison.factor)
+    if len(sides) == 1:
+        return _along(curve, sides[0], is_bent) if sides[0].level is None else _of_levels(row, comparison)
     if comparison.is_curve or not (drawn := along_and_by(covariates)):
-        return {}
-    along, (by, own) = (parts[covariates.index(each)] for each in drawn)
-    lines = [_along(curve[curve["level"] == each], *along) for each in (by.levels[0], own)]
-    return {"fitted": lines[0] + lines[1] if all(lines) else ()}
+        return ()
+    along, by = (sides[covariates.index(covariate)] for covariate in drawn)
+    lines = [_along(curve[curve["level"] == level], along) for level in (by.against, by.level)]
+    return lines[0] + lines[1] if all(lines) else ()
+
+
+def _of_levels(row: Any, comparison: Comparison) -> tuple[Share, ...]:
+    """The row's own two shares, if it sets one level against another."""
+    covariate, level, against = comparison.sides[0]
+    if len(comparison.sides) > 1 or level is None or against is None:
+        return ()
+    return _known(
+        [row.share_reference, row.share], [level_name(covariate, name) for name in (against, level)]
+    )
 
 
 def _known(values: Any, names: list[str]) -> tuple[Share, ...]:
     return () if np.isnan(values).any() else tuple(map(Share, values, names))
 
 
-def _along(
-    curve: pd.DataFrame, covariate: Covariate, level: object, is_bent: bool = False
-) -> tuple[Share, ...]:
+def _along(curve: pd.DataFrame, side: Side, is_bent: bool = False) -> tuple[Share, ...]:
     """At two levels, at the two ends, or along a curve that clearly bends."""
+    covariate, level, against = side
     if curve.empty:
         return ()
     shares, places = special.expit(curve["estimate"].to_numpy()), [0, len(curve) - 1]
-    if isinstance(level, str):
-        names = [level_name(covariate, each) for each in (covariate.levels[0], level)]
-        return _known(shares[[0, covariate.levels.index(level)]], names)
+    if level is not None and against is not None:
+        names = [level_name(covariate, name) for name in (against, level)]
+        return _known(shares[[covariate.levels.index(name) for name in (against, level)]], names)
     if not np.isfinite(curve["estimate"]).all():
         return ()
     if is_bent:

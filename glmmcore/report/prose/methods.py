@@ -7,14 +7,13 @@ from platform import python_version
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.composition import FAR
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.fitting.reasons import BY_ONE_CELL, NO_SPREAD, ONE_CELL_ADDED, TINY_GROUP
-from glmmcore.abundance.limits import SIGNIFICANCE
-from glmmcore.abundance.pooling.errors import ONE_CELL_FACTOR
-from glmmcore.abundance.pooling.moderation import FEWEST_TYPES
-from glmmcore.abundance.pooling.overall import LARGEST_P
 from glmmcore.abundance.study import SAMPLE, Covariate
+from glmmcore.abundance.testing.compare import ONE_CELL_FACTOR
+from glmmcore.abundance.testing.moderation import FEWEST_TYPES
+from glmmcore.abundance.testing.overall import LARGEST_P
+from glmmcore.abundance.testing.reasons import BY_ONE_CELL, NO_SPREAD, ONE_CELL_ADDED, TINY_GROUP
+from glmmcore.abundance.testing.units import amount
 from glmmcore.reading.text.spelling import counted, in_words
-from glmmcore.report.prose.comparisons import amount
 from glmmcore.report.prose.findings import BORDERLINE, Findings
 from glmmcore.report.prose.states import states_methods
 from glmmcore.report.prose.trust import every_donor_was_dropped
@@ -193,6 +192,8 @@ def _estimation(analysis: Analysis) -> str:
 def _covariate(covariate: Covariate) -> str:
     if covariate.levels:
         return f"{covariate.name} (categorical, reference {in_words(covariate.levels[0])})"
+    if covariate.is_trend:
+        return f"{covariate.name} (one slope over the equally spaced levels {joined([*map(in_words, covariate.order)])})"
     if not covariate.knots:
         return f"{covariate.name} (linear in the log odds)"
     knots = joined([amount(covariate, covariate.centre + covariate.scale * each) for each in covariate.knots])
@@ -259,7 +260,10 @@ def _of_absences(analysis: Analysis) -> list[str]:
 
 
 def _of_joint_tests(analysis: Analysis) -> list[str]:
-    if not analysis.tests["p_value"].count() and not (analysis.states and analysis.regressors.curves):
+    has_subgroups = bool(analysis.study.by) and len(analysis.covariate(analysis.study.by).levels) > 2
+    if not (
+        analysis.tests["p_value"].count() or has_subgroups or (analysis.states and analysis.regressors.curves)
+    ):
         return []
     test = {
         "auto": "an F test with the moderated mean robust variance (after Box 1954)",
@@ -305,15 +309,22 @@ def _inference(analysis: Analysis) -> list[str]:
         )
     if len(analysis.outcomes) > 1:
         sentences.append(
-            "For each term, p-values were adjusted across cell types to q-values (Benjamini and Hochberg "
-            f"1995). A change was called clear at q < {SIGNIFICANCE}, and borderline at q < {BORDERLINE}. "
+            "For each comparison, p-values were adjusted across cell types to q-values (Benjamini and Hochberg "
+            f"1995). A change was called clear at q < {analysis.fdr:g}, and borderline at "
+            f"q < {BORDERLINE * analysis.fdr:g}. "
             "Shares depend on one another, so the false discovery rate is held only approximately, and the "
             "intervals are not adjusted."
         )
-    if any(len(each.levels) > 2 for each in analysis.study.covariates) and len(analysis.pairs):
+    if any(comparison.averaged_over for comparison in analysis.question):
         sentences.append(
-            "Pairs of a factor's levels were adjusted over all its pairs and cell types together (Benjamini "
-            "and Hochberg 1995)."
+            "An effect with an interaction was averaged over the other covariate on the log-odds scale, with "
+            "each donor counting once."
+        )
+    if analysis.study.by:
+        by = analysis.covariate(analysis.study.by).name
+        sentences.append(
+            f"Subgroups came from a second model with the question's interaction with {by}, whose test is that "
+            "of heterogeneity. Their p-values were adjusted within each subgroup."
         )
     return sentences
 
@@ -331,22 +342,22 @@ def _wholes(analysis: Analysis) -> list[str]:
     if analysis.study.lineages:
         sentences.append(
             "Each lineage and type was also modelled as a share of its parent, with one adjustment over the "
-            "whole tree for each term."
+            "whole tree for each comparison."
         )
     if analysis.followers:
         sentences.append(
             "Where the other children of a parent did not clearly differ among themselves, their opposite "
-            "changes were not counted as findings of their own."
+            "changes were not counted as findings of their own, if the first accounted for at least half of "
+            "their size."
         )
     return sentences
 
 
 def _checks(findings: Findings) -> list[str]:
     analysis, sentences = findings.analysis, []
-    if findings.comparisons:
+    if analysis.question:
         sentences.append(
-            "Percentages for a group are means over its samples. A fitted share is that of a typical "
-            "donor, with the other covariates at their average."
+            "A fitted share is that of a typical donor, with the other covariates at their average."
         )
     if every_donor_was_dropped(findings):
         sentences.append("The tests of single types were repeated without each donor in turn.")

@@ -50,20 +50,20 @@ def odds_interval(lower: float, upper: float) -> str:
     return f"above {low}" if math.isinf(upper) else f"{low} to {high}"
 
 
-def p_value(value: float) -> str:
+def p_value(value: float, threshold: float = SIGNIFICANCE) -> str:
     """With the digits that keep 0.04996 from being shown as 0.05 beside a claim that it is below."""
     if math.isnan(value):
         return MISSING
     if value < 1e-3:
         return "< 0.001"
     for digits in range(2 if value >= 0.1 else 3, 17):
-        if float(text := f"{value:.{digits}f}") != SIGNIFICANCE:
+        if float(text := f"{value:.{digits}f}") not in {SIGNIFICANCE, threshold} - {value}:
             break
     return text
 
 
-def stated(letter: str, value: float) -> str:
-    text = p_value(value)
+def stated(letter: str, value: float, threshold: float = SIGNIFICANCE) -> str:
+    text = p_value(value, threshold)
     return f"{letter} {text}" if text[0] == "<" else f"{letter} = {text}"
 
 

@@ -15,14 +15,14 @@ from glmmcore.report.prose.wording import joined
 LEAST_POWER = 0.1  # to extrapolate from
 
 
-def donors_needed(rows: pd.DataFrame, types: int) -> str:
+def donors_needed(rows: pd.DataFrame, types: int, fdr: float = SIGNIFICANCE) -> str:
     """The normal quantile of the power goes with the root of the size.
 
     That also carries it beyond the largest size, from the cutoff that the best of so many types must pass.
     """
     sizes, powers = rows["donors"].to_numpy(), rows["power"].to_numpy()
     if powers[-1] < POWER:
-        cutoff = -special.ndtri(SIGNIFICANCE / 2 / types)
+        cutoff = -special.ndtri(fdr / 2 / types)
         reached = special.ndtri(max(powers[-1], LEAST_POWER))
         size = float(f"{sizes[-1] * ((cutoff + special.ndtri(POWER)) / (cutoff + reached)) ** 2:.2g}")
         return f"{'over' if powers[-1] < LEAST_POWER else 'about'} {max(size, sizes[-1] + 1):.0f}*"
@@ -36,14 +36,19 @@ def donors_needed(rows: pd.DataFrame, types: int) -> str:
 def plan_text(pilot: Pilot, by_donors: pd.DataFrame, by_cells: pd.DataFrame, is_simulated: bool) -> list[str]:
     """Paragraphs, and a table that is one of them."""
     first = by_donors.iloc[0]
-    design = (
-        "Each donor gives a sample to both groups" if pilot.is_paired else "There are two groups of donors"
-    )
-    if pilot.samples > 1:
+    design = "There are two groups of donors"
+    if pilot.is_paired:
+        design = f"Each donor gives {counted(pilot.samples, 'sample')} to each group"
+    elif pilot.samples > 1:
         design += f", and each donor gives {pilot.samples} samples"
+    planned = f"The comparison is {in_words(pilot.comparison)}. " if pilot.comparison else ""
+    types = (
+        "the one type that is tested" if len(pilot.outcomes) == 1 else f"one of {len(pilot.outcomes)} types"
+    )
     simulated = ", whose labels are simulated" if is_simulated else ""
     opening = (
-        f"Power to find an odds ratio of {first['odds_ratio']:g} in one type at q < 0.05, from "
+        f"{planned}The table has the power to find an odds ratio of {first['odds_ratio']:g} in {types} at "
+        f"q < {pilot.fdr:g}, from "
         f"{first['studies']} simulated studies of each size. {design}, with {first['cells']:,} cells in the "
         f"median sample. The spreads are those of the pilot's {pilot.donors} donors{simulated}. Each power "
         "has its Monte Carlo error."
@@ -54,7 +59,7 @@ def plan_text(pilot: Pilot, by_donors: pd.DataFrame, by_cells: pd.DataFrame, is_
             f"{row.power:.2f} ± {max(row.error, 0.01):.2f}" if row.power >= 0 else "–"
             for row in own.itertuples()
         ]
-        needed = donors_needed(own, len(pilot.outcomes)) if own["power"].count() else "no plan"
+        needed = donors_needed(own, len(pilot.outcomes), pilot.fdr) if own["power"].count() else "no plan"
         if own["power"].count() and own["reason"].iloc[0]:
             needed += " (rough)"
         rows.append([str(name), *powers, needed])

@@ -4,13 +4,14 @@ import itertools
 from typing import NamedTuple
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.fitting.curves import along_and_by
+from glmmcore.abundance.testing.levels import along_and_by
 from glmmcore.report.prose import sentences as say
 from glmmcore.report.prose import wording
 from glmmcore.report.prose.comparisons import capitalised
 from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.sentences import MOST_NAMED
 from glmmcore.report.prose.states import states_sentences
+from glmmcore.report.prose.subgroups import of_subgroups
 from glmmcore.report.prose.wording import joined
 
 MOST_WORDS = 250
@@ -39,7 +40,7 @@ def _sentences(findings: Findings, spelled: int, named: int) -> list[str]:
         *say.changes(shown),
         say.remainder(findings, len(shown), named),
         *say.unclear(findings, named),
-        say.of_pairs(findings),
+        of_subgroups(findings, named),
         say.of_typical(findings, shown, named),
         say.of_donors(findings, named),
         say.of_outliers(analysis, named),
@@ -73,6 +74,7 @@ def answer(findings: Findings, spelled: int) -> Answer:
     closing = [
         say.remainder(findings, len(shown)),
         *say.unclear(findings),
+        of_subgroups(findings, MOST_NAMED),
         say.of_typical(findings, shown, MOST_NAMED),
         say.of_donors(findings),
         say.of_outliers(analysis, MOST_NAMED),

@@ -6,13 +6,13 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.fitting.model import LEAST_CELLS
-from glmmcore.abundance.fitting.outcomes import ALL_CELLS
 from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.study import DONOR, LABEL, SAMPLE, unit_columns
+from glmmcore.abundance.testing.outcomes import ALL_CELLS
+from glmmcore.abundance.testing.reasons import TOO_FEW_CELLS
 from glmmcore.reading.text.spelling import counted, in_words
 from glmmcore.report.prose import numbers, wording
-from glmmcore.report.prose.comparisons import capitalised, level_name
+from glmmcore.report.prose.comparisons import capitalised, level_name, opening_of, where_of
 from glmmcore.report.prose.findings import Finding, Findings, type_name
 from glmmcore.report.prose.trust import outliers, sample_name
 from glmmcore.report.prose.wording import joined
@@ -71,7 +71,9 @@ def design(analysis: Analysis, sized: int = MOST_SIZED) -> str:
     which = f"{numbers.spelled(len(unfitted)) if analysis.fitted else 'any'} of them"
     if len(unfitted) == 1:
         which = type_name(unfitted[0].name)
-    if all(analysis.regressors.count(each)[0].sum() < LEAST_CELLS for each in unfitted):
+    rows = analysis.comparison_rows
+    too_few = set(rows.loc[rows["codes"].str.split().map(lambda codes: TOO_FEW_CELLS in codes), "outcome"])
+    if all(outcome.name in too_few for outcome in unfitted):
         return f"{text} There were too few cells to test {which}."
     return f"{text} The model could not be fitted to {which}."
 
@@ -129,12 +131,12 @@ def _the_changes(own: list[Finding], findings: Findings, named: int) -> str:
     """A type with several findings is named with its comparison."""
     phrases = []
     for is_interaction, noun, word in ((True, "interaction", "for"), (False, "change", "in")):
-        rivals = [each for each in findings.leading if len(each.comparison.parts) > 1 or not is_interaction]
+        rivals = [each for each in findings.leading if len(each.comparison.sides) > 1 or not is_interaction]
         times = Counter(each.outcome for each in rivals)
         names = [
-            f"{each.name} {each.comparison.where}" if times[each.outcome] > 1 else each.name
+            f"{each.name} {where_of(each.comparison)}" if times[each.outcome] > 1 else each.name
             for each in own
-            if (len(each.comparison.parts) > 1) == is_interaction
+            if (len(each.comparison.sides) > 1) == is_interaction
         ]
         if names:
             phrases.append(f"the {noun}{'s' if len(names) > 1 else ''} {word} {joined(names, named)}")
@@ -153,7 +155,7 @@ def _by_direction(own: list[Finding], findings: Findings, named: int) -> str:
         if side
     ]
     is_only = all(each.comparison is comparison for each in findings.leading)
-    return f"{'' if is_only else f' {comparison.where}'}: {', and '.join(lists)}"
+    return f"{'' if is_only else f' {where_of(comparison)}'}: {', and '.join(lists)}"
 
 
 def remainder(findings: Findings, shown: int, named: int = MOST_NAMED) -> str:
@@ -180,7 +182,9 @@ def unclear(findings: Findings, named: int = MOST_NAMED) -> list[str]:
     """Where nothing is clear, the intervals say what is ruled out."""
     asked = findings.asked
     if not asked:
-        return ["Nothing could be tested, for the reasons in the tables."] if findings.comparisons else []
+        return (
+            ["Nothing could be tested, for the reasons in the tables."] if findings.analysis.question else []
+        )
     if len({each.outcome for each in asked}) == 1:
         return [wording.sentence(each) for each in asked if not each.is_clear][:named]
     noun = (
@@ -200,13 +204,13 @@ def _borderline(own: list[Finding], named: int) -> str:
     if not own:
         return ""
     comparison, spelled = own[0].comparison, max(named // 2, 1)
-    is_one = len(comparison.parts) < 2 and all(each.comparison is comparison for each in own)
+    is_one = len(comparison.sides) < 2 and all(each.comparison is comparison for each in own)
     cases = [f"{wording.claim(each, not is_one)} ({wording.details(each)})" for each in own[:spelled]]
     if len(rest := own[spelled:]) == 1:
         cases.append(f"{wording.claim(rest[0], not is_one)} ({wording.evidence(rest[0])})")
     elif rest:
         cases.append(f"changes in {_names(rest, named)}")
-    return f"{f'{comparison.opening}, the' if is_one else 'The'} evidence was borderline for {joined(cases)}."
+    return f"{f'{opening_of(comparison)}, the' if is_one else 'The'} evidence was borderline for {joined(cases)}."
 
 
 def _leading_interaction(findings: Findings) -> list[Finding]:
@@ -232,14 +236,20 @@ def _of_quiet(findings: Findings, noun: str) -> str:
         return ""
     factors, asked = {each.factor for each in told}, findings.analysis.regressors.asked
     places = [
-        each.where if each.factor in factors or len(each.parts) != 1 else f"with {asked[each.factor][0].name}"
+        where_of(each)
+        if each.factor in factors or len(each.sides) != 1
+        else f"with {asked[each.factor][0].name}"
         for each in quiet
     ]
     where, others = joined(list(dict.fromkeys(places)), word="or"), f"other {numbers.spelled(len(quiet))}"
     if len(set(places)) > 2:
         where = f"in the {others} comparisons"
-    if {each.factor for each in quiet} == factors and len(factors) == len(quiet[0].parts) == 1:
-        [(covariate, _)] = quiet[0].parts
+    if (
+        {each.factor for each in quiet} == factors
+        and len(factors) == len(quiet[0].sides) == 1
+        and not quiet[0].sides[0].covariate.pairs
+    ):
+        covariate = quiet[0].sides[0].covariate
         where = f"in the {others} groups" if len(quiet) > 2 else where
         reference = level_name(covariate, covariate.levels[0])
         return f"{capitalised(where)}, no share clearly differed from that in {reference}."
@@ -256,38 +266,14 @@ def _ruled_out(own: list[Finding], tested: int) -> str:
     # Rounded outwards, so that the bound holds as it is printed.
     digits = 1 - math.floor(math.log10(math.expm1(reach)))
     bound = math.ceil(math.exp(reach) * 10**digits) / 10**digits
-    count, where = int((reaches <= math.log(bound)).sum()), comparison.where if len(own) < tested else ""
+    count, where = int((reaches <= math.log(bound)).sum()), where_of(comparison) if len(own) < tested else ""
     limit = " ".join(filter(None, [f"{bound:.10g}-fold", comparison.step, where]))
     some = f"{count if count < len(own) else 'each'} of the {len(own)} tested"
     return f"For {some}, the 95% CI rules out a change in the odds beyond {limit}."
 
 
-def of_pairs(findings: Findings) -> str:
-    analysis = findings.analysis.nodes if findings.of_lineages else findings.analysis
-    assert analysis
-    references = {each.column: each.levels[0] for each in analysis.study.asked if each.levels}
-    pairs = analysis.pairs[analysis.pairs["covariate"].isin(list(references))]
-    clear = pairs[
-        (pairs["against"] != pairs["covariate"].map(references)) & (pairs["q_value"] < SIGNIFICANCE)
-    ]
-    if clear.empty:
-        return ""
-    if len(clear) > 1:
-        text = f"Between other pairs of groups, {numbers.spelled(len(clear))} differences were clear"
-        sides = [{(row.covariate, row.level), (row.covariate, row.against)} for row in clear.itertuples()]
-        common = [level_name(analysis.covariate(column), level) for column, level in set.intersection(*sides)]
-        if len(common) == 2:
-            types = joined(list(map(type_name, clear["outcome"])), MOST_NAMED)
-            return f"Between {joined(sorted(common))}, the shares of {types} clearly differed."
-        return f"{text}, all involving {common[0]}." if common else f"{text}."
-    [row] = clear.itertuples()
-    level, other = (level_name(analysis.covariate(row.covariate), each) for each in (row.level, row.against))
-    direction, evidence = "higher" if row.estimate > 0 else "lower", numbers.stated("q", row.q_value)
-    return f"The share of {in_words(row.outcome)} was {direction} in {level} than in {other} ({evidence})."
-
-
 def _no_typical(findings: Findings) -> str:
-    split = {each.comparison.where: 0 for each in findings.leading if each.has_no_typical}
+    split = {where_of(each.comparison): 0 for each in findings.leading if each.has_no_typical}
     if not split:
         return ""
     is_all = all(each.has_no_typical for each in findings.leading)
@@ -298,13 +284,21 @@ def _no_typical(findings: Findings) -> str:
 def of_typical(findings: Findings, shown: list[Finding], named: int) -> str:
     """A comparison that the data reject is mentioned once, and nothing is claimed from it."""
     compared = [each for each in shown if each.against_typical]
-    held, others = ([each for each in compared if each.is_own_change == side] for side in (True, False))
+    verdicts = {
+        "held": [each for each in compared if each.is_own_change],
+        "may only reflect changes in other types": [each for each in compared if each.may_reflect_others],
+        "did not clearly hold": [
+            each for each in compared if not (each.is_own_change or each.may_reflect_others)
+        ],
+    }
     clauses = [
-        f"{_the_changes(own, findings, max(named, 3))} {verdict}"
-        for own, verdict in ((held, "held"), (others, "may only reflect changes in other types"))
-        if own
+        f"{_the_changes(own, findings, max(named, 3))} {verdict}" for verdict, own in verdicts.items() if own
     ]
-    text = f"Against the typical cell type, {', while '.join(clauses)}." if clauses else ""
+    text = (
+        f"Against the typical cell type, {', while '.join(clauses[:2])}{''.join(f', and {last}' for last in clauses[2:])}."
+        if clauses
+        else ""
+    )
     measure = "By that measure" if clauses else "Against the typical cell type"
     return " ".join(filter(None, [text, _of_others(findings, named, measure), _no_typical(findings)]))
 
@@ -316,12 +310,12 @@ def _of_others(findings: Findings, named: int, measure: str) -> str:
     verbs = {"rise": "rose", "fall": "fell", "change": "changed"}
     cases = [f"{each.name} {verbs[wording.direction(each)]}" for each in others]
     if has_many_terms:
-        cases = [f"{case} {each.comparison.where}" for case, each in zip(cases, others, strict=True)]
+        cases = [f"{case} {where_of(each.comparison)}" for case, each in zip(cases, others, strict=True)]
     if len(others) == 1:
         cases[0] += f" ({wording.statistics(others[0])})"
     if len(others) > (2 if has_many_terms else named):
         # By name alone, a type could be taken for the one whose share changed in another comparison.
-        places = list(dict.fromkeys(each.comparison.where for each in others))
+        places = list(dict.fromkeys(where_of(each.comparison) for each in others))
         where = joined(places, 2, "other comparison") if has_many_terms else f"in {_names(others, named)}"
         cases = [f"there were {numbers.spelled(len(others))} clear changes {where}"]
     if findings.of_lineages:

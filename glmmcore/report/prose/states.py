@@ -3,7 +3,6 @@
 from typing import Any
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.reading.text.spelling import counted
 from glmmcore.report.prose import numbers, wording
 from glmmcore.report.prose.comparisons import capitalised
@@ -17,10 +16,7 @@ def described_regions(analysis: Analysis) -> list[tuple[Any, Finding]]:
     """Each row of `regions` with its finding: the largest change first, and one donor's last."""
     if not analysis.states or not analysis.states.fitted:
         return []
-    found = {
-        (each.outcome, each.comparison.term): each
-        for each in reversed(Findings(analysis.states.fitted).of_types)
-    }
+    found = {(each.outcome, each.comparison.term): each for each in Findings(analysis.states.fitted).of_types}
     pairs = [(row, found[row.region, row.term]) for row in analysis.regions.itertuples()]
     return sorted(pairs, key=lambda pair: (bool(pair[0].driven_by), -pair[1].size))
 
@@ -79,7 +75,7 @@ def states_methods(analysis: Analysis) -> list[str]:
         )
     sentences += [
         "The p-values were adjusted over all sizes together, with equal weight for each size (Benjamini and "
-        f"Hochberg 1997). A region is a connected set of cells in neighbourhoods with q < {SIGNIFICANCE}, "
+        f"Hochberg 1997). A region is a connected set of cells in neighbourhoods with q < {analysis.fdr:g}, "
         "whose local effects have one sign and are at least half of the strongest there. Each region's "
         "q-value was then found as if no other region's neighbourhoods were discoveries. From the third "
         "region on, the k-th smallest was divided by k/2, and none was left below that of its best "

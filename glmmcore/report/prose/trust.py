@@ -5,7 +5,6 @@ from typing import Any
 import pandas as pd
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.reading.text.spelling import counted, in_words
 from glmmcore.report.prose import numbers
 from glmmcore.report.prose.findings import Findings
@@ -32,11 +31,14 @@ def every_donor_was_dropped(findings: Findings) -> bool:
 def _found_without(findings: Findings) -> tuple[int, pd.Series]:
     """The question's clear changes with every donor, and without each."""
     refits = findings.analysis.without_donor
-    asked = {(each.table, each.comparison.term) for each in findings.asked}
-    keys = pd.MultiIndex.from_frame(refits[["table", "term"]])
+    # A node that is also an outcome is refitted under the outcome's name.
+    names = findings.analysis.twins if findings.of_lineages else {}
+    shown = findings.of_lineages or findings.of_types
+    asked = {(each.table, each.comparison.term, names.get(each.outcome, each.outcome)) for each in shown}
+    keys = pd.MultiIndex.from_frame(refits[["table", "term", "outcome"]])
     refits = refits[keys.isin(asked) & every_donor_was_dropped(findings)] if asked else refits[:0]
     before = sum(each.is_clear for each in findings.asked)
-    return before, (refits["q_value"] < SIGNIFICANCE).groupby(refits["donor"]).sum()
+    return before, (refits["q_value"] < findings.analysis.fdr).groupby(refits["donor"]).sum()
 
 
 def _without(donor: str, before: int, after: int) -> str:

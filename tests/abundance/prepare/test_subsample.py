@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from glmmcore.abundance.fitting.seeds import subsample_spread
 from glmmcore.abundance.prepare.subsample import Subsampler
+from glmmcore.abundance.seeds import subsample_spread
 from glmmcore.abundance.study import COUNT, DONOR, LABEL, SAMPLE
 from tests.studies import analysed, as_cells, counts, prepared
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.study import Study
-from glmmcore.report.figures.style import GREY
+from glmmcore.abundance.study import Covariate, Study
+from glmmcore.reading.text.spelling import in_words
+from glmmcore.report.figures.style import GREY, wrapped
 
 # Inches for a labelled row, and the most rows that get a label each.
 ROW, MOST_ROWS = 0.115, 150
@@ -32,6 +34,18 @@ def colour_limit(size: float) -> float:
 def jitter(numbers: np.ndarray) -> np.ndarray:
     """From −½ to ½, evenly and without chance: steps of the golden ratio."""
     return (numbers * (5**0.5 - 1) / 2 + 0.5) % 1 - 0.5
+
+
+def mark_number(ax: Axes, covariate: Covariate, values: np.ndarray, most: int) -> None:
+    """Put at most so many round ticks along a number, or a trend's levels at their steps."""
+    if covariate.is_trend:
+        inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+        room = max(int(18 * inches / len(covariate.order)), 4)
+        ax.set_xticks(
+            range(len(covariate.order)), [wrapped(in_words(level), room, 3) for level in covariate.order]
+        )
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(most, integer=bool(np.allclose(values, values.round()))))
 
 
 def say_empty(ax: Axes, why: str) -> Axes:

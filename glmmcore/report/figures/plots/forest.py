@@ -6,12 +6,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
+from glmmcore.report.figures.layout import odds_ratios, rows_of
 from glmmcore.report.figures.plots.common import heading, label_rows, no_ratios, rows_height, say_empty
-from glmmcore.report.prose.comparisons import comparisons, term_labels
+from glmmcore.report.prose.comparisons import label_of
 
 # An interval that runs past this log odds ratio ends in an arrow.
 WIDEST = np.log(1e4)
@@ -25,16 +25,17 @@ def plot_forest(
     ax: Axes | None = None,
     order: str | None = None,
 ) -> Axes:
-    """Odds ratios with their 95% intervals. Filled points have q < 0.05. A number's are for a round step.
+    """Odds ratios with their 95% intervals. Filled points are findings. A number's are for a round step.
 
     Parameters
     ----------
     analysis
         What `glmmcore.abundance.analyse` returned.
     outcome
-        Draw every term of this outcome.
+        Draw each of the question's comparisons of this outcome.
     term
-        Or draw this term, as the estimates spell it, for every outcome.
+        Or draw this term, as the estimates spell it, for every outcome. A term of the question is drawn as
+        `comparisons` has it, and may be given by its label there.
     ax
         Axes to draw on. By default, a new figure is made.
     order
@@ -50,51 +51,48 @@ def plot_forest(
     >>> from glmmcore.report import plot_forest
     >>> ax = plot_forest(simulated_analysis(), term="group[T.treated]")
     """
-    labels, estimates = term_labels(analysis), analysis.estimates
-    for name in {term, order} - {None, *labels}:
-        raise DataError(f"There is no term {name!r} with an odds ratio. Nearest: {nearest(name, labels)}.")
+    asked = odds_ratios(analysis)
+    known = {one.term: one for one in analysis.terms if not one.is_curve} | asked
+    known = {comparison.label: comparison for comparison in asked.values()} | known
+    for name in {term, order} - {None, *known}:
+        raise DataError(f"There is no term {name!r} with an odds ratio. Nearest: {nearest(name, known)}.")
     if term is not None and outcome is not None:
         raise DataError("Give `outcome` or `term`, not both.")
-    if term is None and outcome is None and len(analysis.outcomes) > 1 and len(labels) == 1:
-        [term] = labels
+    if term is None and outcome is None and len(analysis.outcomes) > 1 and len(asked) == 1:
+        [term] = asked
     if term is None:
         title = analysis.outcome(outcome).name
-        rows = estimates[(estimates["outcome"] == title) & estimates["term"].isin(list(labels))]
-        names = [style.plain(labels[each], 56) for each in rows["term"]]
+        rows = pd.DataFrame([rows_of(analysis, comparison).loc[title] for comparison in asked.values()])
+        names = [style.plain(label_of(comparison), 72) for comparison in asked.values()]
         if len(names) <= 10:
             names = [_on_two_lines(name) for name in names]
     else:
-        title, rows = labels[term], estimates[estimates["term"] == term]
-        rows = rows.set_index("outcome", drop=False).loc[forest_order(analysis, order or term)]
-        names = [style.plain(in_words(name), 36) for name in rows["outcome"]]
+        title = label_of(known[term])
+        estimates = rows_of(analysis, known[order or term])["estimate"]
+        rows = rows_of(analysis, known[term]).loc[estimates.sort_values(ascending=False, kind="stable").index]
+        names = [style.plain(in_words(name), 36) for name in rows.index]
     with style.axes(ax, style.COLUMN, rows_height(len(rows)) + 0.7) as ax:
-        ax.set_title(heading(analysis.study, style.plain(title)), loc="right")
+        ax.set_title(style.wrapped(heading(analysis.study, title), 56, 3), loc="right")
         if rows.empty:
             return say_empty(ax, no_ratios(analysis))
         label_rows(ax, names)
-        known = comparisons(analysis)
-        _draw(ax, rows, np.array([known[each].scale for each in rows["term"]]))
+        _draw(ax, rows, analysis.fdr)
         return ax
 
 
-def forest_order(analysis: Analysis, term: str) -> pd.Series:
-    rows = analysis.estimates[analysis.estimates["term"] == term]
-    return rows.sort_values("estimate", ascending=False, kind="stable")["outcome"]
-
-
 def _on_two_lines(label: str) -> str:
-    joint = " × " if " × " in label else ": "
+    joint = next((joint for joint in (" × ", ": ", ", ") if joint in label), " vs ")
     return label.replace(joint, f"{joint.rstrip()}\n", 1) if len(label) > 24 else label
 
 
-def _draw(ax: Axes, rows: pd.DataFrame, scales: np.ndarray) -> None:
-    values = rows[["estimate", "lower", "upper"]].to_numpy() * scales[:, None]
+def _draw(ax: Axes, rows: pd.DataFrame, fdr: float) -> None:
+    values = rows[["estimate", "lower", "upper"]].to_numpy(dtype=float)
     finite = np.clip(np.append(values[np.isfinite(values)], 0), -WIDEST, WIDEST)
     margin = (0.3 if np.isinf(values).any() else 0.06) * (np.ptp(finite) or 1)
     left, right = finite.min() - margin, finite.max() + margin
     inset = 0.025 * (right - left)
     estimate, lower, upper = np.exp(np.clip(values, left + inset, right - inset)).T
-    at, clear = np.arange(len(rows)), (rows["q_value"] < SIGNIFICANCE).to_numpy()
+    at, clear = np.arange(len(rows)), (rows["q_value"] < fdr).to_numpy()
     ax.set(xscale="log", xlim=np.exp([left, right]), xlabel="Odds ratio (95% interval)")
     ax.axvline(1, color=style.GREY, linewidth=0.6, linestyle="--")
     if len(rows) > 12:

@@ -14,21 +14,28 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 from scipy.special import expit
 
 from glmmcore.abundance.analysis import BY, Analysis
 from glmmcore.abundance.composition import grouping
-from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.study import DONOR, Covariate
+from glmmcore.abundance.testing.units import unit_of
 from glmmcore.errors import DataError
 from glmmcore.reading.text.spelling import counted, in_words
 from glmmcore.report.figures import style
-from glmmcore.report.figures.layout import View, group_pages, main_view, panels_across, q_values
-from glmmcore.report.figures.plots.common import heading, jitter, say_empty
+from glmmcore.report.figures.layout import (
+    View,
+    comparisons_in,
+    group_pages,
+    is_against_reference,
+    main_view,
+    panels_across,
+    q_values,
+)
+from glmmcore.report.figures.plots.common import heading, jitter, mark_number, say_empty
 from glmmcore.report.figures.plots.share_axis import share_axis
 from glmmcore.report.prose import numbers
-from glmmcore.report.prose.comparisons import unit_of
+from glmmcore.report.prose.comparisons import label_of
 
 BESIDE = 0.3  # how far the model's share stands to the right of its level
 LETTER, LINE = 0.048, 0.1  # inches: the width of a letter of 6 points, and the height of a line of them
@@ -121,7 +128,8 @@ class Groups:
         self.is_sized = self.is_named and all(
             len(line) <= self.room for each in sizes for own in each for line in own
         )
-        self.is_starred = len(self.levels) > 2 and self.room < 9 and not view.by
+        self.is_by_level = is_against_reference(analysis, view)
+        self.is_starred = len(self.levels) > 2 and self.room < 9 and self.is_by_level
         self.colouring = view.by or self._colouring()
 
     def _colouring(self) -> Covariate | None:
@@ -251,7 +259,7 @@ class Groups:
             ax.fill_between(
                 at, *np.clip([lower, upper], *ends), color=colour, alpha=0.15, linewidth=0, zorder=3
             )
-        ax.xaxis.set_major_locator(MaxNLocator(3, integer=bool(np.allclose(x, x.round()))))
+        mark_number(ax, along, x, 3)
         if is_lowest:
             unit = "" if unit_of(along) in along.name.lower() else f" ({unit_of(along)})"
             ax.set_xlabel(style.wrapped(along.name + unit, int(self.inches / LETTER), 3), size=6, labelpad=2)
@@ -272,7 +280,8 @@ class Groups:
 
     def _write_q_values(self, ax: Axes, q_of: dict[str | None, float]) -> None:
         for level, q_value in q_of.items():
-            is_clear, text = q_value < SIGNIFICANCE, numbers.stated(self.letter, q_value)
+            is_clear = q_value < self.analysis.fdr
+            text = numbers.stated(self.letter, q_value, self.analysis.fdr)
             if self.is_starred:
                 text = "*" if is_clear else ""
             x = 0.5
@@ -313,10 +322,16 @@ class Groups:
             entries.append((Line2D([], [], color=style.GREY, linewidth=0.5), "A donor"))
         model = Line2D([], [], color="black", marker="D" if self.levels else "", markersize=2, linewidth=0.7)
         entries.append((model, "Model, with 95% CI"))
-        start = f"* {self.letter} < {SIGNIFICANCE}" if self.is_starred else f"{self.letter} is"
-        if by:
+        start = f"* {self.letter} < {self.analysis.fdr:g}" if self.is_starred else f"{self.letter} is"
+        comparisons = comparisons_in(self.analysis, self.view)
+        if len(comparisons) > 1 and not self.is_by_level:
+            kind = "the interaction's " if by else ""
+            entries.append((blank, f"{start} the smallest of {kind}{len(comparisons)} comparisons"))
+        elif by:
             entries.append((blank, f"{start} of the interaction"))
-        elif len(self.levels) > 2:
+        elif comparisons and len(self.levels) > 2 and not self.is_by_level:
+            entries.append((blank, f"{start} of {label_of(comparisons[0])}"))
+        elif comparisons and len(self.levels) > 2:
             reference = (
                 in_words(along.levels[0]) if self.is_named else _key(self.levels.index(along.levels[0]))
             )

@@ -9,25 +9,35 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.fitting.outcomes import Outcome
-from glmmcore.abundance.limits import SIGNIFICANCE
+from glmmcore.abundance.testing.comparisons import Comparison
+from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
-from glmmcore.report.figures.layout import tree_terms
+from glmmcore.report.figures.layout import rows_of, tree_terms
 from glmmcore.report.figures.plots.common import ROW, colour_limit, heading
 from glmmcore.report.prose import numbers
-from glmmcore.report.prose.comparisons import comparisons
+from glmmcore.report.prose.comparisons import label_of
 
 MOST_ROWS = 300  # beyond which the finest levels are left off, but for their findings
 INDENT = 0.16  # inches
 
 
+def _comparison(analysis: Analysis, term: str) -> Comparison:
+    """The question's comparison by that name, or else the term."""
+    known = {comparison.term: comparison for comparison in (*analysis.terms, *analysis.question)}
+    if term not in known:
+        raise DataError(f"There is no term {term!r}. Nearest: {nearest(term, known)}.")
+    return known[term]
+
+
 def _rows(analysis: Analysis, term: str) -> list[tuple[Outcome, int]]:
     """Each node with its depth, every parent before its children."""
-    nodes, table = analysis.nodes.outcomes if analysis.nodes else [], analysis.lineages
+    assert analysis.nodes
+    nodes = analysis.nodes.outcomes
     names, parents = {each.node for each in nodes}, {each.parent for each in nodes}
-    clear = set(table.loc[(table["term"] == term) & (table["q_value"] < SIGNIFICANCE), "node"])
+    q_values = rows_of(analysis.nodes, _comparison(analysis, term))["q_value"]
+    clear = {node.node for node in nodes if q_values[node.name] < analysis.fdr}
 
     def below(node: Outcome, depth: int) -> list[tuple[Outcome, int]]:
         return [
@@ -46,7 +56,7 @@ def lineages_size(analysis: Analysis, term: str) -> tuple[float, float]:
 
 
 def plot_lineages(analysis: Analysis, term: str | None = None, ax: Axes | None = None) -> Axes:
-    """The tree, with each node coloured by its odds ratio as a share of its parent. A ring marks q < 0.05.
+    """The tree, with each node coloured by its odds ratio as a share of its parent. A ring marks a finding.
 
     Parameters
     ----------
@@ -71,22 +81,19 @@ def plot_lineages(analysis: Analysis, term: str | None = None, ax: Axes | None =
     >>> roles = {"donor": "donor", "cell_type": "type", "count": "n"}
     >>> ax = plot_lineages(analyse(counts, **roles, covariates="group", lineages="lineage"))
     """
-    known = comparisons(analysis)
-    if analysis.lineages.empty:
+    if analysis.lineages.empty or not analysis.nodes:
         raise DataError(
             "The analysis has no tree to draw. It needs a covariate, and `lineages` or `parents`."
         )
-    if (term := term or tree_terms(analysis)[0]) not in known:
-        raise DataError(f"There is no term {term!r}. Nearest: {nearest(term, known)}.")
-    rows, comparison = _rows(analysis, term), known[term]
-    table = (
-        analysis.lineages[analysis.lineages["term"] == term]
-        .set_index("node")
-        .loc[[each.node for each, _ in rows]]
-    )
-    estimates = comparison.scale * table["estimate"].to_numpy()
-    is_clear = (table["q_value"] < SIGNIFICANCE).to_numpy()
+    term = term or tree_terms(analysis)[0]
+    comparison = _comparison(analysis, term)
+    rows = _rows(analysis, term)
+    table = rows_of(analysis.nodes, comparison).loc[[node.name for node, _ in rows]]
+    estimates = table["estimate"].to_numpy()
+    is_clear = (table["q_value"] < analysis.fdr).to_numpy()
     followers = {name for name, own, *_ in analysis.followers if own == term}
+    if "made_room_for" in table:  # as the question's comparisons have
+        followers = set(table.index[table["made_room_for"] != ""])
     has_followed = np.array([each.name in followers for each, _ in rows])
     # A few huge effects must not leave all the others white.
     sizes = np.abs(estimates[np.isfinite(estimates)])
@@ -114,8 +121,8 @@ def plot_lineages(analysis: Analysis, term: str | None = None, ax: Axes | None =
             ax.text(x[at] + 0.08, at, text, size=6, va="center", weight=weight, in_layout=False)
         ax.set(xlim=(-0.05, style.COLUMN - 0.1), ylim=(len(rows) - 0.4, -0.7))
         ax.set_axis_off()
-        ax.set_title(style.wrapped(heading(analysis.study, comparison.label), 56, 3), pad=14)
-        rings = {f"q < {SIGNIFICANCE}": "black"}
+        ax.set_title(style.wrapped(heading(analysis.study, label_of(comparison)), 56, 3), pad=14)
+        rings = {f"q < {analysis.fdr:g}": "black"}
         if followers:
             rings["The same, but it may only have made room"] = "#999999"
         handles = [

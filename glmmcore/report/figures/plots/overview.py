@@ -5,21 +5,21 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
+from glmmcore.report.figures.layout import odds_ratios, rows_of
 from glmmcore.report.figures.plots.common import heading, label_rows, no_ratios, rows_height, say_empty
 from glmmcore.report.prose import numbers
-from glmmcore.report.prose.comparisons import comparisons, term_labels
+from glmmcore.report.prose.comparisons import label_of
 
 
 def overview_size(analysis: Analysis) -> tuple[float, float]:
-    width = max(style.COLUMN, 2 + 0.2 * len(analysis.effect_names))
+    width = max(style.COLUMN, 2 + 0.2 * len(odds_ratios(analysis)))
     return width, max(rows_height(len(analysis.outcomes)), 1) + 1.9
 
 
 def plot_overview(analysis: Analysis, ax: Axes | None = None) -> Axes:
-    """Odds ratios as colours, outcomes by terms. A dot marks q < 0.05; grey is no result.
+    """Odds ratios as colours, outcomes by comparisons. A dot marks a finding; grey is no result.
 
     Parameters
     ----------
@@ -38,19 +38,16 @@ def plot_overview(analysis: Analysis, ax: Axes | None = None) -> Axes:
     >>> from glmmcore.report import plot_overview
     >>> ax = plot_overview(simulated_analysis())
     """
-    labels, outcomes = term_labels(analysis), [outcome.name for outcome in analysis.outcomes]
+    asked = odds_ratios(analysis).values()
+    labels = [label_of(comparison) for comparison in asked]
+    outcomes = [outcome.name for outcome in analysis.outcomes]
     with style.axes(ax, *overview_size(analysis)) as ax:
-        ax.set_title(heading(analysis.study, "Dots: q < 0.05"), loc="right")
+        ax.set_title(heading(analysis.study, f"Dots: q < {analysis.fdr:g}"), loc="right")
         if not labels:
             return say_empty(ax, no_ratios(analysis))
-        estimate, q_value = (
-            analysis.estimates.pivot(index="outcome", columns="term", values=column)
-            .loc[outcomes, list(labels)]
-            .to_numpy()
-            for column in ("estimate", "q_value")
-        )
-        known = comparisons(analysis)
-        estimate = estimate * [known[each].scale for each in labels]
+        tables = [rows_of(analysis, comparison).loc[outcomes] for comparison in asked]
+        estimate = np.column_stack([rows["estimate"] for rows in tables])
+        q_value = np.column_stack([rows["q_value"] for rows in tables])
         # A few huge effects must not leave all the others white.
         sizes = np.abs(estimate[np.isfinite(estimate)])
         limit = (np.quantile(sizes, 0.95) if sizes.size else 0) or 1
@@ -65,13 +62,13 @@ def plot_overview(analysis: Analysis, ax: Axes | None = None) -> Axes:
             edgecolors="white",
             linewidth=0.3,
         )
-        rows, columns = np.nonzero(q_value < SIGNIFICANCE)
+        rows, columns = np.nonzero(q_value < analysis.fdr)
         ax.plot(
             columns, rows, "o", color="black", markeredgecolor="white", markeredgewidth=0.6, markersize=3.5
         )
         label_rows(ax, [style.plain(in_words(name), 32) for name in outcomes])
         ax.set_xticks(
-            range(len(labels)), [style.wrapped(each, 32, 2) for each in labels.values()], rotation=90, size=6
+            range(len(labels)), [style.wrapped(each, 32, 3) for each in labels], rotation=90, size=6
         )
         shrink = min(1, 1.5 / rows_height(len(outcomes)))
         bar = ax.figure.colorbar(

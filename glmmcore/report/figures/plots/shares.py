@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
-from glmmcore.report.figures.plots.common import heading, jitter, say_empty
+from glmmcore.report.figures.plots.common import heading, jitter, mark_number, say_empty
 
 
 def plot_shares(
@@ -64,7 +64,7 @@ def plot_shares(
             x, colours = points["value"].to_numpy(), np.full(len(points), style.BLUE)
             ax.plot(at, _share(fit), color="black", zorder=3)
             ax.fill_between(at, _share(lower), _share(upper), color="black", alpha=0.15, linewidth=0)
-            ax.xaxis.set_major_locator(MaxNLocator(4, integer=bool(np.allclose(x, x.round()))))
+            mark_number(ax, coded, x, 4)
         size = 3 if len(points) < 200 else 1.6
         for rows, marker in (
             ((events > 0) & (events < cells), "o"),

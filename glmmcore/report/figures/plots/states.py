@@ -9,13 +9,14 @@ from matplotlib.colors import Normalize
 from matplotlib.patheffects import withStroke
 
 from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import state_terms
 from glmmcore.report.figures.plots.common import colour_limit, heading, jitter, label_rows, rows_height
 from glmmcore.report.figures.plots.forest import ratio_ticks
-from glmmcore.report.prose.comparisons import Comparison, comparisons
+from glmmcore.report.prose.comparisons import label_of
 
 MAP_SIZE = style.COLUMN, 3.6
 MOST_NUMBERED = 12  # regions
@@ -28,7 +29,9 @@ def _points(analysis: Analysis, term: str | None) -> tuple[pd.DataFrame, Compari
     known = state_terms(analysis)
     if (term := term or known[0]) not in known:
         raise DataError(f"The question has no term {term!r}. Nearest: {nearest(term, known)}.")
-    cells, points, comparison = analysis.cell_effects, analysis.states.points, comparisons(analysis)[term]
+    cells = analysis.cell_effects
+    points = analysis.states.points
+    comparison = analysis.of_states(term)
     own = cells[cells["term"] == term].iloc[points["row"]]
     return points.assign(
         effect=comparison.scale * own["estimate"].to_numpy(), region=own["region"].to_numpy()
@@ -89,7 +92,7 @@ def plot_neighbourhoods(analysis: Analysis, term: str | None = None, ax: Axes | 
             )
         name = style.plain(points["map"].iloc[0] or "The embedding's main axis")
         ax.set(xticks=[], yticks=[], xlabel=f"{name} 1", ylabel=f"{name} 2")
-        ax.set_title(style.wrapped(heading(analysis.study, comparison.label), 56, 3))
+        ax.set_title(style.wrapped(heading(analysis.study, label_of(comparison)), 56, 3))
         bar = ax.figure.colorbar(scale, ax=ax, location="bottom", extend="both", shrink=0.6, pad=0.02)
         bar.set_ticks([-limit, 0, limit], labels=[f"{np.exp(each):.3g}" for each in (-limit, 0, limit)])
         bar.set_label(f"{_axis_name(comparison)} (pale: in no region)", size=6)
@@ -127,5 +130,5 @@ def plot_by_label(analysis: Analysis, term: str, ax: Axes) -> None:
     ax.set(xscale="log", xlabel=f"{_axis_name(comparison)} of each cell")
     ratio_ticks(ax)
     label_rows(ax, [style.plain(in_words(each), 30) for each in order])
-    ax.figure.suptitle(style.wrapped(heading(analysis.study, comparison.label), 56, 3))
+    ax.figure.suptitle(style.wrapped(heading(analysis.study, label_of(comparison)), 56, 3))
     ax.figure.legend(loc="outside lower center", ncols=3, fontsize=6, markerscale=3, handletextpad=0.1)

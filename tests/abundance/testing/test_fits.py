@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import glmmcore
-from glmmcore.abundance.pooling.errors import ONE_CELL_FACTOR
+from glmmcore.abundance.testing.compare import ONE_CELL_FACTOR
 from glmmcore.errors import ConfigError, DesignError
 from tests.studies import AWKWARD, analysed, as_cells, counts, from_log_weights
 

@@ -1,6 +1,13 @@
 """What the tables say where a number is missing, or needs care."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from glmmcore.errors import Reason
+
+# The codes of an outcome that has no fit.
+NOT_FITTED, TOO_FEW_CELLS = "not-fitted", "too-few-cells"
 
 SEPARATED = Reason("separated", "no finite estimate, as the cell type is absent from a group or is all of it")
 ABSENT_FROM_BOTH = Reason(
@@ -13,6 +20,7 @@ NO_ERROR = Reason("no-error", "too few donors have such cells for a standard err
 BY_ONE_CELL = Reason(
     "by-one-cell", "it is tested with one cell added to the group that lacks it, and by a stricter standard"
 )
+ABSENT_NEIGHBOURHOOD = Reason(BY_ONE_CELL.code, "absent from a group, and tested with one cell added")
 NO_ROBUST_TEST = Reason(
     "no-wald-test", "the donors are too few, or agree too exactly, for a robust test of these terms"
 )
@@ -47,6 +55,9 @@ TINY_GROUP = Reason(
     "tiny-group", "it rests on one or two donors, whose spread is taken to be that of the other donors"
 )
 
+NO_HETEROGENEITY = Reason(
+    "no-heterogeneity", "the subgroups are not compared, as one of them has no estimate for this type"
+)
 PART_OF_CURVE = Reason("part-of-curve", "one part of a curve, which means nothing alone: read its joint test")
 NO_COMPOSITION = Reason("no-composition", "no test: fewer than two of its types could be fitted")
 NO_TOTAL = Reason("no-total", "no test: the gates overlap, so they do not add up to a composition")
@@ -57,11 +68,32 @@ def of_some_parts(used: int, parts: int) -> Reason:
 
 
 def not_fitted(cause: str) -> Reason:
-    return Reason("not-fitted", f"not fitted: {cause.rstrip('.')}")
+    return Reason(NOT_FITTED, f"not fitted: {cause.rstrip('.')}")
 
 
-def no_one_cell_test(failure: Reason) -> Reason:
-    return Reason("no-one-cell-test", f"with one cell added for a test, the model is {failure.text}")
+def too_few_cells(cause: str) -> Reason:
+    return Reason(TOO_FEW_CELLS, not_fitted(cause).text)
+
+
+def have_failed(of_outcomes: Sequence[Sequence[Reason]]) -> np.ndarray:
+    """For each outcome, whether its reasons say that it has no fit."""
+    codes = [{reason.code for reason in reasons} for reasons in of_outcomes]
+    return np.array([bool(found & {NOT_FITTED, TOO_FEW_CELLS}) for found in codes], dtype=bool)
+
+
+def of_one_cell_fit(reason: Reason) -> Reason:
+    """A reason of the fit with one cell added. If that fails, the outcome still has its first fit."""
+    if reason.code != NOT_FITTED:
+        return reason
+    return Reason("no-one-cell-test", f"with one cell added for a test, the model is {reason.text}")
+
+
+def holds_only(where: str) -> Reason:
+    return Reason("at-reference", f"it holds only where {where}, because of an interaction")
+
+
+def made_room(leaders: str) -> Reason:
+    return Reason("made-room", f"it may only have made room for {leaders}")
 
 
 def _plural(group: str) -> str:

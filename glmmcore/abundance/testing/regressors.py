@@ -4,7 +4,7 @@ The columns are built here and reach the library under made-up names, so no text
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -13,7 +13,6 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.limits import MAX_DESIGN_ENTRIES, MAX_TERMS
 from glmmcore.abundance.prepare.covariates import knots_of
 from glmmcore.abundance.study import (
@@ -29,8 +28,8 @@ from glmmcore.abundance.study import (
     tested_counts,
     unit_columns,
 )
+from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.errors import DesignError
-from glmmcore.numerics.aliases import dependencies
 from glmmcore.reading.text.values import listed
 
 # A factor with one of its levels, a curve with the place of one of its columns, or a number with None.
@@ -60,6 +59,11 @@ class Term:
     def is_of_curve(self) -> bool:
         """Such a term means nothing alone, so the report reads its joint test."""
         return any(covariate.knots for covariate, _ in self.parts)
+
+    @staticmethod
+    def levels_of(covariate: Covariate) -> Sequence[str | int | None]:
+        """What tells the covariate's columns apart: levels, a curve's places, or None for a number's one."""
+        return covariate.levels[1:] or range(len(covariate.knots) - 1) or [None]
 
     def values(self, rows: pd.DataFrame) -> np.ndarray:
         values = np.ones(len(rows))
@@ -103,20 +107,13 @@ class Regressors:
             term.factor: [each for each, _ in term.parts] for term in self.terms if term.is_of_curve
         }
         self.asked = _asked(study, interactions)
-        # Beside an interaction a level's term holds at one value of the others, so the question is answered
-        # by its row of `pairs`, which is averaged over them.
-        self.averaged = {
-            (covariate.column, level, covariate.levels[0]): Term(((covariate, level),)).name
-            for covariate in study.asked
-            if any(covariate.column in each for each in interactions)
-            for level in covariate.levels[1:]
-        }
         keys = unit_columns(study.cells) + [covariate.column for covariate in study.covariates]
         keys += map(batch_column, study.batches)
         self.row_of = group_codes(study.cells, keys)
         first = np.unique(self.row_of, return_index=True)[1]
         self.rows = study.cells[keys].iloc[first].reset_index(drop=True)
-        self._interactions, donors = interactions, self.rows[DONOR].cat.codes.to_numpy()
+        self._row_count = first.size  # of the whole study, whose rows the counts always have
+        self.interactions, donors = interactions, self.rows[DONOR].cat.codes.to_numpy()
         cells = self.total(self.cells[COUNT].to_numpy())
         self.weights = cells / np.bincount(donors, cells)[donors]  # each donor counts once
         if len(self.rows) * len(self.terms) > MAX_DESIGN_ENTRIES:
@@ -140,7 +137,7 @@ class Regressors:
                 replace(covariate, knots=knots_of(rows, covariate)) if covariate.knots else covariate
             )
         own.rows, own.covariates, own.weights = rows, covariates, self.weights[kept]
-        own.terms = _terms(covariates, self._interactions)
+        own.terms = _terms(covariates, self.interactions)
         return own
 
     @cached_property
@@ -148,18 +145,11 @@ class Regressors:
         rows = self.rows.assign(**{COUNT: self.total(self.cells[COUNT].to_numpy())})
         return {each.column: standard_weights(rows, each.over, None) for each in self.covariates if each.over}
 
-    def averages(self, values: Mapping[str, object], is_used: np.ndarray | None = None) -> np.ndarray:
-        """Value × term: with some covariates at these values, and over the rows for the others.
-
-        A group without the cell type would drag every average to −∞, so only some rows may be used.
-        """
-        given, columns = pd.DataFrame(values), []
-        weights = self.weights * is_used if is_used is not None and is_used.any() else self.weights
-        for term in self.terms:
-            fixed = Term(tuple(each for each in term.parts if each[0].column in values))
-            free = Term(tuple(each for each in term.parts if each[0].column not in values))
-            columns.append(fixed.values(given) * np.average(free.values(self.rows), weights=weights))
-        return np.column_stack(columns)
+    def partners(self, columns: set[str]) -> tuple[Covariate, ...]:
+        """The other covariates of the interactions that hold all of these columns."""
+        holding = [interaction for interaction in self.interactions if columns < set(interaction)]
+        others = {column for interaction in holding for column in interaction} - columns
+        return tuple(covariate for covariate in self.covariates if covariate.column in others)
 
     def count(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
         """In each row, the cells that are the outcome and the cells that it is compared with."""
@@ -170,7 +160,7 @@ class Regressors:
         """Events and trials, by outcome and row. `cells` has other counts for the study's rows of cells."""
         cells, found = (
             self._counts if cells is None else cells,
-            np.empty((2, len(outcomes), len(self.rows)), np.int64),
+            np.empty((2, len(outcomes), self._row_count), np.int64),
         )
         bases: dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]] = {}
         for index, outcome in enumerate(outcomes):
@@ -182,7 +172,7 @@ class Regressors:
                 [self._of_label.get(label, np.zeros(0, int)) for label in set(outcome.labels)]
             )
             found[0, index] = np.bincount(
-                self.row_of[own], (cells if outcome.overlaps else in_base)[own], len(self.rows)
+                self.row_of[own], (cells if outcome.overlaps else in_base)[own], self._row_count
             )
         return found
 
@@ -196,7 +186,7 @@ class Regressors:
 
     def check(self) -> None:
         """Refuse a design that no outcome could be fitted with."""
-        from glmmcore.numerics.linalg import r_factor  # the report has no need of LAPACK
+        from glmmcore.many.interface import aliased_columns  # the report has no need of the library
 
         donors = self.rows[DONOR].nunique()
         between = sum(all(each.varies_by == "donor" for each, _ in term.parts) for term in self.terms)
@@ -205,7 +195,7 @@ class Regressors:
                 f"{donors} donors are too few for {between} donor-level coefficients with the intercept. "
                 "Remove a covariate, or pool levels with `merge`."
             )
-        for index, weights in dependencies(r_factor(self.matrix())).items():
+        for index, weights in aliased_columns(self.matrix()).items():
             term = self.terms[index]
             culprits = [self.terms[other].name for other in np.flatnonzero(weights) if 0 < other < index]
             cause = f"is fixed by {listed(culprits)}" if culprits else "is the same for every cell"
@@ -231,8 +221,7 @@ def _terms(covariates: list[Covariate], interactions: list[list[str]]) -> list[T
     factors = [[], *([column] for column in by_column), *interactions]
     choices: dict[str, list[Part]] = {}
     for column, covariate in by_column.items():
-        levels: Sequence[str | int | None] = covariate.levels[1:] or range(len(covariate.knots) - 1) or [None]
-        choices[column] = [(covariate, level) for level in levels]
+        choices[column] = [(covariate, level) for level in Term.levels_of(covariate)]
     size = sum(prod(len(choices[column]) for column in factor) for factor in factors)
     if size > MAX_TERMS:
         raise DesignError(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from glmmcore.abundance.pooling.moderation import moderate
+from glmmcore.abundance.testing.moderation import moderate
 from glmmcore.errors import ConfigError
 from tests.studies import analysed, counts, from_log_weights
 

@@ -1,6 +1,5 @@
 """Each type's change against the typical type. docs/calibration.md gives the reasoning."""
 
-import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,13 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcore.abundance.fitting.outcomes import Outcome
 from glmmcore.abundance.limits import SIGNIFICANCE
-from glmmcore.abundance.pooling.errors import Columns, tested_columns
-from glmmcore.abundance.pooling.moderation import FEWEST_TYPES, moderate
-from glmmcore.abundance.pooling.q_values import q_values_by_column
 from glmmcore.abundance.study import COUNT, LABEL
-from glmmcore.inference.intervals.wald import CONFIDENCE
+from glmmcore.abundance.testing.compare import CONFIDENCE, Columns, q_values, t_test
+from glmmcore.abundance.testing.contrasts import Contrast, ContrastMatrix
+from glmmcore.abundance.testing.fits import of_outcomes
+from glmmcore.abundance.testing.log_shares import LogEffects
+from glmmcore.abundance.testing.model import Model
+from glmmcore.abundance.testing.moderation import FEWEST_TYPES, moderate
+from glmmcore.abundance.testing.outcomes import Outcome
 
 FEWEST_PARTS = 5
 UNCHANGED_SHARES = np.linspace(0.55, 0.95, 5)  # "most types do not change", as an even prior
@@ -41,49 +42,47 @@ def partitions(outcomes: Sequence[Outcome], cells: pd.DataFrame) -> list[np.ndar
     return found
 
 
-def are_parts(wholes: Sequence[np.ndarray], outcomes: int) -> np.ndarray:
-    """For each outcome, whether it is in a partition, and so gets fold changes."""
-    return np.isin(np.arange(outcomes), [each for whole in wholes for each in whole])
+def sizeable_effect(model: Model, contrast: Contrast) -> float:
+    """A large but likely value of a contrast: 1 between two equal groups, or over two standard deviations."""
+    matrix = ContrastMatrix(model.regressors, [contrast]).averaged_over()
+    return float(np.sqrt(model.design.least_squares_variances(matrix)).item() / 2)
 
 
-def fold_changes(
-    effects: np.ndarray, by_donor: np.ndarray, wholes: Sequence[np.ndarray], scales: np.ndarray
-) -> Columns:
-    """By outcome and term, from the effects on the log shares. `scales` has each term's sizeable effect."""
-    estimates, variances, df, agreement = np.full((4, *effects.shape), np.nan)
-    for whole, (term, scale) in itertools.product(wholes, enumerate(scales)):
-        if (known := whole[~np.isnan(effects["tested"][whole, term])]).size >= FEWEST_TYPES:
-            at = known, term
-            estimates[at], variances[at], df[at], agreement[at] = _against_centre(
-                effects[at], by_donor[at], scale
-            )
-    columns = tested_columns(estimates, variances, df, np.isinf(effects["estimate"]), effects["estimate"])
-    q_values = q_values_by_column(columns["p_value"])
+def fold_changes(effects: LogEffects, wholes: Sequence[np.ndarray], scale: float) -> Columns:
+    """One comparison's fold changes and their tests, by outcome.
+
+    `wholes` has the outcomes of each partition, and `scale` is a sizeable effect. The column `agreement` is
+    the share of a partition's types that move together, and `centre` is the typical type's own effect.
+    """
+    estimates, variances, df, agreement = np.full((4, effects.values.size), np.nan)
+    for whole in wholes:
+        if (known := whole[~np.isnan(effects.values[whole])]).size >= FEWEST_TYPES:
+            found = _against_centre(of_outcomes(effects, known), scale)
+            estimates[known], variances[known], df[known], agreement[known] = found
+    columns = t_test(estimates, variances, df, np.isinf(effects.limits), effects.limits)
+    adjusted = q_values(columns["p_value"])
     for whole in wholes:
         # The types that are clearly unlike the typical one are no part of its majority.
-        own = np.ma.masked_invalid(q_values[whole])
-        agreement[whole] = np.minimum(agreement[whole], (own >= SIGNIFICANCE).mean(axis=0).filled(1))
-    return columns | {"q_value": q_values, "agreement": agreement}
+        if (tested := whole[~np.isnan(adjusted[whole])]).size:
+            agreement[whole] = np.minimum(agreement[whole], np.mean(adjusted[tested] >= SIGNIFICANCE))
+    return columns | {"q_value": adjusted, "agreement": agreement, "centre": effects.values - estimates}
 
 
-def _against_centre(
-    effects: np.ndarray, by_donor: np.ndarray, scale: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    estimates, others = effects["tested"], effects.size - 1
-    variances, df = _variances(effects, by_donor, (1 - np.eye(effects.size)) / others)
-    centres = _centres(estimates, np.sqrt(variances), df, scale)
-    variances, df = _variances(effects, by_donor, centres.weights)
-    agreement = _agreement(estimates, -special.stdtrit(df, (1 - CONFIDENCE) / 2) * np.sqrt(variances))
-    return estimates - centres.means, variances + centres.membership_variances, df, agreement
+def _against_centre(effects: LogEffects, scale: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    count = effects.values.size
+    variances, df = _variances(effects, (1 - np.eye(count)) / (count - 1))
+    centres = _centres(effects.values, np.sqrt(variances), df, scale)
+    variances, df = _variances(effects, centres.weights)
+    agreement = _agreement(effects.values, -special.stdtrit(df, (1 - CONFIDENCE) / 2) * np.sqrt(variances))
+    return effects.values - centres.means, variances + centres.membership_variances, df, agreement
 
 
-def _variances(
-    effects: np.ndarray, by_donor: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _variances(effects: LogEffects, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of each effect less a weighted mean of the others. What a donor does to all types alike cancels."""
-    unseen = np.maximum(effects["robust"] - (by_donor**2).sum(axis=1), 0)  # as of a group of one
+    by_donor = effects.by_donor
+    unseen = np.maximum(effects.robust - (by_donor**2).sum(axis=1), 0)  # as of a group of one
     variances = ((by_donor - weights @ by_donor) ** 2).sum(axis=1) + unseen + weights**2 @ unseen
-    return moderate(variances, effects["robust_df"], effects["sampling"] + weights**2 @ effects["sampling"])
+    return moderate(variances, effects.df, effects.sampling + weights**2 @ effects.sampling)
 
 
 class _Centres(NamedTuple):

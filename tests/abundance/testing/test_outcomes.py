@@ -3,8 +3,8 @@ import re
 import pytest
 
 from glmmcore.abundance.config import check_config
-from glmmcore.abundance.fitting.outcomes import resolve_outcomes
-from glmmcore.abundance.fitting.regressors import Regressors
+from glmmcore.abundance.testing.outcomes import resolve_outcomes
+from glmmcore.abundance.testing.regressors import Regressors
 from glmmcore.errors import ConfigError
 from tests.studies import counts, prepared
 

@@ -1,1 +1,0 @@
-"""From one outcome to one plain record."""

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +28,7 @@ class FixedTerms:
     levels: dict[str, pd.Index]
     states: States  # such as the mean that center() took off
     booleans: frozenset[str]  # the factors that were TRUE or FALSE in the fitted rows
+    categorical: frozenset[str]  # the factors whose columns, in full, add up to a constant
     spec: Any = None  # formulaic's; None for plain main effects, which need none of its milliseconds
 
     @property
@@ -45,6 +47,15 @@ class FixedTerms:
             return _main_effects(self.formula, frame)
         values = _evaluate(self.formula, frame, self.states)
         return _checked(self.names, _materialise(self.spec, values, self.booleans, len(frame)), frame)
+
+    def product(self, factors: Collection[str], frame: Frame) -> np.ndarray:
+        """The columns of these factors' interaction, with one for every level. Of no factor, a constant."""
+        values = _evaluate(self.formula, self._recoded(frame), self.states)
+        product = np.ones((len(frame), 1))
+        for name in factors:
+            columns = _in_full(values[name])
+            product = (product[:, :, None] * columns[:, None, :]).reshape(len(frame), -1)
+        return product
 
     def offset(self, frame: Frame) -> np.ndarray | None:
         if not self.formula.offsets:
@@ -124,6 +135,23 @@ def _evaluate(formula: Formula, frame: Frame, states: States) -> dict[str, Any]:
     return values
 
 
+def _is_categorical(value: Any) -> bool:
+    """Whether its columns add up to a constant, as a factor's do, and those of some splines."""
+    if isinstance(value, dict):
+        return bool(np.allclose(sum(value.values()), 1.0))
+    return value.spans_intercept if isinstance(value, Categories) else np.asarray(value).dtype == bool
+
+
+def _in_full(value: Any) -> np.ndarray:
+    """A factor's value as a matrix, with a column for each level if it has levels."""
+    if isinstance(value, dict):
+        return np.column_stack(list(value.values()))
+    if isinstance(value, Categories) or value.dtype == bool:
+        codes, levels = pd.factorize(pd.Series(value.values if isinstance(value, Categories) else value))
+        return codes[:, None] == np.arange(len(levels))
+    return np.asarray(value).reshape(len(value), -1)
+
+
 def _boolean_factor(values: np.ndarray) -> FactorValues:
     """As in R, it has the levels FALSE and TRUE. Where FALSE is the reference, TRUE takes the plain name."""
 
@@ -189,7 +217,9 @@ def build_fixed(formula: Formula, frame: Frame) -> tuple[FixedTerms, list[np.nda
         if isinstance(column := frame.columns[name], Factor)
     }
     states: States = {}
-    matrix, booleans = None, frozenset[str]()
+    matrix = None
+    booleans = frozenset[str]()
+    categorical = frozenset(levels)
     of_term: dict[str, tuple[str, ...]] = {"1": ("Intercept",)}
     if _is_plain(formula):
         _check_size(
@@ -206,6 +236,7 @@ def build_fixed(formula: Formula, frame: Frame) -> tuple[FixedTerms, list[np.nda
         booleans = frozenset(
             name for name, each in values.items() if getattr(each, "dtype", None) == np.dtype(bool)
         )
+        categorical = frozenset(name for name, value in values.items() if _is_categorical(value))
         matrix = _materialise(formula.fixed, values, booleans, len(frame))
         of_term = {
             ":".join(factor.expr for factor in term.factors): tuple(names)
@@ -216,7 +247,7 @@ def build_fixed(formula: Formula, frame: Frame) -> tuple[FixedTerms, list[np.nda
         raise DesignError(
             f"Two columns of the design would share a name, among {', '.join(names)}. Rename one."
         )
-    terms = FixedTerms(formula, names, of_term, levels, states, booleans)
+    terms = FixedTerms(formula, names, of_term, levels, states, booleans, categorical)
     if matrix is None:
         return terms, _main_effects(formula, frame)
     return replace(terms, spec=matrix.model_spec), _checked(names, matrix, frame)

@@ -14,8 +14,10 @@ import pandas as pd
 from glmmcore.errors import GLMMError, nearest
 from glmmcore.formula.fixed import FixedTerms
 from glmmcore.formula.frame import Column, Factor, Frame, find_levels
+from glmmcore.formula.margins import Margin, margins_of
 
 MOST_CELLS = 10**6
+ROUNDING = 1e-10  # in columns whose largest value is 1
 TEST_POINTS = 40  # of a number, between which a test compares; more than a usual spline has columns
 
 
@@ -140,31 +142,40 @@ class ReferenceGrid:
         return independent(differences * (np.abs(differences) > 1e-12 * self._scales(means)))
 
     def own_effect(self, term: str) -> np.ndarray:
-        """The term's coefficients, each with what the interactions that hold the term add to it on average.
+        """The contrasts of the term's type III test, however the model is coded.
 
-        Averaged over its other variables, such an interaction is a combination of the columns of the term
-        and of the terms inside it. The weights of the term's own columns are what it adds.
+        They are the term's coefficients, each with what wider terms add to it on average, less any margin
+        that its columns hold for the whole model: in `0 + a`, those of `a` hold the grand mean too.
         """
-        terms, own = self.terms, self._indices([term])
-        contrasts = np.eye(len(terms.names))[own]
-        if not (interactions := terms.interactions_of(term)):
+        own = self._indices([term])
+        contrasts = np.eye(len(self.terms.names))[own]
+        margins = margins_of(self.terms, term)
+        if not (margins.wider or margins.holds_shared):
             return contrasts
-        factors_of = terms.factors_of
-        inside = [name for name, factors in factors_of.items() if set(factors) < set(factors_of[term])]
-        means = self._along(term).rows(self.columns_of[term], [*inside, term, *interactions])[0]
+        grid = self._along(term)
+        means = grid.rows(self.columns_of[term], [*margins.wider, term])[0]
         scales = self._scales(means)
-        wider, lower = self._indices(interactions), self._indices(inside)
-        basis, added = (means / scales)[:, own + lower], (means / scales)[:, wider]
-        weights, _, rank, _ = np.linalg.lstsq(basis, added)
-        is_unique = rank == len(own) + (np.linalg.matrix_rank(basis[:, len(own) :]) if lower else 0)
-        if not is_unique or np.abs(basis @ weights - added).max() > 1e-8:
-            raise GLMMError(
-                f"It cannot be averaged over {' and '.join(map(repr, interactions))}. "
-                "Test its coefficients with wald_test."
-            )
-        weights = weights[: len(own)] * (np.abs(weights[: len(own)]) > 1e-10)
-        contrasts[:, wider] = weights * scales[wider] / scales[own, None]
-        return contrasts
+        means /= scales
+        remainders = grid.remainders(means, term, margins.shared)
+        wider = self._indices(margins.wider)
+        basis = remainders[:, own]
+        weights = np.linalg.lstsq(basis, remainders[:, wider], rcond=ROUNDING)[0]
+        is_unique = np.linalg.matrix_rank(means[:, own]) == len(own) and basis.any()
+        if not is_unique or np.abs(basis @ weights - remainders[:, wider]).max(initial=0.0) > 1e-8:
+            partners = " and ".join(map(repr, margins.wider)) or "its own values"
+            raise GLMMError(f"It cannot be averaged over {partners}. Test its coefficients with wald_test.")
+        contrasts[:, wider] = _rounded(weights) * scales[wider] / scales[own, None]
+        return independent(basis) * scales[own] @ contrasts if margins.holds_shared else contrasts
+
+    def remainders(self, means: np.ndarray, term: str, margins: Sequence[Margin]) -> np.ndarray:
+        """What these margins leave unexplained of the means, which have a row for each cell of the term."""
+        if not margins:
+            return means
+        cells = self._product(self.columns_of[term])
+        columns = np.hstack([self.terms.product(margin, cells) for margin in margins])
+        sizes = np.abs(columns).max(axis=0)
+        columns = columns[:, sizes > 0] / sizes[sizes > 0]
+        return _rounded(means - columns @ np.linalg.lstsq(columns, means, rcond=ROUNDING)[0])
 
     def _scales(self, means: np.ndarray) -> np.ndarray:
         """The size of each column, by which rounding is judged: a centred column's mean is not quite 0."""
@@ -188,6 +199,11 @@ class ReferenceGrid:
 
     def _indices(self, terms: Sequence[str]) -> list[int]:
         return [self.terms.names.index(name) for term in terms for name in self.terms.of_term.get(term, ())]
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """With exact zeros, so that a contrast does not touch a cell that it has no part in."""
+    return values * (np.abs(values) > ROUNDING)
 
 
 def independent(contrasts: np.ndarray) -> np.ndarray:

@@ -1,6 +1,9 @@
 """A test for each term, against R's recorded answers and against recoded models."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import glmmcore
@@ -27,7 +30,6 @@ LMERTEST = {
     ),
     "a * x + b": ([2, 1, 1, 2], [0.942598, 20.4652, 4.54028, 1.27029]),
     "f * x + I(x^2)": ([2, 1, 1, 2], [1.56033, 22.4708, 0.193969, 0.48633]),
-    "0 + a + h": ([3, 1], [2.08517, 0.741807]),
     "h + poly(w, 2)": ([1, 2], [0.246814, 11.3984]),
     "a + a:x": ([2, 3], [0.0352291, 8.6776]),
 }
@@ -44,6 +46,65 @@ def test_it_is_type_three_as_in_r(terms):
     assert found.columns.tolist() == ["statistic", "df", "df_denominator", "p_value"]
     assert found["df"].tolist() == RECORDED[terms][0]
     np.testing.assert_allclose(found["statistic"] / found["df"], RECORDED[terms][1], rtol=1e-4)
+
+
+# df1 and F.ratio of joint_tests for the same model, by emmeans 1.8.4, which prints three decimals.
+JOINT_TESTS = {
+    "0 + a": ([2], [0.023]),
+    "0 + a + h": ([2, 1], [0.021, 0.742]),
+    "0 + a * h": ([2, 1, 2], [0.006, 1.117, 0.502]),
+    "0 + a + a:h": ([2, 3], [0.006, 0.581]),
+    "0 + x + a": ([1, 2], [23.427, 0.032]),
+    "0 + a * x": ([2, 1, 2], [0.035, 20.229, 1.270]),
+    "0 + a + a:x": ([2, 3], [0.035, 8.678]),
+    "a:h + a:f": ([3, 6], [0.942, 0.848]),
+}
+
+
+@pytest.mark.parametrize("terms", JOINT_TESTS)
+def test_a_term_is_not_tested_for_a_margin_that_its_columns_hold(terms):
+    found = glmmcore.fit(formula("gaussian", terms), study(), "gaussian").anova()
+    assert found["df"].tolist() == JOINT_TESTS[terms][0]
+    np.testing.assert_allclose(found["statistic"] / found["df"], JOINT_TESTS[terms][1], atol=6e-4)
+
+
+@pytest.mark.parametrize("terms", ["0 + g * h", "0 + g * relevel(h, 2)"])
+def test_cell_means_far_from_zero_are_no_effect(terms):
+    data = pd.read_csv(Path(__file__).parents[1] / "hard_fits" / "anova_no_intercept.csv")
+    row = glmmcore.fit(f"y ~ {terms} + (1 | id)", data, "gaussian").anova().loc["g"]
+    assert row["df"] == 2
+    assert row["statistic"] / 2 == pytest.approx(1.895, abs=6e-4)  # by joint_tests
+
+
+@pytest.mark.parametrize("se", ["calibrated", "robust"])
+@pytest.mark.parametrize(
+    ("terms", "rewritten"),
+    [
+        ("a * h * f", "0 + C(a, Helmert) * C(h, Sum) * f"),
+        ("a:h", "0 + relevel(a, 'z'):h"),
+        ("f + h + f:h:I(t > 0)", "0 + f + h + f:h:I(t <= 0)"),
+        ("h * ns(w, 3)", "0 + relevel(h, 'low') * ns(w, 3)"),
+        ("a:x + h:x", "a:x + relevel(h, 'low'):x"),
+        ("a:h + a:x", "a:h + a:I(x + 50)"),
+        ("bs(w, 4)", "0 + bs(w, 5, include_intercept=True)"),
+    ],
+)
+def test_another_way_to_write_a_model_has_the_same_tests(terms, rewritten, se):
+    expected, found = (
+        glmmcore.fit(formula("gaussian", written), study(), "gaussian").anova(se)
+        for written in (terms, rewritten)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_an_empty_cell_leaves_the_same_tests_without_an_intercept():
+    data = study().query("not (a == 'x' and h == 'low')")
+    with pytest.warns(glmmcore.GLMMWarning):
+        expected, found = (
+            glmmcore.fit(formula("gaussian", terms), data, "gaussian", allow_aliased=True).anova()
+            for terms in ("a * h", "0 + a * h")
+        )
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("se", ["calibrated", "robust"])

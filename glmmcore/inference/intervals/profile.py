@@ -19,6 +19,9 @@ from glmmcore.numerics.newton import Point, bounded_move, newton_step
 
 PRECISE, QUICK = 0.005, 0.05  # in standard errors; a last Newton step leaves a small part of that
 CHECKED_BEYOND = 0.7  # in ρ: further from the estimate, the rule that sufficed there is checked again
+HIGHER = 0.02  # in the deviance: a maximum that gains less than this would hardly move a limit
+FLAT = 1e-6  # a profile's derivative that is zero but for rounding
+MOST_RESTARTS = 5
 
 
 @functools.lru_cache
@@ -99,27 +102,46 @@ class _FrozenAdjustment(RemlAdjustment):
 
 
 class ScaleProfile:
-    """Of one scale parameter of an ML or REML optimum."""
+    """Of one scale parameter of an ML or REML optimum.
 
-    def __init__(self, full: Optimum, index: int, top: float, is_adaptive: bool, close: float) -> None:
+    With that parameter held, the criterion can have several maxima, and a lesser one makes the interval too
+    short. So each limit is fitted again from the starts that `other_starts` makes of the θ found there.
+    """
+
+    def __init__(
+        self,
+        full: Optimum,
+        index: int,
+        top: float,
+        is_adaptive: bool,
+        close: float,
+        other_starts: Callable[[np.ndarray], list[np.ndarray]] | None = None,
+    ) -> None:
         self.full, self.index, self.top, self.is_adaptive, self.close = full, index, top, is_adaptive, close
         self.likelihood = full.likelihood.fork()
         self.last = full.point
+        self.other_starts = other_starts
 
     def fall(self, value: float) -> tuple[float, float]:
         """From the top, and its derivative."""
-        box, last, index, adjustment = self.full.parameters.box, self.last, self.index, self.full.adjustment
+        box, last, index = self.full.parameters.box, self.last, self.index
         # Start the other parameters where the last point's quadratic puts them.
         pull = Point(last.theta, 0.0, last.hessian[index] * (value - last.theta[index]), last.hessian)
         held = box.holding(last.theta, index, index + 1)
         theta = bounded_move(last.theta, newton_step(pull, held).direction, held)
-        theta = self.full.parameters.unstuck(theta)
+        return self._fall_from(theta, value)
+
+    def _fall_from(self, start: np.ndarray, value: float) -> tuple[float, float]:
+        """The fall and its derivative, at the maximum that is reached from this start."""
+        parameters = self.full.parameters
+        adjustment = self.full.adjustment
+        index = self.index
+        theta = parameters.unstuck(start)
         theta[index] = value
         if adjustment:
-            parameters = self.full.parameters
             is_alone = index == parameters.first_variance == theta.size - 1 and not parameters.excess
             adjustment = (_FrozenAdjustment if is_alone else adjustment_for)(self.likelihood, adjustment)
-        held = box.holding(theta, index, index + 1)
+        held = parameters.box.holding(theta, index, index + 1)
         point, step, converged, _ = climb(
             self.likelihood, self.likelihood(theta), held, adjustment, 2 * self.close
         )
@@ -132,6 +154,15 @@ class ScaleProfile:
         return self.top - height - step.size**2 / 2, -float(
             gradient[index] + hessian[index].dot(step.direction)
         )
+
+    def _finds_higher(self, value: float, cutoff: float) -> bool:
+        """Whether another start puts this value inside the interval. If so, the next fit starts there."""
+        found = self.last
+        for start in self.other_starts(found.theta) if self.other_starts else ():
+            if 2 * self._fall_from(start, value)[0] < cutoff - HIGHER:
+                return True
+        self.last = found
+        return False
 
     def _needs_finer_rule(self) -> bool:
         nodes, is_restricted = self.likelihood.finer_nodes, self.full.adjustment is not None
@@ -162,16 +193,26 @@ class ScaleProfile:
 
         def root(away: float) -> tuple[float, float]:
             before, (fall, derivative) = self.last, self.fall(start + sign * away)
-            if fall > 2 * cutoff:  # too far out to start the next fit from
+            # The next fit must not start far out, nor where a variance of 0 leaves a correlation no effect.
+            if fall > 2 * cutoff or (fall > cutoff / 2 and abs(derivative) < FLAT):
                 self.last = before
             return _root(fall), sign * derivative / (_root(fall) or math.inf)
 
+        restarts = 0
         while True:
-            distance = crossing(root, target, guess, furthest, self.close)
+            # On a new branch, the slope from the estimate is a poor guide to the last step.
+            close = self.close / 10 if restarts else self.close
+            distance = crossing(root, target, guess, furthest, close)
             if math.isnan(distance) or sign * distance > CHECKED_BEYOND:
                 guess = abs(self.last.theta[self.index] - start) or guess
                 if self.is_adaptive and self._needs_finer_rule():
                     continue
+            if math.isfinite(distance) and self._finds_higher(start + sign * distance, cutoff):
+                guess = distance
+                restarts += 1
+                if restarts <= MOST_RESTARTS:
+                    continue
+                distance = math.nan
             if math.isnan(distance):
                 warn(
                     "The fits behind the interval of a variance, a correlation or the dispersion did not "

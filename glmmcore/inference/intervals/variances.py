@@ -1,5 +1,6 @@
 """Likelihood intervals for variances, correlations and the dispersion."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -14,16 +15,34 @@ from glmmcore.inference.intervals.profile import PRECISE, ScaleProfile
 from glmmcore.inference.refits import unsettled
 from glmmcore.integration import Integrator, integrator_for
 from glmmcore.integration.coarse import CoarseRule
+from glmmcore.integration.parameters import Cholesky
 from glmmcore.integration.polar import Polar
 
 CLOSE = 1e-3  # in standard errors, for a correlation: its profile can turn flat just short of the cutoff
 FURTHEST = 1e6  # in L; a Gaussian's variance has no ceiling, but the search for its limit must
+FEW_CLUSTERS = 30  # up to here, a limit is checked for a second maximum; none was seen beyond 8
 
 
 def _in_coordinates(full: Optimum, likelihood: Integrator, theta: np.ndarray) -> Optimum:
     point, adjustment = likelihood(theta), full.adjustment and adjustment_for(likelihood)
     height = criterion(likelihood, point, adjustment is not None)
     return replace(full, likelihood=likelihood, point=point, adjustment=adjustment, criterion=height)
+
+
+def _uncorrelated(factor: Cholesky, theta: np.ndarray) -> list[np.ndarray]:
+    """One start, with the same variances and no correlation."""
+    start = theta.copy()
+    deviations = np.linalg.norm(factor.basis @ factor.root(theta), axis=1)
+    start[factor.indices] = factor.entries(np.diag(deviations))
+    return [start]
+
+
+def _traded(first: int, theta: np.ndarray) -> list[np.ndarray]:
+    """Two starts in polar coordinates, each with one effect's spread raised and the other's lowered."""
+    starts = [theta.copy(), theta.copy()]
+    starts[0][[first, first + 2]] *= [3, 1 / 3]
+    starts[1][[first, first + 2]] *= [1 / 3, 3]
+    return starts
 
 
 class SpreadLimits:
@@ -75,6 +94,10 @@ class SpreadLimits:
         low = -math.inf if is_zero else profile.limit(-1, below)
         return max(variance.value(low), 0.0), variance.value(profile.limit(1, above))
 
+    def _is_thin(self, position: int) -> bool:
+        """Whether the term has so few clusters that its profile may have several branches."""
+        return len(self.fitted.design.random[position].labels) <= FEW_CLUSTERS
+
     def _led_by(self, full: Optimum, position: int, effects: tuple[int, ...]) -> tuple[Integrator, int, int]:
         """The likelihood with these effects first in their block; that block's first column of L; and the
         place of its first entry in θ."""
@@ -93,8 +116,9 @@ class SpreadLimits:
     ) -> tuple[float, float]:
         likelihood, column, first = self._led_by(full, position, effect)
         led = _in_coordinates(full, likelihood, likelihood.parameters.start)
-        profile = ScaleProfile(led, first, led.criterion, self.is_adaptive, self.close)
         factor = led.parameters.factors[position]
+        starts = functools.partial(_uncorrelated, factor) if self._is_thin(position) else None
+        profile = ScaleProfile(led, first, led.criterion, self.is_adaptive, self.close, starts)
         unit, low = factor.basis[effect[0], column], 0.0 if is_zero else max(profile.limit(-1, cutoff), 0.0)
         # Whether zero is in the interval decides a correlation's, so a near miss is checked.
         if 0 < low**2 < factor.sampling[column] / 10 and profile.fall(0.0)[0] < cutoff / 2:
@@ -109,7 +133,8 @@ class SpreadLimits:
         one, other = factor.basis[pair[1], factor.rows[first - factor.first + np.arange(2)]]
         polar = Polar(likelihood, first, (one, other))
         led = _in_coordinates(full, polar, polar.polar(likelihood.parameters.start))
-        profile = ScaleProfile(led, first + 1, led.criterion, self.is_adaptive, CLOSE)
+        starts = functools.partial(_traded, first) if self._is_thin(position) else None
+        profile = ScaleProfile(led, first + 1, led.criterion, self.is_adaptive, CLOSE, starts)
         lower, upper = np.cos(np.clip([profile.limit(sign, cutoff) for sign in (1, -1)], 0, math.pi))
         return lower, upper
 

@@ -11,6 +11,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from glmmcore.formula.limits import check_size
+from glmmcore.formula.splines import b_spline, natural_spline
 
 Function = Callable[..., Any]
 State = dict[str, Any]
@@ -105,26 +106,6 @@ def _frozen(summary: Function) -> Function:
     return apply
 
 
-def _natural_spline(x: Any, df: int | None = None, knots: Any = None, *, _state: State) -> dict[int, Any]:
-    """The cubic splines that are straight beyond the fitted range, with knots at quantiles as R's `ns`."""
-    from scipy.interpolate import BSpline
-
-    if "spline" not in _state:
-        if knots is None:
-            knots = np.quantile(x, np.linspace(0, 1, (df or 1) + 1)[1:-1])
-        ends = [np.min(x), np.max(x)]
-        knots = np.sort(np.concatenate([ends * 4, np.ravel(knots)]))
-        if not ends[0] < knots[4:-4].min(initial=np.inf) or not knots[4:-4].max(initial=-np.inf) < ends[1]:
-            raise ValueError("its knots must lie inside the range of the data")
-        splines = np.eye(knots.size - 4)[:, 1:]  # the first would span the intercept
-        curvature = BSpline(knots, splines, 3)(ends, nu=2)
-        straight_at_ends = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
-        _state.update(spline=BSpline(knots, splines @ straight_at_ends, 3), ends=ends)
-    spline, inside = _state["spline"], np.clip(x, *_state["ends"])
-    basis = spline(inside) + spline(inside, nu=1) * (x - inside)[:, None]
-    return dict(enumerate(basis.T, 1))
-
-
 def _transform(function: Function) -> Function:
     return lambda x, *more, **options: function(_numbers(x), *more, **options)
 
@@ -181,9 +162,9 @@ STATEFUL: dict[str, Function] = {
         if name in TRANSFORMS
     },
     "poly": _basis("poly", TRANSFORMS["poly"], "degree"),
-    "bs": _basis("bs", TRANSFORMS["bs"], "df", "knots", "degree"),
+    "bs": _basis("bs", b_spline, "df", "knots", "degree"),
     **{name: _basis(name, TRANSFORMS[name], "df", "knots") for name in ("cr", "cc") if name in TRANSFORMS},
-    "ns": _basis("ns", _natural_spline, "df", "knots"),
+    "ns": _basis("ns", natural_spline, "df", "knots"),
     "relevel": _relevel,
     **{name: _frozen(getattr(np, name)) for name in ("mean", "median", "min", "max")},
     "sd": _frozen(functools.partial(np.std, ddof=1)),

@@ -101,7 +101,7 @@ def _neighbourhoods(
     if labels is not None:
         shape = members.shape[1], len(labels.cat.categories)
         counts = sparse.csr_array((np.ones(len(labels)), (patches.of_cells, labels.cat.codes)), shape=shape)
-        table["label"] = labels.cat.categories[(members @ counts).argmax(axis=1)]
+        table["label"] = labels.cat.categories[(members @ counts).argmax(axis=1).ravel()]
     parts = []
     for index, term in enumerate(terms):
         own = table.assign(term=term, region=local[term].of_patches[centres] if term in local else "")

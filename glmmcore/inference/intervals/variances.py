@@ -20,7 +20,7 @@ from glmmcore.integration.polar import Polar
 
 CLOSE = 1e-3  # in standard errors, for a correlation: its profile can turn flat just short of the cutoff
 FURTHEST = 1e6  # in L; a Gaussian's variance has no ceiling, but the search for its limit must
-FEW_CLUSTERS = 30  # up to here, a limit is checked for a second maximum; none was seen beyond 8
+FEW_CLUSTERS = 20  # up to here, a limit is checked for a second maximum; none was seen beyond 8
 
 
 def _in_coordinates(full: Optimum, likelihood: Integrator, theta: np.ndarray) -> Optimum:
@@ -29,12 +29,19 @@ def _in_coordinates(full: Optimum, likelihood: Integrator, theta: np.ndarray) ->
     return replace(full, likelihood=likelihood, point=point, adjustment=adjustment, criterion=height)
 
 
-def _uncorrelated(factor: Cholesky, theta: np.ndarray) -> list[np.ndarray]:
-    """One start, with the same variances and no correlation."""
-    start = theta.copy()
+def _recorrelated(factor: Cholesky, held: int, theta: np.ndarray) -> list[np.ndarray]:
+    """Starts that keep one effect's variance. The others are uncorrelated with it, or else are wider and
+    strongly correlated with it, of either sign."""
     deviations = np.linalg.norm(factor.basis @ factor.root(theta), axis=1)
-    start[factor.indices] = factor.entries(np.diag(deviations))
-    return [start]
+    starts = []
+    for correlation, widening in ((0.0, 1.0), (0.8, 3.0), (-0.8, 3.0)):
+        root = np.diag(widening * deviations * math.sqrt(1 - correlation**2))
+        root[:, held] = widening * deviations * correlation
+        root[held, held] = deviations[held]
+        start = theta.copy()
+        start[factor.indices] = factor.entries(root)
+        starts.append(start)
+    return starts
 
 
 def _traded(first: int, theta: np.ndarray) -> list[np.ndarray]:
@@ -117,7 +124,7 @@ class SpreadLimits:
         likelihood, column, first = self._led_by(full, position, effect)
         led = _in_coordinates(full, likelihood, likelihood.parameters.start)
         factor = led.parameters.factors[position]
-        starts = functools.partial(_uncorrelated, factor) if self._is_thin(position) else None
+        starts = functools.partial(_recorrelated, factor, effect[0]) if self._is_thin(position) else None
         profile = ScaleProfile(led, first, led.criterion, self.is_adaptive, self.close, starts)
         unit, low = factor.basis[effect[0], column], 0.0 if is_zero else max(profile.limit(-1, cutoff), 0.0)
         # Whether zero is in the interval decides a correlation's, so a near miss is checked.

@@ -57,6 +57,7 @@ def rise_at(data, fit, name, limit):
         ("slopes_far_from_origin", ROWS[2], "lower", -0.9535),
         ("slopes_far_from_origin", ROWS[0], "lower", None),
         ("slope_variance_two_maxima", ROWS[1], "upper", None),
+        ("distant_second_maximum", ROWS[0], "upper", None),
         ("intercept_variance_two_maxima", ROWS[0], "upper", None),
     ],
 )

@@ -125,7 +125,7 @@ def _neighbourhoods(
     if labels is not None:
         shape = members.shape[1], len(labels.cat.categories)
         counts = sparse.csr_array((np.ones(len(labels)), (patches.of_cells, labels.cat.codes)), shape=shape)
-        table["label"] = labels.cat.categories[(members @ counts).argmax(axis=1)]
+        table["label"] = labels.cat.categories[(members @ counts).argmax(axis=1).ravel()]
     parts = []
     for comparison in comparisons:
         rows = results.rows([comparison])

@@ -1,15 +1,25 @@
-# Rscript milo.R TRIALS RESULTS: the test of Milo's method (Dann et al. 2022), which is edgeR's
-# quasi-likelihood F after TMM normalisation, on counts that were made beforehand.
-suppressMessages(library(edgeR))
+# Rscript milo.R K FOLDER...: miloR's neighbourhoods of each folder's cells, and its tests of them.
+# places.csv has a row for each cell, with its donor last. groups.csv has a row for each donor, and a column
+# for each way of grouping them. The results are members.mtx, p_values.txt and q_values.txt.
+suppressMessages(library(miloR))
 arguments <- commandArgs(trailingOnly = TRUE)
-results <- file(arguments[2], "w")
-for (line in readLines(arguments[1])) {
-  values <- scan(text = line, quiet = TRUE)  # samples, then their labels, their cells and the counts
-  samples <- values[1]
-  design <- model.matrix(~ values[1 + seq_len(samples)])
-  counts <- matrix(values[-seq_len(1 + 2 * samples)], ncol = samples)
-  data <- calcNormFactors(DGEList(counts, lib.size = values[1 + samples + seq_len(samples)]), method = "TMM")
-  fit <- suppressWarnings(glmQLFit(estimateDisp(data, design), design, robust = TRUE))
-  writeLines(paste(glmQLFTest(fit, coef = 2)$table$PValue, collapse = " "), results)
+k <- as.integer(arguments[1])
+for (folder in arguments[-1]) {
+  set.seed(1)
+  cells <- read.csv(file.path(folder, "places.csv"), colClasses = c(donor = "character"))
+  groups <- read.csv(file.path(folder, "groups.csv"), row.names = "donor")
+  places <- as.matrix(cells[-ncol(cells)])
+  suppressMessages({
+    milo <- buildGraph(places, k = k, d = ncol(places), transposed = TRUE)
+    milo <- makeNhoods(milo, prop = 0.1, k = k, d = ncol(places), refinement_scheme = "graph")
+    milo <- countCells(milo, samples = "donor", meta.data = cells)
+    donors <- colnames(nhoodCounts(milo))
+    tests <- lapply(groups[donors, , drop = FALSE], function(group) {
+      design <- data.frame(group, row.names = donors)
+      testNhoods(milo, design = ~group, design.df = design, fdr.weighting = "graph-overlap")
+    })
+  })
+  Matrix::writeMM(nhoods(milo), file.path(folder, "members.mtx"))
+  write(sapply(tests, `[[`, "PValue"), file.path(folder, "p_values.txt"), ncol(nhoods(milo)))
+  write(sapply(tests, `[[`, "SpatialFDR"), file.path(folder, "q_values.txt"), ncol(nhoods(milo)))
 }
-close(results)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import glmmcore
 from benchmarks import peers
@@ -54,22 +53,14 @@ def _calibrated(draw: Draw, column: int, is_nested: bool) -> float:
         return np.nan
 
 
-def modal_log_ratios(counts: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The t test of centred log-ratios less the mode of their effects, as in LinDA (Zhou et al. 2022)."""
-    logs = np.log(counts + 0.5)
-    ratios = logs - logs.mean(axis=1, keepdims=True)
-    treated, controls = ratios[labels == 1], ratios[labels == 0]
-    effects = treated.mean(axis=0) - controls.mean(axis=0)
-    bandwidth = 0.9 * min(effects.std(ddof=1), stats.iqr(effects) / 1.34) * effects.size**-0.2
-    grid = np.linspace(effects.min(), effects.max(), 512)
-    mode = grid[stats.norm.pdf(grid[:, None], effects, bandwidth).sum(axis=1).argmax()]
-    return stats.ttest_ind(treated - mode, controls).pvalue
-
-
 def propeller(draws: list[Draw]) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Its logit form, and its arcsine form."""
     rows = _run(["Rscript", peers.HERE / "propeller.R"], draws)
     return rows[::2], rows[1::2]
+
+
+def linda(draws: list[Draw]) -> list[np.ndarray]:
+    return _run(["Rscript", peers.HERE / "linda.R"], draws)
 
 
 def ancombc2(draws: list[Draw]) -> list[np.ndarray]:

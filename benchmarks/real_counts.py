@@ -40,7 +40,7 @@ POWER = [(name, FIFTH, 0.25 if sum(sizes) <= 10 else 0.5) for name, sizes in SIZ
 FOLDS = [(name, thinned, 0.25) for name in ("5 v 5", "20 v 20") for thinned in (COMMONEST, FIFTH)]
 SCENARIOS = list(dict.fromkeys([*((name, "", 1.0) for name in NULL_DESIGNS), *POWER, *FOLDS]))
 OF_SHARES = ["auto", "calibrated", "propeller, logit", "propeller, arcsine"]
-OF_FOLDS = ["fold_changes", "modal log-ratios", "ANCOM-BC2", "auto"]
+OF_FOLDS = ["fold_changes", "LinDA", "ANCOM-BC2", "auto"]
 DRAWS, MANY_TYPES, BATCHES = 100, 50, 20  # a cohort of many types has a quarter of the draws
 
 
@@ -72,11 +72,9 @@ def measure_batch(cohorts: list[Cohort], batch: int) -> pd.DataFrame:
         for table, draw in zip(tables, draws, strict=True)
         if SCENARIOS[table["scenario"].iloc[0]] in FOLDS
     ]
-    for table, draw, theirs in zip(of_folds, tested, methods.ancombc2(tested), strict=True):
-        table["ANCOM-BC2"], table["modal log-ratios"] = (
-            theirs,
-            methods.modal_log_ratios(draw.counts, draw.labels),
-        )
+    for name, method in (("LinDA", methods.linda), ("ANCOM-BC2", methods.ancombc2)):
+        for table, p_values in zip(of_folds, method(tested), strict=True):
+            table[name] = p_values
     return pd.concat(tables, ignore_index=True)
 
 
@@ -183,8 +181,8 @@ def many_types(folder: Path) -> str:
 
 
 def main(folder: Path | None) -> None:
-    if not peers.has_r_package("limma"):
-        sys.exit("This benchmark needs R with limma and statmod (Debian: r-bioc-limma, r-cran-statmod).")
+    if not all(map(peers.has_r_package, ["speckle", "statmod", "LinDA"])):
+        sys.exit("This benchmark needs R with speckle, statmod and LinDA.")
     peers.install()
     warnings.simplefilter("ignore", glmmcore.GLMMWarning)
     is_real = folder is not None and all((folder / f"{name}.csv").exists() for name in studies.TABLES)

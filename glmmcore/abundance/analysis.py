@@ -204,8 +204,11 @@ class Analysis:
             is_outcome = of_nodes["name"].isin(list(self.twins))
             keys = ["position", "subgroup", "name"]
             # A node that is an outcome too has that outcome's row, which learns here of any sibling.
+            twins = of_nodes[is_outcome]
             marked = (
-                of_nodes[is_outcome].assign(name=of_nodes["name"].map(self.twins)).set_index(keys)["reason"]
+                twins.assign(name=twins["name"].map(self.twins))
+                .drop_duplicates(keys)
+                .set_index(keys)["reason"]
             )
             table = parts[0].set_index(keys, drop=False)
             table.update(marked)

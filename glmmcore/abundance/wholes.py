@@ -13,7 +13,7 @@ from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.fits import of_outcomes
 from glmmcore.abundance.testing.fold_changes import LEAST_AGREEMENT, fold_changes, partitions, sizeable_effect
 from glmmcore.abundance.testing.followers import followers
-from glmmcore.abundance.testing.levels import every_difference
+from glmmcore.abundance.testing.levels import every_difference, slope_of_curve
 from glmmcore.abundance.testing.log_shares import LogEffects, fit_log_shares
 from glmmcore.abundance.testing.model import CellCounts, Model
 from glmmcore.abundance.testing.outcomes import TOP, Outcome, compositions
@@ -44,11 +44,14 @@ class Wholes:
         parts = list({part.cells: part for part in parts}.values())
         self._place = {part.cells: index for index, part in enumerate(parts)}
 
-        # A curve, and each overall test, is made of the differences between all knots or levels.
         regressors = model.regressors
-        factors = (regressors.curves if nodes else {}) | regressors.asked
-        contrasts = {factor: every_difference(covariates) for factor, covariates in factors.items()}
-        keyed = {("overall", factor): found for factor, found in contrasts.items()}
+        keyed = {
+            ("overall", factor): every_difference(covariates)
+            for factor, covariates in regressors.asked.items()
+        }
+        for factor, covariates in regressors.curves.items() if nodes else ():
+            slope = [slope_of_curve(regressors, covariates[0])] if len(covariates) == 1 else []
+            keyed["curve", factor] = [*slope, *every_difference(covariates)]
         keyed |= {one.key: list(one.contrasts) for one in comparisons if one.is_change and not one.is_curve}
         flat = [contrast for found in keyed.values() for contrast in found]
         fitted = fit_log_shares(model, CellCounts(model, parts), flat, processes)
@@ -128,7 +131,7 @@ class Wholes:
 
         `clear` names the nodes that have a clear change in this comparison.
         """
-        key = ("overall", comparison.factor) if comparison.is_curve else comparison.key
+        key = ("curve", comparison.factor) if comparison.is_curve else comparison.key
         numbers = [
             side.covariate for side in comparison.sides if not (side.covariate.levels or comparison.is_curve)
         ]

@@ -1,8 +1,8 @@
 """What a finished study says of the next one: each type's share, its spread, and how well that is known.
 
 The pilot is fitted again in the form of the study that is planned: the two groups alone, with all of a donor's
-cells in a group summed. So a spread is that of the comparison itself, whatever slopes, visits or libraries lie
-beneath it.
+cells in a group summed. Its spreads are then scaled so that the comparison has the variance that it had in the
+pilot's own model. So they are those of the comparison itself, whatever slopes, visits or libraries lie beneath.
 """
 
 from collections.abc import Sequence
@@ -25,9 +25,10 @@ from glmmcore.abundance.study import (
     unit_columns,
 )
 from glmmcore.abundance.testing.compare import compare
-from glmmcore.abundance.testing.comparisons import Comparison
+from glmmcore.abundance.testing.comparisons import Comparison, question
 from glmmcore.abundance.testing.contrasts import Contrast
-from glmmcore.abundance.testing.model import Model
+from glmmcore.abundance.testing.model import CellCounts, Model
+from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.errors import DataError
 from glmmcore.many.interface import Counts
 
@@ -78,7 +79,8 @@ def read_pilot(analysis: Analysis, names: str | Sequence[str] | None = None) -> 
     sums = [[np.bincount(units, row[is_used]) for row in side] for side in regressors.counts(outcomes)]
     counts = Counts(*np.array(sums))
     means = [Comparison("groups", level, (Contrast(at={GROUP: {level: 1.0}}),)) for level in GROUPS]
-    results = compare(model.asking(details=True), counts, means)
+    [of_sums] = [one for one in question(model.regressors, {}) if one.factor == GROUP]
+    results = compare(model.asking(details=True), counts, [of_sums, *means])
     assert results.fitted.details
     variances, errors, df = np.moveaxis(results.fitted.details.spreads[..., :3], -1, 0)
     is_known = np.isfinite(variances[:, 0] + errors[:, 0])
@@ -96,6 +98,11 @@ def read_pilot(analysis: Analysis, names: str | Sequence[str] | None = None) -> 
     df = np.where(df[:, 1] > 0, df[:, 1], donors - 1) if is_paired else df[:, 0]
     log_odds = _baseline(counts, *(results.column(mean, "estimate") for mean in means))
     shares = special.expit(log_odds)[:, None]
+    sampling = np.median(1 / np.maximum(counts.trials * shares * (1 - shares), 0.5), axis=1)
+    spread = within if is_paired else between + within
+    if comparison and len(rows) > counts.trials.shape[1]:  # some rows were summed
+        ratios = _variances(analysis, comparison, outcomes) / results.estimate(of_sums).robust[:, 0, 0]
+        spread = np.maximum(np.where(np.isfinite(ratios), ratios, 1) * (spread + sampling) - sampling, 0)
     rarer = np.minimum(counts.events, counts.trials - counts.events).sum(axis=1)
     reasons = np.where(
         (df < FEWEST_DF) | (rarer < FEWEST_CELLS), "the pilot says almost nothing of its spread", ""
@@ -111,9 +118,9 @@ def read_pilot(analysis: Analysis, names: str | Sequence[str] | None = None) -> 
         log_odds=log_odds[is_known],
         donors=donors,
         shared=(between * is_paired)[is_known],
-        spread=(within if is_paired else between + within)[is_known],
+        spread=spread[is_known],
         df=np.maximum(df, 1.0)[is_known],
-        sampling=np.median(1 / np.maximum(counts.trials * shares * (1 - shares), 0.5), axis=1)[is_known],
+        sampling=sampling[is_known],
         reasons=dict(zip((outcome.name for outcome in outcomes), reasons.tolist(), strict=True)),
         errors=analysis.errors,
         fdr=analysis.fdr,
@@ -159,7 +166,15 @@ def _summed_model(
     study = replace(
         study, cells=study.cells.assign(**columns), names=names, covariates=study.covariates + covariates
     )
-    return Model(study, [], errors="calibrated")
+    return Model(study, [], errors="robust")
+
+
+def _variances(analysis: Analysis, comparison: Comparison, outcomes: Sequence[Outcome]) -> np.ndarray:
+    """Each outcome's robust variance of the difference between the two groups, in the pilot's own model."""
+    model = Model(analysis.study, analysis.interactions, analysis.slopes, "robust")
+    variances = compare(model, CellCounts(model, outcomes), [comparison]).estimate(comparison).robust[:, 0, 0]
+    covariate = comparison.sides[0].covariate
+    return variances * (1 if covariate.levels else np.ptp(model.regressors.rows[covariate.column]) ** 2)
 
 
 def _groups(rows: pd.DataFrame, comparison: Comparison | None) -> np.ndarray:

@@ -76,8 +76,9 @@ def plan(
     [1.0, 1.0, 1.0]
     """
     pilot = read_pilot(analysis, outcomes)
+    settings = settings_of(pilot, donors, odds_ratio, cells)
     warn_of_doubts(pilot)
-    return power_table(pilot, settings_of(pilot, donors, odds_ratio, cells))
+    return power_table(pilot, settings)
 
 
 def settings_of(

@@ -227,9 +227,23 @@ def typical_effect(estimate: Estimate) -> np.ndarray:
     When one state shrinks, the share of every other grows. So an effect must lie clear of zero, and of this
     too: it is tested against the nearest value between the two.
     """
-    if are_mostly_absent(estimate):  # the median would then jump from one group's side to the other's
+    known = of_outcomes(estimate, ~np.isnan(estimate.values[:, 0]))
+    # Where a group lacks most, the median would jump from one group's side to the other's.
+    if not len(known.values) or are_mostly_absent(estimate):
         return np.zeros(estimate.values.shape[1])
-    return np.ma.median(np.ma.masked_invalid(estimate.values), axis=0).filled(0)
+    return _spatial_median(known.values, known.covariance.mean(axis=0))
+
+
+def _spatial_median(values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The point with the least total distance from the rows, in standard errors, by Weiszfeld's steps.
+
+    A curve's coefficients are so correlated that their separate medians can make a curve that no outcome has.
+    """
+    median = np.median(values, axis=0)
+    for _ in range(50 if values.shape[1] > 1 else 0):
+        distances = np.sqrt(_quadratic_form(values - median, covariance))
+        median = np.average(values, axis=0, weights=1 / np.maximum(distances, 1e-6))
+    return median
 
 
 def are_mostly_absent(estimate: Estimate) -> bool:

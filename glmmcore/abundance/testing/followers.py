@@ -21,7 +21,8 @@ def followers(
 ) -> dict[int, list[int]]:
     """For each part whose clear change its siblings can account for, those siblings.
 
-    `effects` has one contrast, or a curve's differences between knots. `span` scales an effect to the
+    `effects` has one contrast, or a curve's slope and its differences between knots.
+    `span` scales an effect to the
     study's range, and `shares` has each part's share of the parent.
     """
     parts = np.flatnonzero(~np.isnan(effects[0].values))
@@ -31,8 +32,9 @@ def followers(
     strengths = np.abs(values) / np.sqrt(np.maximum([effect.robust for effect in effects], 1e-300))
     before = 2 * shares * special.expit(-values)
     gains = 2 * shares * special.expit(values) - before
+    # A curve is judged as a line is, by the contrast in which the composition differs most clearly.
     clearest = int(np.nansum(strengths**2, axis=1).argmax())
-    leaders = _leaders(effects, effects[clearest], gains[clearest], parts, is_clear)
+    leaders = _leaders(effects[clearest], gains[clearest], parts, is_clear)
     rest = np.setdiff1d(parts, leaders)
 
     found = {}
@@ -50,24 +52,18 @@ def followers(
     return found
 
 
-def _leaders(
-    effects: Sequence[LogEffects],
-    clearest: LogEffects,
-    gains: np.ndarray,
-    parts: np.ndarray,
-    is_clear: np.ndarray,
-) -> list[int]:
+def _leaders(effects: LogEffects, gains: np.ndarray, parts: np.ndarray, is_clear: np.ndarray) -> list[int]:
     """The parts without which the rest do not differ among themselves. They are set aside one at a time."""
 
     def alikeness(chosen: np.ndarray) -> float:
-        return overall_test([of_outcomes(effect, chosen) for effect in effects])[1]
+        return overall_test([of_outcomes(effects, chosen)])[1]
 
     leaders: list[int] = []
     while parts.size > 1 and is_clear[parts].any():
         if leaders and alikeness(parts) >= SIGNIFICANCE:
             break
-        known = parts[~np.isnan(clearest.values[parts])]
-        suspects = known[np.argsort(departures(of_outcomes(clearest, known)).p_values, kind="stable")]
+        known = parts[~np.isnan(effects.values[parts])]
+        suspects = known[np.argsort(departures(of_outcomes(effects, known)).p_values, kind="stable")]
         suspects = suspects[is_clear[suspects]][:MOST_SUSPECTS]
         if not suspects.size:
             break

@@ -13,8 +13,8 @@ import numpy as np
 from glmmcore.abundance.limits import MAX_LEVELS_IN_PAIRS, MAX_TERMS
 from glmmcore.abundance.study import Covariate
 from glmmcore.abundance.testing.comparisons import Comparison, Side
-from glmmcore.abundance.testing.contrasts import Contrast, coding, difference
-from glmmcore.abundance.testing.regressors import Regressors, Term
+from glmmcore.abundance.testing.contrasts import Coding, Contrast, coding, difference
+from glmmcore.abundance.testing.regressors import Regressors, Term, spline
 
 POINTS, POINTS_OF_CURVE = 13, 49
 MOST_LINES = 10  # of an interaction that is drawn
@@ -108,6 +108,16 @@ def every_difference(covariates: Sequence[Covariate]) -> list[Contrast]:
         choices = [[{level: 1.0} for level in Term.levels_of(covariate)] for covariate in covariates]
     columns = [covariate.column for covariate in covariates]
     return [Contrast(dict(zip(columns, row, strict=True))) for row in itertools.product(*choices)]
+
+
+def slope_of_curve(regressors: Regressors, curve: Covariate) -> Contrast:
+    """The rise of the least-squares line through a curve, over two standard deviations of its covariate."""
+    values = regressors.rows[curve.column].to_numpy()
+    columns = {place: spline(values, curve.knots, place) for place in range(len(curve.knots) - 1)}
+    slopes: Coding = {
+        place: np.polyfit(values, column, 1)[0] * 2 * values.std() for place, column in columns.items()
+    }
+    return Contrast({curve.column: slopes})
 
 
 def _pairs(covariate: Covariate) -> list[tuple[str | float, str | float]]:

@@ -1,100 +1,32 @@
 """The result of an analysis, whether the workflow made it or a notebook."""
 
-import json
 import math
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 import pandas as pd
 
 from glmmcore.abundance import released, store
+from glmmcore.abundance.columns import COLUMNS, STATE_COLUMNS, TESTED, TYPES, as_table
+from glmmcore.abundance.comparisons_table import comparisons_table, twins, with_rows_of_outcomes
 from glmmcore.abundance.composition import describe_samples
 from glmmcore.abundance.limits import SIGNIFICANCE
-from glmmcore.abundance.study import LABEL, Covariate, Study, unit_columns
+from glmmcore.abundance.study import Covariate, Study, unit_columns
 from glmmcore.abundance.testing import reasons
 from glmmcore.abundance.testing.comparisons import Comparison, question, terms
-from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
+from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.abundance.testing.regressors import Regressors
 from glmmcore.errors import DataError, nearest
 from glmmcore.files import StrPath
 from glmmcore.reading.text.values import listed
 
-TESTED = ("estimate", "se", "df", "lower", "upper", "p_value", "q_value", "reason")
-COLUMNS = {
-    "estimates": [
-        *("outcome", "term", "estimate", "se", "df", "lower", "upper", "p_value", "q_value"),
-        *("se_empirical", "se_corrected", "se_normal", "reason"),
-    ],
-    "tests": [
-        *("outcome", "term", "test", "statistic", "df", "df_denominator", "p_value", "q_value", "reason"),
-        "p_straight",
-    ],
-    "effects": ["outcome", "donor", "effect", "se"],
-    "influence": ["outcome", "term", "donor", "change", "without"],
-    "curves": ["outcome", "covariate", "at", "estimate", "lower", "upper", "level"],
-    "fold_changes": ["outcome", "term", *TESTED],
-    "groups": ["outcome", "covariate", "level", "donors", "samples", "observed", "share", "lower", "upper"],
-    "pairs": ["outcome", "covariate", "level", "against", *TESTED],
-    "without_donor": ["donor", "outcome", "term", "table", "estimate", "p_value", "q_value"],
-    "overall": ["covariate", "within", "statistic", "p_value", "reason"],
-    # What `comparisons` is made from. `comparison` is a position in `question`, effects are in the model's
-    # units, `codes` are those of the reasons, and `made_room_for` is a JSON list of nodes.
-    "comparison_rows": [
-        *("outcome", "comparison", "subgroup", "share_reference", "share", *TESTED),
-        *("p_heterogeneity", "codes", "made_room_for"),
-    ],
-    # Their fold changes. `centre` is the typical type's own effect on its log share.
-    "comparison_folds": ["outcome", "comparison", *TESTED, "centre", "codes"],
-}
-COMPARISON_COLUMNS = [
-    *(
-        "comparison",
-        "subgroup",
-        "outcome",
-        "parent",
-        "share_reference",
-        "share",
-        "odds_ratio",
-        "lower",
-        "upper",
-    ),
-    *("p_value", "q_value", "p_heterogeneity", "reason"),
-]
-STATE_COLUMNS = {
-    "neighbourhoods": ["neighbourhood", "cells", "label", "region", "term", *TESTED],
-    "regions": [
-        *("region", "term", "cells", "labels", "estimate", "q_value"),
-        *("donors", "top_donor", "top_donor_share", "driven_by", "markers"),
-    ],
-    "cell_effects": ["cell", "term", "estimate", "q_value", "region"],
-}
-TYPES = dict.fromkeys(
-    ("outcome", "term", "test", "donor", "covariate", "reason", "level", "against", "table", "within"), "str"
-)
-TYPES |= dict.fromkeys(("subgroup", "codes", "made_room_for"), "str")
-TYPES |= dict.fromkeys(("donors", "samples", "comparison"), "int64")
-# The `table` of a lineage's refit, by that of a type's.
-OF_LINEAGES = {
-    "estimates": "lineages",
-    "tests": "lineages",
-    "pairs": "lineage_pairs",
-    "comparisons": "lineage_comparisons",
-}
 NODES = "lineages"  # the folder of their own analysis, inside that of the fits
 
 # A covariate of single cells is drawn in this many bins for each donor.
 BINS = 5
 BY = "[by]"
-
-
-def as_table(columns: Mapping[str, Any] | pd.DataFrame, name: str) -> pd.DataFrame:
-    """The table of that name, with its columns' order and types. A number that is not given is NaN."""
-    table = pd.DataFrame(columns).reset_index(drop=True).reindex(columns=COLUMNS[name])
-    return table.astype({column: TYPES.get(column, float) for column in table})
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,56 +130,12 @@ class Analysis:
 
     @cached_property
     def comparisons(self) -> pd.DataFrame:
-        parts = [self._comparisons()]
-        if self.nodes:
-            of_nodes = self.nodes._comparisons()  # noqa: SLF001 (of our own class)
-            is_outcome = of_nodes["name"].isin(list(self.twins))
-            keys = ["position", "subgroup", "name"]
-            # A node that is an outcome too has that outcome's row, which learns here of any sibling.
-            twins = of_nodes[is_outcome]
-            marked = (
-                twins.assign(name=twins["name"].map(self.twins))
-                .drop_duplicates(keys)
-                .set_index(keys)["reason"]
-            )
-            table = parts[0].set_index(keys, drop=False)
-            table.update(marked)
-            parts = [table, of_nodes[~is_outcome].assign(outcome=of_nodes["node"])]
-        table = pd.concat(parts, ignore_index=True)
-        by = self.covariate(self.study.by).shown_levels if self.study.by else []
-        order = np.lexsort([pd.Index(["", *by]).get_indexer(table["subgroup"]), table["position"]])
-        return table.iloc[order].reset_index(drop=True)[COMPARISON_COLUMNS]
-
-    def _comparisons(self) -> pd.DataFrame:
-        """The rows of this analysis's own outcomes, as odds ratios for a round step."""
-        rows = self.comparison_rows
-        asked = [self.question[position] for position in rows["comparison"]]
-        outcomes = {outcome.name: outcome for outcome in self.outcomes}
-        logs = rows[["estimate", "lower", "upper"]].mul([comparison.scale for comparison in asked], axis=0)
-        with np.errstate(over="ignore"):
-            ratios = np.exp(logs.astype(float))
-        remarks = [
-            reasons.made_room(listed(json.loads(text))).text if text else "" for text in rows["made_room_for"]
-        ]
-        texts = {
-            "comparison": [comparison.label for comparison in asked],
-            "node": [outcomes[name].node for name in rows["outcome"]],
-            "parent": [_parent(outcomes[name]) for name in rows["outcome"]],
-            "reason": ["; ".join(filter(None, pair)) for pair in zip(rows["reason"], remarks, strict=True)],
-        }
-        return rows.assign(
-            **{name: pd.Series(values, dtype="str") for name, values in texts.items()},
-            name=rows["outcome"],
-            position=rows["comparison"],
-            odds_ratio=ratios["estimate"],
-            lower=ratios["lower"],
-            upper=ratios["upper"],
-        )
+        return comparisons_table(self)
 
     @cached_property
     def twins(self) -> dict[str, str]:
         """For each node that is the same share as an outcome, that outcome's name."""
-        return _twins(self.nodes, self) if self.nodes else {}
+        return twins(self.nodes, self) if self.nodes else {}
 
     @property
     def neighbourhoods(self) -> pd.DataFrame:
@@ -402,17 +290,8 @@ class Analysis:
         """All but the study, which the step before has saved."""
         outcomes = [asdict(outcome) for outcome in self.outcomes]
         names = (
-            "interactions",
-            "contrasts",
-            "errors",
-            "fit_warnings",
-            "reason_codes",
-            "slopes",
-            "uses_laplace",
-            "is_widened",
-            "followers",
-            "fdr",
-            "design_warnings",
+            *("interactions", "contrasts", "errors", "fit_warnings", "reason_codes", "slopes"),
+            *("uses_laplace", "is_widened", "followers", "fdr", "design_warnings"),
         )
         record = {"outcomes": outcomes} | {name: getattr(self, name) for name in names}
         store.save(folder, {name: getattr(self, name) for name in COLUMNS}, record)
@@ -458,42 +337,3 @@ class Analysis:
         simulated = ", with simulated labels" if self.study.simulated else ""
         cells = f"{last['cells']:,} cells of " if self.study.has_total else ""
         return f"Estimates in log odds, from {cells}{last['donors']:,} donors{simulated}"
-
-
-def with_rows_of_outcomes(nodes: Analysis, analysis: Analysis) -> Analysis:
-    """The nodes' analysis, in which a node that is also an outcome has that outcome's comparisons.
-
-    The two were pooled and adjusted with different fellows, and one share must not have two answers.
-    """
-    keys = ["outcome", "comparison", "subgroup"]
-    rows = nodes.comparison_rows.copy()
-    twins = _twins(nodes, analysis)
-    is_twin = rows["outcome"].isin(list(twins))
-    wanted = pd.MultiIndex.from_frame(rows.loc[is_twin, keys].assign(outcome=rows["outcome"].map(twins)))
-    replacements = analysis.comparison_rows.set_index(keys).drop(columns="made_room_for").reindex(wanted)
-    for column, values in replacements.items():
-        rows.loc[is_twin, column] = values.to_numpy()
-    return replace(nodes, comparison_rows=rows)
-
-
-def _twins(nodes: Analysis, analysis: Analysis) -> dict[str, str]:
-    all_labels = frozenset(analysis.study.cells[LABEL].unique())
-
-    def share(outcome: Outcome) -> tuple[frozenset[str], str, frozenset[str]]:
-        labels, column, base = outcome.cells
-        return labels, column, frozenset() if column == LABEL and base >= all_labels else base
-
-    names = {share(outcome): outcome.name for outcome in analysis.outcomes}
-    same = {(share(outcome), outcome.name) for outcome in analysis.outcomes}
-    return {
-        node.name: node.name if (share(node), node.name) in same else names[share(node)]
-        for node in nodes.outcomes
-        if share(node) in names
-    }
-
-
-def _parent(outcome: Outcome) -> str:
-    """What an outcome is a share of, or nothing if that is all cells."""
-    if outcome.base == ALL_CELLS:
-        return ""
-    return outcome.parent or outcome.base.removesuffix(" cells")

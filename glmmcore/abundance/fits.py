@@ -8,7 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.analysis import Analysis, as_table, with_rows_of_outcomes
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.columns import as_table
+from glmmcore.abundance.comparisons_table import with_rows_of_outcomes
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import Study
 from glmmcore.abundance.subgroups import Subgroups

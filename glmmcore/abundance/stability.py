@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.analysis import OF_LINEAGES, Analysis, as_table
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.columns import OF_LINEAGES, as_table
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import DONOR, Study
 from glmmcore.abundance.tabulate import pair_rows
@@ -55,7 +56,7 @@ def leave_one_out(analysis: Analysis, processes: int = 1) -> pd.DataFrame:
 def refit_table(
     study: Study, outcomes: list[Outcome], keys: Config, share: slice, processes: int
 ) -> pd.DataFrame:
-    """The refits without each of this share of the donors. Gates are outcomes already, and lineages are not."""
+    """The refits without each of these donors. Gates are outcomes already, and lineages are not."""
     model = Model(study, keys["interactions"], keys["slopes"], keys["errors"])
     tables = [Refits(model, outcomes, keys, partitions(outcomes, study.cells)).table(share, processes)]
     if study.lineages:

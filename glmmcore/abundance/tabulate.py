@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from glmmcore.abundance.analysis import as_table
+from glmmcore.abundance.columns import as_table
 from glmmcore.abundance.remarks import Remarks, remarks_on
 from glmmcore.abundance.study import DONOR, group_codes, unit_columns
 from glmmcore.abundance.testing import reasons

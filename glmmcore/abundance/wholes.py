@@ -1,11 +1,11 @@
-"""What is said of whole compositions: fold changes, the overall tests, and where in a tree a change happens."""
+"""What is said of whole compositions: fold changes, overall tests, and where in a tree a change happens."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.analysis import as_table
+from glmmcore.abundance.columns import as_table
 from glmmcore.abundance.remarks import Remarks
 from glmmcore.abundance.study import Study
 from glmmcore.abundance.testing import reasons

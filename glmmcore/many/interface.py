@@ -299,7 +299,7 @@ class SharedDesign:
 
 
 def _joint_df(fits: Fits, contrasts: list[np.ndarray], with_robust: bool) -> np.ndarray:
-    """For each matrix of several contrasts: the df of the model, of the sandwich's trace, and of all of it."""
+    """For each matrix of contrasts: the df of the model, of the sandwich's trace, and of all of it."""
     found = np.full((*np.shape(fits.outcomes), len(contrasts), 3), np.nan)
     for index, matrix in enumerate(contrasts):
         if len(matrix) == 1 or np.isnan(matrix).any() or fits.combinations(matrix)[1].any(axis=-1).all():

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from glmmcore.abundance import load
-from glmmcore.abundance.analysis import COLUMNS, Analysis
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.columns import COLUMNS
 from glmmcore.errors import DataError
 from glmmcore.examples import simulated_analysis
 from glmmcore.files import write_text

@@ -161,12 +161,13 @@ def _check_compared(config: Config) -> None:
     for covariate in config["covariates"]:
         if "compare" in covariate and config["question"] and covariate["column"] not in config["question"]:
             raise ConfigError(
-                f"Config: {covariate['column']!r} has `compare`, but is only adjusted for. Add it to `question`."
+                f"Config: {covariate['column']!r} has `compare`, but is only adjusted for. "
+                "Add it to `question`."
             )
 
 
 def _settle_subgroups(config: Config) -> None:
-    """The column of `by` becomes a factor that the whole study is adjusted for, and is no part of the question."""
+    """The column of `by` becomes a factor that is adjusted for, and is no part of the question."""
     if "by" not in config:
         return
     by = config["by"]

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmmcore.abundance.analysis import STATE_COLUMNS, Analysis, States
+from glmmcore.abundance.analysis import Analysis, States
+from glmmcore.abundance.columns import STATE_COLUMNS
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.fits import study_model
 from glmmcore.abundance.neighbourhoods import describe

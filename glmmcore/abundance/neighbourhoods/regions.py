@@ -28,7 +28,7 @@ class Local(NamedTuple):
 def localise(
     patches: Patches, effects: np.ndarray, p_values: np.ndarray, q_values: np.ndarray, fdr: float
 ) -> Local:
-    """Each cell's effect, q-value and region, from each neighbourhood's. `effects` is neighbourhood × contrast."""
+    """Each cell's effect, q-value and region. `effects` has a row for each neighbourhood."""
     by_size = [
         _mean(effects[members[size.nearest]])
         for members, size in zip(patches.by_size, patches.sizes, strict=True)

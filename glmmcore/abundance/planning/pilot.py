@@ -1,8 +1,9 @@
 """What a finished study says of the next one: each type's share, its spread, and how well that is known.
 
-The pilot is fitted again in the form of the study that is planned: the two groups alone, with all of a donor's
-cells in a group summed. Its spreads are then scaled so that the comparison has the variance that it had in the
-pilot's own model. So they are those of the comparison itself, whatever slopes, visits or libraries lie beneath.
+The pilot is fitted again in the form of the study that is planned: the two groups alone, with all of a
+donor's cells in a group summed. Its spreads are then scaled so that the comparison has the variance that it
+had in the pilot's own model. So they are those of the comparison itself, whatever slopes, visits or libraries
+lie beneath.
 """
 
 from collections.abc import Sequence
@@ -200,7 +201,7 @@ def _label(analysis: Analysis, comparison: Comparison | None) -> str:
 
 
 def _planned(analysis: Analysis) -> Comparison | None:
-    """The question's first comparison of two groups. A pilot with no covariate plans two groups of its like."""
+    """The question's first comparison of two groups. A pilot with no covariate plans two of its like."""
     study = analysis.study
     asked = analysis.regressors.asked
     start = "A plan is for comparing the cell types of two groups of donors or samples, but"

@@ -111,8 +111,8 @@ def _pairs(study: Study, entry: Config, levels: list[str]) -> list[list[str]]:
             raise ConfigError(" ".join([str(error), *_lost(study, name)])) from None
     if len(levels) > MAX_LEVELS_IN_PAIRS:
         raise DataError(
-            f"{name!r} has {len(levels)} levels, and `compare: all` takes at most {MAX_LEVELS_IN_PAIRS}. List "
-            "the pairs that you need."
+            f"{name!r} has {len(levels)} levels, and `compare: all` takes at most {MAX_LEVELS_IN_PAIRS}. "
+            "List the pairs that you need."
         )
     return [[later, earlier] for earlier, later in itertools.combinations(levels, 2)]
 

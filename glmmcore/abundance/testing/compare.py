@@ -1,10 +1,10 @@
-"""The test, from counts to q-values. Cell types, lineages, neighbourhoods, refits and plans all go through it.
+"""The test, from counts to q-values. Cell types, lineages, neighbourhoods, refits and plans all call it.
 
 Each outcome's share is fitted by a logistic mixed model, by REML. With `errors: auto`, the default, each
 comparison's variance is then the CR2 sandwich by donor, moderated across the outcomes. One contrast gets a
 t test, and several an F test. The p-values of one comparison are adjusted over the outcomes.
 
-docs/method.md lists every adjustment, with its basis. moderation.py has the model by which variances are pooled.
+docs/method.md lists every adjustment, with its basis. moderation.py says how variances are pooled.
 """
 
 from collections.abc import Sequence
@@ -62,6 +62,7 @@ def compare(
     """
     comparisons = list({comparison.key: comparison for comparison in comparisons}.values())
     pooling = pooling or Pooling([np.arange(counts.size)], [np.arange(counts.size)])
+    overlap = pooling.weights is not None
 
     fits = fit_shares(model, counts, [comparison.contrasts for comparison in comparisons], processes, starts)
     fitted, has_one_cell = treat_absences(model, counts, comparisons, fits, processes)
@@ -70,7 +71,6 @@ def compare(
         columns: Columns = {name: np.empty(counts.size, kind) for name, kind in COLUMNS.items()}
         for pool in pooling.pools:
             of_pool = of_outcomes(estimate, pool)
-            overlap = pooling.weights is not None
             for name, values in _test(model, comparison, of_pool, was_completed[pool], overlap).items():
                 columns[name][pool] = values
         columns["q_value"] = adjust(columns["p_value"], pooling)
@@ -138,8 +138,8 @@ def treat_absences(
 def with_one_more_cell(model: Model, family: str, counts: Counts) -> Counts:
     """The counts, changed so that every effect is finite.
 
-    A group that lacks a type gets one such cell in its largest sample, and a group that has no other type gets
-    one other cell.
+    A group that lacks a type gets one such cell in its largest sample, and a group that has no other type
+    gets one other cell.
     """
     completed = Counts(counts.events.copy(), counts.trials.copy())
     separated = separated_rows(model, family, completed)
@@ -254,7 +254,7 @@ def are_mostly_absent(estimate: Estimate) -> bool:
 def t_test(
     values: np.ndarray, variances: np.ndarray, df: np.ndarray, has_one_cell: np.ndarray, limits: np.ndarray
 ) -> Columns:
-    """The two-sided p-value and the interval. `limits` is ±∞ where `values` is from a fit with one more cell."""
+    """The two-sided p-value and interval. `limits` is ±∞ where `values` is of a fit with one more cell."""
     factors = np.where(has_one_cell, ONE_CELL_FACTOR, 1)
     standard_errors = np.sqrt(variances)
     with np.errstate(all="ignore"):

@@ -82,7 +82,7 @@ def question(regressors: Regressors, contrasts: UserContrasts) -> list[Compariso
 
 
 def terms(regressors: Regressors, contrasts: UserContrasts) -> list[Comparison]:
-    """Each coefficient that is a log odds ratio, then the user's contrasts, and then each curve as a whole."""
+    """Each coefficient that is a log odds ratio, then the user's contrasts, and then each whole curve."""
     ratios = [
         _coefficients(regressors, "estimates", term.name, [term])
         for term in regressors.terms[1:]
@@ -226,7 +226,7 @@ def _described(regressors: Regressors, comparison: Comparison, with_names: bool)
 
 
 def _label(regressors: Regressors, comparison: Comparison, with_names: bool) -> str:
-    """Such as `severe vs control, averaged over site`. `with_names` puts each factor's name before its levels."""
+    """Such as `severe vs control, averaged over site`. `with_names` names each factor before its levels."""
     steps = _steps(regressors, comparison)
     parts = []
     for covariate, level, against in comparison.sides:

@@ -40,7 +40,8 @@ def _too_rare(model: Model, counts: Counts) -> dict[int, Reason]:
             elif cells[at] < LEAST_CELLS or not _fill_a_group(model, side[at] > 0, counts.trials[at] > 0):
                 found[at] = reasons.too_few_cells(
                     f"too rare: {counted(cells[at], 'cell')}{role}, in {counted(donors[at], 'donor')} "
-                    f"(a fit needs {LEAST_CELLS} cells, in {LEAST_DONORS} donors or in both of a group of two)"
+                    f"(a fit needs {LEAST_CELLS} cells, in {LEAST_DONORS} donors "
+                    "or in both of a group of two)"
                 )
     return found
 
@@ -68,8 +69,8 @@ def _lacking_parent(model: Model, is_used: np.ndarray) -> Reason | None:
         values = regressors.rows[covariate.column]
         if covariate.levels and (lacking := sorted(set(values) - set(values[is_used]))):
             return reasons.not_fitted(
-                f"{covariate.column} {' and '.join(lacking)} {'lack' if lacking[1:] else 'lacks'} the lineage "
-                "or cells that this is a share of"
+                f"{covariate.column} {' and '.join(lacking)} {'lack' if lacking[1:] else 'lacks'} "
+                "the lineage or cells that this is a share of"
             )
     terms = listed([regressors.terms[index].name for index in lost])
     return reasons.not_fitted(f"too few samples have the cells that this is a share of, to estimate {terms}")

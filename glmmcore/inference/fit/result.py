@@ -698,7 +698,7 @@ class Fit:
         Parameters
         ----------
         path
-            The file to write. It appears only when it is whole.
+            The file to write. It appears only when it is whole, and replaces nothing but a saved fit.
 
         Returns
         -------

@@ -10,13 +10,14 @@ import pandas as pd
 
 from glmmcore.errors import DataError
 from glmmcore.families import family_named
-from glmmcore.files import write_text
+from glmmcore.files import check_replaceable, write_text
 from glmmcore.formula.frame import Column, Factor
 from glmmcore.inference.fit.model import FittedModel
 from glmmcore.inference.resampling import parameter_values
 from glmmcore.version import __version__
 
 FORMAT = "glmmcore.fit"
+OPENING = f'{{"format": "{FORMAT}"'.encode()
 # The arguments of `fit` in each format version. A file gets the lowest that holds its own, so that an older
 # release reads what it can and refuses the rest.
 ARGUMENTS: dict[int, tuple[str, ...]] = {1: ("formula", "family", "method", "nodes")}
@@ -95,6 +96,7 @@ def write(path: str | Path, model: FittedModel) -> None:
         "index": _labels(frame.index),
         "columns": {name: _stored(column) for name, column in frame.columns.items()},
     }
+    check_replaceable(path, OPENING)
     write_text(Path(path), json.dumps(content, allow_nan=False))
 
 

@@ -20,7 +20,7 @@ from glmmcore.version import __version__
 
 # What each table holds, for the workbook's first sheet.
 CONTENTS = {
-    "comparisons": "The answer to the question: each comparison of each cell type, as an odds ratio with p and q.",
+    "comparisons": "The answer to the question: an odds ratio, p and q for each comparison and cell type.",
     "findings": "The question's clear and borderline changes, as odds ratios in round units and in words.",
     "overall": "Whether composition differs at all: among all cells, and within each lineage.",
     "lineages": "Each lineage, type or gate as a share of its parent, in log odds.",

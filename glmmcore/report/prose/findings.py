@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcore.abundance.analysis import OF_LINEAGES, Analysis
+from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.columns import OF_LINEAGES
 from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.testing.comparisons import Comparison, Side
 from glmmcore.abundance.testing.followers import LEAST_EXPLAINED

@@ -193,7 +193,8 @@ def _covariate(covariate: Covariate) -> str:
     if covariate.levels:
         return f"{covariate.name} (categorical, reference {in_words(covariate.levels[0])})"
     if covariate.is_trend:
-        return f"{covariate.name} (one slope over the equally spaced levels {joined([*map(in_words, covariate.order)])})"
+        levels = joined([in_words(level) for level in covariate.order])
+        return f"{covariate.name} (one slope over the equally spaced levels {levels})"
     if not covariate.knots:
         return f"{covariate.name} (linear in the log odds)"
     knots = joined([amount(covariate, covariate.centre + covariate.scale * each) for each in covariate.knots])
@@ -309,8 +310,8 @@ def _inference(analysis: Analysis) -> list[str]:
         )
     if len(analysis.outcomes) > 1:
         sentences.append(
-            "For each comparison, p-values were adjusted across cell types to q-values (Benjamini and Hochberg "
-            f"1995). A change was called clear at q < {analysis.fdr:g}, and borderline at "
+            "For each comparison, p-values were adjusted across cell types to q-values (Benjamini and "
+            f"Hochberg 1995). A change was called clear at q < {analysis.fdr:g}, and borderline at "
             f"q < {BORDERLINE * analysis.fdr:g}. "
             "Shares depend on one another, so the false discovery rate is held only approximately, and the "
             "intervals are not adjusted."
@@ -323,8 +324,8 @@ def _inference(analysis: Analysis) -> list[str]:
     if analysis.study.by:
         by = analysis.covariate(analysis.study.by).name
         sentences.append(
-            f"Subgroups came from a second model with the question's interaction with {by}, whose test is that "
-            "of heterogeneity. Their p-values were adjusted within each subgroup."
+            f"Subgroups came from a second model with the question's interaction with {by}, whose test is "
+            "that of heterogeneity. Their p-values were adjusted within each subgroup."
         )
     return sentences
 

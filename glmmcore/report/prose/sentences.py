@@ -210,7 +210,8 @@ def _borderline(own: list[Finding], named: int) -> str:
         cases.append(f"{wording.claim(rest[0], not is_one)} ({wording.evidence(rest[0])})")
     elif rest:
         cases.append(f"changes in {_names(rest, named)}")
-    return f"{f'{opening_of(comparison)}, the' if is_one else 'The'} evidence was borderline for {joined(cases)}."
+    opening = f"{opening_of(comparison)}, the" if is_one else "The"
+    return f"{opening} evidence was borderline for {joined(cases)}."
 
 
 def _leading_interaction(findings: Findings) -> list[Finding]:
@@ -294,11 +295,9 @@ def of_typical(findings: Findings, shown: list[Finding], named: int) -> str:
     clauses = [
         f"{_the_changes(own, findings, max(named, 3))} {verdict}" for verdict, own in verdicts.items() if own
     ]
-    text = (
-        f"Against the typical cell type, {', while '.join(clauses[:2])}{''.join(f', and {last}' for last in clauses[2:])}."
-        if clauses
-        else ""
-    )
+    links = ["Against the typical cell type, ", ", while ", ", and "]
+    text = "".join(link + clause for link, clause in zip(links, clauses, strict=False))
+    text += "." if clauses else ""
     measure = "By that measure" if clauses else "Against the typical cell type"
     return " ".join(filter(None, [text, _of_others(findings, named, measure), _no_typical(findings)]))
 

@@ -141,14 +141,16 @@ def sentence(finding: Finding) -> str:
             if finding.is_clear
             else "did not clearly change"
         )
-        return f"Against the typical type, {finding.name} {moved} {where_of(comparison)} ({statistics(finding)})."
+        where = where_of(comparison)
+        return f"Against the typical type, {finding.name} {moved} {where} ({statistics(finding)})."
     if finding.is_clear:
         return f"{opening(finding)}, {clause(finding)}."
     if finding.is_borderline:
         return f"The evidence was borderline for {claim(finding)} ({details(finding)})."
     text = f"For {finding.name}, nothing was clear {where_of(comparison)} ({details(finding)})."
     if len(comparison.sides) == 1:
-        text = f"{opening_of(comparison)}, the share of {finding.name} did not clearly change ({details(finding)})."
+        verdict = f"the share of {finding.name} did not clearly change"
+        text = f"{opening_of(comparison)}, {verdict} ({details(finding)})."
     if finding.p_value < SIGNIFICANCE and not comparison.is_curve:
         text += " The interval excludes 1, but among so many tests that may be chance."
     return text

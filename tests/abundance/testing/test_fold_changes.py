@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from glmmcore.abundance import analyse
-from glmmcore.abundance.analysis import COLUMNS
+from glmmcore.abundance.columns import COLUMNS
 from glmmcore.errors import DataWarning
 from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import methods_paragraph

@@ -32,6 +32,18 @@ def test_an_infinite_estimate_is_saved_as_strict_json(tmp_path):
     assert glmmcore.load(tmp_path / "fit.json").coef.iloc[1] == -np.inf
 
 
+def test_a_fit_replaces_a_saved_fit_and_no_other_file(tmp_path):
+    released = Path(__file__).with_name("fit_version_1.json").read_text()
+    (tmp_path / "fit.json").write_text(released)
+    (tmp_path / "notes.json").write_text('{"mine": 1}')
+    fit = glmmcore.load(tmp_path / "fit.json")
+    fit.save(tmp_path / "fit.json")
+    with pytest.raises(glmmcore.DataError, match=r"notes\.json exists, and glmmcore did not write it"):
+        fit.save(tmp_path / "notes.json")
+    assert (tmp_path / "fit.json").read_text() != released
+    assert (tmp_path / "notes.json").read_text() == '{"mine": 1}'
+
+
 def test_format_version_1_still_opens():
     path = Path(__file__).with_name("fit_version_1.json")
     saved, fit = json.loads(path.read_text()), glmmcore.load(path)

@@ -34,7 +34,9 @@ def test_with_an_interaction_one_label_has_one_odds_ratio(tmp_path):
         donor="donor",
         sample="sample",
         cell_types=list(table.columns[6:]),
-        covariates=[{"column": "status", "reference": "healthy"}, "site"],
+        covariates=[{"column": "status", "reference": "healthy"}, "site", "age"],
+        question=["status", "site"],
+        batch="pool",
         interactions=[["status", "site"]],
     )
     [row] = analysis.comparisons.query(

@@ -94,11 +94,11 @@ def test_types_lineages_and_gates(name, feature, tmp_path):
     )
     analysis = analysed(name, feature)
     if feature != "types":
-        # A's siblings fell only because it rose. By chance they may differ from each other too, so one may lead.
+        # A's siblings fell only because it rose. They may differ from each other too, so one may lead.
         within = analysis.comparisons.query(
             "parent == 'L' and subgroup == '' and comparison == @row.comparison"
         )
-        follows = within["reason"].str.contains(r"only because .*\bA\b").to_numpy()
+        follows = within["reason"].str.contains(r"made room for .*\bA\b").to_numpy()
         assert follows.any() and not follows[within["outcome"] == row.outcome].any()
         assert "A among L" in {one.outcome for one in Findings(analysis).leading}
 

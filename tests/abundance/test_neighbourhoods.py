@@ -61,12 +61,23 @@ def test_a_state_inside_a_label_is_one_region_with_its_true_effect(result):
         and region.estimate == pytest.approx(-np.log(4), abs=0.35)
     )
     inside = result.cell_effects["region"] == region.region
-    before, after = inside.groupby(CELLS["group"]).mean()
+    # A fitted share is a typical donor's, so it is that of the same cells given as a label.
+    labelled = analyse(CELLS.assign(inside=inside), donor="donor", cell_type="inside", covariates="group")
+    before, after = labelled.groups.query("outcome == 'True'")["share"]
+    assert [before, after] == pytest.approx(inside.groupby(CELLS["group"]).mean().tolist(), rel=0.15)
     said = results_paragraph(Findings(result))
     found = re.search(
         rf"In treated, .* region 1 \({inside.sum()} cells, 100% T\) fell from (\S+)% to (\S+)% \(q", said
     )
     assert list(map(float, found.groups())) == pytest.approx([100 * before, 100 * after], rel=0.05)
+
+
+def test_neighbourhoods_are_adjusted_for_their_number(result):
+    rows = result.neighbourhoods.dropna(subset="p_value")
+    assert (rows["q_value"] >= rows["p_value"]).all()
+    # Their weights differ with their sizes, so this is only near the unweighted adjustment.
+    ratios = rows["q_value"] / stats.false_discovery_control(rows["p_value"])
+    assert ratios.between(0.5, 2).all() and (rows["q_value"] / rows["p_value"]).max() > 10
 
 
 def test_a_level_that_is_named_like_a_region_is_not_described_as_one():

@@ -11,7 +11,7 @@ from glmmcore.cli import main
 from glmmcore.errors import DataError, DataWarning
 from glmmcore.report.prose.plans import donors_needed
 from tests.abundance.test_analysis import RELEASED
-from tests.studies import analysed, counts
+from tests.studies import analysed, counts, from_log_weights
 
 
 def pilot(donors, between, within=0.0, effect=0.0, cells=100_000, share=0.2):
@@ -54,6 +54,22 @@ def test_with_no_change_little_is_found_and_the_pilot_s_effect_has_no_say():
     )
     without, with_effect = (plan(pilot(20, 0.5, effect=each), donors=6)["power"][0] for each in (0, 1.5))
     assert without == pytest.approx(with_effect, abs=0.02)
+
+
+def test_a_plan_adjusts_for_the_outcomes_that_the_new_study_will_test():
+    """Twenty types vary alike, so their variance is all but known. If one changes, it needs p < 0.05 / 20."""
+    group = np.repeat([0, 1], 100)
+    weights = np.random.default_rng(0).normal(0, 0.5, (200, 20))
+    analysis = analysed(from_log_weights(weights, group, size=10**5), covariates="group")
+    spread = np.std(special.logit(special.softmax(weights, axis=1)))
+    z = np.log(1.5) / (spread * np.sqrt(2 / 20))
+    of_all = plan(analysis, donors=20, odds_ratio=1.5)
+    assert of_all["power"].mean() == pytest.approx(stats.norm.cdf(z - stats.norm.isf(0.025 / 20)), abs=0.08)
+    assert set(of_all["comparison"]) == {"group: 1 vs 0"}
+    [alone] = plan(analysis, donors=20, odds_ratio=1.5, outcomes="t3").itertuples()
+    assert alone.outcome == "t3" and alone.power == pytest.approx(stats.norm.cdf(z - 2.02), abs=0.12)
+    with pytest.raises(DataError, match=r"no outcome 'T3'\. Nearest: 't3'"):
+        plan(analysis, outcomes="T3")
 
 
 def test_a_small_pilot_promises_less_than_its_estimate_would_and_warns():

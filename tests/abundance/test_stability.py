@@ -25,6 +25,11 @@ def assert_is_the_analysis_without(donors, table, **keys):
         without = analysed(table[table["donor"] != donor], **keys)
         for name, own in refits[refits["donor"] == str(donor)].groupby("table"):
             real = getattr(without, name)
+            if name == "comparisons":
+                terms = [comparison.term for comparison in without.question]
+                real = without.comparison_rows.assign(
+                    term=lambda rows, terms=terms: np.take(terms, rows["comparison"])
+                )
             if name == "pairs":
                 real = real.query("against == 'a'").assign(term=lambda rows: "group[T." + rows["level"] + "]")
             both = own.merge(real, on=["outcome", "term"])
@@ -101,6 +106,19 @@ def test_a_study_too_large_for_every_donor_says_what_was_tried_and_never_survive
     assert "Only 8 of the 20 donors were tried" in of_donors(part)
     tried = part.analysis.without_donor
     assert len(tried.merge(whole.analysis.without_donor)) == len(tried)
+
+
+def test_the_donor_who_most_supports_a_finding_is_the_first_to_be_dropped(monkeypatch):
+    group = np.repeat(["a", "b"], 10)
+    weights = np.tile(np.random.default_rng(0).normal(0, 0.2, (10, 2)), (2, 1))
+    weights[10:, 0] += 0.5
+    weights[[3, 14], 0] += [-0.45, 0.45]  # two who widen the difference
+    weights[[6, 17], 0] += [0.45, -0.45]  # and two who narrow it
+    analysis = analysed(from_log_weights(weights, group, size=10**5), covariates="group", outcomes="t0")
+    p_values = leave_one_out(analysis).set_index("donor")["p_value"]
+    monkeypatch.setattr(Work, "donors_to_drop", lambda work, outcomes: 3)
+    tried = set(leave_one_out(analysis)["donor"])
+    assert len(tried) == 3 and p_values.idxmax() in tried and not tried & set(p_values.nsmallest(5).index)
 
 
 @pytest.mark.parametrize("samples", [300, 900])

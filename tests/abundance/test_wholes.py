@@ -38,9 +38,16 @@ def test_with_two_types_the_overall_test_is_welch_s_of_the_log_ratio():
 def test_the_overall_test_holds_with_more_types_than_donors_and_a_small_group_that_varies_more():
     rng, group = np.random.default_rng(0), np.repeat(["a", "b"], [4, 12])
     spreads = np.where(group == "a", 0.8, 0.3)[:, None]
-    tables = (from_log_weights(spreads * rng.normal(size=(16, 20)), group) for _ in range(40))
-    p_values = [analysed(each, covariates="group", outcomes="t0").overall["p_value"][0] for each in tables]
-    assert stats.binomtest(int(np.sum(np.less(p_values, 0.05))), 40, 0.08, "greater").pvalue > 0.01
+    # Each of a study's 50 lineages is a composition of its own, with 20 types.
+    p_values = []
+    for _ in range(4):
+        table = from_log_weights(spreads * rng.normal(size=(16, 1000)), group, size=250_000)
+        table["lineage"] = "L" + (table["type"].str[1:].astype(int) // 20).astype(str)
+        overall = analysed(table, covariates="group", outcomes="t0", lineages="lineage").overall
+        p_values += overall.query("within != 'all cells'")["p_value"].tolist()
+    # Of 200 tests, more than 22 are false in under 1% of runs at a rate of 6.5%, and in over 99.9% at 20%.
+    assert len(p_values) == 200 and np.sum(np.less(p_values, 0.05)) <= 22
+    assert np.mean(np.less(p_values, 0.5)) > 0.3
 
 
 def test_the_reference_has_no_say_and_only_the_question_is_tested():
@@ -69,7 +76,8 @@ def test_if_all_t_cells_double_that_is_one_finding():
         "Myeloid": False,
         "T": False,
     }
-    assert "the share of T rose" in results_paragraph(findings) and "t1" not in results_paragraph(findings)
+    said = results_paragraph(findings)
+    assert "the fitted share of T rose" in said and "t1" not in said
 
     by_hand = analysed(table, covariates="group", outcomes={"labels": "t21", "among": {"lineage": "B"}})
     assert rows["estimate"]["t21"] == pytest.approx(by_hand.estimates["estimate"][1], rel=1e-4)

@@ -113,9 +113,9 @@ def test_a_contrast_and_a_pair_have_their_direction():
     table = study({1: 0.6 * (group == "severe") - 0.6 * (group == "mild")}, group)
     findings = Findings(analysed(table, **keys, contrasts=contrasts, outcomes=["t1", "t2"]))
     assert "In the contrast “worse”, the odds of t1 were higher" in results_paragraph(findings)
-    assert "The share of t1 was higher in severe than in mild" in paragraph(
-        analysed(table, **keys, outcomes="t1")
-    )
+    keys["covariates"]["compare"] = [["severe", "mild"]]
+    said = paragraph(analysed(table, **keys, outcomes="t1"))
+    assert "In severe, compared with mild, the fitted share of t1 rose" in said and "with none" not in said
 
 
 def test_a_number_is_told_in_round_units(planted):
@@ -179,7 +179,7 @@ def test_a_reference_has_one_share_in_all_the_sentences_of_an_outcome():
     weights = np.column_stack([[*[-4.0] * 9, 2, *[-3.0] * 10, *[-1.0] * 10], np.zeros(30)])
     table = from_log_weights(weights, np.repeat(["first", "second", "third"], 10))
     asked = Findings(analysed(table, covariates="group", outcomes="t0")).asked
-    assert [each.is_turned for each in asked] == [True, False]
+    assert all(finding.shares[1] > finding.shares[0] and finding.estimate > 0 for finding in asked)
     assert asked[0].shares[0] == asked[1].shares[0] and "fitted share" in sentence(asked[1])
 
 
@@ -190,7 +190,19 @@ def test_among_many_groups_the_one_that_differs_is_named_and_the_others_counted(
     said = paragraph(analysed(from_log_weights(weights, group), covariates="group"))
     assert "(control: 6; early: 6; late: 6; middle: 6; worst: 6)" in said
     assert "In the other three groups, no share clearly differed from that in control." in said
-    assert "differences were clear, all involving worst." in said
+    every_pair = analysed(from_log_weights(weights, group), covariates={"column": "group", "compare": "all"})
+    clear = every_pair.comparisons.query("q_value < 0.05")["comparison"].unique()
+    assert every_pair.comparisons["comparison"].nunique() == 10
+    assert sorted(clear) == [f"worst vs {level}" for level in ("control", "early", "late", "middle")]
+
+
+def test_a_change_holds_against_the_typical_type_and_its_shadows_may_only_reflect_it():
+    group = np.repeat(["first", "second"], 10)
+    weights = np.tile(np.random.default_rng(0).normal(0, 0.1, (10, 8)), (2, 1))
+    weights[:, 1] += 1.5 * (group == "second")
+    said = paragraph(analysed(from_log_weights(weights, group), covariates="group"))
+    held, shadows = re.search(r"typical cell type, (.*) held, while (.*) may only reflect", said).groups()
+    assert held == "the change in t1" and "t1" not in shadows
 
 
 def test_the_finding_that_falls_is_named_with_its_donor():

@@ -16,7 +16,7 @@ from glmmcore.abundance.study import Study
 from glmmcore.abundance.subgroups import Subgroups
 from glmmcore.abundance.tabulate import Tables
 from glmmcore.abundance.testing import reasons
-from glmmcore.abundance.testing.comparisons import question, terms
+from glmmcore.abundance.testing.comparisons import Comparison, question, terms
 from glmmcore.abundance.testing.model import Model
 from glmmcore.abundance.testing.outcomes import Outcome, resolve_outcomes, tree_outcomes
 from glmmcore.abundance.testing.regressors import Regressors
@@ -113,9 +113,12 @@ def _with_fold_changes(analysis: Analysis, wholes: Wholes) -> Analysis:
     of_terms = wholes.fold_changes(analysis.terms)
     of_terms["term"] = [analysis.terms[position].term for position in of_terms["comparison"]]
     of_question = wholes.fold_changes(analysis.question)
-    is_split = of_terms["codes"].map(lambda codes: reasons.NO_MAJORITY.code in codes.split())
+    labels = [
+        *_without_majority(of_question, analysis.question),
+        *_without_majority(of_terms, analysis.terms),
+    ]
     warnings = []
-    if split := list(of_terms[is_split.astype(bool)].sort_values("comparison")["term"].unique()):
+    if split := list(dict.fromkeys(labels)):
         warnings.append(
             f"Fold changes assume that most cell types do not change. For {listed(split)}, the data "
             "speak against that: no clear majority of the types move together. Read them only as "
@@ -129,6 +132,15 @@ def _with_fold_changes(analysis: Analysis, wholes: Wholes) -> Analysis:
         fit_warnings=warnings,
         reason_codes=sorted({*analysis.reason_codes, *_codes(of_terms)}),
     )
+
+
+def _without_majority(folds: pd.DataFrame, comparisons: Sequence[Comparison]) -> list[str]:
+    """The labels of the comparisons in which no type is typical."""
+    return [
+        comparisons[position].label
+        for position, rows in folds.groupby("comparison")
+        if reasons.NO_MAJORITY.code in _codes(rows)
+    ]
 
 
 def _with_followers(analysis: Analysis, nodes: Analysis, wholes: Wholes) -> Analysis:

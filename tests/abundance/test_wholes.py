@@ -91,6 +91,19 @@ def test_if_all_t_cells_double_that_is_one_finding():
     assert colours["T"][0] > 2 * colours["T"][2] and colours["B"][2] > 2 * colours["B"][0]
 
 
+def test_with_several_comparisons_a_change_is_said_to_follow_another_in_one_of_them():
+    group = np.repeat(["a", "b", "c"], 10)
+    weights = np.tile(np.random.default_rng(0).normal(0, 0.3, (10, 28)), (3, 1))
+    weights += np.outer(group == "c", np.log(2) * (np.arange(28) < 20))
+    table = from_log_weights(weights, group, size=20_000)
+    analysis = analysed(
+        table.assign(lineage=table["type"].map(LINEAGES)), covariates="group", lineages="lineage"
+    )
+    assert "In group c, compared with group a, the opposite change in" in results_paragraph(
+        Findings(analysis)
+    )
+
+
 def test_a_change_of_one_type_is_found_within_its_lineage():
     analysis = analysed(tree(-1.5 * (np.arange(28) == 5)), covariates="group", lineages="lineage")
     assert [each.outcome for each in Findings(analysis).leading] == ["t5 among T"]

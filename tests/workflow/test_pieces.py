@@ -13,7 +13,7 @@ def test_the_tables_are_the_same_however_the_work_is_split(project, monkeypatch,
     for pieces in (1, 3):
         monkeypatch.setenv("PYTHONPATH", as_if_large(tmp_path / str(pieces), pieces)["PYTHONPATH"])
         log = project.run("write_tables", "--config", f"output=in_{pieces}")
-        assert log.count("Fitting piece") == (pieces if pieces > 1 else 0)
+        assert log.count("donors, piece") == (pieces if pieces > 1 else 0)
     assert project.tables("in_3") == project.tables("in_1")
     assert pd.read_csv(project.folder / "in_3/tables/without_donor.csv")["donor"].nunique() == 12
     assert not list((project.folder / "in_3/steps").rglob("*.parquet"))

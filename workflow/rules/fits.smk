@@ -25,7 +25,7 @@ rule fit_piece:
     conda:
         ENVIRONMENT
     message:
-        "Fitting piece {wildcards.piece} of {wildcards.pieces}"
+        "Refitting without single donors, piece {wildcards.piece} of {wildcards.pieces}"
     script:
         "../scripts/fit_piece.py"
 

@@ -168,14 +168,22 @@ def remainder(findings: Findings, shown: int, named: int = MOST_NAMED) -> str:
         sentences.append(
             f"{count} changes were clear{_by_direction(rest, findings, named)} (supplementary table)."
         )
-    if followers := findings.followers:
-        leaders = joined(
-            list(dict.fromkeys(in_words(name) for each in followers for name in each.made_room_for)), named
-        )
-        sentences.append(
-            f"The opposite change in {_names(followers, named)} may only reflect that in {leaders}."
-        )
+    if findings.followers:
+        sentences.append(_of_followers(findings, named))
     return " ".join(sentences)
+
+
+def _of_followers(findings: Findings, named: int) -> str:
+    """Those of one comparison by name, since a type may follow in one comparison and lead in another."""
+    comparison = findings.followers[0].comparison
+    followers = [finding for finding in findings.followers if finding.comparison.key == comparison.key]
+    leaders = list(dict.fromkeys(in_words(name) for finding in followers for name in finding.made_room_for))
+    opening = f"{opening_of(comparison)}, the" if len(findings.analysis.question) > 1 else "The"
+    text = f"{opening} opposite change in {_names(followers, named)} may only reflect that in "
+    text += joined(leaders, named)
+    if rest := len(findings.followers) - len(followers):
+        text += f", and {numbers.spelled(rest)} more may likewise follow in other comparisons"
+    return f"{text}."
 
 
 def unclear(findings: Findings, named: int = MOST_NAMED) -> list[str]:

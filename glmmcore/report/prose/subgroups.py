@@ -10,6 +10,8 @@ from glmmcore.report.prose.comparisons import level_name, where_of
 from glmmcore.report.prose.findings import Finding, Findings
 from glmmcore.report.prose.wording import joined
 
+MOST_QUOTED = 6  # subgroups
+
 
 def varying(findings: Findings) -> list[Finding]:
     """The whole study's rows whose subgroups clearly differ, allowing for the number of outcomes."""
@@ -38,9 +40,9 @@ def of_subgroups(findings: Findings, named: int) -> str:
         if not math.isnan(row.estimate)
     ]
     kind = "ratio of odds ratios" if len(first.comparison.sides) > 1 else "odds ratio"
-    sizes = (
-        f"{' '.join(filter(None, [kind, first.comparison.step, joined(ratios, named)]))}; " if ratios else ""
-    )
+    # Some of the subgroups' ratios would mislead, so all are given or none.
+    sizes = " ".join(filter(None, [kind, first.comparison.step, joined(ratios)]))
+    sizes = f"{sizes}; " if 0 < len(ratios) <= MOST_QUOTED else ""
     evidence = numbers.stated("p for heterogeneity", first.p_heterogeneity)
     text = (
         f"The change in {first.name} {where_of(first.comparison)} varied with {by.name} ({sizes}{evidence})"

@@ -3,6 +3,7 @@
 numba's own cache would cost each process half a second, and does not notice a change in a file that a
 kernel calls into. Here a file is named by a digest of the kernels' source, the compiler and the
 processor, and appears by an atomic rename, so jobs may start together on machines of different kinds.
+A lock only spares them the work of compiling the same kernel, so a job that cannot get it goes on without.
 """
 
 import contextlib
@@ -14,17 +15,19 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 Sweep = Callable[[int, int, int], None]
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 ENTRY = "glmmcore_sweep"
 _SOURCE = Path(__file__).parent
 _lock = threading.Lock()
+_MOST_WAIT = 120.0  # seconds, after which the lock's holder is taken to be suspended
 
 
 def sweep(family: str, depth: int) -> Sweep | None:
@@ -124,14 +127,62 @@ def _write(name: str, code: bytes) -> None:
                 partial.unlink()
 
 
+def _wait_for(lock: IO[bytes]) -> None:
+    """The system frees the lock of a process that is killed."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    deadline = time.monotonic() + _MOST_WAIT
+    while time.monotonic() < deadline:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        except BlockingIOError:
+            time.sleep(0.1)
+        except OSError:  # a file system without locks
+            return
+
+
+@contextlib.contextmanager
+def _turn_to_compile(name: str) -> Iterator[None]:
+    """A block that one process at a time enters, if locks allow. It leaves no file or empty folder."""
+
+    def tidy(remove: Callable[[], None]) -> None:
+        with contextlib.suppress(OSError):
+            remove()
+
+    with contextlib.ExitStack() as stack:
+        for folder in _folders():
+            path = folder / f"{name}.lock"
+            try:
+                if not folder.is_dir():
+                    folder.mkdir(parents=True, exist_ok=True)
+                    stack.callback(tidy, folder.rmdir)
+                stack.callback(tidy, path.unlink)
+                lock = stack.enter_context(path.open("ab"))
+            except OSError:
+                continue
+            _wait_for(lock)
+            break
+        yield
+
+
+def _machine_code(family: str, depth: int) -> bytes:
+    name = f"{family}-{depth}-{fingerprint()}.kernel"
+    if (code := _read(name)) is not None:
+        return code
+    with _turn_to_compile(name):
+        if (code := _read(name)) is None:  # another process may have compiled it meanwhile
+            code = run_compiler(family, str(depth))
+            _write(name, code)
+    return code
+
+
 @functools.cache
 def _loaded(family: str, depth: int) -> tuple[Sweep | None, Any]:
     try:
-        name = f"{family}-{depth}-{fingerprint()}.kernel"
-        if (code := _read(name)) is None:
-            code = run_compiler(family, str(depth))
-            _write(name, code)
-        return link(code)
+        return link(_machine_code(family, depth))
     except (ImportError, AttributeError, OSError, RuntimeError) as error:
         warnings.warn(
             f"glmmcore could not compile its {family} kernel ({error}). It goes on in plain numpy, which "

@@ -55,7 +55,11 @@ PUBLIC = [
     glmmcore.ManyFits.table,
     *(each for name, each in inspect.getmembers(glmmcore.Fit, inspect.isfunction) if name[0] != "_"),
     *(getattr(part, name) for part in (glmmcore.abundance, glmmcore.report) for name in part.__all__),
-    *(each for _, each in inspect.getmembers(glmmcore.examples, inspect.isfunction)),
+    *(
+        function
+        for _, function in inspect.getmembers(glmmcore.examples, inspect.isfunction)
+        if function.__module__ == glmmcore.examples.__name__
+    ),
     load_config,
 ]
 

@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import anndata
-import pandas as pd
 import pytest
 
+import glmmcore
 from tests.recipes import DOCS, block, recipes
 
 pytestmark = pytest.mark.system
@@ -47,7 +47,8 @@ def test_a_recipe_finds_what_was_planted(name, tmp_path, monkeypatch):
     if name == "neighbourhoods":
         monkeypatch.chdir(tmp_path)
         adata = anndata.read_h5ad("simulated_trial.h5ad")
-        exec(block("python", (DOCS / "neighbourhoods.md").read_text()), {"pd": pd, "adata": adata})
+        code = block("python", (DOCS / "neighbourhoods.md").read_text())
+        exec(code, {"glmmcore": glmmcore, "adata": adata})
         assert (
             adata.obs["estimate"]
             .notna()

@@ -41,16 +41,19 @@ def test_an_installed_glmmcore_makes_the_report(origin, repository, call, tmp_pa
         call(repository, sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path / "dist")
         (package,) = (tmp_path / "dist").glob("*.whl")
     programs = tmp_path / "clean/bin"
+    install = (sys.executable, "-m", "uv", "pip", "install", "--python", programs / "python")
     if origin == "wheel":
         # Constraints install nothing, so a dependency that pyproject.toml forgets is still missed.
         call(tmp_path, sys.executable, "-m", "venv", "clean")
         pins = repository / "envs/requirements.txt"
+        # uv links the dependencies from its cache, where pip would unpack a gigabyte. pip then checks them.
+        call(tmp_path, *install, "--constraint", pins, package)
+        call(tmp_path, programs / "pip", "uninstall", "--yes", "glmmcore")
         call(tmp_path, programs / "pip", "install", "--no-compile", "--constraint", pins, package)
     else:
         # The lowest versions that pyproject.toml allows. Only the oldest Python has wheels of them all.
         lowest = ["--resolution=lowest-direct", "--requirement=pyproject.toml"] * (sys.version_info < (3, 12))
         call(tmp_path, sys.executable, "-m", "venv", "--without-pip", "clean")
-        install = (sys.executable, "-m", "uv", "pip", "install", "--python", programs / "python")
         call(repository, *install, *lowest, package)
         assert not lowest or call(tmp_path, programs / "snakemake", "--version") == "9.13.5\n"
     (study := tmp_path / "my study").mkdir()

@@ -1,3 +1,5 @@
+import fcntl
+import os
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -53,11 +55,30 @@ def project(new_project):
     return new_project()
 
 
-@pytest.fixture
-def small(project):
-    """A quick study, configured in config.yaml."""
+def with_small_study(project):
     counts(labels=AWKWARD[:2]).to_csv(project.folder / "counts.csv", index=False)
     project.configure(
         input="counts.csv", covariates="age", subsample={"max_cells": 300, "repeats": 2}, **ROLES
     )
+    return project
+
+
+@pytest.fixture
+def small(project):
+    """A quick study, configured in config.yaml."""
+    return with_small_study(project)
+
+
+@pytest.fixture(scope="session")
+def finished(tmp_path_factory):
+    """The same study after an undisturbed run. All workers share it, so leave its results as they are."""
+    base = tmp_path_factory.getbasetemp()
+    common = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    project = Project(common / "finished study")
+    with (common / "finished.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (common / "finished.done").exists():
+            project.folder.mkdir(exist_ok=True)
+            with_small_study(project).run()
+            (common / "finished.done").touch()
     return project

@@ -28,8 +28,7 @@ def wait_for(path, run):
         time.sleep(0.01)
 
 
-def test_a_run_killed_at_each_step_in_turn_ends_with_the_same_tables(small):
-    small.run("--config", "output=undisturbed")
+def test_a_run_killed_at_each_step_in_turn_ends_with_the_same_tables(small, finished):
     for step in STEPS:
         log = small.folder / f"results/logs/{step}.log"
         log.unlink(missing_ok=True)
@@ -39,14 +38,13 @@ def test_a_run_killed_at_each_step_in_turn_ends_with_the_same_tables(small):
         run.wait()
         assert not (small.folder / "results/report.html").exists()
     small.run()
-    assert small.tables() == small.tables("undisturbed")
+    assert small.tables() == finished.tables()
     assert not list(small.folder.rglob(".draft-*"))
 
 
-def test_a_full_disk_is_named_and_the_next_run_completes(small):
+def test_a_full_disk_is_named_and_the_next_run_completes(small, finished):
     if subprocess.run(["unshare", "-rm", "true"], capture_output=True).returncode:
         pytest.skip("needs a mount namespace, to make a small disk")
-    small.run("--config", "output=undisturbed")
     snakemake = shlex.join(small.command())
     script = f"""
         mkdir results && mount -t tmpfs -o size=$1 none results || exit 9
@@ -55,7 +53,7 @@ def test_a_full_disk_is_named_and_the_next_run_completes(small):
         mount -o remount,size=50m results && {snakemake} && cp -r results recovered
         umount results && rmdir results
     """
-    whole = small.tables("undisturbed")
+    whole = finished.tables()
     for size in ("32k", "200k"):
         subprocess.run(["unshare", "-rm", "bash", "-ec", script, "-", size], cwd=small.folder, check=True)
         shown = (small.folder / "full.txt").read_text()
@@ -70,7 +68,7 @@ def test_a_full_disk_is_named_and_the_next_run_completes(small):
 
 
 def test_runs_share_a_folder_but_not_an_output(small):
-    other = ["--config", "output=other", "covariates=group"]
+    other = ["write_tables", "--config", "output=other", "covariates=group"]
     first, second = start(small), start(small, *other)
     wait_for(small.folder / "results/logs/read_cells.log", first)
     first.send_signal(signal.SIGSTOP)
@@ -84,17 +82,16 @@ def test_runs_share_a_folder_but_not_an_output(small):
     assert small.pending() == small.pending(*other) == set()
 
 
-def test_snakemake_s_report_has_captions_and_a_new_version_reruns_all(small, monkeypatch):
+def test_snakemake_s_report_has_captions_and_a_new_version_reruns_all(small, finished, monkeypatch):
     everything = small.pending()
-    small.run()
-    small.run("--report", "archive.zip")
+    finished.run("--report", str(small.folder / "archive.zip"))
     with zipfile.ZipFile(small.folder / "archive.zip") as archive:
         assert any(name.endswith("_shares.png") for name in archive.namelist())
         assert b"Filled points have q" in archive.read("archive/report.html")
 
     (small.folder / "sitecustomize.py").write_text("import glmmcore\nglmmcore.__version__ = '99'\n")
     monkeypatch.setenv("PYTHONPATH", str(small.folder))
-    assert small.pending() == everything
+    assert finished.pending() == everything
 
 
 def test_another_snakefile_uses_ours_twice_as_a_module(small):

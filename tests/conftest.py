@@ -8,6 +8,14 @@ from tests.new_families import NEW_FAMILIES
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    """Tests on other people's data belong to the slow tier."""
+    for item in items:
+        if "shared" in item.fixturenames:
+            item.add_marker(pytest.mark.system)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of other people's data beside the checkout, which a user's clone lacks."""

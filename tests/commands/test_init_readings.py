@@ -171,6 +171,7 @@ def at_a_terminal(typed, *arguments):
     ],
     ids=["Enter", "slips, then the second", "end of input", "--yes"],
 )
+@pytest.mark.system
 def test_at_a_terminal_it_asks(typed, flags, donor, batch, is_marked):
     shown = at_a_terminal(typed, INPUTS / "replicates_of_lines.csv", *flags)
     config = load_config(["config.yaml"])

@@ -135,6 +135,7 @@ def test_a_table_with_its_covariates(name):
 
 @pytest.mark.parametrize("name", COUNTS_ALONE)
 @pytest.mark.parametrize("sheet", [SHEET, SHEET.rename_axis(None)[["condition"]]], ids=["named", "row names"])
+@pytest.mark.system
 def test_counts_with_a_sheet(name, sheet):
     COUNTS_ALONE[name](name)
     sheet.to_csv("sheet.csv")

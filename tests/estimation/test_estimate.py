@@ -43,6 +43,7 @@ def test_reml_maximises_the_adjusted_profile(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.system
 def test_nested_ml_against_direct_integration(family):
     data = simulate(family, clusters=10, size=9, inner=0.6, seed=1)
     fit = glmmcore.fit(formula(family, groups="g/s"), data, family, "ml")
@@ -57,6 +58,7 @@ def test_nested_ml_against_direct_integration(family):
 
 
 @pytest.mark.parametrize("family", ["binomial", "gamma", "geometric"])
+@pytest.mark.system
 def test_nested_reml_against_direct_integration(family):
     data = simulate(family, clusters=8, size=9, inner=0.6, seed=1)
     fit = glmmcore.fit(formula(family, "b", "g/s"), data, family)

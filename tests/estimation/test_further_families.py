@@ -47,6 +47,7 @@ def test_ml_maximises_the_directly_integrated_likelihood(family):
         assert 2 * (fit.loglik - top) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)
 
 
+@pytest.mark.system
 def test_nested_negative_binomial_against_direct_integration():
     data = simulate("negative-binomial", 8, 15, inner=0.8, seed=1)
     fit = glmmcore.fit(formula("negative-binomial", groups="g/s"), data, "negative-binomial", "ml")
@@ -141,6 +142,7 @@ def test_shares_with_their_trials_as_weights(family):
 
 @pytest.mark.parametrize("random", ["(1 | g)", "(1 | g/s)", "(1 + w | g)", "(1 | g) + (1 | c)"])
 @pytest.mark.parametrize("family", ["poisson", "binomial", "negative-binomial"])
+@pytest.mark.system
 def test_a_count_with_a_weight_stands_for_as_many_rows(family, random):
     data = structures.simulate(family).assign(times=lambda rows: 1 + rows.c)
     model = structures.formula(family, random)

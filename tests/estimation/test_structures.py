@@ -28,6 +28,7 @@ def test_a_linear_model_maximises_its_closed_form(random, method):
 
 
 @pytest.mark.parametrize("family", [each for each in EVERY_FAMILY if each != "gaussian"])
+@pytest.mark.system
 def test_ml_with_a_slope_maximises_the_directly_integrated_likelihood(family):
     data = simulate(family, 8, 6, spread=0.5, seed=3)
     fit = glmmcore.fit(formula(family, "(1 + w | g)"), data, family, "ml")
@@ -38,6 +39,7 @@ def test_ml_with_a_slope_maximises_the_directly_integrated_likelihood(family):
 
 
 @pytest.mark.parametrize("random", ["(0 + w | g)", "(w || g)", "(1 + f | g)", "(1 + w + v | g)"])
+@pytest.mark.system
 def test_quadrature_of_one_to_three_effects(random):
     data = simulate("poisson", 7, 5, spread=0.5, seed=1)
     fit = glmmcore.fit(formula("poisson", random), data, "poisson", "ml")
@@ -70,6 +72,7 @@ def test_other_structures_maximise_laplaces_approximation(family, random):
         ("poisson", "(1 | g) + (1 | c)"),
     ],
 )
+@pytest.mark.system
 def test_reml_makes_the_same_adjustment_for_every_structure(family, random):
     data = simulate(family, 8, 12)
     fit = glmmcore.fit(formula(family, random), data, family)

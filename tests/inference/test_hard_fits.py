@@ -93,6 +93,7 @@ def test_a_correlations_limits_are_those_of_a_plain_profile(name, limits):
     assert best - restricted_deviance(data, spreads, row.estimate) == pytest.approx(3.841, abs=0.01)
 
 
+@pytest.mark.system
 def test_a_correlation_among_three_effects_has_one_interval_in_any_order():
     data = read("three_effects_correlation")
     one, other = (

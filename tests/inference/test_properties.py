@@ -18,6 +18,7 @@ MODELS = [
 SPREADS = (0.1, 0.4, 0.8)  # with the first, many estimates are on a boundary
 
 pytestmark = [
+    pytest.mark.system,
     pytest.mark.parametrize(("family", "random", "seed"), MODELS),
     pytest.mark.filterwarnings("ignore:.*Laplace's approximation:glmmcore.ConvergenceWarning"),
 ]

@@ -15,6 +15,10 @@ from tests import structures, support
 from tests.support import FAMILIES, formula, simulate
 
 
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.system)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("groups", ["g", "g/s"])
 def test_derivatives_are_those_of_the_value_away_from_the_optimum(family, groups):
@@ -85,7 +89,7 @@ def test_a_fit_imports_nothing_heavy():
 
 
 @pytest.mark.parametrize("family", [*support.BUILT_IN, "negative-binomial"])
-@pytest.mark.parametrize("groups", ["g", "g/s"])
+@pytest.mark.parametrize("groups", ["g", slow("g/s")])
 @pytest.mark.parametrize(("method", "nodes"), [("reml", None), ("ml", 1), ("reml-joint", None)])
 def test_a_kernel_only_makes_a_fit_faster(family, groups, method, nodes, monkeypatch):
     data, model = simulate(family, 8, 9, inner=0.6, seed=1), formula(family, "b + w + offset(t / 3)", groups)
@@ -116,7 +120,7 @@ def test_samples_of_one_row_take_the_same_integrals_as_numpy(family, nodes):
 
 
 @pytest.mark.parametrize("family", ["binomial", "bernoulli", "poisson"])
-@pytest.mark.parametrize("random", ["(0 + w | g)", "(1 + w | g)", "(w || g)", "(1 + w + f | g)"])
+@pytest.mark.parametrize("random", [slow("(0 + w | g)"), "(1 + w | g)", "(w || g)", slow("(1 + w + f | g)")])
 def test_the_kernel_for_slopes_takes_the_same_integrals_as_numpy(family, random):
     is_bernoulli, family = family == "bernoulli", family.replace("bernoulli", "binomial")
     data = structures.simulate(family, 8, 1100 if is_bernoulli else 12)

@@ -47,6 +47,7 @@ def test_a_tiny_grid_gives_tables_figures_and_a_page(project):
     assert (results / "tables/coverage.csv").read_bytes() == before
 
 
+@pytest.mark.system
 def test_paper_is_the_breast_analysis_and_the_full_study(project):
     assert {"fit_models", "simulate_batch", "summarise_simulation"} <= project.pending("paper")
     assert "simulate_batch" not in project.pending()

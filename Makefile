@@ -12,8 +12,12 @@ ifneq ($(words $(abspath $(VENV))),1)
 $(error The whole path of the environment "$(VENV)" has a space in it. Try: make VENV=/a/path/without/spaces)
 endif
 
+# Every rule is a new process, which should find its modules compiled.
+export UV_COMPILE_BYTECODE ?= 1
+unexport PYTHONDONTWRITEBYTECODE
+
 # uv is the faster, but does not read pip's settings. So pip takes over where a site's mirror needs them.
-install = $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --no-deps $(1) \
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps $(1) \
 	|| $(BIN)/python -m pip install --quiet --no-deps $(1)
 
 .PHONY: all environment test test-system lint docs benchmark pins
@@ -40,9 +44,9 @@ test test-system: export OPENBLAS_NUM_THREADS = 1
 test: environment
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not system"
 
-# Slow: whole runs, installs from a wheel and from git, and SLURM where that is installed. Some mostly wait.
+# The slow tier: long computations, whole runs, installs and schedulers. Some of its tests mostly wait.
 test-system: environment
-	$(BIN)/pytest --numprocesses 3 -m system
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m system
 
 lint: environment
 	$(BIN)/ruff check .

@@ -1,70 +1,32 @@
 """The result of an analysis, whether the workflow made it or a notebook."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
-from glmmcore.abundance import store
+from glmmcore.abundance import released, store
+from glmmcore.abundance.columns import COLUMNS, STATE_COLUMNS, TESTED, TYPES, as_table
+from glmmcore.abundance.comparisons_table import comparisons_table, twins, with_rows_of_outcomes
 from glmmcore.abundance.composition import describe_samples
-from glmmcore.abundance.fitting.outcomes import Outcome
-from glmmcore.abundance.fitting.regressors import Regressors, Term
 from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.study import Covariate, Study, unit_columns
+from glmmcore.abundance.testing import reasons
+from glmmcore.abundance.testing.comparisons import Comparison, question, terms
+from glmmcore.abundance.testing.outcomes import Outcome
+from glmmcore.abundance.testing.regressors import Regressors
 from glmmcore.errors import DataError, nearest
 from glmmcore.files import StrPath
 from glmmcore.reading.text.values import listed
 
-TESTED = ("estimate", "se", "df", "lower", "upper", "p_value", "q_value", "reason")
-COLUMNS = {
-    "estimates": [
-        *("outcome", "term", "estimate", "se", "df", "lower", "upper", "p_value", "q_value"),
-        *("se_empirical", "se_corrected", "se_normal", "reason"),
-    ],
-    "tests": [
-        *("outcome", "term", "test", "statistic", "df", "df_denominator", "p_value", "q_value", "reason"),
-        "p_straight",
-    ],
-    "effects": ["outcome", "donor", "effect", "se"],
-    "influence": ["outcome", "term", "donor", "change", "without"],
-    "curves": ["outcome", "covariate", "at", "estimate", "lower", "upper", "level"],
-    "fold_changes": ["outcome", "term", *TESTED],
-    "groups": ["outcome", "covariate", "level", "donors", "samples", "observed", "share", "lower", "upper"],
-    "pairs": ["outcome", "covariate", "level", "against", *TESTED],
-    "without_donor": ["donor", "outcome", "term", "table", "estimate", "p_value", "q_value"],
-    "overall": ["covariate", "within", "statistic", "p_value", "reason"],
-}
-STATE_COLUMNS = {
-    "neighbourhoods": ["neighbourhood", "cells", "label", "region", "term", *TESTED],
-    "regions": [
-        *("region", "term", "cells", "labels", "estimate", "q_value"),
-        *("donors", "top_donor", "top_donor_share", "driven_by", "markers"),
-    ],
-    "cell_effects": ["cell", "term", "estimate", "q_value", "region"],
-}
-TYPES = dict.fromkeys(
-    ("outcome", "term", "test", "donor", "covariate", "reason", "level", "against", "table", "within"), "str"
-)
-TYPES |= {"donors": "int64", "samples": "int64"}
 NODES = "lineages"  # the folder of their own analysis, inside that of the fits
 
 # A covariate of single cells is drawn in this many bins for each donor.
 BINS = 5
 BY = "[by]"
-
-
-def as_table(columns: Mapping[str, Any], name: str) -> pd.DataFrame:
-    """Without `columns`, it has no rows."""
-    return pd.DataFrame(
-        {
-            each: pd.Series(columns[each] if columns else [], dtype=TYPES.get(each, float))
-            for each in COLUMNS[name]
-        }
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +42,7 @@ class States:
     sizes: list[int]
     seed: int
     warnings: list[str]
+    has_comparisons: bool = False  # its terms are the question's comparisons, as from release 0.4
 
     def save(self, folder: StrPath) -> None:
         tables = {name: each for name, each in vars(self).items() if isinstance(each, pd.DataFrame)}
@@ -106,6 +69,8 @@ class Analysis:
 
     Attributes
     ----------
+    comparisons : pandas.DataFrame
+        The answer to the study's question, which every sentence and figure shows.
     estimates, overall, lineages, tests, fold_changes, groups, pairs : pandas.DataFrame
         The workflow's tables of those names.
     effects, influence, donors, samples : pandas.DataFrame
@@ -149,6 +114,28 @@ class Analysis:
     nodes: "Analysis | None" = None  # the same analysis of each gate or lineage as a share of its parent
     followers: list[list[str]] = field(default_factory=list)  # a node, a term, and whom it made room for
     states: States | None = None
+    comparison_rows: pd.DataFrame = field(default_factory=lambda: as_table({}, "comparison_rows"))
+    comparison_folds: pd.DataFrame = field(default_factory=lambda: as_table({}, "comparison_folds"))
+    fdr: float = SIGNIFICANCE  # a q-value below this is a finding
+    design_warnings: list[str] = field(default_factory=list)
+
+    @cached_property
+    def question(self) -> list[Comparison]:
+        return question(self.regressors, self.contrasts)
+
+    @cached_property
+    def terms(self) -> list[Comparison]:
+        """The model's own odds ratios and curves, those that are only adjusted for included."""
+        return terms(self.regressors, self.contrasts)
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        return comparisons_table(self)
+
+    @cached_property
+    def twins(self) -> dict[str, str]:
+        """For each node that is the same share as an outcome, that outcome's name."""
+        return twins(self.nodes, self) if self.nodes else {}
 
     @property
     def neighbourhoods(self) -> pd.DataFrame:
@@ -161,6 +148,13 @@ class Analysis:
     @property
     def cell_effects(self) -> pd.DataFrame:
         return self._of_states("cell_effects")
+
+    def of_states(self, term: str) -> Comparison:
+        """What a term of the neighbourhoods compares. Release 0.3 traced an interacting term as it was."""
+        comparisons = (
+            [*self.terms, *self.question] if self.states and self.states.has_comparisons else self.terms
+        )
+        return {comparison.term: comparison for comparison in comparisons}[term]
 
     def _of_states(self, name: str) -> pd.DataFrame:
         return getattr(self.states, name) if self.states else pd.DataFrame(columns=STATE_COLUMNS[name])
@@ -189,7 +183,7 @@ class Analysis:
     def findings(self) -> pd.DataFrame:
         """The strongest first: each clear change in a share, and then each clear fold change without one."""
         tables = self.effect_rows, self.fold_changes.assign(table="fold_changes")
-        clear = [each[each["q_value"] < SIGNIFICANCE].sort_values("p_value") for each in tables]
+        clear = [each[each["q_value"] < self.fdr].sort_values("p_value") for each in tables]
         return pd.concat(clear, ignore_index=True).drop_duplicates(["outcome", "term"])
 
     @cached_property
@@ -197,16 +191,15 @@ class Analysis:
         nodes = self.nodes or self
         rows = nodes.effect_rows[: None if self.nodes else 0].reset_index(drop=True)
         remarks = {
-            (name, term): f"it may only have made room for {listed(leaders)}"
-            for name, term, *leaders in self.followers
+            (name, term): reasons.made_room(listed(leaders)).text for name, term, *leaders in self.followers
         }
         own = [remarks.get(key, "") for key in zip(rows["outcome"], rows["term"], strict=True)]
-        reasons = ["; ".join(filter(None, pair)) for pair in zip(rows["reason"], own, strict=True)]
+        texts = ["; ".join(filter(None, pair)) for pair in zip(rows["reason"], own, strict=True)]
         places = {
             column: rows["outcome"].map({each.name: getattr(each, column) for each in nodes.outcomes})
             for column in ("node", "parent")
         }
-        table = rows.assign(**places, reason=reasons)[["node", "parent", "term", *TESTED]]
+        table = rows.assign(**places, reason=texts)[["node", "parent", "term", *TESTED]]
         return table.astype(dict.fromkeys(("node", "parent", "reason"), "str"))
 
     @property
@@ -220,7 +213,7 @@ class Analysis:
     @property
     def study_warnings(self) -> list[str]:
         """Those about the data, which the report's top shows."""
-        return self.study.warnings + (self.states.warnings if self.states else [])
+        return self.study.warnings + self.design_warnings + (self.states.warnings if self.states else [])
 
     @cached_property
     def is_of_parents(self) -> bool:
@@ -238,21 +231,6 @@ class Analysis:
     def fitted(self) -> set[str]:
         """The outcomes that have a fit."""
         return set(self.effects["outcome"])
-
-    @cached_property
-    def fold_change_of(self) -> dict[tuple[str, str], Any]:
-        """The rows of `fold_changes` that have a test, by outcome and term."""
-        return {
-            (row.outcome, row.term): row for row in self.fold_changes.dropna(subset="p_value").itertuples()
-        }
-
-    @cached_property
-    def group_of(self) -> dict[tuple[str, str, str], Any]:
-        return {(row.outcome, row.covariate, row.level): row for row in self.groups.itertuples()}
-
-    @cached_property
-    def term_of(self) -> dict[str, Term]:
-        return {term.name: term for term in self.regressors.terms}
 
     @cached_property
     def _curve_of(self) -> dict[tuple[str, str], pd.DataFrame]:
@@ -312,15 +290,8 @@ class Analysis:
         """All but the study, which the step before has saved."""
         outcomes = [asdict(outcome) for outcome in self.outcomes]
         names = (
-            "interactions",
-            "contrasts",
-            "errors",
-            "fit_warnings",
-            "reason_codes",
-            "slopes",
-            "uses_laplace",
-            "is_widened",
-            "followers",
+            *("interactions", "contrasts", "errors", "fit_warnings", "reason_codes", "slopes"),
+            *("uses_laplace", "is_widened", "followers", "fdr", "design_warnings"),
         )
         record = {"outcomes": outcomes} | {name: getattr(self, name) for name in names}
         store.save(folder, {name: getattr(self, name) for name in COLUMNS}, record)
@@ -335,14 +306,25 @@ class Analysis:
         )
 
     @classmethod
-    def _of(cls, study: Study, folder: Path) -> Self:
+    def _of(cls, study: Study, folder: Path, followers: list[list[str]] | None = None) -> Self:
         tables, record = store.load(folder)
         record["outcomes"] = [Outcome(**outcome) for outcome in record["outcomes"]]
         for name, table in tables.items():  # a release had fewer columns
             for column in COLUMNS[name][table.columns.size :]:
                 table[column] = "" if column in TYPES else math.nan
-        nodes = cls._of(study, folder / NODES) if store.exists(folder / NODES) else None
-        return cls(study, **record, **tables, nodes=nodes)
+        analysis = cls(study, **record, **tables)
+        nodes = cls._of(study, folder / NODES, analysis.followers) if store.exists(folder / NODES) else None
+        if "comparison_rows" not in tables:  # before release 0.4
+            stored = {name: getattr(analysis, name) for name in COLUMNS}
+            rows = released.comparison_rows(stored, analysis.regressors, analysis.question, followers or [])
+            folds = released.comparison_folds(analysis.fold_changes, analysis.question)
+            analysis = replace(
+                analysis,
+                comparison_rows=as_table(rows, "comparison_rows"),
+                comparison_folds=as_table(folds, "comparison_folds"),
+            )
+            return replace(analysis, nodes=with_rows_of_outcomes(nodes, analysis) if nodes else None)
+        return replace(analysis, nodes=nodes)
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n{self.estimates!r}"

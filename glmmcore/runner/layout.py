@@ -8,7 +8,7 @@ RECORDS = "made_by"
 
 TABLES = (
     *("estimates", "groups", "pairs", "tests", "fold_changes", "without_donor", "samples", "effects"),
-    *("influence", "donors", "exclusions", "covariates", "findings", "overall", "lineages"),
+    *("influence", "donors", "exclusions", "covariates", "findings", "overall", "lineages", "comparisons"),
 )
 LATEX_TABLES = ("estimates", "odds_ratios", "cohort")
 FIGURES = ("groups", "forest", "overview", "composition", "samples")
@@ -23,7 +23,7 @@ def _step(*tables: str) -> str:
 
 
 _STUDY = _step("cells", "donors", "exclusions", "libraries")
-_FITS = _step(*TABLES, "curves")
+_FITS = _step(*TABLES, "curves", "comparison_rows", "comparison_folds")
 _STEM = r"\d+_[A-Za-z0-9-]+"  # of an outcome, a covariate or a term
 _PICTURE = r"\.(png|pdf)"
 _PICTURE_OR_SVG = r"\.(png|pdf|svg)"
@@ -89,14 +89,19 @@ LOGS: Names = {
     "logs/simulation": r"(batch_\d+|summary)\.log",
 }
 RECORD_FILES: Names = {RECORDS: _any_of(*WRITTEN_BY) + r"\.json"}
-# Each is empty, or holds the id of a run.
-FLAGS: Names = {".": r"\.jobs", RECORDS: "mark|unfinished"}
+# Each is empty, or holds a random id.
+FLAGS: Names = {".": r"\.jobs", RECORDS: rf"unfinished|{_any_of(*RULES)}\.mark"}
 EVERYTHING = (*WRITTEN_BY.values(), LOGS, RECORD_FILES, FLAGS)
 
 
 def log_of(results: Path, rule: str) -> Path:
     """The path of a rule's log."""
     return results / "logs" / ("simulation/summary.log" if rule == "summarise_simulation" else f"{rule}.log")
+
+
+def mark_of(results: Path, rule: str) -> Path:
+    """The path of the input that is renewed to make a rule run again."""
+    return results / RECORDS / f"{rule}.mark"
 
 
 def has_name(path: Path, names: Names) -> bool:

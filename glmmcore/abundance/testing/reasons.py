@@ -1,0 +1,114 @@
+"""What the tables say where a number is missing, or needs care."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from glmmcore.errors import Reason
+
+# The codes of an outcome that has no fit.
+NOT_FITTED, TOO_FEW_CELLS = "not-fitted", "too-few-cells"
+
+SEPARATED = Reason("separated", "no finite estimate, as the cell type is absent from a group or is all of it")
+ABSENT_FROM_BOTH = Reason(
+    "absent-from-both", "no estimate: the cell type is absent from both groups, or is all of both"
+)
+UNDETERMINED = Reason(
+    "undetermined", "no estimate: the cell type is absent from so many samples that any value fits as well"
+)
+NO_ERROR = Reason("no-error", "too few donors have such cells for a standard error")
+BY_ONE_CELL = Reason(
+    "by-one-cell", "it is tested with one cell added to the group that lacks it, and by a stricter standard"
+)
+ABSENT_NEIGHBOURHOOD = Reason(BY_ONE_CELL.code, "absent from a group, and tested with one cell added")
+NO_ROBUST_TEST = Reason(
+    "no-wald-test", "the donors are too few, or agree too exactly, for a robust test of these terms"
+)
+NO_FINITE_VARIANCE = "a variance has no finite estimate, as too few samples have a mix of types"
+ONE_SAMPLE_EACH = Reason(
+    "one-sample-each", "each donor has one sample with such cells, so the two levels are one"
+)
+SLOPES_ARE_SAMPLES = Reason(
+    "slopes-are-samples", "the donors' slopes already give each sample with such cells an effect of its own"
+)
+BATCH_REPEATS = Reason("batch-repeats", "among the samples with such cells, these batches are another level")
+NO_CORRELATION = Reason("no-correlation", "one of the two effects does not vary, so they have no correlation")
+PERFECT_CORRELATION = Reason(
+    "perfect-correlation", "this is the end of its range, as is common with few donors"
+)
+AT_REFERENCE = Reason(
+    "at-reference", "it is tested where the covariates that it interacts with are at their reference, or at 0"
+)
+NO_PAPER_ERRORS = Reason("no-paper-errors", "the paper's errors are then undefined")
+SMALL_PAPER_ERRORS = Reason(
+    "small-paper-errors", "the paper's errors are too small: a covariate of cells is not centred"
+)
+ONE_CELL_ADDED = Reason(
+    "one-cell-added",
+    "the type is absent from a group, which was given one such cell to measure the change by; its test is "
+    "the stricter for that",
+)
+TOO_FEW_TYPES = Reason("too-few-types", "no estimate: too few types have one to tell what is typical")
+NO_MAJORITY = Reason("no-majority", "no clear majority of the types move together, so none is typical")
+NO_SPREAD = Reason("no-spread", "the donors agree exactly, so the error is the model's and not zero")
+TINY_GROUP = Reason(
+    "tiny-group", "it rests on one or two donors, whose spread is taken to be that of the other donors"
+)
+
+NO_HETEROGENEITY = Reason(
+    "no-heterogeneity", "the subgroups are not compared, as one of them has no estimate for this type"
+)
+PART_OF_CURVE = Reason("part-of-curve", "one part of a curve, which means nothing alone: read its joint test")
+NO_COMPOSITION = Reason("no-composition", "no test: fewer than two of its types could be fitted")
+NO_TOTAL = Reason("no-total", "no test: the gates overlap, so they do not add up to a composition")
+
+
+def of_some_parts(used: int, parts: int) -> Reason:
+    return Reason("of-some-parts", f"from {used} of its {parts} parts, as the others could not be fitted")
+
+
+def not_fitted(cause: str) -> Reason:
+    return Reason(NOT_FITTED, f"not fitted: {cause.rstrip('.')}")
+
+
+def too_few_cells(cause: str) -> Reason:
+    return Reason(TOO_FEW_CELLS, not_fitted(cause).text)
+
+
+def have_failed(of_outcomes: Sequence[Sequence[Reason]]) -> np.ndarray:
+    """For each outcome, whether its reasons say that it has no fit."""
+    codes = [{reason.code for reason in reasons} for reasons in of_outcomes]
+    return np.array([bool(found & {NOT_FITTED, TOO_FEW_CELLS}) for found in codes], dtype=bool)
+
+
+def of_one_cell_fit(reason: Reason) -> Reason:
+    """A reason of the fit with one cell added. If that fails, the outcome still has its first fit."""
+    if reason.code != NOT_FITTED:
+        return reason
+    return Reason("no-one-cell-test", f"with one cell added for a test, the model is {reason.text}")
+
+
+def holds_only(where: str) -> Reason:
+    return Reason("at-reference", f"it holds only where {where}, because of an interaction")
+
+
+def made_room(leaders: str) -> Reason:
+    return Reason("made-room", f"it may only have made room for {leaders}")
+
+
+def _plural(group: str) -> str:
+    """Of the library's name for a variance."""
+    return "batches" if group.startswith("batch") else "donors' slopes" if ":" in group else f"{group}s"
+
+
+def no_variance(group: str) -> Reason:
+    clusters = _plural(group.partition(":")[0])
+    return Reason("no-variance", f"too few {clusters} have both such cells and others to estimate this")
+
+
+def zero_variance(group: str) -> Reason:
+    return Reason("zero-variance", f"no variation between {_plural(group)} beyond chance was found")
+
+
+def negative_variance(kind: str) -> Reason:
+    return Reason("negative-variance", f"se_{kind} is undefined, as its estimated variance is negative")

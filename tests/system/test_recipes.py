@@ -15,13 +15,13 @@ from tests.recipes import DOCS, block, recipes
 pytestmark = pytest.mark.system
 
 PLANTED = {
-    "two groups": r"In treated, compared with placebo, the share of CD\d T rose",
+    "two groups": r"In treated, compared with placebo, the fitted share of CD\d T rose",
     "paired samples": r"depended on the interaction.* From day 0 to day 28, the fitted share of CD\d T",
     "over time": r"share of CD\d T rose from \d+% at 0 days to \d+% at \d+ days and then fell",
-    "batches": r"adjusting for pool.* the share of CD\d T rose",
-    "gates": r"the share of T among Live rose",
-    "lineages": r"the share of T rose.* may only reflect that in T\.",
-    "neighbourhoods": r"the share of region \d \([\d,]+ cells, (9\d|100)% Monocyte\) rose",
+    "batches": r"adjusting for pool.* the fitted share of CD\d T rose",
+    "gates": r"the fitted share of T among Live rose",
+    "lineages": r"the fitted share of T rose.* may only reflect that in T\.",
+    "neighbourhoods": r"the fitted share of region \d \([\d,]+ cells, (9\d|100)% Monocyte\) rose",
 }
 
 

@@ -7,21 +7,21 @@ import sys
 from pathlib import Path
 
 import anndata
-import pandas as pd
 import pytest
 
+import glmmcore
 from tests.recipes import DOCS, block, recipes
 
 pytestmark = pytest.mark.system
 
 PLANTED = {
-    "two groups": r"In treated, compared with placebo, the share of CD\d T rose",
+    "two groups": r"In treated, compared with placebo, the fitted share of CD\d T rose",
     "paired samples": r"depended on the interaction.* From day 0 to day 28, the fitted share of CD\d T",
     "over time": r"share of CD\d T rose from \d+% at 0 days to \d+% at \d+ days and then fell",
-    "batches": r"adjusting for pool.* the share of CD\d T rose",
-    "gates": r"the share of T among Live rose",
-    "lineages": r"the share of T rose.* may only reflect that in T\.",
-    "neighbourhoods": r"the share of region \d \([\d,]+ cells, (9\d|100)% Monocyte\) rose",
+    "batches": r"adjusting for pool.* the fitted share of CD\d T rose",
+    "gates": r"the fitted share of T among Live rose",
+    "lineages": r"the fitted share of T rose.* may only reflect that in T\.",
+    "neighbourhoods": r"the fitted share of region \d \([\d,]+ cells, (9\d|100)% Monocyte\) rose",
 }
 
 
@@ -47,7 +47,8 @@ def test_a_recipe_finds_what_was_planted(name, tmp_path, monkeypatch):
     if name == "neighbourhoods":
         monkeypatch.chdir(tmp_path)
         adata = anndata.read_h5ad("simulated_trial.h5ad")
-        exec(block("python", (DOCS / "neighbourhoods.md").read_text()), {"pd": pd, "adata": adata})
+        code = block("python", (DOCS / "neighbourhoods.md").read_text())
+        exec(code, {"glmmcore": glmmcore, "adata": adata})
         assert (
             adata.obs["estimate"]
             .notna()

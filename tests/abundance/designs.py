@@ -108,6 +108,9 @@ def samples_of(design, cells):
         weights += rng.normal(0, 0.3, (6, 6))[donor // 4]
     if "slopes" in design.keys("fit"):
         weights += rng.normal(0, 0.15, (donors, 6))[donor] * visit[:, None]
+    # Chance has no part along what is planted, so each type's true change is also the one in the sample.
+    planted = np.column_stack([pd.get_dummies(rows["group"], dtype=float), design.planted(rows)])
+    weights -= planted @ np.linalg.lstsq(planted, weights)[0]
     weights[:, 0] += design.planted(rows) - 0.8
     rows[TYPES] = rng.multinomial(cells, special.softmax(weights, axis=1))
     return rows

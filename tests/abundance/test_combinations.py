@@ -71,7 +71,8 @@ def check_outputs_agree(analysis, folder):
         (*(numbers.odds_ratio(value, row[2] - row[1]) for value in row), numbers.p_value(q_value))
         for row, q_value in zip(logs, table["q_value"], strict=True)
     ]
-    lines = [line for line in (folder / "odds_ratios.tex").read_text().splitlines() if " & " in line][1:]
+    lines = [line for line in (folder / "odds_ratios.tex").read_text().splitlines() if " & " in line]
+    lines = [line for line in lines if line != lines[0]]  # a long table has its heading twice
     assert len(lines) == len(table)
     for line, (ratio, lower, upper, q_value) in zip(lines, printed, strict=True):
         assert ratio == numbers.MISSING or f"& {ratio} & {lower} to {upper} &" in line
@@ -90,16 +91,16 @@ def test_types_lineages_and_gates(name, feature, tmp_path):
     row = planted_row(name, feature)
     assert row.q_value < 1e-3
     assert np.isnan(DESIGNS[name].truth) or np.log(row.odds_ratio) == pytest.approx(
-        DESIGNS[name].truth, rel=0.15
+        DESIGNS[name].truth, rel=0.08
     )
     analysis = analysed(name, feature)
     if feature != "types":
-        # A's siblings fell only because it rose. They may differ from each other too, so one may lead.
+        # A's siblings fell only because it rose.
         within = analysis.comparisons.query(
             "parent == 'L' and subgroup == '' and comparison == @row.comparison"
         )
         follows = within["reason"].str.contains(r"made room for .*\bA\b").to_numpy()
-        assert follows.any() and not follows[within["outcome"] == row.outcome].any()
+        assert follows.tolist() == (within["outcome"] != row.outcome).tolist()
         assert "A among L" in {one.outcome for one in Findings(analysis).leading}
 
     first, second = (

@@ -56,13 +56,12 @@ def main() -> None:
             if config:
                 Path("config.yaml").write_text(config)
             subprocess.run(commands, shell=True, check=True)
+            picture = next(Path("results").glob(PICTURES.get(name, "figures/groups.png")))
             if name == "gates":  # a CSV cannot say that it is simulated
                 result = load("results")
-                write_figures(replace(result, study=replace(result.study, simulated=True)), "results/figures")
-            keep(
-                next(Path("results").glob(PICTURES.get(name, "figures/groups.png"))),
-                f"recipe_{name.replace(' ', '_')}",
-            )
+                write_figures(replace(result, study=replace(result.study, simulated=True)), ".")
+                picture = Path("groups.png")
+            keep(picture, f"recipe_{name.replace(' ', '_')}")
 
 
 def keep(path: str | Path, name: str) -> None:

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import Covariate, Study
 from glmmcore.reading.text.spelling import in_words
-from glmmcore.report.figures.style import GREY, wrapped
+from glmmcore.report.figures.style import GREY, plain, wrapped
 
 # Inches for a labelled row, and the most rows that get a label each.
 ROW, MOST_ROWS = 0.115, 150
@@ -41,9 +41,12 @@ def mark_number(ax: Axes, covariate: Covariate, values: np.ndarray, most: int) -
     if covariate.is_trend:
         inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
         room = max(int(18 * inches / len(covariate.order)), 4)
-        ax.set_xticks(
-            range(len(covariate.order)), [wrapped(in_words(level), room, 3) for level in covariate.order]
-        )
+        levels = [in_words(level) for level in covariate.order]
+        if all(len(word) <= room for level in levels for word in level.split()):
+            ax.set_xticks(range(len(levels)), [wrapped(level, room, 3) for level in levels])
+        else:
+            labels = [plain(level, 16) for level in levels]
+            ax.set_xticks(range(len(levels)), labels, rotation=40, ha="right", rotation_mode="anchor")
     else:
         ax.xaxis.set_major_locator(MaxNLocator(most, integer=bool(np.allclose(values, values.round()))))
 

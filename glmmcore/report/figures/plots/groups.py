@@ -253,13 +253,15 @@ class Groups:
         self, ax: Axes, points: pd.DataFrame, fits: list[_Fit], ends: tuple[float, float], is_lowest: bool
     ) -> None:
         x, colours, along = points["value"].to_numpy(), self._colours(points), self.view.along
-        _samples(ax, points.assign(value=x.round(9)), x, colours, colours)
+        spread = 0.3 * jitter(pd.factorize(points.index.get_level_values(0))[0]) if along.is_trend else 0
+        _samples(ax, points.assign(value=x.round(9)), x + spread, colours, colours)
         for at, (share, lower, upper), colour in fits:
             ax.plot(at, share, color=colour, linewidth=1, zorder=4)
             ax.fill_between(
                 at, *np.clip([lower, upper], *ends), color=colour, alpha=0.15, linewidth=0, zorder=3
             )
         mark_number(ax, along, x, 3)
+        ax.tick_params(labelbottom=is_lowest or not along.is_trend)
         if is_lowest:
             unit = "" if unit_of(along) in along.name.lower() else f" ({unit_of(along)})"
             ax.set_xlabel(style.wrapped(along.name + unit, int(self.inches / LETTER), 3), size=6, labelpad=2)

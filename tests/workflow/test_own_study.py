@@ -21,7 +21,7 @@ const column = at => [...table.tBodies[0].rows].filter(row => !row.hidden).map(r
 table.tHead.querySelectorAll("button")[5].click();
 const sorted = column(5).map(cell => cell.dataset.value);
 const box = document.querySelector("input");
-box.value = "<B> tissue";
+box.value = "<B> tumour";
 box.oninput();
 const link = column(0)[0].firstChild, section = document.getElementById(link.hash.slice(1));
 const folded = !section.open;

@@ -12,6 +12,7 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.columns import as_table
 from glmmcore.abundance.comparisons_table import with_rows_of_outcomes
 from glmmcore.abundance.config import Config
+from glmmcore.abundance.remarks import distinct_codes
 from glmmcore.abundance.study import Study
 from glmmcore.abundance.subgroups import Subgroups
 from glmmcore.abundance.tabulate import Tables
@@ -94,7 +95,7 @@ def fit_outcomes(
         errors=keys["errors"],
         fdr=keys["fdr"],
         design_warnings=[f"{text[0].upper()}{text[1:]}." for text in dict.fromkeys(left_out)],
-        reason_codes=sorted(tables.codes | _codes(rows)),
+        reason_codes=sorted(tables.codes | distinct_codes(rows["codes"])),
         slopes=keys["slopes"],
         uses_laplace=bool(tables.details.uses_laplace.any()),
         is_widened=bool(tables.details.is_widened.any()),
@@ -103,10 +104,6 @@ def fit_outcomes(
 
 def _named(rows: pd.DataFrame, outcomes: Sequence[Outcome]) -> pd.DataFrame:
     return rows.assign(outcome=[outcomes[index].name for index in rows["outcome"]])
-
-
-def _codes(rows: pd.DataFrame) -> set[str]:
-    return {code for codes in set(rows["codes"]) for code in codes.split()}
 
 
 def _with_fold_changes(analysis: Analysis, wholes: Wholes) -> Analysis:
@@ -130,7 +127,7 @@ def _with_fold_changes(analysis: Analysis, wholes: Wholes) -> Analysis:
         fold_changes=as_table(_named(of_terms, analysis.outcomes), "fold_changes"),
         comparison_folds=as_table(_named(of_question, analysis.outcomes), "comparison_folds"),
         fit_warnings=warnings,
-        reason_codes=sorted({*analysis.reason_codes, *_codes(of_terms)}),
+        reason_codes=sorted({*analysis.reason_codes, *distinct_codes(of_terms["codes"])}),
     )
 
 
@@ -139,7 +136,7 @@ def _without_majority(folds: pd.DataFrame, comparisons: Sequence[Comparison]) ->
     return [
         comparisons[position].label
         for position, rows in folds.groupby("comparison")
-        if reasons.NO_MAJORITY.code in _codes(rows)
+        if reasons.NO_MAJORITY.code in distinct_codes(rows["codes"])
     ]
 
 

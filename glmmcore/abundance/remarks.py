@@ -1,6 +1,7 @@
 """The column `reason` of a table: why a number is missing, or a doubt about it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,14 @@ class Remarks:
         self._rows = rows
         self.texts = np.full(len(rows), "", dtype=object)
         self.codes = np.full(len(rows), "", dtype=object)
+
+    @classmethod
+    def of_table(cls, table: pd.DataFrame) -> Self:
+        """Those that a table has already, to add to."""
+        remarks = cls(table)
+        remarks.texts[:] = table["reason"]
+        remarks.codes[:] = table["codes"]
+        return remarks
 
     def add(self, where: np.ndarray | pd.Series, reason: Reason) -> None:
         chosen = np.asarray(where)
@@ -60,8 +69,10 @@ class Remarks:
         self.add(rows["has_one_cell"], reasons.BY_ONE_CELL)
         self.add((sizes > 1) & rows["is_tested"] & rows["p_value"].isna(), reasons.NO_ROBUST_TEST)
 
-    def all_codes(self) -> set[str]:
-        return {code for codes in set(self.codes) for code in codes.split()}
+
+def distinct_codes(of_rows: Iterable[str]) -> set[str]:
+    """Every code in a column of `codes`."""
+    return {code for codes in set(of_rows) for code in codes.split()}
 
 
 def remarks_on(results: Results, comparisons: Sequence[Comparison], counts: CellCounts) -> Remarks:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.config import Config
+from glmmcore.abundance.remarks import Remarks
 from glmmcore.abundance.study import Covariate, Study
 from glmmcore.abundance.tabulate import comparison_rows
 from glmmcore.abundance.testing import reasons
@@ -80,11 +81,12 @@ class Subgroups:
         rows["subgroup"] = np.array([level for _, level, _ in held], dtype=object)[rows["comparison"]]
         rows["comparison"] = np.array([at for at, _, _ in held], dtype=int)[rows["comparison"]]
         table = pd.concat([whole, rows], ignore_index=True)
+        remarks = Remarks.of_table(table)
         is_whole = table["subgroup"] == ""
         for position, levels in self._within.items():
             is_its_row = table["comparison"] == position
             for reason in self.left_out[position]:
-                _add_reason(table, is_its_row & is_whole, reason)
+                remarks.add(is_its_row & is_whole, reason)
             if position in tests:
                 # Cells that were added to both groups of a subgroup must not count as a difference.
                 limits = np.hstack([results.estimate(comparison).limits for comparison in levels.values()])
@@ -92,8 +94,8 @@ class Subgroups:
                 p_values = np.where(has_test, results.column(tests[position], "p_value"), np.nan)
                 table.loc[is_its_row, "p_heterogeneity"] = p_values[table.loc[is_its_row, "outcome"]]
                 is_lost = is_whole & table["p_value"].notna() & ~has_test[table["outcome"]]
-                _add_reason(table, is_its_row & is_lost, reasons.NO_HETEROGENEITY)
-        return table
+                remarks.add(is_its_row & is_lost, reasons.NO_HETEROGENEITY)
+        return table.assign(reason=remarks.texts, codes=remarks.codes)
 
 
 def _with_interactions(regressors: Regressors, by: str) -> list[list[str]]:
@@ -124,8 +126,3 @@ def _heterogeneity(within: dict[str, Comparison], by: Covariate) -> Comparison:
         for contrast in within[first].contrasts
     )
     return Comparison("heterogeneity", within[first].term, contrasts)
-
-
-def _add_reason(table: pd.DataFrame, where: pd.Series, reason: Reason) -> None:
-    table.loc[where, "reason"] = (table.loc[where, "reason"] + f"; {reason.text}").str.removeprefix("; ")
-    table.loc[where, "codes"] = (table.loc[where, "codes"] + f" {reason.code}").str.strip()

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from glmmcore.abundance.columns import as_table
-from glmmcore.abundance.remarks import Remarks, remarks_on
+from glmmcore.abundance.remarks import Remarks, distinct_codes, remarks_on
 from glmmcore.abundance.study import DONOR, group_codes, unit_columns
 from glmmcore.abundance.testing import reasons
 from glmmcore.abundance.testing.compare import compare, q_values
@@ -130,7 +130,7 @@ class Tables:
         remarks.add_cautions(self.results.fitted.reasons)
         remarks.add_flags()
         remarks.add_conditions(self._terms)
-        self.codes |= remarks.all_codes()
+        self.codes |= distinct_codes(remarks.codes)
         names = [*model.names.values(), *(comparison.term for comparison in self._terms[count:])]
         return self._table("estimates", rows.assign(comparison=places, reason=remarks.texts), term=names)
 

@@ -183,7 +183,7 @@ class Analysis:
     def findings(self) -> pd.DataFrame:
         """The strongest first: each clear change in a share, and then each clear fold change without one."""
         tables = self.effect_rows, self.fold_changes.assign(table="fold_changes")
-        clear = [each[each["q_value"] < self.fdr].sort_values("p_value") for each in tables]
+        clear = [rows[rows["q_value"] < self.fdr].sort_values("p_value") for rows in tables]
         return pd.concat(clear, ignore_index=True).drop_duplicates(["outcome", "term"])
 
     @cached_property

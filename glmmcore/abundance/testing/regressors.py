@@ -113,7 +113,8 @@ class Regressors:
         first = np.unique(self.row_of, return_index=True)[1]
         self.rows = study.cells[keys].iloc[first].reset_index(drop=True)
         self._row_count = first.size  # of the whole study, whose rows the counts always have
-        self.interactions, donors = interactions, self.rows[DONOR].cat.codes.to_numpy()
+        self.interactions = interactions
+        donors = self.rows[DONOR].cat.codes.to_numpy()
         cells = self.total(self.cells[COUNT].to_numpy())
         self.weights = cells / np.bincount(donors, cells)[donors]  # each donor counts once
         if len(self.rows) * len(self.terms) > MAX_DESIGN_ENTRIES:

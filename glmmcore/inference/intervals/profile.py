@@ -124,7 +124,9 @@ class ScaleProfile:
 
     def fall(self, value: float) -> tuple[float, float]:
         """From the top, and its derivative."""
-        box, last, index = self.full.parameters.box, self.last, self.index
+        box = self.full.parameters.box
+        last = self.last
+        index = self.index
         # Start the other parameters where the last point's quadratic puts them.
         pull = Point(last.theta, 0.0, last.hessian[index] * (value - last.theta[index]), last.hessian)
         held = box.holding(last.theta, index, index + 1)

@@ -103,7 +103,7 @@ class Finding:
     @property
     def size(self) -> float:
         """On the scale of square roots, where a rare type's fold and a common type's points both count."""
-        roots = np.sqrt([each.value for each in self.shares])
+        roots = np.sqrt([share.value for share in self.shares])
         if len(self.comparison.sides) == 2 and roots.size == 4:
             return abs(roots[3] - roots[2] - roots[1] + roots[0])
         return float(np.nan_to_num(np.ptp(roots))) if roots.size else 0.0

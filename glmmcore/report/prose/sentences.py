@@ -131,7 +131,9 @@ def _the_changes(own: list[Finding], findings: Findings, named: int) -> str:
     """A type with several findings is named with its comparison."""
     phrases = []
     for is_interaction, noun, word in ((True, "interaction", "for"), (False, "change", "in")):
-        rivals = [each for each in findings.leading if len(each.comparison.sides) > 1 or not is_interaction]
+        rivals = [
+            finding for finding in findings.leading if len(finding.comparison.sides) > 1 or not is_interaction
+        ]
         times = Counter(each.outcome for each in rivals)
         names = [
             f"{each.name} {where_of(each.comparison)}" if times[each.outcome] > 1 else each.name
@@ -208,13 +210,16 @@ def unclear(findings: Findings, named: int = MOST_NAMED) -> list[str]:
     ]
 
 
-def _borderline(own: list[Finding], named: int) -> str:
-    if not own:
+def _borderline(borderline: list[Finding], named: int) -> str:
+    if not borderline:
         return ""
-    comparison, spelled = own[0].comparison, max(named // 2, 1)
-    is_one = len(comparison.sides) < 2 and all(each.comparison is comparison for each in own)
-    cases = [f"{wording.claim(each, not is_one)} ({wording.details(each)})" for each in own[:spelled]]
-    if len(rest := own[spelled:]) == 1:
+    comparison, spelled = borderline[0].comparison, max(named // 2, 1)
+    is_one = len(comparison.sides) < 2 and all(finding.comparison is comparison for finding in borderline)
+    cases = [
+        f"{wording.claim(finding, not is_one)} ({wording.details(finding)})"
+        for finding in borderline[:spelled]
+    ]
+    if len(rest := borderline[spelled:]) == 1:
         cases.append(f"{wording.claim(rest[0], not is_one)} ({wording.evidence(rest[0])})")
     elif rest:
         cases.append(f"changes in {_names(rest, named)}")
@@ -254,7 +259,7 @@ def _of_quiet(findings: Findings, noun: str) -> str:
     if len(set(places)) > 2:
         where = f"in the {others} comparisons"
     if (
-        {each.factor for each in quiet} == factors
+        {comparison.factor for comparison in quiet} == factors
         and len(factors) == len(quiet[0].sides) == 1
         and not quiet[0].sides[0].covariate.pairs
     ):
@@ -282,7 +287,7 @@ def _ruled_out(own: list[Finding], tested: int) -> str:
 
 
 def _no_typical(findings: Findings) -> str:
-    split = {where_of(each.comparison): 0 for each in findings.leading if each.has_no_typical}
+    split = {where_of(finding.comparison): 0 for finding in findings.leading if finding.has_no_typical}
     if not split:
         return ""
     is_all = all(each.has_no_typical for each in findings.leading)
@@ -294,10 +299,12 @@ def of_typical(findings: Findings, shown: list[Finding], named: int) -> str:
     """A comparison that the data reject is mentioned once, and nothing is claimed from it."""
     compared = [each for each in shown if each.against_typical]
     verdicts = {
-        "held": [each for each in compared if each.is_own_change],
-        "may only reflect changes in other types": [each for each in compared if each.may_reflect_others],
+        "held": [finding for finding in compared if finding.is_own_change],
+        "may only reflect changes in other types": [
+            finding for finding in compared if finding.may_reflect_others
+        ],
         "did not clearly hold": [
-            each for each in compared if not (each.is_own_change or each.may_reflect_others)
+            finding for finding in compared if not (finding.is_own_change or finding.may_reflect_others)
         ],
     }
     clauses = [

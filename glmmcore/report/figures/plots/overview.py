@@ -68,7 +68,7 @@ def plot_overview(analysis: Analysis, ax: Axes | None = None) -> Axes:
         )
         label_rows(ax, [style.plain(in_words(name), 32) for name in outcomes])
         ax.set_xticks(
-            range(len(labels)), [style.wrapped(each, 32, 3) for each in labels], rotation=90, size=6
+            range(len(labels)), [style.wrapped(label, 32, 3) for label in labels], rotation=90, size=6
         )
         shrink = min(1, 1.5 / rows_height(len(outcomes)))
         bar = ax.figure.colorbar(

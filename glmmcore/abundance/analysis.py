@@ -12,7 +12,9 @@ from glmmcore.abundance import released, store
 from glmmcore.abundance.columns import COLUMNS, STATE_COLUMNS, TESTED, TYPES, as_table
 from glmmcore.abundance.comparisons_table import comparisons_table, twins, with_rows_of_outcomes
 from glmmcore.abundance.composition import describe_samples
+from glmmcore.abundance.config import Config
 from glmmcore.abundance.limits import SIGNIFICANCE
+from glmmcore.abundance.names import Names
 from glmmcore.abundance.study import Covariate, Study, unit_columns
 from glmmcore.abundance.testing import reasons
 from glmmcore.abundance.testing.comparisons import Comparison, question, terms
@@ -118,6 +120,23 @@ class Analysis:
     comparison_folds: pd.DataFrame = field(default_factory=lambda: as_table({}, "comparison_folds"))
     fdr: float = SIGNIFICANCE  # a q-value below this is a finding
     design_warnings: list[str] = field(default_factory=list)
+    config: Config = field(default_factory=dict)  # for text and figures; not saved with the fits
+
+    def with_config(self, config: Config) -> Self:
+        """The same results, to be named and drawn as this config says."""
+        nodes = self.nodes and replace(self.nodes, config=config)
+        states = self.states
+        if states and states.fitted:
+            states = replace(states, fitted=states.fitted.with_config(config))
+        return replace(self, config=config, nodes=nodes, states=states)
+
+    @cached_property
+    def names(self) -> Names:
+        return Names(self.study, self.config.get("names", {}))
+
+    @cached_property
+    def name_warnings(self) -> list[str]:
+        return self.names.check(outcome.name for outcome in self.outcomes)
 
     @cached_property
     def question(self) -> list[Comparison]:

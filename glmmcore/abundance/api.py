@@ -47,6 +47,7 @@ def analyse(
     neighbourhoods: bool | Mapping[str, Any] | None = None,
     by: str | None = None,
     fdr: float | None = None,
+    names: Mapping[str, str] | None = None,
     **unknown: Any,
 ) -> Analysis:
     """Model each cell type's share of the cells, as the workflow does.
@@ -99,7 +100,7 @@ def analyse(
     parents
         For nested counts, as of gates, each one's parent: ``{"CD4": "CD3", "CD3": "CD45"}``.
     figures
-        It is checked, so that a config's keys can be passed as they are. Only the workflow draws figures.
+        Any of `each_type`, `scale` and `width`, for the figures that `glmmcore.report` draws.
     question
         The covariates that the study is about. The others are adjusted for. By default, all are.
     lineages
@@ -111,6 +112,8 @@ def analyse(
         A column within whose levels the question is asked too, with a test of whether they differ.
     fdr
         The q-value below which a result is a finding. By default, 0.05.
+    names
+        What the text and the figures call a type or a level: ``{"T4": "CD4 T cells", "R": "responder"}``.
     **unknown
         Any other keyword is refused, with the nearest key.
 
@@ -134,7 +137,9 @@ def analyse(
             raise ConfigError(f"`{key}` is a key of the workflow only. Leave it out of analyse().")
     sheet = {"donor_table": keys.pop("donor_table")} if isinstance(donor_table, pd.DataFrame) else {}
     config = check_config(keys, required=("donor", "cell_type")) | sheet
-    sources, placed, threads = sources_of(data), None, available_threads()
+    sources = sources_of(data)
+    threads = available_threads()
+    placed = None
     if "neighbourhoods" in config:  # they are imported only for a study that has them
         from glmmcore.abundance.neighbourhoods.analysis import find_states
         from glmmcore.abundance.neighbourhoods.cells import place_cells
@@ -145,7 +150,8 @@ def analyse(
     for message in study.warnings + (placed.warnings if placed else []):
         warn(message, DataWarning, "study")
     analysis = fit_study(study, settings.for_fits(config), threads)
-    for message in analysis.design_warnings:
+    analysis = analysis.with_config(config)
+    for message in analysis.design_warnings + analysis.name_warnings:
         warn(message, DataWarning, "study")
     for message in analysis.fit_warnings:
         warn(message, DataWarning, "no-majority")
@@ -154,7 +160,7 @@ def analyse(
     states = find_states(sources, placed, config, threads)
     for message in states.warnings[len(placed.warnings) :]:
         warn(message, DataWarning, "study")
-    return replace(analysis, states=states)
+    return replace(analysis, states=states).with_config(config)
 
 
 def _warn_of_losses(study: Study) -> None:

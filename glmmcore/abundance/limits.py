@@ -1,6 +1,8 @@
 """Thresholds that several steps share."""
 
 SIGNIFICANCE = 0.05  # a q-value below this is a finding
+BORDERLINE = 2  # a q-value from the study's `fdr` up to this many times as much
+POWER = 0.8  # that a study is planned for
 
 # Sizes far beyond real use. Past them a column was almost surely given the wrong role.
 MAX_DONORS = 50_000

@@ -50,9 +50,10 @@ def load(results: StrPath = "results") -> Analysis:
             f"The last run in {results} stopped before its fits were made again. Finish that run."
         )
     # In release 0.3, neighbourhoods that had since left the config left their folder behind.
-    has_states = "neighbourhoods" in _recipe(results, "write_report").get("write_report", {})
+    config = _recipe(results, "write_report").get("write_report", {})
     states = Path(results, "steps", "7_neighbourhoods")
-    return Analysis.load(study, fits, states if has_states and store.exists(states) else None)
+    has_states = "neighbourhoods" in config and store.exists(states)
+    return Analysis.load(study, fits, states if has_states else None).with_config(config)
 
 
 def _recipe(results: StrPath, rule: str) -> dict[str, Any]:

@@ -121,7 +121,7 @@ def test_the_figures_and_the_page_show_those_rows(name, tmp_path):
         points = np.concatenate([line.get_xdata() for line in ax.lines if line.get_marker() == "o"])
         np.testing.assert_allclose(np.sort(points), np.sort(rows["odds_ratio"]))
 
-    write_figures(analysis, tmp_path, each_type="none")
+    write_figures(analysis.with_config(CONFIG), tmp_path)
     drawn = re.findall(r">q (?:= )?(< [\d.]+|[\d.]+)<", html.unescape((tmp_path / "groups.svg").read_text()))
     assert drawn and set(drawn) <= set(map(numbers.p_value, whole["q_value"]))
     write_report(

@@ -53,7 +53,8 @@ if "neighbourhoods" in config:
             STEPS / "draw_neighbourhoods.done",
         params:
             folder=str(FIGURES / "neighbourhoods"),
-            made_by=recipe("draw_neighbourhoods", after="fit_neighbourhoods"),
+            settings=settings.for_figures(config),
+            made_by=recipe("draw_neighbourhoods", settings.for_figures(config), after="fit_neighbourhoods"),
         log:
             LOGS / "draw_neighbourhoods.log",
         threads: 2

@@ -138,10 +138,13 @@ properties:
     properties:
       embedding: {type: [string, array], minLength: 1, minItems: 2, uniqueItems: true, items: *text}
       seed: {type: integer, minimum: 0, default: 1}
+  names: {type: object, additionalProperties: *text}
   figures:
     type: object
     additionalProperties: false
     properties:
       each_type: {type: string, enum: [all, findings, none], default: all}
+      scale: {type: string, enum: [logit, linear], default: logit}
+      width: {type: string, enum: [single, double], default: single}
   # Filled in from simulation.schema.yaml.
   simulation: {type: object}

@@ -8,4 +8,4 @@ with job(snakemake, forks=True) as drafted:
 
     analysis = Analysis.load(Path(snakemake.input.study[0]).parent, Path(snakemake.input.fits[0]).parent)
     folder = drafted(snakemake.output[0]).parent
-    write_figures(analysis, folder, snakemake.threads, **snakemake.params.settings)
+    write_figures(analysis.with_config(snakemake.params.settings), folder, snakemake.threads)

@@ -9,5 +9,6 @@ with job(snakemake, forks=True) as drafted:
 
     given = snakemake.input
     analysis = Analysis.load(*(Path(step).parent for step in (given.study[0], given.fits[0], given.states)))
+    analysis = analysis.with_config(snakemake.params.settings)
     write_state_figures(analysis, drafted(snakemake.params.folder), snakemake.threads)
     write_text(drafted(snakemake.output[0]), "")

@@ -58,13 +58,13 @@ def for_fits(config: Config) -> Config:
 
 def for_neighbourhoods(config: Config) -> Config:
     """Nothing, without them. They prepare the study again, to follow each cell through it."""
-    unused = {"output", "outcomes", "figures", "simulation"}
+    unused = {"output", "outcomes", "names", "figures", "simulation"}
     own: Config = {key: value for key, value in config.items() if key not in unused} | {"outcomes": [{}]}
     return own if "neighbourhoods" in config else {}
 
 
 def for_figures(config: Config) -> Config:
-    return {"each_type": config.get("figures", {}).get("each_type", "all")}
+    return {key: config[key] for key in ("names", "figures") if key in config}
 
 
 def for_spread(config: Config) -> Config:

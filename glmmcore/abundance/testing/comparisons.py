@@ -3,8 +3,8 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,14 +33,52 @@ class Comparison:
     table: str  # that has its result, which is "comparisons" where no other table does
     term: str  # its name there
     contrasts: tuple[Contrast, ...]
-    label: str = ""
     factor: str = ""  # the covariate or interaction that it is of; empty for a user's contrast
     sides: tuple[Side, ...] = ()
     averaged_over: tuple[Covariate, ...] = ()  # the covariates that it interacts with
-    held: str = ""  # or else the values of those at which it holds, in words
+    held_at: tuple[Covariate, ...] = ()  # or else it holds only at their reference
     scale: float = 1.0  # from the contrast, which is in the model's units, to the effect of a round step
-    step: str = ""  # that step, in words
+    steps: Mapping[str, str] = field(default_factory=dict)  # each number's round step in words, by column
+    names_factors: bool = False  # in its label, before their levels
     errors: str = ""  # in place of the model's own choice
+
+    def worded(self, name: Callable[[str], str]) -> str:
+        """Its label, such as `severe vs control, averaged over site`, with `name` applied to each name."""
+        parts = [self._part(side, name) for side in self.sides] or [name(self.term)]
+        label = parts[0] if len(parts) == 1 else " × ".join(f"({part})" for part in parts)
+        if partners := [name(covariate.label or covariate.column) for covariate in self.averaged_over]:
+            return f"{label}, averaged over {' and '.join(partners)}"
+        return f"{label}, where {self.where(name)}" if self.held_at else label
+
+    def _part(self, side: Side, name: Callable[[str], str]) -> str:
+        covariate, level, against = side
+        factor = name(covariate.label or covariate.column)
+        if level is not None and against is not None:
+            levels = f"{name(level)} vs {name(against)}"
+            return f"{factor}: {levels}" if self.names_factors else levels
+        if covariate.column in self.steps:
+            return f"{factor}, {self.steps[covariate.column]}"
+        return f"{factor}, as a curve" if covariate.knots else factor
+
+    def where(self, name: Callable[[str], str]) -> str:
+        """The values of other covariates at which it holds, in words, or nothing."""
+        return " and ".join(
+            f"{name(covariate.label or covariate.column)} is "
+            + name(covariate.levels[0] if covariate.levels else amount(covariate, covariate.centre))
+            for covariate in self.held_at
+        )
+
+    @property
+    def label(self) -> str:
+        return self.worded(str)
+
+    @property
+    def held(self) -> str:
+        return self.where(str)
+
+    @property
+    def step(self) -> str:
+        return " and ".join(self.steps.values())
 
     @property
     def key(self) -> tuple[str, str]:
@@ -74,9 +112,7 @@ def question(regressors: Regressors, contrasts: UserContrasts) -> list[Compariso
     found += _user_contrasts(regressors, contrasts)
     repeats = Counter(comparison.label for comparison in found)
     return [
-        replace(comparison, label=_label(regressors, comparison, with_names=True))
-        if repeats[comparison.label] > 1 and comparison.sides
-        else comparison
+        replace(comparison, names_factors=True) if repeats[comparison.label] > 1 else comparison
         for comparison in found
     ]
 
@@ -152,7 +188,7 @@ def _asked(regressors: Regressors, factor: str, sides: tuple[Side, ...]) -> Comp
     elif is_against_reference and len(sides) == 1 and len(sides[0].covariate.levels) == 2:
         table = "pairs"  # whose q-values are over all of a factor's pairs, and so are this one's
     comparison = Comparison(table, term, contrasts, factor=factor, sides=sides, averaged_over=partners)
-    return _described(regressors, comparison, with_names=False)
+    return _with_steps(regressors, comparison)
 
 
 def _differences(side: Side, takes_every_column: bool) -> list[Coding]:
@@ -173,9 +209,16 @@ def _coefficients(regressors: Regressors, table: str, name: str, tested: Sequenc
         for covariate, level in first.parts
     )
     contrasts = tuple(Contrast(coefficients={term.name: 1.0}) for term in tested)
-    held = _at_reference(regressors.partners(first.columns))
-    comparison = Comparison(table, name, contrasts, factor=first.factor, sides=sides, held=held)
-    return _described(regressors, comparison, with_names=True)
+    comparison = Comparison(
+        table,
+        name,
+        contrasts,
+        factor=first.factor,
+        sides=sides,
+        held_at=regressors.partners(first.columns),
+        names_factors=True,
+    )
+    return _with_steps(regressors, comparison)
 
 
 def _user_contrasts(regressors: Regressors, contrasts: UserContrasts) -> list[Comparison]:
@@ -189,55 +232,19 @@ def _user_contrasts(regressors: Regressors, contrasts: UserContrasts) -> list[Co
                     f"has none). Nearest: {nearest(term, known)}."
                 )
         used = {column for term in weights for column in known[term].columns}
-        held = _at_reference(regressors.partners(used) if used else ())
-        label = f"{name}, where {held}" if held else name
-        found.append(Comparison("estimates", name, (Contrast(coefficients=weights),), label, held=held))
+        held_at = regressors.partners(used) if used else ()
+        found.append(Comparison("estimates", name, (Contrast(coefficients=weights),), held_at=held_at))
     return found
 
 
-def _at_reference(covariates: Sequence[Covariate]) -> str:
-    """Where a coefficient holds, in words, if it interacts with these covariates."""
-    return " and ".join(
-        f"{covariate.label or covariate.column} is "
-        + (covariate.levels[0] if covariate.levels else amount(covariate, covariate.centre))
-        for covariate in covariates
-    )
-
-
-def _steps(regressors: Regressors, comparison: Comparison) -> dict[str, float]:
-    """The round step of each number in a comparison, in the user's units, by column."""
+def _with_steps(regressors: Regressors, comparison: Comparison) -> Comparison:
+    """The comparison with the round step of each of its numbers. A joint test has none."""
+    if len(comparison.contrasts) > 1:
+        return comparison
     numbers = [side.covariate for side in comparison.sides if not side.covariate.levels]
-    return {
-        number.column: round_step(number, regressors.rows[number.column].to_numpy())
-        for number in ([] if len(comparison.contrasts) > 1 else numbers)
-    }
-
-
-def _described(regressors: Regressors, comparison: Comparison, with_names: bool) -> Comparison:
-    """The comparison with its label and its round step."""
-    steps = _steps(regressors, comparison)
-    numbers = [side.covariate for side in comparison.sides if side.covariate.column in steps]
+    steps = [(number, round_step(number, regressors.rows[number.column].to_numpy())) for number in numbers]
     return replace(
         comparison,
-        label=_label(regressors, comparison, with_names),
-        scale=math.prod(steps[number.column] / number.scale for number in numbers),
-        step=" and ".join(per_step(number, steps[number.column]) for number in numbers),
+        scale=math.prod(step / number.scale for number, step in steps),
+        steps={number.column: per_step(number, step) for number, step in steps},
     )
-
-
-def _label(regressors: Regressors, comparison: Comparison, with_names: bool) -> str:
-    """Such as `severe vs control, averaged over site`. `with_names` names each factor before its levels."""
-    steps = _steps(regressors, comparison)
-    parts = []
-    for covariate, level, against in comparison.sides:
-        name = covariate.label or covariate.column
-        if level is not None:
-            parts.append(f"{name}: {level} vs {against}" if with_names else f"{level} vs {against}")
-        elif covariate.column in steps:
-            parts.append(f"{name}, {per_step(covariate, steps[covariate.column])}")
-        else:
-            parts.append(f"{name}, as a curve" if covariate.knots else name)
-    label = parts[0] if len(parts) == 1 else " × ".join(f"({part})" for part in parts)
-    if partners := [covariate.label or covariate.column for covariate in comparison.averaged_over]:
-        return f"{label}, averaged over {' and '.join(partners)}"
-    return f"{label}, where {comparison.held}" if comparison.held else label

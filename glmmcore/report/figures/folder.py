@@ -37,7 +37,7 @@ from glmmcore.report.figures.plots.overview import overview_size
 from glmmcore.report.prose.comparisons import label_of
 
 
-def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1, each_type: str = "all") -> None:
+def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> None:
     outcomes = Path(folder, "outcomes")
     more = Path(folder, "more_groups")
     lineages = Path(folder, "lineages")
@@ -58,7 +58,7 @@ def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1, each_
         if not analysis.study.covariates:
             tasks.append(partial(_no_groups, Path(folder, "groups")))
         stems = outcome_stems([outcome.name for outcome in analysis.outcomes])
-        for name in sorted(with_own_figures(analysis, each_type), key=stems.__getitem__):
+        for name in sorted(with_own_figures(analysis), key=stems.__getitem__):
             stem = stems[name]
             if analysis.study.covariates:
                 tasks.append(partial(_shares, analysis, name, outcomes / f"{stem}_shares"))

@@ -7,10 +7,11 @@ import pandas as pd
 from scipy.special import expit
 
 from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.config.schema import config_schema
+from glmmcore.abundance.limits import BORDERLINE
 from glmmcore.abundance.study import Covariate, Study
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.levels import along_and_by
-from glmmcore.report.prose.findings import BORDERLINE
 
 # With several outcomes, the forest plot has a panel a term, up to this many.
 FOREST_PANELS = 8
@@ -26,12 +27,18 @@ def outcome_stems(names: list[str]) -> dict[str, str]:
     }
 
 
-def with_own_figures(analysis: Analysis, each_type: str) -> set[str]:
+def figure_setting(analysis: Analysis, key: str) -> str:
+    """A value of the config's `figures`, or its default."""
+    default = config_schema()["properties"]["figures"]["properties"][key]["default"]
+    return analysis.config.get("figures", {}).get(key, default)
+
+
+def with_own_figures(analysis: Analysis) -> set[str]:
     """The outcomes that the config's `figures.each_type` asks for."""
     everything = {outcome.name for outcome in analysis.outcomes}
     rows = analysis.comparison_rows
     found = {*analysis.findings["outcome"], *rows.loc[rows["q_value"] < analysis.fdr, "outcome"]}
-    return {"all": everything, "findings": found, "none": set()}[each_type]
+    return {"all": everything, "findings": found, "none": set()}[figure_setting(analysis, "each_type")]
 
 
 class View(NamedTuple):

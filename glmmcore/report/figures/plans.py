@@ -4,13 +4,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
+from glmmcore.abundance.limits import POWER
 from glmmcore.abundance.planning.pilot import Pilot
 from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath
 from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
 from glmmcore.report.figures.plots.common import heading
-from glmmcore.report.prose.findings import POWER
 
 MOST_NAMED = 3 * len(style.CATEGORIES)
 

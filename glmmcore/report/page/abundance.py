@@ -11,7 +11,7 @@ import pandas as pd
 import yaml
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.config import Config, settings
+from glmmcore.abundance.config import Config
 from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.prepare.stand_in import atlas_donors, printed_estimates
 from glmmcore.abundance.study import (
@@ -92,7 +92,7 @@ def write_report(
         asked={comparison.term: comparison for comparison in analysis.question},
         of_states=analysis.of_states,
         stems=outcome_stems([outcome.name for outcome in analysis.outcomes]),
-        drawn=with_own_figures(analysis, **settings.for_figures(config)),
+        drawn=with_own_figures(analysis.with_config(config)),
         sections=_sections(findings, spread),
         outliers=trust.outlier_sentences(findings),
         hiding=trust.hiding(findings),

@@ -12,7 +12,7 @@ from scipy import special
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.columns import OF_LINEAGES
-from glmmcore.abundance.limits import SIGNIFICANCE
+from glmmcore.abundance.limits import BORDERLINE, POWER, SIGNIFICANCE
 from glmmcore.abundance.testing.comparisons import Comparison, Side
 from glmmcore.abundance.testing.followers import LEAST_EXPLAINED
 from glmmcore.abundance.testing.levels import along_and_by
@@ -20,9 +20,6 @@ from glmmcore.abundance.testing.reasons import NO_MAJORITY
 from glmmcore.abundance.testing.units import amount
 from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.prose.comparisons import level_name
-
-BORDERLINE = 2  # a q-value from the study's `fdr` up to this many times as much
-POWER = 0.8
 
 
 class Share(NamedTuple):

@@ -7,6 +7,7 @@ from platform import python_version
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.composition import FAR
 from glmmcore.abundance.config import Config
+from glmmcore.abundance.limits import BORDERLINE
 from glmmcore.abundance.study import SAMPLE, Covariate
 from glmmcore.abundance.testing.compare import ONE_CELL_FACTOR
 from glmmcore.abundance.testing.moderation import FEWEST_TYPES
@@ -14,7 +15,7 @@ from glmmcore.abundance.testing.overall import LARGEST_P
 from glmmcore.abundance.testing.reasons import BY_ONE_CELL, NO_SPREAD, ONE_CELL_ADDED, TINY_GROUP
 from glmmcore.abundance.testing.units import amount
 from glmmcore.reading.text.spelling import counted, in_words
-from glmmcore.report.prose.findings import BORDERLINE, Findings
+from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.states import states_methods
 from glmmcore.report.prose.trust import every_donor_was_dropped
 from glmmcore.report.prose.wording import joined

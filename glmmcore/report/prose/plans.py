@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcore.abundance.limits import SIGNIFICANCE
+from glmmcore.abundance.limits import POWER, SIGNIFICANCE
 from glmmcore.abundance.planning.pilot import Pilot
 from glmmcore.reading.text.spelling import counted, in_words
-from glmmcore.report.prose.findings import POWER
 from glmmcore.report.prose.wording import joined
 
 LEAST_POWER = 0.1  # to extrapolate from

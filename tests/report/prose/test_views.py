@@ -53,7 +53,7 @@ def views(planted, tmp_path_factory):
     config["figures"] = {"each_type": "none"}
     write_texts(analysis, config, folder)
     write_tables(analysis, folder)
-    write_figures(analysis, folder, each_type="none")
+    write_figures(analysis.with_config(config), folder)
     write_report(analysis, pd.DataFrame(columns=["outcome", "term"]), config, folder, folder / "report.html")
     page = (folder / "report.html").read_text()
     return {

@@ -1,0 +1,56 @@
+"""What the text and the figures call a cell type or a level. The tables keep the data's own labels."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+from glmmcore.abundance.study import LABEL, Study
+from glmmcore.errors import ConfigError, nearest
+from glmmcore.reading.text.spelling import in_words
+
+# What joins labels in the name of an outcome.
+_JOINTS = re.compile(r"( \+ | among | vs )")
+
+
+class Names:
+    """A function from a label, or an outcome's name, to the config's `names` for it or else its own words."""
+
+    def __init__(self, study: Study, given: Mapping[str, str]) -> None:
+        self.given = given
+        self._study = study
+
+    def __call__(self, label: str) -> str:
+        if label in self.given:
+            return self.given[label]
+        return "".join(self.given.get(part) or in_words(part) for part in _JOINTS.split(label))
+
+    def check(self, outcomes: Iterable[str]) -> list[str]:
+        """Warnings of names that nothing has. Two things that would have one name are refused."""
+        study = self._study
+        types = [*study.cells[LABEL].cat.categories]
+        levels = [covariate.levels or covariate.order for covariate in study.covariates]
+        for labels in (types, *levels):
+            self._check_distinct(labels)
+        known = [
+            *types,
+            *outcomes,
+            *(node.name for node in study.tree.values()),
+            *(level for of_covariate in levels for level in of_covariate),
+            *(covariate.column for covariate in study.covariates),
+            *study.batches,
+        ]
+        return [
+            f"`names` has {label!r}, but no cell type or level of the analysis is called that. "
+            f"Nearest: {nearest(label, known)}."
+            for label in self.given
+            if label not in known
+        ]
+
+    def _check_distinct(self, labels: list[str]) -> None:
+        seen: dict[str, str] = {}
+        for label in labels:
+            name = self.given.get(label, label)
+            if seen.setdefault(name, label) != label:
+                raise ConfigError(
+                    f"Config: with `names`, {seen[name]!r} and {label!r} would both be called {name!r}. "
+                    "Give one of them another name."
+                )

@@ -345,14 +345,13 @@ class Analysis:
             return replace(analysis, nodes=with_rows_of_outcomes(nodes, analysis) if nodes else None)
         return replace(analysis, nodes=nodes)
 
+    # The one import that points upwards: a result shows itself in the report's words.
     def __repr__(self) -> str:
-        return f"{self._heading()}\n{self.estimates!r}"
+        from glmmcore.report import display
+
+        return display.as_text(self)
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._heading()}</p>{self.estimates.to_html(max_rows=60, na_rep='')}"
+        from glmmcore.report import display
 
-    def _heading(self) -> str:
-        last = self.study.stages[-1]
-        simulated = ", with simulated labels" if self.study.simulated else ""
-        cells = f"{last['cells']:,} cells of " if self.study.has_total else ""
-        return f"Estimates in log odds, from {cells}{last['donors']:,} donors{simulated}"
+        return display.as_html(self)

@@ -110,12 +110,8 @@ def _with_fold_changes(analysis: Analysis, wholes: Wholes) -> Analysis:
     of_terms = wholes.fold_changes(analysis.terms)
     of_terms["term"] = [analysis.terms[position].term for position in of_terms["comparison"]]
     of_question = wholes.fold_changes(analysis.question)
-    labels = [
-        *_without_majority(of_question, analysis.question),
-        *_without_majority(of_terms, analysis.terms),
-    ]
     warnings = []
-    if split := list(dict.fromkeys(labels)):
+    if split := _without_majority(of_question, analysis.question):
         warnings.append(
             f"Fold changes assume that most cell types do not change. For {listed(split)}, the data "
             "speak against that: no clear majority of the types move together. Read them only as "

@@ -1,5 +1,6 @@
-"""Figures, tables and the HTML page. Each plot function takes an Analysis and draws with matplotlib."""
+"""The paragraphs, figures and page of an Analysis. The plot functions draw with matplotlib."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -15,8 +16,10 @@ if TYPE_CHECKING:
         plot_samples,
         plot_shares,
     )
+    from glmmcore.report.notebook import methods_text, results_text, write_report
 
 __all__ = [
+    "methods_text",
     "plot_composition",
     "plot_donor_effects",
     "plot_forest",
@@ -27,13 +30,14 @@ __all__ = [
     "plot_quantiles",
     "plot_samples",
     "plot_shares",
+    "results_text",
+    "write_report",
 ]
 
 
 def __getattr__(name: str) -> Any:
     # Writing tables or the page does not need matplotlib.
     if name in __all__:
-        from glmmcore.report.figures import plots
-
-        return getattr(plots, name)
+        module = "figures.plots" if name.startswith("plot_") else "notebook"
+        return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

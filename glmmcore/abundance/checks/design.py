@@ -13,8 +13,13 @@ from glmmcore.abundance.study import Study
 from glmmcore.errors import DataError
 
 
-def check_design(study: Study, rows: pd.DataFrame, lost: dict[str, list[str]], settings: Config) -> Study:
-    """The study with its doubts, which lead its warnings. `rows` are the kept ones, as they were read."""
+def check_design(
+    study: Study, rows: pd.DataFrame, lost: dict[str, list[str]], declared: set[str], settings: Config
+) -> Study:
+    """The study with its doubts, which lead its warnings. `rows` are the kept ones, as they were read.
+
+    A loss of donors is only a note for the `declared` columns, all of whose gaps the config lists as `missing`.
+    """
     libraries = libraries_of(study, rows, settings)
     is_table_of_types = study.names.keys() & {"count", "cell_types"} and not study.gates
     doubts = [
@@ -29,5 +34,7 @@ def check_design(study: Study, rows: pd.DataFrame, lost: dict[str, list[str]], s
     # Outcomes that each name their own base are untouched by the other counts.
     if settings["adds_all_types"] and (sure := [each for each in doubts if each.is_sure]):
         raise DataError(sure[0].text)
-    warnings = [*(each.text for each in doubts), *study.warnings]
+    asked_for = [doubt for doubt in doubts if doubt.kind == ids.LOST and doubt.column in declared]
+    warnings = [*(doubt.text for doubt in doubts if doubt not in asked_for), *study.warnings]
+    study = study.noting(doubt.text for doubt in asked_for)
     return replace(study, doubts=doubts, warnings=warnings, libraries=pd.DataFrame())

@@ -136,7 +136,10 @@ def select_cohort(study: Study, settings: Config) -> Study:
     if settings["lineages"]:
         study = with_lineages(study, raw[is_used], settings["lineages"], unknown)
     costs = _costs(cells[identified], raw[identified], unknown, settings)
-    return _one_level_if_unrepeated(check_design(study, raw[is_used], costs, settings))
+    declared = {
+        name for name in costs if _are_gaps_declared(raw.loc[identified, name], unknown[name], settings)
+    }
+    return _one_level_if_unrepeated(check_design(study, raw[is_used], costs, declared, settings))
 
 
 def _is_wanted(study: Study, settings: Config) -> np.ndarray:
@@ -229,6 +232,14 @@ def _costs(
         of_donors = is_known[cells[COUNT] > 0].groupby(cells[DONOR], observed=True).any()
         costs[name] = list(of_donors.index[~of_donors])
     return costs
+
+
+def _are_gaps_declared(column: pd.Series, unknown: list, settings: Config) -> bool:
+    """Whether every value that is not known is one that the config lists as `missing`."""
+    declared = set(columns.unknown_values(column, settings["missing"])) - set(
+        columns.unknown_values(column, [])
+    )
+    return bool(column[column.isna() | column.isin(unknown)].isin(list(declared)).all())
 
 
 def _lost_values(

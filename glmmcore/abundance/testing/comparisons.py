@@ -94,6 +94,11 @@ class Comparison:
         return self.table in ("estimates", "tests")
 
     @property
+    def is_of_levels(self) -> bool:
+        """Whether it sets one level of a factor against another."""
+        return len(self.sides) == 1 and self.sides[0].level is not None
+
+    @property
     def is_change(self) -> bool:
         """Whether it is a difference, as all are but a user's contrast with the intercept in it."""
         return not self.contrasts[0].coefficients.get("Intercept")

@@ -11,11 +11,12 @@ from glmmcore.abundance.store import FORMAT
 from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath, write_csv, write_text
 from glmmcore.report.export import latex
-from glmmcore.report.prose import numbers, wording
-from glmmcore.report.prose.comparisons import term_names
+from glmmcore.report.prose import numbers
+from glmmcore.report.prose.cautions import stability
 from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import errors_sentence
-from glmmcore.report.prose.wording import ERROR_NAMES
+from glmmcore.report.prose.sentences import Sentences
+from glmmcore.report.prose.wording import ERROR_NAMES, term_names
 from glmmcore.version import __version__
 
 # What each table holds, for the workbook's first sheet.
@@ -56,6 +57,9 @@ def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
 
 
 def _findings(findings: Findings) -> pd.DataFrame:
+    if findings.analysis.names.given:  # a table keeps the data's own labels
+        findings = Findings(findings.analysis.with_config({}))
+    say = Sentences(findings.analysis)
     verdicts = {
         "clear": findings.leading + findings.others,
         "made room": findings.followers,
@@ -63,12 +67,13 @@ def _findings(findings: Findings) -> pd.DataFrame:
     }
     rows = [
         (
-            *(each.outcome, each.comparison.term, each.table, each.comparison.label, verdict),
-            *np.exp([each.estimate, each.lower, each.upper]),
-            *(each.p_value, each.q_value, wording.stability(each, findings.donors), wording.sentence(each)),
+            *(finding.outcome, finding.comparison.term, finding.table, finding.comparison.label, verdict),
+            *np.exp([finding.estimate, finding.lower, finding.upper]),
+            *(finding.p_value, finding.q_value),
+            *(stability(finding, findings.donors, "clear"), say.of_finding(finding)),
         )
-        for verdict, own in verdicts.items()
-        for each in own
+        for verdict, of_verdict in verdicts.items()
+        for finding in of_verdict
     ]
     columns = "outcome term table comparison verdict ratio lower upper p_value q_value donors sentence"
     return pd.DataFrame(rows, columns=columns.split())

@@ -1,18 +1,23 @@
 """The abundance report: what its template is given."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable
+from importlib.metadata import version
 from pathlib import Path
+from platform import python_version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import yaml
+from markupsafe import Markup, escape
 
 from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.composition import FAR
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.limits import SIGNIFICANCE
+from glmmcore.abundance.limits import BORDERLINE, SIGNIFICANCE
 from glmmcore.abundance.prepare.stand_in import atlas_donors, printed_estimates
 from glmmcore.abundance.study import (
     COUNT,
@@ -24,7 +29,7 @@ from glmmcore.abundance.study import (
     batch_column,
     unit_columns,
 )
-from glmmcore.files import StrPath, write_text
+from glmmcore.files import StrPath
 from glmmcore.reading.sources import without_secrets
 from glmmcore.reading.text.spelling import counted
 from glmmcore.report.figures.layout import (
@@ -38,89 +43,90 @@ from glmmcore.report.figures.layout import (
     with_own_figures,
 )
 from glmmcore.report.page.render import TEMPLATES, write_page
-from glmmcore.report.prose import results, sentences, states, trust, wording
-from glmmcore.report.prose.comparisons import label_of, term_names
+from glmmcore.report.page.strip import strip_plot
+from glmmcore.report.prose import cautions, results, states, wording
 from glmmcore.report.prose.findings import Finding, Findings
-from glmmcore.report.prose.methods import errors_sentence, methods_paragraph, references
+from glmmcore.report.prose.methods import errors_sentence, methods_paragraph
+from glmmcore.report.prose.references import references
+from glmmcore.report.prose.sentences import Sentences, statistics
 
-HEADLINES = 3  # findings at the top of the page
-
-
-def write_texts(analysis: Analysis, config: Config, folder: StrPath) -> None:
-    """The two paragraphs, and the lines with which a run ends."""
-    findings = Findings(analysis)
-    methods = methods_paragraph(findings, config)
-    write_text(Path(folder, "results.txt"), results.results_paragraph(findings) + "\n")
-    write_text(Path(folder, "methods.txt"), "\n\n".join([methods, *references(methods)]) + "\n")
-    write_text(Path(folder, "summary.txt"), results.summary(findings))
+LIBRARIES = ("numpy", "scipy", "pandas", "numba", "formulaic", "snakemake")
 
 
-def write_report(
+def write_page_of(
     analysis: Analysis,
-    spread: pd.DataFrame,
-    config: Config,
     figures: StrPath,
     path: StrPath,
+    spread: pd.DataFrame | None = None,
     processes: int = 1,
 ) -> None:
-    study, findings = analysis.study, Findings(analysis)
-    methods = methods_paragraph(findings, config)
+    """Write the page, given the folder of its figures.
+
+    `spread` is the workflow's table of subsamples. A page without one stands alone, and names no other file.
+    """
+    study = analysis.study
+    findings = Findings(analysis)
+    methods = methods_paragraph(findings)
+    say = Sentences(analysis)
+    stems = outcome_stems([outcome.name for outcome in analysis.outcomes])
     write_page(
         path,
         TEMPLATES / "abundance.html",
         processes,
+        has_folder=spread is not None,
         study=study,
-        question=results.question(analysis),
-        design=sentences.design(analysis),
-        answer=results.answer(findings, HEADLINES),
+        question=results.question(findings),
+        results=results.results_paragraph(findings),
+        warnings=list(map(_with_code, analysis.study_warnings + analysis.name_warnings)),
+        cautions=list(map(_with_code, cautions.cautions(findings))),
+        methods=methods,
+        references=references(methods),
         findings=findings,
-        words=wording,
-        fit_warnings=analysis.fit_warnings,
+        say=say,
+        label_of=say.label,
+        name_of=analysis.names,
+        named=lambda labels: [analysis.names(label) for label in labels],
+        statistics=statistics,
+        stability=lambda finding: cautions.stability(finding, findings.donors),
+        joined=wording.joined,
+        fit_warnings=list(map(_with_code, analysis.fit_warnings)),
         errors=errors_sentence(analysis),
         errors_key=analysis.errors,
         error_name=wording.ERROR_NAMES[analysis.errors],
         fold_changes=_in_order(findings.fold_changes.values()),
         nested=SAMPLE in study.cells,
-        is_of_parents=analysis.is_of_parents,
         overlap=OVERLAP in study.cells,
         smallest=study.donors.loc[study.donors["kept"], "cells_used"].min(),
         level=SIGNIFICANCE,
         fdr=analysis.fdr,
-        label_of=label_of,
-        term_names=term_names(analysis),
+        borderline=BORDERLINE * analysis.fdr,
+        far=FAR,
+        term_names=wording.term_names(analysis),
         terms={term.term: term for term in analysis.terms},
         asked={comparison.term: comparison for comparison in analysis.question},
         of_states=analysis.of_states,
-        stems=outcome_stems([outcome.name for outcome in analysis.outcomes]),
-        drawn=with_own_figures(analysis.with_config(config)),
-        sections=_sections(findings, spread),
-        outliers=trust.outlier_sentences(findings),
-        hiding=trust.hiding(findings),
-        of_donors=sentences.of_donors(findings),
-        results=results.results_paragraph(findings),
+        stems=stems,
+        links=stems | {node: stems[outcome] for node, outcome in _outcomes_of_nodes(analysis).items()},
+        drawn=with_own_figures(analysis),
+        strip_plot=lambda outcome: strip_plot(analysis, outcome),
+        sections=_sections(findings, pd.DataFrame(columns=["outcome", "term"]) if spread is None else spread),
+        outliers=int(analysis.samples["outlier"].sum()),
+        refitted=analysis.without_donor["donor"].nunique(),
         group_figures=[
-            (name, *each, len(group_pages(analysis, each[0])))
-            for name, each in group_figures(analysis).items()
+            (name, view, page, len(group_pages(analysis, view)))
+            for name, (view, page) in group_figures(analysis).items()
         ],
         trees=tree_figures(analysis),
-        warnings=analysis.study_warnings,
         states=analysis.states,
         maps=state_figures(analysis),
-        regions=[
-            (row, finding, states.region_sentence(row, finding))
-            for row, finding in states.described_regions(analysis)
-        ],
+        regions=states.described_regions(analysis),
         region_figures=region_figures(analysis.states.fitted)
         if analysis.states and analysis.states.fitted
         else {},
         overall=list(analysis.overall.itertuples()),
         lineages=_in_order(findings.of_lineages),
         groups=list(analysis.groups.itertuples()),
-        names={each.column: each.name for each in study.covariates}
-        | {
-            ":".join(each): " × ".join(analysis.covariate(name).name for name in each)
-            for each in analysis.interactions
-        },
+        names=_factor_names(analysis),
         remarks=lambda rows: ["Remarks"] if any(row.reason for row in rows) else [],
         ratios=_in_order(findings.of_types) if study.has_labels else [],
         adjusted_for=_in_order(findings.adjusted_for),
@@ -131,25 +137,52 @@ def write_report(
         slopes=analysis.slopes,
         dropped=list(study.donors[~study.donors["kept"]].itertuples()),
         trimmed=list(_trimmed(study).itertuples()),
+        notes=list(map(_with_code, study.notes)),
         printed=_printed(analysis),
         has_atlas_donors=set(study.donors["donor"]) <= set(atlas_donors()["donor_id"]),
         forest_panels=FOREST_PANELS,
         figures=Path(figures),
-        draw=config.get("subsample"),
-        methods=methods,
-        references=references(methods),
-        config=yaml.safe_dump(
-            without_secrets(config | {"outcomes": [each or "all" for each in config["outcomes"]]}),
-            sort_keys=False,
-            allow_unicode=True,
-            default_flow_style=None,
-        ),
+        draw=analysis.config.get("subsample"),
+        software={"Python": python_version()} | {name: version(name) for name in LIBRARIES},
+        config=_config_text(analysis.config),
     )
+
+
+def _with_code(message: str) -> Markup:
+    """A message with what it has between backticks set as code. All of it is escaped."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(message)))
+
+
+def _config_text(config: Config) -> str:
+    shown = {key: "(a table)" if isinstance(value, pd.DataFrame) else value for key, value in config.items()}
+    if "outcomes" in shown:
+        shown["outcomes"] = [entry or "all" for entry in config["outcomes"]]
+    return yaml.safe_dump(
+        without_secrets(shown), sort_keys=False, allow_unicode=True, default_flow_style=None
+    )
+
+
+def _factor_names(analysis: Analysis) -> dict[str, str]:
+    """For each covariate and interaction, by its name in the tables."""
+    names = {
+        covariate.column: wording.covariate_name(analysis, covariate)
+        for covariate in analysis.study.covariates
+    }
+    return names | {
+        ":".join(columns): " × ".join(map(names.__getitem__, columns)) for columns in analysis.interactions
+    }
+
+
+def _outcomes_of_nodes(analysis: Analysis) -> dict[str, str]:
+    """For each node of the lineages whose cells are an outcome too, that outcome's name."""
+    by_labels = {frozenset(outcome.labels): outcome.name for outcome in analysis.outcomes}
+    nodes = analysis.nodes.outcomes if analysis.nodes and analysis.study.lineages else []
+    return {node.name: by_labels[labels] for node in nodes if (labels := frozenset(node.labels)) in by_labels}
 
 
 def _in_order(findings: Iterable[Finding]) -> list[Finding]:
     """The strongest evidence first."""
-    return sorted(findings, key=lambda each: np.nan_to_num([each.q_value, each.p_value], nan=2).tolist())
+    return sorted(findings, key=lambda row: np.nan_to_num([row.q_value, row.p_value], nan=2).tolist())
 
 
 def _by_evidence(table: pd.DataFrame) -> pd.DataFrame:
@@ -164,24 +197,35 @@ def _by_outcome(table: pd.DataFrame) -> dict[str, list[Any]]:
 
 
 def _sections(findings: Findings, spread: pd.DataFrame) -> list[dict[str, Any]]:
-    analysis, asked = findings.analysis, defaultdict(list)
-    for each in findings.of_types:
-        asked[each.outcome].append(each)
-    values, sections = analysis.estimates[["outcome", "term", "estimate", "se"]], []
-    influences, spreads = (
-        _by_outcome(each.merge(values, on=["outcome", "term"])) for each in (analysis.influence, spread)
-    )
-    estimates, donors = _by_outcome(analysis.estimates), analysis.regressors.rows[DONOR]
+    """What the page says of each outcome."""
+    analysis = findings.analysis
+    asked = defaultdict(list)
+    for finding in findings.of_types:
+        asked[finding.outcome].append(finding)
+    within_parent = defaultdict(list)
+    outcomes_of_nodes = _outcomes_of_nodes(analysis)
+    for finding in findings.of_lineages:
+        if finding.parent and finding.outcome in outcomes_of_nodes:
+            within_parent[outcomes_of_nodes[finding.outcome]].append(finding)
+    values = analysis.estimates[["outcome", "term", "estimate", "se"]]
+    influences = _by_outcome(analysis.influence.merge(values, on=["outcome", "term"]))
+    spreads = _by_outcome(spread.merge(values, on=["outcome", "term"]))
+    estimates = _by_outcome(analysis.estimates)
+    donors = analysis.regressors.rows[DONOR]
+    sections = []
     for outcome in analysis.outcomes:
-        rows, (events, others) = estimates[outcome.name], analysis.regressors.count(outcome)
+        rows = estimates[outcome.name]
+        events, others = analysis.regressors.count(outcome)
         section = {
             "outcome": outcome,
             "cells": events.sum(),
             "base": events.sum() + others.sum(),
             "donors": donors[events > 0].nunique(),
             "failure": None if outcome.name in analysis.fitted else rows[0].reason,
-            "found": sum(each.is_clear for each in asked[outcome.name]),
+            "name": findings.name_of(outcome),
+            "found": sum(finding.is_clear for finding in asked[outcome.name]),
             "findings": asked[outcome.name],
+            "within_parent": within_parent[outcome.name],
             "estimates": rows,
             "has_paper_errors": not all(math.isnan(row.se_normal) for row in rows),
             "influence": influences[outcome.name],

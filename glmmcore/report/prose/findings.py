@@ -2,7 +2,9 @@
 
 import json
 import math
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,18 +15,15 @@ from scipy import special
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.columns import OF_LINEAGES
 from glmmcore.abundance.limits import BORDERLINE, POWER, SIGNIFICANCE
-from glmmcore.abundance.testing.comparisons import Comparison, Side
+from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.followers import LEAST_EXPLAINED
-from glmmcore.abundance.testing.levels import along_and_by
+from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
 from glmmcore.abundance.testing.reasons import NO_MAJORITY
 from glmmcore.abundance.testing.units import amount
-from glmmcore.reading.text.spelling import in_words
-from glmmcore.report.prose.comparisons import level_name
+from glmmcore.report.prose import numbers
+from glmmcore.report.prose.wording import as_cells
 
-
-class Share(NamedTuple):
-    value: float
-    where: str  # a level, or a number with its unit
+MOST_LINEAGES_FIRST = 2  # so that a change within one is among the first three findings
 
 
 class Loss(NamedTuple):
@@ -39,6 +38,8 @@ class Finding:
     """One comparison of one outcome, whether or not it shows a change. Effects are logs, for a round step."""
 
     outcome: str
+    name: str  # in the author's words, without its parent
+    parent: str  # the cells that it is a proportion of, if they are not all and its name does not say
     comparison: Comparison
     table: str
     estimate: float
@@ -50,11 +51,15 @@ class Finding:
     letter: str  # q, or p where nothing else was tested
     fdr: float
     detectable: float = math.nan
-    # The model's: in the reference and the level, or along a number. An interaction has two for each line.
-    shares: tuple[Share, ...] = ()
+    share_reference: float = math.nan
+    share: float = math.nan
+    course: tuple[str, ...] = ()  # of a curve: its shares at its ends or turns, in words
+    size: float = (
+        0.0  # between the shares' roots, where a rare type's fold and a common type's points both count
+    )
+    description: str = ""  # of a region
     subgroup: str = ""
     p_heterogeneity: float = math.nan
-    p_straight: float = math.nan
     against_typical: "Finding | None" = None  # none where the data say that no type is typical
     has_no_typical: bool = False
     explained: float = math.nan  # the part of the change in its log share that the typical type has too
@@ -64,8 +69,8 @@ class Finding:
     losses: tuple[Loss, ...] = ()  # the worst first
 
     @property
-    def name(self) -> str:
-        return type_name(self.outcome)
+    def full_name(self) -> str:
+        return f"{self.name} within {self.parent}" if self.parent else self.name
 
     @property
     def is_clear(self) -> bool:
@@ -92,23 +97,26 @@ class Finding:
 
     @property
     def is_of_levels(self) -> bool:
-        return len(self.comparison.sides) == 1 and self.comparison.sides[0].level is not None
-
-    def without_interval(self) -> "Finding":
-        return replace(self, lower=math.nan, upper=math.nan, p_straight=math.nan)
+        return self.comparison.is_of_levels
 
     @property
-    def size(self) -> float:
-        """On the scale of square roots, where a rare type's fold and a common type's points both count."""
-        roots = np.sqrt([share.value for share in self.shares])
-        if len(self.comparison.sides) == 2 and roots.size == 4:
-            return abs(roots[3] - roots[2] - roots[1] + roots[0])
-        return float(np.nan_to_num(np.ptp(roots))) if roots.size else 0.0
+    def direction(self) -> str:
+        """`higher` or `lower`. A curve has neither."""
+        return "" if math.isnan(self.estimate) else "higher" if self.is_higher else "lower"
+
+    @property
+    def absent_from(self) -> str | None:
+        """The level that has no such cells, where the other has some."""
+        if not self.is_of_levels or (self.share == 0) == (self.share_reference == 0):
+            return None
+        side = self.comparison.sides[0]
+        return side.level if self.share == 0 else side.against
 
 
-def type_name(label: str) -> str:
-    """A number alone would not read as a name."""
-    return f"type {in_words(label)}" if label[0].isdigit() else in_words(label)
+def type_name(analysis: Analysis, label: str) -> str:
+    """The author's name for a type. A number alone would not read as one."""
+    is_number = label not in analysis.names.given and re.fullmatch(r"\d+([._,-]\d+)*", label)
+    return f"cluster {label}" if is_number else analysis.names(label)
 
 
 def detectable(row: Any) -> float:
@@ -126,6 +134,24 @@ class Findings:
         self.analysis = analysis
         self.donors = analysis.study.stages[-1]["donors"]
         self._refits = analysis.without_donor.groupby(["outcome", "term", "table"]).indices
+
+    @property
+    def is_of_one_type(self) -> bool:
+        return len(self.analysis.outcomes) == 1 and not self.analysis.study.lineages
+
+    def name_of(self, outcome: Outcome) -> str:
+        """Its name in the author's words, with its parent."""
+        return " within ".join(filter(None, self._name_and_parent(outcome)))
+
+    def _name_and_parent(self, outcome: Outcome) -> tuple[str, str]:
+        analysis = self.analysis
+        if outcome.base == ALL_CELLS or outcome.name in analysis.names.given:
+            return type_name(analysis, outcome.name), ""
+        if " vs " in outcome.name:
+            return analysis.names(outcome.name), ""
+        base = outcome.parent or outcome.base.removesuffix(" cells")
+        name = outcome.name.removesuffix(f" among {base}")
+        return type_name(analysis, name), as_cells(type_name(analysis, base))
 
     @cached_property
     def _rows_of_types(self) -> list[Finding]:
@@ -168,6 +194,7 @@ class Findings:
         }
         return [
             self._record(
+                analysis,
                 row,
                 terms[row.term],
                 row.table,
@@ -186,7 +213,9 @@ class Findings:
     def fold_changes(self) -> dict[tuple[str, int], Finding]:
         """By outcome and the position of the comparison."""
         return {
-            (name, position): self._record(row, self.analysis.question[position], "fold_changes", name)
+            (name, position): self._record(
+                self.analysis, row, self.analysis.question[position], "fold_changes", name
+            )
             for (name, position), row in self._fold_rows.items()
         }
 
@@ -197,17 +226,20 @@ class Findings:
 
     @cached_property
     def leading(self) -> list[Finding]:
-        """The clear ones in the order of telling: an interaction first, and then the covariates by turns.
+        """The significant ones in the order of telling: an interaction first, and then the covariates by turns.
 
         Within each the largest is first, and counts double if it held against the typical type. No
         type comes twice before every other has come once.
         """
-        clear = [each for each in self.asked if each.is_clear and not (each.made_room_for or each.is_mirror)]
-        clear.sort(key=lambda each: (-each.size * (1 + each.is_own_change), each.p_value))
+        clear = [finding for finding in self.asked if finding.is_clear and not finding.made_room_for]
+        clear.sort(key=lambda finding: (-finding.size * (1 + finding.is_own_change), finding.p_value))
+        if self.of_lineages:
+            lineages = [finding for finding in clear if not finding.parent][:MOST_LINEAGES_FIRST]
+            clear.sort(key=lambda finding: not any(finding is lineage for lineage in lineages))
         factors = [*self.analysis.regressors.asked, ""]
         leads = factors[0] if len(self.analysis.regressors.asked.get(factors[0], ())) > 1 else None
         ranks = pd.DataFrame(
-            [(each.comparison.factor, each.outcome) for each in clear], columns=["factor", "outcome"]
+            [(finding.comparison.factor, finding.outcome) for finding in clear], columns=["factor", "outcome"]
         )
         ranks["is_later"] = ranks["factor"] != leads
         ranks["repeat"] = ranks.groupby(["factor", "outcome"]).cumcount()
@@ -216,37 +248,45 @@ class Findings:
         return [clear[index] for index in ranks.sort_values(["is_later", "repeat", "turn", "factor"]).index]
 
     @cached_property
+    def significant(self) -> list[Finding]:
+        """Every significant row of the question. Those that a sibling's change may explain come last."""
+        return self.leading + [
+            finding for finding in self.asked if finding.is_clear and finding.made_room_for
+        ]
+
+    @cached_property
     def followers(self) -> list[Finding]:
-        return [each for each in self.asked if each.is_clear and each.made_room_for and not each.is_mirror]
+        return [finding for finding in self.significant if finding.made_room_for and not finding.is_mirror]
 
     @cached_property
     def borderline(self) -> list[Finding]:
-        return sorted((each for each in self.asked if each.is_borderline), key=lambda each: each.p_value)
+        return _by_evidence(finding for finding in self.asked if finding.is_borderline)
 
     @cached_property
     def others(self) -> list[Finding]:
         """Clear changes that the leading ones leave out: against the typical type alone, or with lineages, of
         a type among all cells where no node accounts for it."""
-        own = self.of_types
         if self.of_lineages:
-            found = [each for each in own if each.is_clear and not self._is_accounted_for(each)]
-        else:
-            folds = [each.against_typical for each in own if not each.is_clear]
-            found = [each for each in folds if each and each.is_clear]
-        return sorted(found, key=lambda each: each.p_value)
+            clear = [finding for finding in self.of_types if finding.is_clear]
+            return _by_evidence(finding for finding in clear if not self._is_accounted_for(finding))
+        folds = [finding.against_typical for finding in self.of_types if not finding.is_clear]
+        return _by_evidence(fold for fold in folds if fold and fold.is_clear)
 
     def _is_accounted_for(self, finding: Finding) -> bool:
         """By a node that holds its cells, or by one that went the other way and may have taken its room."""
-        nodes, labels = self.analysis.nodes, set(self.analysis.outcome(finding.outcome).labels)
+        nodes = self.analysis.nodes
+        labels = set(self.analysis.outcome(finding.outcome).labels)
         assert nodes
         return any(
-            not labels.isdisjoint(nodes.outcome(each.outcome).labels) or each.estimate * finding.estimate < 0
-            for each in self.asked
-            if each.is_clear and each.comparison.key == finding.comparison.key
+            not labels.isdisjoint(nodes.outcome(node.outcome).labels) or node.estimate * finding.estimate < 0
+            for node in self.significant
+            if node.comparison.key == finding.comparison.key
         )
 
-    def _record(self, row: Any, comparison: Comparison, table: str, refitted: str, **more: Any) -> Finding:
-        """`refitted` is the outcome's name among the refits, or nothing where it has none."""
+    def _record(
+        self, analysis: Analysis, row: Any, comparison: Comparison, table: str, refitted: str, **more: Any
+    ) -> Finding:
+        """A row of this analysis or of its nodes. `refitted` is the outcome's name among the refits, if any."""
         fdr = self.analysis.fdr
         # Only a term's fold change is refitted.
         is_refitted = table != "fold_changes" or comparison.is_term
@@ -259,7 +299,8 @@ class Findings:
         more |= {name: comparison.scale * getattr(row, name) for name in ("estimate", "lower", "upper")}
         more |= {name: getattr(row, name) for name in ("p_value", "q_value", "reason")}
         more.setdefault("letter", "q" if table == "fold_changes" else self.analysis.letter)
-        return Finding(row.outcome, comparison, table, fdr=fdr, **more)
+        name, parent = self._name_and_parent(analysis.outcome(row.outcome))
+        return Finding(row.outcome, name, parent, comparison, table, fdr=fdr, **more)
 
     def _of_row(self, analysis: Analysis, row: Any) -> Finding:
         comparison = self.analysis.question[row.comparison]
@@ -270,17 +311,14 @@ class Findings:
             table = table if row.outcome in self.analysis.twins else OF_LINEAGES[table]
         more: dict[str, Any] = {"letter": analysis.letter, "p_heterogeneity": row.p_heterogeneity}
         more["detectable"] = comparison.scale * detectable(row)
+        more |= {"share_reference": row.share_reference, "share": row.share}
         if row.subgroup:
-            shares = _of_levels(row, comparison)
-            return self._record(
-                row, comparison, "comparisons", "", subgroup=row.subgroup, shares=shares, **more
-            )
+            return self._record(analysis, row, comparison, "comparisons", "", subgroup=row.subgroup, **more)
 
-        if comparison.table == "tests":
-            more["p_straight"] = analysis.tests.set_index(["outcome", "term"])["p_straight"][
-                row.outcome, comparison.term
-            ]
-        more["shares"] = _shares(analysis, row, comparison, more.get("p_straight", 1) < SIGNIFICANCE)
+        shares = [row.share_reference, row.share]
+        if comparison.is_curve and len(comparison.sides) == 1:
+            shares, more["course"] = _course(analysis, row.outcome, comparison)
+        more["size"] = float(np.nan_to_num(np.ptp(np.sqrt(shares))))
         key = row.outcome, row.comparison
         if analysis is not self.analysis or analysis.study.gates:
             more["made_room_for"] = self._leaders.get((refitted, row.comparison), ())
@@ -289,7 +327,7 @@ class Findings:
             more["has_no_typical"] = NO_MAJORITY.code in fold.codes.split()
             more["against_typical"] = None if more["has_no_typical"] else self.fold_changes[key]
             more["explained"] = fold.centre / ((fold.centre + fold.estimate) or math.nan)
-        return self._record(row, comparison, table, refitted, **more)
+        return self._record(analysis, row, comparison, table, refitted, **more)
 
     @cached_property
     def _leaders(self) -> dict[tuple[str, int], tuple[str, ...]]:
@@ -304,54 +342,34 @@ class Findings:
         }
 
 
+def _by_evidence(findings: Iterable[Finding]) -> list[Finding]:
+    return sorted(findings, key=lambda finding: finding.p_value)
+
+
 def _is_one_of_two(analysis: Analysis, name: str) -> bool:
-    own = analysis.outcome(name)
-    rest = set(own.base_values) - set(own.labels)
-    return any(set(each.labels) == rest for each in analysis.study.tree.values())
+    outcome = analysis.outcome(name)
+    rest = set(outcome.base_values) - set(outcome.labels)
+    return any(set(node.labels) == rest for node in analysis.study.tree.values())
 
 
-def _shares(analysis: Analysis, row: Any, comparison: Comparison, is_bent: bool) -> tuple[Share, ...]:
-    """The shares that a sentence quotes. There are none where they would be of another comparison."""
-    sides = comparison.sides
-    covariates = [side.covariate for side in sides]
-    curve = analysis.curve(row.outcome, comparison.factor)
-    if len(sides) == 1:
-        return _along(curve, sides[0], is_bent) if sides[0].level is None else _of_levels(row, comparison)
-    if comparison.is_curve or not (drawn := along_and_by(covariates)):
-        return ()
-    along, by = (sides[covariates.index(covariate)] for covariate in drawn)
-    lines = [_along(curve[curve["level"] == level], along) for level in (by.against, by.level)]
-    return lines[0] + lines[1] if all(lines) else ()
-
-
-def _of_levels(row: Any, comparison: Comparison) -> tuple[Share, ...]:
-    """The row's own two shares, if it sets one level against another."""
-    covariate, level, against = comparison.sides[0]
-    if len(comparison.sides) > 1 or level is None or against is None:
-        return ()
-    return _known(
-        [row.share_reference, row.share], [level_name(covariate, name) for name in (against, level)]
+def _course(analysis: Analysis, outcome: str, comparison: Comparison) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A curve's shares, as numbers and in words: at its two ends, or at its turns if it bends significantly."""
+    curve = analysis.curve(outcome, comparison.factor)
+    estimates = curve["estimate"].to_numpy()
+    if curve.empty or not np.isfinite(estimates).all():
+        return np.zeros(1), ()
+    places = [0, len(curve) - 1]
+    tests = analysis.tests
+    if (
+        tests.loc[(tests["outcome"] == outcome) & (tests["term"] == comparison.term), "p_straight"]
+        < SIGNIFICANCE
+    ).any():
+        places = _turns(estimates, curve["upper"].to_numpy() - estimates)
+    shares = special.expit(estimates[places])
+    values = [amount(comparison.sides[0].covariate, value) for value in curve["at"].to_numpy()[places]]
+    return shares, tuple(
+        f"{numbers.share(share)} at {value}" for share, value in zip(shares, values, strict=True)
     )
-
-
-def _known(values: Any, names: list[str]) -> tuple[Share, ...]:
-    return () if np.isnan(values).any() else tuple(map(Share, values, names))
-
-
-def _along(curve: pd.DataFrame, side: Side, is_bent: bool = False) -> tuple[Share, ...]:
-    """At two levels, at the two ends, or along a curve that clearly bends."""
-    covariate, level, against = side
-    if curve.empty:
-        return ()
-    shares, places = special.expit(curve["estimate"].to_numpy()), [0, len(curve) - 1]
-    if level is not None and against is not None:
-        names = [level_name(covariate, name) for name in (against, level)]
-        return _known(shares[[covariate.levels.index(name) for name in (against, level)]], names)
-    if not np.isfinite(curve["estimate"]).all():
-        return ()
-    if is_bent:
-        places = _turns(curve["estimate"].to_numpy(), (curve["upper"] - curve["estimate"]).to_numpy())
-    return _known(shares[places], [amount(covariate, at) for at in curve["at"].to_numpy()[places]])
 
 
 def _turns(estimates: np.ndarray, reaches: np.ndarray) -> list[int]:

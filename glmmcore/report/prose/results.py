@@ -1,106 +1,240 @@
-"""The answer to the study's question: a paragraph for a manuscript, and the lines with which a run ends."""
+"""The results paragraph: the design, the overall test, the largest differences, the others, and the refits."""
 
 import itertools
 from typing import NamedTuple
 
 from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.limits import SIGNIFICANCE
+from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.levels import along_and_by
-from glmmcore.report.prose import sentences as say
-from glmmcore.report.prose import wording
-from glmmcore.report.prose.comparisons import capitalised
-from glmmcore.report.prose.findings import Findings
-from glmmcore.report.prose.sentences import MOST_NAMED
-from glmmcore.report.prose.states import states_sentences
-from glmmcore.report.prose.subgroups import of_subgroups
-from glmmcore.report.prose.wording import joined
+from glmmcore.abundance.testing.outcomes import ALL_CELLS
+from glmmcore.report.prose import numbers
+from glmmcore.report.prose.design import count_types, design_sentence, subject
+from glmmcore.report.prose.findings import Finding, Findings
+from glmmcore.report.prose.sentences import Detail, Sentences, statistics
+from glmmcore.report.prose.states import regions_sentence, region_findings
+from glmmcore.report.prose.subgroups import subgroups_sentence
+from glmmcore.report.prose.wording import capitalised, covariate_name, factor_name, joined
 
-MOST_WORDS = 250
-MOST_SPELLED = 4  # findings that get their numbers
+MOST_WORDS = 150
+MOST_NAMED = 6  # findings without their numbers
+MOST_COUNTED = 3  # comparisons whose other findings are counted apart
+TABLE = "(Supplementary Table)"
+
+
+class Length(NamedTuple):
+    """How much the paragraph spells out."""
+
+    with_numbers: int  # findings
+    others: Detail | None  # none gives the others as one total
+
+
+LENGTHS = [
+    *(Length(3, others) for others in ("names", "count")),
+    *(Length(2, others) for others in ("names", "count")),
+    *(Length(with_numbers, None) for with_numbers in (3, 2, 1, 0)),
+]
 
 
 def results_paragraph(findings: Findings) -> str:
-    """The fullest that fits. What is not spelled out is counted."""
-    for spelled, named in [*itertools.product(range(MOST_SPELLED, 1, -1), (MOST_NAMED, 2)), (1, 1), (0, 1)]:
-        paragraph = " ".join(filter(None, _sentences(findings, spelled, named)))
+    """The fullest paragraph that fits in MOST_WORDS. What it does not spell out, it counts."""
+    for length in LENGTHS:
+        paragraph = " ".join(filter(None, _parts(findings, length)))
         if len(paragraph.split()) <= MOST_WORDS:
             break
     return paragraph
 
 
-def _sentences(findings: Findings, spelled: int, named: int) -> list[str]:
-    analysis, shown = findings.analysis, findings.leading[:spelled]
-    simulated = "The cell labels behind these results are simulated." if analysis.study.simulated else ""
-    if not analysis.study.has_labels:
-        return [simulated, say.design(analysis), *states_sentences(analysis, spelled)]
-    return [
-        simulated,
-        say.design(analysis, max(2 * named, say.MOST_SIZED)),
-        say.overall(analysis, named),
-        say.of_no_interaction(findings),
-        *say.changes(shown),
-        say.remainder(findings, len(shown), named),
-        *say.unclear(findings, named),
-        of_subgroups(findings, named),
-        say.of_typical(findings, shown, named),
-        say.of_donors(findings, named),
-        say.of_outliers(analysis, named),
-        *states_sentences(analysis, min(spelled, 1)),
-    ]
-
-
-class Answer(NamedTuple):
-    opening: str
-    comparison: str  # that the changes have in common, if they do
-    changes: list[str]
-    closing: list[str]
-
-
-def question(analysis: Analysis) -> str:
-    asked = analysis.regressors.asked
-    if not asked:
+def question(findings: Findings) -> str:
+    """The study's question, as the title of its page."""
+    analysis = findings.analysis
+    factors = list(analysis.regressors.asked.values())
+    if not factors:
         return "Cell-type abundance"
-    what = say.subject(analysis) if len(analysis.outcomes) == 1 else "cell-type abundance"
-    if drawn := along_and_by(next(iter(asked.values()))):
-        return f"Does the effect of {drawn[0].name} on {what} depend on {drawn[1].name}?"
-    return f"Does {what} depend on {joined([each.name for each in analysis.study.asked], 6, word='or')}?"
+    what = subject(findings) if findings.is_of_one_type else "cell-type abundance"
+    if drawn := along_and_by(factors[0]):
+        along, by = (covariate_name(analysis, covariate) for covariate in drawn)
+        return f"Does the effect of {along} on {what} depend on {by}?"
+    names = [covariate_name(analysis, covariate) for covariate in analysis.study.asked]
+    return f"Does {what} depend on {joined(names, MOST_NAMED, word='or')}?"
 
 
-def answer(findings: Findings, spelled: int) -> Answer:
-    """For the top of the page, and for the terminal."""
-    analysis, shown = findings.analysis, findings.leading[:spelled]
+def _parts(findings: Findings, length: Length) -> list[str]:
+    analysis = findings.analysis
+    parts = ["The cell labels are simulated." if analysis.study.simulated else "", design_sentence(findings)]
     if not analysis.study.has_labels:
-        opening, *changes = states_sentences(analysis, spelled)
-        return Answer(opening, "", changes, [])
-    closing = [
-        say.remainder(findings, len(shown)),
-        *say.unclear(findings),
-        of_subgroups(findings, MOST_NAMED),
-        say.of_typical(findings, shown, MOST_NAMED),
-        say.of_donors(findings),
-        say.of_outliers(analysis, MOST_NAMED),
-        *states_sentences(analysis, 1),
-    ]
-    comparison, changes = "", list(map(wording.sentence, shown))
-    if len(shown) > 1 and len(set(map(wording.opening, shown))) == 1:
-        comparison = f"{wording.opening(shown[0])}:"
-        changes = [f"{capitalised(wording.clause(each))}." for each in shown]
-    opening = f"{say.overall(analysis)} {say.of_no_interaction(findings)}".strip()
-    return Answer(opening, comparison, changes, list(filter(None, closing)))
+        regions = region_findings(analysis)
+        return [*parts, regions_sentence(analysis), *_differences(findings, regions, length, "region")]
+    if not findings.asked:
+        parts.append("No comparison could be tested." if analysis.question else "")
+    elif findings.is_of_one_type:
+        parts += _of_one_type(findings, length)
+    else:
+        parts.append(_overall(findings))
+        parts += _of_types(findings, length) if findings.significant else [_strongest(findings)]
+    return [*parts, subgroups_sentence(findings), _refits(findings), regions_sentence(analysis)]
 
 
-def summary(findings: Findings) -> str:
-    """What a run ends by saying."""
-    study, (opening, comparison, changes, closing) = findings.analysis.study, answer(findings, MOST_SPELLED)
-    lines = [
-        "The cell labels are simulated." if study.simulated else "",
-        say.design(findings.analysis),
-        opening,
-        comparison,
-        *(f"  {each}" for each in changes),
-        *closing,
-        *(f"Warning: {each}" for each in findings.analysis.study_warnings),
-    ]
-    # A label must not bring control codes to a terminal.
-    return "".join(
-        "".join(each if each.isprintable() else " " for each in line) + "\n" for line in lines if line
-    )
+def _noun(findings: Findings) -> str:
+    return "population" if findings.analysis.study.tree else "type"
+
+
+def _overall(findings: Findings) -> str:
+    """The test of overall composition, and the number of types that differ."""
+    analysis = findings.analysis
+    factors = analysis.regressors.asked
+    tests = analysis.overall[analysis.overall["within"] == ALL_CELLS].dropna(subset="p_value")
+    is_of_groups = all(comparison.is_of_levels for comparison in analysis.question)
+    verb, verb_past = ("differ", "differed") if is_of_groups else ("vary", "varied")
+    threshold = f"(q < {analysis.fdr:g})"
+    if len(analysis.question) > 1:
+        threshold = f"in at least one comparison {threshold}"
+    types = _proportions_that_differ(findings)
+    none = f"single {_noun(findings)}"
+
+    if len(tests) != 1 or len(factors) != 1:
+        of_types = (
+            f"The {types} {verb_past} {threshold}." if types else f"No {none} {verb_past} significantly."
+        )
+        return f"{_of_several_factors(analysis, tests.set_index('covariate')['p_value'].to_dict())} {of_types}".strip()
+    p_value = tests["p_value"].item()
+    evidence = f"({numbers.stated('p', p_value)})"
+    cause = "" if is_of_groups else f" with {factor_name(analysis, next(iter(factors.values())))}"
+    if p_value < SIGNIFICANCE:
+        of_types = f"as did the {types} {threshold}" if types else f"but no {none} did so significantly"
+        return f"Overall composition {verb_past}{cause} {evidence}, {of_types}."
+    if types:
+        return f"Overall composition did not {verb} significantly{cause} {evidence}, but the {types} did {threshold}."
+    return f"Neither overall composition {evidence} nor any {none} {verb_past} significantly{cause}."
+
+
+def _proportions_that_differ(findings: Findings) -> str:
+    lineages, types = count_types(findings.analysis, findings.significant)
+    noun = "population" if findings.analysis.study.gates else "type"
+    counts = [numbers.spelled_with(*pair) for pair in ((lineages, "lineage"), (types, noun)) if pair[0]]
+    return f"proportion{'s' if lineages + types > 1 else ''} of {joined(counts)}" if counts else ""
+
+
+def _of_several_factors(analysis: Analysis, p_values: dict[str, float]) -> str:
+    def causes(are_significant: bool) -> list[str]:
+        return [
+            f"{factor_name(analysis, analysis.regressors.asked[factor])} ({numbers.stated('p', p_value)})"
+            for factor, p_value in p_values.items()
+            if (p_value < SIGNIFICANCE) == are_significant
+        ]
+
+    did = joined(causes(True), MOST_COUNTED)
+    did_not = joined(causes(False), MOST_COUNTED, word="or")
+    if did:
+        return (
+            f"Overall composition varied with {did}{did_not and f', but not significantly with {did_not}'}."
+        )
+    return did_not and f"Overall composition did not vary significantly with {did_not}."
+
+
+def _of_one_type(findings: Findings, length: Length) -> list[str]:
+    """With one outcome, each comparison has its numbers, whether or not it is significant."""
+    say = Sentences(findings.analysis)
+    ordered = sorted(findings.asked, key=lambda finding: not finding.is_clear)
+    others = ordered[length.with_numbers :]
+    sentences = list(map(say.of_finding, ordered[: length.with_numbers]))
+    if others:
+        significant = sum(finding.is_clear for finding in others)
+        sentences.append(
+            f"Of {numbers.spelled_with(len(others), 'further comparison')}, "
+            f"{numbers.spelled(significant) if significant else 'none'} "
+            f"{'were' if significant > 1 else 'was'} significant {TABLE}."
+        )
+    return sentences
+
+
+def _of_types(findings: Findings, length: Length) -> list[str]:
+    """The differences, and the comparisons that have none."""
+    differences = _differences(findings, findings.significant, length, _noun(findings))
+    with_findings = {finding.comparison.key for finding in findings.significant}
+    tested = {finding.comparison.key: finding.comparison for finding in findings.asked}
+    without = [comparison for key, comparison in tested.items() if key not in with_findings]
+    if not without:
+        return differences
+    # Where the question is an interaction, that there is none is the answer.
+    if len(without[0].sides) > 1:
+        return [_no_differences(findings, without), *differences]
+    return [*differences, _no_differences(findings, without)]
+
+
+def _no_differences(findings: Findings, comparisons: list[Comparison]) -> str:
+    say = Sentences(findings.analysis)
+    verb = "differed" if all(comparison.is_of_levels for comparison in comparisons) else "varied"
+    where = " or ".join(map(say.context, comparisons))
+    if len(comparisons) > 2:
+        where = f"in {numbers.spelled(len(comparisons))} of the {len(findings.analysis.question)} comparisons"
+    return f"No {_noun(findings)} {verb} significantly {where}."
+
+
+def _differences(findings: Findings, significant: list[Finding], length: Length, noun: str) -> list[str]:
+    """For each comparison, a sentence on the first findings with their numbers, and one on the others."""
+    say = Sentences(findings.analysis)
+    leading = significant[: length.with_numbers]
+    others = significant[length.with_numbers :]
+    detail = "count" if length.others and len(others) > MOST_NAMED else length.others
+    if len({finding.comparison.key for finding in others}) > MOST_COUNTED:
+        detail = None
+    names_reference = len(findings.analysis.question) > 1
+
+    sentences = []
+    last_of_others = None
+    for key in dict.fromkeys(finding.comparison.key for finding in significant):
+        told = _in_sentences([finding for finding in leading if finding.comparison.key == key])
+        for position, together in enumerate(told):
+            is_first = names_reference and not position
+            sentences.append(say.of_significant(together, "numbers", names_reference=is_first))
+        if detail and (rest := [finding for finding in others if finding.comparison.key == key]):
+            is_first = names_reference and not told
+            last_of_others = len(sentences)
+            sentences.append(
+                say.of_significant(rest, detail, names_reference=is_first, noun=noun, is_more=bool(told))
+            )
+    if last_of_others is not None:
+        sentences[last_of_others] = f"{sentences[last_of_others][:-1]} {TABLE}."
+    elif others:
+        total = numbers.spelled_with(len(others), "further difference" if leading else "difference")
+        sentences.append(f"We found {total} {TABLE}.")
+    return sentences
+
+
+def _in_sentences(findings: list[Finding]) -> list[list[Finding]]:
+    """The findings that share a sentence: those of one parent, lineages first, but an absent type alone."""
+    parents = ["", *(finding.parent for finding in findings)]
+
+    def place(finding: Finding) -> tuple[int, str]:
+        return parents.index(finding.parent), finding.outcome if finding.absent_from is not None else ""
+
+    return [list(together) for _, together in itertools.groupby(sorted(findings, key=place), place)]
+
+
+def _strongest(findings: Findings) -> str:
+    finding = min(findings.asked, key=lambda finding: (finding.q_value, finding.p_value))
+    claim = Sentences(findings.analysis).claim(finding)
+    return f"The strongest evidence was for {claim} ({statistics(finding)})."
+
+
+def _refits(findings: Findings) -> str:
+    """How many differences survive the loss of a donor. It says how many donors were tried, if not all."""
+    significant = findings.significant
+    tried = min((finding.tried for finding in significant), default=0)
+    if not tried:
+        return ""
+    who = "any one donor" if tried == findings.donors else f"any one of the {tried:,} most influential donors"
+    total = len(significant)
+    stable = sum(not finding.losses for finding in significant)
+    if total == 1:
+        outcome = "remained significant" if stable else "did not always remain significant"
+        return f"This difference {outcome} when {who} was left out."
+    if stable == total:
+        which = "Both differences" if total == 2 else f"All {numbers.spelled(total)} differences"
+    elif stable < len(numbers.SMALL):
+        some = numbers.spelled(stable) if stable else "none"
+        which = capitalised(f"{some} of the {numbers.spelled(total)} differences")
+    else:
+        which = f"Of the {total:,} differences, {stable:,}"
+    return f"{which} remained significant when {who} was left out."

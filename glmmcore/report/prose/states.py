@@ -1,72 +1,78 @@
 """The neighbourhoods' regions, in words."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.reading.text.spelling import counted
-from glmmcore.report.prose import numbers, wording
-from glmmcore.report.prose.comparisons import capitalised
+from glmmcore.report.prose import numbers
 from glmmcore.report.prose.findings import Finding, Findings, type_name
 from glmmcore.report.prose.wording import joined
 
-MOST_GENES = 3
+MOST_GENES = 2
 
 
 def described_regions(analysis: Analysis) -> list[tuple[Any, Finding]]:
-    """Each row of `regions` with its finding: the largest change first, and one donor's last."""
+    """Each row of `regions` with its finding: the largest change first, and those that one donor drives last.
+
+    A finding has no interval, which would be too narrow for a region that was picked for its effect.
+    """
     if not analysis.states or not analysis.states.fitted:
         return []
-    found = {(each.outcome, each.comparison.term): each for each in Findings(analysis.states.fitted).of_types}
-    pairs = [(row, found[row.region, row.term]) for row in analysis.regions.itertuples()]
+    findings = Findings(analysis.states.fitted).of_types
+    by_region = {(finding.outcome, finding.comparison.term): finding for finding in findings}
+    pairs = []
+    for row in analysis.regions.itertuples():
+        finding = by_region[row.region, row.term]
+        pairs.append(
+            (row, replace(finding, lower=math.nan, upper=math.nan, description=_described(analysis, row)))
+        )
     return sorted(pairs, key=lambda pair: (bool(pair[0].driven_by), -pair[1].size))
 
 
-def region_sentence(row: Any, finding: Finding) -> str:
-    """It has no interval, which would be too narrow for a region that was picked for its effect."""
-    what = [counted(row.cells, "cell")]
-    if row.labels:
-        label, _, share = row.labels.partition("%), ")[0].removesuffix("%)").rpartition(" (")
-        what.append(f"{share}% {type_name(label)}")
-    if row.markers:
-        what.append(f"marked by {joined(row.markers.split(', ')[:MOST_GENES])}")
-    # With "of", since a level may be called "region 1" too.
-    subject = f"of {finding.name}"
-    text = wording.sentence(finding.without_interval()).replace(subject, f"{subject} ({', '.join(what)})", 1)
-    return f"{text[:-1]}, but donor {row.driven_by} drives this." if row.driven_by else text
+def region_findings(analysis: Analysis) -> list[Finding]:
+    return [finding for _, finding in described_regions(analysis)]
 
 
-def states_sentences(analysis: Analysis, spelled: int) -> list[str]:
+def _described(analysis: Analysis, region: Any) -> str:
+    """Its commonest label and its marker genes, where it has them."""
+    parts = []
+    if region.labels:
+        label, _, share = region.labels.partition("%), ")[0].removesuffix("%)").rpartition(" (")
+        parts.append(f"{share}% {type_name(analysis, label)}")
+    if region.markers:
+        parts.append(f"marked by {joined(region.markers.split(', ')[:MOST_GENES])}")
+    return ", ".join(parts)
+
+
+def regions_sentence(analysis: Analysis) -> str:
+    """How many regions differ, how many cells they hold, and how many of them one donor drives."""
     if analysis.states is None:
-        return []
-    regions = described_regions(analysis)
-    opening = "Tested without labels, in neighbourhoods of similar cells,"
-    if not regions:
+        return ""
+    opening = "In a label-free test of cell neighbourhoods,"
+    regions = analysis.regions
+    if regions.empty:
         is_tested = analysis.neighbourhoods["p_value"].count()
-        return [f"{opening} {'no region changed clearly' if is_tested else 'the cells gave no result'}."]
-    cells, driven = analysis.cell_effects, sum(bool(row.driven_by) for row, _ in regions[spelled:])
+        return f"{opening} no region {'differed significantly' if is_tested else 'could be tested'}."
+    cells = analysis.cell_effects
     share = (cells["region"] != "").to_numpy().reshape(cells["term"].nunique(), -1).any(axis=0).mean()
     count = numbers.spelled_with(len(regions), "region")
-    sentences, last = [f"{opening} {count} with {numbers.share(share)} of the cells changed clearly."], ""
-    for row, finding in regions[:spelled]:
-        text, own = region_sentence(row, finding), wording.opening(finding)
-        sentences.append(capitalised(text.removeprefix(f"{own}, ")) if own == last else text)
-        last = own
-    if driven:
-        rest = "other regions" if spelled else "regions"
-        sentences.append(f"In {numbers.spelled(driven)} of the {rest}, one donor drives the change.")
-    return sentences
+    text = f"{opening} {count} holding {numbers.share(share)} of the cells differed (q < {analysis.fdr:g})"
+    if driven := int((regions["driven_by"] != "").sum()):
+        text += f"; {numbers.spelled(driven) if len(regions) > 1 else 'it'} depended on a single donor"
+    return f"{text}."
 
 
 def states_methods(analysis: Analysis) -> list[str]:
     if (states := analysis.states) is None:
         return []
     count = analysis.neighbourhoods["neighbourhood"].nunique()
-    sizes = joined([f"{each:,}" for each in states.sizes])
+    sizes = joined([f"{size:,}" for size in states.sizes])
     sentences = [
         f"Cell states were tested without labels, after Milo (Dann et al. 2022), in {states.embedding}. We "
         f"drew {count:,} overlapping neighbourhoods of about {sizes} cells (seed {states.seed}), giving no "
-        "sample more weight than the median one. Each neighbourhood's share of all cells was fitted by that "
-        "model, and tested against both no change and the median neighbourhood's change.",
+        "sample more weight than the median one. Each neighbourhood's proportion of all cells was fitted by "
+        "that model, and tested against both no change and the median neighbourhood's change.",
     ]
     if analysis.errors != "calibrated":
         sentences.append(
@@ -87,4 +93,6 @@ def states_methods(analysis: Analysis) -> list[str]:
             "Marker genes are those with the largest standardised differences in expression, and were not "
             "tested."
         )
+    if analysis.config.get("subsample"):
+        sentences.append("The neighbourhoods used every cell, with no subsample.")
     return sentences

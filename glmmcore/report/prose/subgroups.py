@@ -6,15 +6,15 @@ import numpy as np
 
 from glmmcore.abundance.testing.compare import q_values
 from glmmcore.report.prose import numbers
-from glmmcore.report.prose.comparisons import level_name, where_of
 from glmmcore.report.prose.findings import Finding, Findings
-from glmmcore.report.prose.wording import joined
+from glmmcore.report.prose.sentences import Sentences, ratio_name
+from glmmcore.report.prose.wording import covariate_name, joined, level_name
 
-MOST_QUOTED = 6  # subgroups
+MOST_NAMED = 3
 
 
 def varying(findings: Findings) -> list[Finding]:
-    """The whole study's rows whose subgroups clearly differ, allowing for the number of outcomes."""
+    """The whole study's rows whose subgroups differ significantly, allowing for the number of outcomes."""
     found = []
     for comparison in findings.analysis.question:
         rows = [finding for finding in findings.asked if finding.comparison.key == comparison.key]
@@ -23,29 +23,43 @@ def varying(findings: Findings) -> list[Finding]:
     return sorted(found, key=lambda finding: finding.p_heterogeneity)
 
 
-def of_subgroups(findings: Findings, named: int) -> str:
-    """The clearest difference between subgroups with their odds ratios, and the others by name."""
+def subgroups_sentence(findings: Findings) -> str:
+    """The clearest difference between subgroups with its odds ratios, and the others by name."""
     analysis = findings.analysis
-    tested = [finding for finding in findings.asked if not math.isnan(finding.p_heterogeneity)]
-    if not tested:
-        return ""
-    by = analysis.covariate(analysis.study.by)
-    if not (found := varying(findings)):
-        allowing = ", allowing for the number tested" if analysis.letter == "q" else ""
-        return f"No change clearly varied with {by.name}{allowing}."
-    first, *rest = found
-    ratios = [
-        f"{numbers.odds_ratio(row.estimate, row.upper - row.lower)} in {level_name(by, row.subgroup)}"
-        for row in findings.subgroups_of(first)
-        if not math.isnan(row.estimate)
+    p_values = [
+        finding.p_heterogeneity for finding in findings.asked if not math.isnan(finding.p_heterogeneity)
     ]
-    kind = "ratio of odds ratios" if len(first.comparison.sides) > 1 else "odds ratio"
-    # Some of the subgroups' ratios would mislead, so all are given or none.
-    sizes = " ".join(filter(None, [kind, first.comparison.step, joined(ratios)]))
-    sizes = f"{sizes}; " if 0 < len(ratios) <= MOST_QUOTED else ""
-    evidence = numbers.stated("p for heterogeneity", first.p_heterogeneity)
-    text = (
-        f"The change in {first.name} {where_of(first.comparison)} varied with {by.name} ({sizes}{evidence})"
-    )
-    names = [name for name in dict.fromkeys(finding.name for finding in rest) if name != first.name]
-    return f"{text}, as did changes in {joined(names, named)}." if names else f"{text}."
+    if not p_values:
+        return ""
+    by = covariate_name(analysis, analysis.covariate(analysis.study.by))
+    if not (found := varying(findings)):
+        allowing = ", after adjusting for multiple testing" if min(p_values) < analysis.fdr else ""
+        return f"No difference varied significantly with {by}{allowing}."
+    first, *rest = found
+    text = f"The {'difference in' if first.is_of_levels else 'effect on'} {first.full_name}"
+    if len(analysis.question) > 1:
+        text += f" ({Sentences(analysis).label(first.comparison)})"
+    text += f" {_variation(findings, first, by)}."
+    if names := [
+        name for name in dict.fromkeys(finding.full_name for finding in rest) if name != first.full_name
+    ]:
+        text += f" There was heterogeneity for {joined(names, MOST_NAMED)} too."
+    return text
+
+
+def _variation(findings: Findings, whole: Finding, by: str) -> str:
+    """How it varies: `larger` only of two subgroups in which it points one way, and else by its range."""
+    analysis = findings.analysis
+    evidence = numbers.stated("p for heterogeneity", whole.p_heterogeneity)
+    rows = [row for row in findings.subgroups_of(whole) if not math.isnan(row.estimate)]
+    if len(rows) < 2 or not all(math.isfinite(row.estimate) for row in rows):
+        return f"varied with {by} ({evidence})"
+    is_larger = len(rows) == 2 and rows[0].direction == rows[1].direction
+    rows.sort(key=lambda row: -abs(row.estimate) if is_larger else row.estimate)
+    ends = rows[0], rows[-1]
+    first, last = (level_name(analysis, analysis.covariate(analysis.study.by), row.subgroup) for row in ends)
+    from_ratio, to_ratio = (numbers.odds_ratio(row.estimate, row.upper - row.lower) for row in ends)
+    named = f"{ratio_name(whole)} {from_ratio} {whole.comparison.step}".strip()
+    if is_larger:
+        return f"was larger in the {first} subgroup ({named}) than in the {last} subgroup ({to_ratio}; {evidence})"
+    return f"varied with {by}, from the {first} subgroup ({named}) to the {last} subgroup ({to_ratio}; {evidence})"

@@ -13,6 +13,7 @@ from glmmcore.abundance.columns import COLUMNS, STATE_COLUMNS, TESTED, TYPES, as
 from glmmcore.abundance.comparisons_table import comparisons_table, twins, with_rows_of_outcomes
 from glmmcore.abundance.composition import describe_samples
 from glmmcore.abundance.config import Config
+from glmmcore.abundance.counts_table import binned, counts_table
 from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.names import Names
 from glmmcore.abundance.study import Covariate, Study, unit_columns
@@ -26,8 +27,6 @@ from glmmcore.reading.text.values import listed
 
 NODES = "lineages"  # the folder of their own analysis, inside that of the fits
 
-# A covariate of single cells is drawn in this many bins for each donor.
-BINS = 5
 BY = "[by]"
 
 
@@ -73,6 +72,8 @@ class Analysis:
     ----------
     comparisons : pandas.DataFrame
         The answer to the study's question, which every sentence and figure shows.
+    counts : pandas.DataFrame
+        The points of the figures: each outcome's cells and share in each sample, with the covariates.
     estimates, overall, lineages, tests, fold_changes, groups, pairs : pandas.DataFrame
         The workflow's tables of those names.
     effects, influence, donors, samples : pandas.DataFrame
@@ -150,6 +151,14 @@ class Analysis:
     @cached_property
     def comparisons(self) -> pd.DataFrame:
         return comparisons_table(self)
+
+    @cached_property
+    def counts(self) -> pd.DataFrame:
+        outcomes = {outcome.name: outcome for outcome in self.outcomes}
+        for node in self.nodes.outcomes if self.nodes else []:
+            if node.name not in self.twins:
+                outcomes[f"{node.name} (lineage)" if node.name in outcomes else node.name] = node
+        return counts_table(self.study, self.regressors, outcomes)
 
     @cached_property
     def twins(self) -> dict[str, str]:
@@ -299,7 +308,7 @@ class Analysis:
             points = points.reset_index("value")
         else:
             if covariate.varies_by == "cell":
-                keys.append(value if value.nunique() <= BINS else pd.qcut(value, BINS, duplicates="drop"))
+                keys.append(binned(value))
             points["value"] = (covariate.centre + covariate.scale * value) * points["cells"]
             points = points.groupby(keys, observed=True).sum()
             points["value"] /= points["cells"]

@@ -36,6 +36,7 @@ COMPARISON_COLUMNS = [
     *("comparison", "subgroup", "outcome", "parent", "share_reference", "share"),
     *("odds_ratio", "lower", "upper", "p_value", "q_value", "p_heterogeneity", "reason"),
 ]
+COUNT_COLUMNS = ["donor", "sample", "outcome", "cells", "total", "share"]  # and then the covariates
 STATE_COLUMNS = {
     "neighbourhoods": ["neighbourhood", "cells", "label", "region", "term", *TESTED],
     "regions": [

@@ -9,6 +9,7 @@ RECORDS = "made_by"
 TABLES = (
     *("estimates", "groups", "pairs", "tests", "fold_changes", "without_donor", "samples", "effects"),
     *("influence", "donors", "exclusions", "covariates", "findings", "overall", "lineages", "comparisons"),
+    "counts",
 )
 LATEX_TABLES = ("estimates", "odds_ratios", "cohort")
 FIGURES = ("groups", "forest", "overview", "composition", "samples")

@@ -17,7 +17,8 @@ rule write_tables:
         [TABLES / f"{name}.tex" for name in layout.LATEX_TABLES],
         record=TABLES / "record.json",
     params:
-        made_by=recipe("write_tables", after="fit_models"),
+        settings=settings.for_figures(config),
+        made_by=recipe("write_tables", settings.for_figures(config), after="fit_models"),
     log:
         LOGS / "write_tables.log",
     threads: 1

@@ -18,7 +18,7 @@ with job(snakemake, forks=True) as drafted:
     page = drafted(snakemake.output[0])
     tasks = (
         lambda: write_report(analysis, spread, config, figures, page, snakemake.threads),
-        lambda: write_supplement(analysis, spread, drafted(snakemake.output.supplement)),
+        lambda: write_supplement(analysis.with_config(config), spread, drafted(snakemake.output.supplement)),
     )
     in_processes(lambda task: task(), tasks, snakemake.threads)
     write_texts(analysis, config, page.parent)

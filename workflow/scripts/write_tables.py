@@ -7,4 +7,4 @@ with job(snakemake) as drafted:
     from glmmcore.report.export.tables import write_tables
 
     analysis = Analysis.load(Path(snakemake.input.study[0]).parent, Path(snakemake.input.fits[0]).parent)
-    write_tables(analysis, drafted(snakemake.output.record).parent)
+    write_tables(analysis.with_config(snakemake.params.settings), drafted(snakemake.output.record).parent)

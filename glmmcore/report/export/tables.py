@@ -11,42 +11,22 @@ from glmmcore.abundance.store import FORMAT
 from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath, write_csv, write_text
 from glmmcore.report.export import latex
+from glmmcore.report.export.descriptions import SHEETS, column_descriptions
 from glmmcore.report.prose import numbers, wording
-from glmmcore.report.prose.comparisons import term_names
 from glmmcore.report.prose.findings import Findings
-from glmmcore.report.prose.methods import errors_sentence
-from glmmcore.report.prose.wording import ERROR_NAMES
 from glmmcore.version import __version__
 
-# What each table holds, for the workbook's first sheet.
-CONTENTS = {
-    "comparisons": "The answer to the question: an odds ratio, p and q for each comparison and cell type.",
-    "findings": "The question's clear and borderline changes, as odds ratios in round units and in words.",
-    "overall": "Whether composition differs at all: among all cells, and within each lineage.",
-    "lineages": "Each lineage, type or gate as a share of its parent, in log odds.",
-    "estimates": "Each term of each cell type in log odds, with its error, 95% interval, p and q.",
-    "groups": "Each type's mean share over the samples of a level, and the model's share with its interval.",
-    "pairs": "Every pair of levels in log odds. The q-values are over all of a covariate's pairs and types.",
-    "tests": "One test of all the levels of a factor, or all the terms of a curve, together.",
-    "fold_changes": "Each cell type's natural-log fold change against the typical type.",
-    "without_donor": "The estimates, p-values and q-values refitted without one donor.",
-    "samples": "Each sample's distance from its group's composition, and whether it is an outlier.",
-    "effects": "Each donor's random effect, in log odds.",
-    "influence": "The donors that move each term most, by an approximation.",
-    "donors": "Every donor that was read, and whether it was kept.",
-    "exclusions": "The cells that were left out, and why.",
-    "covariates": "How each covariate enters the model.",
-    "subsample": "The spread of the estimates over subsamples, if cells were subsampled.",
-}
-OF_STATES = {
-    "regions": "Connected sets of cells that changed in one direction, found without labels.",
-    "neighbourhoods": "Each neighbourhood of similar cells in log odds, with its 95% interval, p and q.",
-}
+# The tables that an analysis holds as they are written.
+AS_THEY_ARE = (
+    *("comparisons", "counts", "overall", "lineages", "estimates", "groups", "pairs", "tests"),
+    *("fold_changes", "without_donor", "samples", "effects", "influence", "donors"),
+)
 
 
 def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
-    analysis, study = findings.analysis, findings.analysis.study
-    tables = {name: getattr(analysis, name) for name in CONTENTS if hasattr(analysis, name)}
+    analysis = findings.analysis
+    study = analysis.study
+    tables = {name: getattr(analysis, name) for name in AS_THEY_ARE}
     exclusions = study.exclusions[["donor", "sample", "reason", "cells"]]
     return tables | {
         "findings": _findings(findings),
@@ -75,27 +55,66 @@ def _findings(findings: Findings) -> pd.DataFrame:
 
 
 def write_supplement(analysis: Analysis, spread: pd.DataFrame, path: StrPath) -> None:
+    """Write the workbook: each table that has rows, with what its sheets and columns mean."""
     from glmmcore.report.export.workbook import write_workbook
 
     study = analysis.study
-    notes = [("Warning", each) for each in analysis.warnings]
-    if study.simulated:
-        notes.append(("Note", "The cell labels are simulated."))
-    if study.marker_based:
-        notes.append(("Note", "The cell labels are marker-based."))
-    notes += [("Errors", errors_sentence(analysis)), ("Made by", f"glmmcore {__version__}")]
-    states = {name: getattr(analysis, name) for name in OF_STATES if analysis.states}
-    notes = [*((name, OF_STATES[name]) for name in states), *notes]
-    contents = pd.DataFrame([*CONTENTS.items(), *notes], columns=["sheet", "content"])
-    write_workbook({"contents": contents, **_tables(Findings(analysis)), "subsample": spread, **states}, path)
+    tables = _tables(Findings(analysis))
+    tables |= {"subsample": spread, "regions": analysis.regions, "neighbourhoods": analysis.neighbourhoods}
+    tables["comparisons"] = _named_comparisons(analysis)
+    if remark := _of_labels(study):  # a reader may never look beyond the first sheet
+        tables["comparisons"]["note"] = remark
+    tables = {name: table for name, table in tables.items() if len(table)}
+    headings = {name: list(table) for name, table in tables.items()}
+    headings |= {"contents": ["sheet", "content"], "columns": ["sheet", "column", "description"]}
+    sheets = [name for name in SHEETS if name in headings]
+
+    contents = [(name, SHEETS[name]) for name in sheets] + _notes(analysis)
+    columns = []
+    for name in sheets:
+        descriptions = column_descriptions(name, study)
+        columns += [(name, heading, descriptions.get(heading, "")) for heading in headings[name]]
+    tables["contents"] = pd.DataFrame(contents, columns=headings["contents"])
+    tables["columns"] = pd.DataFrame(columns, columns=headings["columns"])
+    write_workbook({name: tables[name] for name in sheets}, path)
+
+
+def _notes(analysis: Analysis) -> list[tuple[str, str]]:
+    """The rows that follow the sheets in `contents`, each with its kind."""
+    notes = [("Warning", warning) for warning in analysis.warnings]
+    if remark := _of_labels(analysis.study):
+        notes.append(("Note", remark))
+    notes += [
+        ("Name", f"What the other sheets call {label!r} is {name!r} in comparisons.")
+        for label, name in analysis.names.given.items()
+    ]
+    errors = f"The intervals and tests use {_error_name(analysis)} standard errors, as the methods describe."
+    return [*notes, ("Errors", errors), ("Made by", f"glmmcore {__version__}")]
+
+
+def _of_labels(study: Study) -> str:
+    """What to say of labels that are not a study's own, or nothing."""
+    kinds = ["simulated"] * study.simulated + ["marker-based"] * study.marker_based
+    return " ".join(f"The cell labels are {kind}." for kind in kinds)
+
+
+def _error_name(analysis: Analysis) -> str:
+    return "calibrated" if analysis.errors == "calibrated" else "robust"
+
+
+def _named_comparisons(analysis: Analysis) -> pd.DataFrame:
+    """The table `comparisons` in the words of the text and the figures."""
+    table = analysis.comparisons
+    labels = {comparison.label: comparison.worded(analysis.names) for comparison in analysis.question}
+    named = {column: table[column].map(analysis.names) for column in ("subgroup", "outcome", "parent")}
+    return table.assign(comparison=table["comparison"].map(labels), **named)
 
 
 def write_tables(analysis: Analysis, folder: StrPath) -> None:
     study, findings = analysis.study, Findings(analysis)
     for name, table in _tables(findings).items():
         write_csv(Path(folder, f"{name}.csv"), table)
-    remark = " The cell labels are simulated." if study.simulated else ""
-    remark += " The cell labels are marker-based." if study.marker_based else ""
+    remark = f" {_of_labels(study)}".rstrip()
     write_text(Path(folder, "estimates.tex"), _estimates(analysis, remark))
     write_text(Path(folder, "odds_ratios.tex"), _odds_ratios(analysis, remark))
     write_text(Path(folder, "cohort.tex"), _cohort(study, remark))
@@ -116,17 +135,17 @@ def _covariates(study: Study) -> pd.DataFrame:
 
 def _estimates(analysis: Analysis, remark: str) -> str:
     """The paper's table. Its three errors exist for one grouping level only."""
-    name = ERROR_NAMES[analysis.errors]
+    name = _error_name(analysis)
     columns = {"estimate": "Estimate", "se": rf"SE$_{{\mathrm{{{name[:3]}}}}}$"}
     caption = f"REML estimates in log odds. {columns['se']} is the {name} standard error."
     if analysis.estimates["se_normal"].notna().any():
         columns |= {"se_empirical": "SE", "se_corrected": "SE$_C$", "se_normal": "SE$_N$"}
         caption += " SE, SE$_C$ and SE$_N$ are the empirical, corrected and normal errors of Gao, Mo and Lyu."
-    names = term_names(analysis)
+    terms = _conditional_terms(analysis)
     rows = [
         [
-            latex.escape(row["outcome"]),
-            latex.escape(names.get(row["term"], row["term"])),
+            latex.escape(analysis.names(row["outcome"])),
+            latex.escape(terms.get(row["term"], row["term"])),
             *(_text(numbers.fixed(row[each])) for each in columns),
         ]
         for row in analysis.estimates.to_dict("records")
@@ -136,9 +155,18 @@ def _estimates(analysis: Analysis, remark: str) -> str:
     )
 
 
+def _conditional_terms(analysis: Analysis) -> dict[str, str]:
+    """For each term that holds at one value of other covariates only, its name with those values."""
+    conditions = {comparison.term: comparison.where(analysis.names) for comparison in analysis.terms}
+    for term in analysis.regressors.terms:
+        if term.is_of_curve:
+            conditions[term.name] = conditions[term.factor]
+    return {name: f"{name}, where {condition}" for name, condition in conditions.items() if condition}
+
+
 def _odds_ratios(analysis: Analysis, remark: str) -> str:
     """The table of comparisons, without the columns that would say the same in every row."""
-    table = analysis.comparisons
+    table = _named_comparisons(analysis)
     with np.errstate(divide="ignore"):
         logs = np.log(table[["odds_ratio", "lower", "upper"]].to_numpy())
     names = {
@@ -158,7 +186,7 @@ def _odds_ratios(analysis: Analysis, remark: str) -> str:
     }
     caption = "Odds ratios. The $q$-values are Benjamini--Hochberg's, for each comparison across outcomes."
     if len(analysis.outcomes) == 1 and table["outcome"].nunique() <= 1:
-        caption = f"Odds ratios for {latex.escape(analysis.outcomes[0].name)}."
+        caption = f"Odds ratios for {latex.escape(analysis.names(analysis.outcomes[0].name))}."
         del names["Outcome"], values["$q$"]
     if not analysis.study.lineages:
         del names["Share of"]

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import os
 from pathlib import Path
 from typing import Any
 
@@ -41,19 +42,28 @@ def write_page(path: StrPath, template: Path, processes: int = 1, **values: Any)
 
     # Pictures are most of the work, so they are filled in together afterwards.
     page = environment.get_template(template.name).render(image=place, version=__version__, **values)
-    tags = [*in_processes(lambda picture: str(_image(*picture)), pictures, processes), ""]
+    names = _file_names([png for png, _ in pictures])
+    named = [(png, description, name) for (png, description), name in zip(pictures, names, strict=True)]
+    tags = [*in_processes(lambda picture: str(_image(*picture)), named, processes), ""]
     write_text(path, "".join(text + tag for text, tag in zip(page.split(str(PLACE)), tags, strict=True)))
 
 
-def _image(png: StrPath, description: str) -> Markup:
+def _file_names(pngs: list[StrPath]) -> list[str]:
+    """What a browser saves each picture as. Its folder tells `lineages/groups.png` from `groups.png`."""
+    paths = [Path(png).absolute() for png in pngs]
+    top = os.path.commonpath([path.parent for path in paths]) if paths else ""
+    return ["_".join(path.relative_to(top).parts) for path in paths]
+
+
+def _image(png: StrPath, description: str, name: str) -> Markup:
     """The picture inside its tag, on a palette: a third of the bytes, with no loss that shows."""
     encoded = io.BytesIO()
     with Image.open(png) as picture:
         width, height = (round(side / picture.info["dpi"][0] * PIXELS_AN_INCH) for side in picture.size)
-        _on_palette(picture.convert("RGB")).save(encoded, format="png")
+        _on_palette(picture.convert("RGB")).save(encoded, format="png", dpi=picture.info["dpi"])
     data = base64.b64encode(encoded.getvalue()).decode()
-    tag = Markup('<img src="data:image/png;base64,{}" alt="{}" width="{}" height="{}">')
-    return tag.format(data, description, width, height)
+    tag = Markup('<img src="data:image/png;base64,{}" alt="{}" width="{}" height="{}" data-file="{}">')
+    return tag.format(data, description, width, height, name)
 
 
 def _on_palette(picture: Image.Image) -> Image.Image:

@@ -175,7 +175,7 @@ _BY_SHEET = {
         "cells": "The number of cells in it.",
         "labels": "Its commonest cell labels.",
         "estimate": "The log odds ratio of the region's share.",
-        "q_value": "The region's q-value, from the tests of the neighbourhoods.",
+        "q_value": "The smallest q-value among its cells, which take theirs from the neighbourhoods.",
         "donors": "The number of donors with cells in it.",
         "top_donor": "The donor with most of its cells, counting all donors as equally deep.",
         "top_donor_share": "That donor's part of its cells, from 0 to 1.",

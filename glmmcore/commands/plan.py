@@ -39,7 +39,7 @@ def plan(
     settings = {"donors": list(donors), "odds_ratio": odds_ratio, "cells": cells, "outcomes": outcomes}
     with ownership.publishing(folder, "plan", {"version": __version__, "plan": settings}) as draft:
         write_csv(draft / "plan/plan.csv", table)
-        write_plan_figure(analysis.study, by_donors, by_cells, pilot, draft / "plan/plan")
+        write_plan_figure(analysis, by_donors, by_cells, pilot, draft / "plan/plan")
         guards.check_finished(folder)  # a run may have begun meanwhile
     opening, powers, *closing = plan_text(pilot, by_donors, by_cells, analysis.study.simulated)
     # A label must not bring control codes to a terminal.

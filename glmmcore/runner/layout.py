@@ -54,7 +54,7 @@ WRITTEN_BY: dict[str, Names] = {
     },
     "write_tables": {"tables": rf"record\.json|{_any_of(*TABLES)}\.csv|{_any_of(*LATEX_TABLES)}\.tex"},
     "draw_figures": {
-        "figures": _any_of(*FIGURES) + _PICTURE_OR_SVG,
+        "figures": _any_of(*FIGURES, "subgroups") + _PICTURE_OR_SVG,
         "figures/outcomes": rf"{_STEM}_(shares|donors){_PICTURE}",
         "figures/more_groups": rf"({_STEM}|interaction)_\d+{_PICTURE_OR_SVG}",
         "figures/lineages": rf"(tree_{_STEM}|groups){_PICTURE_OR_SVG}",

@@ -69,9 +69,9 @@ rule draw_umap:
         STEPS / "draw_umap.done",
     params:
         folder=str(FIGURES / "umap"),
-        settings=READING,
+        settings=READING | settings.for_figures(config),
         may_have_umap=inputs.may_have_umap(READING, SOURCES),
-        made_by=recipe("draw_umap", after="subsample_cells"),
+        made_by=recipe("draw_umap", settings.for_figures(config), after="subsample_cells"),
     log:
         LOGS / "draw_umap.log",
     threads: 1

@@ -17,6 +17,7 @@ from glmmcore.abundance.prepare.summaries import refuse_summaries
 from glmmcore.abundance.study import COUNT, Study
 from glmmcore.errors import DataError
 from glmmcore.reading.cells import read_cells
+from glmmcore.reading.colours import read_colours
 from glmmcore.reading.columns import Layout, find_columns, offered_columns
 from glmmcore.reading.contents import column_names, holds
 from glmmcore.reading.reshape.donors import describe_by_sheet, join_donor_table, sheet_ids
@@ -136,15 +137,17 @@ def _gather(
         for key, value in (("count", settings["count"]), ("cell_types", list(cells.cell_types)))
         if value
     }
+    colours, colour_notes = read_colours(sources if labels is None else [], settings["cell_type"])
     study = Study(
         cells=table,
         names=names,
         files=[{key: value for key, value in file.items() if key != "columns"} for file in cells.files],
         simulated=any(map(_declares_simulation, sources, cells.files)),
         marker_based=labels is not None,
-        notes=list(cells.notes),
+        notes=[*cells.notes, *colour_notes],
         warnings=[*cells.warnings, *warnings],
         libraries=cells.libraries.rename_axis(LIBRARY).reset_index(),
+        colours=colours,
     )
     return refuse_summaries(study, sources, plan.layout) if study.has_labels else study, cells.rows
 

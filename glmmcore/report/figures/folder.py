@@ -15,7 +15,6 @@ from glmmcore.parallel import in_processes
 from glmmcore.report.figures import plots, style
 from glmmcore.report.figures.fonts import small_fonts
 from glmmcore.report.figures.layout import (
-    FOREST_PANELS,
     View,
     group_figures,
     group_pages,
@@ -23,18 +22,20 @@ from glmmcore.report.figures.layout import (
     odds_ratios,
     outcome_stems,
     region_figures,
-    rows_of,
     state_figures,
     tree_figures,
     with_own_figures,
 )
+from glmmcore.report.figures.lettering import height_of
 from glmmcore.report.figures.plots import samples, states
-from glmmcore.report.figures.plots.common import heading, rows_height, say_empty
+from glmmcore.report.figures.plots.common import TITLE_SIZE, rows_height, say_empty, title_height, title_of
 from glmmcore.report.figures.plots.composition import composition_size
+from glmmcore.report.figures.plots.forest import Forests
 from glmmcore.report.figures.plots.groups import Groups
 from glmmcore.report.figures.plots.lineages import lineages_size
 from glmmcore.report.figures.plots.overview import overview_size
-from glmmcore.report.prose.comparisons import label_of
+from glmmcore.report.figures.plots.shares import labels_height
+from glmmcore.report.figures.plots.subgroups import SubgroupForests
 
 
 def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> None:
@@ -48,6 +49,8 @@ def write_figures(analysis: Analysis, folder: StrPath, processes: int = 1) -> No
         tasks: list[Callable[[], None]] = [
             partial(draw, analysis, Path(folder, name)) for name, draw in wholes.items()
         ]
+        if analysis.study.by:
+            tasks.append(partial(_subgroups, analysis, Path(folder, "subgroups")))
         for name, (view, page) in group_figures(analysis).items():
             path = Path(folder, name) if name == "groups" else more / Path(name).name
             tasks.append(partial(_groups, analysis, view, page, path))
@@ -82,22 +85,32 @@ def write_state_figures(analysis: Analysis, folder: Path, processes: int = 1) ->
 
 
 def _map(analysis: Analysis, term: str, stem: Path) -> None:
-    with style.figure(stem, *states.MAP_SIZE, svg=True) as figure:
+    with style.figure(stem, *states.map_size(analysis, term), svg=True) as figure:
         plots.plot_neighbourhoods(analysis, term, figure.subplots())
 
 
 def _by_label(analysis: Analysis, term: str, stem: Path) -> None:
-    with style.figure(stem, *states.by_label_size(analysis), svg=True) as figure:
+    with style.figure(stem, *states.by_label_size(analysis, term), svg=True) as figure:
         states.plot_by_label(analysis, term, figure.subplots())
 
 
 def _groups(analysis: Analysis, view: View, page: int, stem: Path, is_paged: bool = True) -> None:
     pages = group_pages(analysis, view)
-    drawing, which = Groups(analysis, view, pages[page - 1]), f", page {page} of {len(pages)}"
+    which = f", page {page} of {len(pages)}"
     if not is_paged:
         which = f": {len(pages[0])} of the {len(analysis.outcomes)} lineages and types"
+    _save(Groups(analysis, view, pages[page - 1], which if len(pages) > 1 else ""), stem)
+
+
+def _subgroups(analysis: Analysis, stem: Path) -> None:
+    drawing = SubgroupForests(analysis)
+    if drawing.rows:
+        _save(drawing, stem)
+
+
+def _save(drawing: Groups | Forests | SubgroupForests, stem: Path) -> None:
     with style.figure(stem, *drawing.size, svg=True) as figure:
-        drawing.draw(figure, which if len(pages) > 1 else "")
+        drawing.draw(figure)
 
 
 def _tree(analysis: Analysis, term: str, stem: Path) -> None:
@@ -111,7 +124,7 @@ def _no_groups(stem: Path) -> None:
 
 
 def _samples(analysis: Analysis, stem: Path) -> None:
-    with style.figure(stem, *samples.SIZE, svg=True) as figure:
+    with style.figure(stem, *samples.samples_size(analysis), svg=True) as figure:
         plots.plot_samples(analysis, figure.subplots())
 
 
@@ -127,66 +140,61 @@ def _overview(analysis: Analysis, stem: Path) -> None:
 
 def _forest(analysis: Analysis, stem: Path) -> None:
     asked = odds_ratios(analysis)
-    labels = {term: label_of(comparison) for term, comparison in asked.items()}
-    if len(analysis.outcomes) == 1 or not labels:
-        with style.figure(stem, height=rows_height(len(labels)) + 0.7, svg=True) as figure:
-            plots.plot_forest(analysis, analysis.outcomes[0].name, ax=figure.subplots())
+    if len(analysis.outcomes) > 1 and asked:
+        _save(Forests(analysis), stem)
         return
-    terms = list(labels)[:FOREST_PANELS]
-    # The comparison with most findings sorts the types.
-    order = max(terms, key=lambda term: (rows_of(analysis, asked[term])["q_value"] < analysis.fdr).sum())
-    across = min(len(terms), 3)
-    height = (rows_height(len(analysis.outcomes)) + 0.8) * math.ceil(len(terms) / across) + 0.2
-    with style.figure(stem, style.COLUMN * (1 if across == 1 else 2), height, svg=True) as figure:
-        for at, (term, ax) in enumerate(zip(terms, _panels(figure, len(terms), across), strict=True)):
-            plots.plot_forest(analysis, term=term, ax=ax, order=order)
-            ax.set_title("", loc="right")
-            ax.set_title(style.wrapped(labels[term], 96 // max(across, 2), 4), loc="center", size=7)
-            if at % across:
-                ax.set_yticks([])
-        some = f": the first {len(terms)} of {len(labels)} comparisons" if len(terms) < len(labels) else ""
-        figure.suptitle(heading(analysis.study, f"Filled points have q < {analysis.fdr:g}{some}"))
+    outcome = analysis.outcomes[0].name
+    width = style.figure_width(analysis.config)
+    height = rows_height(len(asked)) + title_height(analysis.study, analysis.names(outcome), width - 0.2)
+    with style.figure(stem, width, height + 0.55, svg=True) as figure:
+        plots.plot_forest(analysis, outcome, ax=figure.subplots())
 
 
 def _shares(analysis: Analysis, outcome: str, stem: Path) -> None:
     covariates = analysis.study.covariates
     across = min(len(covariates), 2)
-    turned = sum(len(each.levels) > 6 for each in covariates)  # whose names stand upright
-    with style.figure(stem, height=1.8 * math.ceil(len(covariates) / across) + 0.3 + 0.8 * turned) as figure:
-        for covariate, ax in zip(
-            covariates, _panels(figure, len(covariates), across, fill=True), strict=True
-        ):
+    width = style.figure_width(analysis.config)
+    title = title_of(analysis.study, analysis.names(outcome), width - 0.2)
+    height = height_of(title, TITLE_SIZE) + 0.15
+    for start in range(0, len(covariates), across):
+        row = covariates[start : start + across]
+        height += 1.7 + max(labels_height(analysis, covariate, width / len(row)) for covariate in row)
+    with style.figure(stem, width, height) as figure:
+        for covariate, ax in zip(covariates, _panels(figure, len(covariates), across), strict=True):
             plots.plot_shares(analysis, covariate.column, outcome, ax)
-        _one_title(figure, across)
+        _one_title(figure, title, across)
 
 
 def _donors(analysis: Analysis, outcome: str, stem: Path) -> None:
-    with style.figure(stem, height=2.1) as figure:
+    width = style.figure_width(analysis.config)
+    title = title_of(analysis.study, analysis.names(outcome), width - 0.2)
+    with style.figure(stem, width, height_of(title, TITLE_SIZE) + 1.95) as figure:
         left, right = figure.subplots(1, 2, sharey=True)
         plots.plot_donor_effects(analysis, outcome, left)
         plots.plot_quantiles(analysis, outcome, right)
-        _one_title(figure, 2)
+        _one_title(figure, title, 2)
 
 
-def _panels(figure: Figure, count: int, across: int, fill: bool = False) -> list[Axes]:
-    """With `fill`, the last panel takes the rest of its row."""
+def _panels(figure: Figure, count: int, across: int) -> list[Axes]:
+    """So many panels, of which the last takes the rest of its row."""
     grid = figure.add_gridspec(math.ceil(count / across), across)
-    return [figure.add_subplot(grid[at:] if fill and at == count - 1 else grid[at]) for at in range(count)]
+    return [figure.add_subplot(grid[at:] if at == count - 1 else grid[at]) for at in range(count)]
 
 
-def _one_title(figure: Figure, across: int) -> None:
-    figure.suptitle(figure.axes[0].get_title("left"))
+def _one_title(figure: Figure, title: str, across: int) -> None:
+    figure.suptitle(title)
     for at, ax in enumerate(figure.axes):
         ax.set_title("")
         if at % across:
             ax.set_ylabel("")
-    _set_margins(figure, across)
+    ticks = [label for ax in figure.axes for label in ax.xaxis.get_majorticklabels()]
+    texts = [title, *(label.get_text() for label in ticks), *(ax.get_xlabel() for ax in figure.axes)]
+    if not any(label.get_rotation() for label in ticks) and "\n" not in "".join(texts):
+        _set_margins(figure, across)
 
 
 def _set_margins(figure: Figure, across: int) -> None:
-    """By counting letters, where that will do: measuring them takes as long as drawing the figure."""
-    if any(label.get_rotation() for ax in figure.axes for label in ax.xaxis.get_majorticklabels()[:1]):
-        return
+    """By counting letters, which will do for single flat lines: measuring takes as long as drawing."""
     labels = [label.get_text() for ax in figure.axes for label in ax.yaxis.get_majorticklabels()]
     (width, height), down = figure.get_size_inches(), math.ceil(len(figure.axes) / across)
     side, below, above = 0.12 + 0.066 * max(map(len, labels), default=0), 0.4, 0.24

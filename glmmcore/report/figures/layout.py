@@ -1,5 +1,6 @@
 """What the page and the figures agree on. The page does without matplotlib."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.config import Config
 from glmmcore.abundance.config.schema import config_schema
 from glmmcore.abundance.limits import BORDERLINE
 from glmmcore.abundance.study import Covariate, Study
@@ -15,7 +17,9 @@ from glmmcore.abundance.testing.levels import along_and_by
 
 # With several outcomes, the forest plot has a panel a term, up to this many.
 FOREST_PANELS = 8
-PANELS = {1: 5, 2: 12, 3: 15}  # on a page of the figure of groups, by how many stand side by side
+# In the figure of groups: the panels side by side in two columns of a journal, by how many stand in one.
+ACROSS_DOUBLE = {1: 2, 2: 4, 3: 5}
+MANY_PAIRS = 10  # more brackets than this need a wide panel, and a tall one
 
 
 def outcome_stems(names: list[str]) -> dict[str, str]:
@@ -27,10 +31,18 @@ def outcome_stems(names: list[str]) -> dict[str, str]:
     }
 
 
-def figure_setting(analysis: Analysis, key: str) -> str:
+def figure_setting(config: Config, key: str) -> str:
     """A value of the config's `figures`, or its default."""
     default = config_schema()["properties"]["figures"]["properties"][key]["default"]
-    return analysis.config.get("figures", {}).get(key, default)
+    return config.get("figures", {}).get(key, default)
+
+
+def is_double(config: Config) -> bool:
+    return figure_setting(config, "width") == "double"
+
+
+def is_linear(config: Config) -> bool:
+    return figure_setting(config, "scale") == "linear"
 
 
 def with_own_figures(analysis: Analysis) -> set[str]:
@@ -38,7 +50,8 @@ def with_own_figures(analysis: Analysis) -> set[str]:
     everything = {outcome.name for outcome in analysis.outcomes}
     rows = analysis.comparison_rows
     found = {*analysis.findings["outcome"], *rows.loc[rows["q_value"] < analysis.fdr, "outcome"]}
-    return {"all": everything, "findings": found, "none": set()}[figure_setting(analysis, "each_type")]
+    choices = {"all": everything, "findings": found, "none": set()}
+    return choices[figure_setting(analysis.config, "each_type")]
 
 
 class View(NamedTuple):
@@ -68,19 +81,25 @@ def odds_ratios(analysis: Analysis) -> dict[str, Comparison]:
     return {comparison.term: comparison for comparison in analysis.question if not comparison.is_curve}
 
 
-def rows_of(analysis: Analysis, comparison: Comparison) -> pd.DataFrame:
-    """By outcome: the whole study's estimate and limits for a round step, in log odds, and the q-value.
+def rows_of(analysis: Analysis, comparison: Comparison, subgroup: str = "") -> pd.DataFrame:
+    """By outcome: the estimate and limits for a round step, in log odds, and the q-value.
 
     A comparison of the question has its rows of `comparisons`. Any other is a term that was adjusted for.
     """
     keys = [asked.key for asked in analysis.question]
     if comparison.key in keys:
         rows = analysis.comparison_rows
-        rows = rows[(rows["comparison"] == keys.index(comparison.key)) & (rows["subgroup"] == "")]
+        rows = rows[(rows["comparison"] == keys.index(comparison.key)) & (rows["subgroup"] == subgroup)]
     else:
         rows = analysis.effect_rows[analysis.effect_rows["term"] == comparison.term]
     rows = rows.set_index("outcome")
     return rows.assign(**{name: comparison.scale * rows[name] for name in ("estimate", "lower", "upper")})
+
+
+def subgroups_of(analysis: Analysis, comparison: Comparison) -> list[str]:
+    """The levels of `by` within which a comparison of the question was made."""
+    levels = analysis.covariate(analysis.study.by).shown_levels if analysis.study.by else []
+    return [level for level in levels if not rows_of(analysis, comparison, level).empty]
 
 
 def comparisons_in(analysis: Analysis, view: View) -> list[Comparison]:
@@ -89,32 +108,25 @@ def comparisons_in(analysis: Analysis, view: View) -> list[Comparison]:
     return asked or [term for term in analysis.terms if term.factor == view.name and not term.held]
 
 
-def q_values(analysis: Analysis, view: View) -> dict[str, dict[str | None, float]]:
-    """By outcome, and by level against the reference. Any other view has its smallest q-value, under None."""
-    comparisons = comparisons_in(analysis, view)
-    is_by_level = is_against_reference(analysis, view)
-    found: dict[str, dict[str | None, float]] = {}
-    for comparison in comparisons:
-        level = comparison.sides[0].level if is_by_level else None
+def q_values(analysis: Analysis, view: View) -> dict[str, dict[Comparison, float]]:
+    """By outcome, the q-value of each of a view's comparisons that has one."""
+    found: dict[str, dict[Comparison, float]] = {}
+    for comparison in comparisons_in(analysis, view):
         for name, q_value in rows_of(analysis, comparison)["q_value"].dropna().items():
-            of_outcome = found.setdefault(name, {})
-            of_outcome[level] = min(q_value, of_outcome.get(level, 1.0))
+            found.setdefault(name, {})[comparison] = q_value
     return found
 
 
-def is_against_reference(analysis: Analysis, view: View) -> bool:
-    """Whether each of a view's comparisons sets one level against the reference."""
-    sides = [comparison.sides[0] for comparison in comparisons_in(analysis, view)]
-    return (
-        not view.by
-        and bool(view.along.levels)
-        and all(side.against == view.along.levels[0] for side in sides)
-    )
-
-
-def panels_across(view: View) -> int:
-    strips = len(view.along.levels) * (len(view.by.levels) if view.by else 1)
-    return 3 if strips <= 3 else 2 if strips <= 8 else 1
+def page_shape(analysis: Analysis, view: View) -> tuple[int, int]:
+    """The most rows of panels on a page of the figure of groups, and the most panels in a row."""
+    levels = len(view.along.levels)
+    strips = levels * (len(view.by.levels) if view.by else 1)
+    pairs = len(view.along.pairs)
+    across = 1 if strips > 8 or pairs > MANY_PAIRS else 2 if strips > 3 else 3
+    down = 6 if across == 2 and levels < 7 else 5
+    if pairs > 3:  # whose brackets take the room of some rows
+        down = 2 if pairs > MANY_PAIRS else 4
+    return down, ACROSS_DOUBLE[across] if is_double(analysis.config) else across
 
 
 def group_pages(analysis: Analysis, view: View) -> list[list[str]]:
@@ -133,7 +145,7 @@ def group_pages(analysis: Analysis, view: View) -> list[list[str]]:
         )
 
     names = sorted((each.name for each in analysis.outcomes), key=rank)
-    size = PANELS[panels_across(view)] if len(view.along.levels) < 7 else 5 * panels_across(view)
+    size = math.prod(page_shape(analysis, view))
     return [names[start : start + size] for start in range(0, len(names), size)]
 
 

@@ -4,19 +4,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
+from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.limits import POWER
 from glmmcore.abundance.planning.pilot import Pilot
-from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath
-from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
-from glmmcore.report.figures.plots.common import heading
+from glmmcore.report.figures.lettering import fitted
+from glmmcore.report.figures.plots.common import title_of
 
 MOST_NAMED = 3 * len(style.CATEGORIES)
 
 
 def write_plan_figure(
-    study: Study, by_donors: pd.DataFrame, by_cells: pd.DataFrame, pilot: Pilot, stem: StrPath
+    analysis: Analysis, by_donors: pd.DataFrame, by_cells: pd.DataFrame, pilot: Pilot, stem: StrPath
 ) -> None:
     names = list(
         by_donors.dropna(subset="power").groupby("outcome")["power"].mean().sort_values(ascending=False).index
@@ -24,6 +24,8 @@ def write_plan_figure(
     looks = [(colour, line) for line in ("-", "--", ":") for colour in style.CATEGORIES]
     is_named, first = len(names) <= MOST_NAMED, by_donors.iloc[0]
     of_names = dict(zip(names, looks if is_named else [(style.GREY, "-")] * len(names), strict=False))
+    if is_named and all(name in analysis.study.colours for name in names):
+        of_names = {name: (analysis.study.colours[name], line) for name, (_, line) in of_names.items()}
     legend = 0.125 * len(names) + 0.3 if is_named else 0.0
     with style.figure(stem, style.WIDE, max(2.8, legend), svg=True) as figure:
         left, right = figure.subplots(1, 2, sharey=True)
@@ -36,12 +38,14 @@ def write_plan_figure(
             title=f"With {first['cells']:,} cells a sample",
         )
         right.set(xlabel="Cells in the median sample", title=f"With {by_cells['donors'].iloc[0]} {unit}")
-        planned = f" ({style.plain(in_words(pilot.comparison))})" if pilot.comparison else ""
+        worded = {comparison.label: comparison.worded(analysis.names) for comparison in analysis.question}
+        label = worded.get(pilot.comparison) or analysis.names(pilot.comparison)
+        planned = f" ({label})" if label else ""
         title = f"Simulated power for an odds ratio of {first['odds_ratio']:g}{planned}, by cell type"
-        figure.suptitle(heading(study, title))
+        figure.suptitle(title_of(analysis.study, title, style.WIDE - 0.2))
         if is_named:
             handles = [each[0] for each in left.containers]
-            labels = [style.plain(in_words(each), 32) for each in names]
+            labels = [fitted(analysis.names(name), 1.8, 6) for name in names]
             figure.legend(
                 handles, labels, loc="outside right center", fontsize=6, handlelength=2, labelspacing=0.3
             )

@@ -1,7 +1,6 @@
-"""The look of every figure: one column wide, in colours that colour-blind readers can tell apart."""
+"""The look of every figure: a journal's widths, and colours that colour-blind readers can tell apart."""
 
 import itertools
-import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,9 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
+from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import Covariate
 from glmmcore.files import StrPath, atomic
 from glmmcore.report.figures.fonts import use_whole_fonts
+from glmmcore.report.figures.layout import is_double
 
 COLUMN, WIDE = 3.5, 7.2  # inches: one column of a journal, and two
 DPI = 300
@@ -97,23 +98,9 @@ def axes(given: Axes | None, width: float, height: float) -> Iterator[Axes]:
         yield pyplot.subplots(figsize=(width, height), dpi=150, layout="constrained")[1]
 
 
-def plain(text: str, longest: int = 48) -> str:
-    """A user's text for a figure: never read as mathematics, and cut in the middle if it is very long."""
-    # SVG cannot hold a control character.
-    text = "".join(each if each.isprintable() else " " for each in text)
-    if len(text) > longest:
-        text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
-    return text.replace("$", r"\$")
-
-
-def wrapped(text: str, width: int, lines: int) -> str:
-    """A user's text on as many lines as it needs. It is cut only if it needs more than so many."""
-    words = [word.replace("/", "/ ") if len(word) > width else word for word in text.split()]
-    parts = textwrap.wrap(" ".join(words), max(width, 4))
-    parts = [each if "/ " in text else each.replace("/ ", "/") for each in parts]
-    if len(parts) > lines:
-        parts = [*parts[: lines - 1], plain(" ".join(parts[lines - 1 :]), max(width, 4)).replace(r"\$", "$")]
-    return "\n".join(plain(each, len(each)) for each in parts)
+def figure_width(config: Config) -> float:
+    """The inches that the config's `figures.width` asks for."""
+    return WIDE if is_double(config) else COLUMN
 
 
 def colours_of(covariate: Covariate) -> dict[str, str]:

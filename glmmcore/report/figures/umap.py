@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from glmmcore.abundance.config import Config
+from glmmcore.abundance.names import Names
 from glmmcore.abundance.prepare.inputs import find_sources
 from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath
@@ -12,14 +13,20 @@ from glmmcore.reading.annotated.embeddings import read_umap
 def write_umap(
     settings: Config, files: list[str], labelled: list[str], study: StrPath, folder: StrPath
 ) -> None:
-    """Draws nothing where no local file has a UMAP."""
+    """Draws nothing where no local file has a UMAP. `settings` are those of reading, and of figures."""
     labels = (settings["cell_type"], labelled[0]) if labelled else None
     points = read_umap(find_sources(settings, files), settings["cell_type"], labels)
     if points is not None:
         from glmmcore.report.figures import style
-        from glmmcore.report.figures.plots.composition import plot_umap
+        from glmmcore.report.figures.lettering import fitted
+        from glmmcore.report.figures.plots.composition import legend_height, plot_umap, umap_legend
 
-        with style.figure(Path(folder, "umap"), height=4) as figure:
-            plot_umap(Study.load(study), points, figure.subplots())
-            source = style.plain(Path(points.attrs["file"]).name, 36)
-            figure.suptitle(f"{len(points):,} cells of {source}")
+        prepared = Study.load(study)
+        names = Names(prepared, settings.get("names", {}))
+        width = style.figure_width(settings)
+        height = 0.8 * width + legend_height(umap_legend(prepared, names, points), width) + 0.5
+        with style.figure(Path(folder, "umap"), width, height) as figure:
+            plot_umap(prepared, names, points, figure.subplots())
+            figure.suptitle(
+                fitted(f"{len(points):,} cells of {Path(points.attrs['file']).name}", width - 0.2, 8)
+            )

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.report.figures import style
-from glmmcore.report.figures.plots.common import heading, say_empty
+from glmmcore.report.figures.plots.common import room_of, say_empty, title_of
 
 
 def plot_donor_effects(analysis: Analysis, outcome: str | None = None, ax: Axes | None = None) -> Axes:
@@ -34,7 +34,7 @@ def plot_donor_effects(analysis: Analysis, outcome: str | None = None, ax: Axes 
     >>> from glmmcore.report import plot_donor_effects
     >>> ax = plot_donor_effects(simulated_analysis(), "B")
     """
-    with style.axes(ax, style.COLUMN, 2.4) as ax:
+    with style.axes(ax, style.figure_width(analysis.config), 2.4) as ax:
         effects = _effects(analysis, outcome, ax)
         if effects is not None:
             rank, reach = np.arange(1, len(effects) + 1), 1.96 * effects["se"]
@@ -70,7 +70,7 @@ def plot_quantiles(analysis: Analysis, outcome: str | None = None, ax: Axes | No
     >>> from glmmcore.report import plot_quantiles
     >>> ax = plot_quantiles(simulated_analysis(), "B")
     """
-    with style.axes(ax, style.COLUMN, 2.4) as ax:
+    with style.axes(ax, style.figure_width(analysis.config), 2.4) as ax:
         effects = _effects(analysis, outcome, ax)
         if effects is not None:
             effect = effects["effect"].to_numpy()
@@ -90,7 +90,7 @@ def plot_quantiles(analysis: Analysis, outcome: str | None = None, ax: Axes | No
 
 def _effects(analysis: Analysis, outcome: str | None, ax: Axes) -> pd.DataFrame | None:
     name = analysis.outcome(outcome).name
-    ax.set_title(heading(analysis.study, style.plain(name)))
+    ax.set_title(title_of(analysis.study, analysis.names(name), room_of(ax) - 0.6))
     effects = analysis.effects[analysis.effects["outcome"] == name].sort_values("effect")
     if not effects["effect"].any():
         say_empty(ax, "Not fitted" if effects.empty else "No variation\nbetween donors")

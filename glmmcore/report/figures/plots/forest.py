@@ -1,21 +1,35 @@
 """Odds ratios with their intervals."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter
 
 from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.errors import DataError, nearest
-from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
-from glmmcore.report.figures.layout import odds_ratios, rows_of
-from glmmcore.report.figures.plots.common import heading, label_rows, no_ratios, rows_height, say_empty
-from glmmcore.report.prose.comparisons import label_of
+from glmmcore.report.figures.layout import FOREST_PANELS, odds_ratios, rows_of
+from glmmcore.report.figures.lettering import fitted, height_of, width_of
+from glmmcore.report.figures.plots.common import (
+    label_rows,
+    no_ratios,
+    room_of,
+    row_labels_width,
+    rows_height,
+    say_empty,
+    title_height,
+    title_of,
+)
 
 # An interval that runs past this log odds ratio ends in an arrow.
 WIDEST = np.log(1e4)
 MOST_TICKS = 6  # leaves room for their labels
+NAMES_SHARE = 0.55  # of a single panel's width, at most
 
 
 def plot_forest(
@@ -61,39 +75,90 @@ def plot_forest(
     if term is None and outcome is None and len(analysis.outcomes) > 1 and len(asked) == 1:
         [term] = asked
     if term is None:
-        title = analysis.outcome(outcome).name
-        rows = pd.DataFrame([rows_of(analysis, comparison).loc[title] for comparison in asked.values()])
-        names = [style.plain(label_of(comparison), 72) for comparison in asked.values()]
-        if len(names) <= 10:
-            names = [_on_two_lines(name) for name in names]
+        name = analysis.outcome(outcome).name
+        title = analysis.names(name)
+        rows = pd.DataFrame([rows_of(analysis, comparison).loc[name] for comparison in asked.values()])
+        names = [comparison.worded(analysis.names) for comparison in asked.values()]
     else:
-        title = label_of(known[term])
-        estimates = rows_of(analysis, known[order or term])["estimate"]
-        rows = rows_of(analysis, known[term]).loc[estimates.sort_values(ascending=False, kind="stable").index]
-        names = [style.plain(in_words(name), 36) for name in rows.index]
-    with style.axes(ax, style.COLUMN, rows_height(len(rows)) + 0.7) as ax:
-        ax.set_title(style.wrapped(heading(analysis.study, title), 56, 3), loc="right")
+        title = known[term].worded(analysis.names)
+        rows = rows_of(analysis, known[term]).loc[by_size(analysis, known[order or term])]
+        names = [analysis.names(name) for name in rows.index]
+    width = style.figure_width(analysis.config)
+    height = rows_height(len(rows)) + title_height(analysis.study, title, width - 0.2) + 0.55
+    with style.axes(ax, width, height) as ax:
+        ax.set_title(title_of(analysis.study, title, room_of(ax) - 0.2), loc="right")
         if rows.empty:
             return say_empty(ax, no_ratios(analysis))
-        label_rows(ax, names)
-        _draw(ax, rows, analysis.fdr)
+        label_rows(ax, names, NAMES_SHARE * room_of(ax))
+        draw_ratios(ax, rows, analysis.fdr, limits_of([rows]))
+        ratio_ticks(ax, room_of(ax) - row_labels_width(names, NAMES_SHARE * room_of(ax)) - 0.2)
         return ax
 
 
-def _on_two_lines(label: str) -> str:
-    joint = next((joint for joint in (" × ", ": ", ", ") if joint in label), " vs ")
-    return label.replace(joint, f"{joint.rstrip()}\n", 1) if len(label) > 24 else label
+class Forests:
+    """The figure with a panel for each comparison of the question, and a row for each outcome."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
+        asked = list(odds_ratios(analysis).values())
+        self.comparisons = asked[:FOREST_PANELS]
+        self.across = min(len(self.comparisons), 3)
+        self.down = math.ceil(len(self.comparisons) / self.across)
+        self.width = style.WIDE if self.across > 1 else style.figure_width(analysis.config)
+        self.title = f"Filled points have q < {analysis.fdr:g}"
+        if len(asked) > FOREST_PANELS:
+            self.title += f": the first {FOREST_PANELS} of {len(asked)} comparisons"
+
+        self.outcomes = by_size(analysis, max(self.comparisons, key=self._findings))
+        self.names = [analysis.names(outcome) for outcome in self.outcomes]
+        self.names_room = NAMES_SHARE * self.width if self.across == 1 else 2.4
+        self.inches = (self.width - row_labels_width(self.names, self.names_room) - 0.1) / self.across - 0.15
+        self.labels = [fitted(one.worded(analysis.names), self.inches, 7, 8) for one in self.comparisons]
+
+    def _findings(self, comparison: Comparison) -> int:
+        return int((rows_of(self.analysis, comparison)["q_value"] < self.analysis.fdr).sum())
+
+    @property
+    def size(self) -> tuple[float, float]:
+        row = rows_height(len(self.outcomes)) + max(height_of(label, 7) for label in self.labels) + 0.6
+        return self.width, row * self.down + title_height(self.analysis.study, self.title, self.width - 0.2)
+
+    def draw(self, figure: Figure) -> None:
+        grid = figure.add_gridspec(self.down, self.across)
+        for place, (comparison, label) in enumerate(zip(self.comparisons, self.labels, strict=True)):
+            ax = figure.add_subplot(grid[place])
+            ax.set_title(label, loc="center", size=7)
+            label_rows(ax, self.names, self.names_room)
+            if place % self.across:
+                ax.set_yticks([])
+            rows = rows_of(self.analysis, comparison).loc[self.outcomes]
+            draw_ratios(ax, rows, self.analysis.fdr, limits_of([rows]))
+            ratio_ticks(ax, self.inches)
+        figure.suptitle(title_of(self.analysis.study, self.title, self.width - 0.2))
 
 
-def _draw(ax: Axes, rows: pd.DataFrame, fdr: float) -> None:
-    values = rows[["estimate", "lower", "upper"]].to_numpy(dtype=float)
+def by_size(analysis: Analysis, comparison: Comparison) -> list[str]:
+    """The outcomes, from the largest odds ratio to the smallest."""
+    estimates = rows_of(analysis, comparison)["estimate"]
+    return list(estimates.sort_values(ascending=False, kind="stable").index)
+
+
+def limits_of(tables: Sequence[pd.DataFrame]) -> tuple[float, float]:
+    """The ends, in log odds, of an axis that holds these rows' intervals and an odds ratio of 1."""
+    values = pd.concat(tables)[["estimate", "lower", "upper"]].to_numpy(dtype=float)
     finite = np.clip(np.append(values[np.isfinite(values)], 0), -WIDEST, WIDEST)
     margin = (0.3 if np.isinf(values).any() else 0.06) * (np.ptp(finite) or 1)
-    left, right = finite.min() - margin, finite.max() + margin
+    return finite.min() - margin, finite.max() + margin
+
+
+def draw_ratios(ax: Axes, rows: pd.DataFrame, fdr: float, limits: tuple[float, float]) -> None:
+    """Draw each row's odds ratio and interval, on an axis with these ends in log odds."""
+    values = rows[["estimate", "lower", "upper"]].to_numpy(dtype=float)
+    left, right = limits
     inset = 0.025 * (right - left)
     estimate, lower, upper = np.exp(np.clip(values, left + inset, right - inset)).T
     at, clear = np.arange(len(rows)), (rows["q_value"] < fdr).to_numpy()
-    ax.set(xscale="log", xlim=np.exp([left, right]), xlabel="Odds ratio (95% interval)")
+    ax.set(xscale="log", xlim=np.exp([left, right]), xlabel="Odds ratio (95% CI)")
     ax.axvline(1, color=style.GREY, linewidth=0.6, linestyle="--")
     if len(rows) > 12:
         ax.hlines(at, *np.exp([left, right]), color="#EEEEEE", linewidth=0.4, zorder=0)
@@ -107,23 +172,31 @@ def _draw(ax: Axes, rows: pd.DataFrame, fdr: float) -> None:
         ax.text(
             0.02, row, "no result", color=style.GREY, size=6, va="center", transform=ax.get_yaxis_transform()
         )
-    ratio_ticks(ax)
 
 
-def ratio_ticks(ax: Axes) -> None:
-    ax.xaxis.set_major_locator(FixedLocator(_ticks(*ax.get_xlim())))
+def ratio_ticks(ax: Axes, inches: float) -> None:
+    """Mark round odds ratios, as many as have room on an axis so long."""
+    ax.xaxis.set_major_locator(FixedLocator(_ticks(*ax.get_xlim(), inches)))
     ax.xaxis.set_minor_locator(FixedLocator([10.0**power for power in range(-4, 5)]))
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.tick_params(axis="x", which="minor", bottom=True, length=2.5)
     ax.xaxis.set_major_formatter("{x:.10g}")
 
 
-def _ticks(low: float, high: float) -> list[float]:
-    """The finest series that fits."""
+def _ticks(low: float, high: float, inches: float = style.COLUMN) -> list[float]:
+    """The finest series of round ratios whose labels do not touch."""
+    choices = []
     if high / low < 2.5:
-        return [tick for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high) if tick > 0]
-    for steps, stride in (((1, 1.5, 2, 3, 5, 7), 1), ((1, 2, 5), 1), ((1, 3), 1), ((1,), 1), ((1,), 2)):
-        series = (step * 10.0**power for power in range(-4, 5, stride) for step in steps)
-        if len(ticks := [tick for tick in series if low <= tick <= high]) <= MOST_TICKS:
+        choices += [MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high) for most in (4, 3, 2)]
+    series = (((1, 1.5, 2, 3, 5, 7), 1), ((1, 2, 5), 1), ((1, 3), 1), ((1,), 1), ((1,), 2), ((1,), 4))
+    choices += [
+        np.array([step * 10.0**power for power in range(-4, 5, stride) for step in steps])
+        for steps, stride in series
+    ]
+    for choice in choices:
+        ticks = choice[(low <= choice) & (choice <= high)]
+        widths = np.array([width_of(f"{tick:.10g}", 7) for tick in ticks])
+        gaps = inches * np.diff(np.log(ticks)) / np.log(high / low) - (widths[1:] + widths[:-1]) / 2
+        if len(ticks) <= MOST_TICKS and (gaps > 0.04).all():
             break
-    return ticks
+    return ticks.tolist()

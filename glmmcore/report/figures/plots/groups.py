@@ -1,9 +1,7 @@
-"""The figure that papers print: every cell type by group, or along a number, one column of a journal wide."""
+"""The figure that papers print: every cell type by group, or along a number."""
 
 import math
-import textwrap
 from collections.abc import Sequence
-from string import ascii_uppercase
 from typing import NamedTuple
 
 import numpy as np
@@ -19,27 +17,41 @@ from scipy.special import expit
 from glmmcore.abundance.analysis import BY, Analysis
 from glmmcore.abundance.composition import grouping
 from glmmcore.abundance.study import DONOR, Covariate
+from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.units import unit_of
 from glmmcore.errors import DataError
-from glmmcore.reading.text.spelling import counted, in_words
+from glmmcore.reading.text.spelling import counted
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import (
     View,
     comparisons_in,
     group_pages,
-    is_against_reference,
+    is_linear,
     main_view,
-    panels_across,
+    page_shape,
     q_values,
 )
-from glmmcore.report.figures.plots.common import heading, jitter, mark_number, say_empty
-from glmmcore.report.figures.plots.share_axis import share_axis
+from glmmcore.report.figures.lettering import POINT, fitted, height_of, width_of
+from glmmcore.report.figures.plots import brackets
+from glmmcore.report.figures.plots.brackets import Bracket
+from glmmcore.report.figures.plots.common import (
+    covariate_name,
+    jitter,
+    mark_number,
+    proportion_of,
+    say_empty,
+    title_height,
+    title_of,
+    trend_labels,
+)
+from glmmcore.report.figures.plots.level_axis import LevelLabels, fits_flat, level_labels, upright_labels
+from glmmcore.report.figures.plots.share_axis import linear_axis, logit_axis
 from glmmcore.report.prose import numbers
-from glmmcore.report.prose.comparisons import label_of
 
 BESIDE = 0.3  # how far the model's share stands to the right of its level
-LETTER, LINE = 0.048, 0.1  # inches: the width of a letter of 6 points, and the height of a line of them
 MOST_IN_COLUMN = 16  # levels
+TALLEST_REPEATED = 0.37  # inches: taller names of groups stand only under the lowest panels
+NAME_SIZE, LEGEND_SIZE = 6.5, 6  # points
 
 
 def plot_groups(
@@ -51,8 +63,9 @@ def plot_groups(
 ) -> Figure:
     """A panel for each cell type: its share in every sample, with the model's share and 95% interval.
 
-    Shares are on a log-odds scale. A donor's samples are joined. The types with findings come first, and many
-    types take several pages.
+    A donor's samples are joined, and each significant comparison of two groups has a bracket with its
+    q-value. The types with findings come first, and many types take several pages. The analysis's `names`,
+    `figures.scale` and `figures.width` are followed.
 
     Parameters
     ----------
@@ -93,12 +106,12 @@ def plot_groups(
     if not names:
         raise DataError("Name at least one outcome.")
     with rc_context(style.STYLE):
-        drawing = Groups(analysis, view, names)
+        drawing = Groups(analysis, view, names, which, figure.bbox.width / figure.dpi if figure else None)
         if figure is None:
             from matplotlib import pyplot
 
             figure = pyplot.figure(figsize=drawing.size, dpi=150, layout="constrained")
-        drawing.draw(figure, which)
+        drawing.draw(figure)
     return figure
 
 
@@ -111,26 +124,39 @@ class _Fit(NamedTuple):
 
 
 class Groups:
-    def __init__(self, analysis: Analysis, view: View, names: list[str]) -> None:
-        self.analysis, self.view, self.levels = analysis, view, view.along.shown_levels
-        self.panels = {name: analysis.shares(analysis.outcome(name), view.along, view.by) for name in names}
-        # As few as keep the number of rows, so that the last row is not nearly empty.
-        self.down = math.ceil(len(names) / panels_across(view))
-        self.across = math.ceil(len(names) / self.down)
-        self.width = style.COLUMN if len(self.levels) <= MOST_IN_COLUMN else style.WIDE
-        self.inches = (self.width - 0.2) / self.across - 0.27  # of a panel
-        # Against a reference or within a parent, types can have different samples, and so each its own n.
-        self.has_one_n = len({tuple(each.index) for each in self.panels.values()}) == 1
-        self.letter = analysis.letter
-        self.room = int(self.inches / max(len(self.levels), 1) / LETTER)  # letters under a level
-        self.is_named = all(map(self._fits_under, self.levels))
-        sizes = [self._sizes(each) for each in self.panels.values()] if self.levels and not view.by else []
-        self.is_sized = self.is_named and all(
-            len(line) <= self.room for each in sizes for own in each for line in own
-        )
-        self.is_by_level = is_against_reference(analysis, view)
-        self.is_starred = len(self.levels) > 2 and self.room < 9 and self.is_by_level
+    """One page of the figure. `which` ends its title, and `width` is in inches, in place of the config's."""
+
+    def __init__(
+        self, analysis: Analysis, view: View, outcomes: list[str], which: str = "", width: float | None = None
+    ) -> None:
+        self.analysis = analysis
+        self.view = view
+        self.levels = view.along.shown_levels
         self.colouring = view.by or self._colouring()
+        self.comparisons = comparisons_in(analysis, view)
+        self.panels = {
+            name: analysis.shares(analysis.outcome(name), view.along, view.by) for name in outcomes
+        }
+        drawn_by = [covariate_name(analysis.names, one) for one in (view.along, view.by) if one]
+        self.title = f"By {' and '.join(drawn_by)}{which}"
+
+        # As few across as keep the number of rows, so that the last row is not nearly empty.
+        self.down = math.ceil(len(outcomes) / page_shape(analysis, view)[1])
+        self.across = math.ceil(len(outcomes) / self.down)
+        is_crowded = len(self.levels) > MOST_IN_COLUMN
+        self.width = width or (style.WIDE if is_crowded else style.figure_width(analysis.config))
+        self.inches = max((self.width - 0.2) / self.across - 0.35, 0.3)  # of a panel
+        self.slot = self.inches / max(len(self.levels), 1)  # of a level
+
+        # Against a reference or within a parent, types can have different samples, and so each its own n.
+        self.has_one_n = len({tuple(points.index) for points in self.panels.values()}) == 1
+        self.labels, self.is_sized = self._level_labels()
+        of_outcomes = q_values(analysis, view)
+        self.brackets = {
+            # A panel with long numbers on its axis is narrower than the usual one.
+            name: brackets.stacked(self._brackets(of_outcomes.get(name, {})), self.inches - 0.08)
+            for name in outcomes
+        }
 
     def _colouring(self) -> Covariate | None:
         """Along a number, the donors are coloured by their group, if the question has one."""
@@ -138,65 +164,183 @@ class Groups:
         is_useful = covariate and covariate.varies_by == "donor" and covariate in self.analysis.study.asked
         return covariate if covariate and is_useful and len(covariate.levels) <= len(style.GROUPS) else None
 
-    def _fits_under(self, level: str) -> bool:
-        lines = textwrap.wrap(in_words(level), max(self.room, 1), break_long_words=False)
-        return len(lines) <= 3 and max(map(len, lines), default=0) <= self.room
-
     def _sizes(self, points: pd.DataFrame) -> list[list[str]]:
-        """Repeated samples are not independent, so their donors are counted too."""
+        """Each level's n. Repeated samples are not independent, so their donors are counted too."""
         sizes = points["value"].value_counts()
         donors = points.reset_index().groupby("value", observed=False)[DONOR].nunique()
         if (sizes[self.levels] > donors[self.levels]).any():
-            return [[f"n = {sizes[each]}", counted(donors[each], "donor")] for each in self.levels]
-        return [[f"n = {sizes[each]}"] for each in self.levels]
+            return [[f"n = {sizes[level]}", counted(donors[level], "donor")] for level in self.levels]
+        return [[f"n = {sizes[level]}"] for level in self.levels]
 
-    def _title(self, name: str) -> str:
-        return style.wrapped(in_words(name), int(self.inches / (1.15 * LETTER)), 4)
+    def _level_labels(self) -> tuple[dict[str, LevelLabels], bool]:
+        """What stands under each panel, and whether it has the groups' sizes in full."""
+        if self.view.along.is_trend:
+            labels = trend_labels(self.analysis.names, self.view.along, self.inches)
+            return dict.fromkeys(self.panels, labels), False
+        if not self.levels:
+            return {}, False
+        names = [self.analysis.names(level) for level in self.levels]
+        bare = level_labels(names, self.slot)
+        if self.view.by:
+            return dict.fromkeys(self.panels, bare), False
+        sizes = {outcome: self._sizes(points) for outcome, points in self.panels.items()}
+        lines = {line for of_panel in sizes.values() for of_level in of_panel for line in of_level}
+        is_sized = all(fits_flat(line, self.slot, 1) for line in lines) if bare.rotation == 0 else False
+        is_sized |= bare.rotation == 90 and self.has_one_n
+        if not is_sized and self.has_one_n:
+            return dict.fromkeys(self.panels, bare), False
+        if not is_sized:
+            sizes = {outcome: [[str(n)] for n in self._samples_in_levels(outcome)] for outcome in sizes}
+        return {outcome: self._with_sizes(names, bare, sizes[outcome]) for outcome in sizes}, is_sized
+
+    def _samples_in_levels(self, outcome: str) -> list[int]:
+        return list(self.panels[outcome]["value"].value_counts()[self.levels])
+
+    def _with_sizes(self, names: list[str], bare: LevelLabels, sizes: list[list[str]]) -> LevelLabels:
+        if bare.rotation == 0:
+            texts = ["\n".join([text, *lines]) for text, lines in zip(bare.texts, sizes, strict=True)]
+            return LevelLabels(texts, 0)
+        texts = [f"{name} ({' from '.join(lines)})" for name, lines in zip(names, sizes, strict=True)]
+        return upright_labels(texts, self.slot) if bare.rotation == 90 else level_labels(texts, self.slot)
+
+    def _labels_under(self, outcome: str) -> LevelLabels | None:
+        """A panel's own labels. Tall names are not repeated over another panel."""
+        labels = self.labels.get(outcome)
+        if labels is None or self._is_lowest(outcome) or labels.height <= TALLEST_REPEATED:
+            return labels
+        if self.has_one_n or self.view.by or not self.levels:
+            return LevelLabels([""] * len(labels.texts), 0)
+        return level_labels([str(n) for n in self._samples_in_levels(outcome)], self.slot)
+
+    def _is_lowest(self, outcome: str) -> bool:
+        return outcome in list(self.panels)[-self.across :]
+
+    @property
+    def _shows_every_q(self) -> bool:
+        """Whether a panel has one comparison, of all that it shows, whose q-value then always stands."""
+        return len(self.comparisons) == 1 and len(self.levels) <= 2
+
+    def _brackets(self, of_comparisons: dict[Comparison, float]) -> list[Bracket]:
+        analysis = self.analysis
+        found = []
+        for comparison, q_value in of_comparisons.items():
+            is_significant = q_value < analysis.fdr
+            if is_significant or self._shows_every_q:
+                text = self._prefix(comparison) + numbers.stated(analysis.letter, q_value, analysis.fdr)
+                text = fitted(text, max(self.inches, 0.6), brackets.SIZE, 6)
+                found.append(
+                    Bracket(text, self._ends(comparison) if is_significant else None, is_significant)
+                )
+        return found
+
+    def _prefix(self, comparison: Comparison) -> str:
+        """Which two lines an interaction compares, where there are more."""
+        for covariate, level, against in comparison.sides:
+            if covariate == self.view.by and len(covariate.levels) > 2 and level and against:
+                return f"{self.analysis.names(level)} vs {self.analysis.names(against)}: "
+        return ""
+
+    def _ends(self, comparison: Comparison) -> tuple[float, float] | None:
+        """Where the two groups of a comparison stand, as shares of the panel's width."""
+        for covariate, level, against in comparison.sides:
+            if covariate == self.view.along and level is not None and against is not None:
+                left, right = sorted((self.levels.index(one) + 0.5) for one in (level, against))
+                return left / len(self.levels), right / len(self.levels)
+        return None
+
+    def _name(self, outcome: str) -> str:
+        return fitted(self.analysis.names(outcome), self.inches, NAME_SIZE, 5)
+
+    def _number_label(self) -> str:
+        along = self.view.along
+        name = covariate_name(self.analysis.names, along)
+        unit = "" if unit_of(along) in name.lower() else f" ({unit_of(along)})"
+        return fitted(name + unit, self.inches + 0.1, 6, 4)
+
+    @property
+    def _rows(self) -> list[list[str]]:
+        outcomes = list(self.panels)
+        return [outcomes[start : start + self.across] for start in range(0, len(outcomes), self.across)]
+
+    def _brackets_height(self, row: list[str]) -> float:
+        return max(brackets.stack_height(self.brackets[outcome]) for outcome in row)
+
+    def _height_under(self, outcome: str) -> float:
+        labels = self._labels_under(outcome)
+        height = labels.height if labels else 0.1
+        if not self.levels and self._is_lowest(outcome):
+            height += height_of(self._number_label(), 6)
+        return height
 
     @property
     def size(self) -> tuple[float, float]:
-        titles = [self._title(name).count("\n") + 1 for name in self.panels]
-        lines = sum(max(titles[at : at + self.across]) for at in range(0, len(titles), self.across))
-        entries = self._entries()
-        lines += math.ceil(sum(text.count("\n") + 1.2 for _, text in entries) / self._columns(entries))
-        panel = 0.8 if self.down > 2 else 1.2 if len(titles) > 1 else 1.7
-        return self.width, panel * self.down + LINE * lines + 0.6
+        """In inches, with room for all that stands over and under the panels."""
+        panel = 0.62 if self.down > 2 else 1.0 if len(self.panels) > 1 else 1.5
+        if self.width > style.COLUMN:
+            panel *= 1.3
+        height = title_height(self.analysis.study, self.title, self.width - 0.2) + 0.3
+        for row in self._rows:
+            names = max(height_of(self._name(outcome), NAME_SIZE) for outcome in row)
+            height += names + self._brackets_height(row) + panel + max(map(self._height_under, row)) + 0.16
+        texts = [text for _, text in self._entries()]
+        heights = sorted((height_of(text, LEGEND_SIZE) + 0.02 for text in texts), reverse=True)
+        return self.width, height + sum(heights[:: self._columns(texts)])
 
-    def draw(self, figure: Figure, which: str = "") -> None:
-        analysis, view, q_of = self.analysis, self.view, q_values(self.analysis, self.view)
+    def draw(self, figure: Figure) -> None:
         grid = figure.add_gridspec(self.down, self.across)
-        for at, (name, points) in enumerate(self.panels.items()):
-            ax = figure.add_subplot(grid[at])
-            ax.set_title(self._title(name), size=6.5, pad=2)
-            if points.empty:
-                say_empty(ax, "No cells")
-                continue
-            points, fits = points.assign(share=100 * points["events"] / points["cells"]), self._fits(name)
-            every = np.hstack([each.shares for each in fits])
-            ends = share_axis(ax, points["share"].to_numpy(), every, points["cells"].median())
-            is_lowest = at + self.across >= len(self.panels)
-            if self.levels:
-                self._by_level(ax, points, fits, ends)
-                self._label_levels(ax, points, is_lowest or not self.has_one_n)
-            else:
-                self._along_number(ax, points, fits, ends, is_lowest)
-            self._write_q_values(ax, q_of.get(name, {}))
-        bases = {analysis.outcome(name).base for name in self.panels}
-        base = "its parent" if all(each.node for each in analysis.outcomes) else ""
-        if len(bases) == 1:
-            base = in_words(bases.pop())
-        label = f"Share of {base}" if 0 < len(base) < 20 else "Share"
-        figure.supylabel(style.plain(f"{label} (%, log-odds scale)"), size=7)
-        title = f"By {view.along.name}{f' and {view.by.name}' if view.by else ''}{which}"
-        figure.suptitle(style.wrapped(heading(analysis.study, title), 56, 3))
-        entries = self._entries()
+        for down, row in enumerate(self._rows):
+            for across, outcome in enumerate(row):
+                ax = figure.add_subplot(grid[down, across])
+                ax.set_title(self._name(outcome), size=NAME_SIZE, pad=3 + self._brackets_height(row) / POINT)
+                self._draw_panel(ax, outcome)
+        figure.supylabel(self._axis_name(figure.bbox.height / figure.dpi), size=7)
+        figure.suptitle(title_of(self.analysis.study, self.title, self.width - 0.2))
+        handles, texts = zip(*self._entries(), strict=True)
         figure.legend(
-            *zip(*entries, strict=True),
+            handles,
+            texts,
             loc="outside lower center",
-            ncols=self._columns(entries),
-            fontsize=6,
+            ncols=self._columns(texts),
+            fontsize=LEGEND_SIZE,
             labelspacing=0.25,
         )
+
+    def _draw_panel(self, ax: Axes, outcome: str) -> None:
+        points = self.panels[outcome]
+        if points.empty:
+            say_empty(ax, "No cells")
+            return
+        points = points.assign(share=100 * points["events"] / points["cells"])
+        fits = self._fits(outcome)
+        modelled = np.hstack([fit.shares for fit in fits])
+        if is_linear(self.analysis.config):
+            ends = linear_axis(ax, points["share"].to_numpy(), modelled)
+        else:
+            ends = logit_axis(ax, points["share"].to_numpy(), modelled, points["cells"].median())
+        if self.levels:
+            self._by_level(ax, points, fits, ends)
+        else:
+            self._along_number(ax, points, fits, ends)
+        if labels := self._labels_under(outcome):
+            labels.put_on(ax)
+            ax.set_xlim(-0.5, len(labels.texts) - 0.5)
+        else:
+            mark_number(ax, points["value"].to_numpy(), 3)
+        if not self.levels and self._is_lowest(outcome):
+            ax.set_xlabel(self._number_label(), size=6, labelpad=2)
+        brackets.draw_brackets(ax, self.brackets[outcome])
+
+    def _axis_name(self, inches: float) -> str:
+        analysis = self.analysis
+        unit = "%" if is_linear(analysis.config) else "%, log-odds scale"
+        names = {proportion_of(analysis.names, analysis.outcome(name)) for name in self.panels}
+        is_of_parents = all(outcome.node for outcome in analysis.outcomes)
+        name = (
+            names.pop() if len(names) == 1 else "Proportion of its parent" if is_of_parents else "Proportion"
+        )
+        if width_of(f"{name} ({unit})", 7) > inches - 0.1:
+            name = "Proportion"
+        return fitted(f"{name} ({unit})", inches, 7)
 
     def _fits(self, name: str) -> list[_Fit]:
         curve, by = self.analysis.curve(name, self.view.name), self.view.by
@@ -250,9 +394,11 @@ class Groups:
                     )
 
     def _along_number(
-        self, ax: Axes, points: pd.DataFrame, fits: list[_Fit], ends: tuple[float, float], is_lowest: bool
+        self, ax: Axes, points: pd.DataFrame, fits: list[_Fit], ends: tuple[float, float]
     ) -> None:
-        x, colours, along = points["value"].to_numpy(), self._colours(points), self.view.along
+        x = points["value"].to_numpy()
+        colours = self._colours(points)
+        along = self.view.along
         spread = 0.3 * jitter(pd.factorize(points.index.get_level_values(0))[0]) if along.is_trend else 0
         _samples(ax, points.assign(value=x.round(9)), x + spread, colours, colours)
         for at, (share, lower, upper), colour in fits:
@@ -260,93 +406,62 @@ class Groups:
             ax.fill_between(
                 at, *np.clip([lower, upper], *ends), color=colour, alpha=0.15, linewidth=0, zorder=3
             )
-        mark_number(ax, along, x, 3)
-        ax.tick_params(labelbottom=is_lowest or not along.is_trend)
-        if is_lowest:
-            unit = "" if unit_of(along) in along.name.lower() else f" ({unit_of(along)})"
-            ax.set_xlabel(style.wrapped(along.name + unit, int(self.inches / LETTER), 3), size=6, labelpad=2)
-
-    def _label_levels(self, ax: Axes, points: pd.DataFrame, is_shown: bool) -> None:
-        """Names that do not fit stand in the legend, and a letter here."""
-        labels = [
-            style.wrapped(in_words(level), self.room, 3) if self.is_named else _key(at)
-            for at, level in enumerate(self.levels)
-        ]
-        for at, lines in enumerate([] if self.view.by else self._sizes(points)):
-            if self.is_sized:
-                labels[at] = "\n".join([labels[at], *lines])
-            elif not self.has_one_n and self.room >= 3:
-                labels[at] += "\n" + lines[0].removeprefix("n = ")
-        ax.set_xticks(range(len(labels)), labels if is_shown or not self.is_named else [""] * len(labels))
-        ax.set_xlim(-0.5, len(labels) - 0.45)
-
-    def _write_q_values(self, ax: Axes, q_of: dict[str | None, float]) -> None:
-        for level, q_value in q_of.items():
-            is_clear = q_value < self.analysis.fdr
-            text = numbers.stated(self.letter, q_value, self.analysis.fdr)
-            if self.is_starred:
-                text = "*" if is_clear else ""
-            x = 0.5
-            if level is not None and len(self.levels) > 2:
-                x = (self.levels.index(level) + 0.5) / (len(self.levels) + 0.05)
-            ax.text(
-                *(x, 1, text),
-                transform=ax.transAxes,
-                ha="center",
-                va="top",
-                size=8 if self.is_starred else 5.5,
-                weight="bold" if is_clear else "normal",
-                color="black" if is_clear else style.GREY,
-            )
 
     def _entries(self) -> list[tuple[Artist, str]]:
+        """The legend's handles, each with its text."""
+
         def point(colour: str) -> Line2D:
             return Line2D([], [], marker="o", linestyle="", color=colour, markersize=3)
 
-        (_, along, by), first = self.view, next(iter(self.panels.values()))
+        _, along, by = self.view
+        names = self.analysis.names
+        first = next(iter(self.panels.values()))
         blank = Line2D([], [], linestyle="")
         entries: list[tuple[Artist, str]] = []
-        if self.levels and not self.is_sized:
-            for at, ((level, colour), sizes) in enumerate(
-                zip(style.colours_of(along).items(), self._sizes(first), strict=True)
+        if self.levels and self.has_one_n and not self.is_sized:
+            for (level, colour), sizes in zip(
+                style.colours_of(along).items(), self._sizes(first), strict=True
             ):
-                key = "" if self.is_named else f"{_key(at)}: "
-                size = f" ({' from '.join(sizes)})" if self.has_one_n else ""
-                entries.append((blank if by else point(colour), f"{key}{in_words(level)}{size}"))
+                entries.append((blank if by else point(colour), f"{names(level)} ({' from '.join(sizes)})"))
         elif not self.colouring:
             size = f" (n = {len(first.index.unique())})" if self.has_one_n and not self.levels else ""
+            if self.levels and not self.is_sized:
+                size = " (counted on the axis)"
             entries.append((point(style.GREY if self.levels else style.BLUE), f"A sample{size}"))
         if self.colouring:
-            entries += [
-                (point(colour), in_words(level)) for level, colour in style.colours_of(self.colouring).items()
-            ]
+            colours = style.colours_of(self.colouring)
+            entries += [(point(colour), names(level)) for level, colour in colours.items()]
         if along.varies_by != "donor":
             entries.append((Line2D([], [], color=style.GREY, linewidth=0.5), "A donor"))
         model = Line2D([], [], color="black", marker="D" if self.levels else "", markersize=2, linewidth=0.7)
         entries.append((model, "Model, with 95% CI"))
-        start = f"* {self.letter} < {self.analysis.fdr:g}" if self.is_starred else f"{self.letter} is"
-        comparisons = comparisons_in(self.analysis, self.view)
-        if len(comparisons) > 1 and not self.is_by_level:
-            kind = "the interaction's " if by else ""
-            entries.append((blank, f"{start} the smallest of {kind}{len(comparisons)} comparisons"))
-        elif by:
-            entries.append((blank, f"{start} of the interaction"))
-        elif comparisons and len(self.levels) > 2 and not self.is_by_level:
-            entries.append((blank, f"{start} of {label_of(comparisons[0])}"))
-        elif comparisons and len(self.levels) > 2:
-            reference = (
-                in_words(along.levels[0]) if self.is_named else _key(self.levels.index(along.levels[0]))
-            )
-            entries.append((blank, f"{start} against {reference}"))
-        return [(handle, style.wrapped(text, 62, 3)) for handle, text in entries]
+        entries += [(blank, note) for note in self._notes_on_q()]
+        return [(handle, fitted(text, self.width - 0.5, LEGEND_SIZE, 4)) for handle, text in entries]
 
-    def _columns(self, entries: list[tuple[Artist, str]]) -> int:
-        longest = max(len(line) for _, text in entries for line in text.splitlines())
-        return max(1, int((self.width - 0.1) / (longest * LETTER + 0.25)))
+    def _notes_on_q(self) -> list[str]:
+        """What the q-values are of, and which were left off, where the panels do not show it."""
+        if not self.comparisons:
+            return []
+        analysis = self.analysis
+        first = self.comparisons[0]
+        notes = []
+        if self.view.by:
+            notes.append(f"{analysis.letter} is of the interaction")
+        if first.averaged_over:
+            partners = " and ".join(covariate_name(analysis.names, one) for one in first.averaged_over)
+            notes.append(f"{analysis.letter} is averaged over {partners}")
+        if self._shows_every_q:
+            return notes
+        among = f"of {len(self.comparisons)} comparisons"
+        if len(self.comparisons) == 1 and not self.view.by:
+            among = first.worded(analysis.names)
+        elif not (self.view.by or self.view.along.pairs) and self.levels:
+            among = f"against {analysis.names(self.view.along.levels[0])}"
+        return [*notes, f"Shown: {analysis.letter} < {analysis.fdr:g}, {among}"]
 
-
-def _key(place: int) -> str:
-    return ascii_uppercase[place] if place < len(ascii_uppercase) else str(place + 1)
+    def _columns(self, texts: Sequence[str]) -> int:
+        longest = max(width_of(text, LEGEND_SIZE) for text in texts)
+        return max(1, int((self.width - 0.1) / (longest + 0.28)))
 
 
 def _samples(

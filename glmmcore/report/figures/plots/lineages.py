@@ -12,12 +12,11 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.errors import DataError, nearest
-from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import rows_of, tree_terms
-from glmmcore.report.figures.plots.common import ROW, colour_limit, heading
+from glmmcore.report.figures.lettering import fitted
+from glmmcore.report.figures.plots.common import ROW, colour_limit, room_of, title_height, title_of
 from glmmcore.report.prose import numbers
-from glmmcore.report.prose.comparisons import label_of
 
 MOST_ROWS = 300  # beyond which the finest levels are left off, but for their findings
 INDENT = 0.16  # inches
@@ -52,7 +51,9 @@ def _rows(analysis: Analysis, term: str) -> list[tuple[Outcome, int]]:
 
 
 def lineages_size(analysis: Analysis, term: str) -> tuple[float, float]:
-    return style.COLUMN, max(len(_rows(analysis, term)) * ROW, 1.3) + 1.1
+    width = style.figure_width(analysis.config)
+    title = title_height(analysis.study, _comparison(analysis, term).worded(analysis.names), width - 0.2)
+    return width, max(len(_rows(analysis, term)) * ROW, 1.3) + title + 0.96
 
 
 def plot_lineages(analysis: Analysis, term: str | None = None, ax: Axes | None = None) -> Axes:
@@ -114,14 +115,15 @@ def plot_lineages(analysis: Analysis, term: str | None = None, ax: Axes | None =
             zorder=2,
         )
         for at, (each, _) in enumerate(rows):
-            text = style.plain(in_words(each.node), int((2.9 - x[at]) * 19))
+            # There is room for an odds ratio, and for bold letters, which are wider.
+            text = fitted(analysis.names(each.node), (room_of(ax) - 0.6 - x[at]) / 1.15, 6)
             if is_clear[at] and np.isfinite(estimates[at]):
                 text += f"  {numbers.odds_ratio(estimates[at])}"
             weight = "bold" if is_clear[at] and not has_followed[at] else "normal"
             ax.text(x[at] + 0.08, at, text, size=6, va="center", weight=weight, in_layout=False)
-        ax.set(xlim=(-0.05, style.COLUMN - 0.1), ylim=(len(rows) - 0.4, -0.7))
+        ax.set(xlim=(-0.05, room_of(ax) - 0.1), ylim=(len(rows) - 0.4, -0.7))
         ax.set_axis_off()
-        ax.set_title(style.wrapped(heading(analysis.study, label_of(comparison)), 56, 3), pad=14)
+        ax.set_title(title_of(analysis.study, comparison.worded(analysis.names), room_of(ax) - 0.2), pad=14)
         rings = {f"q < {analysis.fdr:g}": "black"}
         if followers:
             rings["The same, but it may only have made room"] = "#999999"
@@ -141,7 +143,12 @@ def plot_lineages(analysis: Analysis, term: str | None = None, ax: Axes | None =
         if not comparison.is_curve:
             height = ax.figure.bbox.height / ax.figure.dpi
             bar = ax.figure.colorbar(
-                scale, ax=ax, location="bottom", extend="both", shrink=0.6, pad=0.05 / height
+                scale,
+                ax=ax,
+                location="bottom",
+                extend="both",
+                shrink=min(2.1 / room_of(ax), 1),
+                pad=0.05 / height,
             )
             bar.set_ticks([-limit, 0, limit], labels=[f"{np.exp(each):.3g}" for each in (-limit, 0, limit)])
             bar.set_label("Odds ratio within the parent (grey: none)", size=6)

@@ -5,17 +5,47 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import odds_ratios, rows_of
-from glmmcore.report.figures.plots.common import heading, label_rows, no_ratios, rows_height, say_empty
+from glmmcore.report.figures.plots.common import (
+    heading,
+    label_rows,
+    no_ratios,
+    room_of,
+    row_labels_width,
+    rows_height,
+    say_empty,
+)
+from glmmcore.report.figures.plots.level_axis import LevelLabels, level_labels
 from glmmcore.report.prose import numbers
-from glmmcore.report.prose.comparisons import label_of
+
+NAMES_SHARE = 0.48  # of the width, at most
+COLOUR_BAR, NARROWEST = 0.95, 0.14  # inches: with its labels; and of a column
 
 
 def overview_size(analysis: Analysis) -> tuple[float, float]:
-    width = max(style.COLUMN, 2 + 0.2 * len(odds_ratios(analysis)))
-    return width, max(rows_height(len(analysis.outcomes)), 1) + 1.9
+    """Many comparisons need two columns of a journal, and very many more than that."""
+    width = style.figure_width(analysis.config)
+    columns = len(odds_ratios(analysis))
+    if not columns:
+        return width, 0.8
+    if _tiles_width(analysis, width) < NARROWEST * columns:
+        width = style.WIDE + max(NARROWEST * columns - _tiles_width(analysis, style.WIDE), 0)
+    return width, max(rows_height(len(analysis.outcomes)), 1) + _labels(analysis, width).height + 0.5
+
+
+def _names_room(inches: float) -> float:
+    return NAMES_SHARE * min(inches, style.WIDE)
+
+
+def _tiles_width(analysis: Analysis, inches: float) -> float:
+    names = [analysis.names(outcome.name) for outcome in analysis.outcomes]
+    return inches - row_labels_width(names, _names_room(inches)) - COLOUR_BAR - 0.05 * inches
+
+
+def _labels(analysis: Analysis, inches: float) -> LevelLabels:
+    labels = [comparison.worded(analysis.names) for comparison in odds_ratios(analysis).values()]
+    return level_labels(labels, _tiles_width(analysis, inches) / len(labels))
 
 
 def plot_overview(analysis: Analysis, ax: Axes | None = None) -> Axes:
@@ -39,11 +69,10 @@ def plot_overview(analysis: Analysis, ax: Axes | None = None) -> Axes:
     >>> ax = plot_overview(simulated_analysis())
     """
     asked = odds_ratios(analysis).values()
-    labels = [label_of(comparison) for comparison in asked]
     outcomes = [outcome.name for outcome in analysis.outcomes]
     with style.axes(ax, *overview_size(analysis)) as ax:
         ax.set_title(heading(analysis.study, f"Dots: q < {analysis.fdr:g}"), loc="right")
-        if not labels:
+        if not asked:
             return say_empty(ax, no_ratios(analysis))
         tables = [rows_of(analysis, comparison).loc[outcomes] for comparison in asked]
         estimate = np.column_stack([rows["estimate"] for rows in tables])
@@ -53,7 +82,7 @@ def plot_overview(analysis: Analysis, ax: Axes | None = None) -> Axes:
         limit = (np.quantile(sizes, 0.95) if sizes.size else 0) or 1
         colours = colormaps["RdBu_r"].with_extremes(bad="#BBBBBB")
         tiles = ax.pcolormesh(
-            np.arange(len(labels) + 1) - 0.5,
+            np.arange(len(asked) + 1) - 0.5,
             np.arange(len(outcomes) + 1) - 0.5,
             np.clip(estimate, -limit, limit),
             cmap=colours,
@@ -66,10 +95,8 @@ def plot_overview(analysis: Analysis, ax: Axes | None = None) -> Axes:
         ax.plot(
             columns, rows, "o", color="black", markeredgecolor="white", markeredgewidth=0.6, markersize=3.5
         )
-        label_rows(ax, [style.plain(in_words(name), 32) for name in outcomes])
-        ax.set_xticks(
-            range(len(labels)), [style.wrapped(label, 32, 3) for label in labels], rotation=90, size=6
-        )
+        label_rows(ax, [analysis.names(name) for name in outcomes], _names_room(room_of(ax)))
+        _labels(analysis, room_of(ax)).put_on(ax)
         shrink = min(1, 1.5 / rows_height(len(outcomes)))
         bar = ax.figure.colorbar(
             tiles, ax=ax, label="Odds ratio", extend="both", shrink=shrink, anchor=(0, 1), aspect=12

@@ -5,12 +5,30 @@ from matplotlib.axes import Axes
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.composition import grouping
-from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
-from glmmcore.report.figures.plots.common import NO_TOTAL, heading, say_empty
+from glmmcore.report.figures.lettering import fitted, height_of, width_of
+from glmmcore.report.figures.plots.common import NO_TOTAL, covariate_name, heading, room_of, say_empty
 
-SIZE = style.COLUMN, 3.4
 MOST_NAMED = 12
+
+
+def samples_size(analysis: Analysis) -> tuple[float, float]:
+    width = style.figure_width(analysis.config)
+    names, columns = _legend(analysis, width)
+    return width, 2.3 + 0.27 * width + sum(height_of(name, 6) + 0.04 for name in names) / columns
+
+
+def _colours(analysis: Analysis) -> dict[str, str]:
+    covariate = grouping(analysis.study)
+    return style.colours_of(covariate) if covariate and len(covariate.levels) <= len(style.GROUPS) else {}
+
+
+def _legend(analysis: Analysis, inches: float) -> tuple[list[str], int]:
+    """The groups' names, and in how many columns they stand over a plot of this width."""
+    room = inches - 1.1  # the axis, and the names of outliers
+    names = [fitted(analysis.names(level), room - 0.25, 6, 3) for level in _colours(analysis)]
+    longest = max((width_of(name, 6) for name in names), default=0)
+    return names, max(1, int(room / (longest + 0.28)))
 
 
 def plot_samples(analysis: Analysis, ax: Axes | None = None) -> Axes:
@@ -34,8 +52,8 @@ def plot_samples(analysis: Analysis, ax: Axes | None = None) -> Axes:
     >>> ax = plot_samples(simulated_analysis())
     """
     samples, covariate = analysis.samples, grouping(analysis.study)
-    levels = style.colours_of(covariate) if covariate and len(covariate.levels) <= len(style.GROUPS) else {}
-    with style.axes(ax, *SIZE) as ax:
+    levels = _colours(analysis)
+    with style.axes(ax, *samples_size(analysis)) as ax:
         if not analysis.study.has_total:
             return say_empty(ax, NO_TOTAL)
         parts = [samples[samples["group"] == level] for level in levels] or [samples]
@@ -53,12 +71,11 @@ def plot_samples(analysis: Analysis, ax: Axes | None = None) -> Axes:
         ax.set_aspect("equal", "datalim")
         ax.margins(0.08)
         if covariate and levels:
-            names = [style.wrapped(in_words(level), 40, 2) for level in levels]
-            columns = max(1, min(4, 44 // (max(map(len, names)) + 4)))
+            names, columns = _legend(analysis, room_of(ax))
             ax.legend(
                 handles,
                 names,
-                title=style.plain(covariate.name),
+                title=fitted(covariate_name(analysis.names, covariate), room_of(ax) - 1.1, 7, 2),
                 loc="lower center",
                 bbox_to_anchor=(0.5, 1),
                 ncols=columns,
@@ -72,7 +89,7 @@ def _name(ax: Axes, donors: pd.DataFrame, far: pd.DataFrame) -> None:
     for at, donor in enumerate(donors.sort_values("y")["donor"]):
         for place, sample in enumerate(far[far["donor"] == donor].itertuples()):
             ax.annotate(
-                "" if place else style.plain(donor, 20),
+                "" if place else fitted(donor, 0.9, 6),
                 (sample.x, sample.y),
                 (1.02, 0.5 + 0.07 * (at - (len(donors) - 1) / 2)),
                 textcoords="axes fraction",

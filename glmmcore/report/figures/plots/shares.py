@@ -5,15 +5,28 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.reading.text.spelling import in_words
+from glmmcore.abundance.study import Covariate
 from glmmcore.report.figures import style
-from glmmcore.report.figures.plots.common import heading, jitter, mark_number, say_empty
+from glmmcore.report.figures.layout import is_linear
+from glmmcore.report.figures.lettering import fitted, width_of
+from glmmcore.report.figures.plots.common import (
+    covariate_name,
+    jitter,
+    mark_number,
+    proportion_of,
+    room_of,
+    say_empty,
+    title_of,
+)
+from glmmcore.report.figures.plots.level_axis import LevelLabels, level_labels
+
+BESIDE = 0.7  # inches: the axis of shares, with its name
 
 
 def plot_shares(
     analysis: Analysis, covariate: str, outcome: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Shares on a log-odds scale, and the fit for a typical donor. A share of 0 or 1 is a triangle.
+    """Shares on the scale of `figures.scale`, and a typical donor's fit. A share of 0 or 1 is a triangle.
 
     Parameters
     ----------
@@ -38,16 +51,22 @@ def plot_shares(
     """
     coded, chosen = analysis.covariate(covariate), analysis.outcome(outcome)
     points = analysis.shares(chosen, coded)
-    with style.axes(ax, style.COLUMN, 2.4) as ax:
-        ax.set_title(heading(analysis.study, style.plain(chosen.name)))
+    width = style.figure_width(analysis.config)
+    with style.axes(ax, width, 2.3 + labels_height(analysis, coded, width)) as ax:
+        ax.set_title(title_of(analysis.study, analysis.names(chosen.name), room_of(ax) - BESIDE))
         if points.empty:
             return say_empty(ax, "No cells")
         events, cells = points["events"].to_numpy(), points["cells"].to_numpy()
-        # A share of 0 has no log odds, so it is drawn where half a cell would be.
-        share = np.clip(events, 0.5, cells - 0.5) / cells
         curve = analysis.curve(chosen.name, coded)
         at, (fit, lower, upper) = curve["at"].to_numpy(), curve[["estimate", "lower", "upper"]].to_numpy().T
-        edges = _share_axis(ax, np.append(share, _share(fit[np.isfinite(fit)]).clip(1e-8, 1 - 1e-8)))
+        modelled = _share(fit[np.isfinite(fit)])
+        if is_linear(analysis.config):
+            share = events / cells
+            edges = _linear_axis(ax, np.append(share, modelled))
+        else:
+            # A share of 0 has no log odds, so it is drawn where half a cell would be.
+            share = np.clip(events, 0.5, cells - 0.5) / cells
+            edges = _logit_axis(ax, np.append(share, modelled.clip(1e-8, 1 - 1e-8)))
         if coded.levels:
             places = np.array([coded.shown_levels.index(each) for each in coded.levels])
             at, x = (
@@ -59,12 +78,14 @@ def plot_shares(
             fit = np.where(np.isinf(fit), np.clip(fit, *edges), fit)
             ax.vlines(at + 0.36, _share(lower), _share(upper), color="black", linewidth=0.8, zorder=3)
             ax.plot(at + 0.36, _share(fit), "D", color="black", markersize=3, zorder=3)
-            _label_levels(ax, coded.shown_levels)
         else:
             x, colours = points["value"].to_numpy(), np.full(len(points), style.BLUE)
             ax.plot(at, _share(fit), color="black", zorder=3)
             ax.fill_between(at, _share(lower), _share(upper), color="black", alpha=0.15, linewidth=0)
-            mark_number(ax, coded, x, 4)
+            mark_number(ax, x, 4)
+        if labels := _level_labels(analysis, coded, room_of(ax)):
+            labels.put_on(ax)
+            ax.set_xlim(-0.5, len(labels.texts) - 0.45)
         size = 3 if len(points) < 200 else 1.6
         for rows, marker in (
             ((events > 0) & (events < cells), "o"),
@@ -76,16 +97,38 @@ def plot_shares(
                 ax.plot(
                     x[own], share[own], marker, color=colour, alpha=0.65, markersize=size, markeredgewidth=0
                 )
-        of_what = f"Share of {chosen.base}" if len(chosen.base) <= 20 else "Share"
-        ax.set(xlabel=style.plain(coded.name, 28), ylabel=style.plain(of_what))
+        of_what = proportion_of(analysis.names, chosen)
+        ax.set_xlabel(fitted(covariate_name(analysis.names, coded), room_of(ax) - BESIDE + 0.2, 7, 3))
+        ax.set_ylabel(fitted(of_what, 1.5, 7) if width_of(of_what, 7) <= 1.5 else "Proportion")
         return ax
+
+
+def labels_height(analysis: Analysis, covariate: Covariate, inches: float) -> float:
+    """The inches under the axis that a covariate's levels take, in a plot of this width."""
+    labels = _level_labels(analysis, covariate, inches)
+    return labels.height if labels else 0.1
+
+
+def _level_labels(analysis: Analysis, covariate: Covariate, inches: float) -> LevelLabels | None:
+    levels = covariate.order if covariate.is_trend else covariate.shown_levels
+    names = [analysis.names(level) for level in levels]
+    return level_labels(names, (inches - BESIDE) / len(names)) if names else None
 
 
 def _share(log_odds: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.exp(-np.clip(log_odds, -30, 30)))
 
 
-def _share_axis(ax: Axes, shares: np.ndarray) -> np.ndarray:
+def _linear_axis(ax: Axes, shares: np.ndarray) -> np.ndarray:
+    """Set an axis from 0 marked in percent, and return the log odds of 0 and 1."""
+    top = shares.max() or 0.01
+    ticks = [tick for tick in MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, top) if tick <= 1.06 * top]
+    ax.set_yticks(ticks, [f"{100 * tick:.8g}%" for tick in ticks])
+    ax.set_ylim(-0.04 * top, 1.06 * top)
+    return np.array([-np.inf, np.inf])
+
+
+def _logit_axis(ax: Axes, shares: np.ndarray) -> np.ndarray:
     """Set a log-odds axis marked in percent, and return the log odds just inside its ends."""
     log_odds = np.log(shares / (1 - shares))
     span = np.ptp(log_odds) or 1
@@ -100,13 +143,3 @@ def _share_axis(ax: Axes, shares: np.ndarray) -> np.ndarray:
     ax.set_yticks(ticks, [f"{100 * each:.8g}%" for each in ticks])
     ax.yaxis.set_minor_locator(NullLocator())
     return ends + 0.04 * outwards
-
-
-def _label_levels(ax: Axes, levels: list[str]) -> None:
-    names = [style.plain(in_words(level), 18) for level in levels]
-    ax.set_xticks(range(len(names)), names)
-    inches = ax.bbox.width / ax.figure.dpi
-    if len(names) * max(map(len, names)) > 14 * inches:
-        for label in ax.get_xticklabels():
-            label.set(rotation=35 if len(names) < 8 else 90, ha="right", va="center", rotation_mode="anchor")
-    ax.set_xlim(-0.6, len(names) - 0.4)

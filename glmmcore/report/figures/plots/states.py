@@ -7,19 +7,28 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.patheffects import withStroke
+from scipy import ndimage
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.errors import DataError, nearest
-from glmmcore.reading.text.spelling import in_words
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import state_terms
-from glmmcore.report.figures.plots.common import colour_limit, heading, jitter, label_rows, rows_height
+from glmmcore.report.figures.lettering import fitted
+from glmmcore.report.figures.plots.common import (
+    colour_limit,
+    jitter,
+    label_rows,
+    room_of,
+    rows_height,
+    title_height,
+    title_of,
+)
 from glmmcore.report.figures.plots.forest import ratio_ticks
-from glmmcore.report.prose.comparisons import label_of
 
-MAP_SIZE = style.COLUMN, 3.6
 MOST_NUMBERED = 12  # regions
+OUTLINED = 0.9  # the share of a region's cells inside its outline
+GRID = 200  # squares along each side of the map, for the outlines
 
 
 def _points(analysis: Analysis, term: str | None) -> tuple[pd.DataFrame, Comparison]:
@@ -42,8 +51,16 @@ def _axis_name(comparison: Comparison) -> str:
     return "Largest odds ratio along the curve" if comparison.is_curve else "Local odds ratio"
 
 
+def map_size(analysis: Analysis, term: str) -> tuple[float, float]:
+    width = style.figure_width(analysis.config)
+    title = title_height(analysis.study, analysis.of_states(term).worded(analysis.names), width - 0.4)
+    return width, 0.75 * width + title + 0.85
+
+
 def plot_neighbourhoods(analysis: Analysis, term: str | None = None, ax: Axes | None = None) -> Axes:
     """A map of up to 20,000 cells, coloured by their local effect. Those in no region are pale.
+
+    A region's outline holds nine in ten of its cells, where they lie densest on the map.
 
     Parameters
     ----------
@@ -75,33 +92,62 @@ def plot_neighbourhoods(analysis: Analysis, term: str | None = None, ax: Axes | 
         (points["region"] == "").to_numpy(),
     )
     colours[is_outside, :3] = 0.3 * colours[is_outside, :3] + 0.7 * 0.87
-    with style.axes(ax, *MAP_SIZE) as ax:
-        size = np.clip(15_000 / len(points), 1, 6)
+    with style.axes(ax, *map_size(analysis, comparison.term)) as ax:
+        size = np.clip(15_000 / len(points), 1, 6) * room_of(ax) / style.COLUMN
         ax.scatter(points["x"], points["y"], size, colours, linewidths=0, rasterized=True)
-        middles = points[points["region"] != ""].groupby("region")[["x", "y"]].median()
-        for name in [each for each in analysis.regions["region"] if each in middles.index][:MOST_NUMBERED]:
-            outline = [withStroke(linewidth=2, foreground="white")]
-            ax.text(
-                middles["x"][name],
-                middles["y"][name],
-                name.split()[-1],
-                ha="center",
-                va="center",
-                weight="bold",
-                path_effects=outline,
-            )
-        name = style.plain(points["map"].iloc[0] or "The embedding's main axis")
+        drawn = set(points["region"])
+        for place, region in enumerate(name for name in analysis.regions["region"] if name in drawn):
+            _outline(ax, points, region, is_numbered=place < MOST_NUMBERED)
+        name = fitted(points["map"].iloc[0] or "The embedding's main axis", 2, 7)
         ax.set(xticks=[], yticks=[], xlabel=f"{name} 1", ylabel=f"{name} 2")
-        ax.set_title(style.wrapped(heading(analysis.study, label_of(comparison)), 56, 3))
-        bar = ax.figure.colorbar(scale, ax=ax, location="bottom", extend="both", shrink=0.6, pad=0.02)
+        ax.set_title(title_of(analysis.study, comparison.worded(analysis.names), room_of(ax) - 0.4))
+        shrink = min(2.1 / room_of(ax), 1)
+        bar = ax.figure.colorbar(scale, ax=ax, location="bottom", extend="both", shrink=shrink, pad=0.02)
         bar.set_ticks([-limit, 0, limit], labels=[f"{np.exp(each):.3g}" for each in (-limit, 0, limit)])
         bar.set_label(f"{_axis_name(comparison)} (pale: in no region)", size=6)
         return ax
 
 
-def by_label_size(analysis: Analysis) -> tuple[float, float]:
+def _outline(ax: Axes, points: pd.DataFrame, region: str, is_numbered: bool) -> None:
+    """Draw a contour of the density of a region's cells, and put its number in each of its larger parts."""
+    places = points[["x", "y"]].to_numpy(dtype=float)
+    is_placed = np.isfinite(places).all(axis=1)
+    is_inside = is_placed & (points["region"] == region).to_numpy()
+    if not is_inside.any():
+        return
+    # The margin lets a contour close around cells at the map's edge.
+    spans = np.ptp(places[is_placed], axis=0)
+    spans[spans == 0] = 1
+    corner = places[is_placed].min(axis=0) - 0.1 * spans
+    side = 1.2 * spans / GRID
+    columns, rows = ((places[is_inside] - corner) // side).astype(int).T
+    counts = np.zeros((GRID, GRID))
+    np.add.at(counts, (rows, columns), 1)
+    # Few cells need more smoothing, or each would get a ring of its own.
+    density = ndimage.gaussian_filter(counts, np.clip(120 / np.sqrt(is_inside.sum()), 3, 7), mode="constant")
+    x, y = (corner + side * (np.arange(GRID)[:, None] + 0.5)).T
+    level = min(np.quantile(density[rows, columns], 1 - OUTLINED), 0.5 * density.max())
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    ax.contour(x, y, density, [level], colors="black", linewidths=0.6)
+    ax.set(**limits)
+    if not is_numbered:
+        return
+    parts, _ = ndimage.label(density >= level)
+    sizes = np.bincount(parts[rows, columns])[1:]
+    depth = ndimage.distance_transform_edt(parts > 0)
+    halo = [withStroke(linewidth=2, foreground="white")]
+    for part in 1 + np.flatnonzero(sizes >= 0.1 * sizes.max()):
+        row, column = ndimage.maximum_position(depth, parts, part)
+        ax.text(
+            x[column], y[row], region.split()[-1], ha="center", va="center", weight="bold", path_effects=halo
+        )
+
+
+def by_label_size(analysis: Analysis, term: str) -> tuple[float, float]:
     assert analysis.states
-    return style.COLUMN, rows_height(analysis.states.points["label"].nunique()) + 1.0
+    width = style.figure_width(analysis.config)
+    title = title_height(analysis.study, analysis.of_states(term).worded(analysis.names), width - 0.2)
+    return width, rows_height(analysis.states.points["label"].nunique()) + title + 0.86
 
 
 def plot_by_label(analysis: Analysis, term: str, ax: Axes) -> None:
@@ -128,7 +174,7 @@ def plot_by_label(analysis: Analysis, term: str, ax: Axes) -> None:
             )
     ax.axvline(1, color=style.GREY, linewidth=0.6, linestyle="--")
     ax.set(xscale="log", xlabel=f"{_axis_name(comparison)} of each cell")
-    ratio_ticks(ax)
-    label_rows(ax, [style.plain(in_words(each), 30) for each in order])
-    ax.figure.suptitle(style.wrapped(heading(analysis.study, label_of(comparison)), 56, 3))
+    ratio_ticks(ax, 0.5 * room_of(ax))
+    label_rows(ax, [analysis.names(label) for label in order], 0.42 * room_of(ax))
+    ax.figure.suptitle(title_of(analysis.study, comparison.worded(analysis.names), room_of(ax) - 0.2))
     ax.figure.legend(loc="outside lower center", ncols=3, fontsize=6, markerscale=3, handletextpad=0.1)

@@ -11,7 +11,8 @@ from scipy import special, stats
 from glmmcore.abundance import analyse, plan
 from glmmcore.report.export.tables import write_tables
 from glmmcore.report.prose.findings import Findings
-from glmmcore.report.prose.results import results_paragraph, summary
+from glmmcore.report.prose.results import results_paragraph
+from glmmcore.report.texts import summary
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmmcore.errors.DataWarning")
 
@@ -62,12 +63,12 @@ def test_the_shares_in_a_sentence_give_its_odds_ratio_and_rare_types_have_too_fe
         analyse(table, donor="donor", cell_types=list(table.columns[2:]), covariates=covariate)
     )
     for text in (results_paragraph(findings), summary(findings)):
-        found = re.search(r"DC rose from ([\d.]+)% to ([\d.]+)% \(odds ratio ([\d.]+)", text)
-        before, after, ratio = map(float, found.groups())
+        found = re.search(r"DC cells \(([\d.]+)% vs ([\d.]+)%; (?:odds ratio )?([\d.]+)", text)
+        after, before, ratio = map(float, found.groups())
         assert np.exp(special.logit(after / 100) - special.logit(before / 100)) == pytest.approx(
             ratio, rel=0.04
         )
-        assert "too few cells to test three of them" in text
+    assert re.search(r"too few cells to test \w+, \w+ and \w+ cells\.", summary(findings))
 
 
 def test_a_sibling_explains_only_a_change_whose_size_it_can_account_for():

@@ -16,9 +16,10 @@ from glmmcore.errors import DataError
 from glmmcore.report import plot_forest
 from glmmcore.report.export.tables import write_tables
 from glmmcore.report.figures.folder import write_figures
-from glmmcore.report.page.abundance import write_report, write_texts
+from glmmcore.report.page.abundance import write_page_of
 from glmmcore.report.prose import numbers
 from glmmcore.report.prose.findings import Findings
+from glmmcore.report.texts import write_texts
 from tests.abundance.designs import DESIGNS, renamed, study
 
 pytestmark = [pytest.mark.system, pytest.mark.filterwarnings("ignore::glmmcore.errors.DataWarning")]
@@ -58,7 +59,7 @@ def check_outputs_agree(analysis, folder):
     assert not table.duplicated(["comparison", "subgroup", "outcome", "parent"]).any()
 
     write_tables(analysis, folder)
-    write_texts(analysis, CONFIG, folder)
+    write_texts(analysis, folder)
     values = ["comparison", "odds_ratio", "lower", "upper", "p_value", "q_value"]
     written = pd.read_csv(folder / "comparisons.csv")[values]
     pd.testing.assert_frame_equal(written, table[values], check_dtype=False, rtol=1e-10)
@@ -79,9 +80,15 @@ def check_outputs_agree(analysis, folder):
         assert q_value.removeprefix("< ") in line
     for text in ((folder / name).read_text() for name in ("results.txt", "summary.txt")):
         quoted = re.findall(
-            r"odds ratios? ([\d.]+)[^,;]*, 95% CI ([\d.]+)–([\d.]+), q (?:= )?(< [\d.]+|[\d.]+)", text
+            r"(?:ratios? |[(;] ?)([\d.]+)(?: per [^,;]*)?, (?:95% CI )?([\d.]+)–([\d.]+); q (?:= )?(< [\d.]+|[\d.]+)",
+            text,
         )
         assert (quoted or table["odds_ratio"].isna().all()) and set(quoted) <= set(printed)
+    results, methods = (
+        (folder / name).read_text().partition("\n")[0] for name in ("results.txt", "methods.txt")
+    )
+    assert len(results.split()) <= 150 and len(methods.split()) <= 250
+    assert re.search(r"the proportions of \d+ \w+ \w+", results)[0] in methods
     return printed
 
 
@@ -124,9 +131,7 @@ def test_the_figures_and_the_page_show_those_rows(name, tmp_path):
     write_figures(analysis.with_config(CONFIG), tmp_path)
     drawn = re.findall(r">q (?:= )?(< [\d.]+|[\d.]+)<", html.unescape((tmp_path / "groups.svg").read_text()))
     assert drawn and set(drawn) <= set(map(numbers.p_value, whole["q_value"]))
-    write_report(
-        analysis, pd.DataFrame(columns=["outcome", "term"]), CONFIG, tmp_path, tmp_path / "report.html"
-    )
+    write_page_of(analysis.with_config(CONFIG), tmp_path, tmp_path / "report.html")
     page = html.unescape((tmp_path / "report.html").read_text())
     for ratio, lower, upper, _ in printed:
         assert ratio == numbers.MISSING or re.search(rf">{ratio}</td> <td[^>]*>{lower} to {upper}<", page)

@@ -52,7 +52,9 @@ def test_each_subgroup_has_its_own_difference_and_heterogeneity_finds_that_they_
     assert rows.index.tolist() == ["", "east", "north", "south"]
     np.testing.assert_allclose(np.log(rows["odds_ratio"]), [differences.mean(), *differences], atol=0.002)
     assert rows["p_heterogeneity"].nunique() == 1 and rows["p_heterogeneity"].iloc[0] < 1e-4
-    assert "The change in t0 in group ill varied with site" in results_paragraph(Findings(analysis))
+    said = results_paragraph(Findings(analysis))
+    assert "The difference in t0 cells varied with site, from the " in said
+    assert f"to the south subgroup ({rows['odds_ratio']['south']:.2f}; p for heterogeneity < 0.001)" in said
 
 
 def test_heterogeneity_by_the_model_is_the_f_test_of_the_interaction():
@@ -62,7 +64,7 @@ def test_heterogeneity_by_the_model_is_the_f_test_of_the_interaction():
     differences = cells.mean().unstack().diff(axis=1)["ill"]
     ratio = differences.var() / (2 * cells.var().mean() / 6)
     assert analysis.comparisons["p_heterogeneity"][0] == pytest.approx(stats.f.sf(ratio, 2, 30), rel=0.02)
-    assert "No change clearly varied with site" in results_paragraph(Findings(analysis))
+    assert "No difference varied significantly with site" in results_paragraph(Findings(analysis))
 
 
 def test_a_level_that_lacks_a_group_is_left_out_of_the_subgroups_and_named():
@@ -86,7 +88,7 @@ def test_fdr_decides_what_is_clear_and_changes_no_number():
     strict = analysed(table, covariates="group", fdr=least / 1.5)
     pd.testing.assert_frame_equal(usual.comparisons, strict.comparisons)
     assert Findings(usual).leading and not Findings(strict).leading
-    assert "borderline" in results_paragraph(Findings(strict))
+    assert "The strongest evidence was for a higher proportion of t0" in results_paragraph(Findings(strict))
 
 
 @pytest.mark.parametrize(

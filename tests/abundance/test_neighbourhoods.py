@@ -67,9 +67,10 @@ def test_a_state_inside_a_label_is_one_region_with_its_true_effect(result):
     assert [before, after] == pytest.approx(inside.groupby(CELLS["group"]).mean().tolist(), rel=0.15)
     said = results_paragraph(Findings(result))
     found = re.search(
-        rf"In treated, .* region 1 \({inside.sum()} cells, 100% T\) fell from (\S+)% to (\S+)% \(q", said
+        r"treated group had .*lower (?:estimated )?proportion of cells in region 1 \(100% T cells; (\S+)% vs (\S+)%;",
+        said,
     )
-    assert list(map(float, found.groups())) == pytest.approx([100 * before, 100 * after], rel=0.05)
+    assert list(map(float, found.groups())) == pytest.approx([100 * after, 100 * before], rel=0.05)
 
 
 def test_neighbourhoods_are_adjusted_for_their_number(result):
@@ -84,7 +85,8 @@ def test_a_level_that_is_named_like_a_region_is_not_described_as_one():
     cells = CELLS.assign(region=np.where(CELLS["group"] == "treated", "1", "0"))
     result = analysed(cells, covariates={"column": "region", "type": "categorical"})
     said = results_paragraph(Findings(result))
-    assert re.search(r"In region 1, .* share of region 1 \(\d+ cells\) fell", said), said
+    assert re.search(r"The region 1 group had .*lower .*of cells in region 1 \(\S+% vs", said), said
+    assert "region 1" in repr(result) and "NaN" not in repr(result) + result._repr_html_()
 
 
 def test_the_docs_list_the_tables_and_they_are_saved_whole(result, tmp_path):
@@ -101,7 +103,7 @@ def test_the_docs_list_the_tables_and_they_are_saved_whole(result, tmp_path):
 def test_another_seed_gives_nearly_the_same_effects_and_the_types_are_untouched(result):
     other = analysed(CELLS, neighbourhoods={"embedding": COMPONENTS, "seed": 2})
     assert 0.9 < other.cell_effects["estimate"].corr(result.cell_effects["estimate"]) < 1
-    assert results_paragraph(Findings(other)).startswith("We compared the abundance of cell states by group")
+    assert results_paragraph(Findings(other)).startswith("We compared the abundance of cell states between")
     pd.testing.assert_frame_equal(
         result.estimates, analysed(CELLS, cell_type="label", neighbourhoods=None).estimates
     )
@@ -217,8 +219,8 @@ def test_bad_input_gets_one_clear_message(data, keys, error, message):
 @pytest.mark.parametrize("errors", ["auto", "calibrated"])
 def test_the_methods_name_each_adjustment_that_was_applied_and_its_basis(result, errors):
     analysis = result if errors == "auto" else analysed(CELLS, errors=errors)
-    text = methods_paragraph(Findings(analysis), {})
-    basis = re.search("Simulation, and not theory, is the basis of (.*?);", text)[1]
+    text = methods_paragraph(Findings(analysis))
+    basis = re.search("Simulation is the basis of (.*?);", text)[1]
     assert "divided by k/2" in text and "regions and their q-values" in basis
     assert ("geometric mean" in text) == ("floor under a neighbourhood's" in basis) == (errors == "auto")
-    assert ("was moderated" in text) == ("moderation's priors" in basis) == (errors == "auto")
+    assert ("moderated across" in text) == ("moderation's priors" in basis) == (errors == "auto")

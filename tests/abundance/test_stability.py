@@ -10,10 +10,9 @@ from glmmcore.abundance import leave_one_out
 from glmmcore.abundance.composition import describe_samples
 from glmmcore.abundance.study import COUNT
 from glmmcore.abundance.work import Work
+from glmmcore.report.prose.cautions import cautions, stability
 from glmmcore.report.prose.findings import Findings
-from glmmcore.report.prose.sentences import of_donors
-from glmmcore.report.prose.trust import outlier_sentences
-from glmmcore.report.prose.wording import stability
+from glmmcore.report.prose.results import results_paragraph
 from tests.studies import analysed, counts, from_log_weights, prepared
 
 GROUP = np.repeat(["a", "b"], 6)
@@ -101,9 +100,9 @@ def test_a_study_too_large_for_every_donor_says_what_was_tried_and_never_survive
         {own.outcome: bool(own.losses) for own in each.leading + each.others} for each in (whole, part)
     ]
     assert verdicts[0] == verdicts[1] and set(verdicts[0].values()) == {True, False}
-    assert stability(whole.leading[0], 20) == "clear without any one donor"
-    assert stability(part.leading[0], 20) == "clear without each donor that was tried (8 of 20)"
-    assert "Only 8 of the 20 donors were tried" in of_donors(part)
+    assert stability(whole.leading[0], 20) == "significant without any one donor"
+    assert stability(part.leading[0], 20) == "significant without each donor that was tried (8 of 20)"
+    assert "when any one of the 8 most influential donors was left out" in results_paragraph(part)
     tried = part.analysis.without_donor
     assert len(tried.merge(whole.analysis.without_donor)) == len(tried)
 
@@ -133,7 +132,8 @@ def test_a_sample_unlike_its_group_is_named_and_kept():
     analysis = analysed(from_log_weights(weights, GROUP), covariates="group")
     assert analysis.samples.query("outlier")[["donor", "cell_type"]].to_numpy().tolist() == [["3", "t5"]]
     assert analysis.donors["kept"].all()
-    assert outlier_sentences(Findings(analysis))[0].startswith("Sample 3 is an outlier")
+    [caution] = [text for text in cautions(Findings(analysis)) if "outlier" in text]
+    assert caution.startswith("This sample is an outlier, and was kept: 3 (") and "% t5 cells" in caution
 
 
 @pytest.mark.parametrize("spreads", [[1.4, 0, 0], [0.3] * 2, [1.0] * 10], ids=["skewed", "two", "ten"])

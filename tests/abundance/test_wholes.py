@@ -9,6 +9,7 @@ from scipy import stats
 from glmmcore.abundance import analyse
 from glmmcore.errors import ConfigError, DataError
 from glmmcore.report import plot_lineages
+from glmmcore.report.prose.cautions import cautions
 from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.results import results_paragraph
 from tests.studies import analysed, counts, from_log_weights, gates, init
@@ -77,7 +78,7 @@ def test_if_all_t_cells_double_that_is_one_finding():
         "T": False,
     }
     said = results_paragraph(findings)
-    assert "the fitted share of T rose" in said and "t1" not in said
+    assert "had a higher estimated proportion of T cells (" in said and "t1" not in said
 
     by_hand = analysed(table, covariates="group", outcomes={"labels": "t21", "among": {"lineage": "B"}})
     assert rows["estimate"]["t21"] == pytest.approx(by_hand.estimates["estimate"][1], rel=1e-4)
@@ -99,9 +100,8 @@ def test_with_several_comparisons_a_change_is_said_to_follow_another_in_one_of_t
     analysis = analysed(
         table.assign(lineage=table["type"].map(LINEAGES)), covariates="group", lineages="lineage"
     )
-    assert "In group c, compared with group a, the opposite change in" in results_paragraph(
-        Findings(analysis)
-    )
+    explained = cautions(Findings(analysis))[0]
+    assert "B and Myeloid cells (c vs a, opposite to the change in T cells)" in explained
 
 
 def test_a_change_of_one_type_is_found_within_its_lineage():

@@ -15,13 +15,13 @@ from tests.recipes import DOCS, block, recipes
 pytestmark = pytest.mark.system
 
 PLANTED = {
-    "two groups": r"In treated, compared with placebo, the fitted share of CD\d T rose",
-    "paired samples": r"depended on the interaction.* From day 0 to day 28, the fitted share of CD\d T",
-    "over time": r"share of CD\d T rose from \d+% at 0 days to \d+% at \d+ days and then fell",
-    "batches": r"adjusting for pool.* the fitted share of CD\d T rose",
-    "gates": r"the fitted share of T among Live rose",
-    "lineages": r"the fitted share of T rose.* may only reflect that in T\.",
-    "neighbourhoods": r"the fitted share of region \d \([\d,]+ cells, (9\d|100)% Monocyte\) rose",
+    "two groups": r"The treated group had (a )?higher estimated proportions? of CD\d T cells",
+    "paired samples": r"varied with the interaction.* For day 28 vs day 0, the odds ratios? of CD\d T cells",
+    "over time": r"CD\d T cells[^.]* \(\d+% at 0 days, \d+% at \d+ days and \d+% at",
+    "batches": r"adjusting for pool.* higher estimated proportions? of CD\d T cells",
+    "gates": r"Within Live cells, the treated group had a higher (estimated )?proportion of T cells",
+    "lineages": r"The treated group had a higher estimated proportion of T cells",
+    "neighbourhoods": r"higher (estimated )?proportion of cells in region \d \((9\d|100)% Monocytes",
 }
 
 

@@ -53,7 +53,10 @@ def check_report(results):
     ):
         assert text in page
     paragraph = (results / "results.txt").read_text()
-    assert "by BRCA status" in paragraph and paragraph.count("parity") == 1 and "outlier" not in paragraph
+    assert "non-carrier" in paragraph and paragraph.count("parity") == 1 and "outlier" not in paragraph
+    # The config asks for its losses, and a reader of the paper looks for its table first.
+    first_screen = page[page.index("<h1>") : page.index("<details")]
+    assert "−4.321" in first_screen and "Warning" not in first_screen and "is not known for" in page
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', page))
     assert json.loads((results / "tables/record.json").read_text())["simulated"] is True
     assert all("simulated" in each.read_text() for each in results.glob("tables/*.tex"))

@@ -18,7 +18,7 @@ def check_design(
 ) -> Study:
     """The study with its doubts, which lead its warnings. `rows` are the kept ones, as they were read.
 
-    A loss of donors is only a note for the `declared` columns, all of whose gaps the config lists as `missing`.
+    A loss of donors is only a note for the `declared` columns, whose gaps the config lists as `missing`.
     """
     libraries = libraries_of(study, rows, settings)
     is_table_of_types = study.names.keys() & {"count", "cell_types"} and not study.gates

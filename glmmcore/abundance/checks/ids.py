@@ -85,13 +85,14 @@ def check_losses(study: Study, lost: dict[str, list[str]], settings: Config) -> 
     for name, names in lost.items():
         if names:
             key = "batch" if name in settings["batch"] else "covariates"
+            removal = "" if settings["covariates"] == [name] else f", or remove {name!r} from `{key}`"
             yield Doubt(
                 LOST,
                 name,
                 f"{name!r} is not known for {len(names):,} of {len(study.donors):,} donors "
                 f"({listed(names, 6)}).",
                 f"{'They were' if len(names) > 1 else 'That donor was'} left out of every test. To keep "
-                f"every donor, fill in the gaps, or remove {name!r} from `{key}`.",
+                f"every donor, fill in the gaps{removal}.",
                 names,
             )
 

@@ -38,7 +38,8 @@ def code_covariates(study: Study, settings: Config) -> Study:
         name = entry["column"]
         kind = entry.get("type") or guess_type(cells[name])
         if kind == "categorical":
-            cells[name], warnings = _levels(study, entry)
+            is_asked = not settings["question"] or name in settings["question"]
+            cells[name], warnings = _levels(study, entry, is_asked)
             study = study.noting(warnings=warnings)
             levels = list(cells[name].cat.categories)
             colours = {
@@ -173,7 +174,7 @@ def _numbers(study: Study, entry: Config) -> np.ndarray:
     return columns.as_numbers(study.cells[entry["column"]], study.cells[DONOR], remedy)
 
 
-def _levels(study: Study, entry: Config) -> tuple[pd.Series, list[str]]:
+def _levels(study: Study, entry: Config, is_asked: bool) -> tuple[pd.Series, list[str]]:
     """The column with its levels merged and the reference first, and any warnings about them."""
     name = entry["column"]
     column = columns.require_text(study.cells[name], "categorical")
@@ -197,7 +198,8 @@ def _levels(study: Study, entry: Config) -> tuple[pd.Series, list[str]]:
     coded = pd.Series(pd.Categorical.from_codes(codes[column.cat.codes], levels), index=column.index)
     warnings = _lost(study, name) + spelling.spelling_warnings(name, levels, "pool them with `merge`")
     controls = control_levels(levels, surely=True)
-    if controls and reference not in controls and not {"reference", "order"} & set(entry):
+    # No result depends on the reference of what is only adjusted for.
+    if is_asked and controls and reference not in controls and not {"reference", "order"} & set(entry):
         warnings.append(
             f"The levels of {name!r} are compared with {reference!r}, which comes first in the alphabet, and "
             f"not with {controls[0]!r}. Give the covariate the `reference` that you mean."

@@ -15,9 +15,8 @@ from glmmcore.report.export.descriptions import SHEETS, column_descriptions
 from glmmcore.report.prose import numbers
 from glmmcore.report.prose.cautions import stability
 from glmmcore.report.prose.findings import Findings
-from glmmcore.report.prose.methods import errors_sentence
 from glmmcore.report.prose.sentences import Sentences
-from glmmcore.report.prose.wording import ERROR_NAMES, term_names
+from glmmcore.report.prose.wording import ERROR_NAMES
 from glmmcore.version import __version__
 
 # The tables that an analysis holds as they are written.
@@ -96,7 +95,7 @@ def _notes(analysis: Analysis) -> list[tuple[str, str]]:
         ("Name", f"What the other sheets call {label!r} is {name!r} in comparisons.")
         for label, name in analysis.names.given.items()
     ]
-    errors = f"The intervals and tests use {_error_name(analysis)} standard errors, as the methods describe."
+    errors = f"The intervals and tests use {ERROR_NAMES[analysis.errors]} standard errors: see the methods."
     return [*notes, ("Errors", errors), ("Made by", f"glmmcore {__version__}")]
 
 
@@ -104,10 +103,6 @@ def _of_labels(study: Study) -> str:
     """What to say of labels that are not a study's own, or nothing."""
     kinds = ["simulated"] * study.simulated + ["marker-based"] * study.marker_based
     return " ".join(f"The cell labels are {kind}." for kind in kinds)
-
-
-def _error_name(analysis: Analysis) -> str:
-    return "calibrated" if analysis.errors == "calibrated" else "robust"
 
 
 def _named_comparisons(analysis: Analysis) -> pd.DataFrame:
@@ -143,7 +138,7 @@ def _covariates(study: Study) -> pd.DataFrame:
 
 def _estimates(analysis: Analysis, remark: str) -> str:
     """The paper's table. Its three errors exist for one grouping level only."""
-    name = _error_name(analysis)
+    name = ERROR_NAMES[analysis.errors]
     columns = {"estimate": "Estimate", "se": rf"SE$_{{\mathrm{{{name[:3]}}}}}$"}
     caption = f"REML estimates in log odds. {columns['se']} is the {name} standard error."
     if analysis.estimates["se_normal"].notna().any():

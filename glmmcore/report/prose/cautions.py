@@ -10,9 +10,9 @@ import pandas as pd
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.testing.reasons import TOO_FEW_CELLS
 from glmmcore.report.prose import numbers
-from glmmcore.report.prose.findings import Finding, Findings, type_name
+from glmmcore.report.prose.findings import Finding, Findings
 from glmmcore.report.prose.sentences import Sentences
-from glmmcore.report.prose.wording import joined
+from glmmcore.report.prose.wording import joined, joined_cells, type_name
 
 MOST_TYPES = 8  # that one list names
 MOST_CASES = 3  # comparisons, donors or samples in one caution
@@ -51,21 +51,23 @@ def stability(finding: Finding, donors: int, word: str = "significant") -> str:
 def _listed(
     findings: Findings, chosen: Iterable[Finding], remark: Callable[[Finding], str] = lambda _: ""
 ) -> str:
-    """Their types, with the comparison in brackets where the study has several, and then any remark."""
+    """Their types, and in brackets the comparison, where the study has several, and any remark."""
     say = Sentences(findings.analysis)
     names = defaultdict(list)
     for finding in chosen:
-        label = f" ({say.label(finding.comparison)})" if len(findings.analysis.question) > 1 else ""
-        names[label + remark(finding)].append(finding.full_name)
-    cases = [joined(types, MOST_TYPES) + ending for ending, types in names.items()]
+        label = say.label(finding.comparison) if len(findings.analysis.question) > 1 else ""
+        names[", ".join(filter(None, [label, remark(finding)]))].append(finding.full_name)
+    cases = [
+        joined_cells(types, MOST_TYPES) + (bracket and f" ({bracket})") for bracket, types in names.items()
+    ]
     rest = sum(map(len, list(names.values())[2 * MOST_CASES :]))
     return "; ".join([*cases[: 2 * MOST_CASES], *([f"and {numbers.spelled(rest)} more"] if rest else [])])
 
 
 def _explained(findings: Findings) -> str:
     def by_whom(finding: Finding) -> str:
-        leaders = joined([findings.analysis.names(name) for name in finding.made_room_for], MOST_CASES)
-        return leaders and f", beside the opposite change in {leaders}"
+        leaders = joined([type_name(findings.analysis, name) for name in finding.made_room_for], MOST_CASES)
+        return leaders and f"opposite to the change in {leaders}"
 
     chosen = [
         finding for finding in findings.significant if finding.made_room_for or finding.may_reflect_others
@@ -74,7 +76,8 @@ def _explained(findings: Findings) -> str:
         return ""
     return (
         "Proportions add up to 100%, so these differences may only reflect changes in other types: "
-        f"{_listed(findings, chosen, by_whom)}. Do not describe them as more or fewer cells without absolute counts."
+        f"{_listed(findings, chosen, by_whom)}. Do not describe them as more or fewer cells without "
+        "absolute counts."
     )
 
 
@@ -82,8 +85,9 @@ def _no_typical(findings: Findings) -> str:
     if not (chosen := [finding for finding in findings.significant if finding.has_no_typical]):
         return ""
     return (
-        f"So many types differ that none can serve as a stable baseline for {_listed(findings, chosen)}. "
-        "Describe these as differences in proportion, or name a type that you know to be stable as the "
+        "So many types differ that none is a stable baseline, and any of these differences may only reflect "
+        f"the others: {_listed(findings, chosen)}. "
+        "Describe them as differences in proportion, or name a type that you know to be stable as the "
         "`reference` of the `outcomes`."
     )
 
@@ -92,8 +96,8 @@ def _among_all_cells(findings: Findings) -> str:
     if not (findings.of_lineages and findings.others):
         return ""
     return (
-        "These types differ as a proportion of all cells, though neither they within their lineage nor the "
-        f"lineage itself do: {_listed(findings, findings.others)}. If you report them, say of which cells they "
+        "These types differ as a proportion of all cells, though not within their lineage, and nor does the "
+        f"lineage itself: {_listed(findings, findings.others)}. If you report them, say of which cells they "
         "are a proportion."
     )
 
@@ -101,8 +105,11 @@ def _among_all_cells(findings: Findings) -> str:
 def _fragile(findings: Findings) -> str:
     if not (chosen := [finding for finding in findings.significant if finding.losses]):
         return ""
-    cases = _listed(findings, chosen, lambda finding: f" without {lost_without(finding)}")
-    return f"These differences are no longer significant when one donor is left out: {cases}. Present them as tentative."
+    cases = _listed(findings, chosen, lambda finding: f"without {lost_without(finding)}")
+    return (
+        f"These differences are no longer significant when one donor is left out: {cases}. Present them as "
+        "tentative."
+    )
 
 
 def _hidden(findings: Findings) -> str:
@@ -124,8 +131,8 @@ def _hidden(findings: Findings) -> str:
     if donor is None or len(gained[donor]) < max(len(findings.significant), 3):
         return ""
     return (
-        f"Without donor {donor}, these would be significant too: {_listed(findings, gained[donor])}. Check that "
-        "donor's samples, but leave them out only if you find a fault."
+        f"Without donor {donor}, these would be significant too: {_listed(findings, gained[donor])}. Check "
+        "that donor's samples, but leave them out only if you find a fault."
     )
 
 
@@ -135,13 +142,13 @@ def _outliers(findings: Findings) -> str:
     if outliers.empty:
         return ""
     cases = [
-        f"{_sample_name(analysis.samples, sample)} ({type_name(analysis, sample.cell_type)} is "
-        f"{numbers.share(sample.share)} of its cells, against a median of {numbers.share(sample.usual_share)})"
+        f"{_sample_name(analysis.samples, sample)} ({numbers.share(sample.share)} "
+        f"{type_name(analysis, sample.cell_type)}, against a median of {numbers.share(sample.usual_share)})"
         for sample in outliers.itertuples()
     ]
-    which = f"{'These samples are outliers, and were' if cases[1:] else 'This sample is an outlier, and was'} kept"
+    which = "These samples are outliers, and were" if cases[1:] else "This sample is an outlier, and was"
     return (
-        f"{which}: {joined(cases, MOST_CASES)}. If you know of a fault in a sample, leave it out with "
+        f"{which} kept: {joined(cases, MOST_CASES)}. If you know of a fault in a sample, leave it out with "
         "`filters` and report both results. Being unusual is no such fault."
     )
 
@@ -169,7 +176,7 @@ def _untested(findings: Findings) -> str:
             others.append(finding)
     sentences = []
     if rare:
-        sentences.append(f"There were too few cells to test {joined(list(rare), MOST_TYPES)}.")
+        sentences.append(f"There were too few cells to test {joined_cells(list(rare), MOST_TYPES)}.")
     if others:
         sentences.append(
             f"There is no result for {_listed(findings, others)}; the table of comparisons says why."
@@ -184,9 +191,10 @@ def _untested(findings: Findings) -> str:
 def _of_regions(analysis: Analysis) -> str:
     if analysis.regions.empty:
         return ""
+    regions = joined(list(analysis.regions["region"]), MOST_CASES, "other region")
     text = (
-        f"The odds ratios of {joined(list(analysis.regions['region']), MOST_CASES, 'other region')} are likely to "
-        "be too large, since regions are picked for their effects. Do not quote them as estimates."
+        f"The differences in {regions} are likely to be overstated, since regions are picked for their "
+        "effects. Keep the sentence of the methods that says so."
     )
     driven = [
         f"{row.region} (donor {row.driven_by})" for row in analysis.regions.itertuples() if row.driven_by

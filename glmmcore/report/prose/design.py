@@ -40,7 +40,8 @@ def subject(findings: Findings) -> str:
     lineages, types = count_types(analysis, findings.asked)
     types = types or len(analysis.fitted) or len(analysis.outcomes)
     if lineages:
-        return f"the proportions of {counted(lineages, 'lineage')} and of {counted(types, 'cell type')} within them"
+        within = f"(and of {counted(types, 'cell type')} within them)"
+        return f"the proportions of {counted(lineages, 'lineage')} {within}"
     if analysis.study.gates and analysis.is_of_parents:
         return f"the proportions of {counted(types, 'gated population')} within their parent gates"
     return f"the proportions of {counted(types, 'cell type')}"
@@ -93,18 +94,14 @@ def _between(analysis: Analysis, covariate: Covariate) -> str:
 
 
 def _donor_groups(analysis: Analysis, covariate: Covariate, levels: list[str]) -> str:
-    cells = analysis.study.cells
-    donors = cells.drop_duplicates(DONOR)[covariate.column].value_counts()
+    donors = analysis.study.cells.drop_duplicates(DONOR)[covariate.column].value_counts()
     if len(levels) == 2:
-        text = " and ".join(
+        return " and ".join(
             f"{groups_name(analysis, covariate, [level])} ({counted(donors[level], 'donor')})"
             for level in levels
         )
-    else:
-        sizes = [counted(donors[levels[0]], "donor"), *(f"{donors[level]:,}" for level in levels[1:])]
-        text = groups_name(analysis, covariate, levels, sizes)
-    samples = analysis.study.stages[-1]["samples"]
-    return f"{text}, in {counted(samples, 'sample')}" if SAMPLE in cells else text
+    sizes = [counted(donors[levels[0]], "donor"), *(f"{donors[level]:,}" for level in levels[1:])]
+    return groups_name(analysis, covariate, levels, sizes)
 
 
 def _paired_groups(analysis: Analysis, covariate: Covariate, levels: list[str]) -> str:

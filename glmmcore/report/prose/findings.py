@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +20,7 @@ from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
 from glmmcore.abundance.testing.reasons import NO_MAJORITY
 from glmmcore.abundance.testing.units import amount
 from glmmcore.report.prose import numbers
-from glmmcore.report.prose.wording import as_cells
+from glmmcore.report.prose.wording import type_name
 
 MOST_LINEAGES_FIRST = 2  # so that a change within one is among the first three findings
 
@@ -113,12 +112,6 @@ class Finding:
         return side.level if self.share == 0 else side.against
 
 
-def type_name(analysis: Analysis, label: str) -> str:
-    """The author's name for a type. A number alone would not read as one."""
-    is_number = label not in analysis.names.given and re.fullmatch(r"\d+([._,-]\d+)*", label)
-    return f"cluster {label}" if is_number else analysis.names(label)
-
-
 def detectable(row: Any) -> float:
     """The log odds ratio that this test would find at p < 0.05 in four studies of five."""
     if not (math.isfinite(row.se) and row.df > 0):
@@ -145,13 +138,12 @@ class Findings:
 
     def _name_and_parent(self, outcome: Outcome) -> tuple[str, str]:
         analysis = self.analysis
-        if outcome.base == ALL_CELLS or outcome.name in analysis.names.given:
+        # One type against another has both in its name.
+        if outcome.base == ALL_CELLS or outcome.name in analysis.names.given or " vs " in outcome.name:
             return type_name(analysis, outcome.name), ""
-        if " vs " in outcome.name:
-            return analysis.names(outcome.name), ""
         base = outcome.parent or outcome.base.removesuffix(" cells")
         name = outcome.name.removesuffix(f" among {base}")
-        return type_name(analysis, name), as_cells(type_name(analysis, base))
+        return type_name(analysis, name), type_name(analysis, base)
 
     @cached_property
     def _rows_of_types(self) -> list[Finding]:
@@ -226,7 +218,7 @@ class Findings:
 
     @cached_property
     def leading(self) -> list[Finding]:
-        """The significant ones in the order of telling: an interaction first, and then the covariates by turns.
+        """The significant ones in the order of telling: an interaction, and then the covariates by turns.
 
         Within each the largest is first, and counts double if it held against the typical type. No
         type comes twice before every other has come once.
@@ -286,7 +278,7 @@ class Findings:
     def _record(
         self, analysis: Analysis, row: Any, comparison: Comparison, table: str, refitted: str, **more: Any
     ) -> Finding:
-        """A row of this analysis or of its nodes. `refitted` is the outcome's name among the refits, if any."""
+        """A row of the analysis or its nodes. `refitted` is the outcome's name among the refits, if any."""
         fdr = self.analysis.fdr
         # Only a term's fold change is refitted.
         is_refitted = table != "fold_changes" or comparison.is_term
@@ -353,7 +345,7 @@ def _is_one_of_two(analysis: Analysis, name: str) -> bool:
 
 
 def _course(analysis: Analysis, outcome: str, comparison: Comparison) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A curve's shares, as numbers and in words: at its two ends, or at its turns if it bends significantly."""
+    """A curve's shares, as numbers and in words: at its ends, or at its turns if it surely bends."""
     curve = analysis.curve(outcome, comparison.factor)
     estimates = curve["estimate"].to_numpy()
     if curve.empty or not np.isfinite(estimates).all():

@@ -1,6 +1,7 @@
 """The methods paragraph, from what was really done."""
 
 import math
+from dataclasses import replace
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import SAMPLE, Covariate
@@ -39,7 +40,7 @@ def methods_paragraph(findings: Findings) -> str:
         criteria,
         _model(findings, fitted),
         estimates,
-        errors_sentence(fitted),
+        errors_sentence(replace(fitted, states=analysis.states)),
         *_special_tests(analysis),
         *(_adjustment(analysis) if analysis.study.has_labels else ()),
         _overall(analysis),
@@ -83,8 +84,9 @@ def _model(findings: Findings, fitted: Analysis) -> str:
     if fitted.uses_laplace and not analysis.study.batches:
         rule = f"adaptive quadrature or {rule}"
     return (
-        f"We modelled {subject(findings)} by logistic regression with {fixed}, and {random}{pairing}. Models were "
-        f"fitted in glmmcore {__version__} by restricted maximum likelihood with {rule}, {source} Gao, Mo and Lyu."
+        f"We modelled {subject(findings)} by logistic regression with {fixed}, and {random}{pairing}. "
+        f"Models were fitted in glmmcore {__version__} by restricted maximum likelihood with {rule}, "
+        f"{source} Gao, Mo and Lyu."
     )
 
 
@@ -183,8 +185,8 @@ def _overall(analysis: Analysis) -> str:
     if not _has_overall_test(analysis):
         return ""
     return (
-        "Overall composition was tested on all types' log proportions, combining sum-of-squares and minimum-p "
-        "tests (Box 1954; Simes 1986; Liu and Xie 2020)."
+        "Overall composition was tested on all types' log proportions, combining sum-of-squares and "
+        "minimum-p tests (Box 1954; Simes 1986; Liu and Xie 2020)."
     )
 
 

@@ -1,4 +1,4 @@
-"""The results paragraph: the design, the overall test, the largest differences, the others, and the refits."""
+"""The results paragraph: the design, the overall test, the largest differences, the others, the refits."""
 
 import itertools
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from glmmcore.report.prose import numbers
 from glmmcore.report.prose.design import count_types, design_sentence, subject
 from glmmcore.report.prose.findings import Finding, Findings
 from glmmcore.report.prose.sentences import Detail, Sentences, statistics
-from glmmcore.report.prose.states import regions_sentence, region_findings
+from glmmcore.report.prose.states import region_findings, regions_sentence
 from glmmcore.report.prose.subgroups import subgroups_sentence
 from glmmcore.report.prose.wording import capitalised, covariate_name, factor_name, joined
 
@@ -30,8 +30,8 @@ class Length(NamedTuple):
 
 
 LENGTHS = [
-    *(Length(3, others) for others in ("names", "count")),
-    *(Length(2, others) for others in ("names", "count")),
+    *(Length(with_numbers, "names") for with_numbers in (3, 2, 1)),
+    *(Length(with_numbers, "count") for with_numbers in (3, 2)),
     *(Length(with_numbers, None) for with_numbers in (3, 2, 1, 0)),
 ]
 
@@ -87,8 +87,6 @@ def _overall(findings: Findings) -> str:
     is_of_groups = all(comparison.is_of_levels for comparison in analysis.question)
     verb, verb_past = ("differ", "differed") if is_of_groups else ("vary", "varied")
     threshold = f"(q < {analysis.fdr:g})"
-    if len(analysis.question) > 1:
-        threshold = f"in at least one comparison {threshold}"
     types = _proportions_that_differ(findings)
     none = f"single {_noun(findings)}"
 
@@ -96,7 +94,8 @@ def _overall(findings: Findings) -> str:
         of_types = (
             f"The {types} {verb_past} {threshold}." if types else f"No {none} {verb_past} significantly."
         )
-        return f"{_of_several_factors(analysis, tests.set_index('covariate')['p_value'].to_dict())} {of_types}".strip()
+        p_values = dict(zip(tests["covariate"], tests["p_value"], strict=True))
+        return f"{_of_several_factors(analysis, p_values)} {of_types}".strip()
     p_value = tests["p_value"].item()
     evidence = f"({numbers.stated('p', p_value)})"
     cause = "" if is_of_groups else f" with {factor_name(analysis, next(iter(factors.values())))}"
@@ -104,7 +103,8 @@ def _overall(findings: Findings) -> str:
         of_types = f"as did the {types} {threshold}" if types else f"but no {none} did so significantly"
         return f"Overall composition {verb_past}{cause} {evidence}, {of_types}."
     if types:
-        return f"Overall composition did not {verb} significantly{cause} {evidence}, but the {types} did {threshold}."
+        of_types = f"but the {types} did {threshold}"
+        return f"Overall composition did not {verb} significantly{cause} {evidence}, {of_types}."
     return f"Neither overall composition {evidence} nor any {none} {verb_past} significantly{cause}."
 
 
@@ -176,24 +176,22 @@ def _differences(findings: Findings, significant: list[Finding], length: Length,
     say = Sentences(findings.analysis)
     leading = significant[: length.with_numbers]
     others = significant[length.with_numbers :]
-    detail = "count" if length.others and len(others) > MOST_NAMED else length.others
+    detail = length.others
+    if detail and len({finding.outcome for finding in others}) > MOST_NAMED:
+        detail = "count"
     if len({finding.comparison.key for finding in others}) > MOST_COUNTED:
         detail = None
-    names_reference = len(findings.analysis.question) > 1
 
     sentences = []
+    said: list[Finding] = []
     last_of_others = None
     for key in dict.fromkeys(finding.comparison.key for finding in significant):
-        told = _in_sentences([finding for finding in leading if finding.comparison.key == key])
-        for position, together in enumerate(told):
-            is_first = names_reference and not position
-            sentences.append(say.of_significant(together, "numbers", names_reference=is_first))
+        for together in _in_sentences([finding for finding in leading if finding.comparison.key == key]):
+            sentences.append(say.of_significant(together, "numbers", said))
+            said += together
         if detail and (rest := [finding for finding in others if finding.comparison.key == key]):
-            is_first = names_reference and not told
             last_of_others = len(sentences)
-            sentences.append(
-                say.of_significant(rest, detail, names_reference=is_first, noun=noun, is_more=bool(told))
-            )
+            sentences.append(say.of_significant(rest, detail, said, noun))
     if last_of_others is not None:
         sentences[last_of_others] = f"{sentences[last_of_others][:-1]} {TABLE}."
     elif others:

@@ -13,12 +13,13 @@ from glmmcore.abundance.testing.units import TIMES
 from glmmcore.report.prose import numbers
 from glmmcore.report.prose.findings import Finding
 from glmmcore.report.prose.wording import (
-    as_cells,
     capitalised,
     covariate_name,
     factor_name,
     groups_name,
+    is_plural,
     joined,
+    joined_cells,
     level_name,
 )
 
@@ -30,7 +31,7 @@ class Clause(NamedTuple):
 
     direction: str  # higher or lower; empty for a curve
     names: str
-    is_plural: bool
+    are_several: bool
     statistics: str  # in brackets, of a single finding; those of several follow their names
 
 
@@ -42,53 +43,69 @@ class Sentences:
         """A sentence that stands alone, whether or not the finding is significant."""
         comparison = finding.comparison
         if math.isnan(finding.q_value):
-            return f"There is no result for {self.label(comparison)} in {finding.name} ({finding.reason})."
+            return (
+                f"There is no result for {self.label(comparison)} in {finding.full_name} ({finding.reason})."
+            )
         if finding.table == "fold_changes":
-            return f"Relative to the typical cell type, {self.claim(finding)} ({statistics(finding)})."
+            where = (
+                self._along(comparison.sides[0]) if len(comparison.sides) == 1 else self.context(comparison)
+            )
+            text = (
+                f"relative to the typical cell type, the abundance of {finding.name} was {finding.direction}"
+            )
+            return _sentence(self._conditions(comparison), f"{text} {where} ({statistics(finding)})")
         if finding.is_clear:
-            return self.of_significant([finding], "numbers", names_reference=True)
+            return self._of_significant([finding], "numbers", [], "type", names_reference=True)
         text = f"the proportion of {finding.name} did not {self.differ(comparison)} ({statistics(finding)})"
-        return self._opened(finding, [], text)
+        return self._standing_alone(finding, text)
 
     def of_significant(
+        self, findings: Sequence[Finding], detail: Detail, said: Sequence[Finding], noun: str = "type"
+    ) -> str:
+        """A paragraph's sentence about findings of one comparison, and of one parent if it has numbers.
+
+        `said` are the findings of the paragraph so far. What their sentences explained is not repeated.
+        """
+        return self._of_significant(
+            findings, detail, said, noun, names_reference=len(self._analysis.question) > 1
+        )
+
+    def _of_significant(
         self,
         findings: Sequence[Finding],
         detail: Detail,
-        *,
+        said: Sequence[Finding],
+        noun: str,
         names_reference: bool,
-        noun: str = "type",
-        is_more: bool = False,
     ) -> str:
-        """A sentence about findings of one comparison. Those with their numbers share a parent too.
-
-        Without `names_reference`, the reader must already know what a group is compared with. `is_more` says
-        that it follows a sentence about the same comparison.
-        """
         first = findings[0]
         comparison = first.comparison
-        if detail == "numbers" and first.absent_from is not None:
+        has_numbers = detail == "numbers"
+        if has_numbers and first.absent_from is not None:
             return self._of_absence(first)
-        clauses = _clauses(findings, detail, f"other {noun}" if is_more else noun)
-        adjective = "estimated " if detail == "numbers" else ""
-        openings = []
+        said = [finding for finding in said if finding.absent_from is None]
+        is_continued = any(finding.comparison.key == comparison.key for finding in said)
+        clauses = _clauses(findings, detail, said, f"other {noun}" if is_continued else noun)
+        adjective = "estimated " if has_numbers and not said else ""
+        openings = [f"within {first.parent}"] if first.parent and has_numbers else []
+        if not is_continued:
+            openings += self._conditions(comparison)
         if first.is_of_levels:
             covariate, level, against = comparison.sides[0]
-            if names_reference:
+            if names_reference and not is_continued:
                 openings.append(f"compared with {self._group(covariate, against)}")
-            text = f"{self._group(covariate, level)} {'also had' if is_more else 'had'} {_proportions(clauses, adjective)}"
+            verb = "also had" if is_continued and not has_numbers else "had"
+            text = f"{self._group(covariate, level)} {verb} {_proportions(clauses, adjective)}"
         elif len(comparison.sides) > 1:
             *along, by = _in_drawn_order(comparison.sides)
             openings.append(f"for {' × '.join(map(self._contrast, along))}")
             subject = "curve" if comparison.is_curve else "odds ratio"
             text = _statements(clauses, subject, self._along(by), is_over_time=False)
         else:
-            is_over_time = bool(comparison.sides) and _is_time(comparison.sides[0].covariate)
-            along_time = f"with {self._name(comparison.sides[0].covariate)}" if is_over_time else ""
-            where = along_time or self._where(comparison)
-            text = _statements(clauses, f"{adjective}proportion", where, is_over_time)
-        if is_more and len(comparison.sides) < 2:
-            return capitalised(f"{text}.")
-        return self._opened(first, openings, text, names_parent=detail == "numbers")
+            text = _statements(
+                clauses, f"{adjective}proportion", self._where(comparison), _is_over_time(comparison)
+            )
+        return _sentence(openings, text)
 
     def differ(self, comparison: Comparison) -> str:
         """The words after `did not`, such as `differ significantly between the mild and control groups`."""
@@ -111,8 +128,9 @@ class Sentences:
         comparison = finding.comparison
         if len(comparison.sides) > 1 or not finding.direction:
             return f"a change in {finding.full_name} {self.context(comparison)}"
-        if finding.table == "fold_changes":
-            return f"the abundance of {finding.name} was {finding.direction} {self._where(comparison)}"
+        if _is_over_time(comparison):
+            change = "an increase" if finding.is_higher else "a decrease"
+            return f"{change} in the proportion of {finding.full_name} {self._where(comparison)}"
         return f"a {finding.direction} proportion of {finding.full_name} {self._where(comparison)}"
 
     def label(self, comparison: Comparison) -> str:
@@ -121,29 +139,31 @@ class Sentences:
     def _of_absence(self, finding: Finding) -> str:
         covariate, level, against = finding.comparison.sides[0]
         present = against if finding.absent_from == level else level
-        verb = "were" if as_cells(finding.name) == finding.name else "was"
+        verb = "were" if is_plural(finding.name) else "was"
         text = f"{finding.name} {verb} found only in {self._group(covariate, present)}"
         if len(covariate.levels) > 2:
             text = (
                 f"{finding.name} {verb} found in {self._group(covariate, present)} but not in "
                 f"{self._group(covariate, finding.absent_from)}"
             )
-        return self._opened(finding, [], f"{text} ({evidence(finding)})")
+        return self._standing_alone(finding, f"{text} ({evidence(finding)})")
 
-    def _opened(self, finding: Finding, openings: list[str], text: str, names_parent: bool = True) -> str:
-        """The whole sentence, after what says of which cells, and where, it holds."""
-        comparison = finding.comparison
+    def _standing_alone(self, finding: Finding, text: str) -> str:
+        parent = [f"within {finding.parent}"] if finding.parent else []
+        return _sentence([*parent, *self._conditions(finding.comparison)], text)
+
+    def _conditions(self, comparison: Comparison) -> list[str]:
+        """What a comparison beside an interaction is averaged over, or where it holds."""
         conditions = []
-        if finding.parent and names_parent:
-            conditions.append(f"within {finding.parent}")
         if comparison.averaged_over:
             conditions.append(f"averaged over {joined(list(map(self._name, comparison.averaged_over)))}")
         if comparison.held_at:
             conditions.append(f"where {comparison.where(self._analysis.names)}")
-        opening = " and ".join(filter(None, [", ".join(conditions), *openings]))
-        return capitalised(f"{opening}, {text}." if opening else f"{text}.")
+        return conditions
 
     def _where(self, comparison: Comparison) -> str:
+        if _is_over_time(comparison):
+            return f"with {self._name(comparison.sides[0].covariate)}"
         if comparison.sides:
             return self._along(comparison.sides[0])
         return f"in the contrast “{self._analysis.names(comparison.term)}”"
@@ -196,50 +216,65 @@ def statistics(finding: Finding, names_them: bool = True) -> str:
     return "; ".join(filter(None, [*parts, evidence(finding)]))
 
 
-def _clauses(findings: Sequence[Finding], detail: Detail, noun: str) -> list[Clause]:
+def _sentence(openings: Sequence[str], text: str) -> str:
+    return capitalised(f"{joined(openings)}, {text}." if openings else f"{text}.")
+
+
+def _clauses(findings: Sequence[Finding], detail: Detail, said: Sequence[Finding], noun: str) -> list[Clause]:
     """One for each direction, in the order of the findings."""
-    clauses = []
-    is_explained = False  # whether an earlier bracket has said what its numbers are
+    clauses: list[Clause] = []
+    explained = {_units(finding) for finding in said}
     for direction in dict.fromkeys(finding.direction for finding in findings):
         alike = [finding for finding in findings if finding.direction == direction]
-        names = [finding.name if detail == "numbers" else finding.full_name for finding in alike]
         brackets = []
-        for finding in alike if detail == "numbers" else ():
-            brackets.append(f" ({statistics(finding, names_them=not is_explained)})")
-            is_explained = is_explained or math.isfinite(finding.estimate)
         if detail == "count":
-            names = [numbers.spelled_with(len(alike), noun)]
-        elif len(brackets) > 1:
-            names = [name + bracket for name, bracket in zip(names, brackets, strict=True)]
-        clauses.append(Clause(direction, joined(names), len(alike) > 1, "".join(brackets[: len(alike) == 1])))
+            names = numbers.spelled(len(alike)) if clauses else numbers.spelled_with(len(alike), noun)
+        elif detail == "names":
+            names = joined_cells([finding.full_name for finding in alike])
+        else:
+            for finding in alike:
+                brackets.append(f" ({statistics(finding, names_them=_units(finding) not in explained)})")
+                explained.add(_units(finding))
+            names = alike[0].name
+            if len(alike) > 1:
+                names = joined([finding.name + brackets.pop(0) for finding in alike])
+        clauses.append(Clause(direction, names, len(alike) > 1, "".join(brackets)))
     return clauses
+
+
+def _units(finding: Finding) -> tuple[str, str] | None:
+    """What the ratio in its brackets is, if it has one."""
+    return (ratio_name(finding), finding.comparison.step) if math.isfinite(finding.estimate) else None
 
 
 def _proportions(clauses: list[Clause], adjective: str) -> str:
     """What follows `had`."""
     parts = []
-    for position, (direction, names, is_plural, brackets) in enumerate(clauses):
+    for position, (direction, names, are_several, brackets) in enumerate(clauses):
         noun = f"{direction} {'' if position else adjective}proportion"
-        parts.append(f"{noun}s of {names}" if is_plural else f"a {noun} of {names}{brackets}")
+        parts.append(f"{noun}s of {names}" if are_several else f"a {noun} of {names}{brackets}")
     return (", and " if " and " in clauses[0].names else " and ").join(parts)
 
 
 def _statements(clauses: list[Clause], subject: str, where: str, is_over_time: bool) -> str:
     """As in `the proportion of B increased with age, and that of T decreased`."""
     parts = []
-    for position, (direction, names, is_plural, brackets) in enumerate(clauses):
-        verb = f"{'were' if is_plural else 'was'} {direction}" if direction else "varied"
+    for position, (direction, names, are_several, brackets) in enumerate(clauses):
+        verb = f"{'were' if are_several else 'was'} {direction}" if direction else "varied"
         if is_over_time and direction:
             verb = "increased" if direction == "higher" else "decreased"
         if position:
-            parts.append(f"{'those' if is_plural else 'that'} of {names} {verb}{brackets}")
+            parts.append(f"{'those' if are_several else 'that'} of {names} {verb}{brackets}")
         else:
-            parts.append(f"the {subject}{'s' if is_plural else ''} of {names} {verb} {where}{brackets}")
+            parts.append(f"the {subject}{'s' if are_several else ''} of {names} {verb} {where}{brackets}")
     return ", and ".join(parts)
 
 
-def _is_time(covariate: Covariate) -> bool:
-    """Whether things increase and decrease with it. With other numbers they are only higher or lower."""
+def _is_over_time(comparison: Comparison) -> bool:
+    """Whether things increase and decrease along it. Along other numbers they are only higher or lower."""
+    if len(comparison.sides) != 1 or comparison.is_of_levels:
+        return False
+    covariate = comparison.sides[0].covariate
     words = f"{covariate.label} {covariate.column} {covariate.unit}".lower()
     return bool(TIMES.search(words) or re.search(r"(?<![a-z])(age|time|day|week)(?![a-z])", words))
 

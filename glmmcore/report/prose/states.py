@@ -6,8 +6,8 @@ from typing import Any
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.report.prose import numbers
-from glmmcore.report.prose.findings import Finding, Findings, type_name
-from glmmcore.report.prose.wording import joined
+from glmmcore.report.prose.findings import Finding, Findings
+from glmmcore.report.prose.wording import joined, type_name
 
 MOST_GENES = 2
 
@@ -24,9 +24,8 @@ def described_regions(analysis: Analysis) -> list[tuple[Any, Finding]]:
     pairs = []
     for row in analysis.regions.itertuples():
         finding = by_region[row.region, row.term]
-        pairs.append(
-            (row, replace(finding, lower=math.nan, upper=math.nan, description=_described(analysis, row)))
-        )
+        named = replace(finding, name=f"cells in {row.region}", description=_described(analysis, row))
+        pairs.append((row, replace(named, lower=math.nan, upper=math.nan)))
     return sorted(pairs, key=lambda pair: (bool(pair[0].driven_by), -pair[1].size))
 
 

@@ -60,6 +60,6 @@ def _variation(findings: Findings, whole: Finding, by: str) -> str:
     first, last = (level_name(analysis, analysis.covariate(analysis.study.by), row.subgroup) for row in ends)
     from_ratio, to_ratio = (numbers.odds_ratio(row.estimate, row.upper - row.lower) for row in ends)
     named = f"{ratio_name(whole)} {from_ratio} {whole.comparison.step}".strip()
-    if is_larger:
-        return f"was larger in the {first} subgroup ({named}) than in the {last} subgroup ({to_ratio}; {evidence})"
-    return f"varied with {by}, from the {first} subgroup ({named}) to the {last} subgroup ({to_ratio}; {evidence})"
+    start = f"the {first} subgroup ({named})"
+    end = f"the {last} subgroup ({to_ratio}; {evidence})"
+    return f"was larger in {start} than in {end}" if is_larger else f"varied with {by}, from {start} to {end}"

@@ -13,8 +13,8 @@ _ANSWERS = {"yes", "no", "true", "false", "y", "n"}
 
 
 def joined(items: Sequence[str], most: int = 1000, noun: str = "other", word: str = "and") -> str:
-    """The items as in a sentence. Those beyond `most` are counted."""
-    shown = [*items[:most], *([counted(len(items) - most, noun)] if len(items) > most else [])]
+    """The items as in a sentence. Those beyond `most` are counted, if they are several."""
+    shown = [*items[:most], counted(len(items) - most, noun)] if len(items) > most + 1 else items
     return f" {word} ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
@@ -23,9 +23,27 @@ def capitalised(text: str) -> str:
     return text[0].upper() + text[1:] if re.match(r"[a-z]+(?![\w+])", text) else text
 
 
-def as_cells(name: str) -> str:
-    """A population's name as a plural: `T cells` for `T`, and `monocytes` as it is."""
-    return name if re.search(r"[a-z]{3}s$|\bcells\b", name, re.IGNORECASE) else f"{name} cells"
+def joined_cells(names: Sequence[str], most: int = 1000) -> str:
+    """Names of types as in a sentence: `B, NK and T cells`."""
+    if len(names) > most + 1 or not all(name.endswith(" cells") and " within " not in name for name in names):
+        return joined(names, most)
+    return f"{joined([name.removesuffix(' cells') for name in names])} cells"
+
+
+def is_plural(name: str) -> bool:
+    return bool(re.search(r"([a-z]{3}|[A-Z]{2})s$|\b[Cc]ells\b", name))
+
+
+def type_name(analysis: Analysis, label: str) -> str:
+    """The author's name for a type, or else its label as a plural: `T4 cells`, `cluster 4 cells`."""
+    name = analysis.names(label)
+    if label in analysis.names.given or is_plural(name):
+        return name
+    if re.fullmatch(r"\d+([._,-]\d+)*", label):
+        return f"cluster {label} cells"
+    if re.search(r"(\b[Cc]ell|cyte|blast|phage|phil)$", name):
+        return f"{name}s"
+    return name if re.search(r"\bcell\b|cyte|blast|phage", name) else f"{name} cells"
 
 
 def covariate_name(analysis: Analysis, covariate: Covariate) -> str:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,7 +52,7 @@ def test_a_curve_finds_a_peak_and_tells_it_from_a_line(table):
     peak = analysis.curve("t0", "age").nlargest(1, "estimate").iloc[0]
     assert peak["at"] == pytest.approx(50, abs=5)
     said = results_paragraph(Findings(analysis))
-    assert f"to {special.expit(peak['estimate']):.1%} at {peak['at']:.0f} years and then fell to" in said
+    assert f"at 20 years, {special.expit(peak['estimate']):.1%} at {peak['at']:.0f} years and" in said
 
 
 def test_a_turn_is_told_only_where_the_data_show_it():
@@ -61,7 +63,8 @@ def test_a_turn_is_told_only_where_the_data_show_it():
         table = from_log_weights(weights, "all")
         analysis = analysed(table.assign(age=AGE[table["donor"]]), covariates=CURVE, outcomes=["t0", "t1"])
         said = results_paragraph(Findings(analysis))
-        assert said.count("rose from") == 2 and "fell" not in said, said
+        courses = re.findall(r"\(([\d.]+)% at \d+ years and ([\d.]+)% at \d+ years;", said)
+        assert len(courses) == 2 and all(float(first) < float(last) for first, last in courses), said
 
 
 def test_a_curve_needs_four_values(table):

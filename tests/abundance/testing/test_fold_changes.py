@@ -5,9 +5,9 @@ import pytest
 from glmmcore.abundance import analyse
 from glmmcore.abundance.columns import COLUMNS
 from glmmcore.errors import DataWarning
+from glmmcore.report.prose.cautions import cautions
 from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import methods_paragraph
-from glmmcore.report.prose.wording import caveat
 from tests.studies import ROLES, analysed, counts, from_log_weights
 
 GROUP = np.tile(["a", "b"], 10)
@@ -29,10 +29,10 @@ def test_only_the_type_that_changed_has_a_fold_change_and_the_findings_say_so():
     assert (shares.q_value < 0.05).all() and (folds.q_value < 0.05).tolist() == [True] + [False] * 6
     effects = np.log(table.n).groupby([table.group, table.type]).mean().unstack().diff().loc["b"]
     assert folds.estimate[0] == pytest.approx(effects["t0"] - effects.drop("t0").mean(), abs=folds.se[0] / 2)
-    changed, moved, *_ = map(caveat, Findings(analysis).of_types)
-    assert f"held against the typical type (fold change {np.exp(folds.estimate[0]):.2f}," in changed
-    assert "t1 did not clearly change" in moved and moved.endswith("only because other types did.")
-    assert "most types do not change" in methods_paragraph(Findings(analysis), {})
+    [caution] = cautions(Findings(analysis))
+    assert "may only reflect changes in other types: t" in caution
+    assert "t0" not in caution and all(f"t{place}" in caution for place in range(1, 7))
+    assert "most types do not change" in methods_paragraph(Findings(analysis))
 
 
 def test_the_error_is_the_types_own_and_the_centres():
@@ -46,6 +46,13 @@ def test_it_warns_where_no_majority_is_unchanged():
     with pytest.warns(DataWarning, match="most cell types do not change"):
         analysis = analyse(study([0, 0, 0, 0, 2, 2, 2, 2]), **ROLES, covariates="group")
     assert analysis.fold_changes.reason.str.contains("no clear majority").all() and analysis.warnings
+
+
+def test_a_covariate_that_is_only_adjusted_for_brings_no_such_warning():
+    table = study([0, 0, 0, 0, 2, 2, 2, 2])
+    table = table.assign(arm=np.where(table["donor"] % 2, "drug", "placebo"))
+    analysis = analysed(table, covariates=["arm", "group"], question="arm")
+    assert analysis.fold_changes.reason.str.contains("no clear majority").any() and not analysis.fit_warnings
 
 
 def test_no_type_is_typical_where_most_clearly_differ_from_it(shared):

@@ -10,14 +10,16 @@ import pytest
 from scipy import special
 
 from glmmcore.abundance import leave_one_out
+from glmmcore.errors import ConfigError, DataError
+from glmmcore.report import methods_text, results_text, write_report
 from glmmcore.report.export.tables import write_tables
-from glmmcore.report.figures.folder import write_figures
 from glmmcore.report.figures.layout import group_pages, main_view
-from glmmcore.report.page.abundance import write_report, write_texts
+from glmmcore.report.prose.cautions import cautions
 from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import methods_paragraph
 from glmmcore.report.prose.results import results_paragraph
-from glmmcore.report.prose.wording import sentence
+from glmmcore.report.prose.sentences import Sentences
+from glmmcore.report.texts import summary, write_texts
 from tests.studies import analysed, counts, from_log_weights
 
 NUMBER = r"([\d.]+)"
@@ -38,53 +40,138 @@ def paragraph(analysis):
     return results_paragraph(Findings(analysis))
 
 
+def sentence(analysis, finding):
+    return Sentences(analysis).of_finding(finding)
+
+
 @pytest.fixture(scope="module")
 def planted():
     """t1 triples with disease and t2 falls to a third. Age, which is only adjusted for, raises t3."""
     is_ill = STATE == "severe_disease"
     table = study({1: np.log(3) * is_ill, 2: -np.log(3) * is_ill, 3: 0.03 * (AGE - 48)}, age=AGE)
-    analysis = analysed(table, covariates=["age", "group"], question="group")
+    analysis = analysed(table, covariates=["age", "group"], question="group", figures={"each_type": "none"})
     return table, replace(analysis, without_donor=leave_one_out(analysis))
 
 
 @pytest.fixture(scope="module")
 def views(planted, tmp_path_factory):
-    folder, analysis, config = tmp_path_factory.mktemp("results"), planted[1], {"outcomes": [{}]}
-    config["figures"] = {"each_type": "none"}
-    write_texts(analysis, config, folder)
+    folder = tmp_path_factory.mktemp("results")
+    analysis = planted[1]
+    write_texts(analysis, folder)
     write_tables(analysis, folder)
-    write_figures(analysis.with_config(config), folder)
-    write_report(analysis, pd.DataFrame(columns=["outcome", "term"]), config, folder, folder / "report.html")
+    write_report(analysis, folder / "report.html")
     page = (folder / "report.html").read_text()
     return {
         "paragraph": (folder / "results.txt").read_text(),
+        "methods": (folder / "methods.txt").read_text(),
         "terminal": (folder / "summary.txt").read_text(),
-        "top of the page": html.unescape(page[page.index("<h1>") : page.index("<figure")]),
+        "page": page,
+        "top of the page": html.unescape(page[page.index("</h1>") : page.index("<figure")]),
         "table": " ".join(pd.read_csv(folder / "findings.csv")["sentence"]),
+        "display": " ".join(repr(analysis).split("\n\n")[0].split()),
     }
 
 
-@pytest.mark.parametrize("view", ["paragraph", "terminal", "top of the page", "table"])
-@pytest.mark.parametrize(("name", "verb", "factor"), [("t1", "rose", 3), ("t2", "fell", 1 / 3)])
-def test_a_view_has_the_planted_direction_groups_and_numbers(planted, views, view, name, verb, factor):
+@pytest.mark.parametrize("view", ["paragraph", "terminal", "top of the page", "table", "display"])
+@pytest.mark.parametrize(("name", "direction", "factor"), [("t1", "higher", 3), ("t2", "lower", 1 / 3)])
+def test_a_view_has_the_planted_direction_groups_and_numbers(planted, views, view, name, direction, factor):
     found = re.search(
-        rf"(?s)In severe disease, compared with healthy control[,:](?:(?!compared).)*? of {name} {verb} from "
-        rf"{NUMBER}% to {NUMBER}% \(odds ratio {NUMBER}, 95% CI {NUMBER}–{NUMBER}, q < 0.001\)",
+        rf"he severe disease group had (?:(?! had ).)*?{direction} (?:estimated )?proportions? of {name} cells "
+        rf"\({NUMBER}% vs {NUMBER}%; (?:odds ratio )?{NUMBER}, (?:95% CI )?{NUMBER}–{NUMBER}; q < 0.001\)",
         views[view],
     )
-    before, after, ratio, lower, upper = map(float, found.groups())
+    after, before, ratio, lower, upper = map(float, found.groups())
     means = planted[0].query("type == @name").groupby("group")["n"].mean() / 50
     assert [before, after] == pytest.approx(means[["healthy_control", "severe_disease"]].tolist(), rel=0.04)
     truth = (factor / (28 / 3 - factor)) / (1 / 7)
     assert lower < ratio < upper and ratio == pytest.approx(truth, rel=0.15)
 
 
-@pytest.mark.parametrize("view", ["paragraph", "terminal", "top of the page"])
-def test_what_was_adjusted_for_is_named_once_and_the_overall_test_comes_first(planted, views, view):
-    text = views[view]
-    assert len(re.findall(r"\bage\b", text)) == 1 and "t3 rose" not in text and "_" not in text
-    assert text.index("Overall composition differed (p < 0.001)") < text.index("t1")
+def test_the_paragraph_has_its_five_parts_in_order_and_names_what_was_adjusted_for_once(planted, views):
+    significant = planted[1].comparisons.query("q_value < 0.05")
+    found = re.fullmatch(
+        r"We compared the proportions of 8 cell types between the severe disease group \(15 donors\) and the "
+        r"healthy control group \(15 donors\), adjusting for age\. Overall composition differed \(p < 0.001\), "
+        r"as did the proportions of (\w+) types \(q < 0.05\)\. The severe disease group had (.*)\. The severe "
+        r"disease group also had (.*) \(Supplementary Table\)\. .* when any one donor was left out\.\n",
+        views["paragraph"],
+    )
+    assert found[1] == "no one two three four five six seven eight".split()[len(significant)]
+    assert found[2].count("% vs") == 3 and "age" not in found[2] + found[3]
+    assert sorted(re.findall(r"t\d", found[2] + found[3])) == sorted(significant["outcome"])
     assert planted[1].estimates.query("outcome == 't3' and term == 'age'")["q_value"].item() < 0.001
+
+
+def test_a_notebook_gets_the_texts_of_the_workflow_and_makes_the_refits_itself(planted, views):
+    analysis = replace(planted[1], without_donor=planted[1].without_donor[:0])
+    assert results_text(analysis) + "\n" == views["paragraph"]
+    assert methods_text(analysis) + "\n" == views["methods"]
+    assert views["paragraph"].strip() in views["top of the page"]
+    assert views["terminal"].startswith(views["paragraph"])
+    assert views["methods"].partition("\n")[0] in html.unescape(views["page"])
+
+
+def test_a_notebook_s_page_names_no_other_file_and_each_type_has_a_picture(views):
+    assert not re.search(r"tables/|figures/|results\.txt|`", views["page"][: views["page"].index("<script>")])
+    assert views["page"].count("<svg") == 8
+
+
+def test_the_page_replaces_only_a_page(planted, views, tmp_path):
+    path = tmp_path / "report.html"
+    path.write_text("<!DOCTYPE html>\n<p>The author's own.")
+    with pytest.raises(DataError, match="did not write it"):
+        write_report(planted[1], path)
+    assert "author's own" in path.read_text()
+    path.write_text(views["page"] + "old")
+    write_report(planted[1], path)
+    assert not path.read_text().endswith("old")
+
+
+def test_a_result_shows_its_comparisons_and_no_intercept(planted):
+    for shown in (repr(planted[1]), planted[1]._repr_html_()):
+        assert shown.count("severe_disease vs healthy_control") == 8
+        assert "Intercept" not in shown and "NaN" not in shown
+
+
+def test_names_reach_the_text_but_not_the_tables(planted, tmp_path):
+    names = {"t1": "naive B cells", "severe_disease": "lupus", "t9": "mast cells"}
+    analysis = planted[1].with_config({"names": names})
+    assert "The lupus group had a higher estimated proportion of naive B cells (" in paragraph(analysis)
+    assert "`names` has 't9'" in summary(Findings(analysis))
+    write_tables(analysis, tmp_path)
+    assert not any("lupus" in path.read_text() for path in tmp_path.glob("*.csv"))
+    with pytest.raises(ConfigError, match="'t0' and 't1' would both be called 't0'"):
+        analysed(planted[0], covariates="group", names={"t1": "t0"})
+
+
+@pytest.mark.parametrize(
+    ("column", "levels", "label", "expected"),
+    [
+        (
+            "response",
+            ["NR", "R"],
+            "T4",
+            "by response, between the R group .* The R group had a .* of T4 cells",
+        ),
+        ("stage", ["1", "4"], "4", "The stage 4 group had a higher estimated proportion of cluster 4 cells"),
+        ("smoker", ["no", "yes"], "Monocyte", "The smoker = yes group had a .* proportion of Monocytes"),
+        ("arm", ["A", "B"], "pDCs", "Arm B had a higher estimated proportion of pDCs "),
+    ],
+)
+def test_bare_codes_read_as_words(column, levels, label, expected):
+    table = study({1: 1.5 * (STATE == "severe_disease")}, **{column: np.repeat(levels, 15)})
+    table["type"] = table["type"].replace("t1", label)
+    assert re.search(
+        expected, paragraph(analysed(table, covariates={"column": column, "type": "categorical"}))
+    )
+
+
+def test_a_paired_study_says_so_in_both_paragraphs():
+    table = counts(donors=12, paired=True).query("sample not in ['D1-normal', 'D2-tumour']")
+    findings = Findings(analysed(table, sample="sample", covariates="tissue"))
+    said = results_paragraph(findings)
+    assert "3 cell types between tumour and normal samples from 12 donors (10 complete pairs)." in said
+    assert "paired by donor" in methods_paragraph(findings)
 
 
 def test_the_main_figure_opens_with_the_change_that_the_paragraph_does():
@@ -96,14 +183,13 @@ def test_the_main_figure_opens_with_the_change_that_the_paragraph_does():
 
 
 def test_the_words_for_a_direction_are_those_of_the_truth(planted):
-    rise, fall = (
-        next(each for each in Findings(planted[1]).asked if each.outcome == name) for name in ("t1", "t2")
-    )
-    for finding, noun, word in ((rise, "rise", "higher"), (fall, "fall", "lower")):
-        said = sentence(replace(finding, q_value=0.0501))
-        assert said.startswith(f"The evidence was borderline for a {noun} in {finding.outcome} in severe")
-        assert "no clear" not in said.lower() and "detect" not in said
-        assert f"{finding.outcome} was {word} in severe disease" in sentence(finding.against_typical)
+    analysis = planted[1]
+    by_name = {finding.outcome: finding for finding in Findings(analysis).asked}
+    for name, word in (("t1", "higher"), ("t2", "lower")):
+        claim = f"a {word} proportion of {name} cells in the severe disease group than in the healthy control"
+        assert Sentences(analysis).claim(by_name[name]).startswith(claim)
+        assert f"{name} cells was {word} in the severe" in sentence(analysis, by_name[name].against_typical)
+        assert "did not differ significantly" in sentence(analysis, replace(by_name[name], q_value=0.0501))
 
 
 def test_a_contrast_and_a_pair_have_their_direction():
@@ -111,26 +197,26 @@ def test_a_contrast_and_a_pair_have_their_direction():
     keys = {"covariates": {"column": "group", "reference": "none"}}
     contrasts = {"worse": {"group[T.severe]": 1, "group[T.mild]": -1}}
     table = study({1: 0.6 * (group == "severe") - 0.6 * (group == "mild")}, group)
-    findings = Findings(analysed(table, **keys, contrasts=contrasts, outcomes=["t1", "t2"]))
-    assert "In the contrast “worse”, the odds of t1 were higher" in results_paragraph(findings)
+    said = paragraph(analysed(table, **keys, contrasts=contrasts, outcomes="t1"))
+    assert "proportion of t1 cells was higher in the contrast “worse”" in said
     keys["covariates"]["compare"] = [["severe", "mild"]]
     said = paragraph(analysed(table, **keys, outcomes="t1"))
-    assert "In severe, compared with mild, the fitted share of t1 rose" in said and "with none" not in said
+    assert "Compared with the mild group, the severe group had a higher" in said and "the none" not in said
 
 
-def test_a_number_is_told_in_round_units(planted):
+def test_a_number_is_told_in_round_units_and_only_time_increases(planted):
     covariate = {"column": "age", "type": "standardised"}
     said = paragraph(analysed(planted[0], covariates=[covariate, "group"], question="age"))
-    found = re.search(
-        rf"of t3 rose from {NUMBER}% at 20 years to {NUMBER}% at 76 years \(odds ratio {NUMBER} per 10 years",
-        said,
-    )
-    assert float(found[1]) < float(found[2]) and float(found[3]) == pytest.approx(np.exp(0.3), rel=0.04)
+    found = re.search(rf"of t3 cells increased with age \(odds ratio {NUMBER} per 10 years", said)
+    assert float(found[1]) == pytest.approx(np.exp(0.3), rel=0.04)
     assert "SD" not in said and "deviation" not in said
+    said = paragraph(analysed(planted[0].rename(columns={"age": "weight"}), covariates="weight"))
+    assert "of t3 cells was higher with increasing weight (" in said and "increased" not in said
 
 
-def test_an_interaction_leads_and_gives_each_group_s_course():
-    is_ill, is_old = STATE == "severe_disease", AGE > 48
+def test_an_interaction_leads_and_says_in_which_group_the_change_is_larger():
+    is_ill = STATE == "severe_disease"
+    is_old = AGE > 48
     table = study(
         {0: 1.5 * is_ill, 1: 0.7 * is_ill * is_old}, spread=0.05, visit=np.where(is_old, "later", "earlier")
     )
@@ -140,47 +226,46 @@ def test_an_interaction_leads_and_gives_each_group_s_course():
         )
     )
     found = re.search(
-        rf"From earlier to later, the fitted share of t1 went from {NUMBER}% to {NUMBER}% in severe disease "
-        rf"and from {NUMBER}% to {NUMBER}% in healthy control \(ratio of odds ratios {NUMBER}",
+        r"For later vs earlier, the odds ratio of t1 cells was higher in the severe disease group than in the "
+        rf"healthy control group \(ratio of odds ratios {NUMBER},",
         said,
     )
-    assert list(map(float, found.groups())) == pytest.approx([8.7, 16, 12.5, 12.5, 2], rel=0.15)
-    assert said.index("the interaction of visit and group (p") < found.start() < said.index("t0")
+    assert float(found[1]) == pytest.approx(2, rel=0.15)
+    assert said.index("the interaction of visit and group (p") < found.start()
 
 
-def test_an_absent_type_has_a_direction_but_no_odds_ratio():
+def test_an_absent_type_has_no_odds_ratio():
     said = paragraph(analysed(study({4: -30.0 * (STATE == "severe_disease")}), covariates="group"))
-    assert re.search(r"share of t4 fell from 1\d% to 0% \(absent from severe disease; q < 0.001\)", said)
+    assert "t4 cells were found only in the healthy control group (q < 0.001)." in said
     assert "∞" not in said and "e-" not in said
 
 
-def test_with_nothing_to_find_the_intervals_say_what_is_ruled_out():
+def test_with_nothing_to_find_it_gives_the_strongest_evidence():
     analysis = analysed(study({}), covariates="group")
-    found = re.search(
-        rf"For (\d) of the 8 tested, the 95% CI rules out a change in the odds beyond {NUMBER}-fold",
-        paragraph(analysis),
+    best = analysis.comparisons.nsmallest(1, "p_value").iloc[0]
+    said = paragraph(analysis)
+    assert re.search(
+        r"Neither overall composition \(p = 0.\d+\) nor any single type differed significantly", said
     )
-    rows = analysis.effect_rows
-    assert int(found[1]) == (np.maximum(-rows["lower"], rows["upper"]) <= np.log(float(found[2]))).sum() >= 4
-    assert "No single type clearly changed" in paragraph(analysis) and "detect" not in paragraph(analysis)
+    direction = "higher" if best["odds_ratio"] > 1 else "lower"
+    assert f"The strongest evidence was for a {direction} proportion of {best['outcome']} cells" in said
+    assert f"odds ratio {best['odds_ratio']:.2f}," in said and not cautions(Findings(analysis))
 
 
 def test_means_that_run_against_the_odds_ratio_give_way_to_the_fitted_shares():
     weights = np.column_stack([[*[-4.0] * 9, 2, *[-3.0] * 10], np.zeros(20)])
     analysis = analysed(from_log_weights(weights, np.repeat(["first", "second"], 10)), covariates="group")
-    found = re.search(
-        rf"fitted: {NUMBER}% in first and {NUMBER}% in second", sentence(Findings(analysis).asked[0])
-    )
-    assert float(found[1]) < float(found[2]) == pytest.approx(100 * special.expit(-3), rel=0.1)
+    found = re.search(rf"\({NUMBER}% vs {NUMBER}%", sentence(analysis, Findings(analysis).asked[0]))
+    assert float(found[2]) < float(found[1]) == pytest.approx(100 * special.expit(-3), rel=0.1)
 
 
 def test_a_reference_has_one_share_in_all_the_sentences_of_an_outcome():
     """One extreme sample turns the means of the first comparison, and not those of the second."""
     weights = np.column_stack([[*[-4.0] * 9, 2, *[-3.0] * 10, *[-1.0] * 10], np.zeros(30)])
     table = from_log_weights(weights, np.repeat(["first", "second", "third"], 10))
-    asked = Findings(analysed(table, covariates="group", outcomes="t0")).asked
-    assert all(finding.shares[1] > finding.shares[0] and finding.estimate > 0 for finding in asked)
-    assert asked[0].shares[0] == asked[1].shares[0] and "fitted share" in sentence(asked[1])
+    said = paragraph(analysed(table, covariates="group", outcomes="t0"))
+    shares = np.array(re.findall(rf"\({NUMBER}% vs {NUMBER}%", said), dtype=float)
+    assert (shares[:, 0] > shares[:, 1]).all() and shares[0, 1] == shares[1, 1]
 
 
 def test_among_many_groups_the_one_that_differs_is_named_and_the_others_counted():
@@ -188,58 +273,99 @@ def test_among_many_groups_the_one_that_differs_is_named_and_the_others_counted(
     weights = np.tile(np.random.default_rng(0).normal(0, 0.15, (6, 8)), (5, 1))  # no group differs by chance
     weights[:, 1] += 0.9 * (group == "worst")
     said = paragraph(analysed(from_log_weights(weights, group), covariates="group"))
-    assert "(control: 6; early: 6; late: 6; middle: 6; worst: 6)" in said
-    assert "In the other three groups, no share clearly differed from that in control." in said
+    assert "the worst (6 donors), middle (6), late (6), early (6) and control (6) groups" in said
+    assert "Compared with the control group, the worst group had a higher estimated proportion of t1" in said
+    assert "No type differed significantly in three of the 4 comparisons." in said
     every_pair = analysed(from_log_weights(weights, group), covariates={"column": "group", "compare": "all"})
     clear = every_pair.comparisons.query("q_value < 0.05")["comparison"].unique()
     assert every_pair.comparisons["comparison"].nunique() == 10
     assert sorted(clear) == [f"worst vs {level}" for level in ("control", "early", "late", "middle")]
 
 
-def test_a_change_holds_against_the_typical_type_and_its_shadows_may_only_reflect_it():
+def test_a_change_holds_against_the_typical_type_and_its_shadows_are_a_caution():
     group = np.repeat(["first", "second"], 10)
     weights = np.tile(np.random.default_rng(0).normal(0, 0.1, (10, 8)), (2, 1))
     weights[:, 1] += 1.5 * (group == "second")
-    said = paragraph(analysed(from_log_weights(weights, group), covariates="group"))
-    held, shadows = re.search(r"typical cell type, (.*) held, while (.*) may only reflect", said).groups()
-    assert held == "the change in t1" and "t1" not in shadows
+    findings = Findings(analysed(from_log_weights(weights, group), covariates="group"))
+    [shadows] = re.findall(
+        r"Before you submit\n- .* may only reflect changes in other types: (.*)", summary(findings)
+    )
+    assert sorted(re.findall(r"t\d", shadows)) == ["t0", *(f"t{place}" for place in range(2, 8))]
+    assert "reflect" not in results_paragraph(findings)
 
 
-def test_the_finding_that_falls_is_named_with_its_donor():
+def test_a_finding_that_falls_is_counted_in_the_paragraph_and_named_with_its_donor_in_the_list():
     group = np.repeat(["first", "second"], 6)
-    analysis = analysed(
-        study({0: 1.0 * (group == "second")}, group), covariates="group", outcomes=["t0", "t1"]
-    )
+    table = study({0: 1.0 * (group == "second"), 1: -1.0 * (group == "second")}, group)
+    analysis = analysed(table, covariates="group", outcomes=["t0", "t1"])
     refits = leave_one_out(analysis)
+    assert "Both differences remained significant" in paragraph(replace(analysis, without_donor=refits))
     refits.loc[(refits["donor"] == "7") & (refits["outcome"] == "t0"), "q_value"] = 0.2
-    assert "The change in t0 was no longer clear without donor 7" in paragraph(
-        replace(analysis, without_donor=refits)
-    )
+    findings = Findings(replace(analysis, without_donor=refits))
+    assert "One of the two differences remained significant when any one donor" in results_paragraph(findings)
+    assert "donor 7" not in results_paragraph(findings)
+    assert "left out: t0 cells (without donor 7)." in cautions(findings)[0]
 
 
-def test_findings_that_fall_with_one_donor_name_it_once(planted):
-    refits = planted[1].without_donor.copy()
-    refits.loc[refits["donor"] == "7", "q_value"] = 0.2
-    said = paragraph(replace(planted[1], without_donor=refits))
-    assert re.search(r"The changes in t\d.* were no longer clear without donor 7\.", said)
-    assert said.count("donor 7") == 1
+def test_a_donor_who_hides_findings_is_named_with_them():
+    analysis = analysed(study({}), covariates="group")
+    refits = leave_one_out(analysis)
+    refits.loc[(refits["donor"] == "7") & refits["outcome"].isin(["t0", "t3", "t5"]), "q_value"] = 0.01
+    [caution] = cautions(Findings(replace(analysis, without_donor=refits)))
+    assert caution.startswith("Without donor 7, these would be significant too: t0, t3 and t5 cells.")
 
 
-def test_many_findings_with_long_names_fit_250_words_and_are_all_counted():
+def test_many_findings_with_long_names_fit_150_words_and_are_all_counted():
     rng = np.random.default_rng(0)
-    group = np.repeat(
-        [f"patients of the {each} kind, seen at the second visit" for each in ("first", "second", "third")], 8
-    )
+    group = np.repeat([f"{kind} kind, seen at the second visit" for kind in ("first", "second", "third")], 8)
     weights = rng.normal(0, 0.1, (24, 24)) + np.repeat([[0], [1], [-1]], 8, axis=0) * np.linspace(-2, 2, 24)
     table = from_log_weights(weights, group)
     analysis = analysed(
         table.assign(type="activated memory cells of kind " + table["type"]), covariates="group"
     )
     said = paragraph(analysis)
-    assert len(said.split()) <= 250
-    spelled, rest = len(re.findall(r"odds ratio \d", said)), int(re.search(r"Another (\d+)", said)[1])
-    assert spelled and spelled + rest == (analysis.effect_rows["q_value"] < 0.05).sum()
-    assert said.count("Too many types changed") == 1 and "typical" not in said
+    assert len(said.split()) <= 150
+    counted = int(re.search(r"We found (\d+) further", said)[1])
+    assert said.count("% vs") + counted == (analysis.comparisons["q_value"] < 0.05).sum() > counted
+
+
+def test_the_methods_use_the_config_s_labels_and_fit_250_words_with_every_step():
+    rng = np.random.default_rng(0)
+    donor = np.arange(36)
+    weights = rng.normal(0, 0.3, (36, 8))
+    weights[donor % 2 == 1, 7] -= 30
+    table = from_log_weights(weights, np.where(donor % 2, "ill", "well"))
+    donors = table["donor"]
+    table = table.assign(
+        pop_cov=np.array(["Asian", "European", "European", "Asian", "other", "other"])[donors // 2 % 6],
+        age=20 + donors * 7 % 50,
+        sex=np.where(donors // 4 % 2, "F", "M"),
+        lineage=np.where(table["type"] < "t4", "L", "M"),
+    )
+    analysis = analysed(
+        table,
+        covariates=[
+            "group",
+            {"column": "age", "type": "curve"},
+            "sex",
+            {"column": "pop_cov", "label": "ancestry"},
+        ],
+        question=["group", "age"],
+        interactions=[["group", "sex"]],
+        lineages="lineage",
+        subsample={"max_cells": 2000},
+        filters=[{"column": "pop_cov", "keep": ["Asian", "European"]}],
+    )
+    text = methods_paragraph(Findings(analysis))
+    assert len(text.split()) <= 250 and "filter" not in text and "pop" not in text
+    steps = [
+        "ancestry other than Asian or European",
+        "one cell added",
+        "moderated",
+        "tested jointly",
+        "averaged",
+    ]
+    assert [step for step in steps if step not in text] == []
 
 
 @pytest.mark.parametrize(
@@ -248,7 +374,7 @@ def test_many_findings_with_long_names_fit_250_words_and_are_all_counted():
         ({}, ["as in Gao, Mo and Lyu"], ["Kenward", "sample within"]),
         (
             {"sample": "sample"},
-            ["each sample within a donor", "for one random intercept"],
+            ["sample within donor", "extending Gao"],
             ["as in Gao", "Kenward"],
         ),
         (
@@ -256,8 +382,8 @@ def test_many_findings_with_long_names_fit_250_words_and_are_all_counted():
             ["random slope in tissue"],
             ["sample within", "as in Gao"],
         ),
-        ({"sample": "sample", "batch": "pool"}, ["each pool (a batch)", "Kenward"], ["as in Gao"]),
-        ({"sample": "sample", "batch": "slide"}, ["each slide (a batch)"], ["Kenward"]),
+        ({"sample": "sample", "batch": "pool"}, ["and pool", "Kenward"], ["as in Gao"]),
+        ({"sample": "sample", "batch": "slide"}, ["and slide"], ["Kenward"]),
     ],
     ids=["one level", "nested", "slopes", "batches across donors", "batches within donors"],
 )
@@ -272,7 +398,7 @@ def test_the_methods_say_what_was_done(keys, said, unsaid):
             ]
         )
     table = table.assign(pool=pd.factorize(table["sample"])[0] % 5)
-    text = methods_paragraph(Findings(analysed(table, covariates="tissue", **keys)), {})
+    text = methods_paragraph(Findings(analysed(table, covariates="tissue", **keys)))
     assert all(each in text for each in said) and not any(
         each in text for each in [*unsaid, "control the"]
     ), text

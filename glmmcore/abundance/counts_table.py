@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.columns import COUNT_COLUMNS
-from glmmcore.abundance.study import DONOR, SAMPLE, Covariate, Study, group_codes, unit_columns
+from glmmcore.abundance.study import DONOR, LABEL, SAMPLE, Covariate, Study, group_codes, unit_columns
 from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.abundance.testing.regressors import Regressors
 
@@ -41,7 +41,9 @@ def counts_table(study: Study, regressors: Regressors, outcomes: Mapping[str, Ou
             table[heading] = pd.Series(np.tile(_labels(covariate, rows, point), len(outcomes)), dtype="str")
         else:
             table[heading] = _means(covariate, rows, point, counts[1]).ravel()
-    return table[table["total"] > 0].reset_index(drop=True)
+    # Without labels, all cells have one that stands in for them, unless regions have taken its place.
+    has_shares = study.has_labels or study.cells[LABEL].nunique() > 1
+    return table[(table["total"] > 0) & has_shares].reset_index(drop=True)
 
 
 def covariate_headings(study: Study) -> dict[str, str]:

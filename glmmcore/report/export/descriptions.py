@@ -51,7 +51,7 @@ _USUAL = {
 _BY_SHEET = {
     "comparisons": {
         "subgroup": "The subgroup in which it is compared. It is empty for the whole study.",
-        "outcome": "The cell type or lineage.",
+        "outcome": "The cell type or lineage, or the region in a study without labels.",
         "parent": "What it is a share of. It is empty for a share of all cells.",
         "share_reference": (
             "The model's share, from 0 to 1, for a typical donor of the group after 'vs'; "
@@ -63,13 +63,13 @@ _BY_SHEET = {
         ),
         "q_value": (
             "The p-value adjusted by Benjamini and Hochberg's method, within one comparison and subgroup: "
-            "over the cell types, or over the tree of lineages."
+            "over the cell types, the tree of lineages, or the neighbourhoods."
         ),
         "p_heterogeneity": "The p-value for whether the subgroups differ, not adjusted.",
         "note": "Where the cell labels came from.",
     },
     "counts": {
-        "outcome": "The cell type or lineage. 'CD4 among T' is CD4 as a share of T.",
+        "outcome": "The cell type, lineage or region. 'CD4 among T' is CD4 as a share of T.",
         "cells": "The sample's analysed cells of this outcome.",
         "total": "The sample's analysed cells that they are a share of.",
         "share": "cells divided by total.",

@@ -61,7 +61,11 @@ def write_supplement(analysis: Analysis, spread: pd.DataFrame, path: StrPath) ->
     study = analysis.study
     tables = _tables(Findings(analysis))
     tables |= {"subsample": spread, "regions": analysis.regions, "neighbourhoods": analysis.neighbourhoods}
-    tables["comparisons"] = _named_comparisons(analysis)
+    tables["comparisons"] = _named_comparisons(analysis) if study.has_labels else pd.DataFrame()
+    if regions := analysis.states and analysis.states.fitted:
+        tables["counts"] = pd.concat([analysis.counts, regions.counts], ignore_index=True)
+        if not study.has_labels:
+            tables["comparisons"] = _named_comparisons(regions)
     if remark := _of_labels(study):  # a reader may never look beyond the first sheet
         tables["comparisons"]["note"] = remark
     tables = {name: table for name, table in tables.items() if len(table)}

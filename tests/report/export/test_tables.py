@@ -11,6 +11,7 @@ import pytest
 from glmmcore.abundance.analysis import States
 from glmmcore.abundance.columns import COLUMNS, STATE_COLUMNS, as_table
 from glmmcore.abundance.prepare.subsample import SPREAD_COLUMNS
+from glmmcore.examples import simulated_cells
 from glmmcore.files import PIPELINE
 from glmmcore.report.export.descriptions import SHEETS
 from glmmcore.report.export.tables import write_supplement, write_tables
@@ -110,3 +111,16 @@ def test_the_tables_for_people_have_the_author_s_names_and_the_others_the_labels
     plain = analysis.comparisons.set_index(["outcome", "parent", "comparison"])["odds_ratio"]
     assert named["CD4 & co", "T cells", "responder vs a"] == pytest.approx(plain["T4", "T", "b vs a"])
     assert book["contents"]["content"].str.contains("'T4' is 'CD4 & co'").any()
+
+
+@pytest.mark.system
+def test_without_labels_the_workbook_opens_with_the_regions(tmp_path):
+    cells = simulated_cells()
+    analysis = analysed(cells, cell_type=None, count=None, covariates="group", neighbourhoods=True)
+    write_supplement(analysis, pd.DataFrame(), tmp_path / "regions.xlsx")
+    comparisons, points = pd.read_excel(tmp_path / "regions.xlsx", sheet_name=[0, 1]).values()
+    [region] = analysis.regions.itertuples()
+    assert analysis.counts.empty
+    assert np.log(comparisons["odds_ratio"].item()) == pytest.approx(region.estimate)
+    inside = (analysis.cell_effects["region"] == region.region).groupby(cells["donor"]).sum()
+    assert dict(zip(points["donor"], points["cells"], strict=True)) == inside.to_dict()

@@ -149,7 +149,7 @@ def test_a_filtered_table_is_printed_with_its_filter_and_no_buttons(page, tmp_pa
     find(page, "input").send_keys("T cells")
     button(find(page, "#main"), "Enlarge").click()
     text, pictures = printed(page, tmp_path)
-    assert "“T cells”: 2 of 9 rows" in text and "PBMC" not in text and len(pictures) == len(COLOURS)
+    assert "“T cells”: showing 2 of 9 rows" in text and "PBMC" not in text and len(pictures) == len(COLOURS)
     assert not {"Enlarge", "Save", "Copy", "Close"} & set(text.split())
     assert open_folds(page) == [True, False, False, False]
 
@@ -193,6 +193,9 @@ def test_a_search_matches_the_start_of_words(page):
 
 def test_the_main_figure_keeps_its_width_in_a_short_window(page):
     assert find(page, "#main img").size == {"width": 490, "height": 840}
+    assert find(page, "#main").size["width"] == 490
+    page.execute_script("document.images[0].width = 980")  # as a figure of two columns is
+    assert find(page, "#main img").size["width"] == 980
 
 
 @pytest.mark.parametrize("figure", ["#main", "#strip"])

@@ -62,7 +62,7 @@ function makeSearchable(table) {
     }
     const shown = rows.filter(row => !row.hidden).length;
     const opening = shown ? "Filtered by" : "No row matches";
-    status.textContent = query && `${opening} “${query}”: ${shown} of ${rows.length} rows are shown.`;
+    status.textContent = query && `${opening} “${query}”: showing ${shown} of ${rows.length} rows.`;
   };
 }
 

@@ -54,6 +54,7 @@ def test_a_question_that_varies_within_samples_divides_them_as_the_figure_does(c
     assert_has_the_figure_s_points(analysis.counts, analysis, column)
 
 
+@pytest.mark.system
 def test_lineages_follow_the_types_and_a_sample_without_the_parent_has_no_point():
     table = counts(labels=("B", "CD4", "CD8"))
     table["lineage"] = table["type"].replace({"CD4": "T", "CD8": "T"})
@@ -75,6 +76,7 @@ def test_lineages_follow_the_types_and_a_sample_without_the_parent_has_no_point(
         assert rows["donor"].is_unique
 
 
+@pytest.mark.system
 def test_a_gate_is_counted_within_its_parent_even_where_gates_overlap():
     table = gates()
     parents = {"B": "Live", "T": "Live", **dict.fromkeys(["CD4", "CD8", "PD1", "CD69"], "T")}

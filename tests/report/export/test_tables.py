@@ -93,6 +93,7 @@ def test_the_workbook_describes_every_column_of_every_sheet(tmp_path):
     assert set(book["comparisons"]["note"]) == {"The cell labels are simulated."}
 
 
+@pytest.mark.system
 def test_the_tables_for_people_have_the_author_s_names_and_the_others_the_labels(tmp_path):
     table = counts(labels=("B", "T4", "T8"))
     table["lineage"] = table["type"].replace({"T4": "T", "T8": "T"})

@@ -80,6 +80,7 @@ def test_a_type_with_no_fit_in_a_study_with_no_covariate_has_its_points_alone():
     assert svg.find("path[@class='model']") is None
 
 
+@pytest.mark.system
 def test_five_hundred_samples_take_a_few_kilobytes():
     picture = strip_plot(analysed(counts(500, ("B", "T"), size=50), covariates="group"), "B")
     assert picture.count("h0") == 500 and len(picture) < 7000

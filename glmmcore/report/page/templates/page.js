@@ -2,7 +2,7 @@ function create(tag, properties) {
   return Object.assign(document.createElement(tag), properties);
 }
 
-// A row of buttons under an element. It is not printed.
+// A row of buttons under an element. It stays off paper.
 function addTools(element, ...tools) {
   const row = create("div", {className: "tools"});
   row.append(...tools);
@@ -49,7 +49,7 @@ function byValue(a, b, sign) {
 
 function makeSearchable(table) {
   const box = create("input", {type: "search", placeholder: "Search", ariaLabel: "Search the table"});
-  // Unlike the box, this line is printed, so a part of a table never passes for the whole.
+  // Unlike the box, this line goes on paper too, so a part of a table never passes for the whole.
   const status = create("p", {className: "filtered", role: "status"});
   (table.closest(".scroll") ?? table).before(box, status);
   box.oninput = () => {

@@ -35,18 +35,23 @@ def height_of(text: str, size: float) -> float:
     return (text.count("\n") + 1) * size * LEADING * POINT
 
 
-def words_of(text: str) -> list[str]:
+def _words(text: str) -> list[str]:
     """The pieces between which a line may end, each with the space that follows it."""
     # SVG cannot hold a control character.
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
     # A number is not parted from the sign before it, as in `n = 12`.
-    return re.split(r"(?<= )(?<![=<] )(?![=<] )|(?<=[^\W\d]{3}[/-])(?=\w)", " ".join(printable.split()))
+    return re.split(r"(?<= )(?<![=<] )(?![=<] )|(?<=[^\W\d]{3}[/-])(?=[^\W\d])", " ".join(printable.split()))
+
+
+def widest_word(text: str, size: float) -> float:
+    """The width of the narrowest line that breaks no word."""
+    return max(width_of(word.rstrip(), size) for word in _words(text))
 
 
 def lines_of(text: str, inches: float, size: float) -> list[str]:
     """The text in lines of this width. A word is broken only if it is longer than a line."""
     lines = [""]
-    for word in words_of(text):
+    for word in _words(text):
         is_too_long = width_of(word.rstrip(), size) > inches
         for piece in word if is_too_long else [word]:
             if lines[-1] and width_of((lines[-1] + piece).rstrip(), size) > inches and piece != " ":

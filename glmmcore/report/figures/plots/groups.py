@@ -31,7 +31,7 @@ from glmmcore.report.figures.layout import (
     page_shape,
     q_values,
 )
-from glmmcore.report.figures.lettering import POINT, fitted, height_of, width_of
+from glmmcore.report.figures.lettering import POINT, fitted, height_of, widest_word, width_of
 from glmmcore.report.figures.plots import brackets
 from glmmcore.report.figures.plots.brackets import Bracket
 from glmmcore.report.figures.plots.common import (
@@ -44,14 +44,15 @@ from glmmcore.report.figures.plots.common import (
     title_of,
     trend_labels,
 )
-from glmmcore.report.figures.plots.level_axis import LevelLabels, fits_flat, level_labels, upright_labels
+from glmmcore.report.figures.plots.level_axis import LevelLabels, fits_flat, level_labels
 from glmmcore.report.figures.plots.share_axis import linear_axis, logit_axis
 from glmmcore.report.prose import numbers
 
 BESIDE = 0.3  # how far the model's share stands to the right of its level
 MOST_IN_COLUMN = 16  # levels
 TALLEST_REPEATED = 0.37  # inches: taller names of groups stand only under the lowest panels
-NAME_SIZE, LEGEND_SIZE = 6.5, 6  # points
+NAME_SIZES = (6.5, 6, 5.5)  # points
+LEGEND_SIZE = 6
 
 
 def plot_groups(
@@ -147,6 +148,9 @@ class Groups:
         self.width = width or (style.WIDE if is_crowded else style.figure_width(analysis.config))
         self.inches = max((self.width - 0.2) / self.across - 0.35, 0.3)  # of a panel
         self.slot = self.inches / max(len(self.levels), 1)  # of a level
+        # The panels' titles are rather a little smaller than broken inside a word.
+        widest = max(widest_word(analysis.names(name), 1) for name in outcomes)
+        self.name_size = next((size for size in NAME_SIZES if size * widest <= self.inches), NAME_SIZES[-1])
 
         # Against a reference or within a parent, types can have different samples, and so each its own n.
         self.has_one_n = len({tuple(points.index) for points in self.panels.values()}) == 1
@@ -185,23 +189,22 @@ class Groups:
             return dict.fromkeys(self.panels, bare), False
         sizes = {outcome: self._sizes(points) for outcome, points in self.panels.items()}
         lines = {line for of_panel in sizes.values() for of_level in of_panel for line in of_level}
-        is_sized = all(fits_flat(line, self.slot, 1) for line in lines) if bare.rotation == 0 else False
-        is_sized |= bare.rotation == 90 and self.has_one_n
-        if not is_sized and self.has_one_n:
+        if not bare.rotation and all(fits_flat(line, self.slot, 1) for line in lines):
+            return {outcome: _with_lines(bare, sizes[outcome]) for outcome in sizes}, True
+        if self.has_one_n:  # which the legend gives
             return dict.fromkeys(self.panels, bare), False
-        if not is_sized:
-            sizes = {outcome: [[str(n)] for n in self._samples_in_levels(outcome)] for outcome in sizes}
-        return {outcome: self._with_sizes(names, bare, sizes[outcome]) for outcome in sizes}, is_sized
+        found = {}
+        for outcome in self.panels:
+            counts = self._samples_in_levels(outcome)
+            if bare.rotation:
+                texts = [f"{name} ({count})" for name, count in zip(names, counts, strict=True)]
+                found[outcome] = level_labels(texts, self.slot)
+            else:
+                found[outcome] = _with_lines(bare, [[count] for count in counts])
+        return found, False
 
-    def _samples_in_levels(self, outcome: str) -> list[int]:
-        return list(self.panels[outcome]["value"].value_counts()[self.levels])
-
-    def _with_sizes(self, names: list[str], bare: LevelLabels, sizes: list[list[str]]) -> LevelLabels:
-        if bare.rotation == 0:
-            texts = ["\n".join([text, *lines]) for text, lines in zip(bare.texts, sizes, strict=True)]
-            return LevelLabels(texts, 0)
-        texts = [f"{name} ({' from '.join(lines)})" for name, lines in zip(names, sizes, strict=True)]
-        return upright_labels(texts, self.slot) if bare.rotation == 90 else level_labels(texts, self.slot)
+    def _samples_in_levels(self, outcome: str) -> list[str]:
+        return [str(count) for count in self.panels[outcome]["value"].value_counts()[self.levels]]
 
     def _labels_under(self, outcome: str) -> LevelLabels | None:
         """A panel's own labels. Tall names are not repeated over another panel."""
@@ -210,7 +213,7 @@ class Groups:
             return labels
         if self.has_one_n or self.view.by or not self.levels:
             return LevelLabels([""] * len(labels.texts), 0)
-        return level_labels([str(n) for n in self._samples_in_levels(outcome)], self.slot)
+        return level_labels(self._samples_in_levels(outcome), self.slot)
 
     def _is_lowest(self, outcome: str) -> bool:
         return outcome in list(self.panels)[-self.across :]
@@ -249,7 +252,7 @@ class Groups:
         return None
 
     def _name(self, outcome: str) -> str:
-        return fitted(self.analysis.names(outcome), self.inches, NAME_SIZE, 5)
+        return fitted(self.analysis.names(outcome), self.inches, self.name_size, 5)
 
     def _number_label(self) -> str:
         along = self.view.along
@@ -280,7 +283,7 @@ class Groups:
             panel *= 1.3
         height = title_height(self.analysis.study, self.title, self.width - 0.2) + 0.3
         for row in self._rows:
-            names = max(height_of(self._name(outcome), NAME_SIZE) for outcome in row)
+            names = max(height_of(self._name(outcome), self.name_size) for outcome in row)
             height += names + self._brackets_height(row) + panel + max(map(self._height_under, row)) + 0.16
         texts = [text for _, text in self._entries()]
         heights = sorted((height_of(text, LEGEND_SIZE) + 0.02 for text in texts), reverse=True)
@@ -291,7 +294,9 @@ class Groups:
         for down, row in enumerate(self._rows):
             for across, outcome in enumerate(row):
                 ax = figure.add_subplot(grid[down, across])
-                ax.set_title(self._name(outcome), size=NAME_SIZE, pad=3 + self._brackets_height(row) / POINT)
+                ax.set_title(
+                    self._name(outcome), size=self.name_size, pad=3 + self._brackets_height(row) / POINT
+                )
                 self._draw_panel(ax, outcome)
         figure.supylabel(self._axis_name(figure.bbox.height / figure.dpi), size=7)
         figure.suptitle(title_of(self.analysis.study, self.title, self.width - 0.2))
@@ -457,11 +462,16 @@ class Groups:
             among = first.worded(analysis.names)
         elif not (self.view.by or self.view.along.pairs) and self.levels:
             among = f"against {analysis.names(self.view.along.levels[0])}"
-        return [*notes, f"Shown: {analysis.letter} < {analysis.fdr:g}, {among}"]
+        return [*notes, f"Only {analysis.letter} < {analysis.fdr:g} is shown ({among})"]
 
     def _columns(self, texts: Sequence[str]) -> int:
         longest = max(width_of(text, LEGEND_SIZE) for text in texts)
         return max(1, int((self.width - 0.1) / (longest + 0.28)))
+
+
+def _with_lines(labels: LevelLabels, lines: list[list[str]]) -> LevelLabels:
+    """Flat labels, each with these further lines."""
+    return LevelLabels(["\n".join([text, *more]) for text, more in zip(labels.texts, lines, strict=True)], 0)
 
 
 def _samples(

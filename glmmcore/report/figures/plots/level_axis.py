@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from matplotlib.axes import Axes
 
-from glmmcore.report.figures.lettering import fitted, height_of, lines_of, width_of, words_of
+from glmmcore.report.figures.lettering import fitted, height_of, lines_of, widest_word, width_of
 
 SIZE = 6  # points
 MOST_LINES = 3
@@ -39,8 +39,7 @@ class LevelLabels(NamedTuple):
 
 def fits_flat(text: str, slot: float, most_lines: int = MOST_LINES) -> bool:
     """Whether this text can stand under a level that is so many inches wide, with no word broken."""
-    longest = max(width_of(word.rstrip(), SIZE) for word in words_of(text))
-    return longest <= slot - GAP and len(lines_of(text, slot - GAP, SIZE)) <= most_lines
+    return widest_word(text, SIZE) <= slot - GAP and len(lines_of(text, slot - GAP, SIZE)) <= most_lines
 
 
 def level_labels(names: Sequence[str], slot: float) -> LevelLabels:
@@ -49,13 +48,13 @@ def level_labels(names: Sequence[str], slot: float) -> LevelLabels:
         return LevelLabels([fitted(name, slot - GAP, SIZE, MOST_LINES) for name in names], 0)
     if _fit_slanted(names, slot):
         return LevelLabels([fitted(name, math.inf, SIZE) for name in names], SLANT)
-    return upright_labels(names, slot)
+    return _upright(names, slot)
 
 
-def upright_labels(names: Sequence[str], slot: float) -> LevelLabels:
+def _upright(names: Sequence[str], slot: float) -> LevelLabels:
     """Labels that read upwards, on as many lines as keep them short and apart."""
     most_lines = min(max(int((slot - GAP) / height_of("", SIZE)), 1), MOST_LINES)
-    length = max(LONGEST_SLANTED, *(width_of(word, SIZE) for name in names for word in words_of(name)))
+    length = max(LONGEST_SLANTED, *(widest_word(name, SIZE) for name in names))
     while length < LONGEST_UPRIGHT and any(len(lines_of(name, length, SIZE)) > most_lines for name in names):
         length += 0.05
     return LevelLabels([fitted(name, min(length, LONGEST_UPRIGHT), SIZE, most_lines) for name in names], 90)

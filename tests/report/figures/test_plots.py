@@ -8,6 +8,7 @@ from scipy.special import expit
 from glmmcore import report
 from glmmcore.errors import DataError
 from glmmcore.report.figures.plots.forest import _ticks
+from tests.report.figures.inspection import faults
 from tests.studies import AWKWARD, analysed, as_cells, counts, from_log_weights
 
 
@@ -172,8 +173,8 @@ def test_long_names_are_whole_and_inside_one_column_and_a_rare_type_is_not_flat(
     figure.draw_without_rendering()
     box = figure.get_tightbbox()
     assert figure.get_figwidth() == 3.5 and box.x0 >= 0 and box.x1 <= 3.5
-    legend = " ".join(each.get_text().replace("\n", " ") for each in figure.legends[0].get_texts())
-    assert all(name in legend for name in names)
+    assert [label.get_text().replace("\n", " ") for label in figure.axes[-1].get_xticklabels()] == names
+    assert not faults(figure)
     [ax] = (each for each in figure.axes if each.get_title("left") == "t0")
     heights = np.sort(ax.transAxes.inverted().transform(ax.transData.transform(points(ax, "o")))[:, 1])
     assert heights[-2] - heights[0] > 0.1

@@ -16,7 +16,7 @@ from glmmcore.report.figures.lettering import width_of
 from glmmcore.report.figures.style import GREY
 
 SIZE = 5.5  # points
-TIER, GAP = 0.135, 0.05  # inches: the height of a bracket with a line of text, and the least between two
+TIER, GAP = 0.14, 0.05  # inches: the height of a bracket with a line of text, and the least between two
 
 
 class Bracket(NamedTuple):
@@ -65,7 +65,7 @@ def draw_brackets(ax: Axes, stack: Sequence[Placed]) -> None:
             ax.add_artist(line)
         ax.text(
             *(middle, 1, bracket.text),
-            transform=ax.transAxes + ScaledTranslation(0, bar + 0.006, ax.figure.dpi_scale_trans),
+            transform=ax.transAxes + ScaledTranslation(0, bar + 0.012, ax.figure.dpi_scale_trans),
             ha="center",
             va="bottom",
             size=SIZE,

@@ -207,9 +207,10 @@ class Groups:
         return [str(count) for count in self.panels[outcome]["value"].value_counts()[self.levels]]
 
     def _labels_under(self, outcome: str) -> LevelLabels | None:
-        """A panel's own labels. Tall names are not repeated over another panel."""
+        """A panel's own labels. Tall names stand only in the rows that end a column."""
         labels = self.labels.get(outcome)
-        if labels is None or self._is_lowest(outcome) or labels.height <= TALLEST_REPEATED:
+        ends_a_column = any(outcome in row and self._is_lowest(row[-1]) for row in self._rows)
+        if labels is None or ends_a_column or labels.height <= TALLEST_REPEATED:
             return labels
         if self.has_one_n or self.view.by or not self.levels:
             return LevelLabels([""] * len(labels.texts), 0)

@@ -12,7 +12,7 @@ SIZE = 6  # points
 MOST_LINES = 3
 SLANT = 45  # degrees
 # Inches: between two flat names; how far a slanted one may reach left of the panel; and the longest names.
-GAP, OVERHANG, LONGEST_SLANTED, LONGEST_UPRIGHT = 0.035, 0.3, 0.85, 3.0
+GAP, OVERHANG, LONGEST_SLANTED, LONGEST_UPRIGHT = 0.035, 0.3, 0.85, 4.5
 
 
 class LevelLabels(NamedTuple):
@@ -53,7 +53,7 @@ def level_labels(names: Sequence[str], slot: float) -> LevelLabels:
 
 def _upright(names: Sequence[str], slot: float) -> LevelLabels:
     """Labels that read upwards, on as many lines as keep them short and apart."""
-    most_lines = min(max(int((slot - GAP) / height_of("", SIZE)), 1), MOST_LINES)
+    most_lines = min(max(int((slot - 2 * GAP) / height_of("", SIZE)), 1), MOST_LINES)
     length = max(LONGEST_SLANTED, *(widest_word(name, SIZE) for name in names))
     while length < LONGEST_UPRIGHT and any(len(lines_of(name, length, SIZE)) > most_lines for name in names):
         length += 0.05

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import anndata
 import h5py
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 
 from glmmcore.reading.colours import read_colours
 from glmmcore.reading.sources import Source, resolve_inputs
+from glmmcore.reading.stamps import stamps
 
 # The categories are in neither the order of the alphabet nor that of the cells, and one has no cells.
 CATEGORIES = ["T", "unused", "B", "NK"]
@@ -14,7 +17,7 @@ WANTED = {"T": "#ff0000", "unused": "#111111", "B": "#1f77b4", "NK": "#00ff00"}
 
 
 def cells(colours=STORED, categories=CATEGORIES, labels=("NK", "B", "T")):
-    obs = pd.DataFrame({"type": pd.Categorical(labels, categories)}, index=["a", "b", "c"])
+    obs = pd.DataFrame({"type": pd.Categorical(list(labels), categories)}, index=["a", "b", "c"])
     return anndata.AnnData(obs=obs, uns={} if colours is None else {"type_colors": colours})
 
 
@@ -37,12 +40,12 @@ def test_colours_go_by_the_order_of_the_categories(kind, tmp_path):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("is_in_whole", [False, True])
 def test_a_modality_s_colours_are_found_under_either_name(is_in_whole, tmp_path):
-    import mudata
-
-    data = mudata.MuData({"rna": cells(None if is_in_whole else STORED)})
-    if is_in_whole:
-        data.uns["rna:type_colors"] = STORED
-    data.write(tmp_path / "cells.h5mu")
+    rna = cells(None if is_in_whole else STORED)
+    whole = {"obs": rna.obs[[]], "uns": {"rna:type_colors": STORED} if is_in_whole else {}}
+    with h5py.File(tmp_path / "cells.h5mu", "w") as file:
+        for key, part in (*whole.items(), ("mod", {"rna": rna})):
+            anndata.io.write_elem(file, key, part)
+    data = type("MuData", (SimpleNamespace,), {"obs": None})(**whole, mod={"rna": rna})
     for sources in (in_memory(data), resolve_inputs(tmp_path / "cells.h5mu")):
         for column in ("type", "rna:type"):
             assert read_colours(sources, column) == (WANTED, [])
@@ -65,6 +68,18 @@ def test_colours_that_do_not_fit_are_left_with_a_note(stored, fault, tmp_path):
     for sources in (in_memory(cells(stored)), resolve_inputs(tmp_path / "cells.h5ad")):
         colours, [note] = read_colours(sources, "type")
         assert colours == {} and f"uns['type_colors'] {fault}" in note
+
+
+@pytest.mark.system
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+def test_a_rerun_sees_a_change_of_colours_alone(kind, tmp_path):
+    path = tmp_path / f"cells.{kind}"
+    found = []
+    for colours in (STORED, STORED, STORED[::-1]):
+        getattr(cells(colours), f"write_{kind}")(path)
+        found.append(stamps(resolve_inputs(path)))
+    assert found[0] == found[1] != found[2]
 
 
 def test_a_damaged_uns_does_not_stop_the_analysis(tmp_path):

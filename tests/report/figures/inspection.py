@@ -25,7 +25,7 @@ def bars(ax):
 
 
 def faults(figure):
-    """Text that is too small, leaves the figure, or touches other text or a bracket; and brackets that touch."""
+    """Text that is too small or leaves the figure, and any two texts or brackets that touch."""
     texts = visible_texts(figure)
     found = [f"small: {text.get_text()}" for text in texts if text.get_size() < 5.5]
     boxes = [(text.get_text(), text.get_rotation(), text.get_window_extent()) for text in texts]

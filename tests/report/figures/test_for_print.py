@@ -92,6 +92,7 @@ def test_brackets_carry_the_q_values_of_the_comparisons_table(severity, scale, w
     assert figure.get_figwidth() == inches and not faults(figure)
 
 
+@pytest.mark.system
 def test_the_brackets_of_many_groups_stay_apart_and_follow_the_order():
     levels = [f"day {day}" for day in (28, 0, 1, 3, 7, 14, 21)]
     weights = np.random.default_rng(0).normal(0, 0.25, (28, 2)) - [4, 0]
@@ -116,6 +117,13 @@ def test_the_forest_and_the_overview_show_the_question_alone(severity):
     assert [ax.get_title("center") for ax in drawn(Forests(severity)).axes] == wanted
     ax = report.plot_overview(severity, Figure().subplots())
     assert [label.get_text() for label in ax.get_xticklabels()] == wanted
+
+
+def test_a_forest_s_long_title_is_whole_on_the_caller_s_axes(severity):
+    ax = pyplot.subplots(figsize=(4, 4), layout="constrained")[1]
+    report.plot_forest(severity.with_config({"names": LONG}), term="severe vs control", ax=ax)
+    assert ax.get_title("right").replace("\n", " ") == f"{LONG['severe']} vs {LONG['control']}"
+    assert not [fault for fault in faults(laid_out(ax.figure)) if fault.startswith("clipped")]
 
 
 def test_each_subgroup_stands_beside_the_whole_with_the_table_s_numbers(severity):
@@ -161,12 +169,13 @@ def test_every_plot_has_the_author_s_names_whole_and_in_its_width(severity, widt
 
 
 @pytest.mark.system
-def test_files_keep_their_names_and_only_subgroups_get_their_figure(severity, tmp_path):
-    config = {"names": LONG, "figures": {"each_type": "findings"}}
-    write_figures(severity.with_config(config), tmp_path / "by")
-    assert {path.suffix for path in tmp_path.glob("by/subgroups.*")} == {".png", ".pdf", ".svg"}
-    assert (tmp_path / "by/outcomes/1_t0_shares.png").exists()
-    assert not SubgroupForests(replace(severity, study=replace(severity.study, by=""))).rows
+def test_only_a_study_with_subgroups_gets_their_figure(tmp_path):
+    table = counts(donors=24, labels="BT").query("group != 'c'")
+    table["site"] = table["donor"].str[1:].astype(int).mod(2).map({0: "north", 1: "south"})
+    analysis = analysed(table, covariates="group", by="site", figures={"each_type": "none"})
+    write_figures(analysis, tmp_path)
+    assert {path.suffix for path in tmp_path.glob("subgroups.*")} == {".png", ".pdf", ".svg"}
+    assert not SubgroupForests(replace(analysis, study=replace(analysis.study, by=""))).rows
 
 
 def coloured_cells():

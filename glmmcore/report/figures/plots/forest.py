@@ -16,6 +16,7 @@ from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import FOREST_PANELS, odds_ratios, rows_of
 from glmmcore.report.figures.lettering import fitted, height_of, width_of
 from glmmcore.report.figures.plots.common import (
+    TITLE_SIZE,
     label_rows,
     no_ratios,
     room_of,
@@ -30,6 +31,7 @@ from glmmcore.report.figures.plots.common import (
 WIDEST = np.log(1e4)
 MOST_TICKS = 6  # leaves room for their labels
 NAMES_SHARE = 0.55  # of a single panel's width, at most
+TITLE_SHARE = 0.88
 
 
 def plot_forest(
@@ -84,9 +86,11 @@ def plot_forest(
         rows = rows_of(analysis, known[term]).loc[by_size(analysis, known[order or term])]
         names = [analysis.names(name) for name in rows.index]
     width = style.figure_width(analysis.config)
-    height = rows_height(len(rows)) + title_height(analysis.study, title, width - 0.2) + 0.55
+    height = rows_height(len(rows)) + title_height(analysis.study, title, TITLE_SHARE * width) + 0.55
     with style.axes(ax, width, height) as ax:
-        ax.set_title(title_of(analysis.study, title, room_of(ax) - 0.2), loc="right")
+        # The caller's style may have larger letters than ours, and a margin on the right.
+        room = TITLE_SHARE * room_of(ax) * TITLE_SIZE / float(ax.title.get_fontsize())
+        ax.set_title(title_of(analysis.study, title, room), loc="right")
         if rows.empty:
             return say_empty(ax, no_ratios(analysis))
         label_rows(ax, names, NAMES_SHARE * room_of(ax))
@@ -185,9 +189,10 @@ def ratio_ticks(ax: Axes, inches: float) -> None:
 
 def _ticks(low: float, high: float, inches: float = style.COLUMN) -> list[float]:
     """The finest series of round ratios whose labels do not touch."""
-    choices = []
+    choices: list[np.ndarray] = []
     if high / low < 2.5:
-        choices += [MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high) for most in (4, 3, 2)]
+        locators = [MaxNLocator(most, steps=[1, 2, 5, 10]) for most in (4, 3, 2)]
+        choices += [np.array(locator.tick_values(low, high)) for locator in locators]
     series = (((1, 1.5, 2, 3, 5, 7), 1), ((1, 2, 5), 1), ((1, 3), 1), ((1,), 1), ((1,), 2), ((1,), 4))
     choices += [
         np.array([step * 10.0**power for power in range(-4, 5, stride) for step in steps])

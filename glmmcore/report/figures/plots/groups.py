@@ -79,7 +79,7 @@ def plot_groups(
     page
         Which page to draw, from 1.
     figure
-        A figure to draw on. By default, a new one is made.
+        A figure to draw on, which needs ``layout="constrained"``. By default, a new one is made.
 
     Returns
     -------
@@ -214,7 +214,11 @@ class Groups:
             return labels
         if self.has_one_n or self.view.by or not self.levels:
             return LevelLabels([""] * len(labels.texts), 0)
-        return level_labels(self._samples_in_levels(outcome), self.slot)
+        counts = self._samples_in_levels(outcome)
+        texts = [f"n = {count}" for count in counts]
+        return level_labels(
+            texts if all(fits_flat(text, self.slot, 1) for text in texts) else counts, self.slot
+        )
 
     def _is_lowest(self, outcome: str) -> bool:
         return outcome in list(self.panels)[-self.across :]

@@ -17,7 +17,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.wait import WebDriverWait
 
 from glmmcore.report.figures.folder import write_figures
-from glmmcore.report.page.abundance import write_report
+from glmmcore.report.page.abundance import write_page_of
 from glmmcore.report.page.render import write_page
 from glmmcore.report.page.strip import strip_plot
 from tests.studies import analysed, counts
@@ -128,7 +128,7 @@ def printed(page, folder):
 def test_a_printed_report_has_every_figure_and_its_folds_are_then_as_before(browser, analysis, tmp_path):
     config = {"outcomes": [{}], "figures": {"each_type": "findings"}}
     write_figures(analysis.with_config(config), tmp_path)
-    write_report(analysis, pd.DataFrame(columns=["outcome", "term"]), config, tmp_path, tmp_path / "a.html")
+    write_page_of(analysis.with_config(config), tmp_path, tmp_path / "a.html")
     browser.get((tmp_path / "a.html").as_uri())
     sizes = browser.execute_script("return [...document.images].map(i => [i.naturalWidth, i.naturalHeight])")
     before = open_folds(browser)

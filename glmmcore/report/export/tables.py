@@ -16,7 +16,7 @@ from glmmcore.report.prose import numbers
 from glmmcore.report.prose.cautions import stability
 from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.sentences import Sentences
-from glmmcore.report.prose.wording import ERROR_NAMES
+from glmmcore.report.prose.wording import ERROR_NAMES, term_names
 from glmmcore.version import __version__
 
 # The tables that an analysis holds as they are written.
@@ -148,7 +148,7 @@ def _estimates(analysis: Analysis, remark: str) -> str:
     if analysis.estimates["se_normal"].notna().any():
         columns |= {"se_empirical": "SE", "se_corrected": "SE$_C$", "se_normal": "SE$_N$"}
         caption += " SE, SE$_C$ and SE$_N$ are the empirical, corrected and normal errors of Gao, Mo and Lyu."
-    terms = _conditional_terms(analysis)
+    terms = term_names(analysis)
     rows = [
         [
             latex.escape(analysis.names(row["outcome"])),
@@ -160,15 +160,6 @@ def _estimates(analysis: Analysis, remark: str) -> str:
     return latex.table(
         ["Outcome", "Term", *columns.values()], rows, "ll" + "r" * len(columns), caption + remark
     )
-
-
-def _conditional_terms(analysis: Analysis) -> dict[str, str]:
-    """For each term that holds at one value of other covariates only, its name with those values."""
-    conditions = {comparison.term: comparison.where(analysis.names) for comparison in analysis.terms}
-    for term in analysis.regressors.terms:
-        if term.is_of_curve:
-            conditions[term.name] = conditions[term.factor]
-    return {name: f"{name}, where {condition}" for name, condition in conditions.items() if condition}
 
 
 def _odds_ratios(analysis: Analysis, remark: str) -> str:

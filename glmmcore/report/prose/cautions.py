@@ -167,7 +167,7 @@ def _untested(findings: Findings) -> str:
     tested = {finding.outcome for finding in findings.of_types if not math.isnan(finding.q_value)}
     rows = analysis.comparison_rows
     too_few = set(rows.loc[rows["codes"].str.split().map(lambda codes: TOO_FEW_CELLS in codes), "outcome"])
-    rare = {}
+    rare: dict[str, None] = {}
     others = []
     for finding in findings.of_types:
         if finding.outcome in too_few and finding.outcome not in tested:

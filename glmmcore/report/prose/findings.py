@@ -307,7 +307,7 @@ class Findings:
         if row.subgroup:
             return self._record(analysis, row, comparison, "comparisons", "", subgroup=row.subgroup, **more)
 
-        shares = [row.share_reference, row.share]
+        shares = np.array([row.share_reference, row.share])
         if comparison.is_curve and len(comparison.sides) == 1:
             shares, more["course"] = _course(analysis, row.outcome, comparison)
         more["size"] = float(np.nan_to_num(np.ptp(np.sqrt(shares))))

@@ -148,14 +148,16 @@ def _has_one_cell_tests(analysis: Analysis) -> bool:
 def _special_tests(analysis: Analysis) -> list[str]:
     """The sentences on curves, interactions, subgroups and absent types."""
     sentences = []
+    test = "Hotelling's T²" if analysis.errors == "robust" else "an F test"
     if any(comparison.is_curve for comparison in analysis.question):
-        test = "Hotelling's T²" if analysis.errors == "robust" else "an F test"
         sentences.append(f"A spline's terms were tested jointly, by {test}.")
     if any(comparison.averaged_over for comparison in analysis.question):
         sentences.append("Main effects were averaged over interacting covariates, weighting donors equally.")
     if analysis.study.by:
-        by = covariate_name(analysis, analysis.covariate(analysis.study.by))
-        sentences.append(f"Subgroup effects and heterogeneity came from adding an interaction with {by}.")
+        by = analysis.covariate(analysis.study.by)
+        name = covariate_name(analysis, by)
+        text = f"Subgroup effects and heterogeneity came from an interaction with {name}"
+        sentences.append(f"{text}, tested by {test}." if len(by.levels) > 2 else f"{text}.")
     estimates = analysis.estimates[analysis.estimates["term"].isin(analysis.effect_names)]
     if _has_one_cell_tests(analysis):
         sentences.append(

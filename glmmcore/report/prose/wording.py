@@ -96,6 +96,8 @@ def groups_name(
 
 def term_names(analysis: Analysis) -> dict[str, str]:
     """For each term that holds at one value of other covariates only, its name with those values."""
-    held = {comparison.term: comparison.held for comparison in analysis.terms}
-    found = {term.name: held.get(term.factor, "") for term in analysis.regressors.terms if term.is_of_curve}
-    return {name: f"{name}, where {where}" for name, where in (held | found).items() if where}
+    conditions = {comparison.term: comparison.where(analysis.names) for comparison in analysis.terms}
+    for term in analysis.regressors.terms:
+        if term.is_of_curve:
+            conditions[term.name] = conditions[term.factor]
+    return {name: f"{name}, where {condition}" for name, condition in conditions.items() if condition}

@@ -80,7 +80,8 @@ def check_outputs_agree(analysis, folder):
         assert q_value.removeprefix("< ") in line
     for text in ((folder / name).read_text() for name in ("results.txt", "summary.txt")):
         quoted = re.findall(
-            r"(?:ratios? |[(;] ?)([\d.]+)(?: per [^,;]*)?, (?:95% CI )?([\d.]+)–([\d.]+); q (?:= )?(< [\d.]+|[\d.]+)",
+            r"(?:ratios? |[(;] ?)([\d.]+)(?: per [^,;]*)?, (?:95% CI )?([\d.]+)–([\d.]+); "
+            r"q (?:= )?(< [\d.]+|[\d.]+)",
             text,
         )
         assert (quoted or table["odds_ratio"].isna().all()) and set(quoted) <= set(printed)

@@ -67,7 +67,8 @@ def test_a_state_inside_a_label_is_one_region_with_its_true_effect(result):
     assert [before, after] == pytest.approx(inside.groupby(CELLS["group"]).mean().tolist(), rel=0.15)
     said = results_paragraph(Findings(result))
     found = re.search(
-        r"treated group had .*lower (?:estimated )?proportion of cells in region 1 \(100% T cells; (\S+)% vs (\S+)%;",
+        r"treated group had .*lower (?:estimated )?proportion of cells in region 1 "
+        r"\(100% T cells; (\S+)% vs (\S+)%;",
         said,
     )
     assert list(map(float, found.groups())) == pytest.approx([100 * after, 100 * before], rel=0.05)

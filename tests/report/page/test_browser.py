@@ -8,7 +8,6 @@ import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
-import pandas as pd
 import pytest
 from PIL import Image
 from selenium import webdriver

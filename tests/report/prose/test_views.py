@@ -17,6 +17,7 @@ from glmmcore.report.figures.layout import group_pages, main_view
 from glmmcore.report.prose.cautions import cautions
 from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import methods_paragraph
+from glmmcore.report.prose.numbers import spelled
 from glmmcore.report.prose.results import results_paragraph
 from glmmcore.report.prose.sentences import Sentences
 from glmmcore.report.texts import summary, write_texts
@@ -76,7 +77,8 @@ def views(planted, tmp_path_factory):
 @pytest.mark.parametrize(("name", "direction", "factor"), [("t1", "higher", 3), ("t2", "lower", 1 / 3)])
 def test_a_view_has_the_planted_direction_groups_and_numbers(planted, views, view, name, direction, factor):
     found = re.search(
-        rf"he severe disease group had (?:(?! had ).)*?{direction} (?:estimated )?proportions? of {name} cells "
+        rf"he severe disease group had (?:(?! had ).)*?{direction} (?:estimated )?proportions? of "
+        rf"{name} cells "
         rf"\({NUMBER}% vs {NUMBER}%; (?:odds ratio )?{NUMBER}, (?:95% CI )?{NUMBER}–{NUMBER}; q < 0.001\)",
         views[view],
     )
@@ -91,12 +93,14 @@ def test_the_paragraph_has_its_five_parts_in_order_and_names_what_was_adjusted_f
     significant = planted[1].comparisons.query("q_value < 0.05")
     found = re.fullmatch(
         r"We compared the proportions of 8 cell types between the severe disease group \(15 donors\) and the "
-        r"healthy control group \(15 donors\), adjusting for age\. Overall composition differed \(p < 0.001\), "
-        r"as did the proportions of (\w+) types \(q < 0.05\)\. The severe disease group had (.*)\. The severe "
-        r"disease group also had (.*) \(Supplementary Table\)\. .* when any one donor was left out\.\n",
+        r"healthy control group \(15 donors\), adjusting for age\. "
+        r"Overall composition differed \(p < 0.001\), as did the proportions of (\w+) types \(q < 0.05\)\. "
+        r"The severe disease group had (.*)\. "
+        r"The severe disease group also had (.*) \(Supplementary Table\)\. "
+        r".* when any one donor was left out\.\n",
         views["paragraph"],
     )
-    assert found[1] == "no one two three four five six seven eight".split()[len(significant)]
+    assert found[1] == spelled(len(significant))
     assert found[2].count("% vs") == 3 and "age" not in found[2] + found[3]
     assert sorted(re.findall(r"t\d", found[2] + found[3])) == sorted(significant["outcome"])
     assert planted[1].estimates.query("outcome == 't3' and term == 'age'")["q_value"].item() < 0.001
@@ -226,8 +230,8 @@ def test_an_interaction_leads_and_says_in_which_group_the_change_is_larger():
         )
     )
     found = re.search(
-        r"For later vs earlier, the odds ratio of t1 cells was higher in the severe disease group than in the "
-        rf"healthy control group \(ratio of odds ratios {NUMBER},",
+        r"For later vs earlier, the odds ratio of t1 cells was higher in the severe disease group than in "
+        rf"the healthy control group \(ratio of odds ratios {NUMBER},",
         said,
     )
     assert float(found[1]) == pytest.approx(2, rel=0.15)

@@ -158,8 +158,8 @@ def test_a_plan_without_a_record_is_known_by_its_table(tmp_path):
 
 def test_an_input_may_lie_among_the_results_but_not_under_one_of_their_names(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    ownership.check_inputs(Path(), ["tables/counts.csv", "plan/pilot.csv", "steps/stand_in.h5ad"])
-    for name in ("results.txt", "tables/donors.csv", str(tmp_path / "logs/../summary.txt")):
+    ownership.check_inputs(Path(), ["tables/cells.csv", "plan/pilot.csv", "steps/stand_in.h5ad"])
+    for name in ("results.txt", "tables/counts.csv", str(tmp_path / "logs/../summary.txt")):
         with pytest.raises(DataError, match="has the name of a file that glmmcore writes"):
             ownership.check_inputs(Path(), [name])
     with pytest.raises(DataError, match="lies in the input parts"):

@@ -245,7 +245,8 @@ def test_an_absent_type_has_no_odds_ratio():
 
 
 def test_with_nothing_to_find_it_gives_the_strongest_evidence():
-    analysis = analysed(study({}), covariates="group")
+    weights = np.tile(np.random.default_rng(0).normal(0, 0.15, (15, 8)), (2, 1))  # the groups are alike
+    analysis = analysed(from_log_weights(weights, STATE), covariates="group")
     best = analysis.comparisons.nsmallest(1, "p_value").iloc[0]
     said = paragraph(analysis)
     assert re.search(
@@ -253,7 +254,8 @@ def test_with_nothing_to_find_it_gives_the_strongest_evidence():
     )
     direction = "higher" if best["odds_ratio"] > 1 else "lower"
     assert f"The strongest evidence was for a {direction} proportion of {best['outcome']} cells" in said
-    assert f"odds ratio {best['odds_ratio']:.2f}," in said and not cautions(Findings(analysis))
+    assert not cautions(Findings(analysis))
+    assert float(re.search(rf"odds ratio {NUMBER},", said)[1]) == pytest.approx(best["odds_ratio"], abs=0.005)
 
 
 def test_means_that_run_against_the_odds_ratio_give_way_to_the_fitted_shares():

@@ -150,7 +150,7 @@ def write_page_of(
 
 def _with_code(message: str) -> Markup:
     """A message with what it has between backticks set as code. All of it is escaped."""
-    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(message)))
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(message))))
 
 
 def _config_text(config: Config) -> str:

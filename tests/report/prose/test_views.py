@@ -14,6 +14,7 @@ from glmmcore.errors import ConfigError, DataError
 from glmmcore.report import methods_text, results_text, write_report
 from glmmcore.report.export.tables import write_tables
 from glmmcore.report.figures.layout import group_pages, main_view
+from glmmcore.report.page.render import page_opening
 from glmmcore.report.prose.cautions import cautions
 from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import methods_paragraph
@@ -120,15 +121,21 @@ def test_a_notebook_s_page_names_no_other_file_and_each_type_has_a_picture(views
     assert views["page"].count("<svg") == 8
 
 
+def test_a_warning_s_keys_are_set_as_code_and_its_labels_stay_text(planted, tmp_path):
+    analysis = planted[1].with_config({"names": {"<b>": "bold"}, "figures": {"each_type": "none"}})
+    path = tmp_path / "report.html"
+    path.write_bytes(page_opening())  # an earlier page
+    write_report(analysis, path)
+    assert "<code>names</code> has &#39;&lt;b&gt;&#39;" in path.read_text()
+
+
 def test_the_page_replaces_only_a_page(planted, views, tmp_path):
     path = tmp_path / "report.html"
     path.write_text("<!DOCTYPE html>\n<p>The author's own.")
     with pytest.raises(DataError, match="did not write it"):
         write_report(planted[1], path)
     assert "author's own" in path.read_text()
-    path.write_text(views["page"] + "old")
-    write_report(planted[1], path)
-    assert not path.read_text().endswith("old")
+    assert views["page"].encode().startswith(page_opening())
 
 
 def test_a_result_shows_its_comparisons_and_no_intercept(planted):

@@ -26,7 +26,7 @@ from glmmcore.report.prose import numbers
 
 MOST_ACROSS = 4  # subgroups; any more take further rows of panels
 # Inches: the most for the outcomes' names, the column of p-values, and the least for a panel.
-NAMES_ROOM, P_COLUMN, NARROWEST = 2.2, 0.5, 0.62
+NAMES_ROOM, P_COLUMN, NARROWEST = 2.2, 0.5, 0.5
 WHOLE = ""  # as the table of comparisons names its subgroup
 
 

@@ -39,7 +39,7 @@ def composition_size(analysis: Analysis) -> tuple[float, float]:
 
 
 def plot_composition(analysis: Analysis, ax: Axes | None = None) -> Axes:
-    """A bar a sample, in groups by the question. Beyond 54 types, the rarest are pooled.
+    """A bar a sample, in groups by the question. Beyond 54 types with no colour, the rarest are pooled.
 
     Parameters
     ----------

@@ -11,6 +11,10 @@ from glmmcore.reading.text.spelling import in_words
 _JOINTS = re.compile(r"( \+ | among | vs )")
 
 
+def is_plural(name: str) -> bool:
+    return bool(re.search(r"([a-z]{3}|[A-Z]{2})s$|\b[Cc]ells\b", name))
+
+
 class Names:
     """A function from a label, or an outcome's name, to the config's `names` for it or else its own words."""
 
@@ -22,6 +26,17 @@ class Names:
         if label in self.given:
             return self.given[label]
         return "".join(self.given.get(part) or in_words(part) for part in _JOINTS.split(label))
+
+    def of_type(self, label: str) -> str:
+        """A type as a sentence has it: the author's name, or else a plural such as `T4 cells`."""
+        name = self(label)
+        if label in self.given or is_plural(name):
+            return name
+        if re.fullmatch(r"\d+([._,-]\d+)*", label):
+            return f"cluster {label} cells"
+        if re.search(r"(\b[Cc]ell|cyte|blast|phage|phil)$", name):
+            return f"{name}s"
+        return name if re.search(r"\bcell\b|cyte|blast|phage", name) else f"{name} cells"
 
     def check(self, outcomes: Iterable[str]) -> list[str]:
         """Warnings of names that nothing has. Two things that would have one name are refused."""

@@ -6,7 +6,7 @@ import textwrap
 import pandas as pd
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.report.prose.findings import Findings
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.results import results_paragraph
 
 MOST_ROWS = 60
@@ -32,8 +32,9 @@ def as_html(analysis: Analysis) -> str:
 
 
 def _tables(analysis: Analysis) -> list[pd.DataFrame]:
-    """The comparisons and the regions, without the columns that are empty."""
-    tables = [analysis.comparisons, analysis.regions] if analysis.study.has_labels else [analysis.regions]
+    """The comparisons and the regions, without their empty columns. With no question, there are estimates."""
+    of_types = analysis.comparisons if analysis.question else analysis.estimates
+    tables = [of_types, analysis.regions] if analysis.study.has_labels else [analysis.regions]
     return [table.loc[:, (table.notna() & (table != "")).any()] for table in tables if len(table)]
 
 

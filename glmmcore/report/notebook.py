@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.stability import leave_one_out
 from glmmcore.files import StrPath, check_replaceable
+from glmmcore.report.findings import Findings
 from glmmcore.report.page.abundance import write_page_of
 from glmmcore.report.page.render import page_opening
-from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import methods_paragraph
 from glmmcore.report.prose.references import with_references
 from glmmcore.report.prose.results import results_paragraph

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.files import StrPath, write_text
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.cautions import cautions
-from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import methods_paragraph
 from glmmcore.report.prose.references import with_references
 from glmmcore.report.prose.results import results_paragraph

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from glmmcore.abundance import analyse, plan
 from glmmcore.report.export.tables import write_tables
-from glmmcore.report.prose.findings import Findings
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.results import results_paragraph
 from glmmcore.report.texts import summary
 
@@ -68,7 +68,7 @@ def test_the_shares_in_a_sentence_give_its_odds_ratio_and_rare_types_have_too_fe
         assert np.exp(special.logit(after / 100) - special.logit(before / 100)) == pytest.approx(
             ratio, rel=0.04
         )
-    assert re.search(r"too few cells to test \w+, \w+ and \w+ cells\.", summary(findings))
+    assert "too few cells to test Rare a, Rare b and Rare c cells." in summary(findings)
 
 
 def test_a_sibling_explains_only_a_change_whose_size_it_can_account_for():

@@ -13,12 +13,11 @@ from scipy import special
 
 from glmmcore.abundance import analyse, leave_one_out, plan
 from glmmcore.errors import DataError
-from glmmcore.report import plot_forest
+from glmmcore.report import numbers, plot_forest
 from glmmcore.report.export.tables import write_tables
 from glmmcore.report.figures.folder import write_figures
+from glmmcore.report.findings import Findings
 from glmmcore.report.page.abundance import write_page_of
-from glmmcore.report.prose import numbers
-from glmmcore.report.prose.findings import Findings
 from glmmcore.report.texts import write_texts
 from tests.abundance.designs import DESIGNS, renamed, study
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from glmmcore.errors import ConfigError, DataError
-from glmmcore.report.prose.findings import Findings
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.results import results_paragraph
 from tests.studies import analysed, from_log_weights
 

@@ -17,7 +17,7 @@ from glmmcore.abundance.testing.compare import q_values
 from glmmcore.errors import ConfigError, DataError, DataWarning
 from glmmcore.examples import simulated_cells
 from glmmcore.files import PIPELINE
-from glmmcore.report.prose.findings import Findings
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.methods import methods_paragraph
 from glmmcore.report.prose.results import results_paragraph
 

@@ -10,8 +10,8 @@ from glmmcore.abundance import leave_one_out
 from glmmcore.abundance.composition import describe_samples
 from glmmcore.abundance.study import COUNT
 from glmmcore.abundance.work import Work
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.cautions import cautions, stability
-from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.results import results_paragraph
 from tests.studies import analysed, counts, from_log_weights, prepared
 

@@ -9,8 +9,8 @@ from scipy import stats
 from glmmcore.abundance import analyse
 from glmmcore.errors import ConfigError, DataError
 from glmmcore.report import plot_lineages
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.cautions import cautions
-from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.results import results_paragraph
 from tests.studies import analysed, counts, from_log_weights, gates, init
 

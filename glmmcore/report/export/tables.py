@@ -10,11 +10,11 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.store import FORMAT
 from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath, write_csv, write_text
+from glmmcore.report import numbers
 from glmmcore.report.export import latex
 from glmmcore.report.export.descriptions import SHEETS, column_descriptions
-from glmmcore.report.prose import numbers
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.cautions import stability
-from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.sentences import Sentences
 from glmmcore.report.prose.wording import ERROR_NAMES, term_names
 from glmmcore.version import __version__

@@ -98,7 +98,7 @@ def _groups(analysis: Analysis, view: View, page: int, stem: Path, is_paged: boo
     pages = group_pages(analysis, view)
     which = f", page {page} of {len(pages)}"
     if not is_paged:
-        which = f": {len(pages[0])} of the {len(analysis.outcomes)} lineages and types"
+        which = f": the first {len(pages[0])} lineages and types"
     _save(Groups(analysis, view, pages[page - 1], which if len(pages) > 1 else ""), stem)
 
 

@@ -14,6 +14,7 @@ from glmmcore.abundance.limits import BORDERLINE
 from glmmcore.abundance.study import Covariate, Study
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.levels import along_and_by
+from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
 
 # With several outcomes, the forest plot has a panel a term, up to this many.
 FOREST_PANELS = 8
@@ -130,21 +131,20 @@ def page_shape(analysis: Analysis, view: View) -> tuple[int, int]:
 
 
 def group_pages(analysis: Analysis, view: View) -> list[list[str]]:
-    """The outcomes on each page: the findings by their size as in the paragraph, and then the rest."""
+    """The outcomes on each page: the findings, lineages first and by size as in the paragraph, then the rest."""
     least = {name: min(each.values()) for name, each in q_values(analysis, view).items()}
     curves = analysis.curves[analysis.curves["covariate"] == view.name]
     roots = (expit(curves["estimate"]) ** 0.5).groupby(curves["outcome"])
     sizes = (roots.max() - roots.min()).fillna(0)
 
-    def rank(name: str) -> tuple[float, float]:
-        q_value = least.get(name, 1.0)
-        return (
-            (0, -sizes.get(name, 0))
-            if q_value < analysis.fdr
-            else (min(q_value, BORDERLINE * analysis.fdr), 0)
-        )
+    def rank(outcome: Outcome) -> tuple[float, float]:
+        q_value = least.get(outcome.name, 1.0)
+        if q_value >= analysis.fdr:
+            return min(q_value, BORDERLINE * analysis.fdr), 0
+        is_lineage = outcome.parent == ALL_CELLS and len(outcome.labels) > 1
+        return -1 if is_lineage else 0, -sizes.get(outcome.name, 0)
 
-    names = sorted((each.name for each in analysis.outcomes), key=rank)
+    names = [outcome.name for outcome in sorted(analysis.outcomes, key=rank)]
     size = math.prod(page_shape(analysis, view))
     return [names[start : start + size] for start in range(0, len(names), size)]
 

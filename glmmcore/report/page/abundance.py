@@ -42,10 +42,10 @@ from glmmcore.report.figures.layout import (
     tree_figures,
     with_own_figures,
 )
+from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.page.render import TEMPLATES, write_page
 from glmmcore.report.page.strip import strip_plot
 from glmmcore.report.prose import cautions, results, states, wording
-from glmmcore.report.prose.findings import Finding, Findings
 from glmmcore.report.prose.methods import errors_sentence, methods_paragraph
 from glmmcore.report.prose.references import references
 from glmmcore.report.prose.sentences import Sentences, statistics
@@ -85,7 +85,7 @@ def write_page_of(
         say=say,
         label_of=say.label,
         name_of=analysis.names,
-        named=lambda labels: [wording.type_name(analysis, label) for label in labels],
+        named=lambda labels: [analysis.names.of_type(label) for label in labels],
         statistics=statistics,
         stability=lambda finding: cautions.stability(finding, findings.donors),
         joined=wording.joined,

@@ -12,7 +12,7 @@ from PIL import Image
 
 from glmmcore.files import StrPath, write_text
 from glmmcore.parallel import in_processes
-from glmmcore.report.prose import numbers
+from glmmcore.report import numbers
 from glmmcore.version import __version__
 
 TEMPLATES = Path(__file__).parent / "templates"

@@ -9,10 +9,10 @@ import pandas as pd
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.testing.reasons import TOO_FEW_CELLS
-from glmmcore.report.prose import numbers
-from glmmcore.report.prose.findings import Finding, Findings
+from glmmcore.report import numbers
+from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.prose.sentences import Sentences
-from glmmcore.report.prose.wording import joined, joined_cells, type_name
+from glmmcore.report.prose.wording import joined, joined_cells
 
 MOST_TYPES = 8  # that one list names
 MOST_CASES = 3  # comparisons, donors or samples in one caution
@@ -66,7 +66,9 @@ def _listed(
 
 def _explained(findings: Findings) -> str:
     def by_whom(finding: Finding) -> str:
-        leaders = joined([type_name(findings.analysis, name) for name in finding.made_room_for], MOST_CASES)
+        leaders = joined(
+            [findings.analysis.names.of_type(name) for name in finding.made_room_for], MOST_CASES
+        )
         return leaders and f"opposite to the change in {leaders}"
 
     chosen = [
@@ -143,7 +145,7 @@ def _outliers(findings: Findings) -> str:
         return ""
     cases = [
         f"{_sample_name(analysis.samples, sample)} ({numbers.share(sample.share)} "
-        f"{type_name(analysis, sample.cell_type)}, against a median of {numbers.share(sample.usual_share)})"
+        f"{analysis.names.of_type(sample.cell_type)}, against a median of {numbers.share(sample.usual_share)})"
         for sample in outliers.itertuples()
     ]
     which = "These samples are outliers, and were" if cases[1:] else "This sample is an outlier, and was"

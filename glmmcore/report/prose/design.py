@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import DONOR, SAMPLE, Covariate, unit_columns
 from glmmcore.reading.text.spelling import counted
-from glmmcore.report.prose import numbers
-from glmmcore.report.prose.findings import Finding, Findings
+from glmmcore.report import numbers
+from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.prose.wording import (
     covariate_name,
     factor_name,

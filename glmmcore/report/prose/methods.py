@@ -10,9 +10,9 @@ from glmmcore.abundance.testing.moderation import FEWEST_TYPES
 from glmmcore.abundance.testing.reasons import BY_ONE_CELL, NO_SPREAD, ONE_CELL_ADDED, TINY_GROUP
 from glmmcore.abundance.testing.units import amount
 from glmmcore.reading.text.spelling import counted
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.cohort import cohort_sentence, criteria_sentence
 from glmmcore.report.prose.design import is_paired, subject
-from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.states import states_methods
 from glmmcore.report.prose.wording import covariate_name, joined
 from glmmcore.version import __version__

@@ -8,9 +8,9 @@ from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.levels import along_and_by
 from glmmcore.abundance.testing.outcomes import ALL_CELLS
-from glmmcore.report.prose import numbers
+from glmmcore.report import numbers
+from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.prose.design import count_types, design_sentence, subject
-from glmmcore.report.prose.findings import Finding, Findings
 from glmmcore.report.prose.sentences import Detail, Sentences, statistics
 from glmmcore.report.prose.states import region_findings, regions_sentence
 from glmmcore.report.prose.subgroups import subgroups_sentence
@@ -62,8 +62,8 @@ def question(findings: Findings) -> str:
 def _parts(findings: Findings, length: Length) -> list[str]:
     analysis = findings.analysis
     parts = ["The cell labels are simulated." if analysis.study.simulated else "", design_sentence(findings)]
+    regions = region_findings(analysis)
     if not analysis.study.has_labels:
-        regions = region_findings(analysis)
         return [*parts, regions_sentence(analysis), *_differences(findings, regions, length, "region")]
     if not findings.asked:
         parts.append("No comparison could be tested." if analysis.question else "")
@@ -72,7 +72,10 @@ def _parts(findings: Findings, length: Length) -> list[str]:
     else:
         parts.append(_overall(findings))
         parts += _of_types(findings, length) if findings.significant else [_strongest(findings)]
-    return [*parts, subgroups_sentence(findings), _refits(findings), regions_sentence(analysis)]
+    parts += [subgroups_sentence(findings), _refits(findings), regions_sentence(analysis)]
+    if regions and length.with_numbers > 1:
+        parts.append(Sentences(analysis).of_significant(regions[:1], "numbers", said=[]))
+    return parts
 
 
 def _noun(findings: Findings) -> str:

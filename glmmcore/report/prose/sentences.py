@@ -6,18 +6,18 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from glmmcore.abundance.analysis import Analysis
+from glmmcore.abundance.names import is_plural
 from glmmcore.abundance.study import Covariate
 from glmmcore.abundance.testing.comparisons import Comparison, Side
 from glmmcore.abundance.testing.levels import along_and_by
 from glmmcore.abundance.testing.units import TIMES
-from glmmcore.report.prose import numbers
-from glmmcore.report.prose.findings import Finding
+from glmmcore.report import numbers
+from glmmcore.report.findings import Finding
 from glmmcore.report.prose.wording import (
     capitalised,
     covariate_name,
     factor_name,
     groups_name,
-    is_plural,
     joined,
     joined_cells,
     level_name,

@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.report.prose import numbers
-from glmmcore.report.prose.findings import Finding, Findings
-from glmmcore.report.prose.wording import joined, type_name
+from glmmcore.report import numbers
+from glmmcore.report.findings import Finding, Findings
+from glmmcore.report.prose.wording import joined
 
 MOST_GENES = 2
 
@@ -38,7 +38,7 @@ def _described(analysis: Analysis, region: Any) -> str:
     parts = []
     if region.labels:
         label, _, share = region.labels.partition("%), ")[0].removesuffix("%)").rpartition(" (")
-        parts.append(f"{share}% {type_name(analysis, label)}")
+        parts.append(f"{share}% {analysis.names.of_type(label)}")
     if region.markers:
         parts.append(f"marked by {joined(region.markers.split(', ')[:MOST_GENES])}")
     return ", ".join(parts)

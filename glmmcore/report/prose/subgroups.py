@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from glmmcore.abundance.testing.compare import q_values
-from glmmcore.report.prose import numbers
-from glmmcore.report.prose.findings import Finding, Findings
+from glmmcore.report import numbers
+from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.prose.sentences import Sentences, ratio_name
 from glmmcore.report.prose.wording import covariate_name, joined, level_name
 

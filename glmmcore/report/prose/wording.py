@@ -30,22 +30,6 @@ def joined_cells(names: Sequence[str], most: int = 1000) -> str:
     return f"{joined([name.removesuffix(' cells') for name in names])} cells"
 
 
-def is_plural(name: str) -> bool:
-    return bool(re.search(r"([a-z]{3}|[A-Z]{2})s$|\b[Cc]ells\b", name))
-
-
-def type_name(analysis: Analysis, label: str) -> str:
-    """The author's name for a type, or else its label as a plural: `T4 cells`, `cluster 4 cells`."""
-    name = analysis.names(label)
-    if label in analysis.names.given or is_plural(name):
-        return name
-    if re.fullmatch(r"\d+([._,-]\d+)*", label):
-        return f"cluster {label} cells"
-    if re.search(r"(\b[Cc]ell|cyte|blast|phage|phil)$", name):
-        return f"{name}s"
-    return name if re.search(r"\bcell\b|cyte|blast|phage", name) else f"{name} cells"
-
-
 def covariate_name(analysis: Analysis, covariate: Covariate) -> str:
     return analysis.names(covariate.label or covariate.column)
 

@@ -7,7 +7,7 @@ from scipy import interpolate, special
 
 import glmmcore
 from glmmcore.errors import DataError
-from glmmcore.report.prose.findings import Findings
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.results import results_paragraph
 from tests.studies import analysed, from_log_weights
 

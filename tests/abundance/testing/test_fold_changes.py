@@ -5,8 +5,8 @@ import pytest
 from glmmcore.abundance import analyse
 from glmmcore.abundance.columns import COLUMNS
 from glmmcore.errors import DataWarning
+from glmmcore.report.findings import Findings
 from glmmcore.report.prose.cautions import cautions
-from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import methods_paragraph
 from tests.studies import ROLES, analysed, counts, from_log_weights
 
@@ -50,7 +50,7 @@ def test_it_warns_where_no_majority_is_unchanged():
 
 def test_a_covariate_that_is_only_adjusted_for_brings_no_such_warning():
     table = study([0, 0, 0, 0, 2, 2, 2, 2])
-    table = table.assign(arm=np.where(table["donor"] % 2, "drug", "placebo"))
+    table = table.assign(arm=np.where(table["donor"] // 2 % 2, "drug", "placebo"))
     analysis = analysed(table, covariates=["arm", "group"], question="arm")
     assert analysis.fold_changes.reason.str.contains("no clear majority").any() and not analysis.fit_warnings
 

@@ -16,13 +16,13 @@ from glmmcore.abundance import analyse
 from glmmcore.abundance.config import check_config, settings
 from glmmcore.abundance.study import Study
 from glmmcore.examples import simulated_cells
+from glmmcore.report import numbers
 from glmmcore.report.figures import style
 from glmmcore.report.figures.folder import write_figures
 from glmmcore.report.figures.lettering import fitted, width_of
 from glmmcore.report.figures.plots.forest import Forests
 from glmmcore.report.figures.plots.subgroups import SubgroupForests
 from glmmcore.report.figures.umap import write_umap
-from glmmcore.report.prose import numbers
 from tests.report.figures.inspection import drawn_brackets, faults, visible_texts
 from tests.studies import ROLES, analysed, as_cells, counts, from_log_weights
 

@@ -14,11 +14,11 @@ from glmmcore.errors import ConfigError, DataError
 from glmmcore.report import methods_text, results_text, write_report
 from glmmcore.report.export.tables import write_tables
 from glmmcore.report.figures.layout import group_pages, main_view
+from glmmcore.report.findings import Findings
+from glmmcore.report.numbers import spelled
 from glmmcore.report.page.render import page_opening
 from glmmcore.report.prose.cautions import cautions
-from glmmcore.report.prose.findings import Findings
 from glmmcore.report.prose.methods import methods_paragraph
-from glmmcore.report.prose.numbers import spelled
 from glmmcore.report.prose.results import results_paragraph
 from glmmcore.report.prose.sentences import Sentences
 from glmmcore.report.texts import summary, write_texts

@@ -21,6 +21,7 @@ from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.units import unit_of
 from glmmcore.errors import DataError
 from glmmcore.reading.text.spelling import counted
+from glmmcore.report import numbers
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import (
     View,
@@ -46,7 +47,6 @@ from glmmcore.report.figures.plots.common import (
 )
 from glmmcore.report.figures.plots.level_axis import LevelLabels, fits_flat, level_labels
 from glmmcore.report.figures.plots.share_axis import linear_axis, logit_axis
-from glmmcore.report.prose import numbers
 
 BESIDE = 0.3  # how far the model's share stands to the right of its level
 MOST_IN_COLUMN = 16  # levels

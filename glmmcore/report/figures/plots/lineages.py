@@ -12,11 +12,11 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.errors import DataError, nearest
+from glmmcore.report import numbers
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import rows_of, tree_terms
 from glmmcore.report.figures.lettering import fitted
 from glmmcore.report.figures.plots.common import ROW, colour_limit, room_of, title_height, title_of
-from glmmcore.report.prose import numbers
 
 MOST_ROWS = 300  # beyond which the finest levels are left off, but for their findings
 INDENT = 0.16  # inches

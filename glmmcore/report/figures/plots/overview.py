@@ -5,6 +5,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from glmmcore.abundance.analysis import Analysis
+from glmmcore.report import numbers
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import odds_ratios, rows_of
 from glmmcore.report.figures.plots.common import (
@@ -17,7 +18,6 @@ from glmmcore.report.figures.plots.common import (
     say_empty,
 )
 from glmmcore.report.figures.plots.level_axis import LevelLabels, level_labels
-from glmmcore.report.prose import numbers
 
 NAMES_SHARE = 0.48  # of the width, at most
 COLOUR_BAR, NARROWEST = 0.95, 0.14  # inches: with its labels; and of a column

@@ -9,6 +9,7 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import DONOR
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.reading.text.spelling import counted
+from glmmcore.report import numbers
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import FOREST_PANELS, odds_ratios, rows_of, subgroups_of
 from glmmcore.report.figures.lettering import fitted, height_of
@@ -22,7 +23,6 @@ from glmmcore.report.figures.plots.common import (
     title_of,
 )
 from glmmcore.report.figures.plots.forest import by_size, draw_ratios, limits_of, ratio_ticks
-from glmmcore.report.prose import numbers
 
 MOST_ACROSS = 4  # subgroups; any more take further rows of panels
 # Inches: the most for the outcomes' names, the column of p-values, and the least for a panel.

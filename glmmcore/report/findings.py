@@ -19,8 +19,7 @@ from glmmcore.abundance.testing.followers import LEAST_EXPLAINED
 from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
 from glmmcore.abundance.testing.reasons import NO_MAJORITY
 from glmmcore.abundance.testing.units import amount
-from glmmcore.report.prose import numbers
-from glmmcore.report.prose.wording import type_name
+from glmmcore.report import numbers
 
 MOST_LINEAGES_FIRST = 2  # so that a change within one is among the first three findings
 
@@ -140,10 +139,10 @@ class Findings:
         analysis = self.analysis
         # One type against another has both in its name.
         if outcome.base == ALL_CELLS or outcome.name in analysis.names.given or " vs " in outcome.name:
-            return type_name(analysis, outcome.name), ""
+            return analysis.names.of_type(outcome.name), ""
         base = outcome.parent or outcome.base.removesuffix(" cells")
         name = outcome.name.removesuffix(f" among {base}")
-        return type_name(analysis, name), type_name(analysis, base)
+        return analysis.names.of_type(name), analysis.names.of_type(base)
 
     @cached_property
     def _rows_of_types(self) -> list[Finding]:

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from glmmcore.report.prose import numbers
-from glmmcore.report.prose.findings import detectable
+from glmmcore.report import numbers
+from glmmcore.report.findings import detectable
 
 
 @pytest.mark.parametrize("df", [3, 12, 400])

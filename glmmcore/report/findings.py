@@ -68,7 +68,7 @@ class Finding:
 
     @property
     def full_name(self) -> str:
-        return f"{self.name} within {self.parent}" if self.parent else self.name
+        return f"{self.name} (within {self.parent})" if self.parent else self.name
 
     @property
     def is_clear(self) -> bool:

@@ -107,3 +107,10 @@ def test_fdr_decides_what_is_clear_and_changes_no_number():
 def test_a_faulty_key_is_refused_with_its_fix(keys, message):
     with pytest.raises((ConfigError, DataError), match=message):
         analysed(study(0)[0], **keys)
+
+
+def test_a_tiny_unit_is_not_taken_for_whole_numbers():
+    table, _ = study(0.5 * (GROUP == "ill"))
+    doses = 1.5 + table["donor"].astype(int) % 7
+    usual, tiny = (analysed(table.assign(dose=doses * unit), covariates="dose") for unit in (1, 1e-9))
+    np.testing.assert_allclose(tiny.comparisons["odds_ratio"], usual.comparisons["odds_ratio"], rtol=1e-4)

@@ -20,7 +20,9 @@ def round_step(covariate: Covariate, coded: np.ndarray) -> float:
         return 1.0
     power = 10.0 ** math.floor(math.log10(most))
     step = 5 * power if 5 * power <= most else power
-    return max(step, 1.0) if np.allclose(values, values.round(), rtol=0, atol=1e-6) else step
+    # The tolerance is for rounding errors, and so must be small beside the values' spread.
+    are_whole = np.allclose(values, values.round(), rtol=0, atol=1e-6 * min(most, 1))
+    return max(step, 1.0) if are_whole else step
 
 
 def unit_of(covariate: Covariate) -> str:

@@ -131,7 +131,7 @@ def page_shape(analysis: Analysis, view: View) -> tuple[int, int]:
 
 
 def group_pages(analysis: Analysis, view: View) -> list[list[str]]:
-    """The outcomes on each page: the findings, lineages first and by size as in the paragraph, then the rest."""
+    """The outcomes on each page: the findings in the order of the paragraph, and then the rest."""
     least = {name: min(each.values()) for name, each in q_values(analysis, view).items()}
     curves = analysis.curves[analysis.curves["covariate"] == view.name]
     roots = (expit(curves["estimate"]) ** 0.5).groupby(curves["outcome"])

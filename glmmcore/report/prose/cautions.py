@@ -51,12 +51,13 @@ def stability(finding: Finding, donors: int, word: str = "significant") -> str:
 def _listed(
     findings: Findings, chosen: Iterable[Finding], remark: Callable[[Finding], str] = lambda _: ""
 ) -> str:
-    """Their types, and in brackets the comparison, where the study has several, and any remark."""
+    """Their types, and in brackets their parent, the comparison where there are several, and any remark."""
     say = Sentences(findings.analysis)
     names = defaultdict(list)
     for finding in chosen:
         label = say.label(finding.comparison) if len(findings.analysis.question) > 1 else ""
-        names[", ".join(filter(None, [label, remark(finding)]))].append(finding.full_name)
+        parent = finding.parent and f"within {finding.parent}"
+        names[", ".join(filter(None, [parent, label, remark(finding)]))].append(finding.name)
     cases = [
         joined_cells(types, MOST_TYPES) + (bracket and f" ({bracket})") for bracket, types in names.items()
     ]

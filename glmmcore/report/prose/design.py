@@ -14,7 +14,6 @@ from glmmcore.report.prose.wording import (
     groups_name,
     has_codes,
     joined,
-    level_name,
 )
 
 MOST_GROUPS = 6  # whose sizes are given
@@ -83,12 +82,9 @@ def _between(analysis: Analysis, covariate: Covariate) -> str:
     """The groups and their sizes, with the reference last."""
     reference, *others = covariate.levels
     levels = [*(level for level in reversed(covariate.shown_levels) if level in others), reference]
-    is_explained = level_name(analysis, covariate, reference) != analysis.names(reference)
-    by = (
-        f"by {covariate_name(analysis, covariate)}, "
-        if has_codes(analysis, covariate) and not is_explained
-        else ""
-    )
+    name = covariate_name(analysis, covariate)
+    is_named = name in groups_name(analysis, covariate, [reference])
+    by = f"by {name}, " if has_codes(analysis, covariate) and not is_named else ""
     groups = _paired_groups if covariate.varies_by == "sample" else _donor_groups
     return f"{by}between {groups(analysis, covariate, levels)}"
 

@@ -94,9 +94,10 @@ def _overall(findings: Findings) -> str:
     none = f"single {_noun(findings)}"
 
     if len(tests) != 1 or len(factors) != 1:
-        of_types = (
-            f"The {types} {verb_past} {threshold}." if types else f"No {none} {verb_past} significantly."
-        )
+        of_types = f"No {none} {verb_past} significantly."
+        if types:
+            where = " in at least one comparison" if len(factors) > 1 else ""
+            of_types = f"The {types} differed{where} {threshold}."
         p_values = dict(zip(tests["covariate"], tests["p_value"], strict=True))
         return f"{_of_several_factors(analysis, p_values)} {of_types}".strip()
     p_value = tests["p_value"].item()
@@ -189,7 +190,9 @@ def _differences(findings: Findings, significant: list[Finding], length: Length,
     said: list[Finding] = []
     last_of_others = None
     for key in dict.fromkeys(finding.comparison.key for finding in significant):
-        for together in _in_sentences([finding for finding in leading if finding.comparison.key == key]):
+        for together in _in_sentences(
+            findings, [finding for finding in leading if finding.comparison.key == key]
+        ):
             sentences.append(say.of_significant(together, "numbers", said))
             said += together
         if detail and (rest := [finding for finding in others if finding.comparison.key == key]):
@@ -203,14 +206,14 @@ def _differences(findings: Findings, significant: list[Finding], length: Length,
     return sentences
 
 
-def _in_sentences(findings: list[Finding]) -> list[list[Finding]]:
-    """The findings that share a sentence: those of one parent, lineages first, but an absent type alone."""
-    parents = ["", *(finding.parent for finding in findings)]
+def _in_sentences(findings: Findings, told: list[Finding]) -> list[list[Finding]]:
+    """Those of one parent share a sentence, from the top of the tree down. An absent type stands alone."""
+    parents = ["", *(finding.parent for finding in findings.asked)]
 
     def place(finding: Finding) -> tuple[int, str]:
         return parents.index(finding.parent), finding.outcome if finding.absent_from is not None else ""
 
-    return [list(together) for _, together in itertools.groupby(sorted(findings, key=place), place)]
+    return [list(together) for _, together in itertools.groupby(sorted(told, key=place), place)]
 
 
 def _strongest(findings: Findings) -> str:

@@ -217,7 +217,7 @@ def statistics(finding: Finding, names_them: bool = True) -> str:
 
 
 def _sentence(openings: Sequence[str], text: str) -> str:
-    return capitalised(f"{joined(openings)}, {text}." if openings else f"{text}.")
+    return capitalised(f"{', '.join([*openings, text])}.")
 
 
 def _clauses(findings: Sequence[Finding], detail: Detail, said: Sequence[Finding], noun: str) -> list[Clause]:

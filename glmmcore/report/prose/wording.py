@@ -25,7 +25,7 @@ def capitalised(text: str) -> str:
 
 def joined_cells(names: Sequence[str], most: int = 1000) -> str:
     """Names of types as in a sentence: `B, NK and T cells`."""
-    if len(names) > most + 1 or not all(name.endswith(" cells") and " within " not in name for name in names):
+    if len(names) > most + 1 or not all(name.endswith(" cells") for name in names):
         return joined(names, most)
     return f"{joined([name.removesuffix(' cells') for name in names])} cells"
 

@@ -12,6 +12,7 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.columns import as_table
 from glmmcore.abundance.comparisons_table import with_rows_of_outcomes
 from glmmcore.abundance.config import Config
+from glmmcore.abundance.confounders.refits import confounder_warnings
 from glmmcore.abundance.remarks import distinct_codes
 from glmmcore.abundance.study import Study
 from glmmcore.abundance.subgroups import Subgroups
@@ -55,6 +56,8 @@ def fit_study(study: Study, keys: Config, threads: int = 1, processes: int = 1) 
     if not study.covariates:
         return analysis
 
+    confounded = confounder_warnings(analysis, model, processes)
+    analysis = replace(analysis, design_warnings=[*confounded, *analysis.design_warnings])
     wholes = Wholes(
         study, model, outcomes, nodes, [*terms(model.regressors, keys["contrasts"]), *asked], processes
     )

@@ -109,6 +109,7 @@ class Study:
     lineages: dict[str, Gate] = field(default_factory=dict)  # with the types as their leaves
     question: list[str] = field(default_factory=list)  # columns; none means every covariate
     by: str = ""  # the covariate whose levels are the subgroups
+    unused: pd.DataFrame = field(default_factory=pd.DataFrame)  # each sample's columns that have no role
 
     @property
     def has_labels(self) -> bool:

@@ -22,7 +22,7 @@ def _step(*tables: str) -> str:
     return rf"record\.json|{_any_of(*tables)}\.csv"
 
 
-_STUDY = _step("cells", "donors", "exclusions", "libraries")
+_STUDY = _step("cells", "donors", "exclusions", "libraries", "unused")
 _FITS = _step(*TABLES, "curves", "comparison_rows", "comparison_folds")
 _STEM = r"\d+_[A-Za-z0-9-]+"  # of an outcome, a covariate or a term
 _PICTURE = r"\.(png|pdf)"

@@ -11,6 +11,7 @@ from glmmcore.abundance.limits import MAX_DONORS, MAX_LABELS, MAX_LEVELS
 from glmmcore.abundance.prepare import columns, filters
 from glmmcore.abundance.prepare.gates import separate_gates
 from glmmcore.abundance.prepare.lineages import with_lineages
+from glmmcore.abundance.prepare.unused_columns import with_unused_columns
 from glmmcore.abundance.study import (
     COUNT,
     DONOR,
@@ -135,6 +136,7 @@ def select_cohort(study: Study, settings: Config) -> Study:
     study = study.noting(notes + _losses(exclusions, study.has_total), warnings)
     if settings["lineages"]:
         study = with_lineages(study, raw[is_used], settings["lineages"], unknown)
+    study = with_unused_columns(study, raw[is_used], settings)
     costs = _costs(cells[identified], raw[identified], unknown, settings)
     return _one_level_if_unrepeated(check_design(study, raw[is_used], costs, settings))
 

@@ -136,6 +136,8 @@ def _gather(
         for key, value in (("count", settings["count"]), ("cell_types", list(cells.cell_types)))
         if value
     }
+    if settings["name_pattern"]:
+        names["name_pattern"] = settings["name_pattern"]
     study = Study(
         cells=table,
         names=names,

@@ -1,0 +1,128 @@
+"""Which candidates are worth a refit. Least squares on the samples' log odds decides, and is never quoted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmmcore.abundance.prepare.columns import is_text
+from glmmcore.abundance.study import DONOR, group_codes, unit_columns
+from glmmcore.abundance.testing.comparisons import Comparison
+from glmmcore.abundance.testing.contrasts import ContrastMatrix
+from glmmcore.abundance.testing.outcomes import Outcome
+from glmmcore.abundance.testing.regressors import Regressors
+
+SAME_RANKS = 0.95  # the rank correlation from which two numbers are one, as age and year of birth are
+
+
+class Screen:
+    """The design with a row for each sample, in which each donor counts once."""
+
+    def __init__(self, regressors: Regressors) -> None:
+        self._regressors = regressors
+        rows = regressors.rows
+        self._sample_of = group_codes(rows, unit_columns(rows))
+        self.samples = rows.iloc[np.unique(self._sample_of, return_index=True)[1]].reset_index(drop=True)
+        self._donors = pd.factorize(self.samples[DONOR])[0]
+        self._weights = 1 / np.bincount(self._donors)[self._donors]
+        sums = self._by_sample(regressors.matrix().T * regressors.weights)
+        self._design = (sums / np.maximum(sums[0], 1e-300)).T
+
+    def _by_sample(self, values: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(self._sample_of, row) for row in values])
+
+    def _designs(self, values: pd.Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The samples for which a column is known, and their design without it and with it."""
+        is_known = values.notna().to_numpy()
+        known = values[is_known]
+        if is_text(known):
+            columns = pd.get_dummies(known.cat.remove_unused_categories(), drop_first=True, dtype=float)
+        else:
+            columns = (known - known.mean()) / known.std()
+        return is_known, self._design[is_known], np.column_stack([self._design[is_known], columns])
+
+    def _contrasts(self, comparison: Comparison) -> np.ndarray:
+        return ContrastMatrix(self._regressors, comparison.contrasts).averaged_over()
+
+    def association(self, values: pd.Series, comparison: Comparison) -> float:
+        """The p-value of a column's going with a comparison, beyond the covariates, by Wilks's lambda.
+
+        It is 1 for a column that is only the question again, or that the model could not take.
+        """
+        is_known, plain, adjusted = self._designs(values)
+        terms = plain.shape[1]
+        added = adjusted.shape[1] - terms
+        roots = np.sqrt(self._weights[is_known])[:, None]
+        rank = np.linalg.matrix_rank(plain)
+        if np.linalg.matrix_rank(adjusted) < rank + added or self._restates(values, comparison):
+            return 1.0
+
+        contrasts = self._contrasts(comparison)
+        if not np.allclose(contrasts @ np.linalg.pinv(plain) @ plain, contrasts):  # known on one side only
+            return 1.0
+        before = contrasts @ np.linalg.pinv(roots * plain)
+        after = contrasts @ np.linalg.pinv(roots * adjusted)[:terms]
+        inflation = np.linalg.slogdet(after @ after.T)[1] - np.linalg.slogdet(before @ before.T)[1]
+        is_within = any(side.covariate.varies_by != "donor" for side in comparison.sides)
+        units = is_known.sum() if is_within else np.unique(self._donors[is_known]).size
+        if units <= rank + added:
+            return 1.0
+        bartlett = units - rank + (len(contrasts) - added - 1) / 2
+        return float(special.chdtrc(added * len(contrasts), max(bartlett * inflation, 0.0)))
+
+    def _restates(self, values: pd.Series, comparison: Comparison) -> bool:
+        """Whether the column and the question are one trait, of which at least one is a number.
+
+        Such are a score of severity that no control reaches, and bands of the age that is asked about.
+        """
+        for covariate, level, against in comparison.sides:
+            asked = self.samples[covariate.column]
+            if not covariate.levels and is_text(values):
+                is_same = _are_apart(asked, values)
+            elif not covariate.levels:
+                is_same = abs(asked.corr(values, method="spearman")) >= SAME_RANKS
+            else:
+                groups = asked.where(asked.isin([level, against])) if level else asked
+                is_same = not is_text(values) and _are_apart(values, groups)
+            if is_same:
+                return True
+        return False
+
+    def remainders(
+        self, values: pd.Series, comparison: Comparison, outcomes: Sequence[Outcome]
+    ) -> np.ndarray:
+        """For each outcome, about what part of its effect is left once the column is allowed for."""
+        is_known, plain, adjusted = self._designs(values)
+        contrasts = self._contrasts(comparison)
+        precision = np.linalg.inv(contrasts @ np.linalg.pinv(plain.T @ plain) @ contrasts.T)
+        events, trials = (
+            self._by_sample(counts)[:, is_known] for counts in self._regressors.counts(outcomes)
+        )
+        log_odds = np.log((events + 0.5) / (trials - events + 0.5))
+        # A sample that could hardly have had one such cell says little.
+        expected = trials * (events.sum(axis=1) / np.maximum(trials.sum(axis=1), 1))[:, None]
+        all_roots = np.sqrt(self._weights[is_known] * expected / (1 + expected))
+        found = []
+        for response, roots in zip(log_odds, all_roots, strict=True):
+            before, after = (
+                contrasts @ np.linalg.lstsq(roots[:, None] * design, roots * response)[0][: plain.shape[1]]
+                for design in (plain, adjusted)
+            )
+            found.append(remainder(before, after, precision))
+        return np.array(found)
+
+
+def remainder(before: np.ndarray, after: np.ndarray, precision: np.ndarray) -> float:
+    """The part of an effect that is left, which is negative if it is reversed.
+
+    For a curve, it is the multiple of the old curve that comes nearest to the new one.
+    """
+    size = before @ precision @ before
+    return float(after @ precision @ before / size) if size > 0 else 1.0
+
+
+def _are_apart(numbers: pd.Series, groups: pd.Series) -> bool:
+    """Whether no two groups' ranges of these numbers overlap."""
+    ranges = numbers.groupby(groups, observed=True).agg(["min", "max"]).dropna().sort_values("min")
+    return bool((ranges["min"].to_numpy()[1:] > ranges["max"].to_numpy()[:-1]).all())

@@ -1,0 +1,46 @@
+"""The samples' columns that the config does not use, kept so that each finding can be tried against them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmmcore.abundance.checks.libraries import libraries_of
+from glmmcore.abundance.config import Config
+from glmmcore.abundance.prepare import columns
+from glmmcore.abundance.study import DONOR, SAMPLE, Study, group_codes
+from glmmcore.reading.text import spelling
+from glmmcore.reading.text.values import recode
+
+MOST_CODES = 5  # numbers with no more values than this are taken to stand for groups
+
+
+def with_unused_columns(study: Study, rows: pd.DataFrame, settings: Config) -> Study:
+    """The study with a row for each sample in `unused`. `rows` are the kept ones, as they were read."""
+    libraries = libraries_of(study, rows, settings)
+    ids = pd.DataFrame({DONOR: libraries.donors})
+    if study.names["sample"]:
+        ids[SAMPLE] = libraries.samples
+    samples = group_codes(ids, list(ids))
+    table = ids.iloc[np.unique(samples, return_index=True)[1]].reset_index(drop=True)
+
+    # A column that differs between one sample's libraries is of no use, since those are pooled by now.
+    by_sample = libraries.unused.groupby(samples)
+    is_of_samples = by_sample.nunique().max() == 1
+    found = {
+        str(name): _as_covariate(column, settings["missing"])
+        for name, column in by_sample.first().loc[:, is_of_samples].items()
+    }
+    varying = {name: column for name, column in found.items() if column.nunique() > 1}
+    return replace(study, unused=pd.concat([table, pd.DataFrame(varying)], axis=1))
+
+
+def _as_covariate(column: pd.Series, missing: list[str]) -> pd.Series:
+    """The column as numbers or as levels, without the values that a covariate would have as unknown."""
+    column = pd.Series(recode(column.cat.codes.to_numpy(), [text or None for text in column.cat.categories]))
+    unknown: list = columns.unknown_values(column, missing)
+    column = column.cat.remove_categories(unknown + columns.not_numbers(column, unknown))
+    numbers = [spelling.number(text) for text in column.cat.categories]
+    if None in numbers or len(numbers) <= MOST_CODES:
+        return column
+    return pd.Series(np.array([*numbers, np.nan])[column.cat.codes])

@@ -69,7 +69,9 @@ def outcome_of(table: pd.DataFrame) -> tuple[list[str], list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=240, help="clean ones; a quarter as many of the others")
+    parser.add_argument(
+        "--studies", type=int, default=240, help="clean ones; a quarter as many of the others"
+    )
     parser.add_argument("--seed", type=int, default=1, help="the check was tuned on 0")
     arguments = parser.parse_args()
     fewer = range(arguments.studies // 4)

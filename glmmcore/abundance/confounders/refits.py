@@ -1,5 +1,6 @@
 """The study tested again with one more covariate, and the findings that do not survive it."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,16 +14,18 @@ from glmmcore.abundance.confounders.screen import Screen, remainder
 from glmmcore.abundance.confounders.wording import Loss, untried_warning, warning
 from glmmcore.abundance.prepare.columns import is_text, values_of
 from glmmcore.abundance.study import DONOR, Covariate, Study, unit_columns
-from glmmcore.abundance.testing.compare import compare
+from glmmcore.abundance.testing.compare import compare, q_values
 from glmmcore.abundance.testing.comparisons import Comparison, joint_test
 from glmmcore.abundance.testing.model import CellCounts, Model
 from glmmcore.abundance.testing.results import Results
 from glmmcore.errors import DesignError
 
 ASSOCIATION_TAIL = 0.1  # a column goes with a comparison at a p-value below this
-EFFECT_TAIL = 0.05  # for its own effect, shared among the findings and the columns that go with them
-LEFT = 0.5  # a finding is removed only if no more than this part of its log odds ratio is left
-LEFT_TO_REFIT = 0.7  # by the screen's rough fit
+# For a column's own effect, shared among the columns that go with the findings. Half of all chance effects
+# would strengthen a finding, so this is 0.05 on the side that matters.
+EFFECT_TAIL = 0.1
+LEFT = 2 / 3  # a finding is removed only if no more than this part of its log odds ratio is left
+LEFT_TO_REFIT = 0.8  # by the screen's rough fit
 MOST_REFITS, MOST_SLOW_REFITS = 5, 2
 
 
@@ -37,7 +40,7 @@ class Findings(NamedTuple):
 class Suspect(NamedTuple):
     candidate: Candidate
     findings: list[Findings]  # of the comparisons that it goes with
-    least_left: float  # of any of them, by the screen
+    rough_q: float  # the screen's least for its effect on a finding that shrinks, or infinite if none does
 
 
 def confounder_warnings(analysis: Analysis, model: Model, processes: int = 1) -> list[str]:
@@ -48,9 +51,10 @@ def confounder_warnings(analysis: Analysis, model: Model, processes: int = 1) ->
     screen = Screen(model.regressors)
     candidates = candidates_of(analysis.study, screen.samples[unit_columns(screen.samples)])
     associated = [suspect for candidate in candidates if (suspect := _suspect(screen, candidate, findings))]
-    suspects = [suspect for suspect in associated if suspect.least_left <= LEFT_TO_REFIT]
-    suspects.sort(key=lambda suspect: suspect.least_left)
+    suspects = [suspect for suspect in associated if np.isfinite(suspect.rough_q)]
+    suspects.sort(key=lambda suspect: suspect.rough_q)
 
+    tail = EFFECT_TAIL / max(len(associated), 1)
     most = MOST_REFITS if model.work.is_batched else MOST_SLOW_REFITS
     removed: dict[Candidate, list[Loss]] = {}
     for suspect in suspects[:most]:
@@ -58,7 +62,7 @@ def confounder_warnings(analysis: Analysis, model: Model, processes: int = 1) ->
             adjusted = _adjusted_model(analysis, model, suspect.candidate, screen.samples)
         except DesignError:  # it has too many terms, so the user could not add the column either
             continue
-        if losses := _losses(model, adjusted, suspect, EFFECT_TAIL / len(associated), processes):
+        if losses := _losses(model, adjusted, suspect, tail, processes):
             removed[suspect.candidate] = losses
     # Names often repeat a column in short, and then have nothing to add to it.
     by_columns = {loss.finding for candidate in removed if not candidate.part for loss in removed[candidate]}
@@ -67,7 +71,7 @@ def confounder_warnings(analysis: Analysis, model: Model, processes: int = 1) ->
         for candidate, losses in removed.items()
         if not candidate.part or any(loss.finding not in by_columns for loss in losses)
     ]
-    if untried := [suspect.candidate for suspect in suspects[most:]]:
+    if untried := [suspect.candidate for suspect in suspects[most:] if suspect.rough_q < tail]:
         warnings.append(untried_warning(untried))
     return warnings
 
@@ -92,15 +96,20 @@ def _suspect(screen: Screen, candidate: Candidate, findings: list[Findings]) -> 
     """The candidate with the findings whose comparison it goes with, if there are any."""
     values = candidate.values
     associated = [
-        found for found in findings if screen.association(values, found.comparison) < ASSOCIATION_TAIL
+        found
+        for found in findings
+        if screen.association(values, found.comparison) < ASSOCIATION_TAIL
+        and not screen.restates(values, found.comparison)
     ]
     if not associated:
         return None
-    least_left = min(
-        screen.remainders(values, comparison, [analysis.outcomes[place] for place in outcomes]).min()
+    fits = [
+        screen.rough_fits(values, comparison, [analysis.outcomes[place] for place in outcomes])
         for analysis, comparison, outcomes in associated
-    )
-    return Suspect(candidate, associated, least_left)
+    ]
+    shrinks = np.concatenate([fit.remainders for fit in fits]) <= LEFT_TO_REFIT
+    evidence = q_values(np.concatenate([fit.p_values for fit in fits]))
+    return Suspect(candidate, associated, evidence[shrinks].min(initial=np.inf))
 
 
 def _adjusted_model(analysis: Analysis, model: Model, candidate: Candidate, samples: pd.DataFrame) -> Model:
@@ -135,16 +144,14 @@ def _losses(model: Model, adjusted: Model, suspect: Suspect, tail: float, proces
         counts = CellCounts(adjusted, analysis.outcomes)
         results = compare(adjusted, counts, [*comparisons, effect], processes=processes)
         for found in findings:
-            for outcome in found.outcomes:
-                if loss := _loss(model, found, outcome, results):
-                    losses.append(loss)
-                    p_values.append(results.column(effect, "p_value")[outcome])
-    tried = {(found.analysis, outcome) for found in suspect.findings for outcome in found.outcomes}
-    return losses if any(p_value < tail / len(tried) for p_value in p_values) else []
+            losses += [_loss(model, found, outcome, results) for outcome in found.outcomes]
+            p_values += list(results.column(effect, "p_value")[list(found.outcomes)])
+    is_clear = q_values(np.array(p_values)) < tail
+    return list(filter(None, losses)) if any(itertools.compress(losses, is_clear)) else []
 
 
 def _loss(model: Model, findings: Findings, outcome: int, results: Results) -> Loss | None:
-    """What became of a finding, if it shrank by half and is no longer significant, or was reversed."""
+    """What became of a finding, if it shrank by a third and is no longer significant, or was reversed."""
     analysis, comparison, estimates = findings
     before = estimates[outcome]
     after = results.column(comparison, "estimate")[outcome]

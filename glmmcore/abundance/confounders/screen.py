@@ -1,11 +1,13 @@
 """Which candidates are worth a refit. Least squares on the samples' log odds decides, and is never quoted."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmmcore.abundance.checks.likeness import indicators
 from glmmcore.abundance.prepare.columns import is_text
 from glmmcore.abundance.study import DONOR, group_codes, unit_columns
 from glmmcore.abundance.testing.comparisons import Comparison
@@ -14,6 +16,13 @@ from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.abundance.testing.regressors import Regressors
 
 SAME_RANKS = 0.95  # the rank correlation from which two numbers are one, as age and year of birth are
+
+
+class RoughFits(NamedTuple):
+    """By outcome."""
+
+    remainders: np.ndarray  # the part of its effect that is left
+    p_values: np.ndarray  # of the column's own effect, as if the samples were independent
 
 
 class Screen:
@@ -35,11 +44,11 @@ class Screen:
     def _designs(self, values: pd.Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The samples for which a column is known, and their design without it and with it."""
         is_known = values.notna().to_numpy()
-        known = values[is_known]
-        if is_text(known):
-            columns = pd.get_dummies(known.cat.remove_unused_categories(), drop_first=True, dtype=float)
+        if is_text(values):
+            columns = indicators(values.array.codes[is_known])[:, 1:]
         else:
-            columns = (known - known.mean()) / known.std()
+            numbers = values.to_numpy()[is_known]
+            columns = (numbers - numbers.mean()) / numbers.std()
         return is_known, self._design[is_known], np.column_stack([self._design[is_known], columns])
 
     def _contrasts(self, comparison: Comparison) -> np.ndarray:
@@ -48,14 +57,14 @@ class Screen:
     def association(self, values: pd.Series, comparison: Comparison) -> float:
         """The p-value of a column's going with a comparison, beyond the covariates, by Wilks's lambda.
 
-        It is 1 for a column that is only the question again, or that the model could not take.
+        It is 1 for a column that the model could not take, as a finer coding of the question is.
         """
         is_known, plain, adjusted = self._designs(values)
         terms = plain.shape[1]
         added = adjusted.shape[1] - terms
         roots = np.sqrt(self._weights[is_known])[:, None]
         rank = np.linalg.matrix_rank(plain)
-        if np.linalg.matrix_rank(adjusted) < rank + added or self._restates(values, comparison):
+        if np.linalg.matrix_rank(adjusted) < rank + added:
             return 1.0
 
         contrasts = self._contrasts(comparison)
@@ -71,7 +80,7 @@ class Screen:
         bartlett = units - rank + (len(contrasts) - added - 1) / 2
         return float(special.chdtrc(added * len(contrasts), max(bartlett * inflation, 0.0)))
 
-    def _restates(self, values: pd.Series, comparison: Comparison) -> bool:
+    def restates(self, values: pd.Series, comparison: Comparison) -> bool:
         """Whether the column and the question are one trait, of which at least one is a number.
 
         Such are a score of severity that no control reaches, and bands of the age that is asked about.
@@ -81,7 +90,7 @@ class Screen:
             if not covariate.levels and is_text(values):
                 is_same = _are_apart(asked, values)
             elif not covariate.levels:
-                is_same = abs(asked.corr(values, method="spearman")) >= SAME_RANKS
+                is_same = abs(asked[values.notna()].rank().corr(values.rank())) >= SAME_RANKS
             else:
                 groups = asked.where(asked.isin([level, against])) if level else asked
                 is_same = not is_text(values) and _are_apart(values, groups)
@@ -89,28 +98,34 @@ class Screen:
                 return True
         return False
 
-    def remainders(
-        self, values: pd.Series, comparison: Comparison, outcomes: Sequence[Outcome]
-    ) -> np.ndarray:
-        """For each outcome, about what part of its effect is left once the column is allowed for."""
+    def rough_fits(self, values: pd.Series, comparison: Comparison, outcomes: Sequence[Outcome]) -> RoughFits:
+        """About what allowing for a column would do to each outcome."""
         is_known, plain, adjusted = self._designs(values)
+        terms = plain.shape[1]
         contrasts = self._contrasts(comparison)
         precision = np.linalg.inv(contrasts @ np.linalg.pinv(plain.T @ plain) @ contrasts.T)
-        events, trials = (
-            self._by_sample(counts)[:, is_known] for counts in self._regressors.counts(outcomes)
-        )
+        events, trials = (self._by_sample(part)[:, is_known] for part in self._regressors.counts(outcomes))
         log_odds = np.log((events + 0.5) / (trials - events + 0.5))
         # A sample that could hardly have had one such cell says little.
         expected = trials * (events.sum(axis=1) / np.maximum(trials.sum(axis=1), 1))[:, None]
         all_roots = np.sqrt(self._weights[is_known] * expected / (1 + expected))
-        found = []
+
+        remainders = []
+        unexplained = []
         for response, roots in zip(log_odds, all_roots, strict=True):
-            before, after = (
-                contrasts @ np.linalg.lstsq(roots[:, None] * design, roots * response)[0][: plain.shape[1]]
-                for design in (plain, adjusted)
-            )
-            found.append(remainder(before, after, precision))
-        return np.array(found)
+            before, squares_before = _least_squares(plain, response, roots)
+            after, squares_after = _least_squares(adjusted, response, roots)
+            remainders.append(remainder(contrasts @ before, contrasts @ after[:terms], precision))
+            unexplained.append(squares_after / squares_before if squares_after < squares_before else 1.0)
+        added = adjusted.shape[1] - terms
+        p_values = special.betainc(max(len(plain) - terms - added, 1) / 2, added / 2, unexplained)
+        return RoughFits(np.array(remainders), p_values)
+
+
+def _least_squares(design: np.ndarray, response: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, float]:
+    """The coefficients and the residual sum of squares, given the square roots of the weights."""
+    coefficients = np.linalg.lstsq(roots[:, None] * design, roots * response)[0]
+    return coefficients, float(np.sum((roots * (response - design @ coefficients)) ** 2))
 
 
 def remainder(before: np.ndarray, after: np.ndarray, precision: np.ndarray) -> float:

@@ -37,8 +37,8 @@ class Loss(NamedTuple):
 def warning(study: Study, samples: pd.DataFrame, candidate: Candidate, losses: Sequence[Loss]) -> str:
     """The whole warning of one column. `samples` has the covariates, in the order of the column's values."""
     comparisons = list(dict.fromkeys(loss.comparison for loss in losses))
-    amount_lost = "One finding" if len(losses) == 1 else f"{len(losses):,} findings"
-    sentences = [f"{amount_lost} may be due to {_subject(candidate)}."]
+    amount_lost = "one finding" if len(losses) == 1 else f"{len(losses):,} findings"
+    sentences = [f"The {_subject(candidate)} may account for {amount_lost}."]
     sentences.append(_imbalance(samples, candidate.values, comparisons[0]))
     for comparison in comparisons:
         sentences += _changes([loss for loss in losses if loss.comparison is comparison])
@@ -51,15 +51,15 @@ def warning(study: Study, samples: pd.DataFrame, candidate: Candidate, losses: S
         sentences.append(f"{_joined([*map(repr, candidate.twins)])} {verb} the samples in the same way.")
     sentences.append(f"To allow for it, {_remedy(study, candidate)}.")
     sentences.append(
-        "Do not if it is a consequence of what you compare, as a treatment or a symptom is, "
-        "since that would take away part of a real effect."
+        "If it is instead a consequence of what you compare, such as a treatment or a symptom, leave it out: "
+        "allowing for it would hide part of a real effect."
     )
     return " ".join(sentences)
 
 
 def untried_warning(candidates: Sequence[Candidate]) -> str:
     """The warning of the columns that there was no time to refit with."""
-    subjects = [_subject(candidate) for candidate in candidates]
+    subjects = [f"the {_subject(candidate)}" for candidate in candidates]
     return (
         f"A rough fit suggests that some findings would weaken on allowing for {_joined(subjects, 'or')}. "
         "Only the likelier columns were tried in full. To try another, add it under `covariates`."
@@ -68,8 +68,8 @@ def untried_warning(candidates: Sequence[Candidate]) -> str:
 
 def _subject(candidate: Candidate) -> str:
     if candidate.part:
-        return f"the {candidate.part} of the names in {candidate.names!r}"
-    return f"the column {candidate.column!r}"
+        return f"{candidate.part} of the names in {candidate.names!r}"
+    return f"column {candidate.column!r}"
 
 
 def _imbalance(samples: pd.DataFrame, values: pd.Series, comparison: Comparison) -> str:
@@ -129,7 +129,7 @@ def _changes(losses: Sequence[Loss]) -> list[str]:
         text = f"the odds ratio ({comparison.label}) goes {_joined(changes)}"
     sentences = [f"Once it is allowed for, {text}."]
     if others := [_type(loss) for loss in losses[MOST_QUOTED:]]:
-        sentences.append(f"The effect also shrinks by half or more for {_joined(others)}.")
+        sentences.append(f"The effect also shrinks by a third or more for {_joined(others)}.")
     if reversed_types := [_type(loss) for loss in losses if loss.is_significant]:
         rest = ", and for the rest it is not significant" if len(reversed_types) < len(losses) else ""
         sentences.append(

@@ -24,23 +24,24 @@ def with_unused_columns(study: Study, rows: pd.DataFrame, settings: Config) -> S
     samples = group_codes(ids, list(ids))
     table = ids.iloc[np.unique(samples, return_index=True)[1]].reset_index(drop=True)
 
-    # A column that differs between one sample's libraries is of no use, since those are pooled by now.
-    by_sample = libraries.unused.groupby(samples)
-    is_of_samples = by_sample.nunique().max() == 1
-    found = {
-        str(name): _as_covariate(column, settings["missing"])
-        for name, column in by_sample.first().loc[:, is_of_samples].items()
-    }
-    varying = {name: column for name, column in found.items() if column.nunique() > 1}
-    return replace(study, unused=pd.concat([table, pd.DataFrame(varying)], axis=1))
+    found = {}
+    for name, column in libraries.unused.items():
+        codes = column.array.codes
+        of_samples = np.full(len(table), -1)
+        np.maximum.at(of_samples, samples, codes)
+        # A column that differs between one sample's libraries is of no use, since those are pooled by now.
+        if ((of_samples[samples] == codes) | (codes < 0)).all() and np.ptp(of_samples):
+            texts = recode(of_samples, [text or None for text in column.array.categories.tolist()])
+            found[str(name)] = _as_covariate(pd.Series(texts), settings["missing"])
+    return replace(study, unused=pd.concat([table, pd.DataFrame(found)], axis=1))
 
 
 def _as_covariate(column: pd.Series, missing: list[str]) -> pd.Series:
     """The column as numbers or as levels, without the values that a covariate would have as unknown."""
-    column = pd.Series(recode(column.cat.codes.to_numpy(), [text or None for text in column.cat.categories]))
     unknown: list = columns.unknown_values(column, missing)
-    column = column.cat.remove_categories(unknown + columns.not_numbers(column, unknown))
-    numbers = [spelling.number(text) for text in column.cat.categories]
+    if gaps := unknown + columns.not_numbers(column, unknown):
+        column = column.cat.remove_categories(gaps)
+    numbers = [spelling.number(text) for text in column.array.categories.tolist()]
     if None in numbers or len(numbers) <= MOST_CODES:
         return column
-    return pd.Series(np.array([*numbers, np.nan])[column.cat.codes])
+    return pd.Series(np.array([*numbers, np.nan])[column.array.codes])

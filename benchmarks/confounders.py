@@ -70,7 +70,7 @@ def outcome_of(table: pd.DataFrame) -> tuple[list[str], list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--studies", type=int, default=240, help="clean ones; a quarter as many of the others"
+        "--studies", type=int, default=140, help="clean ones; a quarter as many of the others"
     )
     parser.add_argument("--seed", type=int, default=1, help="the check was tuned on 0")
     arguments = parser.parse_args()

@@ -149,6 +149,13 @@ def test_each_design_quotes_the_refit(keys):
 
 
 @slow
+def test_a_batch_that_is_left_with_one_value_goes_as_it_would_for_the_user():
+    is_known = np.arange(32) % 4 > 0
+    table = frozen(pool=np.where(is_known, "p", np.repeat(list("qr"), 4).tolist() * 4))
+    check_advice(table.assign(storage=table["storage"].where(is_known)), batch="pool", outcomes="B")
+
+
+@slow
 def test_pairs():
     table = frozen().assign(donor=np.tile([f"D{number}" for number in range(16)], 2))
     assert "frozen in 13 of 16 control samples and in 2 of 16" in check_advice(table, sample="group")

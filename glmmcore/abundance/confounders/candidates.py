@@ -65,7 +65,8 @@ def _parts(names: pd.Series, of_column: str, column: str) -> Iterator[Candidate]
     for ordinal, start in (starts | {"last": f".*{SEPARATOR}"}).items():
         whole = f"{start}(?P<{column}>{FIELD})" + ("" if ordinal == "last" else ".*")
         letters = f"{start}(?P<{column}>{LETTERS}).*"
-        for part, pattern in ((f"{ordinal} part", whole), (f"start of the {ordinal} part", letters)):
+        of_letters = f"start of the {ordinal} part" if start else "start"
+        for part, pattern in ((f"{ordinal} part", whole), (of_letters, letters)):
             matches = [re.fullmatch(pattern, name) for name in names]
             if all(matches):
                 values = [match[column] for match in matches if match]

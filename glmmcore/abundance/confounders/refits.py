@@ -12,6 +12,7 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.confounders.candidates import Candidate, candidates_of
 from glmmcore.abundance.confounders.screen import Screen, remainder
 from glmmcore.abundance.confounders.wording import Loss, untried_warning, warning
+from glmmcore.abundance.prepare.batches import check_batches
 from glmmcore.abundance.prepare.columns import is_text, values_of
 from glmmcore.abundance.study import DONOR, Covariate, Study, unit_columns
 from glmmcore.abundance.testing.compare import compare, q_values
@@ -127,7 +128,8 @@ def _with_covariate(study: Study, candidate: Candidate, samples: pd.DataFrame) -
         covariate = Covariate(name, "categorical", varies_by, levels=values_of(known[name]))
     else:
         covariate = Covariate(name, "numeric", varies_by)
-    return replace(study, cells=study.cells.merge(known, on=keys), covariates=[*study.covariates, covariate])
+    study = replace(study, cells=study.cells.merge(known, on=keys), covariates=[*study.covariates, covariate])
+    return check_batches(study)  # the new covariate may leave a batch nothing to explain
 
 
 def _losses(model: Model, adjusted: Model, suspect: Suspect, tail: float, processes: int) -> list[Loss]:

@@ -36,7 +36,11 @@ class Screen:
         self._donors = pd.factorize(self.samples[DONOR])[0]
         self._weights = 1 / np.bincount(self._donors)[self._donors]
         sums = self._by_sample(regressors.matrix().T * regressors.weights)
-        self._design = (sums / np.maximum(sums[0], 1e-300)).T
+        design = (sums / np.maximum(sums[0], 1e-300)).T
+        # Centred and scaled, so that no origin or unit has a say. A difference has no intercept to mend.
+        self._scales = np.where(np.ptp(design, axis=0) > 0, design.std(axis=0), 1.0)
+        self._design = (design - design.mean(axis=0)) / self._scales
+        self._design[:, 0] = 1.0
 
     def _by_sample(self, values: np.ndarray) -> np.ndarray:
         return np.array([np.bincount(self._sample_of, row) for row in values])
@@ -52,7 +56,8 @@ class Screen:
         return is_known, self._design[is_known], np.column_stack([self._design[is_known], columns])
 
     def _contrasts(self, comparison: Comparison) -> np.ndarray:
-        return ContrastMatrix(self._regressors, comparison.contrasts).averaged_over()
+        contrasts = ContrastMatrix(self._regressors, comparison.contrasts).averaged_over() / self._scales
+        return contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
 
     def association(self, values: pd.Series, comparison: Comparison) -> float:
         """The p-value of a column's going with a comparison, beyond the covariates, by Wilks's lambda.

@@ -41,7 +41,8 @@ def warning(study: Study, samples: pd.DataFrame, candidate: Candidate, losses: S
     sentences = [f"The {_subject(candidate)} may account for {amount_lost}."]
     sentences.append(_imbalance(samples, candidate.values, comparisons[0]))
     for comparison in comparisons:
-        sentences += _changes([loss for loss in losses if loss.comparison is comparison])
+        opening = "Once it is allowed for" if comparison is comparisons[0] else "Likewise"
+        sentences += _changes(opening, [loss for loss in losses if loss.comparison is comparison])
     if unknown := candidate.values.isna().sum():
         sentences.append(
             f"Allowing for it leaves out {counted(unknown, 'sample')} for which it is not known."
@@ -114,7 +115,7 @@ def _imbalance(samples: pd.DataFrame, values: pd.Series, comparison: Comparison)
     )
 
 
-def _changes(losses: Sequence[Loss]) -> list[str]:
+def _changes(opening: str, losses: Sequence[Loss]) -> list[str]:
     """The sentences on what becomes of one comparison's findings."""
     comparison = losses[0].comparison
     quoted = losses[:MOST_QUOTED]
@@ -127,7 +128,7 @@ def _changes(losses: Sequence[Loss]) -> list[str]:
             for loss in quoted
         ]
         text = f"the odds ratio ({comparison.label}) goes {_joined(changes)}"
-    sentences = [f"Once it is allowed for, {text}."]
+    sentences = [f"{opening}, {text}."]
     if others := [_type(loss) for loss in losses[MOST_QUOTED:]]:
         sentences.append(f"The effect also shrinks by a third or more for {_joined(others)}.")
     if reversed_types := [_type(loss) for loss in losses if loss.is_significant]:
@@ -167,7 +168,8 @@ def _ratio(loss: Loss, log_odds: float) -> str:
         return "no estimate"
     if log_odds == np.inf:
         return "infinity"
-    ratio = np.exp(log_odds * loss.comparison.scale)
+    with np.errstate(over="ignore"):
+        ratio = np.exp(log_odds * loss.comparison.scale)
     return f"{ratio:.2g}" if ratio < 0.1 else f"{ratio:,.2f}" if ratio < 10 else _number(ratio)
 
 

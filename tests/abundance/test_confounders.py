@@ -69,7 +69,15 @@ def test_borrowed_controls_are_told_by_their_names():
     table = pd.read_csv(Path(__file__).parent / "studies/borrowed_controls.csv")
     table.columns = ["donor", "group", "a", "b"]
     warning = check_advice(table, "10", cell_types=None, cell_type="a", count="b")
-    assert "It is Atlas in 6 of 8 control donors and in none of 12 case donors." in warning
+    assert "Atlas for 6 of 8 donors in the control group, and for none of 12 donors in the case" in warning
+
+
+@slow
+def test_a_part_that_the_config_already_takes_out_needs_no_new_pattern():
+    table = frozen()
+    table["donor"] = table.pop("storage") + "+" + table["donor"]
+    warning = check_advice(table, name_pattern=r"(?P<kind>\w+)\+.*")
+    assert "To allow for it, add `- kind` under `covariates`." in warning
 
 
 def test_a_column_has_one_warning_however_the_study_is_written():
@@ -122,7 +130,7 @@ def test_a_number_with_gaps_beside_a_covariate():
     table.loc[[3, 20], "age"] = ["NA", "declined"]
     warning = check_advice(table, covariates=[GROUP, "sex"], missing="declined")
     assert "leaves out 2 samples" in warning
-    assert f"averages {np.delete(age[:16], 3).mean():.1f} in control donors" in warning
+    assert f"averages {np.delete(age[:16], 3).mean():.1f} in the control group" in warning
 
 
 @slow
@@ -158,7 +166,7 @@ def test_a_batch_that_is_left_with_one_value_goes_as_it_would_for_the_user():
 @slow
 def test_pairs():
     table = frozen().assign(donor=np.tile([f"D{number}" for number in range(16)], 2))
-    assert "frozen in 13 of 16 control samples and in 2 of 16" in check_advice(table, sample="group")
+    assert "frozen for 13 of 16 samples in the control group" in check_advice(table, sample="group")
 
 
 @slow

@@ -10,7 +10,7 @@ import pandas as pd
 from glmmcore.abundance.limits import MAX_LEVELS
 from glmmcore.abundance.prepare.columns import is_text
 from glmmcore.abundance.study import DONOR, SAMPLE, Study, unit_columns
-from glmmcore.reading.text.values import natural_key
+from glmmcore.reading.text.values import recode
 
 # These have no backslash, so that a pattern made of them reads the same in YAML and in Python.
 SEPARATOR, FIELD, LETTERS = "[-_. ]", "[^-_. ]+", "[^-_. 0-9]+"
@@ -23,7 +23,7 @@ class Candidate:
 
     column: str  # its name as a covariate
     values: pd.Series  # for each sample: floats or categories, missing where it is not known
-    # Only for a part of names: the column of those, which part it is in words, and what takes it out.
+    # Only for a part of names: the column of those, which part it is in words, and any new pattern for it.
     names: str = ""
     part: str = ""
     pattern: str = ""
@@ -40,7 +40,10 @@ def candidates_of(study: Study, samples: pd.DataFrame) -> list[Candidate]:
         column += "_"
     for role, key in (("sample", SAMPLE), ("donor", DONOR)):
         if len(study.columns(role)) == 1:
-            found += _parts(table[key].astype(str), study.names[role], column)
+            names = table[key].astype(str).rename(study.names[role])
+            if names.name == pattern_column(study):
+                found += _spare_groups(study, names)
+            found += _parts(names, column)
 
     distinct: dict[bytes, Candidate] = {}
     for candidate in filter(_could_be_fitted, found):
@@ -59,7 +62,21 @@ def _could_be_fitted(candidate: Candidate) -> bool:
     return 1 < values.nunique() <= most and values.count() > len(values) / 2
 
 
-def _parts(names: pd.Series, of_column: str, column: str) -> Iterator[Candidate]:
+def pattern_column(study: Study) -> str:
+    """The column that a `name_pattern` takes apart, or would."""
+    made = re.compile(study.names.get("name_pattern", "")).groupindex
+    return next(name for name in (*study.columns("sample"), *study.columns("donor")) if name not in made)
+
+
+def _spare_groups(study: Study, names: pd.Series) -> Iterator[Candidate]:
+    """The parts that the config's own `name_pattern` takes out, and that are no covariates."""
+    pattern = study.names.get("name_pattern", "")
+    for group in re.compile(pattern).groupindex:
+        if group not in study.cells and (values := _extracted(names, pattern, group)) is not None:
+            yield Candidate(group, values, str(names.name), f"part {group!r}")
+
+
+def _parts(names: pd.Series, column: str) -> Iterator[Candidate]:
     """Each part that every name has, such as `Atlas` or `P3` in `Atlas_P3`, and the letters that start it."""
     starts = {ordinal: f"{FIELD}{SEPARATOR}+" * place for place, ordinal in enumerate(ORDINALS)}
     for ordinal, start in (starts | {"last": f".*{SEPARATOR}"}).items():
@@ -67,8 +84,13 @@ def _parts(names: pd.Series, of_column: str, column: str) -> Iterator[Candidate]
         letters = f"{start}(?P<{column}>{LETTERS}).*"
         of_letters = f"start of the {ordinal} part" if start else "start"
         for part, pattern in ((f"{ordinal} part", whole), (of_letters, letters)):
-            matches = [re.fullmatch(pattern, name) for name in names]
-            if all(matches):
-                values = [match[column] for match in matches if match]
-                levels = sorted(set(values), key=natural_key)
-                yield Candidate(column, pd.Series(pd.Categorical(values, levels)), of_column, part, pattern)
+            if (values := _extracted(names, pattern, column)) is not None:
+                yield Candidate(column, values, str(names.name), part, pattern)
+
+
+def _extracted(names: pd.Series, pattern: str, group: str) -> pd.Series | None:
+    """One group of a pattern in each name, or None unless every name matches."""
+    matches = [match for name in names if (match := re.fullmatch(pattern, name))]
+    if len(matches) < len(names):
+        return None
+    return pd.Series(recode(np.arange(len(names)), [match[group] or None for match in matches]))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.config.lines import as_yaml, line
-from glmmcore.abundance.confounders.candidates import Candidate
+from glmmcore.abundance.confounders.candidates import Candidate, pattern_column
 from glmmcore.abundance.prepare.columns import is_text
 from glmmcore.abundance.prepare.covariates import guess_type
 from glmmcore.abundance.study import DONOR, Study
@@ -89,16 +89,16 @@ def _imbalance(samples: pd.DataFrame, values: pd.Series, comparison: Comparison)
     if covariate.levels:
         groups = {name: table.loc[table["asked"] == name, "value"] for name in (against, level)}
         if not is_text(values):
-            means = [f"{_number(group.mean())} in {name} {unit}s" for name, group in groups.items()]
+            means = [f"{_number(group.mean())} in the {name} group" for name, group in groups.items()]
             return f"It averages {_joined(means)}."
         first, second = (group.value_counts(normalize=True, sort=False) for group in groups.values())
         # Of two values that differ as much, the rarer is the more telling.
         value = ((first - second).abs() - 1e-6 * (first + second)).idxmax()
         tallies = [
-            f"{(group == value).sum() or 'none'} of {len(group):,} {name} {unit}s"
+            f"{(group == value).sum() or 'none'} of {len(group):,} {unit}s in the {name} group"
             for name, group in groups.items()
         ]
-        return f"It is {value} in {' and in '.join(tallies)}."
+        return f"It is {value} for {', and for '.join(tallies)}."
     if not is_text(values):
         correlation = f"{table['asked'].corr(table['value']):.2f}".replace("-", "−")
         return f"Its correlation with {covariate.name} is {correlation}."
@@ -148,12 +148,9 @@ def _remedy(study: Study, candidate: Candidate) -> str:
     if is_text(candidate.values) and guess_type(candidate.values) != "categorical":
         entry = {"column": candidate.column, "type": "categorical"}
     add = f"add `- {as_yaml(entry)}` under `covariates`"
-    if not candidate.part:
+    if not candidate.pattern:
         return add
-    if (
-        "name_pattern" in study.names
-        or candidate.names != (study.columns("sample") or study.columns("donor"))[0]
-    ):
+    if "name_pattern" in study.names or candidate.names != pattern_column(study):
         return f"put that part in a column called {candidate.column!r}, and {add}"
     return f"set {line('name_pattern', candidate.pattern)} and {add}"
 

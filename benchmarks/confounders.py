@@ -16,7 +16,6 @@ from benchmarks.checks import report
 from glmmcore.abundance import analyse
 
 TYPES = ["B", "CD4 T", "CD8 T", "Mono", "NK", "DC", "Plasma", "Mast"]
-SIZES = (4, 8, 20)  # donors in a group
 SPREAD = 0.4  # of a type's log share between donors
 
 
@@ -73,9 +72,10 @@ def main() -> None:
         "--studies", type=int, default=140, help="clean ones; a quarter as many of the others"
     )
     parser.add_argument("--seed", type=int, default=1, help="the check was tuned on 0")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[4, 8, 20], help="donors in a group")
     arguments = parser.parse_args()
     fewer = range(arguments.studies // 4)
-    for size in SIZES:
+    for size in arguments.sizes:
         random = np.random.default_rng([arguments.seed, size])
         name = f"{size} v {size}"
         results = [outcome_of(clean(random, size)) for _ in range(arguments.studies)]

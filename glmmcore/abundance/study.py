@@ -110,6 +110,7 @@ class Study:
     question: list[str] = field(default_factory=list)  # columns; none means every covariate
     by: str = ""  # the covariate whose levels are the subgroups
     colours: dict[str, str] = field(default_factory=dict)  # of the labels, where the inputs gave them any
+    unused: pd.DataFrame = field(default_factory=pd.DataFrame)  # each sample's columns that have no role
 
     @property
     def has_labels(self) -> bool:

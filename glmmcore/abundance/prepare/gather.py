@@ -138,6 +138,8 @@ def _gather(
         if value
     }
     colours, colour_notes = read_colours(sources if labels is None else [], settings["cell_type"])
+    if settings["name_pattern"]:
+        names["name_pattern"] = settings["name_pattern"]
     study = Study(
         cells=table,
         names=names,

@@ -146,7 +146,8 @@ def _outliers(findings: Findings) -> str:
         return ""
     cases = [
         f"{_sample_name(analysis.samples, sample)} ({numbers.share(sample.share)} "
-        f"{analysis.names.of_type(sample.cell_type)}, against a median of {numbers.share(sample.usual_share)})"
+        f"{analysis.names.of_type(sample.cell_type)}, against a median of "
+        f"{numbers.share(sample.usual_share)})"
         for sample in outliers.itertuples()
     ]
     which = "These samples are outliers, and were" if cases[1:] else "This sample is an outlier, and was"

@@ -141,7 +141,15 @@ def _of_one_type(findings: Findings, length: Length) -> list[str]:
     say = Sentences(findings.analysis)
     ordered = sorted(findings.asked, key=lambda finding: not finding.is_clear)
     others = ordered[length.with_numbers :]
-    sentences = list(map(say.of_finding, ordered[: length.with_numbers]))
+    sentences = []
+    follows_none = False  # whether the sentence before found nothing
+    for finding in ordered[: length.with_numbers]:
+        comparison = finding.comparison
+        if follows_none and not (comparison.averaged_over or comparison.held_at):
+            sentences.append(f"Nor did it {say.differ(comparison)} ({statistics(finding)}).")
+        else:
+            sentences.append(say.of_finding(finding))
+        follows_none = not finding.is_clear
     if others:
         significant = sum(finding.is_clear for finding in others)
         sentences.append(
@@ -190,9 +198,8 @@ def _differences(findings: Findings, significant: list[Finding], length: Length,
     said: list[Finding] = []
     last_of_others = None
     for key in dict.fromkeys(finding.comparison.key for finding in significant):
-        for together in _in_sentences(
-            findings, [finding for finding in leading if finding.comparison.key == key]
-        ):
+        with_numbers = [finding for finding in leading if finding.comparison.key == key]
+        for together in _in_sentences(findings, with_numbers):
             sentences.append(say.of_significant(together, "numbers", said))
             said += together
         if detail and (rest := [finding for finding in others if finding.comparison.key == key]):

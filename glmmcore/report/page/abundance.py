@@ -51,6 +51,13 @@ from glmmcore.report.prose.references import references
 from glmmcore.report.prose.sentences import Sentences, statistics
 
 LIBRARIES = ("numpy", "scipy", "pandas", "numba", "formulaic", "snakemake")
+PAPER_TERMS = {
+    "Intercept": "intercept",
+    "donor_age": "age, per SD",
+    "parity": "parity",
+    "brca_status[T.BRCA1]": "BRCA1",
+    "brca_status[T.BRCA2]": "BRCA2",
+}
 
 
 def write_page_of(
@@ -254,7 +261,7 @@ def _trimmed(study: Study) -> pd.DataFrame:
     return study.exclusions[~study.exclusions["donor"].isin(gone)]
 
 
-def _printed(analysis: Analysis) -> dict[str, dict[str, float]] | None:
+def _printed(analysis: Analysis) -> dict[str, dict[str, Any]] | None:
     """The paper's table, where this is the paper's model on the paper's donors."""
     printed, atlas, study = printed_estimates(), atlas_donors(), analysis.study
     complete = atlas.loc[(atlas != "unknown").all(axis=1), "donor_id"]
@@ -265,4 +272,5 @@ def _printed(analysis: Analysis) -> dict[str, dict[str, float]] | None:
         == {"donor_age": "standardised", "parity": "numeric", "brca_status": "categorical"}
         and set(study.donors.loc[study.donors["kept"], "donor"]) == set(complete)
     )
-    return printed.to_dict("index") if same else None
+    labels = [PAPER_TERMS.get(term, "donor variance") for term in printed.index]
+    return printed.assign(label=labels).to_dict("index") if same else None

@@ -222,7 +222,7 @@ def _basis(analysis: Analysis) -> str:
     """The sentence that says which of the adjustments rest on simulation, and which on theory."""
     is_applied = {
         "the moderation's priors": _is_moderated(analysis),
-        "the floor": analysis.errors == "auto" and not _is_moderated(analysis),
+        "the floor under the errors": analysis.errors == "auto" and not _is_moderated(analysis),
         "the substituted errors": {TINY_GROUP.code, NO_SPREAD.code} & set(analysis.reason_codes),
         "the added cell": _has_one_cell_tests(analysis),
         "the overall test": _has_overall_test(analysis),

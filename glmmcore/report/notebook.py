@@ -29,6 +29,11 @@ def results_text(analysis: Analysis) -> str:
     analysis
         What `analyse` or `load` returned.
 
+    Returns
+    -------
+    str
+        One paragraph of at most 150 words.
+
     Examples
     --------
     >>> from glmmcore.examples import simulated_analysis
@@ -47,6 +52,11 @@ def methods_text(analysis: Analysis) -> str:
     analysis
         What `analyse` or `load` returned.
 
+    Returns
+    -------
+    str
+        The paragraph, and then each reference after a blank line.
+
     Examples
     --------
     >>> from glmmcore.examples import simulated_analysis
@@ -57,8 +67,8 @@ def methods_text(analysis: Analysis) -> str:
     return with_references(methods_paragraph(Findings(_with_refits(analysis))))
 
 
-def write_report(analysis: Analysis, path: StrPath) -> None:
-    """Write the workflow's page, with its figures inside it, as one file.
+def write_report(analysis: Analysis, path: StrPath) -> Path:
+    """Write the workflow's page as one file, with its figures inside it, and return its path.
 
     Parameters
     ----------
@@ -67,11 +77,19 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
     path
         The file to write. One that is there already is replaced only if it is such a page.
 
+    Returns
+    -------
+    Path
+        The file that was written.
+
     Examples
     --------
+    >>> import tempfile
     >>> from glmmcore.examples import simulated_analysis
     >>> from glmmcore.report import write_report
-    >>> write_report(simulated_analysis(), "report.html")  # doctest: +SKIP
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_report(simulated_analysis(), f"{folder}/report.html").exists()
+    True
     """
     from glmmcore.report.figures.folder import write_figures, write_state_figures
 
@@ -83,6 +101,7 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
         if analysis.states:
             write_state_figures(analysis, Path(figures, "neighbourhoods"))
         write_page_of(analysis, figures, path)
+    return path
 
 
 def _with_refits(analysis: Analysis) -> Analysis:

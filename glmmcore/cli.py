@@ -59,6 +59,9 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument("files", nargs="+", metavar="FILE", help="h5ad, h5mu, zarr, a table, or an address")
     init.add_argument("--compare", metavar="COLUMN", help="the question, such as condition")
     init.add_argument(
+        "--reference", metavar="VALUE", help="the group that the others are compared with, such as healthy"
+    )
+    init.add_argument(
         "--adjust", action="extend", nargs="+", default=[], metavar="COLUMN", help="covariates to allow for"
     )
     init.add_argument(

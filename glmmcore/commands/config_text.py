@@ -85,6 +85,13 @@ def _type_lines(found: Survey, draft: Draft) -> list[str]:
     elif draft.cell_type:
         lines.append(_role("cell_type", [draft.cell_type], found, draft))
         lines += [f"# {_role('cell_type', [name], found, draft)}" for name in draft.other_cell_types]
+    elif draft.embedding:
+        lines.append("# No column reads like cell types, so cell states are tested in the embedding.")
+        lines.append(f"neighbourhoods: true  # in {as_yaml(draft.embedding)}")
+        if found.has_expression:
+            lines.append("# To label the cells by their markers too, remove the # from the next two lines.")
+            lines += ["# cell_type: marker_label", "# markers: true"]
+        return [*lines, *_filter_lines(draft)]
     else:
         lines.append("cell_type: marker_label  # no column reads like cell types, so markers make this one")
         lines.append("markers: true  # immune, epithelial and stromal; or {sets: {B: [MS4A1, CD79A], ...}}")
@@ -100,9 +107,21 @@ def _type_lines(found: Survey, draft: Draft) -> list[str]:
     if draft.parents:
         lines += ["# Each gate, and the one that holds it. It is tested as a share of that.", "parents:"]
         lines += [f"  {as_yaml({gate: parent})[1:-1]}" for gate, parent in draft.parents.items()]
-    if draft.filters:
-        lines += ["filters:", *(f"  - {as_yaml(each)}" for each in draft.filters)]
-    return [*lines, "outcomes: all  # or a list of cell types"]
+    return [*lines, *_filter_lines(draft), *_outcome_lines(draft)]
+
+
+def _filter_lines(draft: Draft) -> list[str]:
+    return ["filters:", *(f"  - {as_yaml(rule)}" for rule in draft.filters)] if draft.filters else []
+
+
+def _outcome_lines(draft: Draft) -> list[str]:
+    outcomes = [{"among": {name: [value]}} for name, values in draft.panels.items() for value in values]
+    if not outcomes:
+        return ["outcomes: all  # or a list of cell types"]
+    return [
+        "outcomes:  # each type as a share of its own panel",
+        *(f"  - {as_yaml(one)}" for one in outcomes),
+    ]
 
 
 def _covariate_lines(found: Survey, draft: Draft, choice: Choice) -> list[str]:
@@ -113,7 +132,8 @@ def _covariate_lines(found: Survey, draft: Draft, choice: Choice) -> list[str]:
     ]
     for mark, covariates in (("", choice.on), ("# ", choice.off)):
         for name, remark in covariates.items():
-            entry = covariate_entry(frame[name], found.orders.get(name, []))
+            reference = choice.reference if name == next(iter(choice.on), None) else None
+            entry = covariate_entry(frame[name], found.orders.get(name, []), reference)
             lines.append(
                 f"  {mark}- {as_yaml(entry)}  # {examples(frame[name], entry['type'] == 'standardised')}"
             )
@@ -137,7 +157,7 @@ def _covariate_lines(found: Survey, draft: Draft, choice: Choice) -> list[str]:
 
 
 def _neighbourhood_lines(draft: Draft) -> list[str]:
-    if draft.count or draft.cell_types:
+    if draft.count or draft.cell_types or draft.embedding:
         return []
     return [
         "# With an embedding or expression, cell states can be tested without their labels.",

@@ -10,10 +10,12 @@ import pandas as pd
 from glmmcore.abundance.checks.likeness import Likeness, Variation, indicators, root_shares
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import group_codes
-from glmmcore.reading.text import spelling
+from glmmcore.reading.text import spelling, vocabulary
 from glmmcore.reading.text.spelling import counted
 from glmmcore.reading.text.values import listed, numbers_of
 from glmmcore.values import R_MISSING_SPELLINGS
+
+MOST_LEVELS = 10  # of a column of groups
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Draft:
     allowed_for: Sequence[str] = ()
     batches: Sequence[str] = ()
     left_off: Mapping[str, str] = field(default_factory=dict)  # columns that are no covariate, and why
+    panels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # values with cell types of their own
+    embedding: str | None = None  # in words, where it is tested in place of labels
 
     @property
     def donors(self) -> list[str]:
@@ -79,6 +83,17 @@ def is_constant(frame: pd.DataFrame, unit: Sequence[str], name: str) -> bool:
     one_of_each = np.full(groups.max() + 1, -1)
     one_of_each[groups[codes >= 0]] = codes[codes >= 0]
     return bool(((one_of_each[groups] == codes) | (codes < 0) | frame[unit[0]].isna()).all())
+
+
+def is_condition(column: pd.Series) -> bool:
+    """Whether it has a few groups, with a control among them, such as a `type` of control or treated."""
+    levels = list(column.cat.categories)
+    return (
+        not vocabulary.is_called(str(column.name), vocabulary.CELL_TYPE[:3])
+        and len(levels) <= MOST_LEVELS
+        and bool(vocabulary.control_levels(levels, surely=True))
+        and vocabulary.likeness_to_cell_types(levels) <= 0
+    )
 
 
 def coarser_labels(draft: Draft) -> list[str]:

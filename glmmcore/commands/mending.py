@@ -1,10 +1,12 @@
 """What `init` can do about each doubt that the checks of the design raise."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import pandas as pd
 
-from glmmcore.abundance.checks import ids, types, unused
+from glmmcore.abundance.checks import ids, panels, types, unused
 from glmmcore.abundance.checks.nesting import find_nesting
 from glmmcore.abundance.config import check_config, settings
 from glmmcore.abundance.prepare.cohort import select_cohort
@@ -12,13 +14,14 @@ from glmmcore.abundance.prepare.gather import gather
 from glmmcore.abundance.study import Doubt, group_codes
 from glmmcore.commands.draft import Draft, examples, is_constant
 from glmmcore.commands.interview import Interview
-from glmmcore.commands.question import Choice, Chooser, missing_spellings
+from glmmcore.commands.question import Choice, Chooser, missing_spellings, tells_samples_apart
 from glmmcore.commands.sample_names import ALIKE
 from glmmcore.commands.survey import Given, Survey
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import listed, numbers_of
 
+POOLED = "pooled"
 Readings = dict[str, Draft]  # by their words, the likeliest first
 
 
@@ -26,21 +29,36 @@ def settle(draft: Draft, found: Survey, given: Given, interview: Interview) -> t
     """Revise the draft, one doubt at a time, until each has been mended or let stand."""
     heard: set[tuple[str, str]] = set()
     chooser = Chooser(draft, found, given)
-    if not chooser.has_clear_question:  # then a sort gate, which explains the most, must not become it
-        for doubt in _doubts(draft, Choice({}, {}, {}, []), found):
-            if doubt.kind == unused.DRIVER and doubt.values:
+    # A panel, or a sort gate, explains the most, and must not become the question.
+    if not given.compare and (chooser.candidates[:1] != chooser.controlled[:1] or not chooser.controlled):
+        nothing = Choice({}, {}, {}, [])
+        for doubt in _doubts(draft, nothing, found):
+            is_sort = doubt.kind == unused.DRIVER and doubt.values and len(chooser.candidates) > 1
+            if is_sort or doubt.kind == panels.PANELS:
                 heard.add((doubt.kind, doubt.column))
-                draft = interview.choose(*_driver(doubt, draft, chooser, given, []))
-        draft = replace(draft, question=Chooser(draft, found, given).ask(interview))
+                draft = interview.choose(*_readings(doubt, draft, chooser, nothing, given))
+    draft = replace(draft, question=Chooser(draft, found, given).ask(interview))
     while True:
         chooser = Chooser(draft, found, given)
         choice, before = chooser.choose(), draft
-        for doubt in _doubts(draft, choice, found):
+        for doubt in chain(_doubts(draft, choice, found), _pooled(chooser, choice, heard)):
             if (doubt.kind, doubt.column) not in heard and draft is before:
                 heard.add((doubt.kind, doubt.column))
                 draft = interview.choose(*_readings(doubt, draft, chooser, choice, given))
         if draft is before:
             return draft, choice
+
+
+def _pooled(chooser: Chooser, choice: Choice, heard: set[tuple[str, str]]) -> Iterator[Doubt]:
+    """A doubt for the likeliest column that tells apart samples which the model takes as alike."""
+    draft = chooser.draft
+    known = [*draft.donors, *choice.on, *draft.panels]
+    for name in chooser.candidates:
+        if tells_samples_apart(draft, name) and not is_constant(draft.frame, known, name):
+            if (unused.DRIVER, name) not in heard and name not in (*draft.left_off, *choice.batches):
+                evidence = f"{name!r} ({examples(draft.frame[name])}) tells a donor's samples apart."
+                yield Doubt(POOLED, name, evidence, "")
+            return
 
 
 def _doubts(draft: Draft, choice: Choice, found: Survey) -> list[Doubt]:
@@ -69,6 +87,8 @@ def _readings(
     doubt: Doubt, draft: Draft, chooser: Chooser, choice: Choice, given: Given
 ) -> tuple[str, Readings]:
     name, values = doubt.column, listed(doubt.values)
+    if doubt.kind in (unused.DRIVER, POOLED):
+        return _driver(doubt, draft, chooser, given, list(choice.on))
     match doubt.kind:
         case types.NO_TYPE:
             readings = {"no cell type, and left out": _without_types(draft, doubt.values)}
@@ -76,6 +96,10 @@ def _readings(
             return f"{doubt.evidence} What {'are they' if doubt.values[1:] else 'is it'}?", readings
         case types.GATES:
             return _gates(doubt, draft)
+        case types.DENOMINATOR if draft.cell_types:
+            return _denominator(doubt, draft)
+        case panels.PANELS if name != given.compare and name not in draft.panels:
+            return _panels(doubt, draft)
         case types.SUMMARY:
             return "", {"": draft.filtered(name, "drop", doubt.values)}
         case ids.NOBODY:
@@ -91,8 +115,6 @@ def _readings(
             return f"{doubt.evidence} Which matters more?", readings
         case unused.NESTED:
             return _nested(doubt, draft, chooser, given, list(choice.on))
-        case unused.DRIVER:
-            return _driver(doubt, draft, chooser, given, list(choice.on))
     return "", {"": draft}
 
 
@@ -144,6 +166,30 @@ def _gates(doubt: Doubt, draft: Draft) -> tuple[str, Readings]:
     if not doubt.is_sure:
         readings["separate cell types, which share no cell"] = draft
     return f"{doubt.evidence} What are the counts?", readings
+
+
+def _denominator(doubt: Doubt, draft: Draft) -> tuple[str, Readings]:
+    name = doubt.column
+    gates = list(dict.fromkeys([name, *draft.cell_types]))
+    readings = {
+        f"of {name!r}": replace(draft, cell_types=gates, parents=doubt.parents),
+        f"of their own sum, without {name!r}": _without_types(draft, [name]),
+    }
+    if name in draft.cell_types:
+        readings[f"of the sum of all, since {name!r} is a cell type too"] = draft
+    return f"{doubt.evidence} What is each count a share of?", readings
+
+
+def _panels(doubt: Doubt, draft: Draft) -> tuple[str, Readings]:
+    name = doubt.column
+    left_off = {**draft.left_off, name: "Its values have cell types of their own, and cannot be compared."}
+    readings = {
+        f"test each type as a share of the cells with its own {name!r}": replace(
+            draft, panels={name: doubt.values}, left_off=left_off
+        )
+    }
+    readings |= {f"analyse only {value!r}": draft.filtered(name, "keep", [value]) for value in doubt.values}
+    return f"{doubt.evidence} What should be done?", readings
 
 
 def _reused(doubt: Doubt, draft: Draft) -> tuple[str, Readings]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from glmmcore.abundance.checks.ids import EMPTY
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.prepare.cohort import FILTERED
 from glmmcore.abundance.study import DONOR, LABEL, Covariate, Study
@@ -13,17 +14,21 @@ from glmmcore.reading.text.values import listed
 MOST_LINES = 8  # of what was left out
 
 
-def overview(study: Study, config: Config, left_out: list[str]) -> str:
-    """`left_out` has the columns and rows that were, to which the cohort's own losses are added."""
+def overview(study: Study, config: Config, left_out: list[str], embedding: str | None = None) -> str:
+    """`left_out` has the columns and rows that were, to which the cohort's own losses are added.
+
+    `embedding` is given where neighbourhoods are tested in place of cell types.
+    """
     used, names, covariates = study.stages[-1], study.names, study.covariates
     outcomes = resolve_outcomes(study, config["outcomes"])
     types = [each.name for each in outcomes] if study.gates else list(study.cells[LABEL].cat.categories)
+    tested = {"Gates" if study.gates else "Cell types": [f"{len(types):,}: {listed(types, 6)}"]}
     rows = {
         "Donors": [f"{used['donors']:,}, from {names['donor']!r}{_groups(study)}"],
         "Samples": [
             f"{used['samples']:,}" + (f", from {names['sample']!r}" if names["sample"] else ", one a donor")
         ],
-        "Gates" if study.gates else "Cell types": [f"{len(types):,}: {listed(types, 6)}"],
+        **({"Cell states": [f"neighbourhoods in {embedding}"]} if embedding else tested),
         "Cells": [f"{used['cells']:,}" if study.has_total else "not known, as the gates overlap"],
         "Question": [_question(covariates[0]) if covariates else "none"],
         "Allowing for": [
@@ -60,6 +65,9 @@ def _question(covariate: Covariate) -> str:
 
 def _losses(study: Study) -> Iterator[str]:
     """A donor that a filter only trimmed is named beside the reason that took the rest of it."""
+    for doubt in study.doubts:
+        if doubt.kind == EMPTY:
+            yield f"every count is 0: {counted(len(doubt.values), 'donor')} ({listed(doubt.values, 6)})"
     lost = study.exclusions[study.exclusions["cells"] > 0]
     gone = lost[lost["donor"].isin(study.donors.loc[~study.donors["kept"], "donor"])]
     last = gone.sort_values("code", key=lambda codes: codes != FILTERED).drop_duplicates("donor", keep="last")

@@ -1,5 +1,6 @@
 """Choose what a first config compares, and what it adjusts for, by trying each in the workflow's steps."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,21 +13,30 @@ from glmmcore.abundance.limits import MAX_LEVELS
 from glmmcore.abundance.prepare.gather import gather
 from glmmcore.abundance.study import Study
 from glmmcore.abundance.testing.regressors import Regressors
-from glmmcore.commands.draft import Draft, by_name, is_constant, is_quantity, known_values, unknown_spellings
+from glmmcore.commands.draft import (
+    MOST_LEVELS,
+    Draft,
+    by_name,
+    is_condition,
+    is_constant,
+    is_quantity,
+    known_values,
+    unknown_spellings,
+)
 from glmmcore.commands.interview import Interview
-from glmmcore.commands.sample_names import MOST_LEVELS
 from glmmcore.commands.survey import Given, Survey
-from glmmcore.errors import GLMMError
+from glmmcore.errors import ConfigError, GLMMError, nearest
 from glmmcore.reading.reshape.tally import tally
 from glmmcore.reading.sources import Source
-from glmmcore.reading.text import vocabulary
+from glmmcore.reading.text import spelling, vocabulary
 from glmmcore.reading.text.spelling import NOT_A_NUMBER
-from glmmcore.reading.text.values import numbers_of
+from glmmcore.reading.text.values import listed, numbers_of
 from glmmcore.reading.text.vocabulary import control_levels, is_called
 
 DONORS_A_TERM = 4
 MOST_DONORS_LOST = 0.25
 MOST_OVERLAP = 0.8
+FEWEST_DONORS = 3  # in each of two groups, for a name to speak for a column
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,7 @@ class Choice:
     off: dict[str, str]
     other_batches: dict[str, str]
     batches: list[str]
+    reference: str | None = None  # of the question, where the user has named one
 
 
 class Chooser:
@@ -70,34 +81,52 @@ class Chooser:
             """As cell lines are than their genotypes."""
             return name not in coarse and any(is_constant(samples, [name], each) for each in coarse)
 
-        return sorted(names, key=lambda name: _rank(frame[name], name in draft.sample, is_finer(name)))
+        return sorted(names, key=lambda name: _rank(draft, name, is_finer(name)))
+
+    @property
+    def controlled(self) -> list[str]:
+        """The candidates that have a control group."""
+        frame = self.draft.frame
+        return [name for name in self.candidates if control_levels(known_values(frame[name]), surely=True)]
 
     @property
     def has_clear_question(self) -> bool:
-        """Whether the user named it, or a control group or its name marks it, or nothing else could be it."""
-        if self.given.compare or len(self.candidates) < 2:
-            return True
-        name = self.candidates[0]
-        has_control = control_levels(known_values(self.draft.frame[name]), surely=True)
-        return bool(has_control) or is_called(name, vocabulary.QUESTION)
+        """Whether the user named it, or it alone has a control group, or nothing else could be it."""
+        if self.given.compare or self.given.reference is not None:
+            return bool(self.given.compare)
+        return len(self.candidates) < 2 or self.controlled == self.candidates[:1]
 
     def ask(self, interview: Interview) -> str | None:
-        names = [
-            name for name in self.candidates if name not in (*self.given.adjust, *self.draft.allowed_for)
-        ]
-        names = [name for name in names if not is_called(name, vocabulary.BATCH)]
-        names = [name for name in names[:MOST_LEVELS] if not self._trial([name])[0]]
-        if self.has_clear_question or not names:
+        """The question, unless it is clear. A column's name only decides which is offered first."""
+        if self.has_clear_question:
             return None
-        return interview.choose("Which column is the question?", by_name(self.draft.frame, names))
+        frame, reference = self.draft.frame, self.given.reference
+        taken = (*self.given.adjust, *self.draft.allowed_for, *self.draft.left_off)
+        names = [name for name in self.candidates if name not in taken]
+        if reference is not None:
+            names = self._with_value(reference, names)
+        else:
+            names = [name for name in names if not is_called(name, vocabulary.BATCH)]
+            if names and names[0] in self.controlled:
+                names = [name for name in names if name in self.controlled]
+            names = [name for name in names[:MOST_LEVELS] if not self._trial([name])[0]]
+        return interview.choose("Which column is the question?", by_name(frame, names)) if names else None
+
+    def _with_value(self, typed: str, names: list[str]) -> list[str]:
+        values = {name: known_values(self.draft.frame[name]) for name in names}
+        if holding := [name for name in names if spelling.find(typed, values[name]) is not None]:
+            return holding
+        groups = [value for name in names if len(values[name]) <= MOST_LEVELS for value in values[name]]
+        hint = f"Nearest: {nearest(typed, dict.fromkeys(groups))}." if groups else "Name one with --compare."
+        raise ConfigError(f"--reference names {typed!r}, which no column that could be compared has. {hint}")
 
     def choose(self) -> Choice:
         draft, given = self.draft, self.given
         on: dict[str, str] = {}
         off = {name: draft.left_off[name] for name in self.candidates if name in draft.left_off}
         adjusted = [*given.adjust, *draft.allowed_for]
-        if given.compare:
-            on[given.compare] = self._caution([given.compare])
+        if named := given.compare or (draft.question if given.reference is not None else None):
+            on[named] = self._caution([named])
         for name in [draft.question] if draft.question in self.candidates else self.candidates:
             if not on and name not in adjusted and name not in off:
                 fault, caution = self._trial([name])
@@ -113,15 +142,18 @@ class Chooser:
                 reason = self.objection([*on, name]) if is_called(name, usual) else None
                 (on if reason == "" else off)[name] = reason or ""
 
-        named = [name for name in vocabulary.ranked(self.free, vocabulary.BATCH) if name not in on]
-        others = {name: why for name in named if (why := self._against_batch(name, list(on))) is not None}
+        technical = [name for name in vocabulary.ranked(self.free, vocabulary.BATCH) if name not in on]
+        others = {name: why for name in technical if (why := self._against_batch(name, list(on))) is not None}
         off = {name: why for name, why in off.items() if others.get(name) != ""}
         # Only the likeliest is switched on, since such columns often repeat one another.
         batches = list(given.batch) or [name for name, why in others.items() if not why][:1]
         others = {name: why for name, why in others.items() if name not in batches}
-        return Choice(
-            on, off, others, [*batches, *(name for name in draft.batches if name not in draft.left_off)]
-        )
+        batches += [name for name in draft.batches if name not in draft.left_off]
+        reference = None
+        if named and given.reference is not None:
+            values = known_values(draft.frame[named])
+            [reference] = spelling.require([given.reference], values, "--reference", named)
+        return Choice(on, off, others, batches, reference)
 
     def objection(self, names: list[str]) -> str:
         """Why these covariates should not be switched on unasked, if there is any reason."""
@@ -186,8 +218,29 @@ def missing_spellings(draft: Draft, choice: Choice) -> list[str]:
     return sorted({*unknown_spellings(draft.frame, [*choice.on, *choice.batches, draft.donor]), *gaps})
 
 
-def covariate_entry(column: pd.Series, order: list[str]) -> Config:
-    """The reference is a control-like level, or else the first of the column's own categories."""
+def unreplicated(draft: Draft, names: Iterable[str]) -> str | None:
+    """What to say if one of these columns has groups of one donor each."""
+    frame = draft.frame
+    donors = frame.drop_duplicates(draft.donors)
+    for name in names:
+        column = frame[name]
+        if (
+            1 < len(donors) == column.nunique() <= MOST_LEVELS
+            and is_constant(frame, draft.donors, name)
+            and (len(donors) <= FEWEST_DONORS or is_condition(column) or is_called(name, vocabulary.QUESTION))
+        ):
+            return (
+                f"Each group of {name!r} ({listed(known_values(column), 4)}) has one donor, so nothing can "
+                "be tested: a difference between the groups cannot be told from one between donors. If a "
+                "sample pools several donors, name the column that tells them apart with --donor."
+            )
+    return None
+
+
+def covariate_entry(column: pd.Series, order: list[str], reference: str | None = None) -> Config:
+    """The config's entry. By default the reference is a control-like level, or else the column's first."""
+    if reference is not None:
+        return {"column": column.name, "type": "categorical", "reference": reference}
     if is_quantity(column):
         return {"column": column.name, "type": "standardised"}
     values = known_values(column)
@@ -204,16 +257,31 @@ def prepare(sources: list[Source], config: Config) -> Study:
     return pipeline.prepare(gather(sources, settings.for_reading(config)), config)
 
 
-def _rank(column: pd.Series, is_pairing: bool, is_finer: bool) -> tuple[int | str, ...]:
+def tells_samples_apart(draft: Draft, name: str) -> bool:
+    """Whether it has a few groups, and most donors with several samples have them in several of those."""
+    column = draft.frame[name]
+    if not draft.sample or column.nunique() > MOST_LEVELS or is_called(name, vocabulary.BATCH):
+        return False
+    if name in draft.sample:
+        return True
+    by_donor = draft.frame.drop_duplicates(draft.unit).groupby(draft.donors, observed=True)[name]
+    paired = (by_donor.nunique() > 1).sum()
+    return bool(paired >= FEWEST_DONORS and paired > (by_donor.size() > 1).sum() / 2)
+
+
+def _rank(draft: Draft, name: str, is_finer: bool) -> tuple[int | str, ...]:
     """Lowest for the likeliest question."""
-    name, is_number = str(column.name), is_quantity(column)
-    levels = [] if is_number else known_values(column)
+    column = draft.frame[name]
+    levels = [] if is_quantity(column) else known_values(column)
+    donors = draft.frame.drop_duplicates([*draft.donors, name])[name].value_counts()
+    is_tiny = bool(levels) and (donors[levels] >= FEWEST_DONORS).sum() < 2
     is_trait = is_called(name, vocabulary.TRAIT) and not is_called(name, vocabulary.QUESTION)
     of_name = next((rank for rank, each in enumerate(vocabulary.QUESTION) if is_called(name, [each])), 2)
     return (
         column.isin(known_values(column)).mean() < 0.5,
         not control_levels(levels, surely=True),
-        not is_pairing,
+        2 if is_tiny else of_name,
+        is_trait or not tells_samples_apart(draft, name),
         of_name,
         len(levels) > MOST_LEVELS,
         is_trait,

@@ -7,23 +7,24 @@ import pandas as pd
 
 from glmmcore.abundance.checks.ids import nobodies
 from glmmcore.abundance.limits import MAX_LABELS, MAX_LEVELS
+from glmmcore.abundance.neighbourhoods.cells import FEWEST_CELLS
 from glmmcore.abundance.study import group_codes
-from glmmcore.commands import unnamed
-from glmmcore.commands.draft import Draft, is_constant, known_values
+from glmmcore.commands import samples, unnamed
+from glmmcore.commands.draft import MOST_LEVELS, Draft, is_condition, is_constant, known_values
 from glmmcore.commands.interview import Interview
 from glmmcore.commands.mending import nobody_readings
-from glmmcore.commands.sample_names import MOST_LEVELS, with_names_split
+from glmmcore.commands.sample_names import with_names_split
 from glmmcore.commands.survey import Given, Survey
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading.formats.tables import TOTAL
 from glmmcore.reading.reshape import shape
-from glmmcore.reading.reshape.count_columns import has_numbers, holds_counts
+from glmmcore.reading.reshape.count_columns import has_numbers, holds_counts, no_counts
+from glmmcore.reading.reshape.statistics import other_statistics
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import listed, numbers_of
-from glmmcore.reading.text.vocabulary import control_levels, is_called, ranked
+from glmmcore.reading.text.vocabulary import is_called, ranked
 
 UNNAMED = r"var\d"  # as R's table() names its margins
-OF_CELLS = (".*(cell|doublet|phase|qc|cnv|malig|predict).*",)
 
 
 def guess_roles(found: Survey, given: Given, interview: Interview) -> Draft:
@@ -50,7 +51,9 @@ def guess_roles(found: Survey, given: Given, interview: Interview) -> Draft:
     if given.donor is None and not is_called(draft.donor, vocabulary.PERSON) and not draft.sample:
         draft = _with_unnamed_donor(draft, given)
     if given.sample is None:
-        draft = replace(draft, sample=draft.sample + _pairings(draft, found, given))
+        if not (draft.sample or draft.count or draft.cell_types):
+            draft = replace(draft, sample=samples.unnamed_sample(draft))
+        draft = replace(draft, sample=draft.sample + samples.pairings(draft, found, given, interview))
     return draft
 
 
@@ -101,61 +104,80 @@ def _of_long(found: Survey, given: Given, interview: Interview) -> Draft:
 
     free = [name for name in free if name not in (count, *given.names)]
     ids = ranked([name for name in free if name in repeated], vocabulary.IDS)
+    if not is_summary:
+        ids = [name for name in ids if is_called(name, vocabulary.PERSON) or not samples.is_well(frame, name)]
     donor = given.donor or next(iter(ids), given.sample)
     types = [name for name in ranked(free, vocabulary.CELL_TYPE) if frame[name].nunique() <= MAX_LABELS]
-    types = [name for name in types if name != donor and not _is_condition(frame[name])]
+    types = [name for name in types if name != donor and not is_condition(frame[name])]
     if axes and not given.cell_type and not any(name in axes for name in types):
         others = [name for name in axes if name in free and name not in ids]
         types += sorted(others, key=lambda name: -_likeness(frame, name, count))[:1]
     if donor is None:
         others = [name for name in axes if name in free and name not in types]
         donor = max(
-            others, key=lambda name: (not _is_condition(frame[name]), frame[name].nunique()), default=None
+            others, key=lambda name: (not is_condition(frame[name]), frame[name].nunique()), default=None
         )
     if donor is None:
         donor = unnamed.donor_column(
             frame, [name for name in free if name in repeated and name not in types], interview
         )
-    finer = [name for name in ranked(free, vocabulary.SAMPLE) if frame[name].nunique() <= len(frame) / 2]
-    sample = given.sample or next((name for name in finer if not is_constant(frame, [donor], name)), donor)
+    finer = (name for name in ranked(free, vocabulary.SAMPLE) if samples.is_sample(frame, donor, name))
+    sample = given.sample or next(finer, donor)
     draft = Draft(frame, donor, [sample] if sample != donor else [], count=count)
 
     # A cell type varies within samples. Sorted libraries have one type each, but most do not.
     varying = [name for name in free if name in repeated and not is_constant(frame, draft.unit, name)]
     types = [name for name in types if name in varying or is_called(name, vocabulary.CELL_TYPE[:3])]
     types.sort(key=lambda name: name not in varying)
+    embedding = found.embedding if len(frame) >= FEWEST_CELLS and not count else None
+    needs_labels = not found.has_expression and embedding is None
     if given.cell_type is None:
-        types = unnamed.label_columns(draft, types, varying, found.has_expression, interview)
+        types = unnamed.label_columns(draft, types, varying, not needs_labels, interview)
     cell_type = given.cell_type or next(iter(types), None)
-    if cell_type is None and not found.has_expression:
+    if cell_type is None and needs_labels:
         raise DataError(
             "No column reads like labels of cell types, and there is no expression to label cells by. "
-            f"Choose one with --cell-type, from: {listed(found.frame, 100)}. To test an embedding without "
-            "labels, write a config with `neighbourhoods`."
+            f"Choose one with --cell-type, from: {listed(found.frame, 100)}. Neighbourhoods need no labels, "
+            f"but {FEWEST_CELLS} cells and an embedding, such as the columns PC1 to PC20."
         )
     draft = replace(
-        draft, cell_type=cell_type, other_cell_types=[name for name in types if name != cell_type]
+        draft,
+        cell_type=cell_type,
+        other_cell_types=[name for name in types if name != cell_type],
+        embedding=None if cell_type else embedding,
     )
     if count is None and cell_type is not None and found.is_table:
         sizes = shape.rows_of_each_type(frame, np.ones(len(frame)), draft.unit, cell_type)
         if shape.has_one_row_of_each(sizes) or shape.is_too_even(sizes):
-            amounts = shape.amounts(frame, [*draft.unit, cell_type, *given.names], draft.unit)[0]
+            amounts, shares = shape.amounts(frame, [*draft.unit, cell_type, *given.names], draft.unit)
+            if len(shares) > 1 and all(is_constant(frame, [cell_type], name) for name in amounts):
+                raise no_counts(frame, found.name)  # a wide table of shares, whose rows are samples
             if count := unnamed.count_column(frame, amounts):
-                return replace(draft, count=count, frame=frame[numbers_of(frame[count].values) != 0])
+                return replace(
+                    draft,
+                    count=count,
+                    frame=frame[numbers_of(frame[count].values) != 0],
+                    other_cell_types=[name for name in draft.other_cell_types if name != count],
+                )
     if given.donor is None and given.sample is None and not is_called(donor, vocabulary.PERSON):
         return unnamed.with_hashtags(draft, varying, interview)
     return draft
 
 
 def _is_measurement(column: pd.Series) -> bool:
-    """Many fractions, whatever its name: `frequency_per_patient` names no patient."""
-    return column.nunique() > MAX_LEVELS and has_numbers(column) and not holds_counts(column)
+    """Many fractions, or numbers that seldom recur, whatever the name: `cells_per_patient` is no patient."""
+    if not has_numbers(column):
+        return False
+    sizes = column.value_counts()
+    return (sizes == 1).sum() > len(column) / 3 or (
+        column.nunique() > MAX_LEVELS and not holds_counts(column)
+    )
 
 
 def _is_numbered_margin(frame: pd.DataFrame, name: str) -> bool:
     """Numbered clusters or mice in a full table: each number has as many rows. So has a sample's total."""
     column = frame[name]
-    is_named = is_called(name, (*vocabulary.TRAIT, *vocabulary.COUNT, *vocabulary.SHARE))
+    is_named = is_called(name, (*vocabulary.TRAIT, *vocabulary.COUNT)) or other_statistics([name])
     if is_named or not holds_counts(column) or column.value_counts().nunique() > 1:
         return False
     numbers = pd.DataFrame({each: numbers_of(frame[each].values) for each in frame})
@@ -200,19 +222,6 @@ def _likeness(frame: pd.DataFrame, name: str, count: str | None) -> float:
     )
 
 
-def _is_condition(column: pd.Series) -> bool:
-    """Such as a `type` of control or treated."""
-    levels = list(column.cat.categories)
-    is_surely_types = is_called(str(column.name), vocabulary.CELL_TYPE[:3])
-    controls = control_levels(levels, surely=True)
-    return (
-        not is_surely_types
-        and len(levels) <= MOST_LEVELS
-        and bool(controls)
-        and vocabulary.likeness_to_cell_types(levels) <= 0
-    )
-
-
 def _counts_rows(column: pd.Series) -> bool:
     return bool((np.diff(numbers_of(column.values)) == 1).all())
 
@@ -225,65 +234,14 @@ def _with_unnamed_donor(draft: Draft, given: Given) -> Draft:
         for name in draft.frame.select_dtypes("category")
         if name not in draft.cell_types and is_constant(draft.frame, draft.unit, name)
     ]
-    samples = draft.frame[names].drop_duplicates(draft.donor)
-    conditions = [
-        name for name in names if name != draft.donor and 1 < samples[name].nunique() <= MOST_LEVELS
-    ]
+    rows = draft.frame[names].drop_duplicates(draft.donor)
+    conditions = [name for name in names if name != draft.donor and 1 < rows[name].nunique() <= MOST_LEVELS]
     for name in names:
-        levels = samples[name].nunique()
-        has_meaning = is_called(name, (*vocabulary.QUESTION, *vocabulary.TRAIT)) or _is_condition(
-            samples[name]
-        )
-        if (
-            name in taken
-            or has_meaning
-            or has_numbers(samples[name])
-            or not 3 <= levels <= len(samples) / 1.5
-        ):
+        levels = rows[name].nunique()
+        has_meaning = is_called(name, (*vocabulary.QUESTION, *vocabulary.TRAIT)) or is_condition(rows[name])
+        if name in taken or has_meaning or has_numbers(rows[name]) or not 3 <= levels <= len(rows) / 1.5:
             continue
-        fewer = [each for each in conditions if samples[each].nunique() < levels]
-        if any(not samples.duplicated([name, each]).any() for each in fewer):
+        fewer = [each for each in conditions if rows[each].nunique() < levels]
+        if any(not rows.duplicated([name, each]).any() for each in fewer):
             return replace(draft, donor=name, sample=[draft.donor])
     return draft
-
-
-def _pairings(draft: Draft, found: Survey, given: Given) -> list[str]:
-    """The columns with one value for each of a donor's samples, where no column names those samples."""
-    frame, cell_type = draft.frame, draft.cell_type
-    taken = {*draft.unit, *draft.taken}
-    asked = [name for name in (given.compare, *given.adjust) if name is not None]
-    varying = [
-        name
-        for name in frame.select_dtypes("category")
-        if name not in taken and not is_constant(frame, draft.unit, name)
-    ]
-    likely = [name for name in varying if _is_condition(frame[name]) or is_called(name, vocabulary.QUESTION)]
-    likely = [
-        name for name in likely if not is_called(name, OF_CELLS) and frame[name].nunique() <= MAX_LEVELS
-    ]
-    if found.cell_types:
-        candidates = sorted(
-            varying, key=lambda name: (name not in asked, name not in likely, name == found.row_names)
-        )
-    elif draft.count and cell_type:
-        # A share or a finer type would tell the rows apart too, but would leave each sample one type.
-        candidates = [
-            name
-            for name in sorted(
-                varying, key=lambda name: (name not in asked, name not in likely, frame[name].nunique())
-            )
-            if not is_constant(frame, [cell_type], name)
-            and not is_constant(frame, [name], cell_type)
-            and group_codes(frame, [*draft.unit, name]).max() < len(frame) / 1.5
-        ]
-    else:
-        candidates = [name for name in varying if name in asked and frame[name].nunique() <= MOST_LEVELS]
-        candidates += likely if not draft.sample else []
-    pairings: list[str] = []
-    for name in candidates:
-        # Once each sample has one row of each type, any other column only describes those rows.
-        if draft.count and cell_type and not frame.duplicated([*draft.unit, *pairings, cell_type]).any():
-            break
-        if not is_constant(frame, [*draft.unit, *pairings], name):
-            pairings.append(name)
-    return pairings

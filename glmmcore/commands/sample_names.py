@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from glmmcore.commands.draft import Draft, is_constant
+from glmmcore.commands.draft import MOST_LEVELS, Draft, is_constant
 from glmmcore.commands.interview import Interview
 from glmmcore.commands.survey import Given, Survey
 from glmmcore.reading.reshape.names import FIELD, SEPARATOR
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import listed, recode
 
-MOST_LEVELS, MOST_FIELDS = 10, 6
+MOST_FIELDS = 6
+STEM = "a part of the name"
 FEWEST_DONORS = 3
 ALIKE = 0.01  # the p-value below which samples that share a part of their name are one donor's
 
@@ -66,12 +67,30 @@ def with_names_split(draft: Draft, found: Survey, given: Given, interview: Inter
     may_pair = not draft.sample and not draft.donor_with and "donor" not in frame and given.donor is None
     pairs = [pair for parts in splits for pair in combinations(parts, 2) if _cross(*pair)]
     if may_pair and pairs:
-        return reader.of_pair(*pairs[0], interview)
+        paired = reader.of_pair(*pairs[0], interview)
+        is_only_donor = list(re.compile(paired.name_pattern or "").groupindex) == ["donor"]
+        return _with_donor_split(paired, found, given, interview) if is_only_donor else paired
     for part in (part for parts in splits for part in parts):
         is_id = part.is_numbered and (len(part.levels) > FEWEST_DONORS or part.values.str.isdigit().all())
         if part.is_group and not is_id:
             return reader.reading(None, part)
     return draft
+
+
+def _with_donor_split(draft: Draft, found: Survey, given: Given, interview: Interview) -> Draft:
+    """With what the donor's part of the names holds in turn, as `N40F` of `N40F_RED` has a region."""
+    stems = replace(
+        draft, frame=draft.frame.rename(columns={"donor": STEM}), donor=STEM, sample=[], name_pattern=None
+    )
+    split = with_names_split(stems, found, given, interview)
+    if split.name_pattern is None or STEM in draft.frame:
+        return draft
+    if split.donor == STEM:
+        frame, inner = split.frame.rename(columns={STEM: "donor"}), f"(?P<donor>{split.name_pattern})"
+    else:
+        frame, inner = split.frame.drop(columns=STEM), split.name_pattern
+    pattern = re.sub(r"\(\?P<donor>[^()]*\)", lambda _: inner, str(draft.name_pattern))
+    return replace(draft, frame=frame, name_pattern=pattern)
 
 
 def _splits(names: Sequence[str]) -> Iterator[list[_Part]]:

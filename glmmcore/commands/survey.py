@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.errors import DataError
+from glmmcore.reading.annotated.components import likeliest_embedding
 from glmmcore.reading.annotated.stores import open_store
 from glmmcore.reading.contents import column_names, read_columns
 from glmmcore.reading.formats.detection import is_anndata
@@ -18,6 +19,7 @@ from glmmcore.reading.reshape.count_columns import guess_types, has_numbers, no_
 from glmmcore.reading.reshape.donors import id_column
 from glmmcore.reading.reshape.names import FIELD, SEPARATOR, as_group
 from glmmcore.reading.reshape.samples import has_samples, read_samples
+from glmmcore.reading.reshape.statistics import exported_counts, exported_statistics
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import (
@@ -44,6 +46,7 @@ class Given:
     compare: str | None = None
     adjust: Sequence[str] = ()
     batch: Sequence[str] = ()
+    reference: str | None = None  # a value of the question, and no column
 
     @property
     def names(self) -> list[str]:
@@ -65,6 +68,7 @@ class Survey:
     key: str | None = None
     names: str | None = None
     key_pattern: str | None = None
+    embedding: str | None = None  # in words, if the files have one that neighbourhoods could use
 
 
 def survey(sources: Sequence[Source], given: Given, sheet: Source | None) -> Survey:
@@ -98,6 +102,8 @@ def survey(sources: Sequence[Source], given: Given, sheet: Source | None) -> Sur
     has_expression = not types[0] and all(map(_has_expression, sources))
     found = Survey(sources[0].name, frame, tables[0].orders, is_table, has_expression, types[0])
     found = replace(found, summary_rows=[name for _, _, rows in parts for name in rows])
+    if not types[0]:
+        found = replace(found, embedding=_embedding(sources))
     if ROW_NAMES in frame and not types[0] and not _are_ids(frame):
         found = replace(found, frame=frame.drop(columns=ROW_NAMES))
     found, row_names = _with_sheet(found, sheet, given) if sheet else (found, None)
@@ -163,9 +169,10 @@ def _by_sample(source: Source, given: Given) -> tuple[Table, list[str]]:
             return table, []
     by_sample = wide.transposed(table, column, source.name) if column else table
     types = guess_types(by_sample, given.names)
-    if not _rows_are_samples(by_sample.frame, types):
+    is_export = len(exported_statistics(by_sample.frame)) > 1 and has_samples(by_sample.frame)
+    if not is_export and not _rows_are_samples(by_sample.frame, types):
         return table, []
-    if len(types) < 2:
+    if len(types) < 2 or (is_export and not exported_counts(types)):
         raise no_counts(by_sample.frame, source.name)
     return by_sample, types
 
@@ -192,6 +199,16 @@ def _has_expression(source: Source) -> bool:
         return False
     with open_store(source) as store:
         return "X" in store.root
+
+
+def _embedding(sources: Sequence[Source]) -> str | None:
+    """The first file's likeliest embedding, in words. A remote file is not asked for one."""
+    if any(source.is_remote for source in sources):
+        return None
+    with suppress(DataError):  # a run that needs it says what is wrong
+        embedding = likeliest_embedding(sources[0])
+        return f"{embedding[0]} to {embedding[-1]}" if isinstance(embedding, list) else embedding
+    return None
 
 
 def _inside_names(ours: pd.DataFrame, theirs: pd.DataFrame, sheet: Source) -> tuple[str, str, str]:

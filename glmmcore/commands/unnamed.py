@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmmcore.abundance.limits import MAX_LABELS
 from glmmcore.abundance.study import group_codes
-from glmmcore.commands.draft import Draft, by_name, examples, is_constant, known_values
+from glmmcore.commands.draft import Draft, by_name, examples, is_condition, is_constant, known_values
 from glmmcore.commands.interview import Interview
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading.reshape.count_columns import has_numbers
@@ -36,9 +36,22 @@ def donor_column(frame: pd.DataFrame, names: list[str], interview: Interview) ->
     }
     likely = [name for name, each in likeness.items() if each < MAYBE_TYPES and fixes_others(name)]
     likely = likely or [name for name, each in likeness.items() if each < -SURELY_TYPES]
+    # With too few donors to tell them by their number, they are what repeats a column of groups.
+    groups = [name for name in names if is_condition(frame[name])]
+    likely = likely or [
+        name
+        for name in names
+        if name not in groups
+        and any(is_constant(frame, [name], group) and is_constant(frame, [group], name) for group in groups)
+        and likeness_to_cell_types(known_values(frame[name])) < -SURELY_TYPES
+    ]
     # The coarsest, since samples of one donor must not pass for several.
     likely.sort(
-        key=lambda name: (has_numbers(frame[name]), likeness[name] > -MAYBE_TYPES, frame[name].nunique())
+        key=lambda name: (
+            has_numbers(frame[name]),
+            likeness.get(name, 0) > -MAYBE_TYPES,
+            frame[name].nunique(),
+        )
     )
     if not likely or (len(likely) > 1 and has_numbers(frame[likely[0]]) and not interview.can_ask):
         raise DataError(
@@ -49,9 +62,12 @@ def donor_column(frame: pd.DataFrame, names: list[str], interview: Interview) ->
 
 
 def label_columns(
-    draft: Draft, named: list[str], varying: list[str], has_expression: bool, interview: Interview
+    draft: Draft, named: list[str], varying: list[str], are_optional: bool, interview: Interview
 ) -> list[str]:
-    """The likeliest first. `named` are so by their names, and `varying` are not constant in a sample."""
+    """The likeliest first. `named` are so by their names, and `varying` are not constant in a sample.
+
+    Where labels `are_optional`, since there is expression or an embedding, no mere guess is made.
+    """
     frame = draft.frame
     others = [name for name in varying if name not in named and frame[name].nunique() <= MAX_LABELS]
     others = [name for name in others if not is_constant(frame, [name], draft.donor)]  # those name samples
@@ -65,9 +81,9 @@ def label_columns(
     if found:
         is_unclear = found[0] in by_values and len({*by_values} - {*gappy}) > 1
     else:
-        found = [name for name in others if _is_clustering(frame[name], has_expression)]
+        found = [name for name in others if _is_clustering(frame[name], are_optional)]
         texts = [name for name in others if not has_numbers(frame[name])]
-        if not has_expression and (len(texts) == 1 or interview.can_ask):
+        if not are_optional and (len(texts) == 1 or interview.can_ask):
             found += [name for name in texts if likeness[name] >= 0 and not _is_position(frame, name)]
         is_unclear = True
     if found and is_unclear:

@@ -1,6 +1,7 @@
 """Columns of a table of counts that are no cell type: a total, or a measurement such as a lab value."""
 
 import re
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ WIDEST_SPREAD = 0.2  # of a total's log ratio to the sum. A type's share varies 
 ODDS = 200  # by which the data must favour a measurement over a cell type
 NAME_ODDS = 20  # how far names move that bar, up or down
 LONGEST_RUN = 30  # of measurements at one end of a table
+FAR_ABOVE = 2  # times the sum of the types, which are then the lesser part of the cells
+READS_A_CELL = 300  # a total that is so many times the sum may count reads or molecules
+MOST_MARKERS, LEAST_CELLS = 50, 20  # in the search for counts that overlap
 
 
 class Total(NamedTuple):
@@ -65,6 +69,35 @@ def find_total(counts: pd.DataFrame, design: np.ndarray) -> Total | None:
     if not is_named[0] and np.mean(is_named[1:]) > 0.5:
         return total if chance < 5 * TAIL else None
     return total if chance < TAIL and variances[0] < of_types.min() / 2 else None
+
+
+def is_denominator(total: np.ndarray, counts: pd.DataFrame) -> bool:
+    """Whether a total holds each count, and their sum is no stand-in for it: far below it, or above."""
+    sums = counts.sum(axis=1).to_numpy()
+    if counts.shape[1] < 2 or not sums.any() or not (counts.max(axis=1).to_numpy() <= total).all():
+        return False
+    ratio = np.median(total[sums > 0] / sums[sums > 0])
+    return bool(FAR_ABOVE < ratio < READS_A_CELL or (sums > 1.1 * total).any())
+
+
+def have_overlap(counts: pd.DataFrame) -> bool:
+    """Whether one count never exceeds another, though their shares range so widely that it should have.
+
+    So it is with the cells that have two markers, and those that have one of them.
+    """
+    values = counts.to_numpy(dtype=float)[:, :MOST_MARKERS]
+    values = values[values.sum(axis=1) >= LEAST_CELLS]
+    if len(values) < FEWEST_SAMPLES:
+        return False
+    shares = np.sort(values / values.sum(axis=1, keepdims=True), axis=0)
+    pairs = list(permutations(range(values.shape[1]), 2))
+    for inner, outer in pairs:
+        if (values[:, inner] <= values[:, outer]).all():
+            # How often it would hold if the two shares came from different samples.
+            chance = np.searchsorted(shares[:, inner], shares[:, outer], side="right").mean() / len(values)
+            if chance ** len(values) < TAIL / len(pairs):
+                return True
+    return False
 
 
 def find_measurements(counts: pd.DataFrame, design: np.ndarray) -> list[str]:

@@ -6,7 +6,8 @@ import pandas as pd
 
 from glmmcore.abundance.checks import ids
 from glmmcore.abundance.checks.libraries import libraries_of
-from glmmcore.abundance.checks.types import check_types
+from glmmcore.abundance.checks.panels import check_panels
+from glmmcore.abundance.checks.types import check_statistics, check_types
 from glmmcore.abundance.checks.unused import NESTED, check_unused
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import Study
@@ -17,10 +18,16 @@ def check_design(study: Study, rows: pd.DataFrame, lost: dict[str, list[str]], s
     """The study with its doubts, which lead its warnings. `rows` are the kept ones, as they were read."""
     libraries = libraries_of(study, rows, settings)
     is_table_of_types = study.names.keys() & {"count", "cell_types"} and not study.gates
+    panels = [] if study.gates else check_panels(libraries, settings)
+    for doubt in panels:  # it explains nearly everything, and would hide what other columns do
+        libraries = libraries.using(doubt.column)
     doubts = [
+        *check_statistics(study),
+        *panels,
         *(check_types(study, libraries) if is_table_of_types else ()),
         *ids.check_nobody(study, rows, settings),
         *ids.check_reused(study, libraries, rows, settings),
+        *ids.check_empty(study),
         *ids.check_of_types(study, rows, settings),
         # Without a total, what a column does to the shares cannot be put in numbers.
         *(each for each in check_unused(study, libraries) if study.has_total or each.kind == NESTED),

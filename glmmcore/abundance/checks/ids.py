@@ -14,6 +14,7 @@ from glmmcore.reading.text.spelling import counted
 from glmmcore.reading.text.values import fold, listed
 
 REUSED, NOBODY, LOST, OF_TYPES = "reused", "nobody", "lost", "of-types"
+EMPTY = "empty"
 FEWEST_NUMBERED, MOST_UNNUMBERED = 4, 3
 
 
@@ -94,6 +95,20 @@ def check_losses(study: Study, lost: dict[str, list[str]], settings: Config) -> 
                 f"every donor, fill in the gaps, or remove {name!r} from `{key}`.",
                 names,
             )
+
+
+def check_empty(study: Study) -> Iterator[Doubt]:
+    """A doubt that names the donors whose counts are all 0, since no tally of lost cells would show them."""
+    donors = study.donors
+    if names := list(donors.loc[~donors["kept"] & (donors["cells"] == 0), "donor"]):
+        yield Doubt(
+            EMPTY,
+            study.names["donor"],
+            f"Every count is 0 for {len(names):,} of {len(donors):,} donors ({listed(names, 20)}).",
+            f"{'They were' if len(names) > 1 else 'That donor was'} left out of every test. If the counts "
+            "are of only some cells, add the count of all cells, and name it in `parents`.",
+            names,
+        )
 
 
 def check_of_types(study: Study, rows: pd.DataFrame, settings: Config) -> Iterator[Doubt]:

@@ -1,6 +1,7 @@
 """The study as the checks see it: a row for each library, which is a sample or a part of one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,13 @@ class Libraries:
         """The used columns as numbers, without an intercept."""
         columns = [coded(column, name in self.batches) for name, column in self.used.items()]
         return np.hstack([np.empty((len(self.used), 0)), *columns])
+
+    def using(self, name: str) -> Self:
+        """The libraries with that column among the used ones."""
+        if name not in self.unused:
+            return self
+        used = self.used.assign(**{name: self.unused[name]})
+        return replace(self, used=used, unused=self.unused.drop(columns=name))
 
 
 def libraries_of(study: Study, rows: pd.DataFrame, settings: Config) -> Libraries:

@@ -57,6 +57,9 @@ def find_nesting(counts: pd.DataFrame) -> Nesting | None:
         for child in filled[parent]:
             parents.setdefault(child, parent)
     parents |= _under_one_root(values, parents, set(by_marker) - set(by_marker.values()))
+    if is_exported:  # where paths say what a gate holds, it holds nothing else
+        on_paths = {*by_path, *by_path.values()}
+        parents = {at: parent for at, parent in parents.items() if at in named or parent not in on_paths}
     guessed = [names[at] for at in sorted(parents.keys() - named)]
     return Nesting({names[at]: names[parents[at]] for at in sorted(parents)}, evidence, is_sure, guessed)
 

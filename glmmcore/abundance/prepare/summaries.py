@@ -16,6 +16,7 @@ from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.formats.tables import has_column
 from glmmcore.reading.glance import glance
 from glmmcore.reading.reshape import shape
+from glmmcore.reading.reshape.statistics import is_share
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import listed
@@ -72,7 +73,7 @@ def _refuse_percentages(study: Study, source: Source, unit: list[str], layout: L
     cells, types = study.cells, study.cells[layout.cell_type].nunique()
     what = f"{layout.count!r} in {source.name}" if layout.count else f"The counts in {source.name}"
     headers = [layout.count] if layout.count else study.names["cell_types"]
-    is_named = all("%" in name or vocabulary.is_called(name, vocabulary.SHARE) for name in headers)
+    is_named = all(map(is_share, headers))
     if is_named and cells[COUNT].max() <= 100:
         raise DataError(
             f"{what}: {listed(headers, 3)} read as percentages, and no value is above 100. {SHARES}"

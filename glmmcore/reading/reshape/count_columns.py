@@ -9,6 +9,7 @@ import pandas as pd
 
 from glmmcore.errors import DataError
 from glmmcore.reading.formats.tables import Table, row_name_column
+from glmmcore.reading.reshape.statistics import exported_counts, is_share, other_statistics
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import (
     ROW_NAMES,
@@ -24,15 +25,15 @@ def guess_types(table: Table, named: Collection[str] = ()) -> list[str]:
     if table.matrix:
         return list(table.matrix) if all(holds_counts(frame[name]) for name in table.matrix) else []
     taken = {*map(fold, named), fold(row_name_column(list(frame)) or "")}
+    taken |= set(map(fold, other_statistics(frame)))
     whole = [name for name in frame if fold(name) not in taken and holds_counts(frame[name])]
-    # FlowJo ends each column's name with its statistic, and a median may be a whole number too.
-    if len(exported := [name for name in whole if re.search(r"(?i)\|\s*count$", name)]) > 1:
+    if len(exported := exported_counts(whole)) > 1:
         return exported
     whole = [name for name in whole if not vocabulary.is_called(name, (*vocabulary.COUNT, *vocabulary.TOTAL))]
     sure = {
         name for name in whole if vocabulary.likeness_to_cell_types([name]) > 0.5 and name.lower() != "type"
     }
-    roles = (*vocabulary.IDS, *vocabulary.TRAIT, *vocabulary.SHARE, *vocabulary.QUESTION)
+    roles = (*vocabulary.IDS, *vocabulary.TRAIT, *vocabulary.QUESTION)
     whole = [name for name in whole if name in sure or not vocabulary.is_called(name, roles)]
     # Further in, such a column is a rare type with a blank, which must be refused and not passed over.
     ends = whole[:2] + whole[-2:] if len(whole) > 4 else []
@@ -78,10 +79,22 @@ def holds_counts(column: pd.Series) -> bool:
         numbers[np.append(thousands, False).astype(bool)[column.cat.codes]] = 1000
     known = numbers[~np.isnan(numbers)]
     is_count = (known >= 0) & (np.abs(known - np.rint(known)) < 1e-3)
-    return bool(known.size and known.size >= column.count() / 2 and is_count.mean() > 0.8)
+    if not known.size or known.size < column.count() / 2 or is_count.mean() <= 0.8:
+        return False
+    # A rare type's percentage is 0 in most samples, and a fraction in the rest.
+    is_present = known > 1e-9
+    return bool(2 * (is_count & (known > 0.5)).sum() >= is_present.sum())
 
 
 def no_counts(frame: pd.DataFrame, file: str) -> DataError:
+    """The refusal of a table that has too few counts, which says what it has instead."""
+    statistics = [name for name in other_statistics(frame) if has_numbers(frame[name])]
+    if len(statistics) > 1:
+        kind = "shares" if all(map(is_share, statistics)) else "shares or other statistics"
+        return DataError(
+            f"{listed(statistics, 3)} in {file} do not count cells. These are {kind}, and the model needs "
+            "counts: give the number of cells of each type. In FlowJo, that is each gate's Count."
+        )
     numbers = {name: numbers_of(frame[name].values) for name in frame}
     shares = [
         name for name, values in numbers.items() if np.nansum(values % 1) > 0 and np.nanmin(values) >= 0

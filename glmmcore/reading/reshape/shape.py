@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmmcore.reading.formats.tables import row_name_column
 from glmmcore.reading.reshape.count_columns import holds_counts
+from glmmcore.reading.reshape.statistics import other_statistics
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import numbers_of
 
@@ -57,11 +58,8 @@ def amounts(
         spare = [name for name in spare if samples[name].nunique().max() > 1]
     spare.sort(key=lambda name: (vocabulary.is_called(name, described), -frame[name].nunique()))
     spare = list(dict.fromkeys([*vocabulary.ranked(spare, vocabulary.COUNT), *spare]))
-    counts = [
-        name
-        for name in spare
-        if holds_counts(frame[name]) and not vocabulary.is_called(name, vocabulary.SHARE)
-    ]
+    statistics = other_statistics(frame)
+    counts = [name for name in spare if holds_counts(frame[name]) and name not in statistics]
     return counts, [name for name in spare if name not in counts]
 
 

@@ -95,7 +95,9 @@ def with_row_names(table: Table) -> Table:
 
 def without_summary_rows(table: Table, types: Sequence[str], file: str) -> Table:
     frame = table.frame
-    found = summary_rows(np.column_stack([numbers_of(frame[name].values) for name in types]))
+    # A few columns may not prove what all of them do, as `init` saw before it left some out.
+    whole = [name for name in frame if name in types or (name != ROW_NAMES and holds_counts(frame[name]))]
+    found = _summary_rows(frame, types) or _summary_rows(frame, whole)
     if not found:
         return table
     names = listed(sample_names(table)[at] for at in found)
@@ -104,6 +106,10 @@ def without_summary_rows(table: Table, types: Sequence[str], file: str) -> Table
     others = np.delete(np.arange(len(frame)), list(found))
     frame = pd.DataFrame({name: _rows(column.values, others) for name, column in frame.items()})
     return replace(table, frame=frame, warnings=(*table.warnings, text)).noting(text)
+
+
+def _summary_rows(frame: pd.DataFrame, names: Sequence[str]) -> dict[int, str]:
+    return summary_rows(np.column_stack([numbers_of(frame[name].values) for name in names]))
 
 
 def melt(

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 # Patterns for a name in lower case without punctuation, the best first.
 _ID = "s?(id|uuid|name|no|number|code)?"
-SAMPLE = (f"(bio)?sample{_ID}", f"(specimen|biopsy|library|origident|sccodasample){_ID}")
+SAMPLE = (f"(bio)?sample{_ID}", f"(specimen|library|origident|sccodasample){_ID}")
 PERSON = (
     f"donor{_ID}",
     f"(patient|individual|ind|subject|participant|person|mouse|animal){_ID}",
@@ -17,10 +18,12 @@ CELL_TYPE = (
     "(?!.*ontology).*celltype.*",
     "cell(group|state|class|identity|subset|pop)s?",
     ".*(annot|label|lineage|compartment|population).*|level\\d|type|class|subclass",
-    ".*(cluster|leiden|louvain).*|clust|idents?",
+    ".*(clust|leiden|louvain).*|idents?",
 )
 COUNT = ("counts?|n|freq|frequency", "(n|no|num|number|nb)?(of)?cells?(counts?|numbers?|num)?")
-SHARE = (".*(percent|pct|perc|proportion|fraction).*|props?|frac|shares?",)
+# These two are held against each word of a name.
+SHARE = ("perc(ent.*)?|pct|prop(ortion)?s?|frac(tion)?s?|shares?",)
+AVERAGE = ("median|.*mean|.?mfi",)
 TOTAL = (".*total.*|sums?|all(cells)?",)
 _SEX, _NEGATIVE = "sex|gender", "neg(ative)?"
 NOBODY = ("(doub|multip)lets?|unassigned", _NEGATIVE)
@@ -55,7 +58,7 @@ _CONTROLS = (
     "baseline|pre|before",
 )
 _WEAK_CONTROLS = ("none", _NEGATIVE, "never", "no", "n", "false", "naive")
-_NEGATIONS = ("non", "not", "no", "post", "poor", "poorly")
+_NEGATIONS = ("non", "not", "no", "post", "poor")
 
 _CELL_WORDS = re.compile(
     r"^(b|t|nk|nkt|ilc\d?|[pmc]?dc\d?|treg|th\d+|mait|hsc|opc|ta)$|cell|cyt(e|ic)|blast|phage|phil|theli|glia"
@@ -79,9 +82,10 @@ def control_levels(levels: Sequence[str], surely: bool = False) -> list[str]:
     by_word = [
         level
         for pattern in _CONTROLS
-        for level in levels
-        if any(re.fullmatch(pattern, word) for word in _words(level))
-        and not set(_words(level)) & set(_NEGATIONS)
+        for level in sorted(levels, key=lambda level: not set(_words(level)).isdisjoint(_NEGATIONS))
+        # A negation bears on the next word alone: `healthy_non_obese` is healthy.
+        for before, word in pairwise(["", *_words(level)])
+        if re.fullmatch(pattern, word) and before not in _NEGATIONS
     ]
     weak = [] if surely else ranked(levels, _WEAK_CONTROLS)
     return list(dict.fromkeys([*ranked(levels, _CONTROLS), *by_word, *weak]))

@@ -30,11 +30,14 @@ def settle(draft: Draft, found: Survey, given: Given, interview: Interview) -> t
     heard: set[tuple[str, str]] = set()
     chooser = Chooser(draft, found, given)
     # A panel, or a sort gate, explains the most, and must not become the question.
-    if not given.compare and (chooser.candidates[:1] != chooser.controlled[:1] or not chooser.controlled):
+    likeliest = chooser.candidates[:1]
+    if not given.compare and likeliest and likeliest != chooser.controlled[:1]:
         nothing = Choice({}, {}, {}, [])
+        # Normal tissue looks as if it were sorted from its tumour, so here a name must decide.
+        may_be_sort = not chooser.has_clear_question and given.reference is None
+        may_be_sort = may_be_sort and not vocabulary.ranked(likeliest, vocabulary.QUESTION)
         for doubt in _doubts(draft, nothing, found):
-            is_sort = doubt.kind == unused.DRIVER and doubt.values and len(chooser.candidates) > 1
-            if is_sort or doubt.kind == panels.PANELS:
+            if doubt.kind == panels.PANELS or (may_be_sort and doubt.kind == unused.DRIVER and doubt.values):
                 heard.add((doubt.kind, doubt.column))
                 draft = interview.choose(*_readings(doubt, draft, chooser, nothing, given))
     draft = replace(draft, question=Chooser(draft, found, given).ask(interview))
@@ -96,7 +99,7 @@ def _readings(
             return f"{doubt.evidence} What {'are they' if doubt.values[1:] else 'is it'}?", readings
         case types.GATES:
             return _gates(doubt, draft)
-        case types.DENOMINATOR if draft.cell_types:
+        case types.DENOMINATOR if draft.cell_types or doubt.values:
             return _denominator(doubt, draft)
         case panels.PANELS if name != given.compare and name not in draft.panels:
             return _panels(doubt, draft)
@@ -170,12 +173,12 @@ def _gates(doubt: Doubt, draft: Draft) -> tuple[str, Readings]:
 
 def _denominator(doubt: Doubt, draft: Draft) -> tuple[str, Readings]:
     name = doubt.column
-    gates = list(dict.fromkeys([name, *draft.cell_types]))
+    gates = list(dict.fromkeys([name, *draft.cell_types])) if draft.cell_types else []
     readings = {
         f"of {name!r}": replace(draft, cell_types=gates, parents=doubt.parents),
         f"of their own sum, without {name!r}": _without_types(draft, [name]),
     }
-    if name in draft.cell_types:
+    if doubt.values:
         readings[f"of the sum of all, since {name!r} is a cell type too"] = draft
     return f"{doubt.evidence} What is each count a share of?", readings
 

@@ -110,6 +110,12 @@ class Chooser:
             if names and names[0] in self.controlled:
                 names = [name for name in names if name in self.controlled]
             names = [name for name in names[:MOST_LEVELS] if not self._trial([name])[0]]
+        # Two columns of the same groups ask the same question.
+        samples = frame.drop_duplicates(self.draft.unit)
+        by_grouping: dict[bytes, str] = {}
+        for name in names:
+            by_grouping.setdefault(pd.factorize(samples[name])[0].tobytes(), name)
+        names = list(by_grouping.values())
         return interview.choose("Which column is the question?", by_name(frame, names)) if names else None
 
     def _with_value(self, typed: str, names: list[str]) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from glmmcore.abundance.checks.counts import is_denominator
 from glmmcore.abundance.checks.ids import nobodies
 from glmmcore.abundance.limits import MAX_LABELS, MAX_LEVELS
 from glmmcore.abundance.neighbourhoods.cells import FEWEST_CELLS
@@ -36,7 +37,8 @@ def guess_roles(found: Survey, given: Given, interview: Interview) -> Draft:
             raise no_column(name, found.frame)
     draft = _of_wide(found, given) if found.cell_types else _of_long(found, given, interview)
     for name in filter(None, [*draft.unit, draft.cell_type] if draft.count else []):
-        if totals := list(filter(TOTAL.fullmatch, draft.frame[name].cat.categories)):
+        totals = list(filter(TOTAL.fullmatch, draft.frame[name].cat.categories))
+        if totals and not (name == draft.cell_type and _is_denominator(draft, totals)):
             draft = draft.filtered(name, "drop", totals)
     if odd := nobodies(known_values(draft.frame[draft.donor])):
         draft = interview.choose(*nobody_readings(draft, draft.donor, odd))
@@ -55,6 +57,17 @@ def guess_roles(found: Survey, given: Given, interview: Interview) -> Draft:
             draft = replace(draft, sample=samples.unnamed_sample(draft))
         draft = replace(draft, sample=draft.sample + samples.pairings(draft, found, given, interview))
     return draft
+
+
+def _is_denominator(draft: Draft, totals: list[str]) -> bool:
+    """Whether a long table's rows of totals hold far more cells than its other rows, and must stay."""
+    frame = draft.frame
+    cells = pd.Series(numbers_of(frame[draft.count].values), frame.index)
+    counts = cells.groupby([frame[name] for name in (*draft.unit, draft.cell_type)], observed=True).sum()
+    counts = counts.unstack(fill_value=0)
+    if len(totals) > 1 or totals[0] not in counts:
+        return False
+    return is_denominator(counts[totals[0]].to_numpy(), counts.drop(columns=totals))
 
 
 def no_column(name: str, frame: pd.DataFrame) -> DataError:

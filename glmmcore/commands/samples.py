@@ -18,6 +18,7 @@ from glmmcore.reading.text.vocabulary import is_called
 
 OF_CELLS = (".*(cell|doublet|phase|qc|cnv|malig|predict).*",)
 MANY_CELLS = 20
+MOST_POOLED = 3
 TOGETHER = 0.2  # of the changes of value, from row to row, that shuffled cells would have
 
 
@@ -121,7 +122,7 @@ def _of_cells(
             continue
         of_samples = {"of samples: each donor gave several, which it tells apart": [*chosen, name]}
         of_cells = {"of single cells, and no part of the design": chosen}
-        is_likelier = not is_labelling and _may_be_pooled(draft, chosen, name)
+        is_likelier = not chosen and not is_labelling and _may_be_pooled(draft, name)
         chosen = interview.choose(
             f"{name!r} ({examples(frame[name])}) changes from cell to cell. What is it a trait of?",
             of_samples | of_cells if is_likelier else of_cells | of_samples,
@@ -147,21 +148,16 @@ def _is_unnamed_pairing(draft: Draft, name: str) -> bool:
     )
 
 
-def _may_be_pooled(draft: Draft, chosen: list[str], name: str) -> bool:
+def _may_be_pooled(draft: Draft, name: str) -> bool:
     """Whether a column whose cells are mixed is likelier to mark samples than single cells."""
-    frame, unit = draft.frame, [*draft.unit, *chosen]
-    # Where the file goes sample by sample, it has shown its samples. A name then only fills a gap.
-    if _lies_together(frame, [], draft.donor):
-        traits = [other for other in frame.select_dtypes("category") if other not in (*unit, *draft.taken)]
-        if chosen or any(
-            frame[other].nunique() > 1
-            and _reads_as_question(frame[other])
-            and is_constant(frame, unit, other)
-            for other in traits
-        ):
-            return False
-    if draft.cell_type is None:
-        return True
+    frame, unit = draft.frame, draft.unit
+    others = [other for other in frame.select_dtypes("category") if other not in draft.taken]
+    questions = [other for other in others if frame[other].nunique() > 1 and _reads_as_question(frame[other])]
+    # Where the file goes donor by donor, it has shown its samples. A name then only fills a gap.
+    if _lies_together(frame, [], draft.donor) and any(is_constant(frame, unit, other) for other in questions):
+        return False
+    if draft.cell_type is None:  # then many values are likelier to be the cells' states
+        return frame[name].nunique() <= MOST_POOLED
     cells = pd.DataFrame(
         {DONOR: group_codes(frame, unit), LABEL: frame[draft.cell_type], name: frame[name], COUNT: 1}
     ).dropna()

@@ -37,7 +37,7 @@ def donor_column(frame: pd.DataFrame, names: list[str], interview: Interview) ->
     likely = [name for name, each in likeness.items() if each < MAYBE_TYPES and fixes_others(name)]
     likely = likely or [name for name, each in likeness.items() if each < -SURELY_TYPES]
     # With too few donors to tell them by their number, they are what repeats a column of groups.
-    groups = [name for name in names if is_condition(frame[name])]
+    groups = [name for name in frame.select_dtypes("category") if is_condition(frame[name])]
     likely = likely or [
         name
         for name in names

@@ -61,7 +61,7 @@ def _read_file(source: Source, names: list[str], layout: Layout, labels: Labels 
     else:
         table, counts = _read_long(source, wanted, layout)
     if not is_anndata(source):
-        table = warn_of_totals(table, source.name)
+        table = warn_of_totals(table, source.name, layout.cell_type if types else None)
     rows, warnings = len(table.frame), table.warnings
     read = {name: table.frame[name].values for name in wanted}
     if labels is not None:

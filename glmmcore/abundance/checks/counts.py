@@ -17,7 +17,7 @@ WIDEST_SPREAD = 0.2  # of a total's log ratio to the sum. A type's share varies 
 ODDS = 200  # by which the data must favour a measurement over a cell type
 NAME_ODDS = 20  # how far names move that bar, up or down
 LONGEST_RUN = 30  # of measurements at one end of a table
-FAR_ABOVE = 2  # times the sum of the types, which are then the lesser part of the cells
+ALWAYS_ABOVE, MOSTLY_ABOVE = 2, 4  # times the sum of the types: in every sample, or in the median one
 READS_A_CELL = 300  # a total that is so many times the sum may count reads or molecules
 MOST_MARKERS, LEAST_CELLS = 50, 20  # in the search for counts that overlap
 
@@ -76,8 +76,9 @@ def is_denominator(total: np.ndarray, counts: pd.DataFrame) -> bool:
     sums = counts.sum(axis=1).to_numpy()
     if counts.shape[1] < 2 or not sums.any() or not (counts.max(axis=1).to_numpy() <= total).all():
         return False
-    ratio = np.median(total[sums > 0] / sums[sums > 0])
-    return bool(FAR_ABOVE < ratio < READS_A_CELL or (sums > 1.1 * total).any())
+    ratios = total[sums > 0] / sums[sums > 0]
+    is_far_above = ratios.min() > ALWAYS_ABOVE or np.median(ratios) > MOSTLY_ABOVE
+    return bool((is_far_above and np.median(ratios) < READS_A_CELL) or ratios.min() < 0.9)
 
 
 def have_overlap(counts: pd.DataFrame) -> bool:

@@ -121,6 +121,7 @@ def _denominator(
             f"to between {shares.min():.0%} and {shares.max():.0%} of it.",
             f"They were taken as shares of a sum of counts. To test each as a share of {name!r}, "
             f"{' and '.join(steps)}.",
+            [name] if name in counts else [],  # among the types, or beside them
             parents=nested,
         )
     return None

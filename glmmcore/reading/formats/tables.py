@@ -120,12 +120,13 @@ def row_name_column(header: Sequence[str]) -> str | None:
     return header[0] if header and header[0] in ONCE_ROW_NAMES else None
 
 
-def warn_of_totals(table: Table, file: str) -> Table:
+def warn_of_totals(table: Table, file: str, skipped: str | None = None) -> Table:
+    """The table with a warning of rows called a total. A wide table's column of types is `skipped`."""
     warnings = [
         f"{file} has {listed(totals, 3)} in {name!r}. If such rows add up others, delete them: they were "
         "read as data."
         for name, column in table.frame.select_dtypes("category").items()
-        if (totals := list(filter(TOTAL.fullmatch, column.cat.categories)))
+        if name != skipped and (totals := list(filter(TOTAL.fullmatch, column.cat.categories)))
     ]
     return replace(table, warnings=(*table.warnings, *warnings))
 

@@ -250,7 +250,9 @@ def _driver(
 ) -> tuple[str, Readings]:
     name = doubt.column
     adjusted, ignored = _as_covariate(draft, chooser, covariates, name), {"leave it out of the model": draft}
-    readings = ignored | adjusted if given.compare or given.adjust else adjusted | ignored
+    # Beside a clear question, a column that was not seen to matter is only offered.
+    is_offered = given.compare or given.adjust or (doubt.kind == POOLED and chooser.has_clear_question)
+    readings = ignored | adjusted if is_offered else adjusted | ignored
     if doubt.values:
         whole = f"analyse only {doubt.values[0]!r}, which the others seem to be sorted from"
         readings = {whole: draft.filtered(name, "keep", doubt.values)} | readings

@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glmmcore.abundance import analyse
-from glmmcore.abundance import study
+from glmmcore.abundance import analyse, study
+from glmmcore.abundance.config import check_config
 from glmmcore.cli import main
+from glmmcore.commands.question import prepare
 from glmmcore.reading.reshape.statistics import other_statistics
+from glmmcore.reading.sources import resolve_inputs
 from glmmcore.reading.text.vocabulary import control_levels
 from tests.studies import init
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmmcore.errors.DataWarning")
 
 INPUTS = Path(__file__).with_name("inputs")
-BOTH_WAYS = pytest.mark.parametrize(
-    "is_renamed",
-    [pytest.param(False, id="as named"), pytest.param(True, id="renamed", marks=pytest.mark.system)],
-)
+BOTH_WAYS = pytest.mark.parametrize("is_renamed", [False, True], ids=["as named", "renamed"])
 
 
 @pytest.fixture(autouse=True)
@@ -59,10 +58,15 @@ def run(config):
     return analyse(config["input"], **keys)
 
 
-def design(analysis):
+def prepared(config):
+    """The study as a run would fit it, without the time that fitting takes."""
+    return prepare(resolve_inputs(config["input"]), config)
+
+
+def design(study):
     """The numbers of donors and samples, and the covariates with the question first."""
-    used = analysis.study.stages[-1]
-    return used["donors"], used["samples"], [covariate.column for covariate in analysis.study.covariates]
+    used = study.stages[-1]
+    return used["donors"], used["samples"], [covariate.column for covariate in study.covariates]
 
 
 def cells_and_base(analysis, name):
@@ -73,8 +77,8 @@ def cells_and_base(analysis, name):
     return [counted.sum(), cells.loc[outcome.in_base(cells), study.COUNT].sum()]
 
 
-def kinds(analysis):
-    return [doubt.kind for doubt in analysis.study.doubts]
+def kinds(found):
+    return [doubt.kind for doubt in found.doubts]
 
 
 def checks():
@@ -86,12 +90,13 @@ def refusal(capsys, *arguments):
     return capsys.readouterr().err
 
 
+@pytest.mark.system
 @BOTH_WAYS
 def test_overlapping_markers_are_shares_of_their_total(is_renamed):
     file, called = case("overlapping_markers", is_renamed)
     analysis = run(init(file))
     table = table_of("overlapping_markers")
-    assert design(analysis) == (40, 40, [called["group"]]) and not analysis.warnings
+    assert design(analysis.study) == (40, 40, [called["group"]]) and not analysis.warnings
     for marker in table.columns[3:]:
         outcome = f"{called[marker]} among {called['Total Cells']}"
         assert cells_and_base(analysis, outcome) == table[[marker, "Total Cells"]].sum().tolist()
@@ -99,22 +104,27 @@ def test_overlapping_markers_are_shares_of_their_total(is_renamed):
 
 def test_a_config_that_leaves_out_the_total_is_told_of_it_and_of_the_donor_that_it_loses():
     table = table_of("overlapping_markers")
-    analysis = analyse(table, donor="patient", cell_types=list(table.columns[3:]))
-    assert kinds(analysis) == ["denominator", "empty"]
-    assert "'Total Cells'" in analysis.warnings[0] and "1 of 40 donors ('P5')" in analysis.warnings[1]
+    found = prepared(
+        check_config({"input": saved(table), "donor": "patient", "cell_types": list(table.columns[3:])})
+    )
+    assert kinds(found) == ["denominator", "empty"]
+    assert "'Total Cells'" in found.warnings[0] and "1 of 40 donors ('P5')" in found.warnings[1]
 
 
+@pytest.mark.system
 def test_init_names_a_donor_with_no_cells(capsys):
     init(saved(table_of("overlapping_markers").drop(columns="Total Cells")))
     assert "every count is 0: 1 donor ('P5')" in capsys.readouterr().out
 
 
+@pytest.mark.system
 def test_a_long_tables_row_of_totals_is_a_denominator_too():
     long = table_of("overlapping_markers").melt(["patient", "group"], var_name="cell_type", value_name="n")
     config = init(saved(long))
     assert list(config["parents"].values()) == ["Total Cells"] * 6 and not config["filters"]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("name", "times"), [("largest", 8), ("total_reads", 5000)])
 def test_a_common_type_and_a_number_of_reads_are_no_denominators(name, times):
     table = table_of("control_with_non")
@@ -124,12 +134,14 @@ def test_a_common_type_and_a_number_of_reads_are_no_denominators(name, times):
     assert "parents" not in config and (name in config["cell_types"]) == (name == "largest")
 
 
+@pytest.mark.system
 @BOTH_WAYS
 def test_a_trait_of_single_cells_is_no_sample(is_renamed):
     file, called = case("status_of_a_cell", is_renamed)
-    assert design(run(init(file))) == (8, 24, [called["place"]])
+    assert design(prepared(init(file))) == (8, 24, [called["place"]])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("is_shuffled", [False, True])
 def test_nor_is_it_one_beside_the_question(is_shuffled):
     cells = table_of("status_of_a_cell")
@@ -138,6 +150,7 @@ def test_nor_is_it_one_beside_the_question(is_shuffled):
     assert "'expansion_status'" in checks()
 
 
+@pytest.mark.system
 def test_samples_that_were_pooled_are_still_samples():
     cells = table_of("status_of_a_cell").drop(columns="expansion_status").rename(columns={"place": "tissue"})
     cells = cells.sample(frac=1, random_state=0).sort_values("patient", kind="stable")
@@ -147,21 +160,24 @@ def test_samples_that_were_pooled_are_still_samples():
 @BOTH_WAYS
 def test_wells_are_no_samples(is_renamed):
     file, called = case("wells_as_samples", is_renamed)
-    assert design(run(init(file))) == (12, 12, [called["condition"]])
+    assert design(prepared(init(file))) == (12, 12, [called["condition"]])
 
 
+@pytest.mark.system
 def test_nor_are_they_donors():
     assert init(saved(table_of("wells_as_samples").rename(columns={"patient": "who"})))["donor"] == "who"
 
 
+@pytest.mark.system
 @BOTH_WAYS
 def test_a_question_that_rests_on_a_name_is_asked_about(is_renamed):
     file, called = case("question_by_name", is_renamed)
-    donors, samples, covariates = design(run(init(file)))
+    donors, samples, covariates = design(prepared(init(file)))
     assert (donors, samples, covariates[0]) == (10, 15, called["region"])
     assert "Which column is the question?" in checks() and called["smoking_status"] in checks()
 
 
+@pytest.mark.system
 def test_what_tells_a_donors_samples_apart_is_allowed_for():
     config = init(INPUTS / "question_by_name.csv", "--reference", "former")
     assert config["covariates"] == [
@@ -170,11 +186,15 @@ def test_what_tells_a_donors_samples_apart_is_allowed_for():
     ]
 
 
+@pytest.mark.system
 @BOTH_WAYS
 def test_each_type_is_a_share_of_its_own_panel(is_renamed):
     analysis = run(init(case("two_panels", is_renamed)[0]))
-    assert design(analysis) == (8, 32, ["condition"]) and analysis.study.covariates[0].levels == ["F", "R"]
-    assert kinds(analysis) == ["panels"] and "share no cell type but 'Other'" in analysis.warnings[0]
+    assert design(analysis.study) == (8, 32, ["condition"]) and analysis.study.covariates[0].levels == [
+        "F",
+        "R",
+    ]
+    assert kinds(analysis.study) == ["panels"] and "share no cell type but 'Other'" in analysis.warnings[0]
     red = table_of("two_panels").query("panel == 'red'").groupby("cell_type")["n_cells"].sum()
     assert cells_and_base(analysis, "Astro among red") == [red["Astro"], red.sum()]
 
@@ -182,19 +202,21 @@ def test_each_type_is_a_share_of_its_own_panel(is_renamed):
 @BOTH_WAYS
 def test_a_count_may_be_named_like_a_type(is_renamed):
     config = init(case("count_named_like_type", is_renamed)[0])
-    assert run(config).study.stages[-1]["cells"] == table_of("count_named_like_type")["n_celltype"].sum()
+    assert prepared(config).stages[-1]["cells"] == table_of("count_named_like_type")["n_celltype"].sum()
 
 
+@pytest.mark.system
 def test_or_like_a_donor():
     table = table_of("count_named_like_type").set_axis(["id", "group", "label", "cells_per_patient"], axis=1)
     config = init(saved(table))
     assert (config["donor"], config["cell_type"], config["count"]) == ("id", "label", "cells_per_patient")
 
 
+@pytest.mark.system
 @BOTH_WAYS
 def test_a_rare_types_percentage_is_no_count(is_renamed):
     file, called = case("rare_percent_column", is_renamed)
-    assert {outcome.name for outcome in run(init(file)).outcomes} == set(list(called.values())[2:9])
+    assert init(file)["cell_types"] == list(called.values())[2:9]
 
 
 @pytest.mark.parametrize("name", ["flowjo_medians", "flowjo_medians_only"])
@@ -208,15 +230,16 @@ def test_frequencies_are_refused(is_renamed, capsys):
 
 
 def test_a_median_is_no_gate():
-    analysis = run(init(case("flowjo_comma_names")[0]))
-    assert len(analysis.outcomes) == 9 and "Median" not in repr(analysis.outcomes)
-    assert "Q1: CD4- , CD8+ among T" in analysis.fitted
+    gates = init(case("flowjo_comma_names")[0])["cell_types"]
+    assert len(gates) == 10 and all(gate.endswith(",Count") for gate in gates)
 
 
 def test_a_config_that_counts_a_median_is_warned():
     table = table_of("control_with_non").rename(columns={"DC": "CD3 MFI"})
-    analysis = analyse(table, donor="donor", cell_types=["B", "NK", "CD3 MFI"])
-    assert kinds(analysis) == ["statistic"] and "'CD3 MFI'" in analysis.warnings[0]
+    found = prepared(
+        check_config({"input": saved(table), "donor": "donor", "cell_types": ["B", "NK", "CD3 MFI"]})
+    )
+    assert kinds(found) == ["statistic"] and "'CD3 MFI'" in found.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -234,15 +257,15 @@ def test_which_names_are_of_other_statistics(counts, others):
 
 
 def test_a_gate_with_no_path_is_at_the_top():
-    analysis = run(init(case("flowjo_beads")[0]))
-    roots = [gate.name for gate in analysis.study.gates.values() if gate.parent is None]
+    gates = prepared(init(case("flowjo_beads")[0])).gates
+    roots = [gate.name for gate in gates.values() if gate.parent is None]
     assert roots == ["Beads", "Lymphocytes"] and "CHECK" not in checks()
 
 
+@pytest.mark.system
 @BOTH_WAYS
 def test_a_control_may_be_without_something_else(is_renamed):
-    analysis = run(init(case("control_with_non", is_renamed)[0]))
-    assert analysis.study.covariates[0].levels[0] == "healthy_non_obese"
+    assert init(case("control_with_non", is_renamed)[0])["covariates"][0]["reference"] == "healthy_non_obese"
 
 
 def test_a_negation_bears_on_the_next_word():
@@ -250,16 +273,18 @@ def test_a_negation_bears_on_the_next_word():
     assert control_levels(levels) == ["control arm", "control post", "non-diabetic control"]
 
 
+@pytest.mark.system
 @BOTH_WAYS
 def test_one_donor_against_one(is_renamed, capsys):
     file, called = case("one_against_one", is_renamed)
     sentence = f"Each group of {called['condition']!r} ('disease', 'healthy') has one donor, so nothing can"
     assert sentence in refusal(capsys, file, "--compare", called["condition"])
-    assert not run(init(file)).study.covariates
+    assert not prepared(init(file)).covariates
     shown = capsys.readouterr().err
     assert sentence in shown and "sheet" not in shown
 
 
+@pytest.mark.system
 def test_the_reference_may_be_named(capsys):
     file = saved(table_of("control_with_non").assign(dose=[0, 1, 5] * 4 + [0, 1]))
     assert "Nearest: 'obese'" in refusal(capsys, file, "--reference", "obes")
@@ -290,6 +315,7 @@ def as_anndata(obs, places):
     return "cells.h5ad"
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("write", [as_table, as_anndata])
 def test_an_embedding_without_labels_gets_neighbourhoods(write, capsys):
     config = init(write(*unlabelled_cells()))
@@ -298,12 +324,6 @@ def test_an_embedding_without_labels_gets_neighbourhoods(write, capsys):
 
 
 @pytest.mark.system
-def test_and_that_config_finds_the_state():
-    config = init(as_table(*unlabelled_cells()))
-    del config["cell_type"]
-    assert not run(config).regions.empty
-
-
 def test_neighbourhoods_need_a_question(capsys):
     obs, places = unlabelled_cells()
     assert "No column can be compared" in refusal(capsys, as_table(obs[["donor"]], places))

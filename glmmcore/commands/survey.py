@@ -172,7 +172,9 @@ def _by_sample(source: Source, given: Given) -> tuple[Table, list[str]]:
     is_export = len(exported_statistics(by_sample.frame)) > 1 and has_samples(by_sample.frame)
     if not is_export and not _rows_are_samples(by_sample.frame, types):
         return table, []
-    if len(types) < 2 or (is_export and not exported_counts(types)):
+    # Beside an export's statistics, whole numbers that do not read as counts describe the samples.
+    are_traits = is_export and not exported_counts(types)
+    if len(types) < 2 or (are_traits and vocabulary.likeness_to_cell_types(types) <= 0):
         raise no_counts(by_sample.frame, source.name)
     return by_sample, types
 

@@ -234,6 +234,11 @@ def test_a_median_is_no_gate():
     assert len(gates) == 10 and all(gate.endswith(",Count") for gate in gates)
 
 
+def test_plain_counts_may_stand_beside_an_exports_statistics():
+    table = table_of("control_with_non").assign(**{"B | Freq. of Parent": 12.5, "B | Median (PE-A)": 900})
+    assert init(saved(table))["cell_types"] == ["B", "CD4 T", "CD8 T", "NK", "Mono", "DC"]
+
+
 def test_a_config_that_counts_a_median_is_warned():
     table = table_of("control_with_non").rename(columns={"DC": "CD3 MFI"})
     found = prepared(

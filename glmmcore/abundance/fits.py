@@ -12,6 +12,7 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.columns import as_table
 from glmmcore.abundance.comparisons_table import with_rows_of_outcomes
 from glmmcore.abundance.config import Config
+from glmmcore.abundance.confounders.refits import confounder_warnings
 from glmmcore.abundance.remarks import distinct_codes
 from glmmcore.abundance.study import Study
 from glmmcore.abundance.subgroups import Subgroups
@@ -55,6 +56,8 @@ def fit_study(study: Study, keys: Config, threads: int = 1, processes: int = 1) 
     if not study.covariates:
         return analysis
 
+    confounded = confounder_warnings(analysis, model, processes)
+    analysis = replace(analysis, design_warnings=[*confounded, *analysis.design_warnings])
     wholes = Wholes(
         study, model, outcomes, nodes, [*terms(model.regressors, keys["contrasts"]), *asked], processes
     )
@@ -110,12 +113,8 @@ def _with_fold_changes(analysis: Analysis, wholes: Wholes) -> Analysis:
     of_terms = wholes.fold_changes(analysis.terms)
     of_terms["term"] = [analysis.terms[position].term for position in of_terms["comparison"]]
     of_question = wholes.fold_changes(analysis.question)
-    labels = [
-        *_without_majority(of_question, analysis.question),
-        *_without_majority(of_terms, analysis.terms),
-    ]
     warnings = []
-    if split := list(dict.fromkeys(labels)):
+    if split := _without_majority(of_question, analysis.question):
         warnings.append(
             f"Fold changes assume that most cell types do not change. For {listed(split)}, the data "
             "speak against that: no clear majority of the types move together. Read them only as "

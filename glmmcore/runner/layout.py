@@ -9,6 +9,7 @@ RECORDS = "made_by"
 TABLES = (
     *("estimates", "groups", "pairs", "tests", "fold_changes", "without_donor", "samples", "effects"),
     *("influence", "donors", "exclusions", "covariates", "findings", "overall", "lineages", "comparisons"),
+    "counts",
 )
 LATEX_TABLES = ("estimates", "odds_ratios", "cohort")
 FIGURES = ("groups", "forest", "overview", "composition", "samples")
@@ -22,7 +23,7 @@ def _step(*tables: str) -> str:
     return rf"record\.json|{_any_of(*tables)}\.csv"
 
 
-_STUDY = _step("cells", "donors", "exclusions", "libraries")
+_STUDY = _step("cells", "donors", "exclusions", "libraries", "unused")
 _FITS = _step(*TABLES, "curves", "comparison_rows", "comparison_folds")
 _STEM = r"\d+_[A-Za-z0-9-]+"  # of an outcome, a covariate or a term
 _PICTURE = r"\.(png|pdf)"
@@ -54,7 +55,7 @@ WRITTEN_BY: dict[str, Names] = {
     },
     "write_tables": {"tables": rf"record\.json|{_any_of(*TABLES)}\.csv|{_any_of(*LATEX_TABLES)}\.tex"},
     "draw_figures": {
-        "figures": _any_of(*FIGURES) + _PICTURE_OR_SVG,
+        "figures": _any_of(*FIGURES, "subgroups") + _PICTURE_OR_SVG,
         "figures/outcomes": rf"{_STEM}_(shares|donors){_PICTURE}",
         "figures/more_groups": rf"({_STEM}|interaction)_\d+{_PICTURE_OR_SVG}",
         "figures/lineages": rf"(tree_{_STEM}|groups){_PICTURE_OR_SVG}",

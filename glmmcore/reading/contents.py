@@ -8,9 +8,10 @@ import pandas as pd
 
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading.annotated.mudata import Disagreement, Modalities
-from glmmcore.reading.formats.detection import is_anndata
+from glmmcore.reading.formats.detection import is_anndata, is_r_file
 from glmmcore.reading.formats.tables import Table, has_column, read_table, table_header
 from glmmcore.reading.memory import FrameColumns
+from glmmcore.reading.r.copies import copy_of
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text.values import ROW_NAMES, Columns, TooManyValues
 
@@ -59,7 +60,8 @@ def tabulate(columns: Columns, names: Sequence[str] | None, source: Source, file
                 raise
     if names is None and isinstance(columns, Modalities):  # `rna:label` only repeats a plain `label`
         read = {name: values for name, values in read.items() if name.partition(":")[2] not in read}
-    notes, warnings = [], []
+    notes = copy_of(source).notes if is_r_file(source) else []
+    warnings = []
     if isinstance(columns, Modalities) and (gone := len(columns.own) - len(columns)):
         notes.append(f"{source.name}: left out {gone:,} of the cells in its `obs`, which no modality has.")
     if source.is_remote and file["version"] is None:

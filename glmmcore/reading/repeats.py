@@ -11,6 +11,7 @@ import pandas as pd
 from glmmcore.errors import DataError
 from glmmcore.reading.annotated.obs import read_names
 from glmmcore.reading.annotated.stores import open_store
+from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.reshape.tally import Cells
 from glmmcore.reading.sources import Source
 
@@ -32,7 +33,7 @@ def check_repeats(sources: Sequence[Source], parts: Sequence[Cells]) -> tuple[st
         first, second = sources[i], sources[j]
         if first.sheet == second.sheet and filecmp.cmp(first.location, second.location, shallow=False):
             raise DataError(f"{second.name} is a copy of {first.name}: its cells would be counted twice.")
-        if {parts[k].files[0]["format"] for k in (i, j)} <= {"h5ad", "zarr"}:
+        if is_anndata(first) and is_anndata(second):
             barcodes.update({k: _barcodes(sources[k]) for k in (i, j) if k not in barcodes})
             fewer, more = sorted((barcodes[i], barcodes[j]), key=len)
             shared = int((more[np.searchsorted(more, fewer) % max(len(more), 1)] == fewer).sum())

@@ -13,7 +13,9 @@ from typing import Any
 from glmmcore.errors import GLMMError
 from glmmcore.files import StrPath
 from glmmcore.parallel import THREAD_VARIABLES
+from glmmcore.reading.r.copies import look_for_copies_in
 from glmmcore.runner.guards import join_run
+from glmmcore.runner.layout import R_COPIES
 from glmmcore.runner.ownership import publishing
 from glmmcore.version import __version__
 
@@ -55,6 +57,7 @@ def step(rule: str, log_file: str, made_by: dict[str, Any] | None) -> Iterator[D
                 yield Path
             else:
                 results = Path(made_by["results"])
+                look_for_copies_in(results / R_COPIES)
                 with publishing(results, made_by["rule"], made_by["recipe"]) as draft:
                     yield lambda output: draft / Path(output).relative_to(results)
         except GLMMError as error:

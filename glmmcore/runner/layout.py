@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 RECORDS = "made_by"
+R_COPIES = "steps/r_files"
 
 TABLES = (
     *("estimates", "groups", "pairs", "tests", "fold_changes", "without_donor", "samples", "effects"),
@@ -34,6 +35,7 @@ Names = Mapping[str, str]
 # By the rule or command that writes them.
 WRITTEN_BY: dict[str, Names] = {
     "make_stand_in": {"steps": r"stand_in\.h5ad"},
+    "convert_r_files": {"steps": r"convert_r_files\.done", R_COPIES: r"[0-9a-f]{16}\.(json|h5ad|feather)"},
     "label_cells": {"steps": r"labels\.(parquet|json)"},
     "read_cells": {"steps/1_cells": _STUDY},
     "select_cohort": {"steps/2_cohort": _STUDY},

@@ -1,6 +1,7 @@
-"""Getting the cells: the stand-in, marker labelling, and reading."""
+"""Getting the cells: the stand-in, R's files, marker labelling, and reading."""
 
 from glmmcore.abundance.prepare import inputs
+from glmmcore.reading.formats.detection import is_r_file
 from glmmcore.reading.stamps import stamps
 
 READING = settings.for_reading(config)
@@ -16,11 +17,13 @@ with launch.one_line_errors():
     # A wide table in an AnnData has its counts where expression would be.
     STAMPS = stamps(GIVEN, with_expression=bool(READING["markers"] or READING["cell_types"]))
     TABLE_STAMPS = stamps(TABLE)
+    R_FILES = [source for source in GIVEN + TABLE if is_r_file(source)]
 
 FILES = launch.trackable([each.location for each in SOURCES if not each.is_remote])
 # Compute nodes often have no network.
 NEEDS_NETWORK = any(each.is_remote for each in SOURCES)
 LABELLED = [STEPS / "labels.parquet", STEPS / "labels.json"] if "markers" in config else []
+CONVERTED = [STEPS / "convert_r_files.done"] if R_FILES else []
 
 
 if inputs.is_demo(READING):
@@ -47,12 +50,45 @@ if inputs.is_demo(READING):
             "../scripts/make_stand_in.py"
 
 
+if CONVERTED:
+    CONVERTING = {
+        "objects": [[source.location, source.sheet] for source in R_FILES],
+        "with_expression": any(key in config for key in ("markers", "neighbourhoods", "cell_types")),
+    }
+    # A file unpacks to about five times its size, and parsing takes four times that.
+    LARGEST_MB = max(Path(source.location).stat().st_size for source in R_FILES) // 10**6
+
+    rule convert_r_files:
+        input:
+            files=launch.trackable([source.location for source in R_FILES]),
+            stale=if_stale("convert_r_files"),
+        output:
+            CONVERTED,
+        params:
+            settings=CONVERTING,
+            folder=str(OUTPUT / layout.R_COPIES),
+            made_by=recipe("convert_r_files", CONVERTING | {"files": STAMPS | TABLE_STAMPS}),
+        log:
+            LOGS / "convert_r_files.log",
+        threads: 1
+        resources:
+            mem_mb=growing(min(4000 + 25 * LARGEST_MB, 44000)),
+            runtime=growing(60),
+        conda:
+            ENVIRONMENT
+        message:
+            "Reading R's files"
+        script:
+            "../scripts/convert_r_files.py"
+
+
 if LABELLED:
 
     rule label_cells:
         localrule: NEEDS_NETWORK
         input:
             files=FILES,
+            converted=CONVERTED,
             stale=if_stale("label_cells"),
         output:
             LABELLED,
@@ -77,6 +113,7 @@ rule read_cells:
     localrule: NEEDS_NETWORK
     input:
         files=FILES,
+        converted=CONVERTED,
         labelled=LABELLED,
         table=launch.trackable([each.location for each in TABLE]),
         stale=if_stale("read_cells"),

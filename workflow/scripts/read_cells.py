@@ -9,3 +9,5 @@ with job(snakemake) as drafted:
     steps.read(snakemake.params.settings, given.files, given.labelled, drafted(snakemake.output[0]).parent)
     if not given.labelled:
         ownership.remove(Path(snakemake.params.made_by["results"]), "label_cells")
+    if not given.converted:
+        ownership.remove(Path(snakemake.params.made_by["results"]), "convert_r_files")

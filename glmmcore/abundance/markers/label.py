@@ -41,7 +41,8 @@ def label_cells(sources: Sequence[Source], settings: object, destination: str | 
     for source in sources:
         if source.is_remote or not is_anndata(source):
             raise DataError(
-                f"`markers` needs h5ad or zarr files on this machine, and {source.name} is not one."
+                f"`markers` needs h5ad or zarr files, or Seurat or SingleCellExperiment objects, on this "
+                f"machine, and {source.name} is not one."
             )
     remarks: dict[tuple[str, str], list[str]] = {}
     labels: Counter[str] = Counter()

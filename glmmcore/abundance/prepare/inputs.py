@@ -7,7 +7,7 @@ import pandas as pd
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.prepare.gather import plan_columns
 from glmmcore.errors import ConfigError
-from glmmcore.reading.formats.detection import is_anndata
+from glmmcore.reading.formats.detection import is_anndata, is_r_file
 from glmmcore.reading.sources import Source, resolve_inputs, resolve_table
 
 DEMO, STAND_IN = "demo", "stand_in.h5ad"
@@ -30,10 +30,13 @@ def find_donor_table(settings: Config) -> list[Source]:
 
 
 def may_have_umap(settings: Config, sources: list[Source]) -> bool:
-    return not is_demo(settings) and any(not each.is_remote and is_anndata(each) for each in sources)
+    local = [] if is_demo(settings) else [source for source in sources if not source.is_remote]
+    return any(is_r_file(source) or is_anndata(source) for source in local)
 
 
 def check_sources(sources: list[Source], settings: Config) -> None:
-    """Refuse an input that lacks a column."""
+    """Refuse an input that lacks a column. R's files are checked once a job has converted them."""
+    if not is_demo(settings) and any(map(is_r_file, sources + find_donor_table(settings))):
+        return
     demo = Source("The demo", data=pd.DataFrame(columns=DEMO_COLUMNS))
     plan_columns([demo] if is_demo(settings) else sources, settings)

@@ -82,6 +82,8 @@ def find_counts(store: Store, layer: str | None) -> Matrix:
             f"{store.name} is MuData, and `markers` needs AnnData. Save its RNA modality as h5ad."
         )
     found = matrices_of(store)
+    if store.no_counts:
+        raise DataError(f"`markers` cannot label the cells of {store.name}: {store.no_counts}")
     if not found:
         raise DataError(f"{store.name} has no expression matrix, so `markers` cannot label its cells.")
     if layer is not None:

@@ -11,6 +11,7 @@ import hdf5plugin  # noqa: F401 - teaches HDF5 to unpack zstd, Blosc and LZ4
 
 from glmmcore.errors import DataError
 from glmmcore.reading.formats.detection import detect_format, plain_faults, zarr_root
+from glmmcore.reading.r.copies import copy_of
 from glmmcore.reading.sources import Source
 
 # By a member that only they have.
@@ -29,6 +30,7 @@ class Store:
     format: str
     size: int | None
     version: str | None = None
+    no_counts: str | None = None  # why an R object has none, and the remedy
 
     @property
     def record(self) -> dict[str, Any]:
@@ -120,7 +122,12 @@ def _open(source: Source, stack: ExitStack) -> Store:
         file = stack.enter_context(open_remote(source))
         return Store(stack.enter_context(h5py.File(file, "r")), source.name, "h5ad", file.size, file.version)
     path = Path(source.location)
-    if detect_format(source.location) == "h5ad":
+    kind = detect_format(source.location)
+    if kind == "r":
+        copy = copy_of(source)
+        root = stack.enter_context(h5py.File(copy.path, "r", locking=False))
+        return Store(root, source.name, copy.kind, path.stat().st_size, no_counts=copy.no_counts)
+    if kind == "h5ad":
         root = stack.enter_context(h5py.File(path, "r", locking="best-effort"))
         return Store(root, source.name, "h5ad", path.stat().st_size)
     import zarr

@@ -11,6 +11,8 @@ from pathlib import Path, PurePosixPath
 from types import ModuleType
 
 from glmmcore.errors import DataError, GLMMError
+from glmmcore.reading.r import advice
+from glmmcore.reading.r.copies import copy_of
 from glmmcore.reading.sources import Source
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -23,15 +25,18 @@ FAULTS = (
     *(OSError, EOFError, ValueError, KeyError, RuntimeError, SyntaxError),
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
 )
+# How saveRDS starts a file, and then how save does: portable, native or as text, in versions 2 and 3.
+R_MARKS = (
+    *(b"X\n\0\0\0", b"B\n\2\0", b"B\n\3\0", b"A\n2\n", b"A\n3\n", b"A\r\n2\r\n", b"A\r\n3\r\n"),
+    *(b"RDX2\n", b"RDX3\n", b"RDB2\n", b"RDB3\n", b"RDA2\n", b"RDA3\n"),
+)
+QS_FORMATS: dict[bytes, advice.Container] = {b"\x0b\x0e\x0a\x0c": "qs", b"\x0b\x0e\x0a\xc1": "qs2"}
 OTHER_FORMATS = {
-    (b"X\n\0\0\0", b"B\n\2\0", b"B\n\3\0", b"A\n2\n", b"A\n3\n", b"RDX2", b"RDX3"): (
-        "an R data file (.rds or .RData). In R, convert it to h5ad (with anndataR, zellkonverter or sceasy), "
-        "or save its cell metadata with write.csv"
-    ),
+    R_MARKS: "an R data file, which can be read only on this machine. Download it, and give its path",
     (b"\xd0\xcf\x11\xe0",): "an old (.xls) or password-protected Excel file. Save it as plain .xlsx or CSV",
     (b"\x28\xb5\x2f\xfd",): "compressed as a whole with zstd. Unpack it first, with `zstd -d`",
     (b"7z\xbc\xaf", b"Rar!"): "a 7z or RAR archive. Unpack it first",
-    (b"\x0b\x0e\x0a\x0c", b"\x0b\x0e\x0a\xc1"): "an R qs file. In R, save its cell metadata with write.csv",
+    tuple(QS_FORMATS): "an R qs file. In R, read it and save it again with saveRDS",
     (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"): (
         "a Python pickle, which could run code. Load it yourself, and save it as h5ad or Parquet"
     ),
@@ -57,7 +62,7 @@ OTHER_FOLDERS = {
 
 
 def detect_format(location: str) -> str:
-    """One of h5ad, zarr, xlsx, parquet, feather and text. Anything else is refused with its cause."""
+    """One of h5ad, zarr, xlsx, parquet, feather, r and text. Anything else is refused with its cause."""
     path = Path(location)
     if path.is_dir():
         if any((path / mark).exists() for mark in ZARR_MARKS):
@@ -87,17 +92,32 @@ def detect_format(location: str) -> str:
         raise DataError(f"{location} is a compressed {binary} file. Unpack it first.")
     if binary:
         return binary
+    if head.startswith(R_MARKS):
+        return "r"
+    if package := QS_FORMATS.get(head[:4]):
+        line = advice.save_as_rds(location, package)
+        raise DataError(f"{location} is an R {package} file. In R, this line saves it as .rds: {line}")
     refuse_other_formats(location, head)
     if head[257:262] == b"ustar":
         raise DataError(f"{location} is a tar archive. Unpack it first.")
     if path.suffix.lower() in (".h5ad", ".h5mu", ".h5"):
         raise DataError(f"{location} is not an HDF5 file, as an h5ad file must be. Check where it came from.")
+    if path.suffix.lower() in (".rds", ".rda", ".rdata") and b"\0" in head:
+        raise DataError(f"{location} does not start as an R data file does. Copy or download it again.")
     return "text"
 
 
+def is_r_file(source: Source) -> bool:
+    """Whether it is one of R's files, which cannot be asked even for its header without a long parse."""
+    return source.data is None and not source.is_remote and detect_format(source.location) == "r"
+
+
 def is_anndata(source: Source) -> bool:
+    """Whether it is read as an AnnData, as a Seurat object is too, and not as a table."""
     if source.data is not None:
         return hasattr(type(source.data), "obs")
+    if is_r_file(source):
+        return copy_of(source).is_annotated
     return source.is_remote or detect_format(source.location) in ("h5ad", "zarr")
 
 

@@ -1,4 +1,4 @@
-"""Tables of cells, counts or donors, in CSV, TSV, xlsx, Parquet or Feather."""
+"""Tables of cells, counts or donors, in CSV, TSV, xlsx, Parquet, Feather or one of R's files."""
 
 import re
 import unicodedata
@@ -16,8 +16,9 @@ import pandas as pd
 
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading.formats.delimited import open_delimited
-from glmmcore.reading.formats.detection import detect_format, is_anndata, plain_faults
+from glmmcore.reading.formats.detection import detect_format, is_anndata, is_r_file, plain_faults
 from glmmcore.reading.formats.rows import RawTable
+from glmmcore.reading.r.copies import copy_of
 from glmmcore.reading.sources import Source, resolve_table
 from glmmcore.reading.text.numerals import UnclearNumber, mark_of_counts, plain_numbers
 from glmmcore.reading.text.values import (
@@ -103,7 +104,8 @@ def read_table(
         raise DataError(f"{source.name} has a header but no rows.")
     path = Path(source.location)
     size = None if path.is_dir() else path.stat().st_size
-    file = {"format": detect_format(source.location), "bytes": size, "version": None}
+    kind = copy_of(source).kind if is_r_file(source) else detect_format(source.location)
+    file = {"format": kind, "bytes": size, "version": None}
     notes = tuple(dict.fromkeys(raw.notes))
     read = Table(frame, header, notes, tuple(raw.warnings), file, orders, unclear=raw.unclear)
     read.refuse_unclear(() if has_counts else builders)
@@ -134,14 +136,16 @@ def warn_of_totals(table: Table, file: str) -> Table:
 def open_table(source: Source, expected: Sequence[str]) -> Iterator[RawTable]:
     kind = detect_format(source.location)
     if is_anndata(source):
-        raise DataError(f"{source.name} is an AnnData file. A table is needed: CSV, TSV, xlsx or Parquet.")
+        what = f"an {copy_of(source).kind} object" if kind == "r" else "an AnnData file"
+        raise DataError(f"{source.name} is {what}. A table is needed: CSV, TSV, xlsx or Parquet.")
     with plain_faults(source.name):
-        if kind in ("parquet", "feather"):
+        if kind in ("parquet", "feather", "r"):
             from glmmcore.reading.formats.arrow import ArrowTable
 
-            table = ArrowTable(source.location, kind)
+            copy = copy_of(source) if kind == "r" else None
+            table = ArrowTable(str(copy.path), "feather") if copy else ArrowTable(source.location, kind)
             header = [ROW_NAMES if name == PANDAS_INDEX else _trim(name) for name in table.names]
-            yield RawTable(header, [], iter(()), chunks=table.chunks)
+            yield RawTable(header, [], iter(()), copy.notes if copy else [], chunks=table.chunks)
             return
         if kind == "xlsx":
             from glmmcore.reading.formats.workbook import open_workbook

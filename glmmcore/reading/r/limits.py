@@ -7,9 +7,9 @@ import psutil
 
 GIGABYTE = 10**9
 MOST_UNPACKED = 8 * GIGABYTE
-# What the parser needs: copies of the unpacked bytes, and Python objects for each text.
+# What the parser needs: copies of the unpacked bytes, and Python objects for each of R's, such as a text.
 BYTES_A_BYTE = 4
-BYTES_A_TEXT = 400
+BYTES_AN_OBJECT = 400
 USABLE = 0.8  # of the free memory
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
 

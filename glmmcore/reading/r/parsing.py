@@ -8,17 +8,10 @@ import rdata
 
 from glmmcore.reading.formats.detection import HEAD_BYTES, compression, plain_faults
 from glmmcore.reading.r import limits
+from glmmcore.reading.r.stream import prepared
 from glmmcore.reading.r.values import Value
 
 CHUNK_BYTES = 2**24
-# How a text starts, in ASCII, UTF-8, Latin-1 or the native encoding; a missing text; and NULL.
-_SMALL_OBJECTS = (
-    b"\0\4\0\x09\0",
-    b"\0\0\x80\x09\0\0\0",
-    b"\0\0\x40\x09\0\0\0",
-    b"\x09\xff\xff\xff\xff",
-    b"\0\0\0\xfe",
-)
 
 
 class TooLarge(Exception):
@@ -33,10 +26,12 @@ def is_workspace(location: str) -> bool:
 
 def parse(location: str) -> Value:
     """The file's one object or, for a workspace, the list of its objects."""
+    usable = limits.usable_memory()
     with plain_faults(location):
-        size = _checked_size(location)
+        size = _checked_size(location, usable)
         with _unpacked(location) as stream:
             content = stream.read(size)
+    content = prepared(content, (usable - limits.BYTES_A_BYTE * size) // limits.BYTES_AN_OBJECT)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about the file's extension
         # A compact sequence is expanded only if it is needed.
@@ -44,22 +39,18 @@ def parse(location: str) -> Value:
     return Value(parsed.object, parsed.extra.encoding)
 
 
-def _checked_size(location: str) -> int:
+def _checked_size(location: str, usable: int) -> int:
     """The unpacked size, found without keeping anything: a small file may unpack to a huge one."""
-    usable = limits.usable_memory()
     size = 0
-    needed = 0
     with _unpacked(location) as stream:
         while chunk := stream.read(CHUNK_BYTES):
             size += len(chunk)
-            needed += limits.BYTES_A_BYTE * len(chunk)
-            needed += limits.BYTES_A_TEXT * sum(map(chunk.count, _SMALL_OBJECTS))
             if size > limits.MOST_UNPACKED:
                 raise TooLarge(
                     f"it unpacks to more than the limit of {limits.MOST_UNPACKED / limits.GIGABYTE:g} GB"
                 )
-            if needed > usable:
-                raise TooLarge(f"it needs more than the {usable / limits.GIGABYTE:.1f} GB that can be spared")
+            if limits.BYTES_A_BYTE * size > usable:
+                raise TooLarge(f"it needs more than the {usable / limits.GIGABYTE:.1f} GB of memory to spare")
     return size
 
 

@@ -155,7 +155,7 @@ def test_nothing_but_the_needed_columns_is_touched(h5ad, tmp_path, rows):
 
 def test_the_umap_keeps_each_point_with_its_label(h5ad, monkeypatch):
     monkeypatch.setattr("glmmcore.reading.annotated.embeddings.MAX_POINTS", 20)
-    monkeypatch.setattr("glmmcore.reading.annotated.embeddings.CHUNK_ROWS", 7)
+    monkeypatch.setattr("glmmcore.reading.annotated.obsm.CHUNK_ROWS", 7)
     plain = h5ad("plain.h5ad", type=[1])
     mapped = h5ad("mapped.h5ad", type=range(50), obsm={"X_umap": np.outer(np.arange(50), [1.0, -1])})
     assert read_umap(resolve_inputs(plain), "type") is None

@@ -7,11 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmcore.abundance.config import Config, settings
-from glmmcore.abundance.neighbourhoods.expression import (
-    GENES,
-    expression_of,
-    principal_components,
-)
+from glmmcore.abundance.neighbourhoods.expression import expression_of, principal_components, variable_values
 from glmmcore.abundance.prepare.cohort import select_cohort
 from glmmcore.abundance.prepare.covariates import code_covariates
 from glmmcore.abundance.prepare.gather import gather_cells
@@ -20,12 +16,14 @@ from glmmcore.abundance.study import DONOR, ROW, Study
 from glmmcore.errors import DataError
 from glmmcore.reading.annotated import components
 from glmmcore.reading.annotated.components import Embedding
+from glmmcore.reading.formats.detection import is_r_file
+from glmmcore.reading.r.copies import copy_of
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text.values import listed
 from glmmcore.reading.text.vocabulary import ranked
 
 MAX_CELLS, MAX_DIMENSIONS = 5_000_000, 500
-MAX_CELLS_FOR_COMPONENTS = 200_000  # their expression is held in memory
+MAX_CELLS_FOR_COMPONENTS = 200_000  # of those analysed: their variable genes are held in memory
 FEWEST_CELLS, FEWEST_A_SAMPLE = 400, 10
 FEWEST_DONORS = 3  # in a group, below which false regions are too common
 
@@ -42,25 +40,27 @@ class PlacedCells(NamedTuple):
 def check_before_run(sources: list[Source], config: Config) -> None:
     if is_demo(config):
         raise DataError("The demonstration has no embedding and no expression. Remove `neighbourhoods`.")
-    if not any(each.is_remote for each in sources):
+    if not any(source.is_remote or is_r_file(source) for source in sources):  # those are slow to open
         choose_embedding(sources, config["neighbourhoods"].get("embedding"))
 
 
 def choose_embedding(sources: list[Source], asked: Embedding | None) -> Embedding | None:
-    """From headers alone, so that a fault is met before any long work. None: it is to be computed."""
+    """From a first look, so that a fault is met before any long work. None: it is to be computed."""
     embedding, first = asked or components.likeliest_embedding(sources[0]), sources[0]
     if embedding is None:
         with expression_of(first) as expression:
+            if is_r_file(first) and (reason := copy_of(first).no_counts):
+                raise DataError(
+                    f"{first.name} has no principal or integrated components, and they cannot be computed: "
+                    f"{reason}"
+                )
             if expression is None or len(sources) > 1:
                 offered = listed(components.offered_embeddings(first)) or "none"
                 raise DataError(
                     f"{first.name} has no principal or integrated components, and they can be computed only "
-                    "for one AnnData on this machine that has expression. Add them, or name an `embedding` "
-                    f"under `neighbourhoods`. It offers {offered}."
+                    "for one AnnData or R object on this machine that has expression. Add them, or name an "
+                    f"`embedding` under `neighbourhoods`. It offers {offered}."
                 )
-            _check_limit(
-                expression.cells, MAX_CELLS_FOR_COMPONENTS, "cells", "Add principal components to its obsm"
-            )
         return None
     cells, dimensions = zip(*(components.shape_of(each, embedding) for each in sources), strict=True)
     if len(set(dimensions)) > 1:
@@ -92,6 +92,33 @@ def _of_tiny_groups(study: Study) -> list[str]:
     return warnings
 
 
+def _computed_places(source: Source, is_kept: np.ndarray) -> tuple[np.ndarray, str]:
+    """The kept cells' principal components, and how they were made, in words."""
+    remedy = "Add principal components to the file, or keep fewer cells with `filters`"
+    _check_limit(int(is_kept.sum()), MAX_CELLS_FOR_COMPONENTS, "cells left after any filters", remedy)
+    with expression_of(source) as expression:
+        assert expression
+        if expression.cells != is_kept.size:
+            raise DataError(
+                f"{source.name} has expression for {expression.cells:,} of its {is_kept.size:,} cells. "
+                "Write the file again."
+            )
+        if not all(np.isfinite(block.data).all() for _, block in expression.blocks()):
+            raise DataError(
+                f"The expression of {source.name} has missing or infinite values, so no components can be "
+                "computed. Give it raw counts, or add an embedding."
+            )
+        scale = expression.scale()
+        values = variable_values(expression, is_kept)
+    if values.shape[1] < 2 or not np.ptp(values, axis=0).any():
+        raise DataError(
+            f"The expression of {source.name} varies too little for components. Add an embedding."
+        )
+    places = principal_components(values)
+    genes = f"{values.shape[1]:,} genes ({scale.value})"
+    return places, f"{places.shape[1]} principal components of {genes}, computed with scanpy"
+
+
 def place_cells(sources: list[Source], config: Config, labels: Path | None = None) -> PlacedCells:
     """The cohort is that of the cell types, but every cell is used whatever `subsample` says."""
     embedding = choose_embedding(sources, config["neighbourhoods"].get("embedding"))
@@ -111,10 +138,7 @@ def place_cells(sources: list[Source], config: Config, labels: Path | None = Non
         )
     warnings = _of_tiny_groups(study)
     if embedding is None:
-        with expression_of(sources[0]) as expression:
-            assert expression
-            places, genes = principal_components(expression, is_kept), min(GENES, expression.genes.size)
-        words = f"{places.shape[1]} principal components of {genes:,} genes, computed with scanpy"
+        places, words = _computed_places(sources[0], is_kept)
         return PlacedCells(study, is_kept, position[read[is_kept]], places, words, warnings)
     places = np.concatenate([components.read_embedding(each, embedding) for each in sources])
     name = embedding if isinstance(embedding, str) else f"the columns {embedding[0]} to {embedding[-1]}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,16 @@ from glmmcore.reading.text.vocabulary import ranked
 GENES, DIMENSIONS = 2000, 30  # of the components
 MARKERS, LEAST_DIFFERENCE = 8, 0.3  # of a region; in standard deviations
 SYMBOLS = ("(gene|feature)?(symbol|name)s?",)
+MEAN_BINS = 20  # within which genes' dispersions are compared
+MOST_LOGGED = 20  # log2 of a million
+
+
+class Scale(Enum):
+    """What a matrix holds. Each value says what is then done with it."""
+
+    COUNTS = "normalised and logged"
+    LOGGED = "taken as already logged"
+    CENTRED = "taken as already scaled"
 
 
 class Expression(NamedTuple):
@@ -26,22 +37,40 @@ class Expression(NamedTuple):
     by_gene: bool
     blocks: Callable[[], Iterator[tuple[slice, sparse.csr_matrix]]]  # as `Matrix.blocks`
 
+    def scale(self) -> Scale:
+        """What its values are. Counts need not be whole, as TPM and counts without ambient RNA are not."""
+        for _, block in self.blocks():
+            values = block.data
+            if not values.size:
+                continue
+            if values.min() < 0:
+                return Scale.CENTRED
+            if (values == values.round()).all() or values.max() > MOST_LOGGED:
+                return Scale.COUNTS
+            if not self.by_gene:  # some genes alone may all be low, but some cells show the whole range
+                totals = np.ravel(block.sum(axis=1))
+                totals = totals[totals > 0]
+                # Normalising gives every cell one total, and taking logarithms undoes that.
+                is_normalised = totals.size > 1 and np.allclose(totals, totals[0], rtol=1e-3)
+                return Scale.COUNTS if is_normalised else Scale.LOGGED
+        return Scale.LOGGED
+
     def logarithms(self) -> Iterator[tuple[slice, slice, sparse.csr_matrix]]:
-        """Cells, genes and their log(1 + counts per 10,000). Values that are not counts stay as they are."""
-        first = next(self.blocks())[1].data
-        are_counts, start = bool(((first >= 0) & (first == first.round())).all()), 0
+        """Cells, genes and their log(1 + counts per 10,000). Logged or centred values stay as they are."""
+        are_counts = self.scale() is Scale.COUNTS
         totals = sum(block.sum(axis=1) for _, block in self.blocks()) if are_counts and self.by_gene else None
+        start = 0
         for genes, block in self.blocks():
             cells = slice(None) if self.by_gene else slice(start, start := start + block.shape[0])
             if are_counts:
-                own = np.ravel(block.sum(axis=1) if totals is None else totals)
-                block = sparse.csr_matrix(sparse.diags(1e4 / np.maximum(own, 1)) @ block).log1p()
+                depths = np.ravel(block.sum(axis=1) if totals is None else totals)
+                block = sparse.csr_matrix(sparse.diags(1e4 / np.where(depths > 0, depths, 1)) @ block).log1p()
             yield cells, genes, block
 
 
 @contextmanager
 def expression_of(source: Source) -> Iterator[Expression | None]:
-    """That of an AnnData on this machine. Counts are preferred, and then `raw`, which keeps every gene."""
+    """That of a local AnnData or R object. Counts are preferred, and then `raw`, which keeps every gene."""
     if source.is_remote or not is_anndata(source) or hasattr(source.data, "mod"):
         yield None
     elif source.data is not None:
@@ -66,18 +95,54 @@ def expression_of(source: Source) -> Iterator[Expression | None]:
                 yield None
 
 
-def principal_components(expression: Expression, is_kept: np.ndarray) -> np.ndarray:
-    """Of the kept cells, by scanpy's usual steps."""
-    import anndata
+def variable_genes(expression: Expression, is_kept: np.ndarray) -> np.ndarray:
+    """The positions of the most variable genes among the kept cells, in the file's order.
+
+    This is Seurat's rule (Satija et al. 2015), which is scanpy's default: a gene's log dispersion is
+    standardised among genes of a similar mean. scanpy would need the whole matrix in memory, several times.
+    """
+    if expression.genes.size <= GENES:
+        return np.arange(expression.genes.size)
+    is_centred = expression.scale() is Scale.CENTRED
+    sums = np.zeros(expression.genes.size)
+    squares = np.zeros(expression.genes.size)
+    for cells, genes, block in expression.logarithms():
+        values = block[is_kept[cells]] if is_centred else block[is_kept[cells]].expm1()
+        sums[genes] += np.ravel(values.sum(axis=0))
+        squares[genes] += np.ravel(values.power(2).sum(axis=0))
+    means = pd.Series(sums / is_kept.sum())
+    variances = (squares - sums * means) / (is_kept.sum() - 1)
+    if is_centred:  # such values have no dispersion
+        return np.sort(variances.nlargest(GENES).index)
+    dispersions = np.log((variances / means).where(variances > 0))
+    alike = dispersions.groupby(pd.cut(np.log1p(means), MEAN_BINS), observed=True)
+    scores = (dispersions - alike.transform("mean")) / alike.transform("std")
+    scores[scores.isna() & dispersions.notna()] = 1  # a gene that is alone in its bin
+    return np.sort(scores.fillna(-np.inf).nlargest(GENES).index)
+
+
+def variable_values(expression: Expression, is_kept: np.ndarray) -> np.ndarray:
+    """Kept cell × variable gene, logged. Only these are ever held in memory."""
+    chosen = variable_genes(expression, is_kept)
+    is_chosen = np.isin(np.arange(expression.genes.size), chosen)
+    values = np.empty((is_kept.sum(), chosen.size), dtype=np.float32)
+    start = 0
+    for cells, genes, block in expression.logarithms():
+        part = block[is_kept[cells]][:, is_chosen[genes]].toarray()
+        stop = start + part.shape[1 if expression.by_gene else 0]
+        values[np.s_[:, start:stop] if expression.by_gene else np.s_[start:stop]] = part
+        start = stop
+    return values
+
+
+def principal_components(values: np.ndarray) -> np.ndarray:
+    """Cell × component, by scanpy."""
     import scanpy
 
-    blocks = [block[is_kept[cells]].astype(np.float32) for cells, _, block in expression.logarithms()]
-    data = anndata.AnnData((sparse.hstack if expression.by_gene else sparse.vstack)(blocks, format="csr"))
-    del blocks
-    if data.n_vars > GENES:
-        scanpy.pp.highly_variable_genes(data, n_top_genes=GENES, subset=True)
-    scanpy.pp.pca(data, n_comps=min(DIMENSIONS, min(data.shape) - 1), svd_solver="arpack", random_state=0)
-    return np.asarray(data.obsm["X_pca"], dtype=np.float32)
+    dimensions = min(DIMENSIONS, min(values.shape) - 1)
+    return np.asarray(
+        scanpy.pp.pca(values, dimensions, svd_solver="arpack", random_state=0), dtype=np.float32
+    )
 
 
 def group_sums(expression: Expression, groups: sparse.csc_array) -> pd.DataFrame:

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.reading.annotated.mudata import Modalities
-from glmmcore.reading.annotated.obs import CHUNK_ROWS, stored_columns
-from glmmcore.reading.annotated.stores import is_array, open_store
+from glmmcore.reading.annotated.obsm import open_obsm
 from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.labels import Labels, read_labels
 from glmmcore.reading.sources import Source
@@ -22,14 +21,15 @@ def read_umap(sources: Sequence[Source], cell_type: str, labels: Labels | None =
     for source in sources:
         if source.is_remote or not is_anndata(source):
             continue
-        with open_store(source) as store:
-            obs = stored_columns(store)
-            arrays = {name.lower(): node for name, node in store.members("obsm").items() if is_array(node)}
-            umap = next((arrays[name] for name in NAMES if name in arrays), None)
-            if umap is None or len(umap.shape) != 2 or umap.shape[1] < 2:
+        with open_obsm(source) as members:
+            # A MuData's own comes before any modality's.
+            keys = [key for name in NAMES for key in members if key.rpartition(":")[2].lower() == name]
+            umap = min((members[key] for key in keys), key=lambda umap: bool(umap.modality), default=None)
+            if umap is None or umap.shape[1] < 2:
                 continue
-            is_kept = obs.is_kept if isinstance(obs, Modalities) else np.ones(len(obs), dtype=bool)
-            if umap.shape[0] != len(is_kept) or not is_kept.any():
+            obs = umap.obs
+            stored_cells = len(obs.own if isinstance(obs, Modalities) else obs)
+            if not len(obs) or (umap.modality is None and umap.shape[0] != stored_cells):
                 continue
             if labels is not None:
                 label = read_labels(labels, source, len(obs))
@@ -40,10 +40,7 @@ def read_umap(sources: Sequence[Source], cell_type: str, labels: Labels | None =
             else:
                 continue
             rows = np.random.default_rng(0).choice(len(obs), min(len(obs), MAX_POINTS), replace=False)
-            points, stored = np.empty((len(rows), 2)), np.flatnonzero(is_kept)[rows]
-            for start in range(0, len(is_kept), CHUNK_ROWS):
-                inside = stored // CHUNK_ROWS == start // CHUNK_ROWS
-                points[inside] = umap[start : start + CHUNK_ROWS][stored[inside] - start, :2]
+            points = umap.read()[rows, :2].astype(float)
         # The rows stay shuffled, so that no label is always drawn on top.
         frame = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "label": label[rows]})
         frame = frame[np.isfinite(points).all(axis=1)].reset_index(drop=True)

@@ -64,6 +64,12 @@ class Modalities:
         key, column = self._holders[name][0]
         return self._modalities[key][0].categories(column)
 
+    def stored_rows(self, modality: str | None) -> np.ndarray:
+        """Each cell's row in a modality, or -1 if that lacks it. For None, its row in the shared `obs`."""
+        if modality is None:
+            return np.flatnonzero(self.is_kept)
+        return self._rows(modality)[self.is_kept].astype(np.int64) - 1
+
     def _merged(self, name: str) -> Column:
         # One stack, so that all are spelled alike: a gap, then each modality's values.
         builder, stacked_rows, start = ColumnBuilder(f"Column {name!r} of {self._file}"), [], 0

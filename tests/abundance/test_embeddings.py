@@ -118,9 +118,14 @@ def test_the_variable_genes_are_scanpys(tmp_path, monkeypatch, layout):
     monkeypatch.setattr("glmmcore.reading.annotated.matrix.BLOCK_VALUES", 10_000)
     is_kept = np.arange(CELLS) % 3 > 0
     theirs = anndata.AnnData(np.log1p(1e4 * SHARES[is_kept]))
-    scanpy.pp.highly_variable_genes(theirs, n_top_genes=30, subset=True)
+    scanpy.pp.highly_variable_genes(theirs, n_top_genes=30)
+    scores = theirs.var["dispersions_norm"]
     with expression_of(stored(in_memory(layout(COUNTS)), tmp_path)) as expression:
-        np.testing.assert_allclose(expressing.variable_values(expression, is_kept), theirs.X, rtol=1e-6)
+        chosen = expressing.variable_genes(expression, is_kept)
+        values = expressing.variable_values(expression, is_kept)
+    # By their scores, since genes tie: the higher of any two that are alone in a bin has 1/√2.
+    np.testing.assert_allclose(np.sort(scores.iloc[chosen]), np.sort(scores.nlargest(30)), rtol=1e-6)
+    np.testing.assert_allclose(values, theirs.X[:, chosen], rtol=1e-6)
 
 
 def test_the_limit_on_computed_components_counts_the_cells_after_the_filters(monkeypatch):

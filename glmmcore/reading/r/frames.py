@@ -79,11 +79,9 @@ def read_vector(value: Value) -> Any:
         return _factor(numbers, value.labels("levels") or [])
     if value.type is Type.LGL:
         return np.array(["FALSE", "TRUE", None])[np.nan_to_num(numbers.astype(float), nan=2).astype(int)]
-    if "integer64" in value.classes:  # bit64 keeps them in the bits of doubles, and the least stands for NA
-        least = np.iinfo(np.int64).min
-        return np.array(
-            [None if n == least else str(n) for n in numbers.view(np.int64).tolist()], dtype=object
-        )
+    if "integer64" in value.classes:
+        integers = value.long_integers()
+        return np.where(integers == np.iinfo(np.int64).min, None, integers.astype(str))  # the least is NA
     if "Date" in value.classes:
         return _times(86_400.0 * numbers, "UTC", "%Y-%m-%d")
     if "POSIXct" in value.classes:

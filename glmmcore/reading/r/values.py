@@ -111,7 +111,15 @@ class Value:
         if self._recipe:
             return self._state.numbers()
         values = self._node.value
-        return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+        if np.ma.is_masked(values):
+            return values.astype(float).filled(np.nan)
+        # R's NA is a NaN on which arithmetic warns.
+        is_missing = np.isnan(values)
+        return np.where(is_missing, np.nan, values) if is_missing.any() else np.asarray(values)
+
+    def long_integers(self) -> np.ndarray:
+        """The integers that the package bit64 keeps in the bits of doubles."""
+        return self._state.long_integers() if self._recipe else self._node.value.view(np.int64)
 
     def texts(self) -> list[str | None]:
         """A vector as R's `as.character` gives it, with None for NA."""

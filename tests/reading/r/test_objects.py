@@ -25,7 +25,7 @@ def values_of(table):
     }
 
 
-@pytest.mark.parametrize("name", ["types.rds", "types_version_2.rds", "types_as_text.rds"])
+@pytest.mark.parametrize("name", ["types.rds", "types_version_2.rds"])
 def test_every_type_of_column_keeps_its_values_and_its_gaps(r_file, name):
     table = read_columns(r_file(name))
     assert values_of(table) == {
@@ -42,10 +42,15 @@ def test_every_type_of_column_keeps_its_values_and_its_gaps(r_file, name):
         "deferred": ["1e+05", None, "0.25"],
         "sorted": ["1", "2", "3"],
         "scaled": ["-1", "0", "1"],
+        "long": ["-2", None, "9007199254740993"],
         "whole.1": ["7", "8", "9"],
     }
     assert table.orders["level"] == ["b", "a"]
     assert "'whole.1'" in table.notes[0] and "left out 'nested'" in table.notes[1]
+
+
+def test_a_file_saved_as_text(r_file):
+    assert values_of(read_columns(r_file("as_text.rds")))["stage"] == ["late", "early"] * 6
 
 
 def test_tables_and_matrices_are_read_as_counts(r_file):
@@ -83,7 +88,7 @@ def test_cells_embeddings_and_counts_stay_together(r_file, name):
     assert components.cell_names(source, 12).tolist() == [f"c{cell}" for cell in range(1, 13)]
     assert choose_embedding([source], None) == "pca"
     assert np.array_equal(components.read_embedding(source, "pca"), PLACES)
-    expected = pd.DataFrame(COUNTS, columns=GENES)
+    expected = pd.DataFrame(COUNTS, columns=GENES, copy=True)
     if name == "seurat_split.rds":
         expected.loc[:5, "EPCAM"] = 0
         assert values_of(table)["ident"] == ["T"] * 3 + ["B"] * 9

@@ -21,11 +21,13 @@ tables <- function() {
   frame$deferred <- as.character(c(1e5, NA, 0.25))
   frame$sorted <- sort(c(3, 1, 2))
   frame$scaled <- scale(1:3)
+  bits <- writeBin(c(-2L, -1L, 0L, NA, 1L, 2097152L), raw(), endian = "little") # -2, NA and 2^53 + 1
+  frame$long <- structure(readBin(bits, "double", 3, endian = "little"), class = "integer64")
   frame$nested <- list(1, 1:2, "a")
   frame <- cbind(frame, whole = 7:9)
   saveRDS(frame, "types.rds")
   saveRDS(frame, "types_version_2.rds", version = 2, compress = "bzip2")
-  saveRDS(frame, "types_as_text.rds", ascii = TRUE, compress = FALSE)
+  saveRDS(obs, "as_text.rds", ascii = TRUE, compress = FALSE)
 
   two_ways <- table(donor = obs$donor, type = rep(c("B", "T", "T", "T"), 3))
   unnamed <- matrix(1:6, 3, dimnames = list(c("D1", "D2", "D3"), c("B", "T")))

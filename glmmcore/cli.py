@@ -56,7 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
     init = command("init", "Look at your cells or counts and write a starting config.")
-    init.add_argument("files", nargs="+", metavar="FILE", help="h5ad, h5mu, zarr, a table, or an address")
+    init.add_argument("files", nargs="+", metavar="FILE", help="h5ad, h5mu, zarr, rds, a table or a URL")
     init.add_argument("--compare", metavar="COLUMN", help="the question, such as condition")
     init.add_argument(
         "--adjust", action="extend", nargs="+", default=[], metavar="COLUMN", help="covariates to allow for"
@@ -126,7 +126,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--output", metavar="FILE", help="also write the estimates as CSV")
     for each in (init, fit):
-        each.add_argument("--sheet", metavar="NAME", help="of a workbook")
+        each.add_argument("--sheet", metavar="NAME", help="of a workbook, or an object of an R file")
         each.add_argument("--encoding", metavar="NAME", help="of a table that is not Unicode, such as cp1250")
         each.add_argument("--decimal", choices=".,", metavar="MARK", help="of a table's numbers: . or ,")
     return parser

@@ -44,6 +44,10 @@ def label_cells(sources: Sequence[Source], settings: object, destination: str | 
                 f"`markers` needs h5ad or zarr files, or Seurat or SingleCellExperiment objects, on this "
                 f"machine, and {source.name} is not one."
             )
+    if repeated := [name for name, times in Counter(source.name for source in sources).items() if times > 1]:
+        raise DataError(
+            f"`markers` can label only one object of {repeated[0]}. Save each in a file of its own."
+        )
     remarks: dict[tuple[str, str], list[str]] = {}
     labels: Counter[str] = Counter()
     failures: Counter[str] = Counter()

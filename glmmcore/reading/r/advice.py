@@ -19,7 +19,8 @@ def save_as_rds(location: str, container: Container) -> str:
 def export_cells(location: str, container: Container, name: str | None) -> str:
     """The line that saves only the cells' table. Of a workspace, it takes the named object or the largest."""
     destination = _beside(location, "_for_glmmcore.csv")
-    return f'{_load(location, container, name)}; write.csv({_CELLS}, {destination}, na = "")'
+    plain = "Filter(is.atomic, as.data.frame(x, optional = TRUE))"  # write.csv fails on a column of lists
+    return f'{_load(location, container, name)}; x <- {_CELLS}; write.csv({plain}, {destination}, na = "")'
 
 
 def embed_counts(location: str, container: Container, name: str | None, assay: str | None) -> str:

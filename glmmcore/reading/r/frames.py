@@ -81,7 +81,9 @@ def read_vector(value: Value) -> Any:
         return np.array(["FALSE", "TRUE", None])[np.nan_to_num(numbers.astype(float), nan=2).astype(int)]
     if "integer64" in value.classes:
         integers = value.long_integers()
-        return np.where(integers == np.iinfo(np.int64).min, None, integers.astype(str))  # the least is NA
+        texts = integers.astype(str).astype(object)
+        texts[integers == np.iinfo(np.int64).min] = None  # bit64's NA
+        return texts
     if "Date" in value.classes:
         return _times(86_400.0 * numbers, "UTC", "%Y-%m-%d")
     if "POSIXct" in value.classes:

@@ -87,6 +87,12 @@ def test_the_cap_stops_what_no_count_foresaw():
     assert done.stderr.endswith(b"MemoryError\n")
 
 
+@pytest.mark.system
+def test_the_parser_is_loaded_only_by_the_process_that_converts():
+    script = "import sys, glmmcore.reading.cells; sys.exit('rdata' in sys.modules)"
+    assert not subprocess.run([sys.executable, "-c", script]).returncode
+
+
 def test_a_qs_file_gets_its_line_of_r_with_the_name_as_text(tmp_path):
     with pytest.raises(DataError, match=r'saveRDS\(qs::qread\(".*a\\"b\.qs"\), ".*_for_glmmcore\.rds"\)'):
         read_columns(written(tmp_path, b"\x0b\x0e\x0a\x0c" + bytes(20), 'a"b.qs'))

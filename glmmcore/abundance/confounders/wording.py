@@ -14,7 +14,7 @@ from glmmcore.abundance.study import DONOR, Study
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.units import amount
 from glmmcore.reading.text import spelling
-from glmmcore.reading.text.spelling import counted
+from glmmcore.reading.text.spelling import counted, joined
 
 MOST_QUOTED = 3  # of one comparison's types, with their numbers; the others are only named
 
@@ -51,7 +51,7 @@ def warning(
         )
     if candidate.twins:
         verb = "divides" if len(candidate.twins) == 1 else "divide"
-        sentences.append(f"{_joined([*map(repr, candidate.twins)])} {verb} the samples in the same way.")
+        sentences.append(f"{joined([*map(repr, candidate.twins)])} {verb} the samples in the same way.")
     sentences.append(f"To allow for it, {_remedy(study, candidate)}.")
     sentences.append(
         "If it is instead a consequence of what you compare, such as a treatment or a symptom, leave it out: "
@@ -64,7 +64,7 @@ def untried_warning(candidates: Sequence[Candidate]) -> str:
     """The warning of the columns that there was no time to refit with."""
     subjects = [f"the {_subject(candidate)}" for candidate in candidates]
     return (
-        f"A rough fit suggests that some findings would weaken on allowing for {_joined(subjects, 'or')}. "
+        f"A rough fit suggests that some findings would weaken on allowing for {joined(subjects, word='or')}. "
         "Only the likelier columns were tried in full. To try another, add it under `covariates`."
     )
 
@@ -92,7 +92,7 @@ def _imbalance(samples: pd.DataFrame, values: pd.Series, comparison: Comparison)
         groups = {name: table.loc[table["asked"] == name, "value"] for name in (against, level)}
         if not is_text(values):
             means = [f"{_number(group.mean())} in the {name} group" for name, group in groups.items()]
-            return f"It averages {_joined(means)}."
+            return f"It averages {joined(means)}."
         first, second = (group.value_counts(normalize=True, sort=False) for group in groups.values())
         # Of two values that differ as much, the rarer is the more telling.
         value = ((first - second).abs() - 1e-6 * (first + second)).idxmax()
@@ -123,21 +123,19 @@ def _changes(opening: str, losses: Sequence[RemovedFinding]) -> list[str]:
     quoted = losses[:MOST_QUOTED]
     if comparison.is_curve:
         changes = [f"to {max(loss.left, 0):.0%} of its size for {_type(loss)}" for loss in quoted]
-        text = f"the effect of {comparison.label}, shrinks {_joined(changes)}"
+        text = f"the effect of {comparison.label}, shrinks {joined(changes)}"
     else:
         changes = [
             f"from {_ratio(loss, loss.before)} to {_ratio(loss, loss.after)} for {_type(loss)}"
             for loss in quoted
         ]
-        text = f"the odds ratio ({comparison.label}) goes {_joined(changes)}"
+        text = f"the odds ratio ({comparison.label}) goes {joined(changes)}"
     sentences = [f"{opening}, {text}."]
     if others := [_type(loss) for loss in losses[MOST_QUOTED:]]:
-        sentences.append(f"The effect also shrinks by a third or more for {_joined(others)}.")
+        sentences.append(f"The effect also shrinks by a third or more for {joined(others)}.")
     if reversed_types := [_type(loss) for loss in losses if loss.is_significant]:
         rest = ", and for the rest it is not significant" if len(reversed_types) < len(losses) else ""
-        sentences.append(
-            f"For {_joined(reversed_types)} it is then significant in the other direction{rest}."
-        )
+        sentences.append(f"For {joined(reversed_types)} it is then significant in the other direction{rest}.")
     elif len(losses) == 1:
         sentences.append("It is then no longer significant.")
     else:
@@ -174,7 +172,3 @@ def _ratio(loss: RemovedFinding, log_odds: float) -> str:
 
 def _number(value: float) -> str:
     return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}").replace("-", "−")
-
-
-def _joined(items: Sequence[str], word: str = "and") -> str:
-    return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else items[0]

@@ -80,3 +80,9 @@ def in_words(name: str) -> str:
 
 def counted(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
+
+
+def joined(items: Sequence[str], most: int = 1000, noun: str = "other", word: str = "and") -> str:
+    """The items as in a sentence. Those beyond `most` are counted, if they are several."""
+    shown = [*items[:most], counted(len(items) - most, noun)] if len(items) > most + 1 else items
+    return f" {word} ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

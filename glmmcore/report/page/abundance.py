@@ -31,7 +31,7 @@ from glmmcore.abundance.study import (
 )
 from glmmcore.files import StrPath
 from glmmcore.reading.sources import without_secrets
-from glmmcore.reading.text.spelling import counted
+from glmmcore.reading.text.spelling import counted, joined
 from glmmcore.report.figures.layout import (
     FOREST_PANELS,
     group_figures,
@@ -95,7 +95,7 @@ def write_page_of(
         named=lambda labels: [analysis.names.of_type(label) for label in labels],
         statistics=statistics,
         stability=lambda finding: cautions.stability(finding, findings.donors),
-        joined=wording.joined,
+        joined=joined,
         fit_warnings=list(map(_with_code, analysis.fit_warnings)),
         errors=errors_sentence(analysis),
         errors_key=analysis.errors,

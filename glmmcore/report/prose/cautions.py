@@ -9,10 +9,11 @@ import pandas as pd
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.testing.reasons import TOO_FEW_CELLS
+from glmmcore.reading.text.spelling import joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.prose.sentences import Sentences
-from glmmcore.report.prose.wording import joined, joined_cells
+from glmmcore.report.prose.wording import joined_cells
 
 MOST_TYPES = 8  # that one list names
 MOST_CASES = 3  # comparisons, donors or samples in one caution

@@ -4,8 +4,8 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.prepare.cohort import TOO_FEW, UNKNOWN
 from glmmcore.abundance.study import SAMPLE
-from glmmcore.reading.text.spelling import counted
-from glmmcore.report.prose.wording import covariate_name, joined
+from glmmcore.reading.text.spelling import counted, joined
+from glmmcore.report.prose.wording import covariate_name
 
 MOST_VALUES = 4  # that a filter names
 

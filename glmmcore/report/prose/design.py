@@ -5,16 +5,10 @@ from collections.abc import Iterable
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import DONOR, SAMPLE, Covariate, unit_columns
-from glmmcore.reading.text.spelling import counted
+from glmmcore.reading.text.spelling import counted, joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
-from glmmcore.report.prose.wording import (
-    covariate_name,
-    factor_name,
-    groups_name,
-    has_codes,
-    joined,
-)
+from glmmcore.report.prose.wording import covariate_name, factor_name, groups_name, has_codes
 
 MOST_GROUPS = 6  # whose sizes are given
 MOST_COVARIATES = 6  # that are named

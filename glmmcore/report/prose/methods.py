@@ -9,12 +9,12 @@ from glmmcore.abundance.testing.compare import ONE_CELL_FACTOR
 from glmmcore.abundance.testing.moderation import FEWEST_TYPES
 from glmmcore.abundance.testing.reasons import BY_ONE_CELL, NO_SPREAD, ONE_CELL_ADDED, TINY_GROUP
 from glmmcore.abundance.testing.units import amount
-from glmmcore.reading.text.spelling import counted
+from glmmcore.reading.text.spelling import counted, joined
 from glmmcore.report.findings import Findings
 from glmmcore.report.prose.cohort import cohort_sentence, criteria_sentence
 from glmmcore.report.prose.design import is_paired, subject
 from glmmcore.report.prose.states import states_methods
-from glmmcore.report.prose.wording import covariate_name, joined
+from glmmcore.report.prose.wording import covariate_name
 from glmmcore.version import __version__
 
 MOST_WORDS = 250  # but for the neighbourhoods

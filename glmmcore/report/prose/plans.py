@@ -8,8 +8,7 @@ from scipy import special
 
 from glmmcore.abundance.limits import POWER, SIGNIFICANCE
 from glmmcore.abundance.planning.pilot import Pilot
-from glmmcore.reading.text.spelling import counted, in_words
-from glmmcore.report.prose.wording import joined
+from glmmcore.reading.text.spelling import counted, in_words, joined
 
 LEAST_POWER = 0.1  # to extrapolate from
 

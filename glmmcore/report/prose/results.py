@@ -8,13 +8,14 @@ from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.levels import along_and_by
 from glmmcore.abundance.testing.outcomes import ALL_CELLS
+from glmmcore.reading.text.spelling import joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.prose.design import count_types, design_sentence, subject
 from glmmcore.report.prose.sentences import Detail, Sentences, statistics
 from glmmcore.report.prose.states import region_findings, regions_sentence
 from glmmcore.report.prose.subgroups import subgroups_sentence
-from glmmcore.report.prose.wording import capitalised, covariate_name, factor_name, joined
+from glmmcore.report.prose.wording import capitalised, covariate_name, factor_name
 
 MOST_WORDS = 150
 MOST_NAMED = 6  # findings without their numbers

@@ -11,6 +11,7 @@ from glmmcore.abundance.study import Covariate
 from glmmcore.abundance.testing.comparisons import Comparison, Side
 from glmmcore.abundance.testing.levels import along_and_by
 from glmmcore.abundance.testing.units import TIMES
+from glmmcore.reading.text.spelling import joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding
 from glmmcore.report.prose.wording import (
@@ -18,7 +19,6 @@ from glmmcore.report.prose.wording import (
     covariate_name,
     factor_name,
     groups_name,
-    joined,
     joined_cells,
     level_name,
 )

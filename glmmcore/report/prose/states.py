@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from glmmcore.abundance.analysis import Analysis
+from glmmcore.reading.text.spelling import joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
-from glmmcore.report.prose.wording import joined
 
 MOST_GENES = 2
 

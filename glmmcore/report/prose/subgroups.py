@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from glmmcore.abundance.testing.compare import q_values
+from glmmcore.reading.text.spelling import joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.prose.sentences import Sentences, ratio_name
-from glmmcore.report.prose.wording import covariate_name, joined, level_name
+from glmmcore.report.prose.wording import covariate_name, level_name
 
 MOST_NAMED = 3
 

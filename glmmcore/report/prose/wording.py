@@ -5,17 +5,11 @@ from collections.abc import Sequence
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import Covariate
-from glmmcore.reading.text.spelling import counted
+from glmmcore.reading.text.spelling import joined
 
 ERROR_NAMES = {"auto": "robust", "robust": "robust", "calibrated": "calibrated"}
 LONGEST_CODE = 3  # letters of a level such as `NR`, which says nothing of what was measured
 _ANSWERS = {"yes", "no", "true", "false", "y", "n"}
-
-
-def joined(items: Sequence[str], most: int = 1000, noun: str = "other", word: str = "and") -> str:
-    """The items as in a sentence. Those beyond `most` are counted, if they are several."""
-    shown = [*items[:most], counted(len(items) - most, noun)] if len(items) > most + 1 else items
-    return f" {word} ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def capitalised(text: str) -> str:

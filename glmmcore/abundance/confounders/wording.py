@@ -63,8 +63,9 @@ def warning(
 def untried_warning(candidates: Sequence[Candidate]) -> str:
     """The warning of the columns that there was no time to refit with."""
     subjects = [f"the {_subject(candidate)}" for candidate in candidates]
+    columns = joined(subjects, word="or")
     return (
-        f"A rough fit suggests that some findings would weaken on allowing for {joined(subjects, word='or')}. "
+        f"A rough fit suggests that some findings would weaken on allowing for {columns}. "
         "Only the likelier columns were tried in full. To try another, add it under `covariates`."
     )
 

@@ -14,7 +14,7 @@ from scipy import special
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.columns import OF_LINEAGES
 from glmmcore.abundance.limits import BORDERLINE, POWER, SIGNIFICANCE
-from glmmcore.abundance.testing.comparisons import Comparison
+from glmmcore.abundance.testing.comparisons import Comparison, Side
 from glmmcore.abundance.testing.followers import LEAST_EXPLAINED
 from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
 from glmmcore.abundance.testing.reasons import NO_MAJORITY
@@ -55,6 +55,7 @@ class Finding:
     size: float = (
         0.0  # between the shares' roots, where a rare type's fold and a common type's points both count
     )
+    absent_from: str | None = None  # the one of its two levels that has no such cells
     description: str = ""  # of a region
     subgroup: str = ""
     p_heterogeneity: float = math.nan
@@ -101,14 +102,6 @@ class Finding:
     def direction(self) -> str:
         """`higher` or `lower`. A curve has neither."""
         return "" if math.isnan(self.estimate) else "higher" if self.is_higher else "lower"
-
-    @property
-    def absent_from(self) -> str | None:
-        """The level that has no such cells, where the other has some."""
-        if not self.is_of_levels or (self.share == 0) == (self.share_reference == 0):
-            return None
-        side = self.comparison.sides[0]
-        return side.level if self.share == 0 else side.against
 
 
 def detectable(row: Any) -> float:
@@ -309,6 +302,8 @@ class Findings:
         shares = np.array([row.share_reference, row.share])
         if comparison.is_curve and len(comparison.sides) == 1:
             shares, more["course"] = _course(analysis, row.outcome, comparison)
+        if comparison.is_of_levels and math.isinf(row.estimate):
+            more["absent_from"] = _level_without(analysis, row.outcome, comparison.sides[0])
         more["size"] = float(np.nan_to_num(np.ptp(np.sqrt(shares))))
         key = row.outcome, row.comparison
         if analysis is not self.analysis or analysis.study.gates:
@@ -341,6 +336,19 @@ def _is_one_of_two(analysis: Analysis, name: str) -> bool:
     outcome = analysis.outcome(name)
     rest = set(outcome.base_values) - set(outcome.labels)
     return any(set(node.labels) == rest for node in analysis.study.tree.values())
+
+
+def _level_without(analysis: Analysis, outcome: str, side: Side) -> str | None:
+    """The level that has no such cells. Beside an interaction, a fitted share of 0 does not prove it."""
+    groups = analysis.groups
+    is_empty = (
+        (groups["outcome"] == outcome)
+        & (groups["covariate"] == side.covariate.column)
+        & (groups["observed"] == 0)
+    )
+    return next(
+        (level for level in groups.loc[is_empty, "level"] if level in (side.level, side.against)), None
+    )
 
 
 def _course(analysis: Analysis, outcome: str, comparison: Comparison) -> tuple[np.ndarray, tuple[str, ...]]:

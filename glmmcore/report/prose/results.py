@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.limits import SIGNIFICANCE
+from glmmcore.abundance.study import LABEL
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.levels import along_and_by
 from glmmcore.abundance.testing.outcomes import ALL_CELLS
@@ -102,7 +103,10 @@ def _overall(findings: Findings) -> str:
         p_values = dict(zip(tests["covariate"], tests["p_value"], strict=True))
         return f"{_of_several_factors(analysis, p_values)} {of_types}".strip()
     p_value = tests["p_value"].item()
-    evidence = f"({numbers.stated('p', p_value)})"
+    # The test is of every label, also where the outcomes are only some.
+    labels = analysis.study.cells[LABEL].nunique()
+    scope = f"all {labels} labels; " if labels > len(analysis.outcomes) and not analysis.study.tree else ""
+    evidence = f"({scope}{numbers.stated('p', p_value)})"
     cause = "" if is_of_groups else f" with {factor_name(analysis, next(iter(factors.values())))}"
     if p_value < SIGNIFICANCE:
         of_types = f"as did the {types} {threshold}" if types else f"but no {none} did so significantly"
@@ -180,7 +184,8 @@ def _no_differences(findings: Findings, comparisons: list[Comparison]) -> str:
     verb = "differed" if all(comparison.is_of_levels for comparison in comparisons) else "varied"
     where = " or ".join(map(say.context, comparisons))
     if len(comparisons) > 2:
-        where = f"in {numbers.spelled(len(comparisons))} of the {len(findings.analysis.question)} comparisons"
+        total = numbers.spelled_with(len(findings.analysis.question), "comparison")
+        where = f"in {numbers.spelled(len(comparisons))} of the {total}"
     return f"No {_noun(findings)} {verb} significantly {where}."
 
 

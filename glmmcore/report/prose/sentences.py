@@ -202,7 +202,7 @@ def ratio_name(finding: Finding) -> str:
 def statistics(finding: Finding, names_them: bool = True) -> str:
     """What a finding has in brackets. An absent type has no odds ratio to quote, and nor has a curve."""
     parts = [finding.description, joined(finding.course)]
-    if finding.is_of_levels and not math.isnan(finding.share + finding.share_reference):
+    if finding.is_of_levels and finding.share + finding.share_reference > 0:
         parts.append(f"{numbers.share(finding.share)} vs {numbers.share(finding.share_reference)}")
     if math.isfinite(finding.estimate):
         width = finding.upper - finding.lower

@@ -251,6 +251,15 @@ def test_an_absent_type_has_no_odds_ratio():
     assert "∞" not in said and "e-" not in said
 
 
+def test_a_type_that_a_group_lacks_at_one_site_is_not_called_absent_from_it():
+    site = np.tile(["north", "south", "south"], 10)
+    table = study({4: -30.0 * (STATE == "severe_disease") * (site == "north")}, site=site)
+    keys = {"covariates": ["group", "site"], "interactions": [["group", "site"]], "question": "group"}
+    analysis = analysed(table, **keys)
+    [finding] = [row for row in Findings(analysis).asked if row.outcome == "t4" and row.is_of_levels]
+    assert finding.estimate == -np.inf and "found only" not in sentence(analysis, replace(finding, q_value=0))
+
+
 def test_with_nothing_to_find_it_gives_the_strongest_evidence():
     weights = np.tile(np.random.default_rng(0).normal(0, 0.15, (15, 8)), (2, 1))  # the groups are alike
     analysis = analysed(from_log_weights(weights, STATE), covariates="group")
@@ -288,7 +297,7 @@ def test_among_many_groups_the_one_that_differs_is_named_and_the_others_counted(
     said = paragraph(analysed(from_log_weights(weights, group), covariates="group"))
     assert "the worst (6 donors), middle (6), late (6), early (6) and control (6) groups" in said
     assert "Compared with the control group, the worst group had a higher estimated proportion of t1" in said
-    assert "No type differed significantly in three of the 4 comparisons." in said
+    assert "No type differed significantly in three of the four comparisons." in said
     every_pair = analysed(from_log_weights(weights, group), covariates={"column": "group", "compare": "all"})
     clear = every_pair.comparisons.query("q_value < 0.05")["comparison"].unique()
     assert every_pair.comparisons["comparison"].nunique() == 10

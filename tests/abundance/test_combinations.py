@@ -88,7 +88,7 @@ def check_outputs_agree(analysis, folder):
         (folder / name).read_text().partition("\n")[0] for name in ("results.txt", "methods.txt")
     )
     assert len(results.split()) <= 150 and len(methods.split()) <= 250
-    assert re.search(r"the proportions of \d+ \w+ \w+", results)[0] in methods
+    assert re.search(r"the proportions of \d+ \w+( \(and of \d+)?", results)[0] in methods
     return printed
 
 

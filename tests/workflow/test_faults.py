@@ -87,7 +87,7 @@ def test_snakemake_s_report_has_captions_and_a_new_version_reruns_all(small, fin
     finished.run("--report", str(small.folder / "archive.zip"))
     with zipfile.ZipFile(small.folder / "archive.zip") as archive:
         assert any(name.endswith("_shares.png") for name in archive.namelist())
-        assert b"Filled points are clear" in archive.read("archive/report.html")
+        assert b"Filled points are significant" in archive.read("archive/report.html")
 
     (small.folder / "sitecustomize.py").write_text("import glmmcore\nglmmcore.__version__ = '99'\n")
     monkeypatch.setenv("PYTHONPATH", str(small.folder))

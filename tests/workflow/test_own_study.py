@@ -18,8 +18,10 @@ from tests.studies import AWKWARD, analysed, as_cells, counts, gates
 DRIVER = """<script>
 const table = document.querySelector("table.sortable");
 const column = at => [...table.tBodies[0].rows].filter(row => !row.hidden).map(row => row.cells[at]);
-table.tHead.querySelectorAll("button")[5].click();
-const sorted = column(5).map(cell => cell.dataset.value);
+const headings = [...table.tHead.querySelectorAll("button")];
+const ofP = headings.findIndex(button => button.textContent === "p");
+headings[ofP].click();
+const sorted = column(ofP).map(cell => cell.dataset.value);
 const box = document.querySelector("input");
 box.value = "<B> tumour";
 box.oninput();

@@ -34,6 +34,7 @@ def test_only_the_types_that_are_asked_for_get_figures_of_their_own(project):
         )
         assert each_type == "findings" or project.pending() == {
             "draw_figures",
+            "draw_umap",
             "write_tables",
             "write_report",
         }

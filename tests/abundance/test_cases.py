@@ -28,6 +28,7 @@ def followers(analysis):
     return set(rows.loc[rows["reason"].str.contains("made room"), "outcome"])
 
 
+@pytest.mark.system
 def test_with_an_interaction_one_label_has_one_odds_ratio(tmp_path):
     table = study("pooled_cohort")
     analysis = analyse(
@@ -102,6 +103,7 @@ def test_a_group_that_lacks_a_lineage_is_named_as_the_cause():
     assert not analysis.lineages["reason"].str.contains("aliased").any()
 
 
+@pytest.mark.system
 def test_a_plan_with_slopes_does_not_depend_on_where_the_visits_start():
     table = study("plan_slopes")
     keys = {"donor": "donor", "sample": "s", "cell_types": ["A", "B"], "outcomes": "A", "slopes": "visit"}
@@ -148,6 +150,7 @@ def test_states_that_touch_and_go_opposite_ways_along_a_curve_are_two_regions():
     assert shares.loc[["S0", "S1"]].max().min() > 0.6 and shares.loc[["S0", "S1"]].min().max() < 0.15
 
 
+@pytest.mark.system
 def test_groups_that_share_no_place_are_warned_of_and_any_seed_agrees():
     called = []
     for seed in (1, 2, 3):

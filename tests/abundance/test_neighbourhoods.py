@@ -126,6 +126,7 @@ def test_cells_keep_their_names_and_order_through_several_files_and_filters(tmp_
     assert any("share one embedding" in each for each in result.warnings)
 
 
+@pytest.mark.system
 def test_components_are_computed_only_where_there_are_none():
     places = CELLS[COMPONENTS].to_numpy()
     result = analysed(annotated(X_umap=places[:, :2]))
@@ -137,6 +138,7 @@ def test_components_are_computed_only_where_there_are_none():
     assert placing.choose_embedding([placing.Source("data", data=data)], None) == "X_pca_harmony"
 
 
+@pytest.mark.system
 def test_pairing_finds_what_the_donors_differences_would_hide():
     rng, donors = np.random.default_rng(0), np.repeat(np.arange(6), 800)
     is_after, own = np.arange(donors.size) % 2, np.linspace(-3, 0, 6)[donors]

@@ -36,6 +36,7 @@ def test_with_two_types_the_overall_test_is_welch_s_of_the_log_ratio():
     )
 
 
+@pytest.mark.system
 def test_the_overall_test_holds_with_more_types_than_donors_and_a_small_group_that_varies_more():
     rng, group = np.random.default_rng(0), np.repeat(["a", "b"], [4, 12])
     spreads = np.where(group == "a", 0.8, 0.3)[:, None]

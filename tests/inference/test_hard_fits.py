@@ -118,6 +118,7 @@ def test_resampling_gives_a_part_of_a_weight_its_part_of_the_information():
         glmmcore.fit("y ~ x", read("count_weights"), "poisson", weights=np.full(112, 1e6)).bootstrap()
 
 
+@pytest.mark.system
 def test_quadrature_takes_over_from_laplace_once_a_variance_is_zero():
     data = read("laplace_inflated")
     fit = glmmcore.fit("y ~ a + (1 + a | subject) + (1 | item)", data)
@@ -134,6 +135,7 @@ def test_quadrature_takes_over_from_laplace_once_a_variance_is_zero():
     np.testing.assert_allclose(fit.table("robust").se[:2], alone.table("robust").se[:2], rtol=0.3)
 
 
+@pytest.mark.system
 def test_where_reml_runs_away_the_warning_leads_to_ml():
     model, data = "cbind(y, N - y) ~ x + z + f + b + (1 | g) + (1 | h) + (1 | g:h)", read("reml_runaway")
     with pytest.warns(ConvergenceWarning) as caught:

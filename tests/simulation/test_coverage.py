@@ -68,6 +68,7 @@ def test_failed_fits_are_counted(tmp_path):
     assert (summary.coverage["undefined"] >= empty).all()
 
 
+@pytest.mark.system
 def test_ten_clusters_agree_with_the_print_and_calibration_restores_the_level(tmp_path):
     config = study("poisson", 4, replicates=1000)
     run_batch(config, [Piece(0, 0, 1000)], tmp_path / "batch")

@@ -121,6 +121,7 @@ def test_a_notebook_s_page_names_no_other_file_and_each_type_has_a_picture(views
     assert views["page"].count("<svg") == 8
 
 
+@pytest.mark.system
 def test_a_warning_s_keys_are_set_as_code_and_its_labels_stay_text(planted, tmp_path):
     analysis = planted[1].with_config({"names": {"<b>": "bold"}, "figures": {"each_type": "none"}})
     path = tmp_path / "report.html"

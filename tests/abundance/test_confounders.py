@@ -218,3 +218,10 @@ def test_the_saved_study_gives_the_same_warning(tmp_path):
     steps.fit(keys, tmp_path / "study", [], tmp_path / "fits", 1)
     assert len(analysis.design_warnings) == 1
     assert Analysis.load(tmp_path / "study", tmp_path / "fits").design_warnings == analysis.design_warnings
+
+
+def test_a_type_s_own_percentage_is_no_confounder():
+    table = study(0.4 * IS_CASE)
+    table["extra"] = (100 * table["B"] / table[TYPES].sum(axis=1)).round(2)
+    analysis = run(table)
+    assert analysis.comparisons["q_value"].min() < 0.05 and not analysis.design_warnings

@@ -51,6 +51,9 @@ def confounder_warnings(analysis: Analysis, model: Model, processes: int = 1) ->
         return []
     screen = Screen(model.regressors)
     candidates = candidates_of(analysis.study, screen.samples[unit_columns(screen.samples)])
+    candidates = screen.without_shares(
+        candidates, [*analysis.outcomes, *(analysis.nodes.outcomes if analysis.nodes else ())]
+    )
     associated = [suspect for candidate in candidates if (suspect := _suspect(screen, candidate, findings))]
     suspects = [suspect for suspect in associated if np.isfinite(suspect.rough_q)]
     suspects.sort(key=lambda suspect: suspect.rough_q)

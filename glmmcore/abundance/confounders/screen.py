@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from glmmcore.abundance.checks.likeness import indicators
+from glmmcore.abundance.confounders.candidates import Candidate
 from glmmcore.abundance.prepare.columns import is_text
 from glmmcore.abundance.study import DONOR, group_codes, unit_columns
 from glmmcore.abundance.testing.comparisons import Comparison
@@ -16,6 +17,7 @@ from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.abundance.testing.regressors import Regressors
 
 SAME_RANKS = 0.95  # the rank correlation from which two numbers are one, as age and year of birth are
+SAME_SHARE = 0.999  # a correlation that only rounding keeps from 1
 
 
 class RoughFits(NamedTuple):
@@ -102,6 +104,21 @@ class Screen:
             if is_same:
                 return True
         return False
+
+    def without_shares(self, candidates: Sequence[Candidate], outcomes: Sequence[Outcome]) -> list[Candidate]:
+        """The candidates less any that is an outcome's own share, such as a column of percentages."""
+        events, trials = (self._by_sample(part) for part in self._regressors.counts(outcomes))
+        shares = pd.DataFrame((events / np.where(trials > 0, trials, np.nan)).T)
+
+        def is_share(values: pd.Series) -> bool:
+            with np.errstate(all="ignore"):  # a share that never varies has no correlation
+                return bool((shares.corrwith(values.reset_index(drop=True)).abs() >= SAME_SHARE).any())
+
+        return [
+            candidate
+            for candidate in candidates
+            if is_text(candidate.values) or not is_share(candidate.values)
+        ]
 
     def rough_fits(self, values: pd.Series, comparison: Comparison, outcomes: Sequence[Outcome]) -> RoughFits:
         """About what allowing for a column would do to each outcome."""

@@ -224,13 +224,14 @@ def _clauses(findings: Sequence[Finding], detail: Detail, said: Sequence[Finding
     """One for each direction, in the order of the findings."""
     clauses: list[Clause] = []
     explained = {_units(finding) for finding in said}
+    is_parent_said = bool(said) and len({finding.parent for finding in (*said, *findings)}) == 1
     for direction in dict.fromkeys(finding.direction for finding in findings):
         alike = [finding for finding in findings if finding.direction == direction]
         brackets = []
         if detail == "count":
             names = numbers.spelled(len(alike)) if clauses else numbers.spelled_with(len(alike), noun)
         elif detail == "names":
-            names = joined_cells([finding.full_name for finding in alike])
+            names = joined_cells([finding.name if is_parent_said else finding.full_name for finding in alike])
         else:
             for finding in alike:
                 brackets.append(f" ({statistics(finding, names_them=_units(finding) not in explained)})")

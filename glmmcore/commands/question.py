@@ -100,7 +100,8 @@ class Chooser:
         """The question, unless it is clear. A column's name only decides which is offered first."""
         if self.has_clear_question:
             return None
-        frame, reference = self.draft.frame, self.given.reference
+        frame = self.draft.frame
+        reference = self.given.reference
         taken = (*self.given.adjust, *self.draft.allowed_for, *self.draft.left_off)
         names = [name for name in self.candidates if name not in taken]
         if reference is not None:

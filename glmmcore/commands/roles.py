@@ -254,7 +254,7 @@ def _with_unnamed_donor(draft: Draft, given: Given) -> Draft:
         has_meaning = is_called(name, (*vocabulary.QUESTION, *vocabulary.TRAIT)) or is_condition(rows[name])
         if name in taken or has_meaning or has_numbers(rows[name]) or not 3 <= levels <= len(rows) / 1.5:
             continue
-        fewer = [each for each in conditions if rows[each].nunique() < levels]
-        if any(not rows.duplicated([name, each]).any() for each in fewer):
+        fewer = [condition for condition in conditions if rows[condition].nunique() < levels]
+        if any(not rows.duplicated([name, condition]).any() for condition in fewer):
             return replace(draft, donor=name, sample=[draft.donor])
     return draft

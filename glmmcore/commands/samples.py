@@ -60,7 +60,8 @@ def unnamed_sample(draft: Draft) -> list[str]:
 
 def pairings(draft: Draft, found: Survey, given: Given, interview: Interview) -> list[str]:
     """The columns with one value for each of a donor's samples, where no column names those samples."""
-    frame, cell_type = draft.frame, draft.cell_type
+    frame = draft.frame
+    cell_type = draft.cell_type
     taken = {*draft.unit, *draft.taken}
     asked = [name for name in (given.compare, *given.adjust) if name is not None]
     varying = [
@@ -132,7 +133,8 @@ def _of_cells(
 
 def _is_unnamed_pairing(draft: Draft, name: str) -> bool:
     """Whether it has a few words, several in many donors, and each marks a block of a donor's cells."""
-    frame, column = draft.frame, draft.frame[name]
+    frame = draft.frame
+    column = frame[name]
     if column.nunique() > MOST_LEVELS or column.isna().any() or has_numbers(column):
         return False
     if is_called(name, (*vocabulary.BATCH, *vocabulary.TRAIT, *OF_CELLS)):
@@ -150,7 +152,8 @@ def _is_unnamed_pairing(draft: Draft, name: str) -> bool:
 
 def _may_be_pooled(draft: Draft, name: str) -> bool:
     """Whether a column whose cells are mixed is likelier to mark samples than single cells."""
-    frame, unit = draft.frame, draft.unit
+    frame = draft.frame
+    unit = draft.unit
     others = [other for other in frame.select_dtypes("category") if other not in draft.taken]
     questions = [other for other in others if frame[other].nunique() > 1 and _reads_as_question(frame[other])]
     # Where the file goes donor by donor, it has shown its samples. A name then only fills a gap.

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 
-from glmmcore.abundance.study import LABEL, Study
+from glmmcore.abundance.study import LABEL, Covariate, Study
 from glmmcore.errors import ConfigError, nearest
 from glmmcore.reading.text.spelling import in_words
 
@@ -26,6 +26,9 @@ class Names:
         if label in self.given:
             return self.given[label]
         return "".join(self.given.get(part) or in_words(part) for part in _JOINTS.split(label))
+
+    def of_covariate(self, covariate: Covariate) -> str:
+        return self(covariate.label or covariate.column)
 
     def of_type(self, label: str) -> str:
         """A type as a sentence has it: the author's name, or else a plural such as `T4 cells`."""

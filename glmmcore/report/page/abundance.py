@@ -35,7 +35,6 @@ from glmmcore.reading.text.spelling import counted, joined
 from glmmcore.report.figures.layout import (
     FOREST_PANELS,
     group_figures,
-    group_pages,
     outcome_stems,
     region_figures,
     state_figures,
@@ -119,10 +118,7 @@ def write_page_of(
         sections=_sections(findings, pd.DataFrame(columns=["outcome", "term"]) if spread is None else spread),
         outliers=int(analysis.samples["outlier"].sum()),
         refitted=analysis.without_donor["donor"].nunique(),
-        group_figures=[
-            (name, view, page, len(group_pages(analysis, view)))
-            for name, (view, page) in group_figures(analysis).items()
-        ],
+        group_figures=[(name, view) for name, (view, _) in group_figures(analysis).items()],
         trees=tree_figures(analysis),
         states=analysis.states,
         maps=state_figures(analysis),
@@ -172,8 +168,7 @@ def _config_text(config: Config) -> str:
 def _factor_names(analysis: Analysis) -> dict[str, str]:
     """For each covariate and interaction, by its name in the tables."""
     names = {
-        covariate.column: wording.covariate_name(analysis, covariate)
-        for covariate in analysis.study.covariates
+        covariate.column: analysis.names.of_covariate(covariate) for covariate in analysis.study.covariates
     }
     return names | {
         ":".join(columns): " × ".join(map(names.__getitem__, columns)) for columns in analysis.interactions

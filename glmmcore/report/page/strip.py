@@ -96,7 +96,7 @@ def _levels(covariate: Covariate) -> list[str]:
 
 
 def _axis_title(analysis: Analysis, covariate: Covariate) -> str:
-    name = analysis.names(covariate.label or covariate.column)
+    name = analysis.names.of_covariate(covariate)
     unit = "" if covariate.levels else unit_of(covariate)
     return f"{name} ({unit})" if unit not in name else name
 

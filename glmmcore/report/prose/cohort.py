@@ -5,7 +5,6 @@ from glmmcore.abundance.config import Config
 from glmmcore.abundance.prepare.cohort import TOO_FEW, UNKNOWN
 from glmmcore.abundance.study import SAMPLE
 from glmmcore.reading.text.spelling import counted, joined
-from glmmcore.report.prose.wording import covariate_name
 
 MOST_VALUES = 4  # that a filter names
 
@@ -43,8 +42,8 @@ def criteria_sentence(analysis: Analysis) -> str:
 def _excluded_by(analysis: Analysis, rule: Config) -> list[str]:
     """The conditions of one filter, as in `tissue other than blood` and `age below 18`."""
     column = rule["column"]
-    names = {covariate.column: covariate_name(analysis, covariate) for covariate in analysis.study.covariates}
-    name = names.get(column) or analysis.names(column)
+    labels = {covariate.column: covariate.label for covariate in analysis.study.covariates}
+    name = analysis.names(labels.get(column) or column)
     if column == analysis.study.names["cell_type"] and column not in analysis.names.given:
         name = "a label" if "keep" in rule else "the label"
 

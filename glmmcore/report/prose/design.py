@@ -8,7 +8,7 @@ from glmmcore.abundance.study import DONOR, SAMPLE, Covariate, unit_columns
 from glmmcore.reading.text.spelling import counted, joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
-from glmmcore.report.prose.wording import covariate_name, factor_name, groups_name, has_codes
+from glmmcore.report.prose.wording import factor_name, groups_name, has_codes
 
 MOST_GROUPS = 6  # whose sizes are given
 MOST_COVARIATES = 6  # that are named
@@ -55,7 +55,7 @@ def design_sentence(findings: Findings) -> str:
         text = f"We related {subject(findings)} to {names} in {_cohort(analysis)}"
         text += ", paired by donor" if is_paired(analysis) else ""
     adjusted = [
-        covariate_name(analysis, covariate) for covariate in study.covariates if covariate not in asked
+        analysis.names.of_covariate(covariate) for covariate in study.covariates if covariate not in asked
     ]
     adjusted += map(analysis.names, study.batches)
     return f"{text}, adjusting for {joined(adjusted, MOST_COVARIATES)}." if adjusted else f"{text}."
@@ -76,7 +76,7 @@ def _between(analysis: Analysis, covariate: Covariate) -> str:
     """The groups and their sizes, with the reference last."""
     reference, *others = covariate.levels
     levels = [*(level for level in reversed(covariate.shown_levels) if level in others), reference]
-    name = covariate_name(analysis, covariate)
+    name = analysis.names.of_covariate(covariate)
     is_named = name in groups_name(analysis, covariate, [reference])
     by = f"by {name}, " if has_codes(analysis, covariate) and not is_named else ""
     groups = _paired_groups if covariate.varies_by == "sample" else _donor_groups

@@ -14,7 +14,6 @@ from glmmcore.report.findings import Findings
 from glmmcore.report.prose.cohort import cohort_sentence, criteria_sentence
 from glmmcore.report.prose.design import is_paired, subject
 from glmmcore.report.prose.states import states_methods
-from glmmcore.report.prose.wording import covariate_name
 from glmmcore.version import __version__
 
 MOST_WORDS = 250  # but for the neighbourhoods
@@ -66,7 +65,7 @@ def _model(findings: Findings, fitted: Analysis) -> str:
     analysis = findings.analysis
     effects = [_covariate(analysis, covariate) for covariate in analysis.study.covariates]
     effects += [
-        " × ".join(covariate_name(analysis, analysis.covariate(column)) for column in columns)
+        " × ".join(analysis.names.of_covariate(analysis.covariate(column)) for column in columns)
         for columns in analysis.interactions
     ]
     fixed = f"fixed effect{'s' if effects[1:] else ''} of {joined(effects, MOST_EFFECTS)}"
@@ -76,7 +75,8 @@ def _model(findings: Findings, fitted: Analysis) -> str:
         f"random intercepts for {joined(['donor', *groups])}" if groups else "a random intercept for donor"
     )
     if analysis.slopes:
-        slopes = joined([covariate_name(analysis, analysis.covariate(column)) for column in analysis.slopes])
+        covariates = map(analysis.covariate, analysis.slopes)
+        slopes = joined([analysis.names.of_covariate(covariate) for covariate in covariates])
         random += f", with a correlated random slope in {slopes}"
     pairing = ", so that samples were paired by donor" if is_paired(analysis) else ""
     source = "extending" if groups or analysis.slopes else "as in"
@@ -101,7 +101,7 @@ def _grouping_levels(analysis: Analysis) -> list[str]:
 
 
 def _covariate(analysis: Analysis, covariate: Covariate) -> str:
-    name = covariate_name(analysis, covariate)
+    name = analysis.names.of_covariate(covariate)
     if covariate.is_trend:
         return f"{name} (equally spaced levels)"
     if not covariate.knots:
@@ -155,7 +155,7 @@ def _special_tests(analysis: Analysis) -> list[str]:
         sentences.append("Main effects were averaged over interacting covariates, weighting donors equally.")
     if analysis.study.by:
         by = analysis.covariate(analysis.study.by)
-        name = covariate_name(analysis, by)
+        name = analysis.names.of_covariate(by)
         text = f"Subgroup effects and heterogeneity came from an interaction with {name}"
         sentences.append(f"{text}, tested by {test}." if len(by.levels) > 2 else f"{text}.")
     estimates = analysis.estimates[analysis.estimates["term"].isin(analysis.effect_names)]

@@ -16,7 +16,7 @@ from glmmcore.report.prose.design import count_types, design_sentence, subject
 from glmmcore.report.prose.sentences import Detail, Sentences, statistics
 from glmmcore.report.prose.states import region_findings, regions_sentence
 from glmmcore.report.prose.subgroups import subgroups_sentence
-from glmmcore.report.prose.wording import capitalised, covariate_name, factor_name
+from glmmcore.report.prose.wording import capitalised, factor_name
 
 MOST_WORDS = 150
 MOST_NAMED = 6  # findings without their numbers
@@ -40,8 +40,9 @@ LENGTHS = [
 
 def results_paragraph(findings: Findings) -> str:
     """The fullest paragraph that fits in MOST_WORDS. What it does not spell out, it counts."""
+    regions = region_findings(findings.analysis)
     for length in LENGTHS:
-        paragraph = " ".join(filter(None, _parts(findings, length)))
+        paragraph = " ".join(filter(None, _parts(findings, regions, length)))
         if len(paragraph.split()) <= MOST_WORDS:
             break
     return paragraph
@@ -55,16 +56,15 @@ def question(findings: Findings) -> str:
         return "Cell-type abundance"
     what = subject(findings) if findings.is_of_one_type else "cell-type abundance"
     if drawn := along_and_by(factors[0]):
-        along, by = (covariate_name(analysis, covariate) for covariate in drawn)
+        along, by = (analysis.names.of_covariate(covariate) for covariate in drawn)
         return f"Does the effect of {along} on {what} depend on {by}?"
-    names = [covariate_name(analysis, covariate) for covariate in analysis.study.asked]
+    names = [analysis.names.of_covariate(covariate) for covariate in analysis.study.asked]
     return f"Does {what} depend on {joined(names, MOST_NAMED, word='or')}?"
 
 
-def _parts(findings: Findings, length: Length) -> list[str]:
+def _parts(findings: Findings, regions: list[Finding], length: Length) -> list[str]:
     analysis = findings.analysis
     parts = ["The cell labels are simulated." if analysis.study.simulated else "", design_sentence(findings)]
-    regions = region_findings(analysis)
     if not analysis.study.has_labels:
         return [*parts, regions_sentence(analysis), *_differences(findings, regions, length, "region")]
     if not findings.asked:

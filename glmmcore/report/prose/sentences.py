@@ -16,7 +16,6 @@ from glmmcore.report import numbers
 from glmmcore.report.findings import Finding
 from glmmcore.report.prose.wording import (
     capitalised,
-    covariate_name,
     factor_name,
     groups_name,
     joined_cells,
@@ -186,7 +185,7 @@ class Sentences:
         return groups_name(self._analysis, covariate, [str(level)])
 
     def _name(self, covariate: Covariate) -> str:
-        return covariate_name(self._analysis, covariate)
+        return self._analysis.names.of_covariate(covariate)
 
 
 def evidence(finding: Finding) -> str:

@@ -9,7 +9,7 @@ from glmmcore.reading.text.spelling import joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.prose.sentences import Sentences, ratio_name
-from glmmcore.report.prose.wording import covariate_name, level_name
+from glmmcore.report.prose.wording import level_name
 
 MOST_NAMED = 3
 
@@ -32,7 +32,7 @@ def subgroups_sentence(findings: Findings) -> str:
     ]
     if not p_values:
         return ""
-    by = covariate_name(analysis, analysis.covariate(analysis.study.by))
+    by = analysis.names.of_covariate(analysis.covariate(analysis.study.by))
     if not (found := varying(findings)):
         allowing = ", after adjusting for multiple testing" if min(p_values) < analysis.fdr else ""
         return f"No difference varied significantly with {by}{allowing}."

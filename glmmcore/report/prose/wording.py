@@ -24,13 +24,9 @@ def joined_cells(names: Sequence[str], most: int = 1000) -> str:
     return f"{joined([name.removesuffix(' cells') for name in names])} cells"
 
 
-def covariate_name(analysis: Analysis, covariate: Covariate) -> str:
-    return analysis.names(covariate.label or covariate.column)
-
-
 def factor_name(analysis: Analysis, covariates: Sequence[Covariate]) -> str:
     """The name of a covariate, or of the interaction of several."""
-    names = joined([covariate_name(analysis, covariate) for covariate in covariates])
+    names = joined([analysis.names.of_covariate(covariate) for covariate in covariates])
     return f"the interaction of {names}" if len(covariates) > 1 else names
 
 
@@ -46,14 +42,14 @@ def level_name(analysis: Analysis, covariate: Covariate, level: str) -> str:
         return name
     levels = {level.lower() for level in covariate.levels}
     if levels <= _ANSWERS:
-        return f"{covariate_name(analysis, covariate)} = {name}"
+        return f"{analysis.names.of_covariate(covariate)} = {name}"
     needs_covariate = (
         levels == {"positive", "negative"}
         or any(not level[0].isalpha() for level in levels)
         or all(re.fullmatch(r"[ivx]+|[a-z]\d*", level) for level in levels)
         or (has_codes(analysis, covariate) and len(analysis.study.asked) > 1)
     )
-    return f"{covariate_name(analysis, covariate)} {name}" if needs_covariate else name
+    return f"{analysis.names.of_covariate(covariate)} {name}" if needs_covariate else name
 
 
 def groups_name(

@@ -43,10 +43,6 @@ def room_of(ax: Axes) -> float:
     return share * ax.figure.bbox.width / ax.figure.dpi
 
 
-def covariate_name(names: Names, covariate: Covariate) -> str:
-    return names(covariate.label or covariate.column)
-
-
 def proportion_of(names: Names, outcome: Outcome) -> str:
     """What an axis shows, as in `Proportion of all cells`."""
     if outcome.base == ALL_CELLS:

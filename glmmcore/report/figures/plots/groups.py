@@ -36,7 +36,6 @@ from glmmcore.report.figures.lettering import POINT, fitted, height_of, widest_w
 from glmmcore.report.figures.plots import brackets
 from glmmcore.report.figures.plots.brackets import Bracket
 from glmmcore.report.figures.plots.common import (
-    covariate_name,
     jitter,
     mark_number,
     proportion_of,
@@ -138,7 +137,7 @@ class Groups:
         self.panels = {
             name: analysis.shares(analysis.outcome(name), view.along, view.by) for name in outcomes
         }
-        drawn_by = [covariate_name(analysis.names, one) for one in (view.along, view.by) if one]
+        drawn_by = [analysis.names.of_covariate(one) for one in (view.along, view.by) if one]
         self.title = f"By {' and '.join(drawn_by)}{which}"
 
         # As few across as keep the number of rows, so that the last row is not nearly empty.
@@ -261,7 +260,7 @@ class Groups:
 
     def _number_label(self) -> str:
         along = self.view.along
-        name = covariate_name(self.analysis.names, along)
+        name = self.analysis.names.of_covariate(along)
         unit = "" if unit_of(along) in name.lower() else f" ({unit_of(along)})"
         return fitted(name + unit, self.inches + 0.1, 6, 4)
 
@@ -458,7 +457,7 @@ class Groups:
         if self.view.by:
             notes.append(f"{analysis.letter} is of the interaction")
         if first.averaged_over:
-            partners = " and ".join(covariate_name(analysis.names, one) for one in first.averaged_over)
+            partners = " and ".join(analysis.names.of_covariate(one) for one in first.averaged_over)
             notes.append(f"{analysis.letter} is averaged over {partners}")
         if self._shows_every_q:
             return notes

@@ -7,7 +7,7 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.composition import grouping
 from glmmcore.report.figures import style
 from glmmcore.report.figures.lettering import fitted, height_of, width_of
-from glmmcore.report.figures.plots.common import NO_TOTAL, covariate_name, heading, room_of, say_empty
+from glmmcore.report.figures.plots.common import NO_TOTAL, heading, room_of, say_empty
 
 MOST_NAMED = 12
 
@@ -75,7 +75,7 @@ def plot_samples(analysis: Analysis, ax: Axes | None = None) -> Axes:
             ax.legend(
                 handles,
                 names,
-                title=fitted(covariate_name(analysis.names, covariate), room_of(ax) - 1.1, 7, 2),
+                title=fitted(analysis.names.of_covariate(covariate), room_of(ax) - 1.1, 7, 2),
                 loc="lower center",
                 bbox_to_anchor=(0.5, 1),
                 ncols=columns,

@@ -10,7 +10,6 @@ from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import is_linear
 from glmmcore.report.figures.lettering import fitted, width_of
 from glmmcore.report.figures.plots.common import (
-    covariate_name,
     jitter,
     mark_number,
     proportion_of,
@@ -98,7 +97,7 @@ def plot_shares(
                     x[own], share[own], marker, color=colour, alpha=0.65, markersize=size, markeredgewidth=0
                 )
         of_what = proportion_of(analysis.names, chosen)
-        ax.set_xlabel(fitted(covariate_name(analysis.names, coded), room_of(ax) - BESIDE + 0.2, 7, 3))
+        ax.set_xlabel(fitted(analysis.names.of_covariate(coded), room_of(ax) - BESIDE + 0.2, 7, 3))
         ax.set_ylabel(fitted(of_what, 1.5, 7) if width_of(of_what, 7) <= 1.5 else "Proportion")
         return ax
 

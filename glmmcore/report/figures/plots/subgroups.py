@@ -15,7 +15,6 @@ from glmmcore.report.figures.layout import FOREST_PANELS, odds_ratios, rows_of, 
 from glmmcore.report.figures.lettering import fitted, height_of
 from glmmcore.report.figures.plots.common import (
     MOST_ROWS,
-    covariate_name,
     label_rows,
     row_labels_width,
     rows_height,
@@ -64,7 +63,7 @@ class SubgroupForests:
     def _title(self, row: _Row) -> str:
         names = self.analysis.names
         by = self.analysis.covariate(self.analysis.study.by)
-        return f"{row.comparison.worded(names)}, by {covariate_name(names, by)}"
+        return f"{row.comparison.worded(names)}, by {names.of_covariate(by)}"
 
     def _panel_title(self, subgroup: str) -> str:
         study = self.analysis.study

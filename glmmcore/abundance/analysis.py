@@ -329,7 +329,7 @@ class Analysis:
     @property
     def effect_names(self) -> list[str]:
         """The rows of `estimates` that are odds ratios: not the intercept, nor the terms of a curve."""
-        return [*self.regressors.ratios, *self.contrasts]
+        return [*self.regressors.odds_ratio_terms, *self.contrasts]
 
     def outcome(self, name: str | None) -> Outcome:
         names = [outcome.name for outcome in self.outcomes]

@@ -76,7 +76,7 @@ def twins(nodes: Analysis, analysis: Analysis) -> dict[str, str]:
     all_labels = frozenset(analysis.study.cells[LABEL].unique())
 
     def share(outcome: Outcome) -> tuple[frozenset[str], str, frozenset[str]]:
-        labels, column, base = outcome.cells
+        labels, column, base = outcome.definition
         return labels, column, frozenset() if column == LABEL and base >= all_labels else base
 
     names = {share(outcome): outcome.name for outcome in analysis.outcomes}

@@ -22,10 +22,10 @@ from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.contrasts import ContrastMatrix
 from glmmcore.abundance.testing.fits import testable_counts
 from glmmcore.abundance.testing.fold_changes import LEAST_AGREEMENT
-from glmmcore.abundance.testing.log_shares import LogEffects
+from glmmcore.abundance.testing.log_shares import LogShareEffects
 from glmmcore.abundance.testing.model import CellCounts, Model
 from glmmcore.abundance.testing.results import Results
-from glmmcore.abundance.testing.variance import choose_variance, mean_variances
+from glmmcore.abundance.testing.variance import choose_variance, scalar_variances
 
 # The margins. benchmarks/leave_one_out.py measures whether they are wide enough.
 OF_PART = 1.0  # times the donor's own part in the error, beside that part itself
@@ -82,7 +82,7 @@ def influence_on_shares(
 ) -> Influence:
     """The donors' influence on one comparison of the shares. The results must have `by_cluster`."""
     estimate = results.estimate(comparison)
-    variance = choose_variance(estimate, comparison.errors or model.errors, model.donor_count, False)
+    variance = choose_variance(estimate, comparison.se_type or model.se_type, model.donor_count)
     contrasts = estimate.values.shape[1]
     # In these coordinates the contrasts are independent by the model, and have standard errors of 1.
     covariance = estimate.covariance * (variance.chosen / variance.model)[:, None, None]
@@ -107,10 +107,10 @@ def influence_on_shares(
 
 
 def influence_on_folds(
-    model: Model, effects: LogEffects, columns: Columns, wholes: list[np.ndarray], leverage: np.ndarray
+    model: Model, effects: LogShareEffects, columns: Columns, wholes: list[np.ndarray], leverage: np.ndarray
 ) -> Influence:
     """The donors' influence on one term's fold changes, whose tests are `columns`."""
-    parts = effects.by_donor[:, np.unique(model.donors)]
+    parts = effects.contributions[:, np.unique(model.donors)]
     is_unusual = effects.is_lone | ~parts.any(axis=1)
     for whole in wholes:  # less what each donor does to all types alike
         parts[whole] -= np.median(parts[whole], axis=0)
@@ -146,7 +146,7 @@ def leverages(
     for comparison in comparisons:
         by_cells = of_cells[factors[comparison.key]]
         alike = _by_least_squares(counts.model, least_squares, comparison)
-        whole, _, sampling = mean_variances(results.estimate(comparison))
+        whole, _, sampling = scalar_variances(results.estimate(comparison))
         weights = np.where(by_cells > MOST_LEVERAGE, 1.0, np.sqrt(sampling / whole)[:, None])
         found[comparison.key] = alike + weights * np.maximum(by_cells - alike, 0)
     return found
@@ -155,7 +155,7 @@ def leverages(
 def _by_least_squares(model: Model, least_squares: np.ndarray, comparison: Comparison) -> np.ndarray:
     """Each donor's share of a contrast's variance by least squares. Of several contrasts, the largest."""
     contrasts = ContrastMatrix(model.regressors, comparison.contrasts).averaged_over()
-    variances = model.by_donor((contrasts @ least_squares) ** 2)
+    variances = model.sum_by_donor((contrasts @ least_squares) ** 2)
     return (variances / np.maximum(variances.sum(axis=1, keepdims=True), 1e-300)).max(axis=0)
 
 
@@ -173,7 +173,7 @@ def _parts_of_groups(counts: CellCounts, factors: set[tuple[str, ...]]) -> dict[
         for columns, largest in parts.items():
             groups = group_codes(rows, list(columns)) if columns else np.zeros(len(rows), dtype=int)
             for cells, group in itertools.product((events, trials - events), np.unique(groups)):
-                of_donors = model.by_donor(cells * (groups == group))
+                of_donors = model.sum_by_donor(cells * (groups == group))
                 totals = np.maximum(of_donors.sum(axis=1, keepdims=True), 1)
                 largest[block] = np.maximum(largest[block], of_donors / totals)
     return parts

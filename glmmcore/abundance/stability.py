@@ -15,9 +15,9 @@ from glmmcore.abundance.study import DONOR, Study
 from glmmcore.abundance.tabulate import pair_rows
 from glmmcore.abundance.testing.compare import Columns, compare
 from glmmcore.abundance.testing.comparisons import Comparison, question, terms
-from glmmcore.abundance.testing.fold_changes import fold_changes, partitions, sizeable_effect
+from glmmcore.abundance.testing.fold_changes import find_partitions, fold_changes, prior_effect_scale
 from glmmcore.abundance.testing.levels import level_pairs
-from glmmcore.abundance.testing.log_shares import LogShares, fit_log_shares
+from glmmcore.abundance.testing.log_shares import LogShareFits, fit_log_shares
 from glmmcore.abundance.testing.model import CellCounts, Model
 from glmmcore.abundance.testing.outcomes import Outcome, tree_outcomes
 from glmmcore.abundance.testing.regressors import Term
@@ -81,7 +81,7 @@ def refit_table(
 def planned_refits(study: Study, outcomes: list[Outcome], keys: Config) -> list["Refits"]:
     """Those of the outcomes, and then of any lineages, with their donors chosen. Gates are outcomes."""
     model = Model(study, keys["interactions"], keys["slopes"], keys["errors"])
-    refits = [Refits(model, outcomes, keys, partitions(outcomes, study.cells))]
+    refits = [Refits(model, outcomes, keys, find_partitions(outcomes, study.cells))]
     if study.lineages:
         refits.append(Refits(model, tree_outcomes(study), keys))
     if all(of_outcomes.is_screened for of_outcomes in refits):
@@ -113,7 +113,7 @@ class Refits:
         self._others = [comparison for comparison in asked if comparison.table == "comparisons"]
         # A factor of the question that has an interaction is refitted by its pairs.
         covariates = [covariates[0] for covariates in regressors.asked.values() if len(covariates) == 1]
-        self._pairs = level_pairs([one for one in covariates if regressors.partners({one.column})])
+        self._pairs = level_pairs([one for one in covariates if regressors.interacting_with({one.column})])
         self._parts = np.concatenate([np.zeros(0, dtype=int), *wholes])
         self._wholes = np.split(np.arange(self._parts.size), np.cumsum([*map(len, wholes)], dtype=int))[:-1]
         self.donors: list[int] = []
@@ -148,14 +148,14 @@ class Refits:
         comparisons = [*self._terms, *self._pairs, *self._others]
         return compare(model, CellCounts(model, self._outcomes), comparisons, starts=starts)
 
-    def _log_shares(self, model: Model, starts: np.ndarray | None) -> LogShares | None:
+    def _log_shares(self, model: Model, starts: np.ndarray | None) -> LogShareFits | None:
         if not self._changes:
             return None
         counts = CellCounts(model, [self._outcomes[index] for index in self._parts])
         return fit_log_shares(model, counts, [change.contrasts[0] for change in self._changes], starts=starts)
 
-    def _fold_changes(self, model: Model, logs: LogShares, index: int) -> Columns:
-        scale = sizeable_effect(model, self._changes[index].contrasts[0])
+    def _fold_changes(self, model: Model, logs: LogShareFits, index: int) -> Columns:
+        scale = prior_effect_scale(model, self._changes[index].contrasts[0])
         return fold_changes(logs.effects[index], self._wholes, scale)
 
     def _as_tested(self, comparison: Comparison) -> Comparison:
@@ -165,7 +165,7 @@ class Refits:
         return comparison
 
     def _could_change_a_verdict(
-        self, whole: Results, tested: list[Comparison], asked: list[Comparison], logs: LogShares | None
+        self, whole: Results, tested: list[Comparison], asked: list[Comparison], logs: LogShareFits | None
     ) -> np.ndarray:
         """For each donor, whether the screen leaves room for a finding to be lost, or for many to appear."""
         model = self._model
@@ -203,11 +203,11 @@ class Refits:
             findings.append((q_values[outcome], z))
         return findings
 
-    def _of_folds(self, whole: Results, logs: LogShares, index: int) -> list[tuple[float, np.ndarray]]:
+    def _of_folds(self, whole: Results, logs: LogShareFits, index: int) -> list[tuple[float, np.ndarray]]:
         """The same for each clear fold change of a term whose share shows none."""
         columns = self._fold_changes(self._model, logs, index)
         is_clear_share = whole.column(self._changes[index], "q_value")[self._parts] < self._fdr
-        by_donor = logs.effects[index].by_donor.copy()
+        by_donor = logs.effects[index].contributions.copy()
         for parts in self._wholes:  # less what each donor does to all types alike
             by_donor[parts] -= np.median(by_donor[parts], axis=0)
         return [

@@ -31,7 +31,7 @@ class Subgroups:
         [self._by] = [covariate for covariate in study.covariates if covariate.column == study.by]
         interactions = _with_interactions(whole.regressors, study.by)
         self._model = Model(
-            study, interactions, keys["slopes"], keys["errors"], whole.request.threads, whole.family
+            study, interactions, keys["slopes"], keys["errors"], whole.request.threads, whole.kind
         )
         # By the position of each comparison. A user's contrast is of coefficients, and has no subgroups.
         self._within: dict[int, dict[str, Comparison]] = {}

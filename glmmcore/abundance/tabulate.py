@@ -21,7 +21,7 @@ from glmmcore.abundance.testing.comparisons import (
     two_means,
 )
 from glmmcore.abundance.testing.contrasts import Contrast
-from glmmcore.abundance.testing.levels import Point, curve_points, level_means, level_pairs
+from glmmcore.abundance.testing.levels import MarginalMean, curve_points, level_means, level_pairs
 from glmmcore.abundance.testing.model import CellCounts, Model, ModelCounts
 from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.abundance.testing.regressors import Regressors
@@ -86,7 +86,7 @@ class Tables:
         self._question = question(regressors, contrasts)
 
         tested = [*self._question, *self._terms, *self._factors, *self._bends.values(), *self._pairs]
-        tested += [point.mean for point in (*self._levels, *self._points)]
+        tested += [point.comparison for point in (*self._levels, *self._points)]
         tested += [mean for comparison in self._question for mean in two_means(regressors, comparison)]
         self.results = compare(model.asking(details=True), self._counts, tested, processes=processes)
         assert self.results.fitted.details
@@ -189,7 +189,7 @@ class Tables:
         )
 
     def groups(self) -> pd.DataFrame:
-        rows = self.results.rows([point.mean for point in self._levels])
+        rows = self.results.rows([point.comparison for point in self._levels])
         blocks = self._model.blocks(np.arange(self._counts.size))
         observed = np.concatenate([self._observed(block) for block in blocks])
         rows[["donors", "samples", "observed"]] = observed.reshape(-1, 3)
@@ -209,7 +209,7 @@ class Tables:
             codes = rows[covariate.column].cat.codes.to_numpy()
             for code in range(len(covariate.levels)):
                 in_level = codes[order[starts]] == code
-                donors = np.count_nonzero(self._model.by_donor(counts.trials * (codes == code)), axis=1)
+                donors = np.count_nonzero(self._model.sum_by_donor(counts.trials * (codes == code)), axis=1)
                 sizes = np.count_nonzero(cells[:, in_level], axis=1)
                 shares = (events[:, in_level] / np.maximum(cells[:, in_level], 1)).sum(axis=1)
                 found.append([donors, sizes, np.where(sizes > 0, shares / np.maximum(sizes, 1), np.nan)])
@@ -218,7 +218,7 @@ class Tables:
     def curves(self) -> pd.DataFrame:
         """The points along each number, where they have a band of their own, and then the levels."""
         points = [*self._points, *(point._replace(level="") for point in self._levels)]
-        rows = self.results.rows([point.mean for point in points])
+        rows = self.results.rows([point.comparison for point in points])
         has_no_band = (rows["comparison"] < len(self._points)) & rows["se"].isna()
         rows.loc[has_no_band, ["lower", "upper"]] = np.nan
         rows.loc[has_no_band & np.isfinite(rows["estimate"]), "estimate"] = np.nan
@@ -257,5 +257,5 @@ def _bends(regressors: Regressors) -> dict[str, Comparison]:
     return found
 
 
-def _labels(points: Sequence[Point], *names: str) -> dict[str, list[Any]]:
+def _labels(points: Sequence[MarginalMean], *names: str) -> dict[str, list[Any]]:
     return {name: [getattr(point, name) for point in points] for name in names}

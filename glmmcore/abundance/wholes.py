@@ -11,12 +11,17 @@ from glmmcore.abundance.study import Study
 from glmmcore.abundance.testing import reasons
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.fits import of_outcomes
-from glmmcore.abundance.testing.fold_changes import LEAST_AGREEMENT, fold_changes, partitions, sizeable_effect
-from glmmcore.abundance.testing.followers import followers
+from glmmcore.abundance.testing.fold_changes import (
+    LEAST_AGREEMENT,
+    find_partitions,
+    fold_changes,
+    prior_effect_scale,
+)
+from glmmcore.abundance.testing.followers import find_followers
 from glmmcore.abundance.testing.levels import every_difference, slope_of_curve
-from glmmcore.abundance.testing.log_shares import LogEffects, fit_log_shares
+from glmmcore.abundance.testing.log_shares import LogShareEffects, fit_log_shares
 from glmmcore.abundance.testing.model import CellCounts, Model
-from glmmcore.abundance.testing.outcomes import TOP, Outcome, compositions
+from glmmcore.abundance.testing.outcomes import TOP_LINEAGES, Outcome, compositions
 from glmmcore.abundance.testing.overall import overall_test
 
 FOLD_COLUMNS = ("estimate", "se", "df", "lower", "upper", "p_value", "q_value", "agreement", "centre")
@@ -37,12 +42,12 @@ class Wholes:
         self._model = model
         self._has_total = study.has_total
         self._outcomes = outcomes
-        self._partitions = partitions(outcomes, study.cells)
+        self._partitions = find_partitions(outcomes, study.cells)
         self._compositions = compositions(study, nodes)
         parts = [part for composition in self._compositions.values() for part in composition]
         parts += [outcomes[index] for partition in self._partitions for index in partition]
-        parts = list({part.cells: part for part in parts}.values())
-        self._place = {part.cells: index for index, part in enumerate(parts)}
+        parts = list({part.definition: part for part in parts}.values())
+        self._place = {part.definition: index for index, part in enumerate(parts)}
 
         regressors = model.regressors
         keyed = {
@@ -60,15 +65,15 @@ class Wholes:
         self._cautions = fitted.reasons
         self._folds: dict[tuple[str, str], pd.DataFrame] = {}
 
-    def _of_parts(self, key: tuple[str, str], parts: Sequence[Outcome]) -> list[LogEffects]:
-        places = np.array([self._place[part.cells] for part in parts], dtype=int)
+    def _of_parts(self, key: tuple[str, str], parts: Sequence[Outcome]) -> list[LogShareEffects]:
+        places = np.array([self._place[part.definition] for part in parts], dtype=int)
         return [of_outcomes(effects, places) for effects in self._effects[key]]
 
     def overall(self) -> pd.DataFrame:
         """A test for each factor of the question, among all cells and then within each parent."""
         rows = []
         for within, parts in self._compositions.items():
-            for factor in self._model.regressors.asked if within != TOP else ():
+            for factor in self._model.regressors.asked if within != TOP_LINEAGES else ():
                 effects = self._of_parts(("overall", factor), parts)
                 statistic, p_value = overall_test(effects)
                 used = np.any([~np.isnan(effect.values) for effect in effects], axis=0).sum()
@@ -98,7 +103,7 @@ class Wholes:
             return pd.DataFrame(columns=["outcome", "comparison", *FOLD_COLUMNS, "reason", "codes"])
         rows = pd.concat(tables).sort_values("outcome", kind="stable", ignore_index=True)
         cautions = [
-            self._cautions[self._place[outcome.cells]] if outcome.cells in self._place else []
+            self._cautions[self._place[outcome.definition]] if outcome.definition in self._place else []
             for outcome in self._outcomes
         ]
         remarks = Remarks(rows)
@@ -117,7 +122,7 @@ class Wholes:
             shown = np.sort(np.concatenate(self._partitions))
             [effects] = self._of_parts(comparison.key, [self._outcomes[index] for index in shown])
             wholes = [np.searchsorted(shown, partition) for partition in self._partitions]
-            columns = fold_changes(effects, wholes, sizeable_effect(self._model, comparison.contrasts[0]))
+            columns = fold_changes(effects, wholes, prior_effect_scale(self._model, comparison.contrasts[0]))
             self._folds[comparison.key] = pd.DataFrame(columns).assign(
                 outcome=shown,
                 limit=effects.limits,
@@ -142,6 +147,6 @@ class Wholes:
             is_clear = np.array([bool(part.node) and part.name in clear for part in parts])
             if key in self._effects and is_clear.sum() > 1:
                 cells = CellCounts(self._model, parts).of(np.arange(len(parts))).events.sum(axis=1)
-                explained = followers(self._of_parts(key, parts), span, cells / cells.sum(), is_clear)
+                explained = find_followers(self._of_parts(key, parts), span, cells / cells.sum(), is_clear)
                 found |= {parts[part].name: [parts[at].node for at in by] for part, by in explained.items()}
         return found

@@ -29,7 +29,7 @@ class Work(NamedTuple):
     rows: int  # of the design
     is_batched: bool  # or else it has slopes, and takes the general path
     has_batches: bool = False
-    is_of_genes: bool = False
+    block_seconds: float = BLOCK_SECONDS
 
     @property
     def seconds(self) -> float:
@@ -45,8 +45,7 @@ class Work(NamedTuple):
     @property
     def block(self) -> int:
         """The number of outcomes that are fitted together. The data alone set it, whatever the cores."""
-        seconds = GENE_BLOCK_SECONDS if self.is_of_genes else BLOCK_SECONDS
-        return max(1, min(int(seconds / self.seconds), BLOCK_ENTRIES // self.rows))
+        return max(1, min(int(self.block_seconds / self.seconds), BLOCK_ENTRIES // self.rows))
 
     def donors_to_drop(self, outcomes: int) -> int:
         each = 2 * outcomes * self.seconds  # of the shares and of the log shares

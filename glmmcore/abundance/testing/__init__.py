@@ -1,1 +1,1 @@
-"""The comparisons that a question asks for, and the one test of them. Start at compare.py."""
+"""The statistical test of an analysis, and the comparisons that it is applied to. Start at compare.py."""

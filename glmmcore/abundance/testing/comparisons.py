@@ -11,15 +11,19 @@ import numpy as np
 
 from glmmcore.abundance.study import Covariate
 from glmmcore.abundance.testing.contrasts import Coding, Contrast, coding, difference
-from glmmcore.abundance.testing.regressors import Regressors, Term
+from glmmcore.abundance.testing.regressors import Regressors, Term, column_keys
 from glmmcore.abundance.testing.units import amount, per_step, round_step
 from glmmcore.errors import ConfigError, nearest
 
-UserContrasts = Mapping[str, Mapping[str, float]]  # by name, each term's weight
+UserContrasts = Mapping[str, Mapping[str, float]]  # the config's `contrasts`: by name, each term's weight
+DisplayName = Callable[[str], str]  # from a label in the data to what the reader sees
 
 
 class Side(NamedTuple):
-    """One covariate's part in a comparison: a level against another, or else a number's step or its curve."""
+    """What one covariate does in a comparison. That of an interaction has one for each of its covariates.
+
+    A factor sets `level` against another. Without levels, it is a number's step or a whole curve or factor.
+    """
 
     covariate: Covariate
     level: str | None = None
@@ -28,60 +32,70 @@ class Side(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """A label, and the contrast that is tested under it. Several contrasts, as of a curve, have one test."""
+    """One thing that is tested for every outcome: its contrasts, and all that is needed to label it.
 
-    table: str  # that has its result, which is "comparisons" where no other table does
-    term: str  # its name there
+    Several contrasts, as of a curve, have one joint test.
+    """
+
+    table: str  # the table that has its result, which is "comparisons" where no other does
+    term: str  # its name in that table
     contrasts: tuple[Contrast, ...]
-    factor: str = ""  # the covariate or interaction that it is of; empty for a user's contrast
+    factor: str = ""  # the covariate or interaction that it belongs to; empty for a user's contrast
     sides: tuple[Side, ...] = ()
-    averaged_over: tuple[Covariate, ...] = ()  # the covariates that it interacts with
-    held_at: tuple[Covariate, ...] = ()  # or else it holds only at their reference
+    averaged_over: tuple[Covariate, ...] = ()  # covariates that it interacts with, and is averaged over
+    held_at: tuple[Covariate, ...] = ()  # covariates that it interacts with, and holds at their reference
     scale: float = 1.0  # from the contrast, which is in the model's units, to the effect of a round step
     steps: Mapping[str, str] = field(default_factory=dict)  # each number's round step in words, by column
-    names_factors: bool = False  # in its label, before their levels
-    errors: str = ""  # in place of the model's own choice
+    label_has_factor_names: bool = False  # as in `group: severe vs control`
+    se_type: str = ""  # if given, it replaces the model's
 
-    def worded(self, name: Callable[[str], str]) -> str:
+    def worded(self, name: DisplayName) -> str:
         """Its label, such as `severe vs control, averaged over site`, with `name` applied to each name."""
-        parts = [self._part(side, name) for side in self.sides] or [name(self.term)]
-        label = parts[0] if len(parts) == 1 else " × ".join(f"({part})" for part in parts)
-        if partners := [name(covariate.label or covariate.column) for covariate in self.averaged_over]:
-            return f"{label}, averaged over {' and '.join(partners)}"
-        return f"{label}, where {self.where(name)}" if self.held_at else label
+        phrases = [self._side_in_words(side, name) for side in self.sides] or [name(self.term)]
+        label = phrases[0] if len(phrases) == 1 else " × ".join(f"({phrase})" for phrase in phrases)
+        if self.averaged_over:
+            averaged = [name(covariate.label or covariate.column) for covariate in self.averaged_over]
+            return f"{label}, averaged over {' and '.join(averaged)}"
+        if self.held_at:
+            return f"{label}, where {self.where(name)}"
+        return label
 
-    def _part(self, side: Side, name: Callable[[str], str]) -> str:
+    def _side_in_words(self, side: Side, name: DisplayName) -> str:
         covariate, level, against = side
-        factor = name(covariate.label or covariate.column)
+        covariate_name = name(covariate.label or covariate.column)
         if level is not None and against is not None:
             levels = f"{name(level)} vs {name(against)}"
-            return f"{factor}: {levels}" if self.names_factors else levels
+            return f"{covariate_name}: {levels}" if self.label_has_factor_names else levels
         if covariate.column in self.steps:
-            return f"{factor}, {self.steps[covariate.column]}"
-        return f"{factor}, as a curve" if covariate.knots else factor
+            return f"{covariate_name}, {self.steps[covariate.column]}"
+        return f"{covariate_name}, as a curve" if covariate.knots else covariate_name
 
-    def where(self, name: Callable[[str], str]) -> str:
-        """The values of other covariates at which it holds, in words, or nothing."""
-        return " and ".join(
-            f"{name(covariate.label or covariate.column)} is "
-            + name(covariate.levels[0] if covariate.levels else amount(covariate, covariate.centre))
-            for covariate in self.held_at
-        )
+    def where(self, name: DisplayName) -> str:
+        """The values of other covariates at which it holds, such as `sex is female`; or ""."""
+        conditions = []
+        for covariate in self.held_at:
+            reference = covariate.levels[0] if covariate.levels else amount(covariate, covariate.centre)
+            conditions.append(f"{name(covariate.label or covariate.column)} is {name(reference)}")
+        return " and ".join(conditions)
 
     @property
     def label(self) -> str:
+        """Its label with the data's own names, as the tables have it."""
         return self.worded(str)
 
     @property
     def held(self) -> str:
+        """The values at which it holds, with the data's own names; or ""."""
         return self.where(str)
 
     @property
     def step(self) -> str:
+        """The round steps of its numbers in words, such as `per 10 years`; or ""."""
         return " and ".join(self.steps.values())
 
     @property
     def key(self) -> tuple[str, str]:
+        """What identifies it. Comparisons with the same key are tested once."""
         return self.table, self.term
 
     @property
@@ -107,41 +121,48 @@ class Comparison:
 def question(regressors: Regressors, contrasts: UserContrasts) -> list[Comparison]:
     """The comparisons that answer the study's question, and then the user's own contrasts.
 
-    A covariate that interacts with others is averaged over them, so no reference level has a say.
+    A covariate that interacts with others is averaged over them, so their reference levels do not matter.
     """
-    found = []
+    comparisons = []
     for factor, covariates in regressors.asked.items():
-        is_curve = any(covariate.knots for covariate in covariates)
-        choices = [[Side(covariate)] if is_curve else _sides(covariate) for covariate in covariates]
-        found += [_asked(regressors, factor, sides) for sides in itertools.product(*choices)]
-    found += _user_contrasts(regressors, contrasts)
-    repeats = Counter(comparison.label for comparison in found)
+        if any(covariate.knots for covariate in covariates):  # a curve has one joint test
+            side_choices = [[Side(covariate)] for covariate in covariates]
+        else:
+            side_choices = [_requested_sides(covariate) for covariate in covariates]
+        for sides in itertools.product(*side_choices):
+            comparisons.append(_marginal_comparison(regressors, factor, sides))
+    comparisons += _user_comparisons(regressors, contrasts)
+
+    # Two factors may have the same levels, such as yes and no.
+    label_counts = Counter(comparison.label for comparison in comparisons)
     return [
-        replace(comparison, names_factors=True) if repeats[comparison.label] > 1 else comparison
-        for comparison in found
+        replace(comparison, label_has_factor_names=True) if label_counts[comparison.label] > 1 else comparison
+        for comparison in comparisons
     ]
 
 
 def terms(regressors: Regressors, contrasts: UserContrasts) -> list[Comparison]:
     """Each coefficient that is a log odds ratio, then the user's contrasts, and then each whole curve."""
-    ratios = [
-        _coefficients(regressors, "estimates", term.name, [term])
+    odds_ratios = [
+        _coefficient_comparison(regressors, "estimates", term.name, [term])
         for term in regressors.terms[1:]
         if not term.is_of_curve
     ]
     curves = [joint_test(regressors, factor) for factor in regressors.curves]
-    return [*ratios, *_user_contrasts(regressors, contrasts), *curves]
+    return [*odds_ratios, *_user_comparisons(regressors, contrasts), *curves]
 
 
 def joint_test(regressors: Regressors, factor: str) -> Comparison:
-    """That all the coefficients of a covariate or an interaction are zero."""
-    return _coefficients(regressors, "tests", factor, [t for t in regressors.terms if t.factor == factor])
+    """The comparison that tests whether all the coefficients of a covariate or an interaction are zero."""
+    factor_terms = [term for term in regressors.terms if term.factor == factor]
+    return _coefficient_comparison(regressors, "tests", factor, factor_terms)
 
 
 def two_means(regressors: Regressors, comparison: Comparison) -> list[Comparison]:
-    """The log odds at the reference and at the level, whose difference a comparison is; or nothing.
+    """The two log odds whose difference a comparison is, the reference first.
 
-    A number's lie one round step apart, around its mean.
+    A number's lie one round step apart, around its mean. An interaction, a curve and a user's contrast have
+    no such pair, and get an empty list.
     """
     if len(comparison.sides) != 1 or comparison.is_curve:
         return []
@@ -152,98 +173,116 @@ def two_means(regressors: Regressors, comparison: Comparison) -> list[Comparison
     else:
         middle = float(np.average(regressors.rows[covariate.column], weights=regressors.weights))
         values = [middle - comparison.scale / 2, middle + comparison.scale / 2]
-    at = comparison.contrasts[0].at
-    contrasts = [Contrast(at={**at, covariate.column: coding(covariate, value)}) for value in values]
-    # Only their estimates are used, so the cheapest errors will do.
-    return [
-        Comparison(f"mean {index} of {comparison.table}", comparison.term, (contrast,), errors="calibrated")
-        for index, contrast in enumerate(contrasts)
-    ]
+
+    means = []
+    for index, value in enumerate(values):
+        contrast = Contrast(at={**comparison.contrasts[0].at, covariate.column: coding(covariate, value)})
+        table = f"mean {index} of {comparison.table}"
+        # Only the estimate is used, so the cheapest standard error will do.
+        means.append(Comparison(table, comparison.term, (contrast,), se_type="calibrated"))
+    return means
 
 
-def _sides(covariate: Covariate) -> list[Side]:
+def _requested_sides(covariate: Covariate) -> list[Side]:
+    """A factor's pairs of levels that the config names, or else each level against the reference."""
     if not covariate.levels:
         return [Side(covariate)]
     pairs = covariate.pairs or [[level, covariate.levels[0]] for level in covariate.levels[1:]]
     return [Side(covariate, level, against) for level, against in pairs]
 
 
-def _asked(regressors: Regressors, factor: str, sides: tuple[Side, ...]) -> Comparison:
+def _marginal_comparison(regressors: Regressors, factor: str, sides: tuple[Side, ...]) -> Comparison:
+    """One comparison of the question, averaged over any other covariates that it interacts with."""
     is_curve = any(side.covariate.knots for side in sides)
     columns = [side.covariate.column for side in sides]
-    rows = itertools.product(*(_differences(side, is_curve) for side in sides))
-    contrasts = tuple(Contrast(dict(zip(columns, row, strict=True))) for row in rows)
-    partners = regressors.partners(set(columns))
-
-    is_against_reference = all(
-        side.level is None or side.against == side.covariate.levels[0] for side in sides
-    )
-    if is_curve:
-        term = factor
-    elif is_against_reference:
-        term = Term(tuple((side.covariate, side.level) for side in sides)).name
-    else:
-        term = ":".join(
-            column if side.level is None else f"{column}[{side.level} vs {side.against}]"
-            for column, side in zip(columns, sides, strict=True)
-        )
-    table = "comparisons"
-    if is_against_reference and not partners:
-        table = "tests" if is_curve else "estimates"
-    elif is_against_reference and len(sides) == 1 and len(sides[0].covariate.levels) == 2:
-        table = "pairs"  # whose q-values are over all of a factor's pairs, and so are this one's
-    comparison = Comparison(table, term, contrasts, factor=factor, sides=sides, averaged_over=partners)
-    return _with_steps(regressors, comparison)
+    choices = itertools.product(*(_side_codings(side, is_curve) for side in sides))
+    contrasts = tuple(Contrast(dict(zip(columns, choice, strict=True))) for choice in choices)
+    interacting = regressors.interacting_with(set(columns))
+    table = _table_of(sides, is_curve, is_averaged=bool(interacting))
+    term = factor if is_curve else _term_name(sides)
+    comparison = Comparison(table, term, contrasts, factor=factor, sides=sides, averaged_over=interacting)
+    return _with_round_steps(regressors, comparison)
 
 
-def _differences(side: Side, takes_every_column: bool) -> list[Coding]:
-    covariate = side.covariate
-    if takes_every_column:
-        return [{level: 1.0} for level in Term.levels_of(covariate)]
+def _side_codings(side: Side, is_joint: bool) -> list[Coding]:
+    """The side's difference in its covariate's columns. A joint test has one for each of those columns."""
+    if is_joint:
+        return [{key: 1.0} for key in column_keys(side.covariate)]
     if side.level is None or side.against is None:
         return [{None: 1.0}]
-    return [difference(covariate, side.level, side.against)]
+    return [difference(side.covariate, side.level, side.against)]
 
 
-def _coefficients(regressors: Regressors, table: str, name: str, tested: Sequence[Term]) -> Comparison:
-    first = tested[0]
-    sides = tuple(
-        Side(covariate, level, covariate.levels[0])
-        if isinstance(level, str) and len(tested) == 1
-        else Side(covariate)
-        for covariate, level in first.parts
+def _is_against_reference(sides: Sequence[Side]) -> bool:
+    return all(side.level is None or side.against == side.covariate.levels[0] for side in sides)
+
+
+def _term_name(sides: Sequence[Side]) -> str:
+    """A coefficient's name, such as `group[T.b]`; or `group[c vs b]` where b is not the reference."""
+    if _is_against_reference(sides):
+        return Term(tuple((side.covariate, side.level) for side in sides)).name
+    return ":".join(
+        covariate.column if level is None else f"{covariate.column}[{level} vs {against}]"
+        for covariate, level, against in sides
     )
-    contrasts = tuple(Contrast(coefficients={term.name: 1.0}) for term in tested)
+
+
+def _table_of(sides: Sequence[Side], is_curve: bool, is_averaged: bool) -> str:
+    """The table that already has this very test and q-value, or else "comparisons"."""
+    if not _is_against_reference(sides):
+        return "comparisons"
+    if not is_averaged:
+        return "tests" if is_curve else "estimates"
+    # The q-values of `pairs` are over all of a factor's pairs, and a factor of two levels has only this one.
+    is_only_pair = len(sides) == 1 and len(sides[0].covariate.levels) == 2
+    return "pairs" if is_only_pair else "comparisons"
+
+
+def _coefficient_comparison(
+    regressors: Regressors, table: str, name: str, tested_terms: Sequence[Term]
+) -> Comparison:
+    """The test of one coefficient, or the joint test of several of one factor.
+
+    Beside an interaction, a coefficient holds only where the other covariates are at their reference.
+    """
+    first_term = tested_terms[0]
+    sides = []
+    for covariate, key in first_term.parts:
+        if isinstance(key, str) and len(tested_terms) == 1:
+            sides.append(Side(covariate, key, covariate.levels[0]))
+        else:
+            sides.append(Side(covariate))
     comparison = Comparison(
         table,
         name,
-        contrasts,
-        factor=first.factor,
-        sides=sides,
-        held_at=regressors.partners(first.columns),
-        names_factors=True,
+        tuple(Contrast(coefficients={term.name: 1.0}) for term in tested_terms),
+        factor=first_term.factor,
+        sides=tuple(sides),
+        held_at=regressors.interacting_with(first_term.columns),
+        label_has_factor_names=True,
     )
-    return _with_steps(regressors, comparison)
+    return _with_round_steps(regressors, comparison)
 
 
-def _user_contrasts(regressors: Regressors, contrasts: UserContrasts) -> list[Comparison]:
-    known = {term.name: term for term in regressors.terms}
-    found = []
+def _user_comparisons(regressors: Regressors, contrasts: UserContrasts) -> list[Comparison]:
+    """A comparison for each of the config's `contrasts`. One that names an unknown term is refused."""
+    term_by_name = {term.name: term for term in regressors.terms}
+    comparisons = []
     for name, weights in contrasts.items():
         for term in weights:
-            if term not in known:
+            if term not in term_by_name:
                 raise ConfigError(
                     f"The contrast {name!r} names {term!r}, which is not a term (a reference level "
-                    f"has none). Nearest: {nearest(term, known)}."
+                    f"has none). Nearest: {nearest(term, term_by_name)}."
                 )
-        used = {column for term in weights for column in known[term].columns}
-        held_at = regressors.partners(used) if used else ()
-        found.append(Comparison("estimates", name, (Contrast(coefficients=weights),), held_at=held_at))
-    return found
+        columns = {column for term in weights for column in term_by_name[term].columns}
+        held_at = regressors.interacting_with(columns) if columns else ()
+        comparisons.append(Comparison("estimates", name, (Contrast(coefficients=weights),), held_at=held_at))
+    return comparisons
 
 
-def _with_steps(regressors: Regressors, comparison: Comparison) -> Comparison:
-    """The comparison with the round step of each of its numbers. A joint test has none."""
+def _with_round_steps(regressors: Regressors, comparison: Comparison) -> Comparison:
+    """The comparison with the round step of each of its numeric covariates. A joint test has none."""
     if len(comparison.contrasts) > 1:
         return comparison
     numbers = [side.covariate for side in comparison.sides if not side.covariate.levels]

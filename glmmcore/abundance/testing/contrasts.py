@@ -1,4 +1,4 @@
-"""Contrasts of the coefficients, stated in terms of the covariates so that their coding has no say."""
+"""Contrasts of the coefficients. They are stated in terms of the covariates, and so hold for any coding."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,22 +6,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from glmmcore.abundance.study import Covariate
-from glmmcore.abundance.testing.regressors import Regressors, Term, spline
+from glmmcore.abundance.testing.regressors import ColumnKey, Regressors, Term, spline_column
 
-# The values of a covariate's columns in the design: by level, by a curve's place, or under None for a number.
-Coding = Mapping[str | int | None, float]
+# The values of one covariate's columns in the design matrix. A column that is not listed is 0.
+Coding = Mapping[ColumnKey, float]
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """How the log odds differ along some covariates, with others `at` a value, and averaged over the rest.
+    """A linear combination of the coefficients, much as emmeans would state it.
 
-    With two `differences` it is a difference of differences. With none it is the log odds themselves.
+    It is the difference in the log odds along some covariates, with others held `at` a value, and averaged
+    over the rest. With two `differences` it is a difference of differences. With none it is the log odds.
     """
 
-    differences: Mapping[str, Coding] = field(default_factory=dict)  # by column
-    at: Mapping[str, Coding] = field(default_factory=dict)
-    coefficients: Mapping[str, float] = field(default_factory=dict)  # by term, in place of all that
+    differences: Mapping[str, Coding] = field(default_factory=dict)  # by covariate: from `difference`
+    at: Mapping[str, Coding] = field(default_factory=dict)  # by covariate: from `coding`
+    # Or else each term's weight, by its name. The other two fields are then not used.
+    coefficients: Mapping[str, float] = field(default_factory=dict)
 
 
 def coding(covariate: Covariate, value: str | float) -> Coding:
@@ -30,8 +32,10 @@ def coding(covariate: Covariate, value: str | float) -> Coding:
         return {value: 1.0}
     if not covariate.knots:
         return {None: value}
-    places = range(len(covariate.knots) - 1)
-    return {place: spline(np.array([value]), covariate.knots, place).item() for place in places}
+    return {
+        index: spline_column(np.array([value]), covariate.knots, index).item()
+        for index in range(len(covariate.knots) - 1)
+    }
 
 
 def difference(covariate: Covariate, value: str | float, against: str | float) -> Coding:
@@ -42,37 +46,54 @@ def difference(covariate: Covariate, value: str | float, against: str | float) -
 
 
 class ContrastMatrix:
-    """Contrasts as rows of weights on the coefficients. Each weight is a constant times a column's mean."""
+    """Contrasts as rows of weights on the coefficients.
+
+    Each weight is a constant, from the covariates that the contrast fixes, times the mean of the product of
+    the term's other covariates. The two are kept apart, since the rows of that mean can differ by outcome.
+    """
 
     def __init__(self, regressors: Regressors, contrasts: Sequence[Contrast]) -> None:
-        self._weights = regressors.weights
+        self._row_weights = regressors.weights
         self._constants = np.zeros((len(contrasts), len(regressors.terms)))
-        self._places = np.zeros(self._constants.shape, dtype=int)  # in `_columns`
-        averaged = {"Intercept": (0, Term(()))}
+        # For each weight, which mean it takes. Mean 0 is that of the empty product, which is 1.
+        self._mean_indices = np.zeros(self._constants.shape, dtype=int)
+        self._averaged_columns: list[np.ndarray] = []  # whose means are numbered from 1
+        index_by_name = {"Intercept": 0}
         for row, contrast in enumerate(contrasts):
             for column, term in enumerate(regressors.terms):
-                constant, rest = _split(contrast, term)
-                if constant:
-                    self._constants[row, column] = constant
-                    self._places[row, column] = averaged.setdefault(rest.name, (len(averaged), rest))[0]
-        self._columns = [term.values(regressors.rows) for _, term in averaged.values()]
+                constant, averaged = _split_weight(contrast, term)
+                if not constant:
+                    continue
+                if averaged.name not in index_by_name:
+                    index_by_name[averaged.name] = len(index_by_name)
+                    self._averaged_columns.append(averaged.values(regressors.rows))
+                self._constants[row, column] = constant
+                self._mean_indices[row, column] = index_by_name[averaged.name]
 
     def averaged_over(self, is_used: np.ndarray | None = None) -> np.ndarray:
-        """Contrast × coefficient, with each donor counting once in the means, over all rows or only some."""
-        weights = self._weights if is_used is None or not is_used.any() else self._weights * is_used
-        means = np.array([1.0, *(np.average(column, weights=weights) for column in self._columns[1:])])
-        return self._constants * means[self._places]
+        """The weights as contrast × coefficient, with means over all rows or only over those that are used.
+
+        Each donor counts once in a mean over all rows.
+        """
+        row_weights = self._row_weights
+        if is_used is not None and is_used.any():
+            row_weights = row_weights * is_used
+        means = [np.average(column, weights=row_weights) for column in self._averaged_columns]
+        return self._constants * np.array([1.0, *means])[self._mean_indices]
 
 
-def _split(contrast: Contrast, term: Term) -> tuple[float, Term]:
-    """The constant of this term's weight in the contrast, and the product of covariates that is averaged."""
+def _split_weight(contrast: Contrast, term: Term) -> tuple[float, Term]:
+    """The constant in a term's weight in the contrast, and the product of covariates that is averaged."""
     if contrast.coefficients:
         return contrast.coefficients.get(term.name, 0.0), Term(())
-    if not term.columns.issuperset(contrast.differences):  # the term is the same on both sides
+    if not term.columns.issuperset(contrast.differences):  # the term is the same on both sides, and cancels
         return 0.0, term
     fixed = {**contrast.at, **contrast.differences}
     constant = 1.0
-    for covariate, level in term.parts:
+    averaged = []
+    for covariate, key in term.parts:
         if covariate.column in fixed:
-            constant *= fixed[covariate.column].get(level, 0.0)
-    return constant, Term(tuple(part for part in term.parts if part[0].column not in fixed))
+            constant *= fixed[covariate.column].get(key, 0.0)
+        else:
+            averaged.append((covariate, key))
+    return constant, Term(tuple(averaged))

@@ -1,6 +1,7 @@
-"""Fitting outcomes by REML, a block at a time. compare.py says what is done with the fits."""
+"""Fits a model to each outcome by REML, a block of outcomes at a time. compare.py tests the fits."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -16,169 +17,200 @@ from glmmcore.many.interface import FAILED, UNBOUNDED, Counts, Fitted
 from glmmcore.parallel import in_processes
 from glmmcore.progress import progress
 
+# The blocks that each process gets between two updates of the progress line. A rule of thumb: more would
+# keep the processes busier, and the line stiller.
+BLOCKS_PER_UPDATE = 4
+
 Arrays = TypeVar("Arrays", bound=tuple)  # a named tuple of arrays, whose first axis is the outcome
 Result = TypeVar("Result")
+RowMasks = dict[int, np.ndarray]  # for some outcomes, by position: a flag for each row of the design
 
 
 class CountSource(Protocol):
     """`Counts`, or anything that can count some of its outcomes when asked."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of outcomes."""
 
-    def of(self, outcomes: np.ndarray) -> Counts: ...
+    def of(self, outcomes: np.ndarray) -> Counts:
+        """The events and trials of the outcomes at these positions, as outcome × row."""
 
 
-class Fits(NamedTuple):
+class OutcomeFits(NamedTuple):
+    """The fits of all outcomes, and which of them show separation."""
+
     fitted: Fitted
-    # For each outcome that some rows lack, or are wholly made of: which rows are left to the finite fit.
-    finite_rows: dict[int, np.ndarray]
+    # Only for the outcomes that some group lacks, or is wholly made of: the rows that are not separated.
+    unseparated_rows: RowMasks
 
 
 def of_outcomes(arrays: Arrays, outcomes: np.ndarray) -> Arrays:
+    """A named tuple of the same type, with only these outcomes of each array."""
     return type(arrays)(*(values[outcomes] for values in arrays))
 
 
-def fit_shares(
+def fit_contrasts(
     model: Model,
     counts: CountSource,
-    contrasts: Sequence[Sequence[Contrast]],
+    contrast_sets: Sequence[Sequence[Contrast]],
     processes: int = 1,
     starts: np.ndarray | None = None,
-) -> Fits:
-    """Each outcome's fit, with an estimate for each set of contrasts."""
-    matrix = ContrastMatrix(model.regressors, list(itertools.chain(*contrasts)))
+) -> OutcomeFits:
+    """Each outcome's fit, with one `Estimate` for each set of contrasts."""
+    matrix = ContrastMatrix(model.regressors, list(itertools.chain(*contrast_sets)))
+    set_sizes = [len(contrasts) for contrasts in contrast_sets]
 
-    def fit_block(block: np.ndarray) -> tuple[Fitted, dict[int, np.ndarray]]:
+    def fit_block(block: np.ndarray) -> OutcomeFits:
+        """The fits of the outcomes at these positions. `unseparated_rows` is keyed by position among all."""
         block_counts, refusals = testable_counts(model, counts.of(block))
-        separated = separated_rows(model, model.family, block_counts)
-        finite = {outcome: (block_counts.trials[outcome] > 0) & ~rows for outcome, rows in separated.items()}
-        fitted = _fit(
-            model, block_counts, matrix, contrasts, finite, None if starts is None else starts[block]
-        )
-        fitted = with_reasons(model, fitted, refusals)
+        unseparated = {
+            index: (block_counts.trials[index] > 0) & ~is_separated
+            for index, is_separated in separated_rows(model, model.kind.family, block_counts).items()
+        }
+        block_starts = None if starts is None else starts[block]
+        fitted = _fit_block(model, block_counts, matrix, set_sizes, unseparated, block_starts)
+        fitted = with_reworded_reasons(model, fitted, refusals)
         has_fit = ~reasons.have_failed(fitted.reasons)
-        return fitted, {int(block[outcome]): rows for outcome, rows in finite.items() if has_fit[outcome]}
+        by_outcome = {int(block[index]): rows for index, rows in unseparated.items() if has_fit[index]}
+        return OutcomeFits(fitted, by_outcome)
 
-    blocks = in_blocks(model, fit_block, np.arange(counts.size), processes)
-    finite_rows = {outcome: rows for _, of_block in blocks for outcome, rows in of_block.items()}
-    return Fits(joined([fitted for fitted, _ in blocks]), finite_rows)
+    block_fits = map_blocks(model, fit_block, np.arange(counts.size), processes)
+    unseparated_rows: RowMasks = {}
+    for fits in block_fits:
+        unseparated_rows |= fits.unseparated_rows
+    return OutcomeFits(concatenate_fits([fits.fitted for fits in block_fits]), unseparated_rows)
 
 
-def refit_shares(
+def refit_contrasts(
     model: Model,
     counts: CountSource,
-    contrasts: Sequence[Sequence[Contrast]],
-    finite_rows: dict[int, np.ndarray],
-    change: Callable[[Counts], Counts],
+    contrast_sets: Sequence[Sequence[Contrast]],
+    unseparated_rows: RowMasks,
+    change_counts: Callable[[Counts], Counts],
     processes: int = 1,
 ) -> Fitted:
-    """The fits of the outcomes in `finite_rows` to changed counts, with the contrasts that they had."""
-    matrix = ContrastMatrix(model.regressors, list(itertools.chain(*contrasts)))
+    """The fits of the outcomes in `unseparated_rows` to changed counts, with the contrasts that they had."""
+    matrix = ContrastMatrix(model.regressors, list(itertools.chain(*contrast_sets)))
+    set_sizes = [len(contrasts) for contrasts in contrast_sets]
 
     def fit_block(block: np.ndarray) -> Fitted:
-        finite = {place: finite_rows[outcome] for place, outcome in enumerate(block.tolist())}
-        fitted = _fit(model.asking(details=False), change(counts.of(block)), matrix, contrasts, finite, None)
-        return with_reasons(model, fitted, {})
+        unseparated = {index: unseparated_rows[outcome] for index, outcome in enumerate(block.tolist())}
+        block_counts = change_counts(counts.of(block))
+        fitted = _fit_block(model.asking(details=False), block_counts, matrix, set_sizes, unseparated, None)
+        return with_reworded_reasons(model, fitted, {})
 
-    return joined(in_blocks(model, fit_block, np.array(list(finite_rows)), processes))
+    return concatenate_fits(map_blocks(model, fit_block, np.array(list(unseparated_rows)), processes))
 
 
-def _fit(
+def _fit_block(
     model: Model,
     counts: Counts,
     matrix: ContrastMatrix,
-    contrasts: Sequence[Sequence[Contrast]],
-    finite_rows: dict[int, np.ndarray],
+    set_sizes: Sequence[int],
+    unseparated_rows: RowMasks,
     starts: np.ndarray | None,
 ) -> Fitted:
-    """Outcomes with the same weights are fitted together.
+    """The fits of one block, in which the outcomes with the same contrast weights go to the library together.
 
-    A group without the cell type would drag every average to −∞, so averages are over the finite rows.
+    A group without the cell type would drag every average to −∞. So an outcome with separation averages its
+    contrasts over its unseparated rows alone, and may have weights of its own.
     """
-    usual = matrix.averaged_over()
-    weights = {}
-    members = defaultdict(list)
+    usual_weights = matrix.averaged_over()
+    weights_by_key = {}
+    outcomes_by_key = defaultdict(list)
     for outcome in range(counts.size):
-        rows = matrix.averaged_over(finite_rows[outcome]) if outcome in finite_rows else usual
-        weights[rows.tobytes()] = rows
-        members[rows.tobytes()].append(outcome)
-    ends = np.cumsum([len(of_comparison) for of_comparison in contrasts], dtype=int)
-    parts = [
-        model.design.fit(
-            model.family,
-            counts.of(np.array(group)),
-            np.split(weights[key], ends)[:-1],
-            model.request,
-            None if starts is None else starts[group],
+        weights = usual_weights
+        if outcome in unseparated_rows:
+            weights = matrix.averaged_over(unseparated_rows[outcome])
+        key = weights.tobytes()
+        weights_by_key[key] = weights
+        outcomes_by_key[key].append(outcome)
+
+    set_ends = np.cumsum(set_sizes, dtype=int)
+    fits = []
+    for key, outcomes in outcomes_by_key.items():
+        set_weights = np.split(weights_by_key[key], set_ends)[:-1]
+        group_counts = counts.of(np.array(outcomes))
+        group_starts = None if starts is None else starts[outcomes]
+        fits.append(
+            model.design.fit(model.kind.family, group_counts, set_weights, model.request, group_starts)
         )
-        for key, group in members.items()
-    ]
-    return joined(parts, np.argsort(np.concatenate(list(members.values()))))
+    original_order = np.argsort(np.concatenate(list(outcomes_by_key.values())))
+    return concatenate_fits(fits, original_order)
 
 
 def testable_counts(model: Model, counts: Counts) -> tuple[Counts, dict[int, Reason]]:
-    """The counts, with none for the outcomes that are not to be fitted; and the reason for each of those."""
+    """The counts, set to zero for the outcomes that are not to be fitted; and each one's reason."""
     refusals = untestable(model, counts)
     is_testable = ~np.isin(np.arange(counts.size), list(refusals))[:, None]
     return Counts(counts.events * is_testable, counts.trials * is_testable), refusals
 
 
-def separated_rows(
-    model: Model, family: str, counts: Counts, outcomes: np.ndarray | None = None
-) -> dict[int, np.ndarray]:
-    """For each outcome that has any: the rows that the covariates predict perfectly."""
-    outcomes = np.flatnonzero(counts.events.any(axis=1)) if outcomes is None else outcomes
-    found = {}
+def separated_rows(model: Model, family: str, counts: Counts, outcomes: np.ndarray | None = None) -> RowMasks:
+    """For each outcome that has any, the rows that the covariates predict perfectly.
+
+    By default, every outcome with an event is checked.
+    """
+    if outcomes is None:
+        outcomes = np.flatnonzero(counts.events.any(axis=1))
+    masks = {}
     for outcome, separation in model.design.separations(family, counts, outcomes).items():
-        found[outcome] = counts.trials[outcome] > 0
-        found[outcome][found[outcome]] = separation.rows
-    return found
+        has_trials = counts.trials[outcome] > 0
+        is_separated = np.zeros(has_trials.size, dtype=bool)
+        is_separated[has_trials] = separation.rows
+        masks[outcome] = is_separated
+    return masks
 
 
-def with_reasons(model: Model, fitted: Fitted, refusals: dict[int, Reason]) -> Fitted:
-    """The fits, with these refusals, and with the library's own reasons in the words of a study."""
-
-    def reworded(reason: Reason) -> Reason:
-        if reason.code == UNBOUNDED:
-            cause = reasons.NO_FINITE_VARIANCE_OF_GENE if model.is_of_genes else reasons.NO_FINITE_VARIANCE
-            return reasons.not_fitted(cause)
-        text = model.in_users_names(reason.text)
-        return reasons.not_fitted(text) if reason.code == FAILED else Reason(reason.code, text)
-
-    found = [[reworded(one) for one in cautions if one.code != "merged-terms"] for cautions in fitted.reasons]
-    return fitted._replace(
-        reasons=[[refusals[at]] if at in refusals else one for at, one in enumerate(found)]
-    )
+def with_reworded_reasons(model: Model, fitted: Fitted, refusals: dict[int, Reason]) -> Fitted:
+    """The fits, with the library's reasons in the words of a study. A refusal replaces them all."""
+    all_reasons = []
+    for outcome, library_reasons in enumerate(fitted.reasons):
+        if outcome in refusals:
+            all_reasons.append([refusals[outcome]])
+        else:
+            shown = [reason for reason in library_reasons if reason.code != "merged-terms"]
+            all_reasons.append([_reworded(model, reason) for reason in shown])
+    return fitted._replace(reasons=all_reasons)
 
 
-def in_blocks(
+def _reworded(model: Model, reason: Reason) -> Reason:
+    if reason.code == UNBOUNDED:
+        return reasons.not_fitted(model.kind.unbounded_variance_text)
+    text = model.with_user_names(reason.text)
+    return reasons.not_fitted(text) if reason.code == FAILED else Reason(reason.code, text)
+
+
+def map_blocks(
     model: Model, function: Callable[[np.ndarray], Result], outcomes: np.ndarray, processes: int
 ) -> list[Result]:
     """The function's result for each block of these outcomes, with a line of progress if that takes long."""
     blocks = model.blocks(outcomes)
-    wave = 4 * processes if processes > 1 else 1
+    blocks_at_once = BLOCKS_PER_UPDATE * processes if processes > 1 else 1
     results = []
-    with progress("Fitting", -(-len(blocks) // wave)) as advance:
-        for first in range(0, len(blocks), wave):
-            results += in_processes(function, blocks[first : first + wave], processes)
+    with progress("Fitting", math.ceil(len(blocks) / blocks_at_once)) as advance:
+        for start in range(0, len(blocks), blocks_at_once):
+            results += in_processes(function, blocks[start : start + blocks_at_once], processes)
             advance()
     return results
 
 
-def joined(parts: Sequence[Fitted], order: np.ndarray | None = None) -> Fitted:
-    """The fits of several sets of outcomes as one, in turn or in this order."""
-    if len(parts) == 1:
-        return parts[0]
-    cautions = [cautions for part in parts for cautions in part.reasons]
-    chosen = np.arange(len(cautions)) if order is None else order
+def concatenate_fits(fits: Sequence[Fitted], order: np.ndarray | None = None) -> Fitted:
+    """The fits of several sets of outcomes as one. `order` rearranges the outcomes once they are joined."""
+    if len(fits) == 1:
+        return fits[0]
+    all_reasons = [outcome_reasons for fitted in fits for outcome_reasons in fitted.reasons]
+    positions = np.arange(len(all_reasons)) if order is None else order
 
-    def stacked(tuples: Sequence[Any]) -> Any:
-        return type(tuples[0])(*(np.concatenate(arrays)[chosen] for arrays in zip(*tuples, strict=True)))
+    def concatenate(tuples: Sequence[Any]) -> Any:
+        """Named tuples of arrays, joined field by field."""
+        return type(tuples[0])(*(np.concatenate(arrays)[positions] for arrays in zip(*tuples, strict=True)))
 
+    estimates_by_contrast_set = zip(*(fitted.estimates for fitted in fits), strict=True)
     return Fitted(
-        [stacked(estimates) for estimates in zip(*(part.estimates for part in parts), strict=True)],
-        [cautions[outcome] for outcome in chosen],
-        stacked([part.details for part in parts]) if parts[0].details else None,
-        np.concatenate([part.ends for part in parts])[chosen],
+        [concatenate(estimates) for estimates in estimates_by_contrast_set],
+        [all_reasons[outcome] for outcome in positions],
+        concatenate([fitted.details for fitted in fits]) if fits[0].details else None,
+        np.concatenate([fitted.ends for fitted in fits])[positions],
     )

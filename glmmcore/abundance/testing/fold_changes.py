@@ -1,4 +1,9 @@
-"""Each type's change against the typical type. docs/calibration.md gives the reasoning."""
+"""Fold changes: each type's effect on its log share, less the effect that the unchanged types have in common.
+
+Shares add up to one, so when one type grows the shares of all the others fall by a common factor. That
+common effect is called the centre here. It is estimated on the assumption that most types do not change.
+docs/calibration.md gives the reasoning.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,114 +18,179 @@ from glmmcore.abundance.study import COUNT, LABEL
 from glmmcore.abundance.testing.compare import CONFIDENCE, Columns, q_values, t_test
 from glmmcore.abundance.testing.contrasts import Contrast, ContrastMatrix
 from glmmcore.abundance.testing.fits import of_outcomes
-from glmmcore.abundance.testing.log_shares import LogEffects
+from glmmcore.abundance.testing.log_shares import LogShareEffects
 from glmmcore.abundance.testing.model import Model
 from glmmcore.abundance.testing.moderation import FEWEST_TYPES, moderate
 from glmmcore.abundance.testing.outcomes import Outcome
 
+# A composition of fewer types gets no fold changes. A rule of thumb: so few hardly have a majority.
 FEWEST_PARTS = 5
-UNCHANGED_SHARES = np.linspace(0.55, 0.95, 5)  # "most types do not change", as an even prior
-LEAST_AGREEMENT = 0.6  # a narrower majority cannot be told from a tie
+# The fraction of the types that do not change. "Most do not" is taken as an even prior on these values.
+UNCHANGED_FRACTIONS = np.linspace(0.55, 0.95, 5)
+# If a smaller fraction of the types agree on the centre, users are warned. A rule of thumb: a narrower
+# majority cannot be told from a tie.
+LEAST_AGREEMENT = 0.6
+# The points at which the centre's posterior is evaluated. A rule of thumb, which trades accuracy for time.
+GRID_SIZE = 400
 
 
-def partitions(outcomes: Sequence[Outcome], cells: pd.DataFrame) -> list[np.ndarray]:
-    """The sets of five or more outcomes, by their places, that hold each cell of their base once."""
-    of_base = defaultdict(list)
+def find_partitions(outcomes: Sequence[Outcome], cells: pd.DataFrame) -> list[np.ndarray]:
+    """The sets of five or more outcomes that share a denominator and hold each of its cells exactly once.
+
+    Outcomes are given by their positions. Only those of a partition get fold changes.
+    """
+    indices_by_base = defaultdict(list)
     for index, outcome in enumerate(outcomes):
         if not outcome.overlaps:
-            of_base[outcome.base_column, frozenset(outcome.base_values)].append(index)
-    found = []
-    for candidates in of_base.values():
-        in_base = outcomes[candidates[0]].in_base(cells) & (cells[COUNT] > 0)
-        parts, taken = [], set[str]()
-        for index in sorted(candidates, key=lambda each: len(outcomes[each].labels)):  # the finest first
-            if taken.isdisjoint(outcomes[index].labels):
-                parts.append(index)
-                taken.update(outcomes[index].labels)
-        if len(parts) >= FEWEST_PARTS and taken.issuperset(cells.loc[in_base, LABEL].unique()):
-            found.append(np.array(parts))
-    return found
+            indices_by_base[outcome.base_column, frozenset(outcome.base_values)].append(index)
+
+    partitions = []
+    for indices in indices_by_base.values():
+        members = []
+        covered_labels: set[str] = set()
+        finest_first = sorted(indices, key=lambda index: len(outcomes[index].labels))
+        for index in finest_first:
+            if covered_labels.isdisjoint(outcomes[index].labels):
+                members.append(index)
+                covered_labels.update(outcomes[index].labels)
+        in_base = outcomes[indices[0]].in_base(cells) & (cells[COUNT] > 0)
+        if len(members) >= FEWEST_PARTS and covered_labels.issuperset(cells.loc[in_base, LABEL].unique()):
+            partitions.append(np.array(members))
+    return partitions
 
 
-def sizeable_effect(model: Model, contrast: Contrast) -> float:
+def prior_effect_scale(model: Model, contrast: Contrast) -> float:
     """A large but likely value of a contrast: 1 between two equal groups, or over two standard deviations."""
     matrix = ContrastMatrix(model.regressors, [contrast]).averaged_over()
     return float(np.sqrt(model.design.least_squares_variances(matrix)).item() / 2)
 
 
-def fold_changes(effects: LogEffects, wholes: Sequence[np.ndarray], scale: float) -> Columns:
-    """One comparison's fold changes and their tests, by outcome.
+def fold_changes(effects: LogShareEffects, partitions: Sequence[np.ndarray], effect_scale: float) -> Columns:
+    """One comparison's log fold changes and their tests, by outcome.
 
-    `wholes` has the outcomes of each partition, and `scale` is a sizeable effect. The column `agreement` is
-    the share of a partition's types that move together, and `centre` is the typical type's own effect.
+    `effect_scale` is from `prior_effect_scale`. Beside the columns of a t test and `q_value`, there are
+    `centre`, and `agreement`: the fraction of a partition's types that move together.
     """
     estimates, variances, df, agreement = np.full((4, effects.values.size), np.nan)
-    for whole in wholes:
-        if (known := whole[~np.isnan(effects.values[whole])]).size >= FEWEST_TYPES:
-            found = _against_centre(of_outcomes(effects, known), scale)
-            estimates[known], variances[known], df[known], agreement[known] = found
+    for partition in partitions:
+        known = partition[~np.isnan(effects.values[partition])]
+        if known.size >= FEWEST_TYPES:
+            centred = _subtract_centre(of_outcomes(effects, known), effect_scale)
+            estimates[known] = centred.estimates
+            variances[known] = centred.variances
+            df[known] = centred.df
+            agreement[known] = centred.agreement
+
     columns = t_test(estimates, variances, df, np.isinf(effects.limits), effects.limits)
     adjusted = q_values(columns["p_value"])
-    for whole in wholes:
-        # The types that are clearly unlike the typical one are no part of its majority.
-        if (tested := whole[~np.isnan(adjusted[whole])]).size:
-            agreement[whole] = np.minimum(agreement[whole], np.mean(adjusted[tested] >= SIGNIFICANCE))
+    for partition in partitions:
+        tested = partition[~np.isnan(adjusted[partition])]
+        if tested.size:
+            # The types that differ significantly from the centre are no part of its majority.
+            unchanged_fraction = np.mean(adjusted[tested] >= SIGNIFICANCE)
+            agreement[partition] = np.minimum(agreement[partition], unchanged_fraction)
     return columns | {"q_value": adjusted, "agreement": agreement, "centre": effects.values - estimates}
 
 
-def _against_centre(effects: LogEffects, scale: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    count = effects.values.size
-    variances, df = _variances(effects, (1 - np.eye(count)) / (count - 1))
-    centres = _centres(effects.values, np.sqrt(variances), df, scale)
-    variances, df = _variances(effects, centres.weights)
-    agreement = _agreement(effects.values, -special.stdtrit(df, (1 - CONFIDENCE) / 2) * np.sqrt(variances))
-    return effects.values - centres.means, variances + centres.membership_variances, df, agreement
+class _CentredEffects(NamedTuple):
+    """The log fold changes of one partition's types."""
+
+    estimates: np.ndarray
+    variances: np.ndarray
+    df: np.ndarray
+    agreement: float  # the largest fraction of the types whose intervals hold any one value
 
 
-def _variances(effects: LogEffects, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each effect less a weighted mean of the others. What a donor does to all types alike cancels."""
-    by_donor = effects.by_donor
-    unseen = np.maximum(effects.robust - (by_donor**2).sum(axis=1), 0)  # as of a group of one
-    variances = ((by_donor - weights @ by_donor) ** 2).sum(axis=1) + unseen + weights**2 @ unseen
-    return moderate(variances, effects.df, effects.sampling + weights**2 @ effects.sampling)
+def _subtract_centre(effects: LogShareEffects, effect_scale: float) -> _CentredEffects:
+    """Each effect less the centre that the other types give.
+
+    The centre needs standard errors, which in turn depend on each type's weight in the centre. So a first
+    pass gives the other types equal weights.
+    """
+    type_count = effects.values.size
+    equal_weights = (1 - np.eye(type_count)) / (type_count - 1)
+    variances, df = _variances_of_differences(effects, equal_weights)
+    centres = _estimate_centres(effects.values, np.sqrt(variances), df, effect_scale)
+
+    variances, df = _variances_of_differences(effects, centres.weights)
+    margins = -special.stdtrit(df, (1 - CONFIDENCE) / 2) * np.sqrt(variances)
+    return _CentredEffects(
+        estimates=effects.values - centres.means,
+        variances=variances + centres.membership_variances,
+        df=df,
+        agreement=_largest_overlap(effects.values - margins, effects.values + margins),
+    )
+
+
+def _variances_of_differences(effects: LogShareEffects, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The moderated variance and df of each effect less a weighted mean of the others.
+
+    `weights` is type × other type. What a donor does to all types alike cancels in the difference.
+    """
+    contributions = effects.contributions - weights @ effects.contributions
+    unattributed = effects.unattributed_variance
+    variances = (contributions**2).sum(axis=1) + unattributed + weights**2 @ unattributed
+    sampling_variances = effects.sampling_variance + weights**2 @ effects.sampling_variance
+    return moderate(variances, effects.df, sampling_variances)
 
 
 class _Centres(NamedTuple):
-    """The typical effect as each type's fellows give it, so that no type pulls its own centre."""
+    """For each type, the centre as the other types give it, so that no type draws its centre to itself."""
 
-    means: np.ndarray
-    weights: np.ndarray  # type × fellow: the centre's derivative in the fellow's effect
-    membership_variances: np.ndarray  # from not knowing which of them are unchanged
+    means: np.ndarray  # of the posterior
+    weights: np.ndarray  # type × other type: the centre's derivative in the other type's effect
+    membership_variances: np.ndarray  # the centre's variance from not knowing which types are unchanged
 
 
-def _centres(estimates: np.ndarray, errors: np.ndarray, df: np.ndarray, scale: float) -> _Centres:
-    """An unchanged type lies within its error of the centre, and a changed one a Cauchy's step from it."""
-    knots = np.unique(estimates + np.multiply.outer([-3, 0, 3], errors))
-    grid = np.interp(np.linspace(0, knots.size - 1, 400), np.arange(knots.size), knots)
-    gaps, errors, df = estimates[:, None] - grid, errors[:, None], df[:, None]  # type × centre
-    shares = UNCHANGED_SHARES[:, None, None]
-    unchanged = shares * _student(gaps, errors, df)
-    mixture = unchanged + (1 - shares) * _student(gaps, scale + errors, np.array(1.0))
-    logs = np.log(mixture)
-    posteriors = special.softmax(logs.sum(axis=1, keepdims=True) - logs + np.log(np.gradient(grid)), (0, 2))
+def _estimate_centres(
+    estimates: np.ndarray, standard_errors: np.ndarray, df: np.ndarray, effect_scale: float
+) -> _Centres:
+    """The posterior of the centre under a mixture of unchanged and changed types, leaving out each in turn.
 
-    of_centre = posteriors.sum(axis=0)
-    means = of_centre @ grid
-    spreads = (of_centre * (grid - means[:, None]) ** 2).sum(axis=1)
-    precisions = (unchanged / mixture + 1e-9) * (df + 1) / (df * errors**2 + gaps**2)
-    of_fellows = precisions.sum(axis=1, keepdims=True) - precisions
-    weights = np.tensordot(posteriors / np.maximum(of_fellows, 1e-300), precisions, ((0, 2), (0, 2)))
+    An unchanged type lies a t-distributed distance from the centre, scaled by its standard error. A changed
+    one lies a Cauchy-distributed distance from it. The centre's prior is flat.
+    """
+    grid = _centre_grid(estimates, standard_errors)
+    # Arrays from here on broadcast to unchanged fraction × type × grid point.
+    distances = estimates[:, None] - grid
+    se = standard_errors[:, None]
+    df = df[:, None]
+    fractions = UNCHANGED_FRACTIONS[:, None, None]
+    unchanged_density = fractions * _t_density(distances, se, df)
+    cauchy_density = _t_density(distances, effect_scale + se, np.array(1.0))
+    mixture_density = unchanged_density + (1 - fractions) * cauchy_density
+
+    log_densities = np.log(mixture_density)
+    log_likelihoods_of_others = log_densities.sum(axis=1, keepdims=True) - log_densities
+    posteriors = special.softmax(log_likelihoods_of_others + np.log(np.gradient(grid)), (0, 2))
+    centre_posteriors = posteriors.sum(axis=0)
+    means = centre_posteriors @ grid
+    posterior_variances = (centre_posteriors * (grid - means[:, None]) ** 2).sum(axis=1)
+
+    # A type weighs in the centre by its chance of being unchanged, times its weight in a t regression.
+    precisions = (unchanged_density / mixture_density + 1e-9) * (df + 1) / (df * se**2 + distances**2)
+    precision_of_others = precisions.sum(axis=1, keepdims=True) - precisions
+    weights = np.tensordot(posteriors / np.maximum(precision_of_others, 1e-300), precisions, ((0, 2), (0, 2)))
     np.fill_diagonal(weights, 0)
     weights /= weights.sum(axis=1, keepdims=True)
-    return _Centres(means, weights, np.maximum(spreads - weights**2 @ errors[:, 0] ** 2, 0))
+
+    membership_variances = np.maximum(posterior_variances - weights**2 @ standard_errors**2, 0)
+    return _Centres(means, weights, membership_variances)
 
 
-def _student(values: np.ndarray, scales: np.ndarray, df: np.ndarray) -> np.ndarray:
-    logs = -(df + 1) / 2 * np.log1p((values / scales) ** 2 / df) - special.betaln(0.5, df / 2)
-    return np.exp(logs) / (scales * np.sqrt(df))
+def _centre_grid(estimates: np.ndarray, standard_errors: np.ndarray) -> np.ndarray:
+    """Candidate centres, densest where estimates crowd, and reaching three standard errors beyond them."""
+    knots = np.unique(estimates + np.multiply.outer([-3, 0, 3], standard_errors))
+    return np.interp(np.linspace(0, knots.size - 1, GRID_SIZE), np.arange(knots.size), knots)
 
 
-def _agreement(estimates: np.ndarray, reaches: np.ndarray) -> float:
-    """The largest share of the intervals that hold any one value."""
-    lower, upper = estimates - reaches, estimates + reaches
-    return float(((lower <= lower[:, None]) & (lower[:, None] <= upper)).mean(axis=1).max())
+def _t_density(values: np.ndarray, scales: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The density of Student's t, centred on zero. With one degree of freedom it is Cauchy's."""
+    log_densities = -(df + 1) / 2 * np.log1p((values / scales) ** 2 / df) - special.betaln(0.5, df / 2)
+    return np.exp(log_densities) / (scales * np.sqrt(df))
+
+
+def _largest_overlap(lower: np.ndarray, upper: np.ndarray) -> float:
+    """The largest fraction of the intervals that hold any one value. Some lower limit is such a value."""
+    candidates = lower[:, None]
+    return float(((lower <= candidates) & (candidates <= upper)).mean(axis=1).max())

@@ -1,6 +1,7 @@
-"""What else the tables show of each covariate: its levels, every pair of them, and the fit along a number.
+"""What the tables show of each covariate beyond its coefficients: marginal means, and pairwise differences.
 
-All are for a donor with no effect of its own, averaged over the other covariates.
+The means are the log odds at each level of a factor, and at points along a number. All are for a donor whose
+random effect is zero, averaged over the other covariates.
 """
 
 import itertools
@@ -14,114 +15,141 @@ from glmmcore.abundance.limits import MAX_LEVELS_IN_PAIRS, MAX_TERMS
 from glmmcore.abundance.study import Covariate
 from glmmcore.abundance.testing.comparisons import Comparison, Side
 from glmmcore.abundance.testing.contrasts import Coding, Contrast, coding, difference
-from glmmcore.abundance.testing.regressors import Regressors, Term, spline
+from glmmcore.abundance.testing.regressors import Regressors, column_keys, spline_column
 
-POINTS, POINTS_OF_CURVE = 13, 49
-MOST_LINES = 10  # of an interaction that is drawn
+# The points at which a fit is drawn. These are rules of thumb: enough to look smooth, and each is a contrast.
+POINTS_OF_LINE = 13
+POINTS_OF_CURVE = 49
+# An interaction that would need more lines is not drawn. A rule of thumb for what a reader can tell apart.
+MOST_LINES = 10
 
 
-class Point(NamedTuple):
-    """The log odds at one place of a figure."""
+class MarginalMean(NamedTuple):
+    """One point of a figure. The first three fields are columns of the tables `groups` and `curves`."""
 
-    covariate: str  # or interaction
-    at: float  # a number in the user's units, or a level's position
+    covariate: str  # or the name of an interaction
+    at: float  # on the horizontal axis: a number in the user's units, or a level's position
     level: str  # of the factor; or of an interaction's second covariate, which gets a line for each
-    mean: Comparison
+    comparison: Comparison  # whose estimate is the log odds there
 
 
-def level_means(regressors: Regressors) -> list[Point]:
+class _Line(NamedTuple):
+    """One line of a figure."""
+
+    name: str  # of the covariate or interaction
+    axis: Covariate
+    by: Covariate | None = None  # an interaction's second covariate
+    level: str = ""  # of `by`
+
+
+def level_means(regressors: Regressors) -> list[MarginalMean]:
     """The log odds at each level of each factor."""
-    points = []
+    means = []
     for covariate in regressors.covariates:
-        for at, level in enumerate(covariate.levels):
+        for position, level in enumerate(covariate.levels):
             contrast = Contrast(at={covariate.column: coding(covariate, level)})
-            mean = Comparison("groups", f"{covariate.column}[{at}]", (contrast,))
-            points.append(Point(covariate.column, at, level, mean))
-    return points
+            comparison = Comparison("groups", f"{covariate.column}[{position}]", (contrast,))
+            means.append(MarginalMean(covariate.column, position, level, comparison))
+    return means
 
 
 def level_pairs(covariates: Sequence[Covariate]) -> list[Comparison]:
-    """Each later level of these factors against each earlier one."""
-    return [
-        Comparison(
-            "pairs",
-            f"{covariate.column}[{level} vs {against}]",
-            (Contrast({covariate.column: difference(covariate, level, against)}),),
-            factor=covariate.column,
-            sides=(Side(covariate, str(level), str(against)),),
-        )
-        for covariate in covariates
-        if covariate.levels
-        for against, level in _pairs(covariate)
-    ]
+    """Each later level of these factors against each earlier one. Numbers are skipped."""
+    factors = [covariate for covariate in covariates if covariate.levels]
+    pairs = []
+    for factor in factors:
+        for against, level in _value_pairs(factor):
+            contrast = Contrast({factor.column: difference(factor, level, against)})
+            term = f"{factor.column}[{level} vs {against}]"
+            side = Side(factor, str(level), str(against))
+            pairs.append(Comparison("pairs", term, (contrast,), factor=factor.column, sides=(side,)))
+    return pairs
 
 
-def curve_points(regressors: Regressors) -> list[Point]:
+def curve_points(regressors: Regressors) -> list[MarginalMean]:
     """The log odds along each number, and along each line of the question's interactions.
 
-    Their band is the model's own, since a robust one would be too ragged to draw.
+    Their confidence band is the model's own, since a robust one would be too ragged to draw.
     """
-    lines: list[tuple[str, Covariate, Covariate | None, str]] = [
-        (covariate.column, covariate, None, "") for covariate in regressors.covariates if not covariate.levels
+    means: list[MarginalMean] = []
+    for name, axis, by, level in _lines(regressors):
+        rows = regressors.rows
+        held = {}
+        if by:
+            rows = rows[rows[by.column] == level]
+            held = {by.column: coding(by, level)}
+        for position, value in _axis_points(axis, rows[axis.column].to_numpy()):
+            contrast = Contrast(at={axis.column: coding(axis, value)} | held)
+            comparison = Comparison("curves", str(len(means)), (contrast,), se_type="calibrated")
+            means.append(MarginalMean(name, position, level, comparison))
+    return means
+
+
+def _lines(regressors: Regressors) -> list[_Line]:
+    """A line for each number, and then those of each interaction of the question that can be drawn."""
+    lines = [
+        _Line(covariate.column, covariate) for covariate in regressors.covariates if not covariate.levels
     ]
     for name, covariates in regressors.asked.items():
-        if drawn := along_and_by(covariates):
-            lines += [(name, *drawn, level) for level in drawn[1].levels]
-    points: list[Point] = []
-    for name, along, by, level in lines:
-        rows = regressors.rows[regressors.rows[by.column] == level] if by else regressors.rows
-        for at, value in _places(along, rows[along.column].to_numpy()):
-            fixed = {along.column: coding(along, value)} | ({by.column: coding(by, level)} if by else {})
-            mean = Comparison("curves", str(len(points)), (Contrast(at=fixed),), errors="calibrated")
-            points.append(Point(name, at, level, mean))
-    return points
+        if layout := along_and_by(covariates):
+            axis, by = layout
+            lines += [_Line(name, axis, by, level) for level in by.levels]
+    return lines
 
 
-def _places(covariate: Covariate, coded: np.ndarray) -> list[tuple[float, str | float]]:
-    """Each point's place on the axis, with the covariate's value there. A number runs over its range."""
+def _axis_points(covariate: Covariate, coded: np.ndarray) -> list[tuple[float, str | float]]:
+    """Each point's position on the axis, with the value that the model sees. A number runs over its range."""
     if covariate.levels:
         return list(enumerate(covariate.levels))
-    values = np.linspace(coded.min(), coded.max(), POINTS_OF_CURVE if covariate.knots else POINTS).tolist()
+    point_count = POINTS_OF_CURVE if covariate.knots else POINTS_OF_LINE
+    values = np.linspace(coded.min(), coded.max(), point_count).tolist()
     return [(covariate.centre + covariate.scale * value, value) for value in values]
 
 
 def along_and_by(covariates: Sequence[Covariate]) -> tuple[Covariate, Covariate] | None:
-    """An interaction of two is shown along a number, or else along what varies in a donor, a line a level."""
+    """How an interaction of two is drawn: the covariate on the axis, and the factor with a line per level.
+
+    The axis is a number if there is one, or else a factor that varies within donors. None: it is not drawn.
+    """
     if len(covariates) != 2:
         return None
-    along, by = sorted(
+    axis, by = sorted(
         covariates, key=lambda covariate: (bool(covariate.levels), covariate.varies_by == "donor")
     )
-    return (along, by) if 0 < len(by.levels) <= MOST_LINES else None
+    return (axis, by) if 0 < len(by.levels) <= MOST_LINES else None
 
 
 def every_difference(covariates: Sequence[Covariate]) -> list[Contrast]:
-    """The differences between every two levels or knots, in which the reference has no say.
+    """The differences between every two levels or knots. As a set, they do not depend on the reference.
 
-    Those of an interaction are differences of differences.
+    Those of an interaction are differences of differences. If they are too many, its columns stand in.
     """
-    choices = [
-        [difference(covariate, value, against) for against, value in _pairs(covariate)]
+    codings = [
+        [difference(covariate, value, against) for against, value in _value_pairs(covariate)]
         for covariate in covariates
     ]
-    if len(covariates) > 1 and math.prod(map(len, choices)) > MAX_TERMS:
-        choices = [[{level: 1.0} for level in Term.levels_of(covariate)] for covariate in covariates]
+    if len(covariates) > 1 and math.prod(map(len, codings)) > MAX_TERMS:
+        codings = [[{key: 1.0} for key in column_keys(covariate)] for covariate in covariates]
     columns = [covariate.column for covariate in covariates]
-    return [Contrast(dict(zip(columns, row, strict=True))) for row in itertools.product(*choices)]
+    return [Contrast(dict(zip(columns, choice, strict=True))) for choice in itertools.product(*codings)]
 
 
 def slope_of_curve(regressors: Regressors, curve: Covariate) -> Contrast:
     """The rise of the least-squares line through a curve, over two standard deviations of its covariate."""
     values = regressors.rows[curve.column].to_numpy()
-    columns = {place: spline(values, curve.knots, place) for place in range(len(curve.knots) - 1)}
-    slopes: Coding = {
-        place: np.polyfit(values, column, 1)[0] * 2 * values.std() for place, column in columns.items()
+    columns = {index: spline_column(values, curve.knots, index) for index in range(len(curve.knots) - 1)}
+    rises: Coding = {
+        index: np.polyfit(values, column, 1)[0] * 2 * values.std() for index, column in columns.items()
     }
-    return Contrast({curve.column: slopes})
+    return Contrast({curve.column: rises})
 
 
-def _pairs(covariate: Covariate) -> list[tuple[str | float, str | float]]:
-    """Every earlier level or knot with every later one; of very many levels, only the first with the rest."""
+def _value_pairs(covariate: Covariate) -> list[tuple[str | float, str | float]]:
+    """Every earlier level or knot with every later one; of very many levels, only the first with the rest.
+
+    A plain number has the one pair (0, 1).
+    """
     values: Sequence[str | float] = covariate.levels or covariate.knots or [0.0, 1.0]
-    pairs = itertools.combinations(values, 2)
-    return [pair for pair in pairs if pair[0] == values[0] or len(values) <= MAX_LEVELS_IN_PAIRS]
+    if len(values) > MAX_LEVELS_IN_PAIRS:
+        return [(values[0], value) for value in values[1:]]
+    return list(itertools.combinations(values, 2))

@@ -1,4 +1,4 @@
-"""Whether a composition differs at all.
+"""The overall test: whether a composition differs at all. Its parts are cell types or lineages.
 
 The test rests on each part's effect on its log share, less the parts' mean. Adding the same to all of them,
 as a difference in depth or in spread does, changes nothing. docs/calibration.md gives the reasoning.
@@ -12,63 +12,82 @@ from scipy import special
 
 from glmmcore.abundance.testing.compare import q_values, t_test
 from glmmcore.abundance.testing.fits import of_outcomes
-from glmmcore.abundance.testing.log_shares import LogEffects
+from glmmcore.abundance.testing.log_shares import LogShareEffects
 from glmmcore.abundance.testing.moderation import moderate
 
-LARGEST_P = 0.99  # the Cauchy quantile of a p-value of 1 would outweigh any evidence
+# p-values are capped here before they are combined: the Cauchy quantile of 1 would outweigh any evidence.
+LARGEST_P = 0.99
 
 
-class Departures(NamedTuple):
-    """Of each part from the weighted mean of all, in one comparison."""
+class Deviations(NamedTuple):
+    """Each part's effect less the precision-weighted mean of all parts, for one contrast."""
 
     values: np.ndarray
-    by_donor: np.ndarray  # part × donor
-    variances: np.ndarray
-    p_values: np.ndarray
-    df: float
+    contributions: np.ndarray  # part × donor, as in `LogShareEffects`
+    variances: np.ndarray  # robust and not moderated, but no less than the sampling variance
+    p_values: np.ndarray  # of a moderated t test that the deviation is zero
+    df: float  # the median over the parts
 
 
-def departures(effects: LogEffects) -> Departures:
-    weights = 1 / moderate(effects.robust, effects.df, effects.sampling)[0]
-    weights /= weights.sum()
+def overall_test(effects: Sequence[LogShareEffects]) -> tuple[float, float]:
+    """The statistic, which is standard Cauchy, and its p-value. `effects` has an entry for each contrast.
 
-    def of_difference(variances: np.ndarray) -> np.ndarray:
-        return variances * (1 - 2 * weights) + weights**2 @ variances
-
-    values = effects.values - weights @ effects.values
-    by_donor = effects.by_donor - weights @ effects.by_donor
-    unseen = np.maximum(effects.robust - (effects.by_donor**2).sum(axis=1), 0)  # as of a group of one
-    variances = (by_donor**2).sum(axis=1) + of_difference(unseen)
-    least = of_difference(effects.sampling)
-    test = t_test(values, *moderate(variances, effects.df, least), np.isinf(effects.limits), effects.limits)
-    df = float(np.median(effects.df))
-    return Departures(values, by_donor, np.maximum(variances, least), test["p_value"], df)
-
-
-def _of_all_together(found: Departures) -> float:
-    """Box's F for the sum of the squared departures, each over its whole spread were there no effect."""
-    values, parts, variances, _, df = found
-    weights = 1 / (df * variances + values**2)
-    scaled = np.column_stack([parts, values / np.sqrt(df)]) * np.sqrt(weights)[:, None]
-    gram = scaled @ scaled.T if len(scaled) < scaled.shape[1] else scaled.T @ scaled
-    seen = np.trace(gram) ** 2 / max((gram**2).sum(), 1e-300)
-    # Huynh and Feldt's estimate of how many independent directions the parts vary in.
-    directions = np.clip(((df + 2) * seen - 2) / max(df + 1 - seen, 1e-9), 1, values.size - 1)
-    return float(special.fdtrc(directions, directions * df, weights @ values**2 / (weights @ variances)))
-
-
-def overall_test(effects: Sequence[LogEffects]) -> tuple[float, float]:
-    """The statistic, which is standard Cauchy, and its p-value. `effects` has those of each comparison.
-
-    Each comparison has one test for many small changes and one, Simes's, for a few large ones. The mean of
+    Each contrast has one test for many small changes and one, Simes's, for a few large ones. The mean of
     their Cauchy quantiles keeps its tail however they depend on each other (Liu and Xie 2020).
     """
     p_values = []
-    for effect in effects:
-        if (known := ~np.isnan(effect.values)).sum() > 1:
-            found = departures(of_outcomes(effect, known))
-            p_values += [_of_all_together(found), q_values(found.p_values).min()]
+    for contrast_effects in effects:
+        is_known = ~np.isnan(contrast_effects.values)
+        if is_known.sum() > 1:
+            deviations = deviations_from_mean(of_outcomes(contrast_effects, is_known))
+            simes_p_value = q_values(deviations.p_values).min()
+            p_values += [_sum_of_squares_p_value(deviations), simes_p_value]
     if not p_values:
         return np.nan, np.nan
-    statistic = float(np.mean(1 / np.tan(np.pi * np.clip(p_values, 1e-300, LARGEST_P))))
+    cauchy_quantiles = 1 / np.tan(np.pi * np.clip(p_values, 1e-300, LARGEST_P))
+    statistic = float(np.mean(cauchy_quantiles))
     return statistic, float(np.arctan2(1, statistic) / np.pi)
+
+
+def deviations_from_mean(effects: LogShareEffects) -> Deviations:
+    """How far each part's effect lies from the parts' weighted mean, with a test of each."""
+    moderated_variances, _ = moderate(effects.robust_variance, effects.df, effects.sampling_variance)
+    weights = 1 / moderated_variances
+    weights /= weights.sum()
+
+    def variance_less_mean(variances: np.ndarray) -> np.ndarray:
+        """The variance of each of some independent values, once their weighted mean is subtracted."""
+        return variances * (1 - 2 * weights) + weights**2 @ variances
+
+    values = effects.values - weights @ effects.values
+    contributions = effects.contributions - weights @ effects.contributions
+    variances = (contributions**2).sum(axis=1) + variance_less_mean(effects.unattributed_variance)
+    sampling_variances = variance_less_mean(effects.sampling_variance)
+    test_variances, test_df = moderate(variances, effects.df, sampling_variances)
+    test = t_test(values, test_variances, test_df, np.isinf(effects.limits), effects.limits)
+    return Deviations(
+        values=values,
+        contributions=contributions,
+        variances=np.maximum(variances, sampling_variances),
+        p_values=test["p_value"],
+        df=float(np.median(effects.df)),
+    )
+
+
+def _sum_of_squares_p_value(deviations: Deviations) -> float:
+    """The p-value of Box's F test for the weighted sum of the squared deviations.
+
+    Each is weighted by the inverse of its whole sum of squares, as that would be were there no effect.
+    """
+    values, contributions, variances, _, df = deviations
+    weights = 1 / (df * variances + values**2)
+    f_value = weights @ values**2 / (weights @ variances)
+
+    # Huynh and Feldt's estimate of how many independent directions the parts vary in. The two Gram matrices
+    # have the same eigenvalues but for zeros, so the smaller is used.
+    scaled = np.column_stack([contributions, values / np.sqrt(df)]) * np.sqrt(weights)[:, None]
+    gram = scaled @ scaled.T if len(scaled) < scaled.shape[1] else scaled.T @ scaled
+    uncorrected_df = np.trace(gram) ** 2 / max((gram**2).sum(), 1e-300)
+    corrected_df = ((df + 2) * uncorrected_df - 2) / max(df + 1 - uncorrected_df, 1e-9)
+    numerator_df = np.clip(corrected_df, 1, values.size - 1)
+    return float(special.fdtrc(numerator_df, numerator_df * df, f_value))

@@ -1,4 +1,7 @@
-"""Which variance a comparison's test uses: the model's, the sandwich, or the sandwich moderated."""
+"""Which variance a comparison's test uses: the model's, the CR2 sandwich, or the sandwich moderated.
+
+docs/method.md lists each of these rules, with its basis.
+"""
 
 from typing import NamedTuple
 
@@ -9,92 +12,126 @@ from glmmcore.many.interface import NO_SPREAD, Estimate
 
 
 class Variance(NamedTuple):
-    """By outcome. For several contrasts, it is a mean over the model's independent directions."""
+    """The variance of one comparison's estimate, by outcome.
 
-    chosen: np.ndarray
-    df: np.ndarray
-    model: np.ndarray  # the model's own
+    For several contrasts, each number is a mean over the directions that the model takes to be independent.
+    """
+
+    chosen: np.ndarray  # the variance that the test uses
+    df: np.ndarray  # its degrees of freedom
+    model: np.ndarray  # the model-based variance
     robust: np.ndarray  # the sandwich, before any moderation
-    is_tiny: np.ndarray  # a group is so small that it is taken to vary as the others do
-    has_no_spread: np.ndarray  # the donors agree exactly, so the sandwich is zero
+    is_tiny: np.ndarray  # a group has so few donors that it is taken to vary as the others do
+    has_no_spread: np.ndarray  # the donors agree exactly, so the sandwich is zero and the model's is used
 
 
 def choose_variance(
-    estimate: Estimate, errors: str, donors: int, overlap: bool, of_genes: bool = False
+    estimate: Estimate,
+    se_type: str,
+    donor_count: int,
+    *,
+    outcomes_overlap: bool = False,
+    blend_with_model: bool = False,
 ) -> Variance:
-    """The variance that `errors` asks for, with its degrees of freedom."""
-    model, robust, sampling = mean_variances(estimate)
-    uses_model = np.zeros(model.size, dtype=bool)
-    if errors == "calibrated":
-        return Variance(model, estimate.df, model, robust, uses_model, uses_model)
+    """The variance that `se_type` asks for, with its degrees of freedom.
 
-    chosen = robust.copy()
+    "calibrated" is the model's variance, "robust" is the sandwich, and "auto" is the sandwich moderated
+    across the outcomes. With `blend_with_model`, "auto" first averages the sandwich and the model's.
+    """
+    model_variance, robust_variance, sampling_variance = scalar_variances(estimate)
+    uses_model = np.zeros(model_variance.size, dtype=bool)
+    if se_type == "calibrated":
+        return Variance(model_variance, estimate.df, model_variance, robust_variance, uses_model, uses_model)
+
+    chosen = robust_variance.copy()
     df = estimate.robust_df.copy()
-    if errors == "auto":
-        is_known = ~np.isnan(robust)
+    if se_type == "auto":
+        is_known = ~np.isnan(robust_variance)
         if is_known.sum() < FEWEST_TYPES:
-            # Alone, a group of two has about one degree of freedom, and no test could find anything.
-            uses_model = (df < 2) & (estimate.df > df + 1) & (estimate.df < donors)
-        elif of_genes:
-            sampling = _sampling_of_genes(estimate, model)
-            model_df = np.minimum(estimate.df, donors)
-            chosen, df = _halfway_to_model(robust, df, model, model_df)
-        chosen[is_known], df[is_known] = moderate(chosen[is_known], df[is_known], sampling[is_known])
-    if overlap:
+            # With nothing to borrow from, a group of two donors has about one degree of freedom, and no test
+            # could find anything.
+            uses_model = (df < 2) & (estimate.df > df + 1) & (estimate.df < donor_count)
+        elif blend_with_model:
+            sampling_variance = _poisson_sampling_variance(estimate, model_variance)
+            model_df = np.minimum(estimate.df, donor_count)
+            chosen, df = _blend_with_model(robust_variance, df, model_variance, model_df)
+        chosen[is_known], df[is_known] = moderate(chosen[is_known], df[is_known], sampling_variance[is_known])
+    if outcomes_overlap:
         # Among a thousand tests, a few donors will somewhere agree by chance, and outcomes that overlap teach
         # each other less than they seem to. So a variance below the model's moves halfway to it, in logs.
-        chosen = np.maximum(chosen, np.sqrt(chosen * model))
-    has_no_spread = chosen < NO_SPREAD * model
-    chosen = np.where(uses_model | has_no_spread, model, chosen)
-    df = np.where(uses_model, estimate.df, df)
-    return Variance(chosen, df, model, robust, uses_model | estimate.is_lone, has_no_spread)
+        chosen = np.maximum(chosen, np.sqrt(chosen * model_variance))
+
+    has_no_spread = chosen < NO_SPREAD * model_variance
+    return Variance(
+        chosen=np.where(uses_model | has_no_spread, model_variance, chosen),
+        df=np.where(uses_model, estimate.df, df),
+        model=model_variance,
+        robust=robust_variance,
+        is_tiny=uses_model | estimate.is_lone,
+        has_no_spread=has_no_spread,
+    )
 
 
-def mean_variances(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The variance by the model, by the sandwich, and from drawing the cells alone, as one number each."""
-    size = estimate.values.shape[1]
-    if size == 1:
-        model = estimate.covariance[:, 0, 0]
-        return model, estimate.robust[:, 0, 0], np.minimum(estimate.sampling[:, 0, 0], model)
+def scalar_variances(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Three variances for each outcome: by the model, by the sandwich, and from sampling the cells alone.
+
+    With several contrasts, the model's is the geometric mean of its eigenvalues. The other two are that,
+    times their mean ratio to the model's covariance. The sampling variance never exceeds the model's.
+    """
+    contrast_count = estimate.values.shape[1]
+    if contrast_count == 1:
+        model_variance = estimate.covariance[:, 0, 0]
+        sampling_variance = np.minimum(estimate.sampling[:, 0, 0], model_variance)
+        return model_variance, estimate.robust[:, 0, 0], sampling_variance
+
     is_known = ~np.isnan(estimate.values[:, 0])
-    model = np.where(is_known, np.exp(np.linalg.slogdet(or_identity(estimate.covariance))[1] / size), np.nan)
-    robust = relative_to_model(estimate, estimate.robust).trace(axis1=1, axis2=2) / size
-    sampling = relative_to_model(estimate, estimate.sampling).trace(axis1=1, axis2=2) / size
-    return model, model * robust, model * np.minimum(sampling, 1.0)
+    _, log_determinants = np.linalg.slogdet(nan_to_identity(estimate.covariance))
+    model_variance = np.where(is_known, np.exp(log_determinants / contrast_count), np.nan)
+    robust_ratio = _mean_ratio_to_model(estimate, estimate.robust)
+    sampling_ratio = _mean_ratio_to_model(estimate, estimate.sampling)
+    return model_variance, model_variance * robust_ratio, model_variance * np.minimum(sampling_ratio, 1.0)
 
 
-def _halfway_to_model(
-    robust: np.ndarray, robust_df: np.ndarray, model: np.ndarray, model_df: np.ndarray
+def _mean_ratio_to_model(estimate: Estimate, covariance: np.ndarray) -> np.ndarray:
+    return relative_to_model(estimate, covariance).trace(axis1=1, axis2=2) / estimate.values.shape[1]
+
+
+def _blend_with_model(
+    robust_variance: np.ndarray, robust_df: np.ndarray, model_variance: np.ndarray, model_df: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of each gene's sandwich and its model's variance, and the degrees of freedom of that mean.
+    """The mean of each outcome's sandwich and its rescaled model variance, with its degrees of freedom.
 
     The model's variance is the steadier, and many genes show by what factor it is off. The mean loses three
     quarters of the noise in the ratio of the two. That noise is measured, and not assumed: where a small
     group varies far more than the rest, both variances rest on that group, and there is nothing to gain.
     """
-    ratios = robust / model
-    factor = np.nanmean(ratios)
-    # Each is half of a squared coefficient of variation. The first holds if all donors vary alike.
+    ratios = robust_variance / model_variance
+    mean_ratio = np.nanmean(ratios)
+    # Each noise is half of a squared coefficient of variation. The first holds if all donors vary alike.
     expected_noise = np.maximum(1 / robust_df - 1 / model_df, 0.0)
-    observed_noise = np.nanvar(ratios / factor) / 2
+    observed_noise = np.nanvar(ratios / mean_ratio) / 2
     noise = expected_noise * min(observed_noise / max(np.nanmean(expected_noise), 1e-12), 1.0)
-    return (robust + factor * model) / 2, 1 / (1 / robust_df - 0.75 * noise)
+
+    blended = (robust_variance + mean_ratio * model_variance) / 2
+    blended_df = 1 / (1 / robust_df - 0.75 * noise)
+    return blended, blended_df
 
 
-def _sampling_of_genes(estimate: Estimate, model: np.ndarray) -> np.ndarray:
-    """The variance from drawing the counts alone: at one common rate or at the fitted ones, the larger.
+def _poisson_sampling_variance(estimate: Estimate, model_variance: np.ndarray) -> np.ndarray:
+    """The variance from Poisson noise alone, at one common rate or at the fitted rates, whichever is larger.
 
     Where one group has next to no counts, only the second shows how little they fix its level.
     """
-    relative = [relative_to_model(estimate, part) for part in (estimate.sampling, estimate.fitted_sampling)]
-    return model * np.trace(relative, axis1=2, axis2=3).max(axis=0) / estimate.values.shape[1]
+    at_common_rate = relative_to_model(estimate, estimate.sampling).trace(axis1=1, axis2=2)
+    at_fitted_rates = relative_to_model(estimate, estimate.fitted_sampling).trace(axis1=1, axis2=2)
+    return model_variance * np.maximum(at_common_rate, at_fitted_rates) / estimate.values.shape[1]
 
 
-def or_identity(matrices: np.ndarray) -> np.ndarray:
-    """The matrices, with the identity for each that is unknown, so that the stack can be solved."""
+def nan_to_identity(matrices: np.ndarray) -> np.ndarray:
+    """The stack of matrices, with the identity for each that is unknown, so that the stack can be solved."""
     return np.where(np.isnan(matrices), np.eye(matrices.shape[-1]), matrices)
 
 
 def relative_to_model(estimate: Estimate, covariance: np.ndarray) -> np.ndarray:
-    """The inverse of the model's covariance, times this one."""
-    return np.linalg.solve(or_identity(estimate.covariance), or_identity(covariance))
+    """For each outcome, the inverse of the model's covariance times this covariance."""
+    return np.linalg.solve(nan_to_identity(estimate.covariance), nan_to_identity(covariance))

@@ -1,6 +1,10 @@
-"""A model's numbers, in the user's row order and units: response, columns, offset and clusters."""
+"""A model's data as arrays: the response, the design matrix, the offset, the weights and the clusters.
+
+They are still in the user's row order and units. `integration/problem.py` rearranges them for fitting.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,38 +21,50 @@ from glmmcore.values import is_whole
 
 @dataclass(frozen=True)
 class Design:
+    """The family and the data of one model. Every array has one entry for each row."""
+
     family: Family
-    names: tuple[str, ...]
-    columns: tuple[np.ndarray, ...]
-    response: np.ndarray
+    names: tuple[str, ...]  # of the fixed coefficients
+    columns: tuple[np.ndarray, ...]  # of the fixed effects' design matrix, one for each name
+    response: np.ndarray  # for a binomial model, the successes
     random: tuple[RandomTerm, ...]  # outermost first
-    trials: np.ndarray | None = None
+    trials: np.ndarray | None = None  # None for a 0/1 response, and for a family without trials
     offset: np.ndarray | None = None
-    weights: np.ndarray | None = None
+    weights: np.ndarray | None = None  # None if every row has weight 1
     has_shares: bool = False  # the response was given as shares, and its trials as weights
 
     @property
     def trial_counts(self) -> np.ndarray | float:
+        """The trials of each row, or 1 if the design has none."""
         return 1.0 if self.trials is None else self.trials
 
     @property
     def repeats(self) -> np.ndarray | None:
-        """The weights, where they say how many rows each stands for."""
+        """The weights if they are frequency weights, which say how many rows each row stands for."""
         return self.weights if self.family.is_discrete else None
 
     @property
     def typical_precision(self) -> float:
-        """The mean weight, where weights divide the dispersion and so only set its units."""
-        return 1.0 if self.weights is None or self.family.is_discrete else float(self.weights.mean())
+        """The mean precision weight, or 1. Such weights divide the dispersion, and so only set its units."""
+        if self.weights is None or self.family.is_discrete:
+            return 1.0
+        return float(self.weights.mean())
 
     @property
     def spreads(self) -> list[tuple[int, tuple[int, ...]]]:
-        """The term and the effects of each variance, and then of each correlation."""
-        terms = list(enumerate(self.random))
-        variances = [(position, (effect,)) for position, term in terms for effect in range(len(term.effects))]
-        return [*variances, *((position, pair) for position, term in terms for pair in term.pairs)]
+        """The variance components: first every variance of a random effect, and then every correlation.
+
+        Each is the position of its random term, with the index of one effect or the indices of two.
+        """
+        variances: list[tuple[int, tuple[int, ...]]] = []
+        correlations: list[tuple[int, tuple[int, ...]]] = []
+        for position, term in enumerate(self.random):
+            variances += [(position, (effect,)) for effect in range(len(term.effects))]
+            correlations += [(position, pair) for pair in term.pairs]
+        return variances + correlations
 
     def rows(self, keep: np.ndarray) -> "Design":
+        """The design of some of the rows, which are chosen by a mask or by their indices."""
         return replace(
             self,
             columns=tuple(column[keep] for column in self.columns),
@@ -60,53 +76,98 @@ class Design:
         )
 
     def holding(self, values: dict[int, float]) -> "Design":
-        """The model in which the numbered coefficients are known."""
+        """The design with some coefficients fixed, as {index: value}. Their columns move into the offset."""
         offset = self.offset
         for index, value in values.items():
             if value:
                 offset = value * self.columns[index] + (0.0 if offset is None else offset)
         free = [index for index in range(len(self.names)) if index not in values]
         names = tuple(self.names[index] for index in free)
-        return replace(self, names=names, columns=tuple(self.columns[index] for index in free), offset=offset)
+        columns = tuple(self.columns[index] for index in free)
+        return replace(self, names=names, columns=columns, offset=offset)
 
 
-def _rounded(parts: list[np.ndarray]) -> list[np.ndarray]:
-    """Counts made from shares, as in `share * cells`, miss their whole numbers by rounding alone."""
-    totals = np.sum(np.abs(parts), axis=0)
-    return [np.where(is_whole(part, totals), np.rint(part) + 0.0, part) for part in parts]
+class _Response(NamedTuple):
+    """The fields of a `Design` that come from the left side of the formula."""
+
+    values: np.ndarray
+    trials: np.ndarray | None
+    has_shares: bool
 
 
-def _response(
-    formula: Formula, frame: Frame, family: Family, weights: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray | None, bool]:
-    """And its trials, where the formula or the weights give them; and whether the weights did."""
-    name, is_pair = formula.response[0].text, len(formula.response) == 2
-    if is_pair and not family.has_trials:
+def build_design(
+    formula: Formula, frame: Frame, family: Family, weights_column: str | None = None
+) -> tuple[Design, FixedTerms, Frame]:
+    """The design, the coding of its fixed terms, and the rows that it uses.
+
+    Rows with no weight or no trials are dropped with a warning, and the design is built from the rest.
+    """
+    weights = None
+    if weights_column is not None:
+        weights = read_numbers(column_expression(weights_column), frame, {}, "Weights must be numeric.")
+        frame.check_rows(weights < 0, weights, weights_column, "weights cannot be negative.")
+        if not weights.all():
+            frame = _drop_rows_with_zero(frame, weights, "a weight of 0")
+            return build_design(formula, frame, family, weights_column)
+
+    response, trials, has_shares = _read_response(formula, frame, family, weights)
+    if trials is not None and not trials.all():
+        frame = _drop_rows_with_zero(frame, trials, "no successes and no failures")
+        return build_design(formula, frame, family, weights_column)
+    _check_can_be_fitted(formula, family, response, trials)
+
+    fixed, columns = build_fixed(formula, frame)
+    random = random_terms(formula.bars, frame)
+    offset = fixed.offset(frame)
+    if has_shares or (weights is not None and (weights == 1).all()):
+        weights = None
+    design = Design(
+        family, fixed.names, tuple(columns), response, random, trials, offset, weights, has_shares
+    )
+    return design, fixed, frame
+
+
+def _read_response(formula: Formula, frame: Frame, family: Family, weights: np.ndarray | None) -> _Response:
+    """The checked response, with its trials if `cbind` or the weights give them."""
+    name = formula.response[0].text
+    is_cbind = len(formula.response) == 2
+    if is_cbind and not family.has_trials:
         raise FormulaError(
             f"cbind() is for the binomial family, not {family.name}. Give one response column."
         )
-    advice = (
-        f'Say which is the event, as in ({name} == "yes") ~ ...'
-        if family.has_trials
-        else "Convert the column."
-    )
-    parts = [read_numbers(part, frame, {}, advice) for part in formula.response]
-    if family.has_trials and not is_pair and weights is not None and is_whole(weights, weights).all():
+    if family.has_trials:
+        advice = f'Say which is the event, as in ({name} == "yes") ~ ...'
+    else:
+        advice = "Convert the column."
+    columns = [read_numbers(expression, frame, {}, advice) for expression in formula.response]
+
+    # As in R's glm, whole-number weights beside a single binomial column are its trials.
+    if family.has_trials and not is_cbind and weights is not None and is_whole(weights, weights).all():
         trials = np.rint(weights)
-        return _successes(name, frame, parts[0], trials), trials, True
+        return _Response(_successes_from_shares(name, frame, columns[0], trials), trials, has_shares=True)
+
     try:
-        _check_response(formula, frame, family, parts)
+        _check_response_values(formula, frame, family, columns)
     except DataError:
         if not family.is_discrete:
             raise
-        parts = _rounded(parts)  # only now, since it takes as long as a small fit
-        _check_response(formula, frame, family, parts)
-    return parts[0], parts[0] + parts[1] if is_pair else None, False
+        columns = _round_near_integers(columns)  # only now, since it takes as long as a small fit
+        _check_response_values(formula, frame, family, columns)
+    return _Response(columns[0], columns[0] + columns[1] if is_cbind else None, has_shares=False)
 
 
-def _successes(name: str, frame: Frame, shares: np.ndarray, trials: np.ndarray) -> np.ndarray:
-    frame.refuse((shares < 0) | (shares > 1), shares, name, "with its trials as weights, it is from 0 to 1.")
-    frame.refuse(
+def _round_near_integers(counts: list[np.ndarray]) -> list[np.ndarray]:
+    """The counts, rounded where they miss a whole number by rounding error alone, as `share * cells` does."""
+    totals = np.sum(np.abs(counts), axis=0)
+    # Adding 0.0 turns −0.0 into 0.0.
+    return [np.where(is_whole(column, totals), np.rint(column) + 0.0, column) for column in counts]
+
+
+def _successes_from_shares(name: str, frame: Frame, shares: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """Shares times trials, which must come to whole numbers."""
+    is_out_of_range = (shares < 0) | (shares > 1)
+    frame.check_rows(is_out_of_range, shares, name, "with its trials as weights, it is from 0 to 1.")
+    frame.check_rows(
         ~is_whole(shares * trials, trials),
         shares,
         name,
@@ -116,50 +177,31 @@ def _successes(name: str, frame: Frame, shares: np.ndarray, trials: np.ndarray) 
     return np.rint(shares * trials)
 
 
-def _check_response(formula: Formula, frame: Frame, family: Family, parts: list[np.ndarray]) -> None:
-    for expression, values in zip(formula.response, parts, strict=True):
-        if family.has_trials and len(parts) == 1:
+def _check_response_values(formula: Formula, frame: Frame, family: Family, columns: list[np.ndarray]) -> None:
+    """Raise a DataError for the first row whose response the family does not allow."""
+    for expression, values in zip(formula.response, columns, strict=True):
+        if family.has_trials and len(columns) == 1:
             advice = (
                 "a binomial response is 0 or 1. For counts, write cbind(successes, failures); for shares, "
                 "give their whole numbers of trials as weights."
             )
-            faults = [((values != 0) & (values != 1), advice)]
+            checks = [((values != 0) & (values != 1), advice)]
         else:
-            faults = family.invalid(values)
-        for rows, problem in faults:
-            frame.refuse(rows, values, expression.text, problem)
+            checks = family.invalid(values)
+        for is_invalid, problem in checks:
+            frame.check_rows(is_invalid, values, expression.text, problem)
 
 
-def _without_empty(frame: Frame, amounts: np.ndarray, lack: str) -> Frame:
-    if not amounts.any():
-        raise DataError(f"Every row has {lack}.")
-    warn(f"Dropped {np.sum(amounts == 0)} of {len(frame)} rows with {lack}.", DataWarning, "dropped-rows")
-    return frame.rows(amounts > 0)
-
-
-def build_design(
-    formula: Formula, frame: Frame, family: Family, weights_column: str | None = None
-) -> tuple[Design, FixedTerms, Frame]:
-    """Also returns the rows that were used."""
-    weights = None
-    if weights_column is not None:
-        weights = read_numbers(column_expression(weights_column), frame, {}, "Weights must be numeric.")
-        frame.refuse(weights < 0, weights, weights_column, "weights cannot be negative.")
-        if not weights.all():
-            return build_design(
-                formula, _without_empty(frame, weights, "a weight of 0"), family, weights_column
-            )
-    response, trials, has_shares = _response(formula, frame, family, weights)
-    if trials is not None and not trials.all():
-        frame = _without_empty(frame, trials, "no successes and no failures")
-        return build_design(formula, frame, family, weights_column)
-    is_constant = (
-        response.min() == response.max()
-        if trials is None
-        else not response.any() or (response == trials).all()
-    )
+def _check_can_be_fitted(
+    formula: Formula, family: Family, response: np.ndarray, trials: np.ndarray | None
+) -> None:
+    """Raise a DesignError if the response is constant, or has too few trials to show a dispersion."""
+    if trials is None:
+        is_constant = response.min() == response.max()
+    else:
+        is_constant = not response.any() or (response == trials).all()
     if is_constant:
-        names = " and ".join(repr(part.text) for part in formula.response)
+        names = " and ".join(repr(expression.text) for expression in formula.response)
         raise DesignError(
             f"The response {names} is constant: every row has the same outcome, so there is nothing to fit."
         )
@@ -169,11 +211,12 @@ def build_design(
             "overdispersed. Sum the rows of each sample into cbind(successes, failures), or use the binomial "
             "family."
         )
-    fixed, columns = build_fixed(formula, frame)
-    random, offset = random_terms(formula.bars, frame), fixed.offset(frame)
-    if has_shares or (weights is not None and (weights == 1).all()):
-        weights = None
-    design = Design(
-        family, fixed.names, tuple(columns), response, random, trials, offset, weights, has_shares
-    )
-    return design, fixed, frame
+
+
+def _drop_rows_with_zero(frame: Frame, amounts: np.ndarray, description: str) -> Frame:
+    """The rows whose amount is above 0. A warning counts the others, as "rows with <description>"."""
+    if not amounts.any():
+        raise DataError(f"Every row has {description}.")
+    dropped = np.sum(amounts == 0)
+    warn(f"Dropped {dropped} of {len(frame)} rows with {description}.", DataWarning, "dropped-rows")
+    return frame.rows(amounts > 0)

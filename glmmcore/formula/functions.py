@@ -1,4 +1,7 @@
-"""The functions and operators that a formula may use, with the meaning that R gives them."""
+"""The functions and operators that a formula may use, with the meaning that R gives them.
+
+A formula can pass arguments by keyword, so the names of these functions' parameters are part of its language.
+"""
 
 import functools
 import operator
@@ -14,12 +17,12 @@ from glmmcore.formula.limits import check_size
 from glmmcore.formula.splines import b_spline, natural_spline
 
 Function = Callable[..., Any]
-State = dict[str, Any]
+State = dict[str, Any]  # what one call of a stateful transform has learnt from the fitted rows
 
 
 @dataclass(frozen=True)
 class Categories:
-    """Values that are to be taken as a factor, with the arguments of formulaic's `C`."""
+    """Values to be coded as a categorical factor. The fields are the arguments of formulaic's `C`."""
 
     values: Any
     contrasts: Any = None
@@ -27,148 +30,198 @@ class Categories:
     spans_intercept: bool = True
 
 
-def _numbers(value: Any) -> Any:
-    """R counts TRUE as 1. numpy would add booleans as OR, and take their logarithm in half precision."""
+def _as_numbers(value: Any) -> Any:
+    """The value for arithmetic, with TRUE as 1, as in R. Labels are a TypeError.
+
+    numpy would add booleans as OR, and take their logarithm in half precision.
+    """
     if isinstance(value, Categories | pd.Categorical | str):
         raise TypeError("it does arithmetic on labels")
     array = np.asarray(value)
     return array.astype(float) if array.dtype == bool else value
 
 
-def _labels(value: Any) -> Any:
-    return np.asarray(value.values if isinstance(value, Categories) else value)
+def _unwrap(value: Any) -> Any:
+    """The values inside `Categories`, and anything else as it is."""
+    return value.values if isinstance(value, Categories) else value
 
 
-def _on_numbers(function: Function, arguments: int) -> Function:
-    """One more argument would be where numpy puts its result, and would be ignored."""
+def _as_array(value: Any) -> Any:
+    return np.asarray(_unwrap(value))
+
+
+def _numeric_function(function: Function, arity: int) -> Function:
+    """The function, made to take exactly `arity` arguments, all numeric.
+
+    numpy would take one more argument as the place for its result, and so would silently ignore its values.
+    """
 
     def apply(*values: Any) -> Any:
-        if len(values) != arguments:
-            raise TypeError(f"{function.__name__} takes {arguments} of the {len(values)} values given")
-        return function(*map(_numbers, values))
+        if len(values) != arity:
+            raise TypeError(f"{function.__name__} takes {arity} of the {len(values)} values given")
+        return function(*map(_as_numbers, values))
 
     return apply
 
 
-def _compare(test: Function) -> Function:
+def _comparison(compare: Function) -> Function:
+    """The comparison as an operator of formulas. Labels can be tested for equality, but have no order."""
+
     def apply(left: Any, right: Any) -> Any:
-        if test in (operator.eq, operator.ne):
-            left, right = (each.values if isinstance(each, Categories) else each for each in (left, right))
-            if isinstance(left, pd.Categorical) and isinstance(right, pd.Categorical):
-                left, right = _labels(left), _labels(right)
-            return test(left, right)
-        return test(_numbers(left), _numbers(right))
+        if compare not in (operator.eq, operator.ne):
+            return compare(_as_numbers(left), _as_numbers(right))
+        left = _unwrap(left)
+        right = _unwrap(right)
+        if isinstance(left, pd.Categorical) and isinstance(right, pd.Categorical):
+            return compare(_as_array(left), _as_array(right))  # pandas would insist on the same categories
+        return compare(left, right)
 
     return apply
 
 
 def _power(base: Any, exponent: Any) -> Any:
+    """base ** exponent. A constant base becomes a float, since an integer's power could wrap round."""
     return np.power(base if np.ndim(base) else float(base), exponent)
 
 
 def _log(x: Any, base: Any = None) -> Any:
-    return np.log(_numbers(x)) if base is None else np.log(_numbers(x)) / np.log(_numbers(base))
+    logarithm = np.log(_as_numbers(x))
+    return logarithm if base is None else logarithm / np.log(_as_numbers(base))
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
-    return np.where(_numbers(test), _labels(yes), _labels(no))
+    return np.where(_as_numbers(test), _as_array(yes), _as_array(no))
 
 
-def _factor(x: Any, *more: Any, **options: Any) -> Categories:
-    """R's second argument is the levels, as in c("b", "a"); formulaic's is the contrasts."""
-    values = x.values if isinstance(x, Categories) else x
-    if len(more) == 1 and isinstance(more[0], np.ndarray):
-        return Categories(values, levels=more[0], **options)
-    return Categories(values, *more, **options)
+def _is_in(x: Any, table: Any) -> np.ndarray:
+    """R's `x %in% table`."""
+    return pd.Series(_as_array(x)).isin(np.ravel(table)).to_numpy()
+
+
+def _combine(*values: Any) -> np.ndarray:
+    """R's `c`. With any text among them, the values stay Python objects."""
+    has_text = any(type(value) is str for value in values)
+    return np.array(values, dtype=object if has_text else None)
+
+
+def _clip(x: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None) -> Any:
+    """`np.clip`, which has two names for each of its bounds."""
+    lower = min if a_min is None else a_min
+    upper = max if a_max is None else a_max
+    return np.clip(_as_numbers(x), lower, upper)
+
+
+def _factor(x: Any, *arguments: Any, **options: Any) -> Categories:
+    """R's `factor` and formulaic's `C` in one.
+
+    R's second argument is the levels, as in c("b", "a"), and formulaic's is the contrasts.
+    """
+    if len(arguments) == 1 and isinstance(arguments[0], np.ndarray):
+        return Categories(_unwrap(x), levels=arguments[0], **options)
+    return Categories(_unwrap(x), *arguments, **options)
 
 
 def _relevel(x: Any, ref: Any, *, _state: State) -> Categories:
-    """As in R, text names the reference level, and a number gives its position."""
+    """The factor with another reference level. As in R, text names it, and a number gives its position."""
     factor = x if isinstance(x, Categories) else Categories(x)
     if "base" not in _state:
         levels = list(pd.Categorical(factor.values).categories if factor.levels is None else factor.levels)
         by_name = {f"{level:.15g}" if isinstance(level, float) else str(level): level for level in levels}
-        choices: dict[Any, Any] = by_name | dict(enumerate(levels, 1))
+        by_position = dict(enumerate(levels, 1))
+        choices: dict[Any, Any] = by_name | by_position
         if ref not in choices:
             raise ValueError(f"{ref!r} is not one of its levels")
         _state["base"] = choices[ref]
     return replace(factor, contrasts=TRANSFORMS["contr"].treatment(base=_state["base"]))
 
 
-def _frozen(summary: Function) -> Function:
-    """A summary keeps its fitted value on new data, so that a row's prediction is its own."""
+def _stateful_summary(summary: Function) -> Function:
+    """A summary such as the mean, which keeps its fitted value on new data.
+
+    One row's prediction then does not depend on which other rows are predicted with it.
+    """
 
     def apply(x: Any, *, _state: State) -> float:
         if "value" not in _state:
-            _state["value"] = float(summary(_numbers(x)))
+            _state["value"] = float(summary(_as_numbers(x)))
         return _state["value"]
 
     return apply
 
 
-def _transform(function: Function) -> Function:
-    return lambda x, *more, **options: function(_numbers(x), *more, **options)
+def _numeric_transform(function: Function) -> Function:
+    """The function, made to take a numeric first argument."""
+    return lambda x, *arguments, **options: function(_as_numbers(x), *arguments, **options)
 
 
-def _basis(name: str, function: Function, *positions: str) -> Function:
-    """One that gives several columns. `positions` names its arguments after the first."""
+def _basis_expansion(name: str, function: Function, *parameter_names: str) -> Function:
+    """A function that gives several columns, made to check first that they will not be too many.
 
-    def apply(x: Any, *more: Any, **options: Any) -> Any:
-        given = dict(zip(positions, more, strict=False)) | options
-        columns = max(given.get("df") or 0, given.get("degree") or 0, np.size(given.get("knots", ())))
-        check_size(
-            int(columns), np.size(x), f"a call of {name}()", "Give it a lower df or degree, or fewer knots."
-        )
-        return function(_numbers(x), *more, **options)
+    `parameter_names` are those of its positional arguments after the first.
+    """
+
+    def apply(x: Any, *arguments: Any, **options: Any) -> Any:
+        by_name = dict(zip(parameter_names, arguments, strict=False)) | options
+        width = max(by_name.get("df") or 0, by_name.get("degree") or 0, np.size(by_name.get("knots", ())))
+        advice = "Give it a lower df or degree, or fewer knots."
+        check_size(int(width), np.size(x), f"a call of {name}()", advice)
+        return function(_as_numbers(x), *arguments, **options)
 
     return apply
 
 
 def _ufunc(function: np.ufunc) -> Function:
-    if function.__name__.startswith(("bitwise", "invert")):
+    """One of numpy's elementwise functions, for use in a formula."""
+    if function.__name__.startswith(("bitwise", "invert")):  # these need their booleans as they are
         return lambda *values: function(*values, out=None)
-    return _on_numbers(function, function.nin)
+    return _numeric_function(function, function.nin)
 
 
-OPERATORS: dict[str, Function] = {
-    "+": _on_numbers(np.add, 2),
-    "-": _on_numbers(np.subtract, 2),
-    "*": _on_numbers(np.multiply, 2),
-    "/": _on_numbers(np.divide, 2),
-    "**": _on_numbers(_power, 2),
-    **dict.fromkeys(("%%", "%"), _on_numbers(np.mod, 2)),
-    **dict.fromkeys(("%/%", "//"), _on_numbers(np.floor_divide, 2)),
-    "%in%": lambda x, table: pd.Series(_labels(x)).isin(np.ravel(table)).to_numpy(),
-    "&": _on_numbers(np.logical_and, 2),
-    "|": _on_numbers(np.logical_or, 2),
-    "==": _compare(operator.eq),
-    "!=": _compare(operator.ne),
-    "<": _compare(operator.lt),
-    "<=": _compare(operator.le),
-    ">": _compare(operator.gt),
-    ">=": _compare(operator.ge),
+INFIX_OPERATORS: dict[str, Function] = {
+    "+": _numeric_function(np.add, 2),
+    "-": _numeric_function(np.subtract, 2),
+    "*": _numeric_function(np.multiply, 2),
+    "/": _numeric_function(np.divide, 2),
+    "**": _numeric_function(_power, 2),
+    **dict.fromkeys(("%%", "%"), _numeric_function(np.mod, 2)),
+    **dict.fromkeys(("%/%", "//"), _numeric_function(np.floor_divide, 2)),
+    "%in%": _is_in,
+    "&": _numeric_function(np.logical_and, 2),
+    "|": _numeric_function(np.logical_or, 2),
+    "==": _comparison(operator.eq),
+    "!=": _comparison(operator.ne),
+    "<": _comparison(operator.lt),
+    "<=": _comparison(operator.le),
+    ">": _comparison(operator.gt),
+    ">=": _comparison(operator.ge),
 }
-SIGNS: dict[str, Function] = {
-    "-": _on_numbers(np.negative, 1),
-    "+": _numbers,
-    **dict.fromkeys("!~", _on_numbers(np.logical_not, 1)),
+PREFIX_OPERATORS: dict[str, Function] = {
+    "-": _numeric_function(np.negative, 1),
+    "+": _as_numbers,
+    **dict.fromkeys("!~", _numeric_function(np.logical_not, 1)),
 }
 
-# These learn from the fitted rows, and are given a `_state` in which to remember it.
+# The stateful transforms. They learn from the fitted rows, and are given a `_state` in which to remember it.
 STATEFUL: dict[str, Function] = {
     **{
-        name: _transform(TRANSFORMS[name])
+        name: _numeric_transform(TRANSFORMS[name])
         for name in ("center", "scale", "standardize")
         if name in TRANSFORMS
     },
-    "poly": _basis("poly", TRANSFORMS["poly"], "degree"),
-    "bs": _basis("bs", b_spline, "df", "knots", "degree"),
-    **{name: _basis(name, TRANSFORMS[name], "df", "knots") for name in ("cr", "cc") if name in TRANSFORMS},
-    "ns": _basis("ns", natural_spline, "df", "knots"),
+    "poly": _basis_expansion("poly", TRANSFORMS["poly"], "degree"),
+    "bs": _basis_expansion("bs", b_spline, "df", "knots", "degree"),
+    **{
+        name: _basis_expansion(name, TRANSFORMS[name], "df", "knots")
+        for name in ("cr", "cc")
+        if name in TRANSFORMS
+    },
+    "ns": _basis_expansion("ns", natural_spline, "df", "knots"),
     "relevel": _relevel,
-    **{name: _frozen(getattr(np, name)) for name in ("mean", "median", "min", "max")},
-    "sd": _frozen(functools.partial(np.std, ddof=1)),
+    **{name: _stateful_summary(getattr(np, name)) for name in ("mean", "median", "min", "max")},
+    "sd": _stateful_summary(functools.partial(np.std, ddof=1)),
 }
+
+# The codings of a categorical factor, by patsy's names and by R's.
 CONTRASTS: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
     **{
@@ -183,22 +236,22 @@ FUNCTIONS: dict[str, Function] = {
     **{name: _ufunc(getattr(np, name)) for name in _ELEMENTWISE.split()},
     **dict.fromkeys(("C", "factor", "as.factor"), _factor),
     "I": lambda x: x,
-    "c": lambda *values: np.array(values, dtype=object if any(type(v) is str for v in values) else None),
+    "c": _combine,
     "log": _log,
-    "round": lambda x, digits=0: np.round(_numbers(x), digits),
+    "round": lambda x, digits=0: np.round(_as_numbers(x), digits),
     "ceiling": _ufunc(np.ceil),
-    "pmin": lambda *values: functools.reduce(np.minimum, map(_numbers, values)),
-    "pmax": lambda *values: functools.reduce(np.maximum, map(_numbers, values)),
+    "pmin": lambda *values: functools.reduce(np.minimum, map(_as_numbers, values)),
+    "pmax": lambda *values: functools.reduce(np.maximum, map(_as_numbers, values)),
     "ifelse": _ifelse,
-    "as.numeric": _numbers,
+    "as.numeric": _as_numbers,
     "as.integer": _ufunc(np.trunc),
-    "as.logical": lambda x: _numbers(x) != 0,
+    "as.logical": lambda x: _as_numbers(x) != 0,
 }
-NUMPY: dict[str, Function] = {
-    **{f"np.{name}": _ufunc(each) for name, each in vars(np).items() if isinstance(each, np.ufunc)},
+
+# These are allowed too, but are not offered when a name is misspelt.
+NUMPY_FUNCTIONS: dict[str, Function] = {
+    **{f"np.{name}": _ufunc(member) for name, member in vars(np).items() if isinstance(member, np.ufunc)},
     "np.where": _ifelse,
-    "np.clip": lambda x, a_min=None, a_max=None, min=None, max=None: np.clip(
-        _numbers(x), min if a_min is None else a_min, max if a_max is None else a_max
-    ),
+    "np.clip": _clip,
 }
 CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "None": None, "np.pi": np.pi}

@@ -1,4 +1,4 @@
-"""How large a design may be. Terms and columns are counted before they are made, so a refusal is prompt."""
+"""Limits on the size of a design. Terms and columns are counted before they are made, to fail promptly."""
 
 import itertools
 import math
@@ -10,12 +10,15 @@ from formulaic.parser.types import Operator, OrderedSet, Term
 
 from glmmcore.errors import DesignError, FormulaError
 
-MOST_COLUMNS = 1000
-MOST_ENTRIES = 2 * 10**9
-MOST_TERMS = 2 * MOST_COLUMNS  # along the way, since some may yet be subtracted
+# The limits are round rules of thumb, and docs/api.md states them. They stop a slip, such as an identifier
+# used as a covariate, before it takes all the memory.
+MOST_COLUMNS = 1000  # of the design matrix
+MOST_ENTRIES = 2 * 10**9  # rows times columns, which is 16 GB
+MOST_TERMS = 2 * MOST_COLUMNS  # while a formula is expanded, when some may yet be subtracted
 
 
 def check_size(columns: int, rows: int, cause: str, advice: str) -> None:
+    """Raise a DesignError if a matrix of this shape is too large. `cause` names what gives most columns."""
     if columns > MOST_COLUMNS or columns * rows > MOST_ENTRIES:
         raise DesignError(
             f"The design would have at least {columns:,} columns and {rows:,} rows, most of them from "
@@ -23,82 +26,101 @@ def check_size(columns: int, rows: int, cause: str, advice: str) -> None:
         )
 
 
-def check_columns(
-    terms: Iterable[Sequence[str]], levels: Mapping[str, int], widths: Mapping[str, int], rows: int
+def check_column_count(
+    terms: Iterable[Sequence[str]], level_counts: Mapping[str, int], widths: Mapping[str, int], rows: int
 ) -> None:
-    """Each term is a product of factors, which have `levels`, and of numbers, which have `widths`.
+    """Count the columns that these terms would give, and raise a DesignError if they are too many.
 
-    A term spans an interaction for each subset of its factors, and adds those that no earlier term spans.
+    Each term is a product of categorical factors, which have `level_counts`, and of numeric ones, which have
+    `widths` in columns. It spans an interaction for each subset of its categorical factors, and gets columns
+    for those that no earlier term spans.
     """
     advice = "Use fewer interactions. Or is that term an identifier, or numbers stored as text?"
-    sizes, spanned = {}, set()
+    column_counts = {}
+    spanned = set()
     for term in terms:
-        name, factors = ":".join(term), [each for each in term if each in levels]
-        numbers = [each for each in term if each in widths]
-        width = math.prod(widths[each] for each in numbers)
-        check_size(width * math.prod(levels[each] for each in factors), rows, repr(name), advice)
-        sizes[name] = 0
-        for count in range(len(factors) + 1):
-            for subset in itertools.combinations(factors, count):
-                if (part := frozenset([*numbers, *subset])) not in spanned:
-                    spanned.add(part)
-                    sizes[name] += width * math.prod(levels[each] - 1 for each in subset)
-    total = sum(sizes.values())
-    largest = [repr(name) for name, size in sizes.items() if size > total / 2]
-    check_size(total, rows, largest[0] if largest else f"having {len(sizes):,} terms", advice)
+        name = ":".join(term)
+        categorical = [factor for factor in term if factor in level_counts]
+        numeric = [factor for factor in term if factor in widths]
+        width = math.prod(widths[factor] for factor in numeric)
+        cells = math.prod(level_counts[factor] for factor in categorical)
+        check_size(width * cells, rows, repr(name), advice)  # which also keeps the subsets few
+        column_counts[name] = 0
+        for size in range(len(categorical) + 1):
+            for subset in itertools.combinations(categorical, size):
+                interaction = frozenset([*numeric, *subset])
+                if interaction not in spanned:
+                    spanned.add(interaction)
+                    column_counts[name] += width * math.prod(level_counts[factor] - 1 for factor in subset)
+    total = sum(column_counts.values())
+    dominant = [repr(name) for name, count in column_counts.items() if count > total / 2]
+    cause = dominant[0] if dominant else f"having {len(column_counts):,} terms"
+    check_size(total, rows, cause, advice)
 
 
-def _products(left: Iterable[Term], right: Iterable[Term]) -> Any:
-    """left:right, with each distinct product made once."""
-    found: dict[frozenset[str], Term] = {}
-    others = [(frozenset(factor.expr for factor in term.factors), term) for term in right]
-    for term in left:
-        own = frozenset(factor.expr for factor in term.factors)
-        for factors, other in others:
-            if (both := own | factors) not in found:
-                found[both] = term * other
-        if len(found) > MOST_TERMS:
+def _factor_names(term: Term) -> frozenset[str]:
+    return frozenset(factor.expr for factor in term.factors)
+
+
+def _interact(left: Iterable[Term], right: Iterable[Term]) -> Any:
+    """The terms of `left:right`, with each distinct product made once."""
+    products: dict[frozenset[str], Term] = {}
+    right_terms = [(_factor_names(term), term) for term in right]
+    for left_term in left:
+        left_factors = _factor_names(left_term)
+        for right_factors, right_term in right_terms:
+            factors = left_factors | right_factors
+            if factors not in products:
+                products[factors] = left_term * right_term
+        if len(products) > MOST_TERMS:
             raise FormulaError(
                 f"The formula expands to more than {MOST_TERMS:,} terms, and a design may have "
                 f"{MOST_COLUMNS:,} columns. Use fewer interactions: (a + b + c)^2 has only those of two."
             )
-    return OrderedSet(found.values())
+    return OrderedSet(products.values())
 
 
-def _crossed(left: Any, right: Any) -> Any:
-    return left | right | _products(left, right)
+def _cross(left: Any, right: Any) -> Any:
+    """The terms of `left * right`."""
+    return left | right | _interact(left, right)
 
 
 def _power(terms: Any, exponent: Any) -> Any:
-    typed = " + ".join(map(str, exponent))
-    if not typed.isdecimal() or not int(typed):
+    """The terms of `(terms)^exponent`. It stops multiplying once that changes nothing."""
+    exponent_text = " + ".join(map(str, exponent))
+    if not exponent_text.isdecimal() or not int(exponent_text):
         raise FormulaError("A power of terms must be a whole number above 0, as in (a + b + c)^2.")
     product = terms
-    for _ in range(int(typed) - 1):
-        before, product = product, _products(product, terms)
-        if [term.factors for term in product] == [term.factors for term in before]:
+    for _ in range(int(exponent_text) - 1):
+        previous = product
+        product = _interact(previous, terms)
+        if [term.factors for term in product] == [term.factors for term in previous]:
             break
     return product
 
 
-class _Operators(DefaultOperatorResolver):
-    """formulaic's own would write out all 3²⁰ products of (a + b + c)^20 to find its seven terms."""
+class _BoundedOperators(DefaultOperatorResolver):
+    """formulaic's operators, with the three that multiply terms replaced.
+
+    Its own would write out all 3²⁰ products of (a + b + c)^20 to find the seven terms.
+    """
 
     @property
     def operators(self) -> list[Operator]:
-        ours: dict[str, Any] = {":": _products, "*": _crossed, "**": _power}
-        return [
-            Operator(
-                each.symbol,
-                arity=each.arity,
-                precedence=each.precedence,
-                associativity=each.associativity,
-                to_terms=ours[each.symbol],
-            )
-            if each.symbol in ours
-            else each
-            for each in super().operators
-        ]
+        """All the operators, in formulaic's order."""
+        replacements: dict[str, Any] = {":": _interact, "*": _cross, "**": _power}
+        operators = []
+        for operator in super().operators:
+            if operator.symbol in replacements:
+                operator = Operator(
+                    operator.symbol,
+                    arity=operator.arity,
+                    precedence=operator.precedence,
+                    associativity=operator.associativity,
+                    to_terms=replacements[operator.symbol],
+                )
+            operators.append(operator)
+        return operators
 
 
-BOUNDED_PARSER = DefaultFormulaParser(operator_resolver=_Operators())
+BOUNDED_PARSER = DefaultFormulaParser(operator_resolver=_BoundedOperators())

@@ -1,4 +1,4 @@
-"""Which effects are a term's own, and which it shares with the rest of the model.
+"""Which effects belong to one term alone, and which it shares with other terms. Type III tests need this.
 
 A term spans its margins: what is left of it when any of its categorical factors are taken out. So `a:b` spans
 `a`, `b` and the constant, and `a:x` spans `x`. A margin that two terms span gets its columns from the first,
@@ -11,35 +11,41 @@ from typing import NamedTuple
 from glmmcore.formula.fixed import FixedTerms
 
 Margin = tuple[str, ...]  # its factors, sorted
+_CONSTANT: Margin = ()
 
 
 class Margins(NamedTuple):
-    shared: list[Margin]  # the constant, and those that a term spans without being an interaction of this one
-    holds_shared: bool  # whether the term's columns stand for any of those
-    wider: list[str]  # the other terms that add, on average, to a margin that is not shared
+    """How one term's margins overlap with the rest of the model."""
+
+    shared: list[Margin]  # the constant, and those spanned by another term that does not contain this one
+    codes_shared: bool  # whether the term's columns stand for any of those, as in `0 + a`
+    higher_terms: list[str]  # the other terms that add, on average, to a margin that is not shared
 
 
 def margins_of(terms: FixedTerms, term: str) -> Margins:
-    """How a term's margins stand to those of the other terms."""
-    factors_of = terms.factors_of
-    spans = {name: _spanned(factors_of[name], terms.categorical) for name in terms.of_term}
-    others = [name for name in spans if name != term]
+    """The overlap of this term's margins with those of the other terms."""
+    factors_by_term = terms.factors_by_term
+    spans = {name: _spanned_margins(factors_by_term[name], terms.categorical) for name in terms.names_by_term}
+    other_terms = [name for name in spans if name != term]
+    earlier_terms = other_terms[: list(spans).index(term)]
     interactions = terms.interactions_of(term)
-    shared = spans[term] & {()}.union(*(spans[name] for name in others if name not in interactions))
-    earlier = others[: list(spans).index(term)]
+
+    spanned_elsewhere = {_CONSTANT}.union(*(spans[name] for name in other_terms if name not in interactions))
+    shared = spans[term] & spanned_elsewhere
+    coded_here = shared.difference(*(spans[name] for name in earlier_terms))
+
     unshared = [set(margin) for margin in spans[term] - shared]
-    return Margins(
-        shared=sorted(shared),
-        holds_shared=bool(shared.difference(*(spans[name] for name in earlier))),
-        wider=[name for name in others if any(margin.issubset(factors_of[name]) for margin in unshared)],
-    )
+    higher_terms = [
+        name for name in other_terms if any(margin.issubset(factors_by_term[name]) for margin in unshared)
+    ]
+    return Margins(sorted(shared), bool(coded_here), higher_terms)
 
 
-def _spanned(factors: list[str], categorical: frozenset[str]) -> set[Margin]:
+def _spanned_margins(factors: list[str], categorical: frozenset[str]) -> set[Margin]:
     """Every margin of the product of these factors, itself included."""
-    optional = [factor for factor in factors if factor in categorical]
-    return {
-        tuple(sorted(set(factors).difference(left_out)))
-        for count in range(len(optional) + 1)
-        for left_out in itertools.combinations(optional, count)
-    }
+    removable = [factor for factor in factors if factor in categorical]
+    margins = set()
+    for count in range(len(removable) + 1):
+        for removed in itertools.combinations(removable, count):
+            margins.add(tuple(sorted(set(factors).difference(removed))))
+    return margins

@@ -1,4 +1,8 @@
-"""The spline bases `ns` and `bs`, with R's knots and R's values beyond the boundary knots."""
+"""The spline bases `ns` and `bs`, with R's knots and R's values beyond the boundary knots.
+
+Both are stateful transforms: they place their knots by the fitted rows, and keep them in `_state` for new
+rows. A ValueError or TypeError from here ends a sentence that `Expression.evaluate` begins.
+"""
 
 from typing import Any
 
@@ -11,22 +15,30 @@ from glmmcore.errors import DataWarning, warn
 def natural_spline(
     x: Any, df: int | None = None, knots: Any = None, *, _state: dict[str, Any], **options: Any
 ) -> dict[int, Any]:
-    """The columns of the cubic splines that are straight beyond the boundary knots."""
+    """The columns of the natural cubic splines, which are straight beyond the boundary knots."""
+    if "spline" not in _state:
+        boundary = _boundary_knots(x, _requested_boundary("ns", options))
+        if knots is None:
+            knots = _quantile_knots("ns", _values_between(x, boundary), (df or 1) - 1, boundary)
+        spline = _natural_basis(_inner_knots(knots, boundary), boundary)
+        _state.update(spline=spline, boundary=boundary)
+    spline = _state["spline"]
+    clipped = np.clip(x, *_state["boundary"])
+    slopes = spline(clipped, nu=1)
+    basis = spline(clipped) + slopes * (x - clipped)[:, None]
+    return dict(enumerate(basis.T, 1))
+
+
+def _natural_basis(inner_knots: np.ndarray, boundary: tuple[float, float]) -> Any:
+    """The combinations of cubic B-splines that have no curvature at either boundary knot, as one BSpline."""
     from scipy.interpolate import BSpline  # slow to import
 
-    if "spline" not in _state:
-        ends = _boundary_knots(x, _given_boundary("ns", options))
-        if knots is None:
-            knots = _quantile_knots("ns", _between(x, ends), (df or 1) - 1, ends)
-        knots = np.concatenate([[ends[0]] * 4, _inner_knots(knots, ends), [ends[1]] * 4])
-        splines = np.eye(knots.size - 4)[:, 1:]  # the first would span the intercept
-        curvature = BSpline(knots, splines, 3)(ends, nu=2)
-        straight_at_ends = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
-        _state.update(spline=BSpline(knots, splines @ straight_at_ends, 3), ends=ends)
-    spline = _state["spline"]
-    inside = np.clip(x, *_state["ends"])
-    basis = spline(inside) + spline(inside, nu=1) * (x - inside)[:, None]
-    return dict(enumerate(basis.T, 1))
+    lower, upper = boundary
+    knots = np.concatenate([[lower] * 4, inner_knots, [upper] * 4])
+    b_splines = np.eye(knots.size - 4)[:, 1:]  # the first would span the intercept
+    curvature = BSpline(knots, b_splines, 3)(boundary, nu=2)
+    null_space = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
+    return BSpline(knots, b_splines @ null_space, 3)
 
 
 def b_spline(
@@ -47,44 +59,51 @@ def b_spline(
     The named arguments are formulaic's, and keep their meaning there.
     """
     if "knots" not in _state:
-        ends = _boundary_knots(x, _given_boundary("bs", options, lower_bound, upper_bound))
+        boundary = _boundary_knots(x, _requested_boundary("bs", options, lower_bound, upper_bound))
         if knots is None:
-            least = degree + bool(include_intercept)
-            if df and df < least:
-                raise ValueError(f"df is {df}, and must be at least {least}. Raise it, or lower the degree")
-            placed_by = _finite(x) if extrapolation == "extend" else _between(x, ends)
-            knots = _quantile_knots("bs", placed_by, (df or least) - least, ends)
-        _state.update(knots=_inner_knots(knots, ends).tolist(), ends=ends)
+            least_df = degree + bool(include_intercept)
+            if df and df < least_df:
+                raise ValueError(
+                    f"df is {df}, and must be at least {least_df}. Raise it, or lower the degree"
+                )
+            values = _finite_values(x) if extrapolation == "extend" else _values_between(x, boundary)
+            knots = _quantile_knots("bs", values, (df or least_df) - least_df, boundary)
+        _state.update(knots=_inner_knots(knots, boundary).tolist(), boundary=boundary)
     if extrapolation is None:
-        _warn_of_extrapolation(_finite(x), _state)
+        _warn_of_extrapolation(_finite_values(x), _state)
     return TRANSFORMS["bs"](
         x,
         knots=_state["knots"],
         degree=degree,
         include_intercept=include_intercept,
-        lower_bound=_state["ends"][0],
-        upper_bound=_state["ends"][1],
+        lower_bound=_state["boundary"][0],
+        upper_bound=_state["boundary"][1],
         extrapolation=extrapolation or "extend",
         _state={},
     )
 
 
-def _finite(x: Any) -> np.ndarray:
+def _finite_values(x: Any) -> np.ndarray:
     """The values that can place a knot. The caller names the row of any other."""
     return np.asarray(x)[np.isfinite(x)]
 
 
-def _between(x: Any, ends: tuple[float, float]) -> np.ndarray:
-    return np.asarray(x)[(ends[0] <= x) & (x <= ends[1])]
+def _values_between(x: Any, boundary: tuple[float, float]) -> np.ndarray:
+    lower, upper = boundary
+    return np.asarray(x)[(lower <= x) & (x <= upper)]
 
 
-def _given_boundary(
+def _requested_boundary(
     function: str, options: dict[str, Any], lower: float | None = None, upper: float | None = None
 ) -> tuple[float | None, float | None]:
-    """The ends that the formula gives. `Boundary.knots` is among `options`, since Python cannot name it."""
-    boundary = options.get("Boundary.knots")
-    if unknown := sorted(options.keys() - {"Boundary.knots"}):
+    """The boundary knots that the formula asks for, with None for one that it leaves to the data.
+
+    R's `Boundary.knots` arrives among `options`, since a parameter in Python cannot have that name.
+    """
+    unknown = sorted(options.keys() - {"Boundary.knots"})
+    if unknown:
         raise TypeError(f"{function} has no argument {unknown[0]!r}. It takes df, knots and Boundary.knots")
+    boundary = options.get("Boundary.knots")
     if boundary is None:
         return lower, upper
     if lower is not None or upper is not None:
@@ -97,27 +116,31 @@ def _given_boundary(
     return lower, upper
 
 
-def _boundary_knots(x: Any, given: tuple[float | None, float | None]) -> tuple[float, float]:
-    """The given ends, or else those of the data."""
-    if not (values := _finite(x)).size:
+def _boundary_knots(x: Any, requested: tuple[float | None, float | None]) -> tuple[float, float]:
+    """The requested boundary knots, or else the range of the data."""
+    values = _finite_values(x)
+    if not values.size:
         raise ValueError("none of its values is finite")
-    lower = float(values.min() if given[0] is None else given[0])
-    upper = float(values.max() if given[1] is None else given[1])
+    lower = float(values.min() if requested[0] is None else requested[0])
+    upper = float(values.max() if requested[1] is None else requested[1])
     if not -np.inf < lower < upper < np.inf:
         raise ValueError(f"a spline needs a finite range to run over, and {lower:g} to {upper:g} is none")
     return lower, upper
 
 
-def _quantile_knots(function: str, values: np.ndarray, count: int, ends: tuple[float, float]) -> np.ndarray:
+def _quantile_knots(
+    function: str, values: np.ndarray, count: int, boundary: tuple[float, float]
+) -> np.ndarray:
     """Knots at evenly spaced quantiles, less those on a boundary knot, which would add an aliased column."""
+    lower, upper = boundary
     if count and not values.size:
         raise ValueError(
-            f"no value lies between its boundary knots, {ends[0]:g} and {ends[1]:g}. Move them, or omit them"
+            f"no value lies between its boundary knots, {lower:g} and {upper:g}. Move them, or omit them"
         )
     knots = np.quantile(values, np.linspace(0, 1, count + 2)[1:-1]) if count else np.zeros(0)
-    is_inner = (ends[0] < knots) & (knots < ends[1])
+    is_inner = (lower < knots) & (knots < upper)
     if not is_inner.all():
-        tied = " or ".join(f"{end:g}" for end in np.unique(np.clip(knots[~is_inner], *ends)))
+        tied = " or ".join(f"{value:g}" for value in np.unique(np.clip(knots[~is_inner], lower, upper)))
         warn(
             f"So many values are {tied} that {function}() would put {np.sum(~is_inner)} of its {count} inner "
             "knots on the end of its range. Those are left out, each with one column of the curve. To keep "
@@ -128,23 +151,26 @@ def _quantile_knots(function: str, values: np.ndarray, count: int, ends: tuple[f
     return knots[is_inner]
 
 
-def _inner_knots(knots: Any, ends: tuple[float, float]) -> np.ndarray:
-    """The knots in order. One that is not between the boundary knots is refused."""
+def _inner_knots(knots: Any, boundary: tuple[float, float]) -> np.ndarray:
+    """The knots in order, or a ValueError if one is not between the boundary knots."""
+    lower, upper = boundary
     knots = np.sort(np.ravel(knots).astype(float))
-    if (outside := knots[~((ends[0] < knots) & (knots < ends[1]))]).size:
+    outside = knots[~((lower < knots) & (knots < upper))]
+    if outside.size:
         raise ValueError(
-            f"its knot {outside[0]:g} is not between its boundary knots, {ends[0]:g} and {ends[1]:g}. "
+            f"its knot {outside[0]:g} is not between its boundary knots, {lower:g} and {upper:g}. "
             "Remove that knot, or give wider Boundary.knots"
         )
     return knots
 
 
 def _warn_of_extrapolation(values: np.ndarray, state: dict[str, Any]) -> None:
-    """Fitted values beyond the boundary knots are warned of once, and new ones if they lie further out."""
-    lower, upper = state["ends"]
-    least, most = state.get("reach", state["ends"])
-    state.setdefault("reach", (values.min(initial=lower), values.max(initial=upper)))
-    if (beyond := values[(values < least) | (values > most)]).size:
+    """Warn of fitted values beyond the boundary knots, and of new values only if they lie further out."""
+    lower, upper = state["boundary"]
+    lowest, highest = state.get("fitted_range", state["boundary"])
+    state.setdefault("fitted_range", (values.min(initial=lower), values.max(initial=upper)))
+    beyond = values[(values < lowest) | (values > highest)]
+    if beyond.size:
         warn(
             f"bs() is given {beyond[0]:g}, beyond its boundary knots {lower:g} and {upper:g}. Its outermost "
             "polynomials are continued there, and can swing widely. ns() goes on in a straight line.",

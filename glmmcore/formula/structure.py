@@ -1,7 +1,7 @@
-"""From a formula's bars to its random terms: one for each grouping factor, named, and in their order.
+"""Turns a formula's bars into random terms, one for each grouping factor, and names and orders them.
 
-The order never depends on how the formula was written. A factor comes before those that it holds, and of
-factors that cross, the one with most clusters comes first. The first of all is called the outermost.
+The order never depends on how the formula was written. A factor comes before those that are nested in it, and
+of factors that cross, the one with most clusters comes first. The first of all is called the outermost.
 """
 
 from dataclasses import replace
@@ -10,76 +10,99 @@ from glmmcore.errors import DataWarning, DesignError, warn
 from glmmcore.formula.fixed import build_fixed
 from glmmcore.formula.frame import Frame
 from glmmcore.formula.parsing import Bar
-from glmmcore.formula.random import INTERCEPT, Effect, RandomTerm, read_term
+from glmmcore.formula.random import INTERCEPT, Effect, RandomTerm, intercept_term
 
 
 def random_terms(bars: tuple[Bar, ...], frame: Frame) -> tuple[RandomTerm, ...]:
-    of_grouping: dict[frozenset[str], list[Bar]] = {}
+    """The random terms of these bars, outermost first."""
+    bars_by_grouping: dict[frozenset[str], list[Bar]] = {}
     for bar in bars:
-        of_grouping.setdefault(frozenset(bar.grouping), []).append(bar)
-    terms = [_term(own, frame) for own in of_grouping.values()]
+        bars_by_grouping.setdefault(frozenset(bar.grouping), []).append(bar)
+    terms = [_combine_bars(same_grouping, frame) for same_grouping in bars_by_grouping.values()]
     if len(terms) == 1:
         return (terms[0],)
-    terms = _without_repeats(sorted(terms, key=lambda term: len(term.labels)))
-    if len(terms) == 2 and terms[0].holds(terms[1]):  # the kernels need its clusters in the outer one's order
+    terms = _drop_redundant_terms(terms)
+    if len(terms) == 2 and terms[0].holds(terms[1]):
+        # The kernels need the inner clusters to be numbered in the order of the outer ones.
         outer, inner = terms
         grouping = tuple(dict.fromkeys((*outer.grouping, *inner.grouping)))
-        terms[1] = replace(read_term(grouping, frame), effects=inner.effects)
-    return tuple(_ordered(_named(terms)))
+        terms[1] = replace(intercept_term(grouping, frame), effects=inner.effects)
+    return tuple(_outermost_first(_shorten_names(terms)))
 
 
-def _term(bars: list[Bar], frame: Frame) -> RandomTerm:
-    term, effects = read_term(bars[0].grouping, frame), list[Effect]()
-    for bar in {(bar.effects and bar.effects.text, bar.is_correlated): bar for bar in bars}.values():
-        first = len(effects)
+def _combine_bars(bars: list[Bar], frame: Frame) -> RandomTerm:
+    """One term with the effects of all these bars, which have the same grouping.
+
+    The effects of a bar with | form one correlated block. With ||, each effect is a block by itself.
+    """
+    term = intercept_term(bars[0].grouping, frame)
+    distinct_bars = {(bar.effects and bar.effects.text, bar.is_correlated): bar for bar in bars}
+    effects: list[Effect] = []
+    for bar in distinct_bars.values():
+        first_effect = len(effects)  # a block is numbered by its first effect
         if bar.effects is None:
-            effects.append(Effect(INTERCEPT, first))
+            effects.append(Effect(INTERCEPT, first_effect))
             continue
-        recipe, columns = build_fixed(bar.effects, frame)
-        for name, column in zip(recipe.names, columns, strict=True):
-            values = None if name in recipe.of_term.get("1", ()) else column
-            effects.append(Effect(name, first if bar.is_correlated else len(effects), values, recipe))
-    names = [each.name for each in effects]
-    if repeated := [name for name in names if names.count(name) > 1]:
+        coding, columns = build_fixed(bar.effects, frame)
+        for name, column in zip(coding.names, columns, strict=True):
+            is_intercept = name in coding.names_by_term.get("1", ())
+            block = first_effect if bar.is_correlated else len(effects)
+            effects.append(Effect(name, block, None if is_intercept else column, coding))
+
+    names = [effect.name for effect in effects]
+    repeated = [name for name in names if names.count(name) > 1]
+    if repeated:
         raise DesignError(
             f"{term.name!r} is given the random effect {repeated[0]!r} twice. A slope brings an intercept "
             f"with it unless you write (0 + x | {term.name})."
         )
-    return replace(term, effects=tuple(sorted(effects, key=lambda each: each.values is not None)))
+    intercept_first = sorted(effects, key=lambda effect: effect.values is not None)
+    return replace(term, effects=tuple(intercept_first))
 
 
-def _without_repeats(terms: list[RandomTerm]) -> list[RandomTerm]:
-    """A level whose clusters are those of another, and which adds no effect, is that other."""
+def _drop_redundant_terms(terms: list[RandomTerm]) -> list[RandomTerm]:
+    """The terms, fewest clusters first, without any that has another's clusters and adds no effect."""
     kept: list[RandomTerm] = []
     for term in sorted(terms, key=lambda term: (len(term.labels), -len(term.effects))):
-        for other in kept:
-            has_effects = {each.name for each in term.effects} <= {each.name for each in other.effects}
-            if has_effects and other.has_same_clusters(term):
-                own = ":".join(column for column in term.grouping if column not in other.grouping)
-                fitted = f"(1 | {other.name})" if other.is_intercept else f"{other.name!r} alone"
-                message = f"Each {other.name!r} has one {own or term.name!r}, so the two levels are one"
-                warn(f"{message}: fitted {fitted}.", DataWarning, "merged-terms")
-                break
-        else:
+        duplicate_of = next((earlier for earlier in kept if _makes_redundant(earlier, term)), None)
+        if duplicate_of is None:
             kept.append(term)
+        else:
+            _warn_of_merged_terms(duplicate_of, term)
     return kept
 
 
-def _named(terms: list[RandomTerm]) -> list[RandomTerm]:
-    """`donor:sample` beside `donor` is called `sample`, where that leaves no doubt."""
-    names = []
+def _makes_redundant(kept: RandomTerm, term: RandomTerm) -> bool:
+    has_its_effects = {effect.name for effect in term.effects} <= {effect.name for effect in kept.effects}
+    return has_its_effects and kept.has_same_clusters(term)
+
+
+def _warn_of_merged_terms(kept: RandomTerm, dropped: RandomTerm) -> None:
+    dropped_name = ":".join(column for column in dropped.grouping if column not in kept.grouping)
+    fitted = f"(1 | {kept.name})" if kept.is_intercept else f"{kept.name!r} alone"
+    message = f"Each {kept.name!r} has one {dropped_name or dropped.name!r}, so the two levels are one"
+    warn(f"{message}: fitted {fitted}.", DataWarning, "merged-terms")
+
+
+def _shorten_names(terms: list[RandomTerm]) -> list[RandomTerm]:
+    """The terms, with `donor:sample` beside `donor` called just `sample`, where that is unambiguous."""
+    short_names = []
     for term in terms:
-        outer = {name for each in terms if set(each.grouping) < set(term.grouping) for name in each.grouping}
-        names.append(":".join(column for column in term.grouping if column not in outer))
+        outer_terms = [outer for outer in terms if set(outer.grouping) < set(term.grouping)]
+        outer_columns = {column for outer in outer_terms for column in outer.grouping}
+        short_names.append(":".join(column for column in term.grouping if column not in outer_columns))
     return [
-        replace(term, name=name) if name and names.count(name) == 1 else term
-        for term, name in zip(terms, names, strict=True)
+        replace(term, name=name) if name and short_names.count(name) == 1 else term
+        for term, name in zip(terms, short_names, strict=True)
     ]
 
 
-def _ordered(terms: list[RandomTerm]) -> list[RandomTerm]:
-    def rank(term: RandomTerm) -> tuple[int, int, str]:
-        coarser = [each for each in terms if len(each.labels) < len(term.labels)]
-        return sum(each.holds(term) for each in coarser), -len(term.labels), term.name
+def _outermost_first(terms: list[RandomTerm]) -> list[RandomTerm]:
+    """The terms by depth of nesting, then with most clusters first, and then by name."""
 
-    return sorted(terms, key=rank)
+    def sort_key(term: RandomTerm) -> tuple[int, int, str]:
+        coarser_terms = [coarser for coarser in terms if len(coarser.labels) < len(term.labels)]
+        depth = sum(coarser.holds(term) for coarser in coarser_terms)
+        return depth, -len(term.labels), term.name
+
+    return sorted(terms, key=sort_key)

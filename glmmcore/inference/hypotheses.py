@@ -156,7 +156,7 @@ def variance_test(fitted: Estimate, position: int, effect: int) -> TestResult:
     assert fitted.full
     design = fitted.full.problem.design  # what any separation has left
     terms = [design.random[each] for each in fitted.full.problem.positions]
-    terms[position] = terms[position].without(effect)
+    terms[position] = terms[position].without_effect(effect)
     smaller = replace(design, random=tuple(term for term in terms if term.effects))
     return _boundary_test(_ratio(fitted, refit(smaller, fitted)), covariances)
 

@@ -61,7 +61,7 @@ def pairwise_differences(
 def term_tests(model: FittedModel, se: str) -> pd.DataFrame:
     model.inference.covariance(se)  # a wrong `se` is no fault of any one term
     grid, tests = ReferenceGrid(model.terms, model.frame), {}
-    for term in filter(model.terms.factors_of.get, model.terms.of_term):
+    for term in filter(model.terms.factors_by_term.get, model.terms.names_by_term):
         try:
             tests[term] = wald_test(model.inference, grid.own_effect(term), se)
         except GLMMError as error:

@@ -49,7 +49,7 @@ class FittedModel:
         return [position for position, name in enumerate(self.groups) if name in names]
 
     def indices(self, terms: Names) -> list[int]:
-        return indices_of(terms, self.terms.names, self.terms.of_term)
+        return indices_of(terms, self.terms.names, self.terms.names_by_term)
 
     def tested(self, terms: Names) -> list[int]:
         """The indices, with a warning for a term that is tested without an interaction that holds it."""

@@ -50,7 +50,7 @@ def variance_test(model: FittedModel, group: str | None) -> TestResult:
 
 def profile_table(model: FittedModel, terms: Names | None, level: float, calibrated: bool) -> pd.DataFrame:
     check_level(level)
-    indices = indices_of(model.names if terms is None else terms, model.names, model.terms.of_term)
+    indices = indices_of(model.names if terms is None else terms, model.names, model.terms.names_by_term)
     limits = []
     with progress("Profiling", len(indices)) as advance:
         for index in indices:

@@ -47,7 +47,7 @@ class ReferenceGrid:
             self.numbers.discard(name)
         self.columns_of = {
             term: list(dict.fromkeys(column for name in factors for column in formula.factors[name].columns))
-            for term, factors in terms.factors_of.items()
+            for term, factors in terms.factors_by_term.items()
         }
 
     def _known(self, name: str) -> str:
@@ -150,29 +150,29 @@ class ReferenceGrid:
         own = self._indices([term])
         contrasts = np.eye(len(self.terms.names))[own]
         margins = margins_of(self.terms, term)
-        if not (margins.wider or margins.holds_shared):
+        if not (margins.higher_terms or margins.codes_shared):
             return contrasts
         grid = self._along(term)
-        means = grid.rows(self.columns_of[term], [*margins.wider, term])[0]
+        means = grid.rows(self.columns_of[term], [*margins.higher_terms, term])[0]
         scales = self._scales(means)
         means /= scales
         remainders = grid.remainders(means, term, margins.shared)
-        wider = self._indices(margins.wider)
+        wider = self._indices(margins.higher_terms)
         basis = remainders[:, own]
         weights = np.linalg.lstsq(basis, remainders[:, wider], rcond=ROUNDING)[0]
         is_unique = np.linalg.matrix_rank(means[:, own]) == len(own) and basis.any()
         if not is_unique or np.abs(basis @ weights - remainders[:, wider]).max(initial=0.0) > 1e-8:
-            partners = " and ".join(map(repr, margins.wider)) or "its own values"
+            partners = " and ".join(map(repr, margins.higher_terms)) or "its own values"
             raise GLMMError(f"It cannot be averaged over {partners}. Test its coefficients with wald_test.")
         contrasts[:, wider] = _rounded(weights) * scales[wider] / scales[own, None]
-        return independent(basis) * scales[own] @ contrasts if margins.holds_shared else contrasts
+        return independent(basis) * scales[own] @ contrasts if margins.codes_shared else contrasts
 
     def remainders(self, means: np.ndarray, term: str, margins: Sequence[Margin]) -> np.ndarray:
         """What these margins leave unexplained of the means, which have a row for each cell of the term."""
         if not margins:
             return means
         cells = self._product(self.columns_of[term])
-        columns = np.hstack([self.terms.product(margin, cells) for margin in margins])
+        columns = np.hstack([self.terms.interaction_columns(margin, cells) for margin in margins])
         sizes = np.abs(columns).max(axis=0)
         columns = columns[:, sizes > 0] / sizes[sizes > 0]
         return _rounded(means - columns @ np.linalg.lstsq(columns, means, rcond=ROUNDING)[0])
@@ -191,14 +191,16 @@ class ReferenceGrid:
         points, factors = {}, self.terms.formula.factors.values()
         for name in self.numbers.intersection(self.columns_of[term]):
             is_linear = all(factor.is_column for factor in factors if name in factor.columns)
-            width = len(self.terms.of_term[term]) if len(self.columns_of[term]) == 1 else 0
+            width = len(self.terms.names_by_term[term]) if len(self.columns_of[term]) == 1 else 0
             count = 2 if is_linear else max(TEST_POINTS, 2 * width)
             distinct = np.unique(self.frame.values(name))
             points[name] = distinct[np.unique(np.linspace(0, distinct.size - 1, count).astype(int))]
         return ReferenceGrid(self.terms, self.frame, points)
 
     def _indices(self, terms: Sequence[str]) -> list[int]:
-        return [self.terms.names.index(name) for term in terms for name in self.terms.of_term.get(term, ())]
+        return [
+            self.terms.names.index(name) for term in terms for name in self.terms.names_by_term.get(term, ())
+        ]
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Which genes change within each cell type: raw counts are summed by sample, and go through the one test."""
+"""Differential expression within each cell type, from pseudobulk counts and by the test of abundance."""

@@ -1,4 +1,4 @@
-"""From the sums to the results of every type."""
+"""Tests the genes of each cell type in turn, and gathers the types' tables into one result."""
 
 import logging
 from collections.abc import Sequence
@@ -18,41 +18,47 @@ log = logging.getLogger(__name__)
 
 
 class GeneTables(NamedTuple):
-    """Some types' part of `GeneResults`. `samples` has only `row` and the columns that the test adds."""
+    """The tables of `GeneResults`, for some of the cell types."""
 
-    rows: pd.DataFrame
-    samples: pd.DataFrame
-    points: pd.DataFrame
-
-
-def find_genes(sums: Pseudobulk, keys: Config, threads: int = 1) -> GeneResults:
-    """The results of every type, in one process."""
-    return gather_genes(sums.study, [compare_types(sums, sums.cell_types, keys, threads)], keys, sums.data)
+    rows: pd.DataFrame  # one for each cell type, gene, comparison and subgroup
+    samples: pd.DataFrame  # each pseudobulk sample's `row` of the study, library size and reason if left out
+    points: pd.DataFrame  # the leading genes' counts per million in each sample, for the figures
 
 
-def compare_types(sums: Pseudobulk, cell_types: Sequence[str], keys: Config, threads: int = 1) -> GeneTables:
-    """The tables of these types. No type has a say in another's, so they may be tested apart."""
-    parts = []
+def find_genes(pseudobulk: Pseudobulk, config: Config, threads: int = 1) -> GeneResults:
+    """The differential expression of every cell type, tested in this process."""
+    tables = compare_types(pseudobulk, pseudobulk.cell_types, config, threads)
+    return gather_genes(pseudobulk.study, [tables], config, pseudobulk.data)
+
+
+def compare_types(
+    pseudobulk: Pseudobulk, cell_types: Sequence[str], config: Config, threads: int = 1
+) -> GeneTables:
+    """The tables of these cell types. No type affects another's results, so jobs can share them out."""
+    by_type = []
     with progress("Testing the genes of each type", len(cell_types)) as advance:
-        for cell_type in cell_types:
-            parts.append(_of_type(sums, cell_type, keys, threads))
-            tested = parts[-1].rows.dropna(subset="p_value")["gene"].nunique()
+        for number, cell_type in enumerate(cell_types, 1):
+            tables = _test_cell_type(pseudobulk, cell_type, config, threads)
+            by_type.append(tables)
+            tested = tables.rows.dropna(subset="p_value")["gene"].nunique()
             log.info(
-                "%s: tested %s genes (%d of %d types)", cell_type, f"{tested:,}", len(parts), len(cell_types)
+                "%s: tested %s genes (%d of %d types)", cell_type, f"{tested:,}", number, len(cell_types)
             )
             advance()
-    return _joined(parts)
+    return _concatenate(by_type)
 
 
-def _of_type(sums: Pseudobulk, cell_type: str, keys: Config, threads: int) -> GeneTables:
-    cells, counts = sums.of_type(cell_type)
-    rows, samples = compare_genes(sums.study, cells, counts, keys, threads)
-    genes = sums.genes
-    points = _leading_points(rows, counts, samples)
+def _test_cell_type(pseudobulk: Pseudobulk, cell_type: str, config: Config, threads: int) -> GeneTables:
+    """One cell type's tables, in which genes are given by name."""
+    cells, counts = pseudobulk.of_type(cell_type)
+    rows, samples = compare_genes(pseudobulk.study, cells, counts, config, threads)
+    genes = pseudobulk.genes
+    points = _leading_genes_cpm(rows, counts, samples)
 
     # A gene that some input lacks has no sums, and so has had no row yet.
     unshared = np.arange(len(counts), len(genes))
     rows = with_untested_genes(rows, unshared, "not tested: it is not in every input")
+    # The appended name is for position −1, which marks a comparison that has no test at all.
     names = {column: np.append(genes[column], "")[rows["gene"]] for column in ("gene", "gene_id")}
     return GeneTables(
         rows.assign(cell_type=cell_type, **names),
@@ -61,34 +67,44 @@ def _of_type(sums: Pseudobulk, cell_type: str, keys: Config, threads: int) -> Ge
     )
 
 
-def _leading_points(rows: pd.DataFrame, counts: np.ndarray, samples: pd.DataFrame) -> pd.DataFrame:
-    """The counts per million in each sample of the genes that have the least p-values in the whole study."""
-    whole = rows[rows["subgroup"] == ""].dropna(subset="p_value").sort_values("p_value", kind="stable")
-    genes = whole.groupby("term").head(LEADING_GENES)["gene"].unique()
-    sizes = samples[LIBRARY_SIZE].to_numpy()
-    is_used = ~np.isnan(sizes)
-    leading = counts[genes][:, is_used]
+def _leading_genes_cpm(rows: pd.DataFrame, counts: np.ndarray, samples: pd.DataFrame) -> pd.DataFrame:
+    """The counts per million in each sample of the genes with the smallest p-values in the whole study."""
+    whole_study = rows[rows["subgroup"] == ""]
+    ranked = whole_study.dropna(subset="p_value").sort_values("p_value", kind="stable")
+    genes = ranked.groupby("term").head(LEADING_GENES)["gene"].unique()
+    library_sizes = samples[LIBRARY_SIZE].to_numpy()
+    is_used = ~np.isnan(library_sizes)
+    leading_counts = counts[genes][:, is_used]
     columns = {
         "gene": np.repeat(genes, is_used.sum()),
         "row": np.tile(samples.index[is_used], genes.size),
-        "cpm": (1e6 * leading / sizes[is_used]).ravel(),
+        "cpm": (1e6 * leading_counts / library_sizes[is_used]).ravel(),
     }
     return pd.DataFrame(columns)
 
 
-def _joined(parts: Sequence[GeneTables]) -> GeneTables:
-    return GeneTables(*(pd.concat(tables, ignore_index=True) for tables in zip(*parts, strict=True)))
+def _concatenate(pieces: Sequence[GeneTables]) -> GeneTables:
+    return GeneTables(
+        pd.concat([piece.rows for piece in pieces], ignore_index=True),
+        pd.concat([piece.samples for piece in pieces], ignore_index=True),
+        pd.concat([piece.points for piece in pieces], ignore_index=True),
+    )
 
 
-def gather_genes(study: Study, parts: Sequence[GeneTables], keys: Config, sums: object = None) -> GeneResults:
-    """The parts as one, in the order of the types however they were shared out. `study` is the sums' own."""
-    rows, samples, points = _joined(parts)
-    order = study.cells[LABEL].cat.categories.get_indexer(rows["cell_type"])
+def gather_genes(
+    study: Study, pieces: Sequence[GeneTables], config: Config, sums: object = None
+) -> GeneResults:
+    """The pieces as one result, in the order of the cell types however jobs shared them out.
+
+    `study` is that of the `Pseudobulk`, and `sums` is its AnnData if that is to stay in memory.
+    """
+    rows, samples, points = _concatenate(pieces)
+    type_positions = study.cells[LABEL].cat.categories.get_indexer(rows["cell_type"])
     return GeneResults(
-        rows.iloc[np.argsort(order, kind="stable")].reset_index(drop=True),
+        rows.iloc[np.argsort(type_positions, kind="stable")].reset_index(drop=True),
         study.cells.join(samples.set_index("row")),
         points.sort_values("row", kind="stable", ignore_index=True),
-        keys["genes"]["min_cells"] if study.has_cell_counts else 0,
+        config["genes"]["min_cells"] if study.has_cell_counts else 0,
         study.notes,
         study.warnings,
         sums,

@@ -1,4 +1,4 @@
-"""Raw counts, summed by sample and cell type in one pass over each input."""
+"""Pseudobulk: raw counts, summed by sample and cell type in one pass over each input."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -33,16 +33,18 @@ from glmmcore.reading.text.values import listed
 log = logging.getLogger(__name__)
 
 FORMAT = 1  # of the h5ad file
-MAX_SUMS = 10**9  # samples by types by genes: 8 GB
-MOST_PARTS = 50  # into which a covariate of single cells may divide a sample's cells of one type
+MAX_SUMS = 10**9  # samples × cell types × genes, which take 8 GB
+# The values that a covariate may take among one sample's cells of one type. Each gets a sum of its own.
+# A rule of thumb, which allows a factor of single cells and refuses a continuous measurement.
+MAX_VALUES_IN_SAMPLE = 50
 
 
 @dataclass(frozen=True)
 class Pseudobulk:
-    """The sums. A row of `data` is the same row of the study's cells, and those of one type are together."""
+    """The summed counts. Row i of `data` is row i of `study.cells`, and a cell type's rows are together."""
 
-    study: Study  # its notes and warnings are of the sums alone
-    data: anndata.AnnData
+    study: Study  # its notes and warnings are only those about the sums
+    data: anndata.AnnData  # sum × gene
 
     @property
     def cell_types(self) -> list[str]:
@@ -51,11 +53,12 @@ class Pseudobulk:
     @property
     def genes(self) -> pd.DataFrame:
         """The `gene` and `gene_id` of each column of the sums, and then of those that some input lacks."""
-        shared = {"gene": self.data.var_names, "gene_id": self.data.var["gene_id"]}
         unshared = self.data.uns["not_in_every_input"]
-        return pd.DataFrame(
-            {name: [*values, *unshared[name]] for name, values in shared.items()}, dtype=object
-        )
+        columns = {
+            "gene": [*self.data.var_names, *unshared["gene"]],
+            "gene_id": [*self.data.var["gene_id"], *unshared["gene_id"]],
+        }
+        return pd.DataFrame(columns, dtype=object)
 
     def of_type(self, cell_type: str) -> tuple[pd.DataFrame, np.ndarray]:
         """The type's rows of the study's cells, and their counts as gene × row."""
@@ -64,62 +67,75 @@ class Pseudobulk:
         return self.study.cells.iloc[rows], np.ascontiguousarray(counts.T)
 
     def save(self, folder: StrPath, h5ad: StrPath) -> None:
+        """Write the study to a folder, and the counts to an h5ad file."""
         self.study.save(folder)
         with atomic(h5ad) as draft:
             self.data.write_h5ad(draft, compression="gzip", compression_opts=1)
 
     @classmethod
     def load(cls, folder: StrPath, h5ad: StrPath) -> Self:
-        """The counts stay on disk until a type's are asked for."""
+        """What `save` wrote. The counts stay on disk until a cell type's are asked for."""
         return cls(Study.load(folder), anndata.read_h5ad(h5ad, backed="r"))
 
 
 def sum_genes(sources: list[Source], config: Config, labels: Path | None = None) -> Pseudobulk:
-    """The sums of the cohort's cells. Every cell is used, whatever `subsample` says."""
-    layer = config["genes"].get("layer")
-    inputs = []
-    files_by_layer: dict[str, list[str]] = {}
-    for source in sources:  # a fault in any is met before the long work
-        with open_raw_counts(source, layer) as raw:
-            inputs.append(GeneList(source.name, raw.expression.ids, raw.expression.genes))
-            files_by_layer.setdefault(raw.layer, []).append(source.name)
-    genes, columns = match_genes(inputs)
+    """The pseudobulk of the cohort's cells. Every cell is used, whatever `subsample` says.
 
-    study, rows = follow_cells(sources, config, labels)
-    study, groups = _grouped(study, config["genes"].get("cell_types"))
-    _check_size(study, int(genes["is_shared"].sum()), config["genes"]["min_cells"])
-    sums = np.zeros((len(study.cells), genes["is_shared"].sum()), dtype=np.int64)
-    _add_up(sums, sources, layer, np.append(groups, -1)[rows], columns)
+    `labels` is the file of marker-based labels, if the config has `markers`.
+    """
+    layer = config["genes"].get("layer")
+    gene_lists = []
+    files_by_layer: dict[str, list[str]] = {}
+    for source in sources:  # all are opened first, so that a faulty one is met before the long work
+        with open_raw_counts(source, layer) as raw:
+            gene_lists.append(GeneList(source.name, raw.expression.ids, raw.expression.genes))
+            files_by_layer.setdefault(raw.layer, []).append(source.name)
+    genes, gene_columns = match_genes(gene_lists)
+    shared_genes = int(genes["is_shared"].sum())
+
+    study, row_of_cell = follow_cells(sources, config, labels)
+    study, sum_of_row = _group_rows(study, config["genes"].get("cell_types"))
+    _check_size(study, shared_genes, config["genes"]["min_cells"])
+    sum_of_cell = np.append(sum_of_row, -1)[row_of_cell]  # a cell that is left out keeps its −1
+    sums = np.zeros((len(study.cells), shared_genes), dtype=np.int64)
+    _add_counts(sums, sources, layer, sum_of_cell, gene_columns)
 
     notes = [
         f"The genes' raw counts were taken from {name!r} of {listed(files, 3)}."
         for name, files in files_by_layer.items()
     ]
-    study = replace(study, notes=notes, warnings=_of_unshared(genes))
-    return Pseudobulk(study, _annotated(study, sums, genes))
+    study = replace(study, notes=notes, warnings=_unshared_gene_warnings(genes))
+    return Pseudobulk(study, _to_anndata(study, sums, genes))
 
 
-def _grouped(study: Study, typed: list[str] | None) -> tuple[Study, np.ndarray]:
-    """The study with one row for each sum; and for each of its former rows, the new one or -1."""
+def _group_rows(study: Study, cell_types: list[str] | None) -> tuple[Study, np.ndarray]:
+    """The study with one row for each sum; and for each of its former rows, the new row or −1.
+
+    `cell_types` are those to keep, as the user spelt them. None keeps all.
+    """
     cells = study.cells
     known = list(cells[LABEL].cat.categories)
-    wanted = spelling.require(typed or known, known, "`cell_types` under `genes`", study.names["cell_type"])
+    wanted = spelling.require(
+        cell_types or known, known, "`cell_types` under `genes`", study.names["cell_type"]
+    )
     is_wanted = cells[LABEL].isin(wanted).to_numpy()
-    keys = [LABEL, *unit_columns(cells), *(covariate.column for covariate in study.covariates)]
-    keys += map(batch_column, study.batches)
+    keys = [LABEL, *unit_columns(cells)]
+    keys += [covariate.column for covariate in study.covariates]
+    keys += [batch_column(name) for name in study.batches]
 
-    groups = np.full(len(cells), -1)
-    groups[is_wanted] = group_codes(cells[is_wanted], keys)
-    merged = cells[is_wanted].groupby(keys, observed=True, dropna=False)[COUNT].sum().reset_index()
-    merged[LABEL] = merged[LABEL].cat.set_categories([label for label in known if label in wanted])
-    return replace(study, cells=merged), groups
+    sum_of_row = np.full(len(cells), -1)
+    sum_of_row[is_wanted] = group_codes(cells[is_wanted], keys)
+    grouped = cells[is_wanted].groupby(keys, observed=True, dropna=False)[COUNT].sum().reset_index()
+    grouped[LABEL] = grouped[LABEL].cat.set_categories([label for label in known if label in wanted])
+    return replace(study, cells=grouped), sum_of_row
 
 
-def _check_size(study: Study, genes: int, min_cells: int) -> None:
+def _check_size(study: Study, gene_count: int, min_cells: int) -> None:
+    """Refuse sums that a covariate splits too finely, that all have too few cells, or that are too many."""
     cells = study.cells
     for covariate in study.covariates:
-        parts = cells.groupby([LABEL, *unit_columns(cells)], observed=True)[covariate.column].nunique()
-        if parts.max() > MOST_PARTS:
+        by_sample = cells.groupby([LABEL, *unit_columns(cells)], observed=True)
+        if by_sample[covariate.column].nunique().max() > MAX_VALUES_IN_SAMPLE:
             raise DataError(
                 f"{covariate.column!r} differs from cell to cell, but `genes` adds up each sample's cells. "
                 "Remove it from `covariates`, or remove `genes`."
@@ -129,33 +145,42 @@ def _check_size(study: Study, genes: int, min_cells: int) -> None:
             f"No sample has the {min_cells:,} cells of one type that `genes` needs. Lower `min_cells` under "
             "`genes`. If the input's rows are sums already, set `sample` to the column that tells them apart."
         )
-    if len(cells) * genes > MAX_SUMS:
+    if len(cells) * gene_count > MAX_SUMS:
         raise DataError(
-            f"{len(cells):,} samples and types by {genes:,} genes is beyond the limit of {MAX_SUMS:,} sums. "
-            "Name fewer `cell_types` under `genes`."
+            f"{len(cells):,} samples and types by {gene_count:,} genes is beyond the limit of {MAX_SUMS:,} "
+            "sums. Name fewer `cell_types` under `genes`."
         )
 
 
-def _add_up(
-    sums: np.ndarray, sources: list[Source], layer: str | None, groups: np.ndarray, columns: list[np.ndarray]
+def _add_counts(
+    sums: np.ndarray,
+    sources: list[Source],
+    layer: str | None,
+    sum_of_cell: np.ndarray,
+    gene_columns: list[np.ndarray],
 ) -> None:
-    """Fill `sums`. `groups` has its row for each cell of the inputs, and `columns` each input's genes."""
-    start = 0
+    """Add the inputs' counts into `sums`.
+
+    `sum_of_cell` has the row of `sums` for each cell of all inputs. `gene_columns` has, for each input, the
+    column of `sums` for each of its genes. In both, −1 leaves it out.
+    """
+    first_cell = 0
+    percent = 0.0
     with progress("Summing the genes' counts, in percent", 100) as advance:
-        done = 0.0
-        for source, places in zip(sources, columns, strict=True):
+        for source, columns in zip(sources, gene_columns, strict=True):
             with open_raw_counts(source, layer) as raw:
-                for share in raw.add_to(sums, groups[start : start + raw.rows.size], places):
-                    before = done
-                    done += 100 * share / len(sources)
-                    for _ in range(int(done) - int(before)):
+                rows = sum_of_cell[first_cell : first_cell + raw.rows.size]
+                for share_of_file in raw.add_to(sums, rows, columns):
+                    percent_before = percent
+                    percent += 100 * share_of_file / len(sources)
+                    for _ in range(int(percent) - int(percent_before)):
                         advance()
-                    if done // 10 > before // 10:
-                        log.info("Summed %d%% of the counts", done)
-                start += raw.rows.size
+                    if percent // 10 > percent_before // 10:
+                        log.info("Summed %d%% of the counts", percent)
+                first_cell += raw.rows.size
 
 
-def _of_unshared(genes: pd.DataFrame) -> list[str]:
+def _unshared_gene_warnings(genes: pd.DataFrame) -> list[str]:
     unshared = genes.loc[~genes["is_shared"], "gene"]
     if unshared.empty:
         return []
@@ -165,41 +190,48 @@ def _of_unshared(genes: pd.DataFrame) -> list[str]:
     ]
 
 
-def _annotated(study: Study, sums: np.ndarray, genes: pd.DataFrame) -> anndata.AnnData:
-    """The sums, with each row's donor, sample, type, cells, covariates and batches as the user knows them."""
-    cells = study.cells
-    obs: dict[str, Any] = {"donor": cells[DONOR], "sample": cells.get(SAMPLE, cells[DONOR])}
-    obs["cell_type"] = cells[LABEL]
-    if study.has_cell_counts:
-        obs["cells"] = cells[COUNT]
-    described = {covariate.column: covariate.in_users_terms(cells) for covariate in study.covariates}
-    described |= {name: cells[batch_column(name)] for name in study.batches}
-    for name, values in described.items():
-        heading = name.replace("/", "_")  # HDF5 would make a folder of it
-        while heading in (*obs, "_index"):
-            heading += "_"
-        obs[heading] = values
-
-    names = cells[LABEL].astype(str).str.cat([cells[key].astype(str) for key in unit_columns(cells)], "_")
+def _to_anndata(study: Study, sums: np.ndarray, genes: pd.DataFrame) -> anndata.AnnData:
+    """The sums with their `obs` and `var`. The genes that some input lacks are listed in `uns`."""
     shared = genes[genes["is_shared"]]
     unshared = genes[~genes["is_shared"]]
-    return anndata.AnnData(
-        sums,
-        obs=pd.DataFrame({name: _plain(values) for name, values in obs.items()}).set_axis(_index(names)),
-        var=pd.DataFrame({"gene_id": shared["gene_id"].to_numpy()}, _index(shared["gene"]), dtype=object),
-        uns={
-            "glmmcore_format": FORMAT,
-            "not_in_every_input": {name: unshared[name].to_numpy(object) for name in ("gene", "gene_id")},
-        },
-    )
+    var = pd.DataFrame({"gene_id": shared["gene_id"].to_numpy()}, _unique_index(shared["gene"]), dtype=object)
+    uns = {
+        "glmmcore_format": FORMAT,
+        "not_in_every_input": {name: unshared[name].to_numpy(object) for name in ("gene", "gene_id")},
+    }
+    return anndata.AnnData(sums, obs=_obs_table(study), var=var, uns=uns)
 
 
-def _index(names: pd.Series) -> pd.Index:
+def _obs_table(study: Study) -> pd.DataFrame:
+    """Each sum's donor, sample, cell type, cells, covariates and batches, as the user knows them."""
+    cells = study.cells
+    columns: dict[str, Any] = {
+        "donor": cells[DONOR],
+        "sample": cells.get(SAMPLE, cells[DONOR]),
+        "cell_type": cells[LABEL],
+    }
+    if study.has_cell_counts:
+        columns["cells"] = cells[COUNT]
+    user_columns = {covariate.column: covariate.in_users_terms(cells) for covariate in study.covariates}
+    user_columns |= {name: cells[batch_column(name)] for name in study.batches}
+    for name, values in user_columns.items():
+        heading = name.replace("/", "_")  # HDF5 would make a folder of it
+        while heading in (*columns, "_index"):
+            heading += "_"
+        columns[heading] = values
+
+    obs = pd.DataFrame({heading: _with_plain_levels(values) for heading, values in columns.items()})
+    units = [cells[column].astype(str) for column in unit_columns(cells)]
+    row_names = cells[LABEL].astype(str).str.cat(units, "_")
+    return obs.set_axis(_unique_index(row_names))
+
+
+def _unique_index(names: pd.Series) -> pd.Index:
     return anndata.utils.make_index_unique(pd.Index(names.to_numpy(), dtype=object))
 
 
-def _plain(values: pd.Series) -> pd.Series:
-    """With levels as plain strings, since earlier versions of anndata, and R's readers, know no others."""
+def _with_plain_levels(values: pd.Series) -> pd.Series:
+    """The column with any levels as plain strings, the only kind that older anndata and R's readers know."""
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return values
     values = values.cat.remove_unused_categories()

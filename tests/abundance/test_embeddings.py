@@ -10,7 +10,7 @@ from scipy import sparse
 from glmmcore.abundance.config import check_config
 from glmmcore.abundance.neighbourhoods import cells as placing
 from glmmcore.abundance.neighbourhoods import expression as expressing
-from glmmcore.abundance.neighbourhoods.expression import Scale, expression_of, logarithms, scale_of
+from glmmcore.abundance.neighbourhoods.expression import Scale, expression_of, log_normalised_blocks, scale_of
 from glmmcore.errors import DataError
 from glmmcore.reading.annotated.components import likeliest_embedding, read_embedding
 from glmmcore.reading.sources import Source
@@ -93,7 +93,7 @@ def test_a_modalitys_embedding_follows_its_cells_by_name(tmp_path):
 )
 def test_counts_in_any_unit_are_normalised_and_logged(values):
     with expression_of(in_memory(values)) as expression:
-        [(_, _, block)] = logarithms(expression)
+        [(_, _, block)] = log_normalised_blocks(expression)
     np.testing.assert_allclose(block.toarray(), np.log1p(1e4 * SHARES))
 
 
@@ -102,7 +102,7 @@ def test_counts_in_any_unit_are_normalised_and_logged(values):
     [(np.log2(1 + 1e6 * SHARES), Scale.LOGGED), (COUNTS - COUNTS.mean(axis=0), Scale.CENTRED)],
 )
 def test_logged_and_centred_values_stay_as_they_are(values, scale, monkeypatch):
-    monkeypatch.setattr(expressing, "GENES", 30)
+    monkeypatch.setattr(expressing, "VARIABLE_GENES", 30)
     with expression_of(in_memory(values)) as expression:
         assert scale_of(expression) is scale
         chosen = expressing.variable_genes(expression, np.ones(CELLS, dtype=bool))
@@ -114,7 +114,7 @@ def test_logged_and_centred_values_stay_as_they_are(values, scale, monkeypatch):
 def test_the_variable_genes_are_scanpys(tmp_path, monkeypatch, layout):
     import scanpy
 
-    monkeypatch.setattr(expressing, "GENES", 30)
+    monkeypatch.setattr(expressing, "VARIABLE_GENES", 30)
     monkeypatch.setattr("glmmcore.reading.annotated.matrix.BLOCK_VALUES", 10_000)
     is_kept = np.arange(CELLS) % 3 > 0
     theirs = anndata.AnnData(np.log1p(1e4 * SHARES[is_kept]))
@@ -134,4 +134,7 @@ def test_the_limit_on_computed_components_counts_the_cells_after_the_filters(mon
     with pytest.raises(DataError, match="600 cells left after any filters"):
         placing.place_cells([in_memory(COUNTS)], check_config(keys, required=()))
     keys["filters"] = {"column": "donor", "drop": ["0", "1"]}
-    assert placing.place_cells([in_memory(COUNTS)], check_config(keys, required=())).places.shape == (450, 30)
+    assert placing.place_cells([in_memory(COUNTS)], check_config(keys, required=())).coordinates.shape == (
+        450,
+        30,
+    )

@@ -164,7 +164,7 @@ def test_a_donor_drives_a_region_only_if_the_others_show_little_of_it(shares, dr
     config = check_config(keys, required=())
     cells = placing.place_cells([placing.Source("data", data=table)], config)
     _, refits = describe.fit_regions(cells, {"region 1": is_inside}, config, 1)
-    assert describe.donors_behind(cells, is_inside, np.inf, refits)["driven_by"] == driver
+    assert describe.donor_columns(cells, is_inside, np.inf, refits)["driven_by"] == driver
 
 
 def test_a_curve_has_regions_too():

@@ -1,4 +1,4 @@
-"""From placed cells to the tables of neighbourhoods, regions and cells."""
+"""Runs the neighbourhood analysis, and makes its tables of neighbourhoods, regions and cells."""
 
 import logging
 from dataclasses import replace
@@ -13,9 +13,9 @@ from glmmcore.abundance.config import Config
 from glmmcore.abundance.fits import study_model
 from glmmcore.abundance.neighbourhoods import describe
 from glmmcore.abundance.neighbourhoods.cells import PlacedCells
-from glmmcore.abundance.neighbourhoods.effects import compare_neighbourhoods, local_effects
+from glmmcore.abundance.neighbourhoods.effects import centred_effects, compare_neighbourhoods
 from glmmcore.abundance.neighbourhoods.patches import Patches, find_patches
-from glmmcore.abundance.neighbourhoods.regions import Local, localise
+from glmmcore.abundance.neighbourhoods.regions import CellEffects, effects_by_cell
 from glmmcore.abundance.remarks import Remarks
 from glmmcore.abundance.study import LABEL
 from glmmcore.abundance.testing import reasons
@@ -31,186 +31,228 @@ from glmmcore.reading.text.vocabulary import ranked
 
 log = logging.getLogger(__name__)
 
-MAX_ROWS = 20_000  # of the design
-MOST_POINTS = 20_000  # on the map
+# Round limits, which bound the time of the fits and the size of the figures.
+MAX_DESIGN_ROWS = 20_000
+MAX_MAP_POINTS = 20_000
 
 
 def find_states(
     sources: list[Source], cells: PlacedCells, config: Config, threads: int = 1, processes: int = 1
 ) -> States:
-    study, seed = cells.study, config["neighbourhoods"]["seed"]
+    """The whole neighbourhood analysis: form and test the neighbourhoods, then find and describe regions."""
+    study = cells.study
+    seed = config["neighbourhoods"]["seed"]
     model = study_model(study, config, threads)
-    _check(model)
+    _check_design_size(model)
 
-    patches = find_patches(cells.places, describe.samples_of(cells), seed, processes)
-    sizes = [round(each.cells) for each in patches.sizes]
-    log.info("Testing %d neighbourhoods, of about %s cells", len(patches.weights), sizes)
-    rows = model.regressors.row_of[cells.rows]
+    patches = find_patches(cells.coordinates, cells.samples, seed, processes)
+    sizes = [round(size.cells) for size in patches.sizes]
+    log.info("Testing %d neighbourhoods, of about %s cells", len(patches.fdr_weights), sizes)
+
     asked = question(model.regressors, config["contrasts"])
-    # The question's own comparison stands in for a term that holds at one level of another covariate only.
-    shown = list({one.term: one for one in (*terms(model.regressors, config["contrasts"]), *asked)}.values())
-    results = compare_neighbourhoods(model, patches, rows, shown, processes)
-    local = _traced(model, patches, results, [one for one in shown if one in asked], config["fdr"])
+    # Every term is tested. The question's comparison replaces a term of the same name, which may hold at only
+    # one level of another covariate.
+    by_term = {comparison.term: comparison for comparison in terms(model.regressors, config["contrasts"])}
+    by_term |= {comparison.term: comparison for comparison in asked}
+    tested = list(by_term.values())
+    row_of_cell = model.regressors.row_of[cells.rows]
+    results = compare_neighbourhoods(model, patches, row_of_cell, tested, processes)
 
+    # Only the question's comparisons get regions.
+    with_regions = [comparison for comparison in tested if comparison in asked]
+    cell_effects = _cell_effects_by_term(model, patches, results, with_regions, config["fdr"])
     labels = study.cells[LABEL].iloc[cells.rows].reset_index(drop=True)
-    names = [
+    cell_names = [
         components.cell_names(source, file["cells"])
         for source, file in zip(sources, study.files, strict=True)
     ]
-    regions, fitted = _regions(sources, cells, labels, local, config, processes)
+    regions, region_analysis = _describe_regions(sources, cells, labels, cell_effects, config, processes)
     log.info("Found %d regions", len(regions))
     return States(
-        _neighbourhoods(patches, results, shown, local, labels if study.has_labels else None),
+        _neighbourhood_table(patches, results, tested, cell_effects, labels if study.has_labels else None),
         regions,
-        _cell_effects(sources, cells, names, local),
-        _points(sources, cells, labels),
-        fitted,
+        _cell_table(sources, cells, cell_names, cell_effects),
+        _map_points(sources, cells, labels),
+        region_analysis,
         cells.embedding,
         sizes,
         seed,
-        cells.warnings + _of_groups_apart(patches, results, asked),
+        cells.warnings + _no_overlap_warnings(patches, results, asked),
         has_comparisons=True,
     )
 
 
-def _traced(
-    model: Model, patches: Patches, results: Results, comparisons: list[Comparison], fdr: float
-) -> dict[str, Local]:
-    """Each comparison taken back to the cells, by its term. Regions are named here, numbered across terms."""
-    found = {}
-    count = 0
-    for comparison in comparisons:
-        effects = local_effects(model, patches, results, comparison)
-        p_values, q_values = (results.column(comparison, name) for name in ("p_value", "q_value"))
-        local = localise(patches, effects, p_values, q_values, fdr)
-        size = local.regions.max() + 1
-        # The last name is for the −1 of cells in no region.
-        names = np.array([*(f"region {count + 1 + at}" for at in range(size)), ""], dtype=object)
-        count += size
-        found[comparison.term] = local._replace(
-            regions=names[local.regions], of_patches=names[local.of_patches]
+def _check_design_size(model: Model) -> None:
+    if model.rows.size > MAX_DESIGN_ROWS:
+        raise DesignError(
+            f"The design has {model.rows.size:,} distinct rows, and the limit for `neighbourhoods` is "
+            f"{MAX_DESIGN_ROWS:,}. Remove the covariates of single cells, or round them."
         )
-    return found
 
 
-def _of_groups_apart(patches: Patches, results: Results, comparisons: list[Comparison]) -> list[str]:
-    """A warning for each comparison whose groups have next to no place in common."""
+def _cell_effects_by_term(
+    model: Model, patches: Patches, results: Results, comparisons: list[Comparison], fdr: float
+) -> dict[str, CellEffects]:
+    """Each comparison's results for the cells, with regions given by names that are numbered across terms."""
+    by_term = {}
+    next_number = 1
+    for comparison in comparisons:
+        effects = centred_effects(model, patches, results, comparison)
+        p_values = results.column(comparison, "p_value")
+        q_values = results.column(comparison, "q_value")
+        by_cell = effects_by_cell(patches, effects, p_values, q_values, fdr)
+
+        region_count = by_cell.regions.max() + 1
+        region_names = [f"region {next_number + region}" for region in range(region_count)]
+        next_number += region_count
+        names = np.array([*region_names, ""], dtype=object)  # the last is for the −1 of no region
+        by_term[comparison.term] = by_cell._replace(
+            regions=names[by_cell.regions], patch_regions=names[by_cell.patch_regions]
+        )
+    return by_term
+
+
+def _no_overlap_warnings(patches: Patches, results: Results, comparisons: list[Comparison]) -> list[str]:
+    """A warning for each comparison whose groups hardly overlap in the embedding."""
+    smallest = patches.positions_by_size[0]
     return [
         f"For {comparison.label!r}, the groups do not overlap in the embedding: most neighbourhoods have "
         "cells of one group only. That is what an embedding looks like that was not integrated, and the "
         "regions would then show batches and not cell states. Give integrated components as the `embedding`."
         for comparison in comparisons
-        if are_mostly_absent(of_outcomes(results.estimate(comparison), patches.by_size[0]))
+        if are_mostly_absent(of_outcomes(results.estimate(comparison), smallest))
     ]
 
 
-def _check(model: Model) -> None:
-    if model.rows.size > MAX_ROWS:
-        raise DesignError(
-            f"The design has {model.rows.size:,} distinct rows, and the limit for `neighbourhoods` is "
-            f"{MAX_ROWS:,}. Remove the covariates of single cells, or round them."
-        )
-
-
-def _neighbourhoods(
+def _neighbourhood_table(
     patches: Patches,
     results: Results,
     comparisons: list[Comparison],
-    local: dict[str, Local],
+    cell_effects: dict[str, CellEffects],
     labels: pd.Series | None,
 ) -> pd.DataFrame:
-    """Each has its commonest label, and the region of its centre."""
-    members, centres = patches.members, np.concatenate([each.centres for each in patches.sizes])
+    """A row for each neighbourhood and term, with its test, its commonest label and its centre's region."""
+    members = patches.members
+    patch_count = members.shape[1]
+    centres = np.concatenate([size.centres for size in patches.sizes])
     table = pd.DataFrame({"neighbourhood": np.arange(centres.size) + 1, "label": ""})
-    table["cells"] = (members @ np.bincount(patches.of_cells, minlength=members.shape[1])).astype(np.int64)
+    table["cells"] = (members @ np.bincount(patches.patch_of_cell, minlength=patch_count)).astype(np.int64)
     if labels is not None:
-        shape = members.shape[1], len(labels.cat.categories)
-        counts = sparse.csr_array((np.ones(len(labels)), (patches.of_cells, labels.cat.codes)), shape=shape)
-        table["label"] = labels.cat.categories[(members @ counts).argmax(axis=1).ravel()]
-    parts = []
+        label_counts = sparse.csr_array(  # patch × label
+            (np.ones(len(labels)), (patches.patch_of_cell, labels.cat.codes)),
+            shape=(patch_count, len(labels.cat.categories)),
+        )
+        table["label"] = labels.cat.categories[(members @ label_counts).argmax(axis=1).ravel()]
+
+    tables = []
     for comparison in comparisons:
+        term = comparison.term
         rows = results.rows([comparison])
         remarks = Remarks(rows)
         remarks.add_cautions(results.fitted.reasons)
         remarks.add(rows["has_one_cell"] & (remarks.texts == ""), reasons.ABSENT_NEIGHBOURHOOD)
         remarks.add_conditions([comparison])
-        regions = local[comparison.term].of_patches[centres] if comparison.term in local else ""
-        rows = rows.assign(term=comparison.term, region=regions, reason=remarks.texts)
-        parts.append(table.join(rows.assign(df=np.nan) if comparison.is_curve else rows))
-    return pd.concat(parts, ignore_index=True)[STATE_COLUMNS["neighbourhoods"]]
+        regions = cell_effects[term].patch_regions[centres] if term in cell_effects else ""
+        rows = rows.assign(term=term, region=regions, reason=remarks.texts)
+        if comparison.is_curve:
+            rows = rows.assign(df=np.nan)
+        tables.append(table.join(rows))
+    return pd.concat(tables, ignore_index=True)[STATE_COLUMNS["neighbourhoods"]]
 
 
-def _cell_effects(
-    sources: list[Source], cells: PlacedCells, names: list[np.ndarray], local: dict[str, Local]
+def _cell_table(
+    sources: list[Source],
+    cells: PlacedCells,
+    cell_names: list[np.ndarray],
+    cell_effects: dict[str, CellEffects],
 ) -> pd.DataFrame:
-    table = pd.DataFrame({"cell": np.concatenate(names)[cells.is_kept]})
+    """The table `cell_effects`: a row for each analysed cell and term. `cell_names` is by input."""
+    table = pd.DataFrame({"cell": np.concatenate(cell_names)[cells.is_kept]})
+    columns = list(STATE_COLUMNS["cell_effects"])
     if len(sources) > 1:
-        files = np.array([each.name for each in sources], dtype=object)
-        table["file"] = np.repeat(files, [*map(len, names)])[cells.is_kept]
-    parts = [
-        table.assign(term=term, estimate=own.effects, q_value=own.q_values, region=own.regions)
-        for term, own in local.items()
+        files = np.array([source.name for source in sources], dtype=object)
+        table["file"] = np.repeat(files, [len(names) for names in cell_names])[cells.is_kept]
+        columns.append("file")
+    tables = [
+        table.assign(term=term, estimate=by_cell.effects, q_value=by_cell.q_values, region=by_cell.regions)
+        for term, by_cell in cell_effects.items()
     ]
-    return pd.concat(parts, ignore_index=True)[[*STATE_COLUMNS["cell_effects"], *table.columns[1:]]]
+    return pd.concat(tables, ignore_index=True)[columns]
 
 
-def _regions(
+def _describe_regions(
     sources: list[Source],
     cells: PlacedCells,
     labels: pd.Series,
-    local: dict[str, Local],
+    cell_effects: dict[str, CellEffects],
     config: Config,
     processes: int,
 ) -> tuple[pd.DataFrame, Analysis | None]:
-    rows, members = [], {}
-    for term, own in local.items():
-        for name, count in pd.Series(own.regions[own.regions != ""]).value_counts().items():
-            members[name] = own.regions == name
-            q_value = np.nanmin(own.q_values[members[name]])
+    """The table `regions`, and the analysis of the regions as if they were cell types, if there are any."""
+    rows = []
+    members = {}
+    for term, by_cell in cell_effects.items():
+        cell_counts = pd.Series(by_cell.regions[by_cell.regions != ""]).value_counts()
+        for name, count in cell_counts.items():
+            members[name] = by_cell.regions == name
+            q_value = np.nanmin(by_cell.q_values[members[name]])
             rows.append({"region": name, "term": term, "cells": count, "q_value": q_value})
     if not rows:
         return pd.DataFrame(columns=STATE_COLUMNS["regions"]), None
-    fitted, refits = describe.fit_regions(cells, members, config, processes)
-    positions = {comparison.term: position for position, comparison in enumerate(fitted.question)}
-    estimates = fitted.comparison_rows.set_index(["outcome", "comparison"])["estimate"]
-    refits_of = refits.groupby(["outcome", "table", "term"]).indices
+
+    analysis, refits = describe.fit_regions(cells, members, config, processes)
+    positions = {comparison.term: position for position, comparison in enumerate(analysis.question)}
+    estimates = analysis.comparison_rows.set_index(["outcome", "comparison"])["estimate"]
+    refit_rows = refits.groupby(["outcome", "table", "term"]).indices
     for row in rows:
         name = row["region"]
         position = positions[row["term"]]
-        of_region = refits.iloc[refits_of.get((name, *fitted.question[position].key), [])]
+        region_refits = refits.iloc[refit_rows.get((name, *analysis.question[position].key), [])]
         row["labels"] = describe.label_shares(labels[members[name]]) if cells.study.has_labels else ""
         row["estimate"] = estimates[name, position]
-        row |= describe.donors_behind(cells, members[name], row["estimate"], of_region)
+        row |= describe.donor_columns(cells, members[name], row["estimate"], region_refits)
     table = pd.DataFrame(rows).assign(markers=describe.marker_genes(sources, cells, list(members.values())))
-    return table[STATE_COLUMNS["regions"]], _with_q_values_of(table, fitted)
+    return table[STATE_COLUMNS["regions"]], _with_region_q_values(analysis, table)
 
 
-def _with_q_values_of(regions: pd.DataFrame, fitted: Analysis) -> Analysis:
-    """A region was picked for its effect, so a test of it afterwards would be far too sure."""
-    rows = fitted.comparison_rows
-    keys = pd.MultiIndex.from_arrays(
-        [rows["outcome"], [fitted.question[at].term for at in rows["comparison"]]]
-    )
+def _with_region_q_values(analysis: Analysis, regions: pd.DataFrame) -> Analysis:
+    """The regions' analysis without its own tests, and with the q-values that came from the neighbourhoods.
+
+    A region was picked for its effect, so a test of it afterwards would have far too small a p-value.
+    """
+    rows = analysis.comparison_rows
+    row_terms = [analysis.question[position].term for position in rows["comparison"]]
+    keys = pd.MultiIndex.from_arrays([rows["outcome"], row_terms])
     q_values = regions.set_index(["region", "term"])["q_value"].reindex(keys).to_numpy()
-    untested = {
-        name: getattr(fitted, name).assign(p_value=np.nan, q_value=np.nan)
+    without_tests = {
+        name: getattr(analysis, name).assign(p_value=np.nan, q_value=np.nan)
         for name in ("estimates", "tests", "pairs")
     }
-    return replace(fitted, **untested, comparison_rows=rows.assign(p_value=np.nan, q_value=q_values))
+    return replace(analysis, **without_tests, comparison_rows=rows.assign(p_value=np.nan, q_value=q_values))
 
 
-def _points(sources: list[Source], cells: PlacedCells, labels: pd.Series) -> pd.DataFrame:
-    """Some cells in a shuffled order, on the file's own map or else on the embedding's two main axes."""
-    chosen = np.random.default_rng(0).permutation(len(labels))[:MOST_POINTS]
+def _map_points(sources: list[Source], cells: PlacedCells, labels: pd.Series) -> pd.DataFrame:
+    """The cells to plot, shuffled: on the file's own UMAP or the like, or else on two principal axes."""
+    plotted = np.random.default_rng(0).permutation(len(labels))[:MAX_MAP_POINTS]
     offered = components.offered_embeddings(sources[0]) if len(sources) == 1 else {}
-    for name in ranked(offered, components.MAPS):
-        places = components.read_embedding(sources[0], offered[name])
-        if len(places) == cells.is_kept.size and places.shape[1] > 1:
-            x, y = places[cells.is_kept][chosen, :2].T
+    for map_name in ranked(offered, components.MAPS):
+        coordinates = components.read_embedding(sources[0], offered[map_name])
+        if len(coordinates) == cells.is_kept.size and coordinates.shape[1] > 1:
+            x, y = coordinates[cells.is_kept][plotted, :2].T
             break
     else:
-        name, places = "", cells.places[chosen] - cells.places[chosen].mean(axis=0, dtype=float)
-        axes = np.linalg.eigh(places.T @ places)[1][:, ::-1][:, :2]
-        axes *= np.sign(axes[np.abs(axes).argmax(axis=0), range(axes.shape[1])])
-        x, y = np.pad(places @ axes, [(0, 0), (0, 1)]).T[:2]
-    return pd.DataFrame({"row": chosen, "x": x, "y": y, "label": labels.to_numpy()[chosen], "map": name})
+        map_name = ""
+        x, y = _on_principal_axes(cells.coordinates[plotted]).T
+    return pd.DataFrame(
+        {"row": plotted, "x": x, "y": y, "label": labels.to_numpy()[plotted], "map": map_name}
+    )
+
+
+def _on_principal_axes(coordinates: np.ndarray) -> np.ndarray:
+    """Point × its first two principal components. The second is 0 if there is only one dimension."""
+    centred = coordinates - coordinates.mean(axis=0, dtype=float)
+    eigenvectors = np.linalg.eigh(centred.T @ centred)[1]
+    axes = eigenvectors[:, ::-1][:, :2]
+    # An eigenvector's sign is arbitrary, so its largest entry is made positive.
+    axes *= np.sign(axes[np.abs(axes).argmax(axis=0), range(axes.shape[1])])
+    return np.pad(centred @ axes, [(0, 0), (0, 1)])[:, :2]

@@ -1,4 +1,4 @@
-"""What a region is: its labels, its genes, its share in each group, and whether one donor drives it."""
+"""Describes a region: its labels, its genes, its share in each group, and whether one donor drives it."""
 
 from dataclasses import replace
 
@@ -10,93 +10,129 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.config import Config, settings
 from glmmcore.abundance.fits import fit_outcomes, study_model
 from glmmcore.abundance.neighbourhoods.cells import PlacedCells
-from glmmcore.abundance.neighbourhoods.expression import expression_of, group_sums, markers
+from glmmcore.abundance.neighbourhoods.expression import expression_of, group_sums, top_markers
 from glmmcore.abundance.stability import Refits
-from glmmcore.abundance.study import COUNT, DONOR, LABEL, ROW, group_codes, unit_columns
+from glmmcore.abundance.study import COUNT, DONOR, LABEL, ROW, Study, group_codes
 from glmmcore.abundance.testing.outcomes import resolve_outcomes
 from glmmcore.progress import progress
 from glmmcore.reading.sources import Source
 
-MOST_LABELS, LEAST_SHARE = 3, 0.1  # that are named
-LEAD = 3  # times the next donor's part. Of two or three donors, one nearly always has most
+# Rules of thumb, which keep a region's description short.
+MAX_LABELS = 3  # that are named
+MIN_LABEL_SHARE = 0.1  # of a region's cells, for any label but the commonest to be named
+# A donor that drives a region has this many times the next donor's share of it. A rule of thumb: a majority
+# alone is no sign, since of two or three donors one nearly always has it.
+MIN_DONOR_LEAD = 3
 
 
 def fit_regions(
     cells: PlacedCells, members: dict[str, np.ndarray], config: Config, processes: int
 ) -> tuple[Analysis, pd.DataFrame]:
-    """Each region as if it were a cell type; and the same without each donor.
+    """The analysis of the regions as if they were cell types, and the table of its refits without each donor.
 
-    Regions of different terms overlap, so the labels here are the sets of cells that they cut out.
+    `members` says which cells each region holds. Regions of different terms overlap, so a cell's label here
+    is the set of regions that hold it, and a region is an outcome of several labels.
     """
-    parts = np.zeros(cells.rows.size, dtype=np.int64)
+    label_of_cell = np.zeros(cells.rows.size, dtype=np.int64)
     for is_inside in members.values():
-        parts = pd.factorize(2 * parts + is_inside)[0]
-    pairs, counts = np.unique(cells.rows * (parts.max() + 1) + parts, return_counts=True)
-    rows, labels = np.divmod(pairs, parts.max() + 1)
+        label_of_cell = pd.factorize(2 * label_of_cell + is_inside)[0]  # splits every label in two
+    study = _relabelled_study(cells, label_of_cell)
+    outcomes = [
+        {"name": name, "labels": [str(label) for label in np.unique(label_of_cell[is_inside])]}
+        for name, is_inside in members.items()
+    ]
+    # A region's driver is judged by the estimate and not by significance, so no donor can be screened out.
+    fit_settings = settings.for_fits(config) | {"leave_one_out": "all"}
+    model = study_model(study, fit_settings)
+    regions = resolve_outcomes(study, outcomes)
+    refits = Refits(model, regions, fit_settings).table(slice(None), processes)
+    return fit_outcomes(study, model, regions, fit_settings, processes=processes), refits
+
+
+def _relabelled_study(cells: PlacedCells, label_of_cell: np.ndarray) -> Study:
+    """The study, with its cells counted again by these integer labels."""
+    label_count = label_of_cell.max() + 1
+    pair_codes, counts = np.unique(cells.rows * label_count + label_of_cell, return_counts=True)
+    rows, labels = np.divmod(pair_codes, label_count)
     table = cells.study.cells.drop(columns=ROW).iloc[rows].reset_index(drop=True)
     table = table.assign(**{LABEL: pd.Categorical(labels.astype(str)), COUNT: counts})
-    study = replace(cells.study, cells=table, lineages={}, by="")
-    outcomes = [
-        {"name": name, "labels": list(map(str, np.unique(parts[own])))} for name, own in members.items()
-    ]
-    # A region's driver is judged by its estimate and not by its verdict, so no donor can be screened out.
-    keys = settings.for_fits(config) | {"leave_one_out": "all"}
-    model = study_model(study, keys)
-    regions = resolve_outcomes(study, outcomes)
-    refits = Refits(model, regions, keys).table(slice(None), processes)
-    return fit_outcomes(study, model, regions, keys, processes=processes), refits
+    return replace(cells.study, cells=table, lineages={}, by="")
 
 
 def label_shares(labels: pd.Series) -> str:
-    shares = labels.value_counts(normalize=True)[:MOST_LABELS]
+    """The commonest labels with their shares, as in "T (80%), NK (15%)"."""
+    shares = labels.value_counts(normalize=True)[:MAX_LABELS]
     return ", ".join(
         f"{label} ({share:.0%})"
-        for at, (label, share) in enumerate(shares.items())
-        if share >= LEAST_SHARE or not at
+        for rank, (label, share) in enumerate(shares.items())
+        if rank == 0 or share >= MIN_LABEL_SHARE
     )
 
 
-def donors_behind(
+def donor_columns(
     cells: PlacedCells, is_inside: np.ndarray, estimate: float, refits: pd.DataFrame
 ) -> dict[str, object]:
-    """A donor drives a region if it has most of its cells, counting every donor alike, and far more than the
-    next; or if the effect halves without it. A lost p-value is no sign: few donors lose it with any one."""
+    """A region's columns `donors`, `top_donor`, `top_donor_share` and `driven_by`.
+
+    A donor drives a region if it has most of its cells, counting all donors as equally deep, and far more
+    than the next; or if the effect halves without it. A loss of significance is no sign, since a study of few
+    donors loses it without any one of them.
+    """
     donors = cells.study.cells[DONOR]
-    codes = donors.cat.codes.to_numpy()[cells.rows]
-    shares = np.bincount(codes, is_inside) / np.maximum(np.bincount(codes), 1)
-    top, share = donors.cat.categories[shares.argmax()], shares.max() / shares.sum()
-    left = refits["estimate"] / estimate  # of the effect, without each donor
-    driver = top if share > 0.5 and shares.max() > LEAD * np.sort(shares)[-2] else ""
-    if not driver and np.isfinite(estimate) and left.min() < 0.5:
-        driver = refits["donor"].iloc[left.argmin()]
+    donor_of_cell = donors.cat.codes.to_numpy()[cells.rows]
+    shares_inside = np.bincount(donor_of_cell, is_inside) / np.maximum(np.bincount(donor_of_cell), 1)
+    top_donor = donors.cat.categories[shares_inside.argmax()]
+    top_donor_share = shares_inside.max() / shares_inside.sum()
+    effect_left = refits["estimate"] / estimate  # without each donor
+
+    driver = ""
+    if top_donor_share > 0.5 and shares_inside.max() > MIN_DONOR_LEAD * np.sort(shares_inside)[-2]:
+        driver = top_donor
+    if not driver and np.isfinite(estimate) and effect_left.min() < 0.5:
+        driver = refits["donor"].iloc[effect_left.argmin()]
     return {
-        "donors": np.count_nonzero(shares),
-        "top_donor": top,
-        "top_donor_share": share,
+        "donors": np.count_nonzero(shares_inside),
+        "top_donor": top_donor,
+        "top_donor_share": top_donor_share,
         "driven_by": driver,
     }
 
 
 def marker_genes(sources: list[Source], cells: PlacedCells, members: list[np.ndarray]) -> list[str]:
-    """Against the rest of a region's commonest label if that is the larger, and else against all others."""
-    labels, groups = group_codes(cells.study.cells, [LABEL])[cells.rows], []
-    for is_inside in members:
-        fellows = (labels == np.bincount(labels[is_inside]).argmax()) & ~is_inside
-        groups += [is_inside, fellows if fellows.sum() > is_inside.sum() else ~is_inside]
-    columns = [np.flatnonzero(cells.is_kept)[each] for each in groups]
-    counts, sums = np.array([*map(len, columns)]), []
-    ends = np.cumsum([0, *(each["cells"] for each in cells.study.files)])
-    places = np.repeat(np.arange(len(groups)), counts), np.concatenate(columns)
-    matrix = sparse.csc_array((np.ones(counts.sum(), dtype=np.int8), places), shape=(len(groups), ends[-1]))
+    """Each region's marker genes as one text, which is empty if any input has no expression."""
+    groups = _regions_and_backgrounds(cells, members)
+    input_positions = np.flatnonzero(cells.is_kept)
+    cells_by_group = [input_positions[is_member] for is_member in groups]
+    group_sizes = np.array([len(positions) for positions in cells_by_group])
+    file_bounds = np.cumsum([0, *(file["cells"] for file in cells.study.files)])
+    entries = (np.repeat(np.arange(len(groups)), group_sizes), np.concatenate(cells_by_group))
+    membership = sparse.csc_array(  # group × cell of the inputs
+        (np.ones(group_sizes.sum(), dtype=np.int8), entries), shape=(len(groups), file_bounds[-1])
+    )
+
+    sums_by_file = []
     with progress("Finding marker genes", len(sources)) as advance:
-        for source, start, end in zip(sources, ends, ends[1:], strict=False):
+        for source, start, end in zip(sources, file_bounds, file_bounds[1:], strict=False):
             with expression_of(source) as expression:
                 if expression is None:
                     return [""] * len(members)
-                sums.append(group_sums(expression, matrix[:, start:end]))
+                sums_by_file.append(group_sums(expression, membership[:, start:end]))
             advance()
-    return markers(sum(sums[1:], sums[0]).dropna(), counts)
+    sums = sum(sums_by_file[1:], sums_by_file[0]).dropna()  # without the genes that some input lacks
+    return top_markers(sums, group_sizes)
 
 
-def samples_of(cells: PlacedCells) -> np.ndarray:
-    return group_codes(cells.study.cells, unit_columns(cells.study.cells))[cells.rows]
+def _regions_and_backgrounds(cells: PlacedCells, members: list[np.ndarray]) -> list[np.ndarray]:
+    """Masks of cells: the first region, the background of its markers, the second region, and so on.
+
+    The background is the rest of the region's commonest label if that outnumbers the region, and else all
+    other cells.
+    """
+    labels = group_codes(cells.study.cells, [LABEL])[cells.rows]
+    groups = []
+    for is_inside in members:
+        commonest_label = np.bincount(labels[is_inside]).argmax()
+        is_rest_of_label = (labels == commonest_label) & ~is_inside
+        is_background = is_rest_of_label if is_rest_of_label.sum() > is_inside.sum() else ~is_inside
+        groups += [is_inside, is_background]
+    return groups

@@ -1,4 +1,4 @@
-"""Each neighbourhood's share, by the test that a cell type's has."""
+"""Tests the share of cells in each neighbourhood, by the same test as a cell type's share."""
 
 from collections.abc import Sequence
 
@@ -15,50 +15,59 @@ from glmmcore.abundance.testing.model import Model
 from glmmcore.abundance.testing.results import Results
 from glmmcore.many.interface import Counts
 
-PRECISION = 1e-3  # of a fit, in standard errors
+# The tolerance of each fit, in standard errors. A rule of thumb: it is negligible, and saves steps.
+FIT_TOLERANCE = 1e-3
 
 
 class NeighbourhoodCounts:
-    """They stand in for `Counts`. Only a block of neighbourhoods at a time is counted and held."""
+    """Neighbourhoods as the outcomes of a model. To save memory, only one block is counted at a time."""
 
-    def __init__(self, patches: Patches, rows: np.ndarray, row_count: int) -> None:
-        """`rows` has each cell's row of the design."""
+    def __init__(self, patches: Patches, row_of_cell: np.ndarray, row_count: int) -> None:
+        """`row_of_cell` has each cell's row of the design."""
         self._members = patches.members
-        shape = len(patches.centres), row_count
-        self._of_patches = sparse.csr_array((np.ones(rows.size), (patches.of_cells, rows)), shape=shape)
-        self._totals = np.bincount(rows, minlength=row_count).astype(float)
+        self._patch_counts = sparse.csr_array(  # patch × row
+            (np.ones(row_of_cell.size), (patches.patch_of_cell, row_of_cell)),
+            shape=(len(patches.centres), row_count),
+        )
+        self._totals = np.bincount(row_of_cell, minlength=row_count).astype(float)
 
     @property
     def size(self) -> int:
         return self._members.shape[0]
 
     def of(self, outcomes: np.ndarray) -> Counts:
-        events = (self._members[outcomes] @ self._of_patches).toarray()
+        """The cells of each row that lie in the neighbourhoods at these positions, out of all its cells."""
+        events = (self._members[outcomes] @ self._patch_counts).toarray()
         return Counts(events, np.tile(self._totals, (len(events), 1)))
 
 
 def compare_neighbourhoods(
-    model: Model, patches: Patches, rows: np.ndarray, comparisons: Sequence[Comparison], processes: int
+    model: Model, patches: Patches, row_of_cell: np.ndarray, comparisons: Sequence[Comparison], processes: int
 ) -> Results:
-    """Those of one size are alike enough to borrow from each other. All sizes are adjusted together."""
-    counts = NeighbourhoodCounts(patches, rows, model.rows.size)
-    pooling = Pooling(patches.by_size, [np.arange(counts.size)], patches.weights)
-    return compare(model.asking(precision=PRECISION), counts, comparisons, pooling, processes)
+    """The tests of every neighbourhood.
+
+    Variances are moderated within each size, whose neighbourhoods are alike. The q-values are over all sizes.
+    """
+    counts = NeighbourhoodCounts(patches, row_of_cell, model.rows.size)
+    pooling = Pooling(patches.positions_by_size, [np.arange(counts.size)], patches.fdr_weights)
+    return compare(model.asking(precision=FIT_TOLERANCE), counts, comparisons, pooling, processes)
 
 
-def local_effects(model: Model, patches: Patches, results: Results, comparison: Comparison) -> np.ndarray:
+def centred_effects(model: Model, patches: Patches, results: Results, comparison: Comparison) -> np.ndarray:
     """Neighbourhood × contrast: each one's effect less the typical one of its size, finite wherever tested.
 
     A curve has the differences between every two of its knots, so that its shape is kept.
     """
     estimate = results.estimate(comparison)
     effects = estimate.values.copy()
-    for members in patches.by_size if comparison.is_change else ():
-        effects[members] -= typical_effect(of_outcomes(estimate, members))
+    if comparison.is_change:
+        for positions in patches.positions_by_size:
+            effects[positions] -= typical_effect(of_outcomes(estimate, positions))
     if not comparison.is_curve:
         return effects
-    knots = every_difference([side.covariate for side in comparison.sides])
-    tested, wanted = (
-        ContrastMatrix(model.regressors, rows).averaged_over() for rows in (comparison.contrasts, knots)
-    )
+
+    # Each difference between knots is a linear combination of the contrasts that were tested.
+    knot_differences = every_difference([side.covariate for side in comparison.sides])
+    tested = ContrastMatrix(model.regressors, comparison.contrasts).averaged_over()
+    wanted = ContrastMatrix(model.regressors, knot_differences).averaged_over()
     return effects @ np.linalg.lstsq(tested.T, wanted.T)[0]

@@ -1,4 +1,8 @@
-"""From neighbourhoods back to patches of cells, and from those to regions."""
+"""Takes the neighbourhoods' effects and q-values back to patches and cells, and joins those into regions.
+
+A region is a connected set of significant patches that change in one direction. An effect is a vector of
+contrasts, which has a single entry unless the covariate is a curve.
+"""
 
 from typing import NamedTuple
 
@@ -6,115 +10,145 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from glmmcore.abundance.neighbourhoods.patches import Patches, nearest
+from glmmcore.abundance.neighbourhoods.patches import Patches, nearest_neighbours
 
-LINKS = 10  # nearest patches, to which one is connected
-HEIGHT = 0.5
-LEAST_COSINE = (
-    0.5  # between the effects of two patches that move alike. Only a curve's can lie between 1 and −1
-)
-VOTES = 4  # of its nearest patches, that put a cell in a region
+# All of these are rules of thumb. docs/calibration.md measures the method with them as they are.
+# The nearest patches to which a patch is linked. With fewer, a region falls into more pieces.
+LINKS_PER_PATCH = 10
+# The share of a neighbourhood's strongest effect that a patch needs, to take its q-value.
+MIN_SHARE_OF_PEAK = 0.5
+# The cosine between the effects of two patches that change alike. Only a curve's can lie between −1 and 1.
+MIN_COSINE = 0.5
+# The significant patches, among a cell's nearest, that put it in a region. More give tighter edges.
+MIN_VOTES = 4
 
 
-class Local(NamedTuple):
-    """By cell, for one term."""
+class CellEffects(NamedTuple):
+    """One comparison's results for each cell."""
 
     effects: np.ndarray
     q_values: np.ndarray
-    regions: np.ndarray  # from 0, the largest first; −1 for none
-    of_patches: np.ndarray  # their regions
+    regions: np.ndarray  # numbered from 0, the largest first; −1 for none
+    patch_regions: np.ndarray  # the same for each patch
 
 
-def localise(
+def effects_by_cell(
     patches: Patches, effects: np.ndarray, p_values: np.ndarray, q_values: np.ndarray, fdr: float
-) -> Local:
-    """Each cell's effect, q-value and region. `effects` has a row for each neighbourhood."""
-    by_size = [
-        _mean(effects[members[size.nearest]])
-        for members, size in zip(patches.by_size, patches.sizes, strict=True)
-    ]
-    local = _mean(np.stack(by_size, axis=1))
-    of_patches, parts = _of_patches(patches, local, effects, p_values, q_values, fdr)
+) -> CellEffects:
+    """Each cell's effect, q-value and region, from those of the neighbourhoods.
+
+    `effects` is neighbourhood × contrast.
+    """
+    patch_effects = _patch_effects(patches, effects)
+    patch_q_values, components = _patch_q_values(patches, patch_effects, effects, p_values, q_values, fdr)
+
+    by_contrast = np.array([_row_means(column[patches.nearest]) for column in patch_effects.T])
+    # A curve's effect is the most that two of its knots differ by.
+    cell_effects = by_contrast[0] if len(by_contrast) == 1 else np.abs(by_contrast).max(axis=0)
 
     # A cell's own patch is a noisy guide at a region's edge, so the nearest few vote.
-    around = of_patches[patches.nearest]
-    of_cells = np.sort(around, axis=1)[:, VOTES - 1]
-    smoothed = np.array([_mean(column[patches.nearest]) for column in local.T])
-    smoothed = smoothed[0] if len(smoothed) == 1 else np.abs(smoothed).max(axis=0)
-    first = np.take_along_axis(patches.nearest, (around < fdr).argmax(axis=1)[:, None], axis=1)[:, 0]
-    is_called = of_cells < fdr
-    sizes = np.bincount(parts[first[is_called]], minlength=parts.max() + 1)
-    numbers = np.where(sizes > 0, np.argsort(np.argsort(-sizes, kind="stable")), -1)[parts]
-    return Local(
-        smoothed,
-        np.where(np.isnan(smoothed), np.nan, of_cells),
-        np.where(is_called, numbers[first], -1),
-        numbers,
+    nearby_q_values = patch_q_values[patches.nearest]
+    cell_q_values = np.sort(nearby_q_values, axis=1)[:, MIN_VOTES - 1]
+    is_significant = cell_q_values < fdr
+
+    # A significant cell joins the region of its nearest significant patch.
+    ranks = (nearby_q_values < fdr).argmax(axis=1)
+    joined_patches = np.take_along_axis(patches.nearest, ranks[:, None], axis=1)[:, 0]
+    cell_counts = np.bincount(components[joined_patches[is_significant]], minlength=components.max() + 1)
+    size_ranks = np.argsort(np.argsort(-cell_counts, kind="stable"))
+    patch_regions = np.where(cell_counts > 0, size_ranks, -1)[components]
+    return CellEffects(
+        cell_effects,
+        np.where(np.isnan(cell_effects), np.nan, cell_q_values),
+        np.where(is_significant, patch_regions[joined_patches], -1),
+        patch_regions,
     )
 
 
-def _mean(values: np.ndarray) -> np.ndarray:
-    """Of each row's known values."""
+def _patch_effects(patches: Patches, effects: np.ndarray) -> np.ndarray:
+    """Patch × contrast: the mean effect of its nearest neighbourhoods, averaged over the sizes."""
+    by_size = [
+        _row_means(effects[positions[size.nearest]])
+        for positions, size in zip(patches.positions_by_size, patches.sizes, strict=True)
+    ]
+    return _row_means(np.stack(by_size, axis=1))
+
+
+def _row_means(values: np.ndarray) -> np.ndarray:
+    """The means of the finite values along axis 1, or NaN where there are none."""
     return np.ma.masked_invalid(values).mean(axis=1).filled(np.nan)
 
 
-def _of_patches(
+def _patch_q_values(
     patches: Patches,
-    local: np.ndarray,
+    patch_effects: np.ndarray,
     effects: np.ndarray,
     p_values: np.ndarray,
     q_values: np.ndarray,
     fdr: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each patch's q-value, and the connected part that it lies in.
+    """Each patch's q-value, and the connected component that it lies in.
 
-    A large neighbourhood is clear if any of it changes. So it speaks only for its patches whose own effect
-    is at least half of its strongest patch's, as a peak's width is taken at half its height.
+    A large neighbourhood is significant if any part of it changes. So its q-value passes only to its core:
+    the patches whose own effect is over half of its strongest patch's, as a peak's width is taken at half its
+    height. A patch has the smallest q-value that it gets in this way, or its region's if that is larger.
     """
-    owners, members = patches.members.nonzero()
-    heights = np.nan_to_num(np.vecdot(local[members], _directions(effects)[owners]))
+    # These arrays have an entry for each pair of a neighbourhood and a patch in it.
+    neighbourhoods, members = patches.members.nonzero()
+    heights = np.nan_to_num(np.vecdot(patch_effects[members], _directions(effects)[neighbourhoods]))
     peaks = np.zeros(len(effects))
-    np.maximum.at(peaks, owners, heights)
-    speaks = (heights > HEIGHT * peaks[owners]) & ~np.isnan(q_values[owners])
-    least = np.ones(len(local))
-    np.minimum.at(least, members[speaks], q_values[owners[speaks]])
+    np.maximum.at(peaks, neighbourhoods, heights)
+    is_core = (heights > MIN_SHARE_OF_PEAK * peaks[neighbourhoods]) & ~np.isnan(q_values[neighbourhoods])
 
-    is_clear = least < fdr
-    parts = _connected(patches.centres, _directions(local) * is_clear[:, None])
-    # A speck, of under half the smallest neighbourhood, is finer than anything that was tested.
-    large = np.flatnonzero(np.bincount(parts, patches.masses * is_clear) >= patches.sizes[0].cells / 2)
-    speaks &= q_values[owners] < fdr
-    speakers = [np.unique(owners[speaks & (parts[members] == each)]) for each in large]
-    of_parts = np.ones(parts.max() + 1)
-    of_parts[large] = _of_regions(speakers, p_values, patches.weights)
-    return np.where(is_clear, np.maximum(least, of_parts[parts]), least), parts
+    smallest_q = np.ones(len(patch_effects))
+    np.minimum.at(smallest_q, members[is_core], q_values[neighbourhoods[is_core]])
+    is_significant = smallest_q < fdr
+    components = _components(patches.centres, _directions(patch_effects) * is_significant[:, None])
+
+    # A component of under half the smallest neighbourhood is finer than anything that was tested.
+    masses = np.bincount(components, patches.masses * is_significant)
+    regions = np.flatnonzero(masses >= patches.sizes[0].cells / 2)
+    is_support = is_core & (q_values[neighbourhoods] < fdr)
+    supporters = [
+        np.unique(neighbourhoods[is_support & (components[members] == region)]) for region in regions
+    ]
+    component_q = np.ones(components.max() + 1)
+    component_q[regions] = _region_q_values(supporters, p_values, patches.fdr_weights)
+    return np.where(is_significant, np.maximum(smallest_q, component_q[components]), smallest_q), components
 
 
 def _directions(effects: np.ndarray) -> np.ndarray:
-    """Each row scaled to length 1, which for a single effect is its sign."""
+    """Each row scaled to length 1, which for a single contrast is its sign."""
     return effects / np.maximum(np.linalg.norm(effects, axis=1, keepdims=True), 1e-300)
 
 
-def _connected(centres: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """For each patch, the set of linked patches that move as it does."""
-    links = nearest(centres, centres, LINKS + 1)
-    one = np.repeat(np.arange(len(centres)), links.shape[1])
-    other = links.ravel()
-    is_linked = np.vecdot(directions[one], directions[other]) > LEAST_COSINE
+def _components(centres: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Each patch's connected component, in the graph that links nearby patches of a like direction."""
+    neighbours = nearest_neighbours(centres, centres, LINKS_PER_PATCH + 1)  # the first is the patch itself
+    starts = np.repeat(np.arange(len(centres)), neighbours.shape[1])
+    ends = neighbours.ravel()
+    is_linked = np.vecdot(directions[starts], directions[ends]) > MIN_COSINE
     graph = sparse.coo_array(
-        (np.ones(is_linked.sum()), (one[is_linked], other[is_linked])), shape=(len(centres),) * 2
+        (np.ones(is_linked.sum()), (starts[is_linked], ends[is_linked])), shape=(len(centres), len(centres))
     )
     return connected_components(graph, directed=False)[1]
 
 
-def _of_regions(speakers: list[np.ndarray], p_values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """One true region has so many clear neighbourhoods that a false one could pass beside it. So each
-    region's q-value is found as if no other were clear. From the third on, the k-th best may be k/2 times
-    as large."""
-    total, alone = weights[~np.isnan(p_values)].sum(), np.empty(len(speakers))
-    for index, own in enumerate(speakers):
-        rising = own[np.argsort(p_values[own])]
-        alone[index] = (p_values[rising] * total / weights[rising].cumsum()).min()
-    order = np.argsort(alone, kind="stable")
-    eased = alone[order] / np.maximum(np.arange(1, alone.size + 1) / 2, 1)
-    return np.minimum(np.minimum.accumulate(eased[::-1])[::-1], 1)[np.argsort(order)]
+def _region_q_values(supporters: list[np.ndarray], p_values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each region's q-value. `supporters` has, for each, the significant neighbourhoods with a core in it.
+
+    One true region has so many significant neighbourhoods that a false one could pass beside it. So each
+    region gets the weighted Benjamini–Hochberg q-value that it would have if no other had discoveries.
+    From the third region on, the k-th smallest of those is divided by k/2.
+    """
+    total_weight = weights[~np.isnan(p_values)].sum()
+    q_alone = np.empty(len(supporters))
+    for region, neighbourhoods in enumerate(supporters):
+        ranked = neighbourhoods[np.argsort(p_values[neighbourhoods])]
+        q_alone[region] = (p_values[ranked] * total_weight / weights[ranked].cumsum()).min()
+
+    order = np.argsort(q_alone, kind="stable")
+    ranks = np.arange(1, q_alone.size + 1)
+    relaxed = q_alone[order] / np.maximum(ranks / 2, 1)
+    monotone = np.minimum.accumulate(relaxed[::-1])[::-1]
+    return np.minimum(monotone, 1)[np.argsort(order)]

@@ -1,1 +1,1 @@
-"""How many donors the next study needs, from a finished one."""
+"""Power analysis: how many donors the next study needs, with a finished study as its pilot."""

@@ -1,13 +1,15 @@
-"""What a finished study says of the next one: each type's share, its spread, and how well that is known.
+"""Estimates from a pilot study what a power simulation needs: each outcome's share and its variances.
 
 The pilot is fitted again in the form of the study that is planned: the two groups alone, with all of a
-donor's cells in a group summed. Its spreads are then scaled so that the comparison has the variance that it
-had in the pilot's own model. So they are those of the comparison itself, whatever slopes, visits or libraries
-lie beneath.
+donor's cells in a group summed. Such a sum is called a unit. The variances are then scaled so that the
+comparison has the variance that it had in the pilot's own model. So they are those of the comparison itself,
+whatever slopes, visits or libraries lie beneath. All variances are of log odds.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,216 +35,293 @@ from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.errors import DataError
 from glmmcore.many.interface import Counts
 
-FEWEST_DF, FEWEST_CELLS = 5, 50  # below which the pilot says almost nothing of a spread
-GROUP, GROUPS = "group", ["0", "1"]  # the covariate of a planned study, and its levels
+# Rules of thumb. With fewer of either, an outcome's variance is so uncertain that its plan gets a caution.
+MIN_DF = 5
+MIN_CELLS = 50  # of the outcome, or of all the others, in the whole pilot
+
+GROUP = "group"  # the one covariate of a planned study
+GROUP_LEVELS = ["0", "1"]  # the reference first
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """Arrays are by outcome, for those that have a fit."""
+    """What a pilot tells of the planned study. Each array has an entry for each of `outcomes`."""
 
-    outcomes: list[str]
-    comparison: str  # its label, or nothing for a pilot with no covariates
+    outcomes: list[str]  # those that have a fit
+    comparison: str  # its label, which is empty for a pilot with no covariates
     is_paired: bool
-    samples: int  # of a donor in one group
+    samples: int  # that the median donor gives to one group
     cells: int  # of the median sample
-    depths: np.ndarray  # outcome × donor and group: the cells that it is a share of
-    log_odds: np.ndarray
+    depths: np.ndarray  # outcome × unit: the cells that the outcome is a share of
+    log_odds: np.ndarray  # of a typical donor of the reference group
     donors: int
-    shared: np.ndarray  # the variance that a donor's two groups have in common, and that pairing removes
-    spread: np.ndarray  # the variance of what is compared: donors, or a donor's two groups
-    df: np.ndarray  # of that
-    sampling: np.ndarray  # what drawing the cells adds to it, at the pilot's depth
-    reasons: dict[str, str]  # a doubt, or why there is no plan
-    errors: str
+    shared_variance: np.ndarray  # that a donor's two groups have in common, and that pairing removes
+    spread: np.ndarray  # the variance between the units that are compared: donors, or a donor's two groups
+    df: np.ndarray  # the degrees of freedom of that variance
+    sampling: np.ndarray  # the binomial variance that drawing the cells adds to it, at the pilot's depth
+    reasons: dict[str, str]  # for every outcome that was asked for: a caution, or why it has no plan
+    se_type: str  # the pilot's `errors`
     fdr: float
 
 
 def read_pilot(analysis: Analysis, names: str | Sequence[str] | None = None) -> Pilot:
     """The pilot for a study that tests the outcomes with these names, or all."""
-    outcomes = analysis.outcomes
-    if names is not None:
-        chosen = [analysis.outcome(name).name for name in ([names] if isinstance(names, str) else names)]
-        if not chosen:
-            raise DataError("`outcomes` is empty. Name at least one, or leave it out to plan for all.")
-        outcomes = [analysis.outcome(name) for name in dict.fromkeys(chosen)]
-    comparison = _planned(analysis)
+    outcomes = _named_outcomes(analysis, names)
+    comparison = _planned_comparison(analysis)
     regressors = analysis.regressors
-    rows = regressors.rows.assign(**{"[group]": _groups(regressors.rows, comparison)})
+    rows = regressors.rows.assign(**{"[group]": _group_of_rows(regressors.rows, comparison)})
     is_used = rows["[group]"].to_numpy() >= 0
     rows = rows[is_used]
-    units = group_codes(rows, [DONOR, "[group]"])
-    samples = group_codes(rows, unit_columns(rows))
-    cells = regressors.total(analysis.study.cells[COUNT].to_numpy())[is_used]
-    is_paired = bool((rows.groupby(DONOR, observed=True)["[group]"].nunique() > 1).mean() >= 0.5)
-
-    model = _summed_model(analysis, comparison, is_used, units, cells / np.bincount(samples, cells)[samples])
-    sums = [[np.bincount(units, row[is_used]) for row in side] for side in regressors.counts(outcomes)]
-    counts = Counts(*np.array(sums))
-    means = [Comparison("groups", level, (Contrast(at={GROUP: {level: 1.0}}),)) for level in GROUPS]
-    [of_sums] = [one for one in question(model.regressors, {}) if one.factor == GROUP]
-    results = compare(model.asking(details=True), counts, [of_sums, *means])
-    assert results.fitted.details
-    variances, errors, df = np.moveaxis(results.fitted.details.spreads[..., :3], -1, 0)
-    is_known = np.isfinite(variances[:, 0] + errors[:, 0])
-    if not is_known.any():
-        raise DataError(
-            "No cell type of the pilot has a fitted spread between donors, so there is nothing to plan from."
-        )
-
     donors = rows[DONOR].nunique()
-    between = variances[:, 0]
-    within = np.zeros(between.size)
-    df = np.nan_to_num(df)
-    if "var(sample)" in model.spreads:
-        within = np.nan_to_num(variances[:, 1])
-    df = np.where(df[:, 1] > 0, df[:, 1], donors - 1) if is_paired else df[:, 0]
-    log_odds = _baseline(counts, *(results.column(mean, "estimate") for mean in means))
-    shares = special.expit(log_odds)[:, None]
-    sampling = np.median(1 / np.maximum(counts.trials * shares * (1 - shares), 0.5), axis=1)
-    spread = within if is_paired else between + within
-    if comparison and len(rows) > counts.trials.shape[1]:  # some rows were summed
-        ratios = _variances(analysis, comparison, outcomes) / results.estimate(of_sums).robust[:, 0, 0]
-        spread = np.maximum(np.where(np.isfinite(ratios), ratios, 1) * (spread + sampling) - sampling, 0)
-    rarer = np.minimum(counts.events, counts.trials - counts.events).sum(axis=1)
-    reasons = np.where(
-        (df < FEWEST_DF) | (rarer < FEWEST_CELLS), "the pilot says almost nothing of its spread", ""
+    is_in_both_groups = rows.groupby(DONOR, observed=True)["[group]"].nunique() > 1
+    is_paired = bool(is_in_both_groups.mean() >= 0.5)
+
+    # Sum the rows of each unit, and fit the sums.
+    unit_of_row = group_codes(rows, [DONOR, "[group]"])
+    sample_of_row = group_codes(rows, unit_columns(rows))
+    row_cells = regressors.total(analysis.study.cells[COUNT].to_numpy())[is_used]
+    sample_cells = np.bincount(sample_of_row, row_cells)
+    row_weights = row_cells / sample_cells[sample_of_row]  # so that every sample weighs alike
+    model = _unit_model(analysis, comparison, is_used, unit_of_row, row_weights)
+    events, trials = regressors.counts(outcomes)
+    counts = Counts(
+        _sum_by_unit(events[:, is_used], unit_of_row), _sum_by_unit(trials[:, is_used], unit_of_row)
     )
-    reasons = np.where(is_known, reasons, "no plan: the pilot has no fit of its spread")
+    fit = _fit_units(model, counts, is_paired, donors)
+
+    shares = special.expit(fit.log_odds)[:, None]
+    sampling = np.median(1 / np.maximum(counts.trials * shares * (1 - shares), 0.5), axis=1)
+    spread = fit.within if is_paired else fit.between + fit.within
+    if comparison and len(rows) > counts.trials.shape[1]:  # some rows were summed
+        ratios = _pilot_effect_variances(analysis, comparison, outcomes) / fit.effect_variances
+        ratios = np.where(np.isfinite(ratios), ratios, 1)
+        spread = np.maximum(ratios * (spread + sampling) - sampling, 0)
+
+    has_fit = fit.has_fit
+    outcome_names = [outcome.name for outcome in outcomes]
     return Pilot(
-        outcomes=[outcome.name for outcome, has_fit in zip(outcomes, is_known, strict=True) if has_fit],
-        comparison=_label(analysis, comparison),
+        outcomes=list(itertools.compress(outcome_names, has_fit)),
+        comparison=_comparison_label(analysis, comparison),
         is_paired=is_paired,
-        samples=int(pd.Series(samples).groupby(units).nunique().median()),
-        cells=round(np.median(np.bincount(samples, cells))),
-        depths=counts.trials[is_known],
-        log_odds=log_odds[is_known],
+        samples=int(pd.Series(sample_of_row).groupby(unit_of_row).nunique().median()),
+        cells=round(np.median(sample_cells)),
+        depths=counts.trials[has_fit],
+        log_odds=fit.log_odds[has_fit],
         donors=donors,
-        shared=(between * is_paired)[is_known],
-        spread=spread[is_known],
-        df=np.maximum(df, 1.0)[is_known],
-        sampling=sampling[is_known],
-        reasons=dict(zip((outcome.name for outcome in outcomes), reasons.tolist(), strict=True)),
-        errors=analysis.errors,
+        shared_variance=(fit.between * is_paired)[has_fit],
+        spread=spread[has_fit],
+        df=np.maximum(fit.df, 1.0)[has_fit],
+        sampling=sampling[has_fit],
+        reasons=dict(zip(outcome_names, _reasons(counts, fit), strict=True)),
+        se_type=analysis.errors,
         fdr=analysis.fdr,
     )
 
 
+def _named_outcomes(analysis: Analysis, names: str | Sequence[str] | None) -> Sequence[Outcome]:
+    """The outcomes with these names, each once. None gives all."""
+    if names is None:
+        return analysis.outcomes
+    if isinstance(names, str):
+        names = [names]
+    chosen = dict.fromkeys(analysis.outcome(name).name for name in names)
+    if not chosen:
+        raise DataError("`outcomes` is empty. Name at least one, or leave it out to plan for all.")
+    return [analysis.outcome(name) for name in chosen]
+
+
+def _sum_by_unit(counts: np.ndarray, unit_of_row: np.ndarray) -> np.ndarray:
+    """Outcome × unit, from outcome × row."""
+    return np.array([np.bincount(unit_of_row, by_row) for by_row in counts])
+
+
+class _UnitFit(NamedTuple):
+    """The fit of the units' sums. Each array has an entry for each outcome."""
+
+    has_fit: np.ndarray
+    log_odds: np.ndarray
+    between: np.ndarray  # the variance between donors
+    within: np.ndarray  # the variance between a donor's two groups, or 0 if no donor is in both
+    df: np.ndarray  # of `within` in a paired study, and else of `between`
+    effect_variances: np.ndarray  # the robust variance of the difference between the groups
+
+
+def _fit_units(model: Model, counts: Counts, is_paired: bool, donors: int) -> _UnitFit:
+    """Each outcome's baseline and variance components. It refuses a pilot in which no outcome has them."""
+    group_means = [
+        Comparison("groups", level, (Contrast(at={GROUP: {level: 1.0}}),)) for level in GROUP_LEVELS
+    ]
+    [difference] = [comparison for comparison in question(model.regressors, {}) if comparison.factor == GROUP]
+    results = compare(model.asking(details=True), counts, [difference, *group_means])
+    assert results.fitted.details
+    # Each is outcome × variance component: that of donors, and then any of a donor's groups.
+    variances, standard_errors, df = np.moveaxis(results.fitted.details.spreads[..., :3], -1, 0)
+    has_fit = np.isfinite(variances[:, 0] + standard_errors[:, 0])
+    if not has_fit.any():
+        raise DataError(
+            "No cell type of the pilot has a fitted spread between donors, so there is nothing to plan from."
+        )
+
+    between = variances[:, 0]
+    within = np.nan_to_num(variances[:, 1]) if "var(sample)" in model.spreads else np.zeros(between.size)
+    df = np.nan_to_num(df)
+    df = np.where(df[:, 1] > 0, df[:, 1], donors - 1) if is_paired else df[:, 0]
+    reference_log_odds, other_log_odds = (results.column(mean, "estimate") for mean in group_means)
+    log_odds = _baseline_log_odds(counts, reference_log_odds, other_log_odds)
+    return _UnitFit(has_fit, log_odds, between, within, df, results.estimate(difference).robust[:, 0, 0])
+
+
+def _baseline_log_odds(counts: Counts, reference_group: np.ndarray, other_group: np.ndarray) -> np.ndarray:
+    """Each outcome's first finite log odds: the reference group's, the other group's, or the pooled one."""
+    events = counts.events.sum(axis=1)
+    pooled = np.log((events + 0.5) / (counts.trials.sum(axis=1) - events + 0.5))
+    fallback = np.where(np.isfinite(other_group), other_group, pooled)
+    return np.where(np.isfinite(reference_group), reference_group, fallback)
+
+
+def _reasons(counts: Counts, fit: _UnitFit) -> list[str]:
+    """For each outcome, why it has no plan or only a rough one. It is empty for the others."""
+    rarer_side_cells = np.minimum(counts.events, counts.trials - counts.events).sum(axis=1)
+    is_imprecise = (fit.df < MIN_DF) | (rarer_side_cells < MIN_CELLS)
+    cautions = np.where(is_imprecise, "the pilot says almost nothing of its spread", "")
+    return np.where(fit.has_fit, cautions, "no plan: the pilot has no fit of its spread").tolist()
+
+
 def two_group_study(donors: np.ndarray, groups: np.ndarray) -> Study:
-    """A study with a row for each donor and group, which must be in that order. Its cells do not matter."""
-    levels = pd.Categorical(np.array(GROUPS)[groups], GROUPS)
+    """A study with a row for each unit, sorted by donor and then by group. Its counts are placeholders."""
+    levels = pd.Categorical(np.array(GROUP_LEVELS)[groups], GROUP_LEVELS)
     rows = pd.DataFrame({DONOR: pd.Categorical(donors), GROUP: levels, LABEL: levels, COUNT: 1})
-    is_repeated = np.unique(donors).size < donors.size
-    covariate = Covariate(GROUP, "categorical", "sample" if is_repeated else "donor", levels=GROUPS)
-    names = {"donor": "donor", "sample": "sample"}
-    return Study(rows.assign(**{SAMPLE: levels}) if is_repeated else rows, names, covariates=[covariate])
+    has_repeated_donors = np.unique(donors).size < donors.size
+    if has_repeated_donors:
+        rows[SAMPLE] = levels
+    varies_by = "sample" if has_repeated_donors else "donor"
+    covariate = Covariate(GROUP, "categorical", varies_by, levels=GROUP_LEVELS)
+    return Study(rows, {"donor": "donor", "sample": "sample"}, covariates=[covariate])
 
 
-def _summed_model(
+def _unit_model(
     analysis: Analysis,
     comparison: Comparison | None,
     is_used: np.ndarray,
-    units: np.ndarray,
-    weights: np.ndarray,
+    unit_of_row: np.ndarray,
+    row_weights: np.ndarray,
 ) -> Model:
-    """The model of the pilot's sums. It adjusts for the mean of each other column of the pilot's design."""
+    """The model of the units' sums. It adjusts for each unit's mean of every other column of the design."""
     regressors = analysis.regressors
     rows = regressors.rows[is_used]
-    firsts = np.unique(units, return_index=True)[1]
-    groups = _groups(rows, comparison)[firsts]
-    study = two_group_study(rows[DONOR].cat.codes.to_numpy()[firsts], groups)
+    first_rows = np.unique(unit_of_row, return_index=True)[1]  # of each unit
+    groups = _group_of_rows(rows, comparison)[first_rows]
+    study = two_group_study(rows[DONOR].cat.codes.to_numpy()[first_rows], groups)
+
     columns = {}
-    for index, term in enumerate(regressors.terms[1:]):
-        if not (comparison and term.factor == comparison.factor):
-            means = np.bincount(units, weights * term.values(rows)) / np.bincount(units, weights)
-            columns[f"mean{index}"] = means
+    for index, term in enumerate(regressors.terms[1:]):  # without the intercept
+        if comparison and term.factor == comparison.factor:
+            continue
+        weighted_sums = np.bincount(unit_of_row, row_weights * term.values(rows))
+        columns[f"mean{index}"] = weighted_sums / np.bincount(unit_of_row, row_weights)
     covariates = [Covariate(name, "numeric", "sample") for name in columns]
-    # A batch that divides a sum is part of its spread.
-    codes = {name: group_codes(rows, [batch_column(name)]) for name in analysis.study.batches}
-    batches = [
-        name for name in codes if (codes[name] == codes[name][firsts][units]).all() and np.ptp(codes[name])
-    ]
-    columns |= {batch_column(name): codes[name][firsts] for name in batches}
-    names = study.names | {"batch": batches}
+
+    # A batch that varies inside a unit gets no term, and so becomes part of the units' variance.
+    batches = []
+    for name in analysis.study.batches:
+        codes = group_codes(rows, [batch_column(name)])
+        is_constant_in_units = (codes == codes[first_rows][unit_of_row]).all()
+        if is_constant_in_units and np.ptp(codes) > 0:
+            batches.append(name)
+            columns[batch_column(name)] = codes[first_rows]
+
     study = replace(
-        study, cells=study.cells.assign(**columns), names=names, covariates=study.covariates + covariates
+        study,
+        cells=study.cells.assign(**columns),
+        names=study.names | {"batch": batches},
+        covariates=study.covariates + covariates,
     )
     return Model(study, [], errors="robust")
 
 
-def _variances(analysis: Analysis, comparison: Comparison, outcomes: Sequence[Outcome]) -> np.ndarray:
+def _pilot_effect_variances(
+    analysis: Analysis, comparison: Comparison, outcomes: Sequence[Outcome]
+) -> np.ndarray:
     """Each outcome's robust variance of the difference between the two groups, in the pilot's own model."""
     model = Model(analysis.study, analysis.interactions, analysis.slopes, "robust")
-    variances = compare(model, CellCounts(model, outcomes), [comparison]).estimate(comparison).robust[:, 0, 0]
+    results = compare(model, CellCounts(model, outcomes), [comparison])
+    variances = results.estimate(comparison).robust[:, 0, 0]
     covariate = comparison.sides[0].covariate
-    return variances * (1 if covariate.levels else np.ptp(model.regressors.rows[covariate.column]) ** 2)
+    if covariate.levels:
+        return variances
+    # A number's effect is a slope, and the groups are its two values.
+    return variances * np.ptp(model.regressors.rows[covariate.column]) ** 2
 
 
-def _groups(rows: pd.DataFrame, comparison: Comparison | None) -> np.ndarray:
+def _group_of_rows(rows: pd.DataFrame, comparison: Comparison | None) -> np.ndarray:
     """For each row: 0 in the reference group, 1 in the other, and −1 in neither."""
     if comparison is None:
         return np.zeros(len(rows), dtype=int)
-    [(covariate, level, against)] = comparison.sides
+    [(covariate, level, reference)] = comparison.sides
     values = rows[covariate.column]
-    groups = [against, level] if covariate.levels else [values.min(), values.max()]
+    groups = [reference, level] if covariate.levels else [values.min(), values.max()]
     return pd.Index(groups).get_indexer(values.astype(object))
 
 
-def _label(analysis: Analysis, comparison: Comparison | None) -> str:
-    if comparison is None or comparison.sides[0].covariate.levels:
-        return comparison.label if comparison else ""
+def _comparison_label(analysis: Analysis, comparison: Comparison | None) -> str:
+    """The comparison in words. A number with two values is named by them, as in "day: 28 vs 0"."""
+    if comparison is None:
+        return ""
     covariate = comparison.sides[0].covariate
+    if covariate.levels:
+        return comparison.label
     values = covariate.centre + covariate.scale * analysis.regressors.rows[covariate.column]
     low, high = (
-        covariate.order[round(end)] if covariate.is_trend else f"{round(end, 9):g}"
-        for end in (values.min(), values.max())
+        covariate.order[round(value)] if covariate.is_trend else f"{round(value, 9):g}"
+        for value in (values.min(), values.max())
     )
     return f"{covariate.column}: {high} vs {low}"
 
 
-def _planned(analysis: Analysis) -> Comparison | None:
-    """The question's first comparison of two groups. A pilot with no covariate plans two of its like."""
+def _planned_comparison(analysis: Analysis) -> Comparison | None:
+    """The question's first comparison of two groups. It refuses a study that has none.
+
+    A pilot with no covariates gives None. Its plan is for two groups of donors like its own.
+    """
     study = analysis.study
     asked = analysis.regressors.asked
-    start = "A plan is for comparing the cell types of two groups of donors or samples, but"
+    refusal = "A plan is for comparing the cell types of two groups of donors or samples, but"
     if not study.has_labels:
-        raise DataError(f"{start} this study has no labels. Run it with `cell_type`.")
+        raise DataError(f"{refusal} this study has no labels. Run it with `cell_type`.")
     if not asked:
         return None
-    first = next(iter(asked.values()))
-    interactions = [covariates for covariates in asked.values() if len(covariates) > 1 and len(first) > 1]
-    interacting = {covariate.column for covariates in interactions for covariate in covariates}
+
+    first_term = next(iter(asked.values()))  # its covariates, of which an interaction has several
+    asks_interaction = len(first_term) > 1
+    interacting = set()
+    if asks_interaction:
+        interacting = {covariate.column for term in asked.values() if len(term) > 1 for covariate in term}
     # Where the config names no question, any column of groups will do.
+    candidates = study.asked[:1] if study.question and not study.by else study.asked
     candidates = [
         covariate
-        for covariate in study.asked[: 1 if study.question and not study.by else None]
+        for covariate in candidates
         if covariate.varies_by != "cell" and covariate.column not in interacting
     ]
-    groups = [covariate for covariate in candidates if covariate.levels]
-    groups += [
+    factors = [covariate for covariate in candidates if covariate.levels]
+    two_valued = [
         covariate for covariate in candidates if analysis.regressors.rows[covariate.column].nunique() == 2
     ]
-    if groups:
-        return next(comparison for comparison in analysis.question if comparison.factor == groups[0].column)
-    if len(first) > 1:
-        names = " and ".join(repr(covariate.column) for covariate in first)
+    if factors or two_valued:
+        column = (factors or two_valued)[0].column
+        return next(comparison for comparison in analysis.question if comparison.factor == column)
+
+    if asks_interaction:
+        names = " and ".join(repr(covariate.column) for covariate in first_term)
         raise DataError(
-            f"{start} this study asks about the interaction of {names}. Run it with one of them as the "
+            f"{refusal} this study asks about the interaction of {names}. Run it with one of them as the "
             "`question`."
         )
-    kind = "a trend" if study.asked[0].is_trend else "a number"
-    if study.asked[0].varies_by == "cell":
+    covariate = study.asked[0]
+    kind = "a trend" if covariate.is_trend else "a number"
+    if covariate.varies_by == "cell":
         kind = "a property of single cells"
     raise DataError(
-        f"{start} its question, {study.asked[0].column!r}, is {kind}. Run it with a column of groups as "
+        f"{refusal} its question, {covariate.column!r}, is {kind}. Run it with a column of groups as "
         "the `question`, or with no covariates."
-    )
-
-
-def _baseline(counts: Counts, of_reference: np.ndarray, of_other: np.ndarray) -> np.ndarray:
-    """The log odds of a typical donor of the reference group, or of the other if that lacks the type."""
-    events = counts.events.sum(axis=1)
-    pooled = np.log((events + 0.5) / (counts.trials.sum(axis=1) - events + 0.5))
-    return np.where(
-        np.isfinite(of_reference), of_reference, np.where(np.isfinite(of_other), of_other, pooled)
     )

@@ -1,7 +1,8 @@
-"""Power, by simulating new studies from a pilot and testing them as a real one is tested.
+"""Estimates power by simulating new studies from a pilot, and testing them as a real one is tested.
 
-To be found when it alone changes, a type needs its own test, and the others' for its q-value. So a study is
-drawn with every type changed, and each type is then set among the others of a study with no change.
+Power is the chance that an outcome is significant when it alone changes. That takes its own p-value, and the
+other outcomes' for its q-value. To save time, one study is drawn with every outcome changed, and each
+outcome's p-value is then adjusted together with the others' from a null study, in which nothing changed.
 """
 
 import itertools
@@ -26,13 +27,25 @@ from glmmcore.parallel import available_threads, in_processes
 from glmmcore.progress import progress
 from glmmcore.reading.text.values import listed
 
-FITS, PAIRED_FITS = 4000, 2000  # of one size, which set the number of studies
 COLUMNS = ["outcome", "donors", "cells", "odds_ratio", "power", "error", "studies", "failed", "reason"]
-FEWEST_STUDIES, MOST_STUDIES = 100, 400
-BATCH, UNCHANGED = 50, 5  # studies that are simulated together, and those with no change beside them
-MOST_DONORS, MOST_CELLS, WIDEST_RATIO = 2000, 10**7, 1000
-PRECISION = 0.01  # of a fit, in standard errors
-MOST_VARIANCE = 25.0  # in log odds. With one or two degrees of freedom, a draw can be absurd
+
+# Rules of thumb, which trade time against Monte Carlo error. The studies of one design are about so many fits
+# in all, within the bounds below. Those give a power of 0.5 a standard error of 0.05 and of 0.025.
+FITS_PER_DESIGN = 4000
+FITS_PER_PAIRED_DESIGN = 2000  # each is slower
+MIN_STUDIES = 100
+MAX_STUDIES = 400
+STUDIES_PER_BATCH = 50  # that are simulated together, from one seed
+NULL_STUDIES_PER_BATCH = 5  # that the batch's studies use in turn
+FIT_TOLERANCE = 0.01  # in standard errors
+
+# Round limits on the arguments.
+MAX_DONORS = 2000
+MAX_CELLS = 10**7
+MAX_ODDS_RATIO = 1000
+
+# A cap on a drawn variance of log odds. With one or two degrees of freedom, a draw can be absurd.
+MAX_VARIANCE = 25.0
 
 
 def plan(
@@ -76,123 +89,156 @@ def plan(
     [1.0, 1.0, 1.0]
     """
     pilot = read_pilot(analysis, outcomes)
-    settings = settings_of(pilot, donors, odds_ratio, cells)
+    designs = settings_of(pilot, donors, odds_ratio, cells)
     warn_of_doubts(pilot)
-    return power_table(pilot, settings)
+    return power_table(pilot, designs)
 
 
 def settings_of(
     pilot: Pilot, donors: object, odds_ratio: object, cells: object
 ) -> list[tuple[int, int, float]]:
-    sizes = _numbers("donors", donors, 2, MOST_DONORS, True)
-    depths = [pilot.cells] if cells is None else _numbers("cells", cells, 10, MOST_CELLS, True)
-    ratios = _numbers("odds_ratio", odds_ratio, 1 / WIDEST_RATIO, WIDEST_RATIO, False)
+    """The designs to simulate: every combination of the user's (donors, cells, odds ratio), once checked."""
+    sizes = _checked_numbers("donors", donors, 2, MAX_DONORS, whole=True)
+    depths = [pilot.cells] if cells is None else _checked_numbers("cells", cells, 10, MAX_CELLS, whole=True)
+    ratios = _checked_numbers("odds_ratio", odds_ratio, 1 / MAX_ODDS_RATIO, MAX_ODDS_RATIO, whole=False)
     return [(int(size), int(depth), ratio) for size, depth, ratio in itertools.product(sizes, depths, ratios)]
 
 
-def _numbers(name: str, given: object, least: float, most: float, is_whole: bool) -> list[float]:
-    values = np.ravel(np.array(given, dtype=object)).tolist()
-    for value in values or [given]:
+def _checked_numbers(name: str, argument: object, lowest: float, highest: float, whole: bool) -> list[float]:
+    """The distinct values, in rising order, of an argument that is a number or a sequence of numbers."""
+    values = np.ravel(np.array(argument, dtype=object)).tolist()
+    for value in values or [argument]:  # an empty sequence is refused too
         is_number = isinstance(value, Real) and not isinstance(value, bool)
-        if not (is_number and least <= value <= most and (value == int(value) or not is_whole)):
-            kind = "whole numbers" if is_whole else "numbers"
-            raise DataError(f"`{name}` takes {kind} from {least:,g} to {most:,}, not {value!r}.")
+        is_valid = is_number and lowest <= value <= highest and (value == int(value) or not whole)
+        if not is_valid:
+            kind = "whole numbers" if whole else "numbers"
+            raise DataError(f"`{name}` takes {kind} from {lowest:,g} to {highest:,}, not {value!r}.")
     return sorted(set(map(float, values)))
 
 
 def warn_of_doubts(pilot: Pilot) -> None:
-    if vague := [name for name in pilot.outcomes if pilot.reasons[name]]:
-        which = "any type" if len(vague) == len(pilot.outcomes) > 1 else listed(vague)
-        message = (
-            f"The pilot says almost nothing of the spread of {which}, as it has too few donors or such cells."
-        )
-        warn(
-            f"{message} That doubt is in the power, but take it as a rough guide.", DataWarning, "vague-pilot"
-        )
+    """Warn of the outcomes whose variance the pilot hardly determines."""
+    imprecise = [name for name in pilot.outcomes if pilot.reasons[name]]
+    if not imprecise:
+        return
+    which = "any type" if len(imprecise) == len(pilot.outcomes) > 1 else listed(imprecise)
+    warn(
+        f"The pilot says almost nothing of the spread of {which}, as it has too few donors or such cells. "
+        "The power allows for that uncertainty, but take it as a rough guide.",
+        DataWarning,
+        "vague-pilot",
+    )
 
 
-def power_table(pilot: Pilot, settings: list[tuple[int, int, float]]) -> pd.DataFrame:
-    fits, tables = PAIRED_FITS if pilot.is_paired else FITS, []
-    studies = BATCH * round(min(max(fits / len(pilot.outcomes), FEWEST_STUDIES), MOST_STUDIES) / BATCH)
+def power_table(pilot: Pilot, designs: list[tuple[int, int, float]]) -> pd.DataFrame:
+    """The table that `plan` returns, for these designs of (donors, cells, odds ratio)."""
+    fits = FITS_PER_PAIRED_DESIGN if pilot.is_paired else FITS_PER_DESIGN
+    wanted_studies = min(max(fits / len(pilot.outcomes), MIN_STUDIES), MAX_STUDIES)
+    batches = round(wanted_studies / STUDIES_PER_BATCH)
+    tables = []
     # The processes take every core, so threads of BLAS would only get in their way.
-    with progress("Simulating studies", len(settings)) as advance, threadpool_limits(1):
-        for donors, cells, odds_ratio in settings:
-            simulate = partial(_simulate, _NewStudies(pilot, donors, cells), math.log(odds_ratio))
-            found, failed = np.sum(
-                in_processes(simulate, range(studies // BATCH), available_threads()), axis=0
-            )
-            smoothed = (found + 1) / (studies + 2)  # so that a power of 0 or 1 is not shown as exact
-            columns = {
-                "power": found / studies,
-                "error": np.sqrt(smoothed * (1 - smoothed) / studies),
-                "failed": failed,
-            }
-            table = pd.DataFrame(columns, pilot.outcomes).reindex(list(pilot.reasons)).rename_axis("outcome")
-            own = {"donors": donors, "cells": cells, "odds_ratio": odds_ratio, "studies": studies}
-            tables.append(
-                table.assign(**own, reason=pd.Series(pilot.reasons), place=range(len(table))).reset_index()
-            )
+    with progress("Simulating studies", len(designs)) as advance, threadpool_limits(1):
+        for donors, cells, odds_ratio in designs:
+            tables.append(_design_power(pilot, donors, cells, odds_ratio, batches))
             advance()
-    table = pd.concat(tables).sort_values("place", kind="stable", ignore_index=True)
+    table = pd.concat(tables).sort_values("outcome_position", kind="stable", ignore_index=True)
     return table[COLUMNS].assign(comparison=pilot.comparison)
 
 
-class _NewStudies:
-    """Of one size. A donor's repeated samples in one group are drawn as their sum."""
+def _design_power(pilot: Pilot, donors: int, cells: int, odds_ratio: float, batches: int) -> pd.DataFrame:
+    """A row for each outcome in one design. One that has no plan gets its reason, and no power."""
+    simulate = partial(_simulate_batch, _StudySimulator(pilot, donors, cells), math.log(odds_ratio))
+    significant, failed = np.sum(in_processes(simulate, range(batches), available_threads()), axis=0)
+    studies = batches * STUDIES_PER_BATCH
+    smoothed_power = (significant + 1) / (studies + 2)  # so that a power of 0 or 1 is not shown as exact
+    columns = {
+        "power": significant / studies,
+        "error": np.sqrt(smoothed_power * (1 - smoothed_power) / studies),
+        "failed": failed,
+    }
+    table = pd.DataFrame(columns, pilot.outcomes).reindex(list(pilot.reasons)).rename_axis("outcome")
+    table = table.assign(donors=donors, cells=cells, odds_ratio=odds_ratio, studies=studies)
+    return table.assign(reason=pd.Series(pilot.reasons), outcome_position=range(len(table))).reset_index()
+
+
+class _StudySimulator:
+    """Draws and tests studies of one size. A unit is a donor's samples in one group, drawn as their sum."""
 
     def __init__(self, pilot: Pilot, donors: int, cells: int) -> None:
         self.pilot = pilot
-        self.is_second = np.arange(2 * donors) % 2
-        self.donors = np.arange(2 * donors) // (2 if pilot.is_paired else 1)
+        self.group_of_unit = np.arange(2 * donors) % 2
+        self.donor_of_unit = np.arange(2 * donors) // (2 if pilot.is_paired else 1)
         self.depths = np.rint(pilot.depths * cells / pilot.cells).astype(np.int64)
-        model = Model(two_group_study(self.donors, self.is_second), [], errors=pilot.errors)
-        self.model = model.asking(precision=PRECISION)
+        model = Model(two_group_study(self.donor_of_unit, self.group_of_unit), [], errors=pilot.se_type)
+        self.model = model.asking(precision=FIT_TOLERANCE)
         [self.comparison] = question(model.regressors, {})
 
     def draw(self, effect: float, studies: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Study × outcome × sample: each one's true log odds, and the cells that it is a share of."""
-        pilot, shape = self.pilot, (studies, len(self.pilot.outcomes))
-        # The pilot saw spread and sampling together, so it is their sum that is known only so well.
-        totals = (pilot.spread + pilot.sampling) * pilot.df / random.chisquare(pilot.df, shape)
-        spreads = np.sqrt(np.clip(totals - pilot.sampling, 0, MOST_VARIANCE))
-        log_odds = random.normal(
-            pilot.log_odds, np.sqrt((pilot.shared + pilot.spread + pilot.sampling) / pilot.donors), shape
-        )
-        shared = random.normal(0, np.sqrt(pilot.shared)[:, None], (*shape, self.donors.max() + 1))
-        own = spreads[..., None] * random.normal(size=(*shape, self.donors.size))
-        samples = random.integers(self.depths.shape[1], size=(studies, self.donors.size))
-        log_odds = log_odds[..., None] + shared[..., self.donors] + own + effect * self.is_second
-        return log_odds, self.depths[:, samples].swapaxes(0, 1)
+        """The true log odds, and the cells that each outcome is a share of. Both are study × outcome × unit.
 
-    def test(self, log_odds: np.ndarray, cells: np.ndarray, random: np.random.Generator) -> list[Columns]:
-        """Each study's tests of its outcomes, from cells that are drawn at these log odds."""
-        events = random.binomial(cells, special.expit(log_odds))
-        counts = Counts(events.reshape(-1, self.donors.size), cells.reshape(-1, self.donors.size))
-        studies = list(np.arange(counts.size).reshape(cells.shape[:2]))
-        results = compare(self.model, counts, [self.comparison], Pooling(studies, studies))
+        `effect` is the log odds ratio of every outcome. Each study first draws its own variances and
+        baselines, since the pilot only estimates them.
+        """
+        pilot = self.pilot
+        shape = (studies, len(pilot.outcomes))
+        units = self.donor_of_unit.size
+        donors = self.donor_of_unit.max() + 1
+
+        # The pilot saw the units' variance and the sampling variance together. So it is their sum that is
+        # drawn, from the scaled inverse chi-square.
+        total_variances = (pilot.spread + pilot.sampling) * pilot.df / random.chisquare(pilot.df, shape)
+        unit_sds = np.sqrt(np.clip(total_variances - pilot.sampling, 0, MAX_VARIANCE))
+        baseline_se = np.sqrt((pilot.shared_variance + pilot.spread + pilot.sampling) / pilot.donors)
+        baselines = random.normal(pilot.log_odds, baseline_se, shape)
+
+        donor_effects = random.normal(0, np.sqrt(pilot.shared_variance)[:, None], (*shape, donors))
+        unit_effects = unit_sds[..., None] * random.normal(size=(*shape, units))
+        log_odds = baselines[..., None] + donor_effects[..., self.donor_of_unit] + unit_effects
+        log_odds += effect * self.group_of_unit
+
+        pilot_units = random.integers(self.depths.shape[1], size=(studies, units))  # whose depths are used
+        return log_odds, self.depths[:, pilot_units].swapaxes(0, 1)
+
+    def test(self, log_odds: np.ndarray, depths: np.ndarray, random: np.random.Generator) -> list[Columns]:
+        """Each study's tests of its outcomes, from counts that are drawn at these log odds and depths."""
+        units = self.donor_of_unit.size
+        events = random.binomial(depths, special.expit(log_odds))
+        # All studies are fitted in one call, and each is moderated and adjusted by itself.
+        counts = Counts(events.reshape(-1, units), depths.reshape(-1, units))
+        by_study = list(np.arange(counts.size).reshape(depths.shape[:2]))
+        results = compare(self.model, counts, [self.comparison], Pooling(by_study, by_study))
         columns = {
             name: results.column(self.comparison, name) for name in ("estimate", "se", "df", "p_value")
         }
-        return [{name: values[study] for name, values in columns.items()} for study in studies]
+        return [{name: values[positions] for name, values in columns.items()} for positions in by_study]
 
 
-def _simulate(new: _NewStudies, effect: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each outcome, in how many of a batch of studies it was found, and in how many it had no test."""
-    random, pilot = np.random.default_rng(seed), new.pilot
-    log_odds, cells = new.draw(effect, BATCH, random)
-    changed = new.test(log_odds, cells, random)
-    unchanged = new.test(*new.draw(0.0, UNCHANGED, random), random)
-    # When one type grows, the log shares of the others in its base fall by log(1 − after) − log(1 − before).
-    second = log_odds[..., new.is_second == 1]
-    room = (special.log_expit(-second) - special.log_expit(effect - second)).mean(axis=-1)
-    has_one_base = (pilot.depths[:, None] == pilot.depths).all(axis=-1)
-    found, failed = np.zeros((2, len(pilot.outcomes)), dtype=int)
-    for own, others, shifts in zip(changed, itertools.cycle(unchanged), room):
-        moved = others["estimate"] + has_one_base * shifts[:, None] / special.expit(-pilot.log_odds)
-        p_values = 2 * special.stdtr(others["df"], -np.abs(moved) / others["se"])
-        p_values = np.where(np.isnan(p_values), others["p_value"], p_values)  # changed type × type
-        np.fill_diagonal(p_values, own["p_value"])
-        for index in np.flatnonzero(own["p_value"] < pilot.fdr):
-            found[index] += q_values(p_values[index])[index] < pilot.fdr
-        failed += np.isnan(own["p_value"])
-    return found, failed
+def _simulate_batch(simulator: _StudySimulator, effect: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each outcome, in how many of a batch of studies it was significant, and in how many untested."""
+    random = np.random.default_rng(seed)
+    pilot = simulator.pilot
+    log_odds, depths = simulator.draw(effect, STUDIES_PER_BATCH, random)
+    changed_studies = simulator.test(log_odds, depths, random)
+    null_log_odds, null_depths = simulator.draw(0.0, NULL_STUDIES_PER_BATCH, random)
+    null_studies = simulator.test(null_log_odds, null_depths, random)
+
+    # When one outcome's share grows, the log shares of the others that are shares of the same cells change by
+    # log(1 − after) − log(1 − before). Their log odds change by that over 1 − their own share.
+    changed_group = log_odds[..., simulator.group_of_unit == 1]
+    log_rest_after = special.log_expit(-changed_group)
+    log_rest_before = special.log_expit(effect - changed_group)
+    log_share_shifts = (log_rest_after - log_rest_before).mean(axis=-1)  # study × changed outcome
+    has_same_total = (pilot.depths[:, None] == pilot.depths).all(axis=-1)  # outcome × outcome
+
+    significant = np.zeros(len(pilot.outcomes), dtype=int)
+    failed = np.zeros(len(pilot.outcomes), dtype=int)
+    for changed, null, shifts in zip(changed_studies, itertools.cycle(null_studies), log_share_shifts):
+        # Row i has the p-values of a study in which only outcome i changed.
+        estimates = null["estimate"] + has_same_total * shifts[:, None] / special.expit(-pilot.log_odds)
+        p_values = 2 * special.stdtr(null["df"], -np.abs(estimates) / null["se"])
+        p_values = np.where(np.isnan(p_values), null["p_value"], p_values)
+        np.fill_diagonal(p_values, changed["p_value"])
+        for outcome in np.flatnonzero(changed["p_value"] < pilot.fdr):  # a q-value is at least its p-value
+            significant[outcome] += q_values(p_values[outcome])[outcome] < pilot.fdr
+        failed += np.isnan(changed["p_value"])
+    return significant, failed

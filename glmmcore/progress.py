@@ -1,56 +1,70 @@
-"""One line that shows a long call to be alive, at a terminal or in a notebook. Short calls show nothing."""
+"""A line of progress for long calls, at a terminal or in a notebook. Short calls show nothing."""
 
+import functools
 import sys
-import time
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
-PATIENCE, INTERVAL = 2.0, 0.5  # seconds, before the line appears and between its updates
+PATIENCE = 2.0  # seconds before the line appears
+INTERVAL = 0.5  # seconds between its updates
 
-
-class _Task:
-    def __init__(self, label: str, total: int | None) -> None:
-        self.label, self.total, self.done, self.started = label, total, 0, time.monotonic()
-        self.due, self.line = PATIENCE, ""
-
-    def advance(self) -> None:
-        self.done += 1
-        self.show()
-
-    def show(self) -> None:
-        if (waited := time.monotonic() - self.started) >= self.due:
-            count = f"{self.done} of {self.total} done, " if self.total else ""
-            self.due, self.line = waited + INTERVAL, f"{self.label}: {count}{waited:.0f} s"
-            print(f"\r{self.line}", end="", file=sys.stderr, flush=True)
-
-    def erase(self) -> None:
-        if self.line:
-            print(f"\r{' ' * len(self.line)}\r", end="", file=sys.stderr, flush=True)
-
-
-_current: ContextVar[_Task | None] = ContextVar("progress", default=None)
-
-
-def _is_watched() -> bool:
-    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+# The tqdm bar of the outermost call that is under way.
+_current_bar: ContextVar[Any] = ContextVar("progress", default=None)
 
 
 @contextmanager
-def progress(label: str, total: int | None = None) -> Iterator[Callable[[], None]]:
-    """It gives a function to call as each of the `total` parts ends. Only the outermost call is shown."""
-    if _current.get() or not _is_watched():
+def progress(label: str, total: int | None = None) -> Iterator[Callable[[], object]]:
+    """Show the progress of a block. It yields a function to call as each of the `total` parts ends.
+
+    Only the outermost call is shown, and the line is erased at the end.
+    """
+    if _current_bar.get() is not None or not _is_interactive():
         yield lambda: None
         return
-    token = _current.set(task := _Task(label, total))
-    try:
-        yield task.advance
-    finally:
-        _current.reset(token)
-        task.erase()
+    count = f"{{n}} of {total} done, " if total else ""
+    with _bar_class()(
+        desc=label,
+        bar_format="{desc}: " + count + "{elapsed_s:.0f} s",
+        delay=PATIENCE,
+        mininterval=INTERVAL,
+        miniters=0,  # so that `pulse` redraws, though the count has not moved
+        leave=False,
+        # A fixed screen, since tqdm hides the line on a terminal that reports no size.
+        ncols=80,
+        nrows=24,
+    ) as bar:
+        token = _current_bar.set(bar)
+        try:
+            yield bar.update
+        finally:
+            _current_bar.reset(token)
 
 
 def pulse() -> None:
-    """Called from inside the work, so that the clock moves during a slow part."""
-    if task := _current.get():
-        task.show()
+    """Redraw the line if that is due. Slow work calls this, so that the clock keeps moving."""
+    bar = _current_bar.get()
+    if bar is not None:
+        bar.update(0)
+
+
+def _is_interactive() -> bool:
+    """Whether standard error goes to a terminal or a notebook, and not to a log."""
+    if "ipykernel" in sys.modules:
+        return True
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+
+
+@functools.cache
+def _bar_class() -> type:
+    """tqdm, imported on first use and without its two lasting effects on the caller's process."""
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0  # no monitoring thread, since `in_processes` forks
+
+    # tqdm's own lock would fix the start method of multiprocessing, which the caller may yet want to set.
+    Bar.set_lock(threading.RLock())
+    return Bar

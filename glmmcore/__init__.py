@@ -41,12 +41,12 @@ __all__ = [
     "likelihood_ratio_test",
     "load",
 ]
-_PARTS = ("abundance", "examples", "report")
+_SUBMODULES = ("abundance", "examples", "report")
 
 
 def __getattr__(name: str) -> Any:
-    """The library loads on first use: most workflow steps never fit a model."""
-    if name in _PARTS:
+    """A public name, imported on first use, since most workflow steps never fit a model."""
+    if name in _SUBMODULES:
         return importlib.import_module(f"glmmcore.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'glmmcore' has no attribute {name!r}")
@@ -55,4 +55,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_PARTS]
+    return [*__all__, *_SUBMODULES]

@@ -14,16 +14,16 @@ _NUMPY_SCALAR = re.compile(
 )
 
 
-def _as_typed(message: str) -> str:
-    """numpy spells 99 as np.int64(99), also inside a tuple or in what another library says."""
-    return _NUMPY_SCALAR.sub(lambda found: found[1] or found[2], message)
+def _without_numpy_types(message: str) -> str:
+    """The message with 99 for np.int64(99), as numpy prints it in a tuple or in another library's text."""
+    return _NUMPY_SCALAR.sub(lambda match: match[1] or match[2], message)
 
 
 class GLMMError(ValueError):
     """Bad input. The message names the cause and the fix."""
 
     def __str__(self) -> str:
-        return _as_typed(super().__str__())
+        return _without_numpy_types(super().__str__())
 
 
 class FormulaError(GLMMError):
@@ -50,7 +50,7 @@ class GLMMWarning(UserWarning):
         self.code = code
 
     def __str__(self) -> str:
-        return _as_typed(super().__str__())
+        return _without_numpy_types(super().__str__())
 
 
 class DataWarning(GLMMWarning):
@@ -76,34 +76,44 @@ class Reason(NamedTuple):
     text: str
 
 
-_reasons: ContextVar[list[Reason] | None] = ContextVar("reasons", default=None)
+# The list that `warn` fills in place of warning, inside `as_reasons`.
+_collected_reasons: ContextVar[list[Reason] | None] = ContextVar("reasons", default=None)
 
 
 @contextmanager
 def as_reasons() -> Iterator[list[Reason]]:
-    """For a fit that is one of many: what it would warn of is listed, to stand beside its numbers."""
+    """Collect the block's warnings in the list that this yields, and do not issue them.
+
+    For a fit that is one of many, they belong beside its numbers in a table.
+    """
     reasons: list[Reason] = []
-    token = _reasons.set(reasons)
+    token = _collected_reasons.set(reasons)
     try:
         yield reasons
     finally:
-        _reasons.reset(token)
+        _collected_reasons.reset(token)
 
 
 def warn(message: str, category: type[GLMMWarning], code: str) -> None:
     """Warn at the caller's own line, however deep inside the package its cause lies."""
-    if (reasons := _reasons.get()) is not None:
-        reasons.append(Reason(code, _as_typed(message)))
+    reasons = _collected_reasons.get()
+    if reasons is not None:
+        reasons.append(Reason(code, _without_numpy_types(message)))
         return
-    frame, depth = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    depth = 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("glmmcore."):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(category(message, code), stacklevel=depth)
 
 
 def nearest(name: object, valid: Iterable[object], most: int = 3) -> str:
     """The valid names closest to a mistyped one, quoted for a message."""
-    names = [str(each) for each in valid]
     typed = str(name).casefold()
-    names.sort(key=lambda each: -difflib.SequenceMatcher(None, typed, each.casefold()).ratio())
-    return ", ".join(repr(each) for each in names[:most]) or "none"
+
+    def similarity(candidate: str) -> float:
+        return difflib.SequenceMatcher(None, typed, candidate.casefold()).ratio()
+
+    closest = sorted(map(str, valid), key=similarity, reverse=True)[:most]
+    return ", ".join(map(repr, closest)) or "none"

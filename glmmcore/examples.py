@@ -28,9 +28,11 @@ def simulated_counts() -> pd.DataFrame:
     >>> simulated_counts().shape
     (16, 6)
     """
-    random, is_treated = np.random.default_rng(0), np.arange(16) % 2
-    odds = np.exp(random.normal(0, 0.3, (16, 3)) + np.outer(is_treated, [1, 0, 0])) * [1, 1, 4]
-    counts = random.multinomial(1000, odds / odds.sum(axis=1, keepdims=True))
+    random = np.random.default_rng(0)
+    is_treated = np.arange(16) % 2
+    log_effects = random.normal(0, 0.3, (16, 3)) + np.outer(is_treated, [1, 0, 0])  # donor × cell type
+    abundances = np.exp(log_effects) * [1, 1, 4]
+    counts = random.multinomial(1000, abundances / abundances.sum(axis=1, keepdims=True))
     donors = {
         "donor": [f"D{number}" for number in range(1, 17)],
         "group": np.where(is_treated, "treated", "control"),
@@ -54,9 +56,14 @@ def simulated_cells() -> pd.DataFrame:
     >>> simulated_cells().shape
     (4000, 9)
     """
-    random, is_treated = np.random.default_rng(0), np.arange(16) % 2
-    odds = np.exp(random.normal(0, 0.15, (16, 4)) - np.outer(is_treated, [0, 0, 0, np.log(4)])) * [2, 2, 5, 1]
-    states = np.concatenate([random.choice(4, 250, p=each / each.sum()) for each in odds])
+    random = np.random.default_rng(0)
+    is_treated = np.arange(16) % 2
+    log_effects = random.normal(0, 0.15, (16, 4)) - np.outer(
+        is_treated, [0, 0, 0, np.log(4)]
+    )  # donor × state
+    abundances = np.exp(log_effects) * [2, 2, 5, 1]
+    states = np.concatenate([random.choice(4, 250, p=row / row.sum()) for row in abundances])
+    # The states differ in the first two components only.
     centres = np.pad([[-9, 5], [-8, -5], [2, -1], [5, 3]], [(0, 0), (0, 3)])
     columns = {
         "donor": np.repeat([f"D{number}" for number in range(1, 17)], 250),
@@ -64,8 +71,9 @@ def simulated_cells() -> pd.DataFrame:
         "label": np.array(["B", "NK", "T", "T"])[states],
         "state": np.array(["B", "NK", "resting T", "active T"])[states],
     }
-    places = (centres[states] + random.normal(size=(states.size, 5))).round(3)
-    return pd.DataFrame(columns | {f"PC{at + 1}": each for at, each in enumerate(places.T)})
+    coordinates = (centres[states] + random.normal(size=(states.size, 5))).round(3)
+    components = {f"PC{number}": values for number, values in enumerate(coordinates.T, 1)}
+    return pd.DataFrame(columns | components)
 
 
 def write_simulated_trial(folder: StrPath = ".") -> None:
@@ -96,51 +104,18 @@ def write_simulated_trial(folder: StrPath = ".") -> None:
     """
     import anndata
 
-    random, course = np.random.default_rng(0), {0: 0.0, 7: 0.4, 14: 0.8, 28: 1.0, 56: 0.3}
-    labels = np.array(["CD4 T", "CD8 T", "Treg", "Naive B", "Memory B", "NK", "DC", "Monocyte", "Monocyte"])
-    lineages = np.repeat(["T", "B", "NK", "Myeloid"], [3, 2, 1, 3])
-    centres, pools = random.normal(0, 3, (9, 10)), random.normal(0, 0.15, (6, 9))
-    centres[8] = centres[7] + 1.6
-    samples, states = [], []
-    for donor in range(24):
-        is_treated, pool, own = donor % 2, donor // 4, random.normal(0, 0.2, 9)
-        traits = {
-            "donor": f"D{donor + 1}",
-            "arm": "treated" if is_treated else "placebo",
-            "age": random.integers(25, 75),
-            "pool": f"pool {pool + 1}",
-        }
-        for day, strength in course.items():
-            odds = np.array([16, 10, 3, 8, 6, 12, 5, 30, 4]) * np.exp(
-                own + pools[pool] + random.normal(0, 0.1, 9)
-            )
-            odds[:3] *= 2 ** (strength * is_treated)
-            odds[7:] += np.array([-0.3, 0.3]) * odds[7] * strength * is_treated
-            states.append(random.choice(9, random.integers(400, 800), p=odds / odds.sum()))
-            samples.append(
-                pd.DataFrame(
-                    traits | {"day": day, "lineage": lineages[states[-1]], "label": labels[states[-1]]}
-                )
-            )
-    cells, of_cells = (
-        pd.concat(samples, ignore_index=True).rename(index="cell{}".format),
-        np.concatenate(states),
-    )
-    places = (centres[of_cells] + random.normal(size=(of_cells.size, 10))).astype(np.float32)
-    data = anndata.AnnData(obs=cells, obsm={"X_pca": places}, uns={"simulated_labels": "yes"})
+    random = np.random.default_rng(0)
+    cells, coordinates = _trial_cells(random)
+    trial = anndata.AnnData(obs=cells, obsm={"X_pca": coordinates}, uns={"simulated_labels": "yes"})
+    gates = _gate_counts(cells[cells["day"] == 28])
 
-    late = cells[cells["day"] == 28].astype(str)
-    types, wholes = (pd.crosstab([late["donor"], late["arm"]], late[each]) for each in ("label", "lineage"))
-    gates = pd.concat(
-        [types.sum(axis=1).rename("Live"), wholes[["T", "B", "NK"]], types[["CD4 T", "CD8 T"]]], axis=1
-    )
     sequenced = cells[(cells["arm"] == "treated") & cells["day"].isin([0, 28])]
     sequenced = sequenced.loc[sequenced["label"].isin(["Monocyte", "NK", "CD4 T"]), ["donor", "day", "label"]]
-    with_genes = anndata.AnnData(_gene_counts(sequenced, random), obs=sequenced, uns=data.uns)
+    with_genes = anndata.AnnData(_gene_counts(sequenced, random), obs=sequenced, uns=trial.uns)
     with_genes.var_names = [f"gene{number + 1}" for number in range(with_genes.n_vars)]
 
     writers = {
-        "simulated_trial.h5ad": data.write_h5ad,
+        "simulated_trial.h5ad": trial.write_h5ad,
         "simulated_gates.csv": gates.to_csv,
         "simulated_genes.h5ad": with_genes.write_h5ad,
     }
@@ -151,19 +126,67 @@ def write_simulated_trial(folder: StrPath = ".") -> None:
             check_replaceable(Path(folder, name), draft.read_bytes())
 
 
+def _trial_cells(random: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table of the trial's cells, and their ten principal components."""
+    # There are nine states. The first three are T cells, and the last two are both labelled as monocytes.
+    labels = np.array(["CD4 T", "CD8 T", "Treg", "Naive B", "Memory B", "NK", "DC", "Monocyte", "Monocyte"])
+    lineages = np.repeat(["T", "B", "NK", "Myeloid"], [3, 2, 1, 3])
+    baseline = np.array([16, 10, 3, 8, 6, 12, 5, 30, 4])
+    response_by_day = {0: 0.0, 7: 0.4, 14: 0.8, 28: 1.0, 56: 0.3}  # as a share of the treatment's full effect
+    centres = random.normal(0, 3, (9, 10))
+    centres[8] = centres[7] + 1.6
+    pool_effects = random.normal(0, 0.15, (6, 9))
+
+    samples = []
+    states_by_sample = []
+    for donor in range(24):
+        is_treated = donor % 2
+        pool = donor // 4
+        donor_effects = random.normal(0, 0.2, 9)
+        traits = {
+            "donor": f"D{donor + 1}",
+            "arm": "treated" if is_treated else "placebo",
+            "age": random.integers(25, 75),
+            "pool": f"pool {pool + 1}",
+        }
+        for day, response in response_by_day.items():
+            abundances = baseline * np.exp(donor_effects + pool_effects[pool] + random.normal(0, 0.1, 9))
+            abundances[:3] *= 2 ** (response * is_treated)
+            # Up to 30% of the first state of monocytes moves to the second.
+            abundances[7:] += np.array([-0.3, 0.3]) * abundances[7] * response * is_treated
+            states = random.choice(9, random.integers(400, 800), p=abundances / abundances.sum())
+            states_by_sample.append(states)
+            samples.append(
+                pd.DataFrame(traits | {"day": day, "lineage": lineages[states], "label": labels[states]})
+            )
+
+    cells = pd.concat(samples, ignore_index=True).rename(index="cell{}".format)
+    coordinates = centres[np.concatenate(states_by_sample)] + random.normal(size=(len(cells), 10))
+    return cells, coordinates.astype(np.float32)
+
+
+def _gate_counts(cells: pd.DataFrame) -> pd.DataFrame:
+    """Each donor's cells as a cytometer counts them: live cells, three lineages, and two kinds of T."""
+    cells = cells.astype(str)
+    by_label = pd.crosstab([cells["donor"], cells["arm"]], cells["label"])
+    by_lineage = pd.crosstab([cells["donor"], cells["arm"]], cells["lineage"])
+    live = by_label.sum(axis=1).rename("Live")
+    return pd.concat([live, by_lineage[["T", "B", "NK"]], by_label[["CD4 T", "CD8 T"]]], axis=1)
+
+
 def _gene_counts(cells: pd.DataFrame, random: np.random.Generator) -> np.ndarray:
-    """Cell × gene. On day 28, 30 genes rise and 15 fall in monocytes, and 8 of them rise in NK cells."""
+    """Cell × gene counts. On day 28, 30 genes rise and 15 fall in monocytes, and 8 rise in NK cells."""
     genes = 300
     rates = np.tile(random.lognormal(-1, 1, genes), (len(cells), 1))
-    for columns, spread in ((["label"], 0.5), (["donor"], 0.25), (["donor", "day", "label"], 0.15)):
+    # Each cell type, each donor and each sample's cells of one type has its own factor on every gene.
+    for columns, log_sd in ((["label"], 0.5), (["donor"], 0.25), (["donor", "day", "label"], 0.15)):
         groups = cells.groupby(columns, observed=True).ngroup().to_numpy()
-        rates *= random.lognormal(0, spread, (groups.max() + 1, genes))[groups]
-    changed = {
-        label: ((cells["day"] == 28) & (cells["label"] == label)).to_numpy() for label in ("Monocyte", "NK")
-    }
-    rates[changed["Monocyte"], :30] *= random.uniform(1.5, 5, 30)
-    rates[changed["Monocyte"], 30:45] /= random.uniform(1.5, 3, 15)
-    rates[changed["NK"], :8] *= random.uniform(1.5, 3, 8)
+        rates *= random.lognormal(0, log_sd, (groups.max() + 1, genes))[groups]
+    is_late_monocyte = ((cells["day"] == 28) & (cells["label"] == "Monocyte")).to_numpy()
+    is_late_nk = ((cells["day"] == 28) & (cells["label"] == "NK")).to_numpy()
+    rates[is_late_monocyte, :30] *= random.uniform(1.5, 5, 30)
+    rates[is_late_monocyte, 30:45] /= random.uniform(1.5, 3, 15)
+    rates[is_late_nk, :8] *= random.uniform(1.5, 3, 8)
     return random.poisson(rates).astype(np.int16)
 
 

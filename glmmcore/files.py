@@ -23,13 +23,14 @@ _PACKAGE = Path(__file__).resolve().parent
 # The folder of the Snakefile: a wheel carries a copy, a checkout has it beside the package.
 PIPELINE = _PACKAGE / "pipeline" if (_PACKAGE / "pipeline").is_dir() else _PACKAGE.parent
 
+# Text that a spreadsheet would run as a formula. Apostrophes may lead, so that `defuse` can be undone.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d*)?([eE][+-]?\d+)?")
 
 
 @contextmanager
 def atomic(path: StrPath) -> Iterator[Path]:
-    """A draft path for a file or folder, which replaces whatever is at `path` only once it is whole."""
+    """Yield a draft path for a file or folder. It replaces whatever is at `path` if the block succeeds."""
     final = Path(path)
     with drafting(final) as draft:
         yield draft
@@ -44,7 +45,7 @@ def atomic(path: StrPath) -> Iterator[Path]:
 
 @contextmanager
 def drafting(final: Path) -> Iterator[Path]:
-    """An unused, hidden path beside `final`. Whatever is left there is removed."""
+    """Yield an unused, hidden path beside `final`. Whatever is left there afterwards is removed."""
     final.parent.mkdir(parents=True, exist_ok=True)
     clear_drafts(final)
     draft = final.with_name(f".draft-{uuid.uuid4().hex[:8]}-{final.name}")
@@ -61,7 +62,7 @@ def clear_drafts(final: Path) -> None:
 
 
 def check_replaceable(path: StrPath, opening: bytes) -> None:
-    """Refuse to write over a file, unless it is empty or opens as those that we write there do."""
+    """Refuse to write over a file, unless it is empty or starts with `opening`, as glmmcore's own does."""
     if Path(path).is_file():
         with Path(path).open("rb") as file:
             if file.read(len(opening)) in (b"", opening):
@@ -71,6 +72,7 @@ def check_replaceable(path: StrPath, opening: bytes) -> None:
 
 
 def file_digest(path: Path) -> str:
+    """The SHA-256 of the file's content, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -83,30 +85,33 @@ def _remove(path: Path) -> None:
 
 
 def write_text(path: StrPath, text: str) -> None:
+    """Write atomically, as UTF-8 with Unix line ends on every system."""
     with atomic(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_csv(path: StrPath, table: "pd.DataFrame", float_format: str | None = "%.12g") -> None:
     """Write a table without its index. Text that a spreadsheet would run gets a leading apostrophe."""
-    safe, has_return = table.copy(deep=False), False
+    safe = table.copy(deep=False)
+    has_carriage_return = False
     for column in table.select_dtypes(exclude=["number", "bool"]):
         values = table[column].astype("category")
         safe[column] = values.cat.rename_categories(defuse)
-        has_return |= any("\r" in str(value) for value in values.cat.categories)
+        has_carriage_return |= any("\r" in str(value) for value in values.cat.categories)
     # Minimal quoting misses a lone carriage return, which would start a new row.
-    quoting = csv.QUOTE_ALL if has_return else csv.QUOTE_MINIMAL
+    quoting = csv.QUOTE_ALL if has_carriage_return else csv.QUOTE_MINIMAL
     safe.columns = [defuse(str(column)) for column in table.columns]
     with atomic(path) as draft:
         safe.to_csv(draft, index=False, float_format=float_format, lineterminator="\n", quoting=quoting)
 
 
 def defuse(text: object) -> object:
-    """Keep a spreadsheet from reading text as a formula."""
+    """The text, with a leading apostrophe if a spreadsheet would otherwise read it as a formula."""
     if isinstance(text, str) and _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text):
         return "'" + text
     return text
 
 
 def undo_defuse(text: str) -> str:
+    """The text without the apostrophe that `defuse` may have added."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

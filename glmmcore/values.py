@@ -1,4 +1,4 @@
-"""What the library and the file readers agree on about single values."""
+"""Rules about single values, which the model library and the file readers share."""
 
 import numpy as np
 
@@ -8,5 +8,9 @@ R_MISSING_SPELLINGS = ("-2147483648", "-2147483648.0")
 
 
 def is_whole(values: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """Whole but for the error of a share in single precision times its total, and never by over 0.001."""
-    return np.abs(values - np.rint(values)) <= np.clip(2e-7 * totals, 2e-7, 1e-3)
+    """Whether each value is a whole number, allowing for a count that was made as a share times its total.
+
+    A share in single precision is off by up to about 2e-7 of itself. The tolerance is never above 0.001.
+    """
+    tolerances = np.clip(2e-7 * totals, 2e-7, 1e-3)
+    return np.abs(values - np.rint(values)) <= tolerances

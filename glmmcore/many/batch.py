@@ -1,11 +1,15 @@
-"""The errors and intervals of outcomes that were fitted together, by the classes that serve one fit."""
+"""The standard errors and intervals of outcomes that were fitted together.
+
+They come from the classes of `inference/covariance/` that serve one fit, with a first axis of outcomes.
+β is the coefficients of the design's own columns, and γ those of the orthonormal columns that were fitted.
+"""
 
 import contextlib
 import functools
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,57 +22,78 @@ from glmmcore.inference.covariance.robust import Sandwich, from_information
 from glmmcore.inference.covariance.satterthwaite import Satterthwaite
 from glmmcore.inference.resampling import deletion_steps
 from glmmcore.many.fits import Fits
-from glmmcore.many.model import Part
+from glmmcore.many.model import DesignSubset
 from glmmcore.many.optima import Optima
 
+LEAST_WEIGHT = 1e-200  # of a row in the working model, so that one that is left out can still be divided by
+# The row of `COMPONENT_COLUMNS` for a variance that separation leaves no way to estimate.
+UNESTIMATED_VARIANCE = (0.0, np.inf, 0.0, 0.0, np.inf)
 
-class Mode(NamedTuple):
-    """The joint mode of each outcome's effects."""
+
+class JointMode(NamedTuple):
+    """The joint mode of each outcome's random effects, and the working model there."""
 
     effects: list[np.ndarray]  # for each term, outcome × cluster
-    scores: np.ndarray  # outcome × row
-    weights: np.ndarray
+    scores: np.ndarray  # outcome × row: the derivative of the log density in the linear predictor
+    weights: np.ndarray  # outcome × row: minus its second derivative
+
+
+def variance_standard_errors(
+    variances: np.ndarray, interior_se: np.ndarray, sampling_variance: np.ndarray, df: Any
+) -> np.ndarray:
+    """The standard errors of estimated variances: `interior_se`, except where an estimate is zero.
+
+    An estimate of zero gets the standard error that it would have were it free to go below, which is that of
+    a mean square of the clusters' `sampling_variance` on `df` degrees of freedom.
+    """
+    return np.where(variances > 0, interior_se, sampling_variance * np.sqrt(2 / df))
 
 
 class BatchFits(Fits):
-    """What does not depend on how the likelihood is integrated. See `nested.py` and `crossed.py`."""
+    """The fits of a batch, in all that does not depend on how the likelihood was integrated.
 
-    has_errors = True
+    `NestedFits` and `CrossedFits` supply the rest.
+    """
+
+    has_standard_errors = True
 
     def __init__(
         self,
         outcomes: np.ndarray,
-        part: Part,
+        subset: DesignSubset,
         optima: Optima,
         strata: list[Stratum],
         separations: Sequence[Separation],
-        alone: Callable[[int], Fits],
+        fit_singly: Callable[[int], Fits],
     ) -> None:
-        """With `separations`, which all have the same rows, `optima` is of their remainder.
+        """Wrap the settled `optima` of these outcomes.
 
-        `alone` fits an outcome by the general path, for the details that only it can give.
+        `separations` is empty, or has one for each outcome. They then all have the same rows, and `optima` is
+        of the rows that are left. `fit_singly` fits an outcome by the general path, for the details that only
+        it can give.
         """
         self.outcomes = outcomes
-        self.design = part.design
-        self.rows = part.rows
-        self.position = part.position
-        self.separated = separations[0].rows if separations else np.zeros(part.rows.size, dtype=bool)
-        self._detailed: dict[int, Fits] = {}
-        self._cautions: dict[int, list[Reason]] = defaultdict(list)
+        self.design = subset.design
+        self.rows = subset.rows
+        self.unit_term = subset.unit_term
+        self.separated = separations[0].rows if separations else np.zeros(subset.rows.size, dtype=bool)
         self._optima = optima
-        self._strata = strata
-        self._separations = separations
-        self._fit_alone = alone
         self._full = optima.full
         self._problem = optima.full.likelihoods.problem
-        kept = separations[0].kept if separations else slice(None)
-        self._embedding = np.eye(len(part.design.names))[:, kept]
+        self._strata = strata
+        self._separations = separations
+        self._fit_singly = fit_singly
+        self._single_fits: dict[int, Fits] = {}
+        self._warnings: dict[int, list[Reason]] = defaultdict(list)
+        kept_columns = separations[0].kept if separations else slice(None)
+        # From the coefficients that separation leaves to all of them; and from γ to β.
+        self._embedding = np.eye(len(subset.design.names))[:, kept_columns]
         self._basis = self._embedding @ self._problem.basis
-        self._is_crossed = bool(crossing_terms(self._problem, self.position))
+        self._are_units_crossed = bool(crossing_terms(self._problem, self.unit_term))
 
     @property
     @abstractmethod
-    def _mode(self) -> Mode: ...
+    def _joint_mode(self) -> JointMode: ...
 
     @property
     @abstractmethod
@@ -76,126 +101,139 @@ class BatchFits(Fits):
 
     @property
     @abstractmethod
-    def _weighs_levels(self) -> np.ndarray:
-        """For each outcome, whether its covariance gets Kenward and Roger's term."""
+    def _needs_kenward_roger(self) -> np.ndarray:
+        """For each outcome, whether its covariance gets Kenward and Roger's inflation.
+
+        It does where the estimated variances decide how much to compare within clusters, and how much across.
+        """
 
     @property
     @abstractmethod
     def _working_inflation(self) -> np.ndarray:
-        """That term, for γ."""
+        """That inflation of the covariance of γ, by the working linear model."""
 
     @property
     @abstractmethod
-    def _by_cluster(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each outermost cluster's gradient and Hessian in γ, where it holds all other clusters."""
+    def _cluster_derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each outermost cluster's share of the gradient and of the Hessian in γ.
+
+        They exist only where all other terms are nested in the outermost.
+        """
 
     @abstractmethod
-    def _spread_rows(self) -> np.ndarray:
-        """Term × outcome × the columns of `spreads`, with NaN where only the general path can give them."""
+    def _variance_rows(self) -> np.ndarray:
+        """Term × outcome × `COMPONENT_COLUMNS`, with NaN where only the general path can give them."""
 
     @abstractmethod
-    def _posteriors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The modes and the variances of the independent units' effects."""
+    def _unit_posteriors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The modes and the variances of the independent units' effects, each as outcome × cluster."""
 
-    def cautions(self) -> dict[int, list[Reason]]:
+    def warnings(self) -> dict[int, list[Reason]]:
         """What `fit` would have warned of so far, for each outcome that has any."""
-        return dict(self._cautions)
+        return dict(self._warnings)
 
     @contextlib.contextmanager
-    def _alone(self, outcome: int) -> Iterator[Fits]:
-        """The outcome's fit by the general path. Whatever is warned of meanwhile is kept as its caution."""
+    def _single_fit(self, outcome: int) -> Iterator[Fits]:
+        """The outcome's fit by the general path. Any warning inside the block is kept for that outcome."""
         with as_reasons() as reasons:
-            if outcome not in self._detailed:
-                self._detailed[outcome] = self._fit_alone(outcome)
-            yield self._detailed[outcome]
-        self._cautions[outcome] += reasons
+            if outcome not in self._single_fits:
+                self._single_fits[outcome] = self._fit_singly(outcome)
+            yield self._single_fits[outcome]
+        self._warnings[outcome] += reasons
 
-    def combinations(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def estimates(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = (contrasts @ self._embedding @ self._optima.coefficients[..., None])[..., 0]
-        is_lost = np.zeros(values.shape, dtype=bool)
+        is_separated = np.zeros(values.shape, dtype=bool)
         for index, separation in enumerate(self._separations):
-            is_lost[index], limits = separation.limits(contrasts)
-            values[index] = np.where(is_lost[index], limits, values[index])
-        return values, is_lost
+            is_separated[index], limits = separation.limits(contrasts)
+            values[index] = np.where(is_separated[index], limits, values[index])
+        return values, is_separated
 
     @functools.cached_property
     def _inflation(self) -> np.ndarray | float:
-        if not self._weighs_levels.any():
+        """Kenward and Roger's addition to the covariance of β, or 0 where it is not needed."""
+        if not self._needs_kenward_roger.any():
             return 0.0
-        inflation = np.where(self._weighs_levels[:, None, None], self._working_inflation, 0.0)
+        inflation = np.where(self._needs_kenward_roger[:, None, None], self._working_inflation, 0.0)
         return self._basis @ inflation @ self._basis.T
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
         return self._embedding @ self._optima.covariance @ self._embedding.T + self._inflation
 
-    def is_widened(self, robust: bool) -> bool:
-        return (self._is_crossed or not robust) and bool(self._weighs_levels.any())
+    def has_kenward_roger_term(self, robust: bool) -> bool:
+        return (self._are_units_crossed or not robust) and bool(self._needs_kenward_roger.any())
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
-        contrasts = contrasts @ self._basis
-        return np.minimum(self._satterthwaite.df(contrasts), most_df(self._strata, contrasts))
+        gamma_contrasts = contrasts @ self._basis
+        return np.minimum(self._satterthwaite.df(gamma_contrasts), most_df(self._strata, gamma_contrasts))
 
     def joint_df(self, contrasts: np.ndarray) -> np.ndarray:
-        contrasts = contrasts @ self._basis
-        return np.minimum(
-            self._satterthwaite.joint_df(contrasts), most_df(self._strata, contrasts).min(axis=-1)
-        )
+        gamma_contrasts = contrasts @ self._basis
+        ceiling = most_df(self._strata, gamma_contrasts).min(axis=-1)
+        return np.minimum(self._satterthwaite.joint_df(gamma_contrasts), ceiling)
 
     @functools.cached_property
     def _cluster_rows(self) -> ClusterRows:
+        """The working linear model by independent unit, for when other factors cross those units."""
         layout = self._problem.layout
-        roots = np.sqrt(self._full.variances)[..., None]
-        effects = np.zeros((self.outcomes.size, layout.pattern.size))
-        for term, modes in enumerate(self._mode.effects):
-            effects[:, layout.entries[term][:, 0]] = modes / np.where(roots[:, term] > 0, roots[:, term], 1.0)
-        rows = WorkingRows(roots, self._mode.weights, effects, self._mode.scores)
-        return ClusterRows(self._problem, self.position, rows)
+        mode = self._joint_mode
+        sds = np.sqrt(self._full.variances)[..., None]
+        standardised_effects = np.zeros((self.outcomes.size, layout.pattern.size))
+        for term, effects in enumerate(mode.effects):
+            scale = np.where(sds[:, term] > 0, sds[:, term], 1.0)
+            standardised_effects[:, layout.entries[term][:, 0]] = effects / scale
+        rows = WorkingRows(sds, mode.weights, standardised_effects, mode.scores)
+        return ClusterRows(self._problem, self.unit_term, rows)
 
     @functools.cached_property
     def sandwich(self) -> Sandwich:
-        if self._is_crossed:
+        if self._are_units_crossed:
             rows = self._cluster_rows
             return Sandwich(self._basis @ rows.root, rows.adjusted(), self._inflation)
-        root, clusters = from_information(self._problem, *self._by_cluster)
+        root, clusters = from_information(self._problem, *self._cluster_derivatives)
         return Sandwich(self._basis @ root, clusters)
 
     @property
     def clusters(self) -> np.ndarray:
-        return self._problem.terms[self.position].clusters
+        return self._problem.terms[self.unit_term].clusters
 
-    def spread_values(self) -> dict[str, np.ndarray]:
+    def variance_components(self) -> dict[str, np.ndarray]:
         return {
             f"var({self.design.random[position].name})": self._optima.variances[:, position]
             for position in self._problem.positions
         }
 
-    def spreads(self) -> dict[str, np.ndarray]:
-        # A variance that separation leaves no way to estimate has no error.
-        rows = np.tile([0.0, np.inf, 0.0, 0.0, np.inf], (len(self.design.random), self.outcomes.size, 1))
-        rows[: len(self._problem.terms)] = self._spread_rows()
-        spreads = {f"var({term.name})": row for term, row in zip(self.design.random, rows, strict=True)}
+    def variance_component_rows(self) -> dict[str, np.ndarray]:
+        """Any outcome whose rows the batch cannot give is fitted singly for them."""
+        terms = self.design.random
+        rows = np.tile(UNESTIMATED_VARIANCE, (len(terms), self.outcomes.size, 1))
+        rows[: len(self._problem.terms)] = self._variance_rows()
+        rows_by_name = {f"var({term.name})": row for term, row in zip(terms, rows, strict=True)}
         for index in np.flatnonzero(np.isnan(rows).any(axis=(0, 2))):
-            with self._alone(self.outcomes[index]) as fit:
-                for name, row in fit.spreads().items():
-                    spreads[name][index] = row
-        return spreads
+            with self._single_fit(self.outcomes[index]) as fit:
+                for name, row in fit.variance_component_rows().items():
+                    rows_by_name[name][index] = row
+        return rows_by_name
 
-    def effects(self) -> np.ndarray:
-        """A cluster that tells nothing keeps its prior."""
-        variance = self._optima.variances[:, self.position, None]
-        effects = np.zeros((variance.size, len(self.design.random[self.position].labels), 2))
-        effects[..., 1] = variance
-        effects[:, self.clusters] = np.stack(self._posteriors(), axis=-1)
-        return effects * (variance > 0)[..., None]
+    def random_intercepts(self) -> np.ndarray:
+        """A unit with no informative rows keeps its prior: a mode of zero, and the term's variance."""
+        variance = self._optima.variances[:, self.unit_term, None]
+        unit_count = len(self.design.random[self.unit_term].labels)
+        intercepts = np.zeros((variance.size, unit_count, 2))
+        intercepts[..., 1] = variance
+        intercepts[:, self.clusters] = np.stack(self._unit_posteriors(), axis=-1)
+        return intercepts * (variance > 0)[..., None]
 
-    def deletions(self) -> np.ndarray:
-        if self._is_crossed:
+    def dfbeta(self) -> np.ndarray:
+        """It is one Newton step, and zero for a coefficient that has no finite estimate."""
+        if self._are_units_crossed:
             steps = self._cluster_rows.deletions()[:, : self.clusters.size]
         else:
-            steps = deletion_steps(*self._by_cluster)
-        units = len(self.design.random[self.position].labels)
-        changes = np.zeros((self.outcomes.size, units, len(self._basis)))
+            steps = deletion_steps(*self._cluster_derivatives)
+        unit_count = len(self.design.random[self.unit_term].labels)
+        coefficient_count = len(self._basis)
+        changes = np.zeros((self.outcomes.size, unit_count, coefficient_count))
         changes[:, self.clusters] = steps @ self._basis.T
-        is_lost = self.combinations(np.eye(len(self._basis)))[1]
-        return np.where(is_lost[:, None], 0.0, changes)
+        _, is_separated = self.estimates(np.eye(coefficient_count))
+        return np.where(is_separated[:, None], 0.0, changes)

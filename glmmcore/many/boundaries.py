@@ -1,92 +1,114 @@
-"""Whether a batch's maxima are the highest, near a variance of zero: `estimation/boundaries.py`, in step.
+"""Checks a batch for a second maximum of the REML criterion, at or near a variance of zero.
 
-An outcome that turns out to have a higher maximum elsewhere is left to the general path.
+These are the checks of `estimation/boundaries.py`, for many outcomes at once. An outcome that turns out to
+have a higher maximum elsewhere is left to the general path. A variance σ² is sought as ρ = log(1 + σ²/c),
+where c is a typical cluster's sampling variance, so ρ is zero where σ² is.
 """
 
 import numpy as np
 
 from glmmcore.estimation.boundaries import DEEP, NEAR, RUNGS, TIE, WEAK
 from glmmcore.estimation.optimum import ROUGH
-from glmmcore.many.search import FIRST_CLIMB, Search, climb, climb_eagerly
+from glmmcore.many.search import FIRST_PASS_TOLERANCE, Search, maximise_all, move_to_nearest_maximum
 from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.linalg import inverse
 
-WORTH_MEASURING = 0.1  # in the criterion; more than a rival gains when its adjustment is measured afresh
+# A rough fit with a zero variance is given up if its criterion is this far below the estimate's. A rule of
+# thumb, meant to be more than that fit could gain from measuring REML's adjustment afresh.
+ROUGH_FIT_MARGIN = 0.1
 
 
-def has_distant_zero(search: Search, term: int, is_settled: np.ndarray, precision: float) -> np.ndarray:
-    """For each, whether a variance of zero fits as well as an estimate that is not near it.
+def try_zero_variance(search: Search, term: int, is_settled: np.ndarray, precision: float) -> np.ndarray:
+    """Refit with the term's variance at zero, and move each search there if that fits as well.
 
-    As in `with_least_rank`, an estimate that is near a zero that fits as well is moved there.
+    It returns whether each search was moved from an estimate that was not near zero. That is a sign of
+    several maxima, which a batch does not settle.
     """
-    index = search.count + term
+    index = search.coefficient_count + term
     rho = search.theta[:, index]
     standard_errors = np.sqrt(inverse(-search.hessian)[:, index, index])
-    # There the test is of a standard deviation, whose relative error is half a variance's.
-    which = np.flatnonzero(is_settled & (rho > 0) & (-2 * np.expm1(-rho) < WEAK * standard_errors))
-    is_distant = np.zeros(rho.size, dtype=bool)
-    if not which.size:
-        return is_distant
-    rival = search.take(which)
-    tops = rival.criterion
-    rival.hold(index, np.zeros(which.size))
-    climb(rival, FIRST_CLIMB, is_frozen=True)
-    if (is_close := ~(rival.criterion + rival.size**2 / 2 < tops - WORTH_MEASURING)).any():
-        with rival.only(is_close) as part:
-            climb(part, ROUGH)
-        is_close &= rival.criterion > tops - ROUGH**2 - TIE
-    if is_close.any():
-        with rival.only(is_close) as part:
-            climb(part, precision)
-        is_best = is_close & rival.converged & (rival.criterion > tops - TIE)
-        is_distant[which] = is_best & (rho[which] >= NEAR)
-        rival.upper[:, index] = search.upper[which, index]
-        search.put(which[is_best], rival.take(is_best))
-    return is_distant
+    # The general path asks whether a standard deviation is within WEAK standard errors of zero. Its relative
+    # standard error is half that of the variance.
+    is_weak = -2 * np.expm1(-rho) < WEAK * standard_errors
+    candidates = np.flatnonzero(is_settled & (rho > 0) & is_weak)
+    has_moved_far = np.zeros(rho.size, dtype=bool)
+    if not candidates.size:
+        return has_moved_far
+
+    # Three passes, each closer than the last, of those that could still win.
+    at_zero = search.take(candidates)
+    best_criterion = at_zero.criterion
+    at_zero.fix_parameter(index, np.zeros(candidates.size))
+    maximise_all(at_zero, FIRST_PASS_TOLERANCE, measure_adjustment=False)
+    predicted_criterion = at_zero.criterion + at_zero.step_size**2 / 2
+    could_win = ~(predicted_criterion < best_criterion - ROUGH_FIT_MARGIN)
+    if could_win.any():
+        with at_zero.subset(could_win) as contenders:
+            maximise_all(contenders, ROUGH)
+        could_win &= at_zero.criterion > best_criterion - ROUGH**2 - TIE
+    if could_win.any():
+        with at_zero.subset(could_win) as contenders:
+            maximise_all(contenders, precision)
+        wins = could_win & at_zero.converged & (at_zero.criterion > best_criterion - TIE)
+        has_moved_far[candidates] = wins & (rho[candidates] >= NEAR)
+        at_zero.upper[:, index] = search.upper[candidates, index]  # free the variance again
+        search.put(candidates[wins], at_zero.take(wins))
+    return has_moved_far
 
 
-def has_higher_inside(search: Search, term: int, is_settled: np.ndarray, precision: float) -> np.ndarray:
-    """For each, whether a variance of about zero is, or may be, the lesser of two maxima."""
-    index = search.count + term
-    is_lesser = np.zeros(is_settled.size, dtype=bool)
-    which = np.flatnonzero(is_settled & (search.theta[:, index] < NEAR))
-    if not which.size:
-        return is_lesser
-    starts = _starts_inside(search.take(which), index)
-    rises = ~np.isnan(starts[:, index])
-    if rises.any():
-        rival = search.take(which[rises])
-        tops = rival.criterion
-        rival.move_to(starts[rises])
-        climb_eagerly(rival, ROUGH)
-        climb(rival, precision)
-        is_lesser[which[rises]] = ~rival.converged | (rival.criterion > tops + TIE)
-    return is_lesser
+def has_higher_interior_maximum(
+    search: Search, term: int, is_settled: np.ndarray, precision: float
+) -> np.ndarray:
+    """For each outcome, whether a variance of about zero is, or may be, the lesser of two maxima."""
+    index = search.coefficient_count + term
+    has_higher = np.zeros(is_settled.size, dtype=bool)
+    candidates = np.flatnonzero(is_settled & (search.theta[:, index] < NEAR))
+    if not candidates.size:
+        return has_higher
+    starts = _interior_starts(search.take(candidates), index)
+    has_start = ~np.isnan(starts[:, index])
+    if has_start.any():
+        restarted = search.take(candidates[has_start])
+        best_criterion = restarted.criterion
+        restarted.move_to(starts[has_start])
+        move_to_nearest_maximum(restarted, ROUGH)
+        maximise_all(restarted, precision)
+        has_higher[candidates[has_start]] = ~restarted.converged | (
+            restarted.criterion > best_criterion + TIE
+        )
+    return has_higher
 
 
-def _starts_inside(search: Search, index: int) -> np.ndarray:
-    """The θ at which each criterion rises again on the way in from the boundary, or NaN if it does not."""
+def _interior_starts(search: Search, index: int) -> np.ndarray:
+    """Outcome × parameter: where the criterion rises again as one variance leaves zero, or NaN if nowhere.
+
+    The variance goes up a geometric grid. Each point takes one evaluation, since Newton's step predicts what
+    moving the other parameters would gain. It changes the `search`, which should be a copy.
+    """
     starts = np.full(search.theta.shape, np.nan)
-    which = np.arange(len(starts))
-    tops = search.criterion
-    before = tops.copy()
-    ceilings = search.upper[:, index].copy()
+    active = np.arange(len(starts))
+    boundary_criterion = search.criterion
+    previous_criterion = boundary_criterion.copy()
+    upper_bounds = search.upper[:, index].copy()
     theta = search.theta
-    search.nodes = np.minimum(search.nodes, LADDER[0])  # the rungs are too far apart for its error to matter
-    for rung in np.log1p(RUNGS):
-        theta[:, index] = search.lower[:, index] = search.upper[:, index] = rung
+    # The points are too far apart for the error of the fewest nodes to matter.
+    search.nodes = np.minimum(search.nodes, LADDER[0])
+    for rho in np.log1p(RUNGS):
+        theta[:, index] = search.lower[:, index] = search.upper[:, index] = rho
         search.move_to(theta)
-        search.plan()
-        heights = search.criterion + search.size**2 / 2
-        slopes = search.gradient[:, index] + np.vecdot(search.hessian[:, index], search.direction)
-        is_inside = rung < ceilings[which]
-        rises = is_inside & ((heights > before[which]) | (slopes > 0))
-        starts[which[rises]] = theta[rises]
-        before[which] = heights
-        goes_on = is_inside & ~rises & (heights > tops[which] - DEEP)
-        if not goes_on.any():
+        search.compute_step()
+        profile_criterion = search.criterion + search.step_size**2 / 2
+        profile_slope = search.gradient[:, index] + np.vecdot(search.hessian[:, index], search.step)
+
+        is_in_bounds = rho < upper_bounds[active]
+        rises = is_in_bounds & ((profile_criterion > previous_criterion[active]) | (profile_slope > 0))
+        starts[active[rises]] = theta[rises]
+        previous_criterion[active] = profile_criterion
+
+        continues = is_in_bounds & ~rises & (profile_criterion > boundary_criterion[active] - DEEP)
+        if not continues.any():
             break
-        which = which[goes_on]
-        search = search.take(goes_on)
-        theta = search.destination()
+        active = active[continues]
+        search = search.take(continues)
+        theta = search.theta_after_step()
     return starts

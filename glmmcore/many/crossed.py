@@ -1,4 +1,7 @@
-"""The errors and intervals of a batch that Laplace's approximation fitted, as of donors across batches."""
+"""The standard errors and intervals of a batch that Laplace's approximation fitted, as of donors in pools.
+
+Each variance σ² was sought as ρ = log(1 + σ²/c), where c is a typical cluster's sampling variance.
+"""
 
 import functools
 
@@ -13,21 +16,28 @@ from glmmcore.inference.intervals.profile import normal_quantile
 from glmmcore.inference.intervals.variances import FEW_CLUSTERS
 from glmmcore.inference.intervals.wald import CONFIDENCE
 from glmmcore.integration.vectors import LEAST_SHARE
-from glmmcore.many.batch import BatchFits, Mode
-from glmmcore.many.laplace import LaplaceLikelihoods, Modes
-from glmmcore.many.optima import thin_terms
+from glmmcore.many.batch import LEAST_WEIGHT, BatchFits, JointMode, variance_standard_errors
+from glmmcore.many.fits import COMPONENT_COLUMNS
+from glmmcore.many.laplace import LaplaceLikelihoods, LaplaceMode
+from glmmcore.many.optima import is_laplace_poor
 from glmmcore.many.profiles import variance_limits
 from glmmcore.numerics.linalg import identity, inverse
 
-CLOSE = 0.01  # in standard errors, for a limit. With few batches, the last step from further off can mislead
+# How closely a variance's limit is found, in standard errors. It is a rule of thumb, and tighter than for
+# nested intercepts: where a factor has few levels, a last Newton step from further off can mislead.
+LIMIT_PRECISION = 0.01
 
 
 class CrossedFits(BatchFits):
-    """Where quadrature has taken over, `full` only stands at its estimates, as in `has_left_laplace`."""
+    """The fits of a batch whose random intercepts are crossed, or nested more than two deep.
+
+    For an outcome that was refitted by quadrature, `_full` was moved to those estimates, and so does not
+    stand at the maximum of Laplace's approximation.
+    """
 
     @property
     def is_laplace(self) -> np.ndarray:
-        return ~self._optima.has_left_laplace
+        return ~self._optima.is_refitted_by_quadrature
 
     @property
     def _likelihoods(self) -> LaplaceLikelihoods:
@@ -35,93 +45,112 @@ class CrossedFits(BatchFits):
         return self._full.likelihoods
 
     @functools.cached_property
-    def _modes(self) -> Modes:
+    def _laplace_mode(self) -> LaplaceMode:
         full = self._full
-        return self._likelihoods.modes(full.outcomes, full.theta, full.sampling_variance, full.state)
+        return self._likelihoods.joint_mode(full.outcomes, full.theta, full.sampling_variance, full.state)
 
     @functools.cached_property
-    def _mode(self) -> Mode:
-        effects = [self._modes.effects[:, term] for term in self._problem.intercepts.terms]
-        return Mode(effects, self._modes.scores, np.maximum(self._modes.model.weights, 1e-200))
+    def _joint_mode(self) -> JointMode:
+        mode = self._laplace_mode
+        effects = [mode.effects[:, term] for term in self._problem.intercepts.terms]
+        return JointMode(effects, mode.scores, np.maximum(mode.model.weights, LEAST_WEIGHT))
 
-    def cautions(self) -> dict[int, list[Reason]]:
-        is_thin = thin_terms(self._full) & self.is_laplace[:, None]
-        found = super().cautions()
-        for index in np.flatnonzero(is_thin.any(axis=1)):
-            warning = thin_warning([self.design.random[term].name for term in np.flatnonzero(is_thin[index])])
+    def warnings(self) -> dict[int, list[Reason]]:
+        """First among them is that an outcome has too few events for Laplace's approximation."""
+        warnings = super().warnings()
+        is_poor = is_laplace_poor(self._full) & self.is_laplace[:, None]
+        for index in np.flatnonzero(is_poor.any(axis=1)):
+            warning = thin_warning([self.design.random[term].name for term in np.flatnonzero(is_poor[index])])
             outcome = self.outcomes[index]
-            found[outcome] = [Reason(warning.code, str(warning)), *found.get(outcome, [])]
-        return found
+            warnings[outcome] = [Reason(warning.code, str(warning)), *warnings.get(outcome, [])]
+        return warnings
 
     @functools.cached_property
     def _satterthwaite(self) -> OfCrossedIntercepts:
         variances = np.maximum(self._full.variances, LEAST_SHARE * self._full.sampling_variance)
-        return OfCrossedIntercepts(self._problem, self._mode.weights, variances)
+        return OfCrossedIntercepts(self._problem, self._joint_mode.weights, variances)
 
     @property
-    def _weighs_levels(self) -> np.ndarray:
-        is_few = self._problem.terms[0].clusters.size <= AMPLE
-        return np.full(self.outcomes.size, self._is_crossed or (is_few and has_inner_covariate(self._strata)))
+    def _needs_kenward_roger(self) -> np.ndarray:
+        has_few_clusters = self._problem.terms[0].clusters.size <= AMPLE
+        is_needed = self._are_units_crossed or (has_few_clusters and has_inner_covariate(self._strata))
+        return np.full(self.outcomes.size, is_needed)
 
     @property
     def _working_inflation(self) -> np.ndarray:
         return self._satterthwaite.inflation
 
     @functools.cached_property
-    def _by_cluster(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._likelihoods.by_cluster(self._full.outcomes, self._modes)
+    def _cluster_derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._likelihoods.cluster_derivatives(self._full.outcomes, self._laplace_mode)
 
-    def _variance_errors(self) -> np.ndarray:
-        """Outcome × term, where the variance is not zero.
+    def _interior_variance_se(self) -> np.ndarray:
+        """Outcome × term: the standard error of each variance that is not zero.
 
-        As in `criterion_information`, they are from the Hessian in the standard deviations, with the linear
-        model's for REML's adjustment.
+        As in a single fit, they come from the REML criterion's Hessian in the standard deviations. The
+        working linear model supplies the part that is REML's adjustment.
         """
         full = self._full
-        count = full.count
+        coefficient_count = full.coefficient_count
         variances = full.variances
-        rates = variances + full.sampling_variance
         diagonal = identity(variances.shape[1])
-        mixed = full.hessian[:, :count, count:]
-        in_rho = full.hessian[:, count:, count:] + mixed.mT @ inverse(full.information) @ mixed
-        gradient, hessian = OfCrossedIntercepts(self._problem, self._mode.weights, variances).adjustment()
-        gradient += full.gradient[:, count:] / rates
-        hessian += (in_rho - diagonal * full.gradient[:, count:, None]) / (rates[..., None] * rates[:, None])
-        slopes = 2 * np.sqrt(variances)
-        hessian = slopes[..., None] * hessian * slopes[:, None] + 2 * diagonal * gradient[..., None]
-        return slopes * np.sqrt(inverse(-hessian).diagonal(axis1=1, axis2=2))
 
-    def _spread_rows(self) -> np.ndarray:
+        # The log-likelihood's derivatives in ρ, with the coefficients profiled out.
+        rho_gradient = full.gradient[:, coefficient_count:]
+        cross_hessian = full.hessian[:, :coefficient_count, coefficient_count:]
+        profiling = cross_hessian.mT @ inverse(full.information) @ cross_hessian
+        rho_hessian = full.hessian[:, coefficient_count:, coefficient_count:] + profiling
+
+        # By the chain rule to the variances, where they are added to those of the adjustment.
+        variance_per_rho = variances + full.sampling_variance
+        working_model = OfCrossedIntercepts(self._problem, self._joint_mode.weights, variances)
+        gradient, hessian = working_model.adjustment()
+        gradient += rho_gradient / variance_per_rho
+        slope_products = variance_per_rho[..., None] * variance_per_rho[:, None]
+        hessian += (rho_hessian - diagonal * rho_gradient[..., None]) / slope_products
+
+        # On to the standard deviations, and back by the delta method.
+        variance_per_sd = 2 * np.sqrt(variances)
+        sd_hessian = variance_per_sd[..., None] * hessian * variance_per_sd[:, None]
+        sd_hessian += 2 * diagonal * gradient[..., None]
+        return variance_per_sd * np.sqrt(inverse(-sd_hessian).diagonal(axis1=1, axis2=2))
+
+    def _variance_rows(self) -> np.ndarray:
+        """Only outcomes that kept Laplace's approximation get limits, and none does in a small study."""
         full = self._full
-        rows = np.full((len(self._problem.terms), self.outcomes.size, 5), np.nan)
+        terms = self._problem.terms
+        rows = np.full((len(terms), self.outcomes.size, len(COMPONENT_COLUMNS)), np.nan)
         # In so small a study a profile can have several branches, which only the general path looks for.
-        factors = [self.position, *crossing_terms(self._problem, self.position)]
-        if all(self._problem.terms[term].clusters.size <= FEW_CLUSTERS for term in factors):
+        crossed_terms = [self.unit_term, *crossing_terms(self._problem, self.unit_term)]
+        is_small_study = all(terms[term].clusters.size <= FEW_CLUSTERS for term in crossed_terms)
+        if is_small_study or not self.is_laplace.any():
             return rows
-        if not self.is_laplace.any():
-            return rows
+
         df = np.array([stratum.df for stratum in self._strata[:-1]])
-        # An estimate of zero gets the error that it would have were it free to go below.
-        of_zeros = full.sampling_variance * np.sqrt(2 / df)
+        se = variance_standard_errors(
+            full.variances, self._interior_variance_se(), full.sampling_variance, df
+        )
         rows[..., 0] = full.variances.T
-        rows[..., 1] = np.where(full.variances > 0, self._variance_errors(), of_zeros).T
+        rows[..., 1] = se.T
         rows[..., 2] = df[:, None]
         optima = self._optima.take(self.is_laplace)
         cutoffs = np.full((optima.criterion.size, 2), normal_quantile(CONFIDENCE) ** 2)
         for term in range(df.size):
-            rows[term, self.is_laplace, 3:] = variance_limits(optima, term, cutoffs, CLOSE)
+            rows[term, self.is_laplace, 3:] = variance_limits(optima, term, cutoffs, LIMIT_PRECISION)
         return rows
 
-    def effects(self) -> np.ndarray:
-        effects = super().effects()
+    def random_intercepts(self) -> np.ndarray:
+        """An outcome that was refitted by quadrature is fitted singly for them."""
+        intercepts = super().random_intercepts()
         for index in np.flatnonzero(~self.is_laplace):
-            with self._alone(self.outcomes[index]) as fit:
-                effects[index] = fit.effects()
-        return effects
+            with self._single_fit(self.outcomes[index]) as fit:
+                intercepts[index] = fit.random_intercepts()
+        return intercepts
 
     def paper_variances(self) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError("The paper's errors are for one random intercept.")
+        raise NotImplementedError("The paper's standard errors are for one random intercept.")
 
-    def _posteriors(self) -> tuple[np.ndarray, np.ndarray]:
-        term = self._problem.intercepts.terms[self.position]
-        return self._modes.effects[:, term], self._modes.model.effect_variances[:, term]
+    def _unit_posteriors(self) -> tuple[np.ndarray, np.ndarray]:
+        unit_effects = self._problem.intercepts.terms[self.unit_term]
+        mode = self._laplace_mode
+        return mode.effects[:, unit_effects], mode.model.effect_variances[:, unit_effects]

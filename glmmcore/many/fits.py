@@ -1,4 +1,8 @@
-"""What may be asked of fitted outcomes, whether they were fitted together or one alone."""
+"""What may be asked of fitted outcomes, whether they were fitted together or one alone.
+
+β is the vector of coefficients, and a *contrast* is a row c of weights that stands for c'β. The *independent
+units* are the clusters of one random term, usually the donors, by which the robust covariance is clustered.
+"""
 
 import functools
 from abc import ABC, abstractmethod
@@ -15,54 +19,64 @@ from glmmcore.inference.prediction.effects import cluster_effects
 from glmmcore.inference.resampling import deletion_effects
 from glmmcore.numerics.linalg import variances_of
 
+# What is reported of each variance or correlation of the random effects.
+COMPONENT_COLUMNS = ("estimate", "se", "df", "lower", "upper")
+
 
 class Variances(NamedTuple):
-    """Of some contrasts, by the model (`calibrated`) and by the sandwich (`robust`)."""
+    """The variance of each contrast's estimate by two estimators, with their degrees of freedom."""
 
-    model: np.ndarray
+    model: np.ndarray  # as with se="calibrated"
     model_df: np.ndarray
-    robust: np.ndarray
+    robust: np.ndarray  # by the CR2 sandwich
     robust_df: np.ndarray
     is_lone: np.ndarray  # one cluster alone fixes a part of it, so that part of `robust` is the model's
 
 
 class Fits(ABC):
-    """Every result can be stored at `[outcomes]`: for many it has a leading axis, and for one it has none."""
+    """The fit of one outcome (`SingleFit`), or the fits of a batch (`BatchFits`).
 
-    outcomes: Any  # an array of indices, or one
-    design: Design  # with the rows that were used, and none of their responses
-    rows: np.ndarray  # of the whole design, that those are
-    separated: np.ndarray  # for each of those, whether it is predicted perfectly
-    position: int  # of the random term whose clusters are the independent units
-    has_errors: bool  # whether separation leaves enough for a variance between them
+    The shapes given below are for one outcome. A batch puts an axis of outcomes before them. Either way, a
+    caller can store a result with `results[fits.outcomes] = result`.
+    """
+
+    outcomes: Any  # an array of indices, or one index
+    design: Design  # on the rows that were used; its response is not to be relied on
+    rows: np.ndarray  # the indices of those rows in the whole design
+    separated: np.ndarray  # for each of those rows, whether it is predicted perfectly
+    unit_term: int  # the position of the random term whose clusters are the independent units
+    has_standard_errors: bool  # False if separation leaves too little for a variance between those units
 
     @property
     def is_laplace(self) -> Any:
-        """Whether the likelihood is that approximation."""
+        """Whether the likelihood is Laplace's approximation."""
         return False
 
     @abstractmethod
-    def combinations(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """c'β for each row c, and whether it has no finite estimate. It is then ±∞ or NaN."""
+    def estimates(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each contrast's estimate, and whether separation leaves it no finite one. It is then ±∞ or NaN."""
 
     @property
     @abstractmethod
     def covariance(self) -> np.ndarray:
-        """The calibrated one, of the coefficients."""
+        """The calibrated covariance of the coefficients."""
 
     @abstractmethod
-    def is_widened(self, robust: bool) -> bool:
-        """Whether Kenward and Roger's term is in the sandwich, or else in the calibrated covariance."""
+    def has_kenward_roger_term(self, robust: bool) -> bool:
+        """Whether Kenward and Roger's inflation is in the sandwich, or else in the calibrated covariance."""
 
     @abstractmethod
-    def df(self, contrasts: np.ndarray) -> np.ndarray: ...
+    def df(self, contrasts: np.ndarray) -> np.ndarray:
+        """Each contrast's degrees of freedom under the calibrated covariance, by Satterthwaite's method."""
 
     @abstractmethod
-    def joint_df(self, contrasts: np.ndarray) -> Any: ...
+    def joint_df(self, contrasts: np.ndarray) -> Any:
+        """The denominator degrees of freedom for testing all the contrasts together."""
 
     @property
     @abstractmethod
-    def sandwich(self) -> Sandwich: ...
+    def sandwich(self) -> Sandwich:
+        """The CR2 cluster-robust covariance of the coefficients."""
 
     @property
     @abstractmethod
@@ -70,61 +84,73 @@ class Fits(ABC):
         """The codes of the independent units that the sandwich has, in its order."""
 
     @abstractmethod
-    def spread_values(self) -> dict[str, Any]:
-        """The variances and correlations by name, but for those that separation leaves unknown."""
+    def variance_components(self) -> dict[str, Any]:
+        """The random effects' variances and correlations by name, less any that separation leaves unknown."""
 
     @abstractmethod
-    def spreads(self) -> dict[str, np.ndarray]:
-        """For each variance and correlation, by name: its estimate, error, df, and lower and upper limits."""
+    def variance_component_rows(self) -> dict[str, np.ndarray]:
+        """For each variance and correlation, by name, a row of `COMPONENT_COLUMNS`."""
 
     @abstractmethod
     def paper_variances(self) -> tuple[np.ndarray, Any]:
-        """Kind × parameter, for one random intercept; and whether the intercept's are too small."""
+        """The asymptotic variances of Gao, Mo and Lyu, which are defined for one random intercept.
+
+        They are each of `KINDS` × (the coefficients, and then the variance). It also returns whether the
+        intercept's are too small, as they can be beside an uncentred covariate that varies within clusters.
+        """
 
     @abstractmethod
-    def effects(self) -> np.ndarray:
+    def random_intercepts(self) -> np.ndarray:
         """Independent unit × (the mode of its intercept, and that intercept's posterior variance)."""
 
     @abstractmethod
-    def deletions(self) -> np.ndarray:
-        """Independent unit × coefficient: about how it would change without that unit."""
+    def dfbeta(self) -> np.ndarray:
+        """Independent unit × coefficient: about how the coefficient would change without that unit."""
 
-    def variances(self, contrasts: np.ndarray, with_robust: bool = True) -> Variances:
-        model, model_df = variances_of(contrasts, self.covariance), self.df(contrasts)
+    def contrast_variances(self, contrasts: np.ndarray, with_robust: bool = True) -> Variances:
+        """The variances of the contrasts' estimates. Without `with_robust`, the sandwich's fields are NaN."""
+        model = variances_of(contrasts, self.covariance)
+        model_df = self.df(contrasts)
         if not with_robust:
             return Variances(model, model_df, *np.full((3, *model.shape), np.nan))
         sandwich = self.sandwich
-        robust, robust_df = variances_of(contrasts, sandwich.covariance), sandwich.df(contrasts)
-        robust_df = np.where(np.isnan(robust_df), model_df, robust_df)
+        robust = variances_of(contrasts, sandwich.covariance)
+        robust_df = sandwich.df(contrasts)
+        robust_df = np.where(np.isnan(robust_df), model_df, robust_df)  # all its variance is from the model
         return Variances(model, model_df, robust, robust_df, sandwich.is_lone(contrasts))
 
 
-class OneFit(Fits):
-    """By the general path, which is `fit`'s."""
+class SingleFit(Fits):
+    """One outcome that was fitted by the general path, which is `fit`'s."""
 
-    def __init__(self, outcome: int, fitted: Estimate, rows: np.ndarray, position: int) -> None:
+    def __init__(self, outcome: int, fitted: Estimate, rows: np.ndarray, unit_term: int) -> None:
         self.outcomes = outcome
         self.design = fitted.design
         self.rows = rows
-        self.position = position
+        self.unit_term = unit_term
         self.fitted = fitted
-        self.has_errors = fitted.full is not None
+        self.has_standard_errors = fitted.full is not None
         self.separated = fitted.separation.rows if fitted.separation else np.zeros(rows.size, dtype=bool)
-        self._inference = Inference(fitted, position)
+        self._inference = Inference(fitted, unit_term)
+
+    @property
+    def _estimated_terms(self) -> tuple[int, ...]:
+        """The positions of the random terms whose variances separation leaves a way to estimate."""
+        return self.fitted.full.problem.positions if self.fitted.full else ()
 
     @property
     def is_laplace(self) -> bool:
         return self.fitted.is_laplace
 
-    def combinations(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def estimates(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.fitted.combinations(contrasts)
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
-        count = len(self.design.names)
-        return self._inference.calibration.covariance[:count, :count]
+        coefficient_count = len(self.design.names)
+        return self._inference.calibration.covariance[:coefficient_count, :coefficient_count]
 
-    def is_widened(self, robust: bool) -> bool:
+    def has_kenward_roger_term(self, robust: bool) -> bool:
         calibration = self._inference.calibration
         return (calibration.is_crossed or not robust) and bool(calibration.inflation.any())
 
@@ -140,32 +166,35 @@ class OneFit(Fits):
 
     @property
     def clusters(self) -> np.ndarray:
-        full = self.fitted.full
-        is_kept = full and self.position in full.problem.positions
-        return full.problem.terms[self.position].clusters if full and is_kept else np.zeros(0, dtype=int)
+        if self.fitted.full and self.unit_term in self._estimated_terms:
+            return self.fitted.full.problem.terms[self.unit_term].clusters
+        return np.zeros(0, dtype=int)
 
-    def spread_values(self) -> dict[str, Any]:
-        fitted, kept = self.fitted, self.fitted.full.problem.positions if self.fitted.full else ()
-        names, values = (
-            parameter_names(fitted)[len(self.design.names) :],
-            [*fitted.variances, *fitted.correlations],
-        )
-        both = zip(names, values, self.design.spreads, strict=True)
-        return {name: value for name, value, (position, _) in both if position in kept}
+    def variance_components(self) -> dict[str, Any]:
+        names = parameter_names(self.fitted)[len(self.design.names) :]
+        values = [*self.fitted.variances, *self.fitted.correlations]
+        components = {}
+        for name, value, (term, _) in zip(names, values, self.design.spreads, strict=True):
+            if term in self._estimated_terms:
+                components[name] = value
+        return components
 
-    def spreads(self) -> dict[str, np.ndarray]:
-        count = len(self.design.names)
-        rows = self._inference.table("calibrated", CONFIDENCE)[count:, :-1]
-        return dict(zip(parameter_names(self.fitted)[count:], rows, strict=True))
+    def variance_component_rows(self) -> dict[str, np.ndarray]:
+        coefficient_count = len(self.design.names)
+        names = parameter_names(self.fitted)[coefficient_count:]
+        rows = self._inference.table("calibrated", CONFIDENCE)[coefficient_count:, : len(COMPONENT_COLUMNS)]
+        return dict(zip(names, rows, strict=True))
 
     def paper_variances(self) -> tuple[np.ndarray, bool]:
         if self.fitted.is_singular:
             return np.full((len(KINDS), len(self.design.names) + 1), np.nan), False
-        theory = self._inference.asymptotics
-        return np.array([theory.covariance(kind).diagonal() for kind in KINDS]), theory.neglects_within
+        asymptotics = self._inference.asymptotics
+        variances = np.array([asymptotics.covariance(kind).diagonal() for kind in KINDS])
+        return variances, asymptotics.neglects_within
 
-    def effects(self) -> np.ndarray:
-        return np.column_stack([each[:, 0] for each in cluster_effects(self.fitted)[self.position]])
+    def random_intercepts(self) -> np.ndarray:
+        modes, variances = cluster_effects(self.fitted)[self.unit_term]
+        return np.column_stack([modes[:, 0], variances[:, 0]])
 
-    def deletions(self) -> np.ndarray:
-        return deletion_effects(self.fitted, self.position)
+    def dfbeta(self) -> np.ndarray:
+        return deletion_effects(self.fitted, self.unit_term)

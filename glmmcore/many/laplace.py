@@ -1,8 +1,13 @@
-"""Laplace's approximation for many outcomes of random intercepts that are not nested, as donors and batches.
+"""Laplace's approximation for many outcomes whose random intercepts are crossed, as donors and pools are.
 
-It is the likelihood of `integration/laplace.py`, with its exact derivatives. That takes the entries of a
-Cholesky factor, as slopes need. Here each variance has the ρ of nested intercepts, so one search serves both,
-and a variance of zero is a bound that can be reached exactly.
+With effects b of covariance Σ, indicators Z, linear predictor η and row weights W, the log-likelihood is
+
+    ℓ = Σ_rows log f(y | η) − ½ b'Σ⁻¹b − ½ log det(I + ΣZ'WZ),  at the joint mode of b.
+
+That is the likelihood of `integration/laplace.py`, with its exact derivatives. There the parameters are the
+entries of a Cholesky factor, as slopes need. Here each variance σ² has ρ = log(1 + σ²/c), with c a typical
+cluster's sampling variance, as nested intercepts do. So one search serves both structures, and a variance of
+zero is a bound that can be reached exactly. θ is the coefficients, and then each term's ρ.
 """
 
 from typing import NamedTuple
@@ -11,32 +16,68 @@ import numpy as np
 
 from glmmcore.integration.laplace import ROUGHNESS, STEP
 from glmmcore.integration.modes import MOST_STEPS, REACH
-from glmmcore.many.likelihoods import Likelihoods, Sums
+from glmmcore.many.likelihoods import Likelihoods, LogLikelihood
 from glmmcore.numerics.intercepts import InterceptModel
 
-LAST_STEP = 1e-5  # in η: after so small a step of Newton's, what is left is half its square
+# The search for the mode ends after a step in η this small. Newton's method then has half its square left.
+MODE_STEP_TOLERANCE = 1e-5
 
 
-class Modes(NamedTuple):
-    """The joint mode of each outcome's effects. They are NaN for an outcome that has none."""
+class LaplaceMode(NamedTuple):
+    """The joint mode of each outcome's random effects, and the rows' quantities there."""
 
-    effects: np.ndarray
-    eta: np.ndarray
-    value: np.ndarray  # of each row's log density
-    scores: np.ndarray
-    model: InterceptModel
+    effects: np.ndarray  # outcome × effect; NaN for an outcome whose mode was not found
+    eta: np.ndarray  # outcome × row
+    log_densities: np.ndarray  # outcome × row
+    scores: np.ndarray  # outcome × row: the derivative of the log density in η
+    model: InterceptModel  # the working linear mixed model
 
 
 class LaplaceLikelihoods(Likelihoods):
-    """The state of an outcome is its rows' predictor at the last mode."""
+    """The likelihoods of a batch by Laplace's approximation.
 
-    def modes(
-        self, outcomes: np.ndarray, theta: np.ndarray, sampling_variance: np.ndarray, state: np.ndarray
-    ) -> Modes:
-        """The modes at θ, by Newton's method from the `state`."""
-        return self._modes(outcomes, theta, sampling_variance, state, LAST_STEP)
+    The `state` that its methods take is outcome × row: η at the last mode, from which the next is sought.
+    """
 
-    def integrated(
+    def joint_mode(
+        self,
+        outcomes: np.ndarray,
+        theta: np.ndarray,
+        sampling_variance: np.ndarray,
+        state: np.ndarray,
+        tolerance: float = MODE_STEP_TOLERANCE,
+    ) -> LaplaceMode:
+        """The mode of the effects at θ, by Newton's method (penalised iteratively reweighted least squares).
+
+        An outcome stops after a step that changes no row's η by more than the `tolerance`.
+        """
+        problem = self.problem
+        intercepts = problem.intercepts
+        coefficient_count = problem.order.size
+        variances = sampling_variance * np.expm1(theta[:, coefficient_count:])
+        fixed_eta = self.offset[outcomes] + (problem.matrix @ theta[:, :coefficient_count, None])[..., 0]
+        events = self.events[outcomes]
+        trials = self.trials[outcomes]
+        eta = state.copy()
+        effects = np.empty((outcomes.size, intercepts.sizes.sum()))
+        active = np.arange(outcomes.size)
+        for _ in range(MOST_STEPS):
+            _, scores, weights = self.family.unit_density(events[active], trials[active], eta[active])
+            weighted_response = weights * (eta[active] - fixed_eta[active]) + scores
+            model = InterceptModel(intercepts, weights, variances[active])
+            effects[active] = model.effects_of(weighted_response[:, None])[:, 0]
+            steps = fixed_eta[active] + intercepts.added(effects[active]) - eta[active]
+            step_sizes = np.abs(steps).max(axis=1)
+            eta[active] += steps * (REACH / np.maximum(step_sizes, REACH))[:, None]
+            active = active[step_sizes > tolerance]
+            if not active.size:
+                break
+        effects[active] = np.nan
+        log_densities, scores, weights = self.family.unit_density(events, trials, eta)
+        model = InterceptModel(intercepts, weights, variances)
+        return LaplaceMode(effects, eta, log_densities, scores, model)
+
+    def marginal(
         self,
         outcomes: np.ndarray,
         theta: np.ndarray,
@@ -44,118 +85,118 @@ class LaplaceLikelihoods(Likelihoods):
         nodes: int,
         state: np.ndarray,
         by_cluster: bool = False,
-    ) -> Sums:
-        modes = self.modes(outcomes, theta, sampling_variance, state)
-        variances = modes.model.variances
-        of_effects = variances.repeat(modes.model.intercepts.sizes, axis=1)
-        # At the mode Σ⁻¹b is also Z' · scores, which rounds more where counts are large.
-        effect_scores = modes.model.intercepts.projected(modes.scores)
-        np.divide(modes.effects, of_effects, out=effect_scores, where=of_effects > 0)
-        penalty = np.vecdot(effect_scores, modes.effects) + modes.model.log_determinant
-        value = modes.value.sum(axis=1) - penalty / 2
-        gradient, hessian = self._derivatives(outcomes, modes, effect_scores, variances + sampling_variance)
-        is_found = np.isfinite(value + hessian.sum(axis=(1, 2)))
-        state[is_found] = modes.eta[is_found]
-        return Sums(np.where(is_found, value, -np.inf)[:, None], gradient[:, None], hessian[:, None])
+    ) -> LogLikelihood:
+        """The approximate log-likelihood, or −∞ where the mode was not found. It updates `state`.
+
+        `nodes` and `by_cluster` belong to quadrature, and play no part here.
+        """
+        mode = self.joint_mode(outcomes, theta, sampling_variance, state)
+        intercepts = mode.model.intercepts
+        variances = mode.model.variances
+        prior_variances = variances.repeat(intercepts.sizes, axis=1)  # outcome × effect
+        # Σ⁻¹b. At the mode it is also Z' · scores, which rounds more where counts are large, and so serves
+        # only where a variance is zero.
+        effect_scores = intercepts.projected(mode.scores)
+        np.divide(mode.effects, prior_variances, out=effect_scores, where=prior_variances > 0)
+        penalty = np.vecdot(effect_scores, mode.effects) + mode.model.log_determinant
+        value = mode.log_densities.sum(axis=1) - penalty / 2
+        gradient, hessian = self._derivatives(outcomes, mode, effect_scores, variances + sampling_variance)
+        is_finite = np.isfinite(value + hessian.sum(axis=(1, 2)))
+        state[is_finite] = mode.eta[is_finite]
+        value = np.where(is_finite, value, -np.inf)
+        return LogLikelihood(value[:, None], gradient[:, None], hessian[:, None])
 
     def information_nearby(
         self, outcomes: np.ndarray, theta: np.ndarray, sampling_variance: np.ndarray, state: np.ndarray
     ) -> np.ndarray:
         """The observed information of the coefficients, so near the `state` that one step finds the mode."""
-        modes = self._modes(outcomes, theta, sampling_variance, state, REACH)
-        return -self._derivatives(outcomes, modes, modes.effects, sampling_variance[:, :0])[1]
+        mode = self.joint_mode(outcomes, theta, sampling_variance, state, tolerance=REACH)
+        no_variances = sampling_variance[:, :0]
+        _, hessian = self._derivatives(outcomes, mode, mode.effects, no_variances)
+        return -hessian
 
-    def by_cluster(self, outcomes: np.ndarray, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
-        """Each outermost cluster's gradient and Hessian in γ, where it holds all other clusters."""
-        model = modes.model
+    def cluster_derivatives(self, outcomes: np.ndarray, mode: LaplaceMode) -> tuple[np.ndarray, np.ndarray]:
+        """Each outermost cluster's share of the gradient and of the Hessian in the coefficients.
+
+        They are outcome × cluster × coefficient (× coefficient). All other terms must be nested in the
+        outermost, so that the likelihood is a sum over its clusters.
+        """
+        model = mode.model
         intercepts = model.intercepts
         columns = self.problem.matrix.T
-        moves = model.residuals(columns[None])
-        in_eta = model.row_variances * self._weight_derivatives(outcomes, modes)[0]
-        gradients = intercepts.projected(modes.scores[:, None] * columns - in_eta[:, None] * moves / 2)
-        hessians = -intercepts.projected((model.weights[:, None] * moves)[:, None] * columns[:, None])
-        return gradients[..., intercepts.terms[0]].mT, np.moveaxis(hessians[..., intercepts.terms[0]], -1, 1)
+        eta_derivatives = model.residuals(columns[None])  # in each coefficient, as the mode follows
+        weight_slopes, _ = self._weight_derivatives(outcomes, mode)
+        log_det_in_eta = model.row_variances * weight_slopes
+        row_gradients = mode.scores[:, None] * columns - log_det_in_eta[:, None] * eta_derivatives / 2
+        row_informations = (model.weights[:, None] * eta_derivatives)[:, None] * columns[:, None]
+        gradients = intercepts.projected(row_gradients)
+        hessians = -intercepts.projected(row_informations)
+        outermost = intercepts.terms[0]
+        return gradients[..., outermost].mT, np.moveaxis(hessians[..., outermost], -1, 1)
 
-    def roughness(self, noise: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    def hessian_rounding(self, noise: np.ndarray, rho: np.ndarray) -> np.ndarray:
+        """The relative error in each outcome's Hessian: at least what the finite differences leave."""
         return np.maximum(noise / len(self.problem.means), ROUGHNESS)
 
-    def _modes(
-        self,
-        outcomes: np.ndarray,
-        theta: np.ndarray,
-        sampling_variance: np.ndarray,
-        state: np.ndarray,
-        last_step: float,
-    ) -> Modes:
-        problem = self.problem
-        intercepts = problem.intercepts
-        count = problem.order.size
-        variances = sampling_variance * np.expm1(theta[:, count:])
-        fixed = self.offset[outcomes] + (problem.matrix @ theta[:, :count, None])[..., 0]
-        events = self.events[outcomes]
-        trials = self.trials[outcomes]
-        eta = state.copy()
-        effects = np.empty((outcomes.size, intercepts.sizes.sum()))
-        going = np.arange(outcomes.size)
-        for _ in range(MOST_STEPS):
-            _, scores, weights = self.family.unit_density(events[going], trials[going], eta[going])
-            working = weights * (eta[going] - fixed[going]) + scores
-            model = InterceptModel(intercepts, weights, variances[going])
-            effects[going] = model.effects_of(working[:, None])[:, 0]
-            steps = fixed[going] + intercepts.added(effects[going]) - eta[going]
-            sizes = np.abs(steps).max(axis=1)
-            eta[going] += steps * (REACH / np.maximum(sizes, REACH))[:, None]
-            going = going[sizes > last_step]
-            if not going.size:
-                break
-        effects[going] = np.nan
-        value, scores, weights = self.family.unit_density(events, trials, eta)
-        return Modes(effects, eta, value, scores, InterceptModel(intercepts, weights, variances))
-
-    def _weight_derivatives(self, outcomes: np.ndarray, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
-        """The first and the second, of each row's weight in η."""
-        ahead = self.family.expected_weight(self.trials[outcomes], modes.eta + STEP)
-        behind = self.family.expected_weight(self.trials[outcomes], modes.eta - STEP)
-        return (ahead - behind) / (2 * STEP), (ahead + behind - 2 * modes.model.weights) / STEP**2
+    def _weight_derivatives(self, outcomes: np.ndarray, mode: LaplaceMode) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the second derivative of each row's weight in η, by central differences."""
+        ahead = self.family.expected_weight(self.trials[outcomes], mode.eta + STEP)
+        behind = self.family.expected_weight(self.trials[outcomes], mode.eta - STEP)
+        return (ahead - behind) / (2 * STEP), (ahead + behind - 2 * mode.model.weights) / STEP**2
 
     def _derivatives(
-        self, outcomes: np.ndarray, modes: Modes, effect_scores: np.ndarray, rates: np.ndarray
+        self, outcomes: np.ndarray, mode: LaplaceMode, effect_scores: np.ndarray, variance_slopes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """ℓ's gradient and Hessian in the coefficients, and in each ρ whose dσ²/dρ is among the `rates`."""
-        model = modes.model
+        """The gradient and the Hessian of ℓ in θ.
+
+        `effect_scores` is Σ⁻¹b, as outcome × effect. `variance_slopes` is dσ²/dρ, as outcome × term. If it
+        has no terms, the derivatives are in the coefficients alone.
+        """
+        model = mode.model
         intercepts = model.intercepts
         weights = model.weights
-        count = self.problem.order.size
-        terms = np.arange(rates.shape[1])
-        indices = intercepts.indices[terms]
+        coefficient_count = self.problem.order.size
+        terms = np.arange(variance_slopes.shape[1])
+        rhos = slice(coefficient_count, None)
+        rho_indices = coefficient_count + terms
+        effect_of_row = intercepts.indices[terms]  # term × row
 
-        # How each parameter moves η while the rows' scores are held, and then as the mode follows.
-        direct = np.empty((outcomes.size, count + terms.size, weights.shape[1]))
-        direct[:, :count] = self.problem.matrix.T
-        direct[:, count:] = rates[..., None] * effect_scores.take(indices, axis=1)
-        moves = model.residuals(direct)
-        falls = weights[:, None] * moves  # of the scores
-        gradient = (direct @ modes.scores[..., None])[..., 0]
-        hessian = -direct @ falls.mT
+        # How each parameter moves η (outcome × parameter × row): first while the rows' scores are held, and
+        # then in all, as the mode follows.
+        eta_partials = np.empty((outcomes.size, coefficient_count + terms.size, weights.shape[1]))
+        eta_partials[:, :coefficient_count] = self.problem.matrix.T
+        eta_partials[:, rhos] = variance_slopes[..., None] * effect_scores.take(effect_of_row, axis=1)
+        eta_derivatives = model.residuals(eta_partials)
 
-        slopes, bends = self._weight_derivatives(outcomes, modes)
-        row_variances = model.row_variances
-        variance_rates = np.zeros((*direct.shape[:2], len(intercepts.terms)))
-        variance_rates[:, count + terms, terms] = rates
-        determinant = model.second_derivatives(slopes[:, None] * moves, variance_rates)
+        # The part of the penalised log density.
+        score_decreases = weights[:, None] * eta_derivatives
+        gradient = (eta_partials @ mode.scores[..., None])[..., 0]
+        hessian = -eta_partials @ score_decreases.mT
+
+        # The part of the log determinant, which depends on θ through the variances and through the weights.
+        weight_slopes, weight_curvatures = self._weight_derivatives(outcomes, mode)
+        row_variances = model.row_variances  # the log determinant's gradient in the weights
+        variance_jacobian = np.zeros((*eta_partials.shape[:2], len(intercepts.terms)))
+        variance_jacobian[:, rho_indices, terms] = variance_slopes
+        weight_jacobian = weight_slopes[:, None] * eta_derivatives
+        log_det_hessian = model.second_derivatives(weight_jacobian, variance_jacobian)
         # The second derivatives of the mode enter through one sum, which one more solve gives for all pairs.
-        in_eta = row_variances * slopes
-        adjoint = intercepts.added(model.effects_of(in_eta[:, None]))[:, 0]
-        determinant += (moves * (row_variances * bends - adjoint * slopes)[:, None]) @ moves.mT
-        gradient -= (moves @ in_eta[..., None])[..., 0] / 2
+        log_det_in_eta = row_variances * weight_slopes
+        adjoint = intercepts.added(model.effects_of(log_det_in_eta[:, None]))[:, 0]
+        row_curvatures = row_variances * weight_curvatures - adjoint * weight_slopes
+        log_det_hessian += (eta_derivatives * row_curvatures[:, None]) @ eta_derivatives.mT
+        gradient -= (eta_derivatives @ log_det_in_eta[..., None])[..., 0] / 2
+
+        # What only the variances have.
         if terms.size:
-            of_effects = intercepts.projected(in_eta - weights * adjoint)
-            mixed = (rates[..., None] * of_effects.take(indices, axis=1)) @ falls.mT
-            determinant[:, count:] -= mixed
-            determinant[:, :, count:] -= mixed.mT
-            squares = intercepts.term_sums(effect_scores**2)
-            gradient[:, count:] = rates * (squares - model.variance_gradient) / 2
-            gradient[:, count:] -= (moves[:, count:] @ in_eta[..., None])[..., 0] / 2
-            hessian[:, count + terms, count + terms] += gradient[:, count:]  # as d²σ²/dρ² is dσ²/dρ
-        hessian -= determinant / 2
+            effect_adjoints = intercepts.projected(log_det_in_eta - weights * adjoint)
+            row_adjoints = variance_slopes[..., None] * effect_adjoints.take(effect_of_row, axis=1)
+            cross_terms = row_adjoints @ score_decreases.mT
+            log_det_hessian[:, rhos] -= cross_terms
+            log_det_hessian[:, :, rhos] -= cross_terms.mT
+            squared_scores = intercepts.term_sums(effect_scores**2)
+            gradient[:, rhos] = variance_slopes * (squared_scores - model.variance_gradient) / 2
+            gradient[:, rhos] -= (eta_derivatives[:, rhos] @ log_det_in_eta[..., None])[..., 0] / 2
+            hessian[:, rho_indices, rho_indices] += gradient[:, rhos]  # as d²σ²/dρ² is dσ²/dρ
+        hessian -= log_det_hessian / 2
         return gradient, (hessian + hessian.mT) / 2

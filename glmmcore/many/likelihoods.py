@@ -1,4 +1,9 @@
-"""The likelihoods of many outcomes of one problem. One call of `fit`'s own kernel goes through them all."""
+"""The log-likelihoods of many outcomes that share one design of nested random intercepts.
+
+They are integrated by the same compiled quadrature kernel as in `fit`, and one call of it goes through all
+the outcomes. The parameters θ are the coefficients of the orthonormal columns, and then for each random term
+ρ = log(1 + σ²/c), where σ² is its variance and c the sampling variance of a typical cluster's intercept.
+"""
 
 from typing import NamedTuple
 
@@ -10,15 +15,18 @@ from glmmcore.integration.kernels import cache
 from glmmcore.integration.kernels.task import kernel_rule, scratch_layout, scratch_words
 from glmmcore.integration.problem import Problem
 
-NO_EXPOSURE = -500.0  # a Poisson offset at which a row of no events says nothing
+# The Poisson offset of a row that is left out. Its mean is then so small that a count of zero adds nothing.
+UNUSED_ROW_OFFSET = -500.0
+# How closely the kernel finds each cluster's mode, in posterior standard deviations. A rule of thumb: the
+# mode only centres the quadrature nodes.
 MODE_TOLERANCE = 1e-6
 
 
 class Counts(NamedTuple):
-    """Outcome × row. A row with no trials is left out, and has no events either."""
+    """The responses, each as outcome × row. A row with no trials is left out, and has no events either."""
 
     events: np.ndarray
-    trials: np.ndarray  # for the Poisson, what the mean is proportional to
+    trials: np.ndarray  # for the Poisson, the exposure: what the mean is proportional to
 
     @property
     def size(self) -> int:
@@ -26,42 +34,59 @@ class Counts(NamedTuple):
         return len(self.events)
 
     def of(self, outcomes: np.ndarray | slice, rows: np.ndarray | slice = slice(None)) -> "Counts":
-        return Counts(*(np.ascontiguousarray(each[outcomes][:, rows], dtype=float) for each in self))
+        """The counts of these outcomes and rows, as the contiguous floats that a kernel needs."""
+        return Counts(*(np.ascontiguousarray(values[outcomes][:, rows], dtype=float) for values in self))
 
 
-class Sums(NamedTuple):
-    value: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
+class LogLikelihood(NamedTuple):
+    """The log-likelihood and its derivatives in θ.
+
+    The first axis is the outcome. The second has each outermost cluster's term, or else only their sum.
+    """
+
+    value: np.ndarray  # outcome × cluster
+    gradient: np.ndarray  # outcome × cluster × parameter
+    hessian: np.ndarray  # outcome × cluster × parameter × parameter
 
 
-def has_kernel(family: Family, depth: int) -> bool:
-    return type(family) in KERNELS and cache.sweep(KERNELS[type(family)], depth) is not None
+def has_kernel(family: Family, term_count: int) -> bool:
+    """Whether compiled quadrature is available for this family with so many nested intercepts."""
+    return type(family) in KERNELS and cache.sweep(KERNELS[type(family)], term_count) is not None
 
 
 class Likelihoods:
+    """The data of a batch, and the means to evaluate the log-likelihood of any of its outcomes.
+
+    `events`, `trials`, `offset` and `is_used` are outcome × row, with the rows in the problem's order.
+    """
+
     def __init__(self, problem: Problem, family: Family, counts: Counts) -> None:
         """`counts` has the rows of the problem's design, in that design's order."""
-        self.problem, self.family = problem, family
+        self.problem = problem
+        self.family = family
         self.events, self.trials = counts.of(slice(None), problem.rows)
         self.is_used = self.trials > 0
         self.offset = np.zeros(self.events.shape) + (0.0 if problem.offset is None else problem.offset)
-        if not family.has_trials:
-            self.offset += np.log(
-                self.trials, out=np.full(self.trials.shape, NO_EXPOSURE), where=self.is_used
-            )
+        if not family.has_trials:  # the exposure moves into the offset
+            log_exposure = np.full(self.trials.shape, UNUSED_ROW_OFFSET)
+            np.log(self.trials, out=log_exposure, where=self.is_used)
+            self.offset += log_exposure
             self.trials = self.is_used.astype(float)
 
-    def without_terms(self, outcomes: np.ndarray, theta: np.ndarray) -> Sums:
+    def without_random_effects(self, outcomes: np.ndarray, theta: np.ndarray) -> LogLikelihood:
+        """The log-likelihood of the GLM, for a problem that has no random term."""
         columns = self.problem.matrix
         eta = self.offset[outcomes] + (columns @ theta[..., None])[..., 0]
         with np.errstate(all="ignore"):
-            value, score, weight = self.family.unit_density(self.events[outcomes], self.trials[outcomes], eta)
-            return Sums(
-                value.sum(axis=1), (score[:, None] @ columns)[:, 0], -(columns.T * weight[:, None]) @ columns
+            log_densities, scores, weights = self.family.unit_density(
+                self.events[outcomes], self.trials[outcomes], eta
             )
+            value = log_densities.sum(axis=1)
+            gradient = (scores[:, None] @ columns)[:, 0]
+            hessian = -(columns.T * weights[:, None]) @ columns
+        return LogLikelihood(value[:, None], gradient[:, None], hessian[:, None])
 
-    def integrated(
+    def marginal(
         self,
         outcomes: np.ndarray,
         theta: np.ndarray,
@@ -69,21 +94,31 @@ class Likelihoods:
         nodes: int,
         state: np.ndarray,
         by_cluster: bool = False,
-    ) -> Sums:
-        """Each by this rule, with an axis for the clusters or for their one sum. It updates `state`."""
-        problem, (count, size), depth = self.problem, theta.shape, len(self.problem.terms)
-        clusters, rule = len(problem.terms[0].clusters), kernel_rule(nodes)
-        chunks = np.arange(clusters + 1) if by_cluster else np.array([0, clusters])
-        # The kernels work from the inside out, and so take the variances in the opposite order to θ.
-        order = np.r_[: size - depth, size - 1 : size - depth - 1 : -1]
-        theta, totals = theta.take(order, axis=1), np.empty((count, chunks.size - 1, 1 + size + size * size))
-        settings = np.column_stack([np.full((count, 2), [MODE_TOLERANCE, nodes]), sampling_variance[:, ::-1]])
-        most_rows = int(np.diff(problem.row_starts[problem.unit_starts]).max())
-        shape = problem.order.size, len(problem.deviations), size, depth, rule.shape[1]
-        _buffer, scratch = scratch_words(scratch_layout(*shape, most_rows, int(problem.terms[0].sizes.max())))
+    ) -> LogLikelihood:
+        """The log-likelihood with the random effects integrated out, by quadrature on so many `nodes`.
 
-        tasks = np.arange(count)
-        fields = (  # of a `Task`, with the index by which each outcome finds its own part
+        `theta` is outcome × parameter, and `sampling_variance` is outcome × term. `state` has the clusters'
+        modes, from which the kernel starts, and is updated in place.
+        """
+        problem = self.problem
+        outcome_count, parameter_count = theta.shape
+        term_count = len(problem.terms)
+        coefficient_count = parameter_count - term_count
+        cluster_count = len(problem.terms[0].clusters)
+        rule = kernel_rule(nodes)
+        chunks = np.arange(cluster_count + 1) if by_cluster else np.array([0, cluster_count])
+
+        # The kernels work from the inside out, and so take the variances in the opposite order to θ.
+        kernel_order = np.r_[:coefficient_count, parameter_count - 1 : coefficient_count - 1 : -1]
+        kernel_theta = theta.take(kernel_order, axis=1)
+        shared_settings = np.full((outcome_count, 2), [MODE_TOLERANCE, nodes])
+        settings = np.column_stack([shared_settings, sampling_variance[:, ::-1]])
+        totals = np.empty((outcome_count, chunks.size - 1, 1 + parameter_count + parameter_count**2))
+        # The tables hold only addresses, so the buffer needs a name to stay alive until the kernel returns.
+        _buffer, scratch = self._scratch(parameter_count, rule.shape[1])
+
+        tasks = np.arange(outcome_count)
+        task_fields = (
             (problem.unit_starts, None),
             (problem.row_starts, None),
             (self.events, outcomes),
@@ -93,40 +128,69 @@ class Likelihoods:
             (problem.deviations, None),
             (chunks, None),
             (rule, None),
-            (theta, tasks),
+            (kernel_theta, tasks),
             (settings, tasks),
-            (state.reshape(count, -1, state.shape[-1]), tasks),
+            (state.reshape(outcome_count, -1, state.shape[-1]), tasks),
             (totals, tasks),
         )
-        tables = _chained(fields, scratch, count)
-        sweep = cache.sweep(KERNELS[type(self.family)], depth)
+        tables = _linked_address_tables(task_fields, scratch, outcome_count)
+        sweep = cache.sweep(KERNELS[type(self.family)], term_count)
         assert sweep is not None
         sweep(tables.ctypes.data, 0, 1)
-        gradient, hessian = totals[..., 1 : 1 + size], totals[..., 1 + size :].reshape(count, -1, size, size)
-        if depth > 1:
-            gradient, hessian = gradient[..., order], hessian[..., order[:, None], order]
-        return Sums(totals[..., 0], gradient, hessian)
 
-    def roughness(self, noise: np.ndarray, rho: np.ndarray) -> np.ndarray:
-        """The relative rounding error in each outcome's Hessian, from the `noise` in its value."""
+        gradient = totals[..., 1 : 1 + parameter_count]
+        flat_hessian = totals[..., 1 + parameter_count :]
+        hessian = flat_hessian.reshape(outcome_count, -1, parameter_count, parameter_count)
+        if term_count > 1:
+            gradient = gradient[..., kernel_order]
+            hessian = hessian[..., kernel_order[:, None], kernel_order]
+        return LogLikelihood(totals[..., 0], gradient, hessian)
+
+    def hessian_rounding(self, noise: np.ndarray, rho: np.ndarray) -> np.ndarray:
+        """The relative rounding error in each outcome's Hessian, from that in its value (the `noise`)."""
         return noise / len(self.problem.means) / rho.min(axis=1, initial=1.0)
 
+    def _scratch(self, parameter_count: int, node_count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Working memory for the kernel: the buffer, and the addresses and extents of the arrays in it."""
+        problem = self.problem
+        most_rows_in_cluster = int(np.diff(problem.row_starts[problem.unit_starts]).max())
+        most_units_in_cluster = int(problem.terms[0].sizes.max())
+        layout = scratch_layout(
+            problem.order.size,
+            len(problem.deviations),
+            parameter_count,
+            len(problem.terms),
+            node_count,
+            most_rows_in_cluster,
+            most_units_in_cluster,
+        )
+        return scratch_words(layout)
 
-def _chained(
-    fields: tuple[tuple[np.ndarray, np.ndarray | None], ...], scratch: np.ndarray, count: int
+
+def _linked_address_tables(
+    task_fields: tuple[tuple[np.ndarray, np.ndarray | None], ...], scratch: np.ndarray, task_count: int
 ) -> np.ndarray:
-    """A table of addresses for each task, in which `following` leads to the next."""
+    """The kernel's argument for each outcome: a row with the address and the extents of every array.
+
+    `task_fields` has the arrays in the order of `kernels.task.Task`. Each comes with None if all tasks share
+    it, and otherwise with the entry on its first axis that each task gets. In every row, the field
+    `following` points to the next row, so that one call of the kernel does them all.
+    """
     words: list[int] = []
-    moves = []
-    for array, index in fields:
+    byte_offsets = {}  # by the column of the address that they are added to
+    for array, entries in task_fields:
         if not (array.flags.c_contiguous and array.itemsize == 8):
             raise TypeError("kernels take contiguous arrays of 8-byte numbers")
-        if index is not None:
-            moves.append((len(words), index * (array.nbytes // len(array))))
-        words += (array.ctypes.data, *array.shape[index is not None :])
-    tables = np.tile(np.concatenate([words, [0, 1], scratch]), (count, 1))
-    for column, move in moves:
-        tables[:, column] += move
-    tables[:, len(words)] = tables.ctypes.data + tables.strides[0] * np.arange(1, count + 1)
-    tables[-1, len(words) + 1] = 0
+        if entries is None:
+            words += (array.ctypes.data, *array.shape)
+        else:
+            byte_offsets[len(words)] = entries * (array.nbytes // len(array))
+            words += (array.ctypes.data, *array.shape[1:])
+    following_address = len(words)
+    following_length = following_address + 1
+    tables = np.tile(np.concatenate([words, [0, 1], scratch]), (task_count, 1))
+    for column, offsets in byte_offsets.items():
+        tables[:, column] += offsets
+    tables[:, following_address] = tables.ctypes.data + tables.strides[0] * np.arange(1, task_count + 1)
+    tables[-1, following_length] = 0
     return tables

@@ -1,9 +1,9 @@
-"""A design that is coded once, and what becomes of it on the rows that an outcome uses."""
+"""A design that is coded once for many outcomes, and its subsets on the rows that an outcome uses."""
 
-import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,63 +17,97 @@ from glmmcore.formula.parsing import Bar
 from glmmcore.formula.structure import random_terms
 from glmmcore.integration.problem import Problem, arrange
 from glmmcore.many.likelihoods import Counts, has_kernel
-from glmmcore.many.usage import spans
+from glmmcore.many.missing_rows import has_full_rank
 from glmmcore.numerics.elimination import TooDenseError
 
-Arranged = tuple[Problem, list[Stratum]]
+# A rule of thumb. It bounds the memory where every outcome leaves out different rows.
+MAX_CACHED_SUBSETS = 64
 
 
-class Part:
-    """The design on some of its rows, arranged for a batch if it can be."""
+class BatchProblem(NamedTuple):
+    """What the outcomes of a batch share: the design arranged for the likelihood, and its error strata."""
+
+    problem: Problem
+    strata: list[Stratum]
+
+
+class DesignSubset:
+    """The design on some of its rows, without a response.
+
+    Attributes
+    ----------
+    rows
+        The indices of those rows in the whole design.
+    reasons
+        The warnings that coding its random terms gave.
+    unit_term
+        The position of the random term whose clusters are the independent units, such as the donors.
+    """
 
     def __init__(self, design: Design, rows: np.ndarray, reasons: list[Reason], unit: str | None) -> None:
-        """The clusters of the term that is called `unit`, or else the outermost, are independent."""
+        """`unit` names the term of the independent units. If there is none such, they are the outermost."""
         self.design = design
         self.rows = rows
         self.reasons = reasons
         names = [term.name for term in design.random]
-        self.position = names.index(unit) if unit in names else 0
+        self.unit_term = names.index(unit) if unit in names else 0
 
     @functools.cached_property
-    def arranged(self) -> Arranged | None:
-        return _arranged_for_batch(self.design, len(self.design.random))
+    def batch_problem(self) -> BatchProblem | None:
+        """The design arranged for a batch, or None if only the general path can fit it."""
+        return _arrange_for_batch(self.design, len(self.design.random))
 
     def is_batched(self, family: Family) -> bool:
         """Whether outcomes that use these rows are fitted together."""
-        return bool(self.arranged and can_integrate(self.arranged[0], family))
+        return self.batch_problem is not None and can_integrate(self.batch_problem.problem, family)
 
-    def without(self, separation: Separation) -> Arranged | None:
-        """As `_limit`: the rows that separation leaves, with as many outer terms as they identify."""
-        assert self.arranged
-        rest = self.design.rows(~separation.rows)
-        rest = rest.holding(dict.fromkeys(set(range(len(rest.names))) - set(separation.kept), 0.0))
-        depth = len(rest.random)
+    def without_separated_rows(self, separation: Separation) -> BatchProblem | None:
+        """The problem on the rows and columns that separation leaves, or None if a batch cannot fit it.
+
+        As in a single fit, it keeps as many of the outer random terms as those rows can estimate.
+        """
+        assert self.batch_problem
+        remainder = self.design.rows(~separation.rows)
+        dropped_columns = set(range(len(remainder.names))) - set(separation.kept)
+        remainder = remainder.holding(dict.fromkeys(dropped_columns, 0.0))
+        if not remainder.response.size:
+            return None
         # Only nested terms are dropped here, and never that of the independent units.
-        least = self.position + 1 if self.arranged[0].is_nested else depth
-        depths = range(depth, least - 1, -1) if rest.response.size else ()
-        return next(filter(None, (_arranged_for_batch(rest, depth) for depth in depths)), None)
+        most_terms = len(remainder.random)
+        fewest_terms = self.unit_term + 1 if self.batch_problem.problem.is_nested else most_terms
+        for term_count in range(most_terms, fewest_terms - 1, -1):
+            if batch_problem := _arrange_for_batch(remainder, term_count):
+                return batch_problem
+        return None
 
 
 def can_integrate(problem: Problem, family: Family) -> bool:
-    """Whether a batch has the problem's likelihood. Quadrature needs a kernel."""
+    """Whether a batch can evaluate the problem's likelihood. Nested terms need a compiled kernel."""
     return not problem.is_nested or has_kernel(family, len(problem.terms))
 
 
-def _arranged_for_batch(design: Design, depth: int) -> Arranged | None:
-    """With that many of the outer terms, if they are intercepts whose variances can be estimated."""
-    if not (depth and design.names and all(term.is_intercept for term in design.random[:depth])):
+def _arrange_for_batch(design: Design, term_count: int) -> BatchProblem | None:
+    """The design with that many of its outer terms; None unless they are intercepts that can be estimated."""
+    if not (term_count and design.names):
         return None
-    with contextlib.suppress(DesignError):  # of aliased columns, or too many effects
-        # As the Poisson's, since binomial rows would be merged.
-        problem = arrange(replace(design, family=Poisson(), trials=None), tuple(range(depth)))
-        if not unidentified(problem, strata := find_strata(problem)):
-            with contextlib.suppress(TooDenseError):
-                if problem.is_nested or problem.intercepts:
-                    return problem, strata
-    return None
+    if not all(term.is_intercept for term in design.random[:term_count]):
+        return None
+    try:
+        # It is arranged as a Poisson model, since binomial rows would be merged.
+        problem = arrange(replace(design, family=Poisson(), trials=None), tuple(range(term_count)))
+        strata = find_strata(problem)
+        if unidentified(problem, strata):
+            return None
+        if not problem.is_nested:
+            _ = problem.intercepts  # finding their sparse pattern shows whether it is too dense
+    except (DesignError, TooDenseError):  # aliased columns, or too many effects
+        return None
+    return BatchProblem(problem, strata)
 
 
 class ManyModel:
+    """The fixed columns and the random terms that all outcomes share. `whole` is the design on every row."""
+
     def __init__(
         self,
         names: Sequence[str],
@@ -84,53 +118,77 @@ class ManyModel:
         unit: str | None = None,
         allow_aliased: bool = False,
     ) -> None:
-        """Of `structures`, an outcome gets the first whose variances its rows can tell apart. The clusters of
-        the term that is called `unit`, or else of the outermost, are the independent units."""
-        self.names, self._frame, self.structures = tuple(names), frame, structures
+        """Code the design.
+
+        Each of the `structures` is a set of random terms, in the columns of `frame`. An outcome gets the
+        first whose variances its rows can tell apart. The clusters of the term that is called `unit`, or else
+        of the outermost, are the independent units.
+        """
+        self.names = tuple(names)
+        self.structures = structures
+        self.allow_aliased = allow_aliased
+        self._frame = frame
+        self._unit = unit
+        # The family and the response are placeholders, which `with_counts` replaces.
         self._fixed = Design(Poisson(), self.names, tuple(columns), np.zeros(len(frame)), (), offset=offset)
-        self._unit, self.allow_aliased = unit, allow_aliased
-        self._parts: dict[tuple[int, bytes], Part] = {}
-        self.whole = self.part(np.ones(len(frame), dtype=bool))
+        self._subsets: dict[tuple[int, bytes], DesignSubset] = {}
+        self.whole = self.subset(np.ones(len(frame), dtype=bool))
 
-    def part(self, is_used: np.ndarray, structure: int = 0) -> Part:
-        if (part := self._parts.get(key := (structure, is_used.tobytes()))) is None:
-            with as_reasons() as reasons:
-                random = random_terms(self.structures[structure], self._frame.rows(is_used))
-            design = replace(self._fixed.rows(is_used), random=random)
-            part = Part(design, np.flatnonzero(is_used), reasons, self._unit)
-            if len(self._parts) < 64:
-                self._parts[key] = part
-        return part
+    def subset(self, is_used: np.ndarray, structure: int = 0) -> DesignSubset:
+        """The design on these rows, with the random terms of that one of the `structures`."""
+        key = (structure, is_used.tobytes())
+        if key in self._subsets:
+            return self._subsets[key]
+        with as_reasons() as reasons:
+            random = random_terms(self.structures[structure], self._frame.rows(is_used))
+        design = replace(self._fixed.rows(is_used), random=random)
+        subset = DesignSubset(design, np.flatnonzero(is_used), reasons, self._unit)
+        if len(self._subsets) < MAX_CACHED_SUBSETS:
+            self._subsets[key] = subset
+        return subset
 
-    def check(self) -> None:
+    def check_identifiable(self) -> None:
         """Refuse a design whose variances no outcome could tell apart."""
         problem = arrange(self.whole.design)
         if reason := unidentified(problem, find_strata(problem)):
             raise DesignError(reason)
 
     def separations(self, family: Family, counts: Counts, outcomes: np.ndarray) -> dict[int, Separation]:
-        """Of those outcomes that have one, among the rows that each uses."""
-        found, (columns, basis) = {}, self._orthonormal
-        for outcome in outcomes[~spans(columns, is_mixed(family, counts.of(outcomes)))].tolist():
+        """The separation of each of these outcomes that has one, among the rows that the outcome uses."""
+        columns, basis = self._orthonormal
+        suspects = outcomes[may_be_separated(columns, family, counts.of(outcomes))]
+        separations = {}
+        for outcome in suspects.tolist():
             is_used = counts.trials[outcome] > 0
             design = with_counts(self._fixed.rows(is_used), family, counts, outcome, is_used)
             if separation := find_separation(design, basis):
-                found[outcome] = separation
-        return found
+                separations[outcome] = separation
+        return separations
 
     @functools.cached_property
     def _orthonormal(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fixed columns made orthogonal with mean square 1, and the matrix that makes them so."""
         columns, factor = np.linalg.qr(np.column_stack(self._fixed.columns).astype(float))
-        return columns * len(columns) ** 0.5, np.linalg.inv(factor) * len(columns) ** 0.5
+        scale = len(columns) ** 0.5
+        return columns * scale, np.linalg.inv(factor) * scale
 
 
-def is_mixed(family: Family, counts: Counts) -> np.ndarray:
-    """No direction that predicts other rows perfectly may move these."""
-    return (counts.events > 0) & ((counts.events < counts.trials) | (not family.has_trials))
+def may_be_separated(columns: np.ndarray, family: Family, counts: Counts) -> np.ndarray:
+    """For each outcome, False if a quick test rules separation out.
+
+    A separating direction of the coefficients cannot move a row that has both successes and failures, or for
+    the Poisson any events. So there is none if the columns have full rank on those rows.
+    """
+    is_interior = counts.events > 0
+    if family.has_trials:
+        is_interior &= counts.events < counts.trials
+    return ~has_full_rank(columns, is_interior)
 
 
 def with_counts(design: Design, family: Family, counts: Counts, outcome: int, rows: np.ndarray) -> Design:
-    events, trials = (each[outcome, rows].astype(float) for each in counts)
+    """The design with one outcome as its response. `rows` are those of `counts` that the design has."""
+    events = counts.events[outcome, rows].astype(float)
+    trials = counts.trials[outcome, rows].astype(float)
     if family.has_trials:
         return replace(design, family=family, response=events, trials=trials)
     offset = np.log(trials) + (0.0 if design.offset is None else design.offset)

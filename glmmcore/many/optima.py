@@ -1,4 +1,12 @@
-"""The REML estimates of many outcomes: the rule is raised until it suffices, and boundaries are settled."""
+"""The REML estimates of a batch of outcomes.
+
+Nested intercepts are integrated by quadrature, with more nodes until the answer stops changing. Crossed ones
+get Laplace's approximation. Either way, a variance near zero is then compared with one of exactly zero. An
+outcome is *settled* if it converges and passes every check here; any other is left to the general path.
+
+θ is the coefficients of the orthonormal columns, and then each term's ρ = log(1 + σ²/c), where σ² is its
+variance and c a typical cluster's sampling variance.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -12,234 +20,297 @@ from glmmcore.families import Family
 from glmmcore.inference.diagnostics import NEARLY_ALIASED, NOTICEABLE
 from glmmcore.integration.integrator import MOST_POINTS
 from glmmcore.integration.problem import Problem, arrange
-from glmmcore.many.boundaries import has_distant_zero, has_higher_inside
+from glmmcore.many.boundaries import has_higher_interior_maximum, try_zero_variance
 from glmmcore.many.laplace import LaplaceLikelihoods
 from glmmcore.many.likelihoods import Counts, Likelihoods, has_kernel
-from glmmcore.many.search import FIRST_CLIMB, Search, climb, holding, times
-from glmmcore.many.start import resume, start_search
-from glmmcore.many.working_start import working_search
+from glmmcore.many.search import FIRST_PASS_TOLERANCE, Search, identity_where_fixed, matvec, maximise_all
+from glmmcore.many.start import resume, start_nested_search, theta_from
+from glmmcore.many.working_start import start_crossed_search
 from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.linalg import are_positive_definite, identity, inverse, rounding_in_inverses
 
-MOST_CHECKS = 3  # of the rule, where each climb has led far from the last check
+# How often the number of nodes is checked, if the search keeps ending far from the last check. A rule of
+# thumb: an outcome that needs more is left to the general path.
+MAX_NODE_CHECKS = 3
+# A model with fewer terms is the better only if its criterion is higher by this much, and not by rounding.
+CRITERION_TIE = 1e-7
 
 
 @dataclass
 class Optima:
-    """As an `Estimate`: `full` keeps every variance at its floor or above; the rest is of the best model."""
+    """The estimates of a batch. The first axis of every array is the outcome.
+
+    `full` is the fit with all the random terms, in which a nested variance stays at or above a small floor.
+    The estimates are those of the best model, which may lack some terms.
+    """
 
     full: Search
-    is_settled: np.ndarray  # the others are left to `estimate`
+    is_settled: np.ndarray  # the others are left to the general path
     criterion: np.ndarray
-    coefficients: np.ndarray  # β
-    covariance: np.ndarray
-    variances: np.ndarray  # by the position of the design's terms
-    variance_errors: np.ndarray  # NaN where ℓ's own curvature is too slight to give them
-    has_left_laplace: np.ndarray
+    coefficients: np.ndarray  # × coefficient, of the design's own columns
+    covariance: np.ndarray  # × coefficient × coefficient
+    variances: np.ndarray  # × the design's random terms
+    variance_se: np.ndarray  # likewise; NaN where the log-likelihood has too little curvature to give it
+    is_refitted_by_quadrature: np.ndarray  # after Laplace's approximation had put some variances at zero
 
-    def take(self, which: np.ndarray) -> "Optima":
-        """Those of some outcomes."""
-        arrays = {name: values[which] for name, values in vars(self).items() if name != "full"}
-        return replace(self, full=self.full.take(which), **arrays)
+    def take(self, chosen: np.ndarray) -> "Optima":
+        """A copy with the outcomes that are `chosen`, by indices or by a mask."""
+        arrays = {name: values[chosen] for name, values in vars(self).items() if name != "full"}
+        return replace(self, full=self.full.take(chosen), **arrays)
 
-    def adopt(self, which: np.ndarray, smaller: "Optima") -> None:
+    def adopt(self, chosen: np.ndarray, reduced: "Optima") -> None:
         """Give these outcomes the estimates of a model with fewer terms."""
-        for name in ("criterion", "coefficients", "covariance", "variances", "variance_errors"):
-            getattr(self, name)[which] = getattr(smaller, name)
+        for name in ("criterion", "coefficients", "covariance", "variances", "variance_se"):
+            getattr(self, name)[chosen] = getattr(reduced, name)
 
 
 def optimise(
     problem: Problem, family: Family, counts: Counts, precision: float, starts: np.ndarray | None = None
 ) -> Optima:
-    """To within `precision` standard errors. An outcome whose `starts` has nodes goes on from there."""
-    if not problem.is_nested:
-        optima = _by_laplace(LaplaceLikelihoods(problem, family, counts), max(precision, CLOSENESS), starts)
-        _leave_laplace(optima, counts, precision)
-        return optima
+    """The REML estimates of every outcome, to within `precision` standard errors.
+
+    `starts` has a warm start for each outcome, or an empty record: see `empty_warm_starts`.
+    """
     with np.errstate(all="ignore"):  # an outcome that overflows ends as not settled
-        search = start_search(
-            Likelihoods(problem, family, counts), find_strata(problem), precision > QUADRATURE_TOLERANCE
-        )
-        # One node marks an end by Laplace's approximation, as before the loss of a donor made the terms nest.
-        is_near = np.zeros(search.outcomes.size, dtype=bool) if starts is None else starts["nodes"] > 1
-        if starts is not None and is_near.any():
-            with search.only(is_near) as part:
-                resume(part, starts[is_near])
-                part.move_to(part.theta)
-                has_stayed = _climb_nearby(part, precision, unmeasured=1)
-            is_near[is_near] = has_stayed
-        has_rule = is_near.copy()  # one that sufficed close by still does
-        if not is_near.all():
-            with search.only(~is_near) as part:
-                part.move_to(part.theta)
-                has_rule[~is_near] = _climb_ladder(part, precision)
-        optima = _at(search, has_rule & search.converged & (search.theta < search.upper).all(axis=1))
-        for term in range(len(problem.terms)):
-            optima.is_settled &= ~has_higher_inside(search, term, optima.is_settled, precision)
-        _compare_with_zeros(optima, counts, precision)
+        if problem.is_nested:
+            optima = _optimise_by_quadrature(Likelihoods(problem, family, counts), precision, starts)
+            _compare_with_reduced_models(optima, counts, precision)
+        else:
+            likelihoods = LaplaceLikelihoods(problem, family, counts)
+            optima = _optimise_by_laplace(likelihoods, max(precision, CLOSENESS), starts)
+            _refit_by_quadrature(optima, counts, precision)
     return optima
 
 
-@np.errstate(all="ignore")
-def _by_laplace(likelihoods: LaplaceLikelihoods, precision: float, starts: np.ndarray | None) -> Optima:
-    """There is no rule to raise, and a variance can be exactly zero, so `full` is itself the best model."""
-    search = working_search(likelihoods)
-    if starts is not None and (is_near := starts["nodes"] == 1).any():
-        with search.only(is_near) as part:
-            resume(part, starts[is_near])
+def _optimise_by_quadrature(likelihoods: Likelihoods, precision: float, starts: np.ndarray | None) -> Optima:
+    """The optima of nested intercepts, with every variance at or above its floor."""
+    problem = likelihoods.problem
+    search = start_nested_search(likelihoods, find_strata(problem), is_rough=precision > QUADRATURE_TOLERANCE)
+
+    # An outcome that ends near its warm start is done, as the nodes that sufficed there still do.
+    is_done = np.zeros(search.outcomes.size, dtype=bool)
+    if starts is not None:
+        # One node marks a start from Laplace's approximation, as when the terms came to be nested only by the
+        # loss of a donor.
+        has_start = starts["nodes"] > 1
+        if has_start.any():
+            with search.subset(has_start) as resumed:
+                resume(resumed, starts[has_start])
+                resumed.move_to(resumed.theta)
+                is_done[has_start] = _maximise_nearby(resumed, precision, unmeasured_steps=1)
+
+    has_enough_nodes = is_done.copy()
+    if not is_done.all():
+        with search.subset(~is_done) as remaining:
+            remaining.move_to(remaining.theta)
+            has_enough_nodes[~is_done] = _maximise_with_enough_nodes(remaining, precision)
+
+    is_bounded = (search.theta < search.upper).all(axis=1)
+    optima = _optima_at(search, has_enough_nodes & search.converged & is_bounded)
+    for term in range(len(problem.terms)):
+        optima.is_settled &= ~has_higher_interior_maximum(search, term, optima.is_settled, precision)
+    return optima
+
+
+def _optimise_by_laplace(
+    likelihoods: LaplaceLikelihoods, precision: float, starts: np.ndarray | None
+) -> Optima:
+    """The optima of crossed intercepts. A variance can be exactly zero, so `full` is the best model."""
+    search = start_crossed_search(likelihoods)
+    if starts is not None:
+        has_start = starts["nodes"] == 1
+        if has_start.any():
+            with search.subset(has_start) as resumed:
+                resume(resumed, starts[has_start])
     search.move_to(search.theta)
-    climb(search, FIRST_CLIMB, is_frozen=True)
-    climb(search, precision)
+    maximise_all(search, FIRST_PASS_TOLERANCE, measure_adjustment=False)
+    maximise_all(search, precision)
+
     is_settled = search.converged & (search.theta < search.upper).all(axis=1)
     terms = range(len(likelihoods.problem.terms))
     for term in terms:
-        is_settled &= ~has_distant_zero(search, term, is_settled, precision)
+        is_settled &= ~try_zero_variance(search, term, is_settled, precision)
     for term in terms:
-        is_settled &= ~has_higher_inside(search, term, is_settled, precision)
-    return _at(search, is_settled)
+        is_settled &= ~has_higher_interior_maximum(search, term, is_settled, precision)
+    return _optima_at(search, is_settled)
 
 
-def thin_terms(search: Search) -> np.ndarray:
-    """Outcome × term: whether it varies, and its clusters have too few events for the approximation."""
+def is_laplace_poor(search: Search) -> np.ndarray:
+    """Outcome × term: whether it varies, and its median cluster has too few events for the approximation."""
     likelihoods = search.likelihoods
     intercepts = likelihoods.problem.intercepts
     weights = likelihoods.family.expected_weight(likelihoods.trials[search.outcomes], search.state)
-    information = intercepts.projected(weights)
-    medians = np.column_stack([np.median(information[:, term], axis=1) for term in intercepts.terms])
+    information = intercepts.projected(weights)  # outcome × effect
+    medians = np.column_stack([np.median(information[:, effects], axis=1) for effects in intercepts.terms])
     return (search.variances > 0) & (medians < THIN)
 
 
-@np.errstate(all="ignore")
-def _leave_laplace(optima: Optima, counts: Counts, precision: float) -> None:
-    """As `_without_laplace`: fit by quadrature where the approximation is poor, and the zeros allow it."""
+def _refit_by_quadrature(optima: Optima, counts: Counts, precision: float) -> None:
+    """Where Laplace's approximation is poor and the terms that vary are nested, fit those by quadrature.
+
+    A single fit does the same, in `estimation/estimate.py`.
+    """
     search = optima.full
     problem = search.likelihoods.problem
     family = search.likelihoods.family
     varies = search.variances > 0
-    is_open = optima.is_settled & thin_terms(search).any(axis=1) & ~varies.all(axis=1)
-    for pattern in np.unique(varies[is_open], axis=0):
-        nested = arrange(problem.design, tuple(np.flatnonzero(pattern).tolist()))
-        if not nested.is_nested:
+    is_candidate = optima.is_settled & is_laplace_poor(search).any(axis=1) & ~varies.all(axis=1)
+    for pattern in np.unique(varies[is_candidate], axis=0):
+        reduced_problem = arrange(problem.design, tuple(np.flatnonzero(pattern).tolist()))
+        if not reduced_problem.is_nested:
             continue
-        is_chosen = is_open & (varies == pattern).all(axis=1)
-        if not has_kernel(family, len(nested.terms)):
+        is_chosen = is_candidate & (varies == pattern).all(axis=1)
+        if not has_kernel(family, len(reduced_problem.terms)):
             optima.is_settled[is_chosen] = False
             continue
-        smaller = optimise(nested, family, counts.of(is_chosen), precision)
-        optima.adopt(is_chosen, smaller)
-        optima.has_left_laplace[is_chosen] = True
-        coefficients = (np.linalg.inv(problem.basis) @ smaller.coefficients[..., None])[..., 0]
-        with search.only(is_chosen) as part:
-            part.move_to(np.hstack([coefficients, np.log1p(smaller.variances / part.sampling_variance)]))
-        optima.is_settled[is_chosen] = smaller.is_settled & np.isfinite(part.value)
+        reduced = optimise(reduced_problem, family, counts.of(is_chosen), precision)
+        optima.adopt(is_chosen, reduced)
+        optima.is_refitted_by_quadrature[is_chosen] = True
+        with search.subset(is_chosen) as chosen:
+            chosen.move_to(theta_from(chosen, reduced.coefficients, reduced.variances))
+        optima.is_settled[is_chosen] = reduced.is_settled & np.isfinite(chosen.value)
 
 
-def finer_nodes(search: Search) -> np.ndarray:
-    """The next rule of the ladder for each, or its own where none can be afforded."""
-    depth = len(search.likelihoods.problem.terms)
-    rules = np.array([nodes for nodes in LADDER if nodes**depth <= MOST_POINTS])
-    return rules[np.minimum(rules.searchsorted(search.nodes) + 1, rules.size - 1)]
+def with_more_nodes(search: Search, chosen: np.ndarray) -> Search:
+    """A copy of the `chosen` searches, evaluated with the next number of nodes in `LADDER`.
 
-
-def by_finer_rule(search: Search, which: np.ndarray) -> Search:
-    fine = search.take(which)
-    fine.nodes = finer_nodes(fine)
-    fine.is_measured[:] = False
-    fine.bend[:] = np.inf
+    One that already has the most that can be afforded keeps its number.
+    """
+    term_count = len(search.likelihoods.problem.terms)
+    affordable = np.array([nodes for nodes in LADDER if nodes**term_count <= MOST_POINTS])
+    fine = search.take(chosen)
+    fine.nodes = affordable[np.minimum(affordable.searchsorted(fine.nodes) + 1, affordable.size - 1)]
+    fine.expire_adjustment()
     fine.move_to(fine.theta)
     return fine
 
 
-def _disagreement(coarse: Search, fine: Search) -> np.ndarray:
-    """As `disagreement`."""
-    is_held = (fine.theta <= fine.lower) | (fine.theta >= fine.upper)
-    covariance = inverse(holding(-fine.hessian, is_held))
-    shift = np.where(is_held, 0.0, fine.gradient - coarse.gradient)
-    relative = covariance @ (holding(fine.hessian, is_held) - holding(coarse.hessian, is_held))
-    sizes = np.vecdot(shift, times(covariance, shift)), np.einsum("oij,oji->o", relative, relative)
-    return np.sqrt(np.max([*np.abs(sizes), (VALUE_WEIGHT * (fine.value - coarse.value)) ** 2], axis=0))
+def _quadrature_discrepancy(coarse: Search, fine: Search) -> np.ndarray:
+    """How much two quadrature rules disagree at the same θ, by the measure of `estimation/optimum.py`.
+
+    It is the largest of: how far the estimates would move in standard errors, the relative change in their
+    variances, and a fraction of the change in the log-likelihood.
+    """
+    is_fixed = fine.is_on_bound
+    covariance = inverse(identity_where_fixed(-fine.hessian, is_fixed))
+    gradient_change = np.where(is_fixed, 0.0, fine.gradient - coarse.gradient)
+    fine_hessian = identity_where_fixed(fine.hessian, is_fixed)
+    coarse_hessian = identity_where_fixed(coarse.hessian, is_fixed)
+    relative_change = covariance @ (fine_hessian - coarse_hessian)
+    squares = [
+        np.abs(np.vecdot(gradient_change, matvec(covariance, gradient_change))),
+        np.abs(np.einsum("oij,oji->o", relative_change, relative_change)),
+        (VALUE_WEIGHT * (fine.value - coarse.value)) ** 2,
+    ]
+    return np.sqrt(np.max(squares, axis=0))
 
 
-def _climb_nearby(search: Search, tolerance: float, unmeasured: int = 0) -> np.ndarray:
-    """Which of them settle within a standard error of where they were. So many first steps may trust the
-    adjustment as it is."""
-    before = search.theta.copy()
-    climb(search, tolerance, is_frozen=True, most=unmeasured)
-    climb(search, tolerance)
-    move = search.theta - before
-    return search.converged & (np.abs(np.vecdot(move, times(search.hessian, move))) < 1)
+def _maximise_nearby(search: Search, tolerance: float, unmeasured_steps: int = 0) -> np.ndarray:
+    """Maximise, and return which searches converged within one standard error of where they began.
+
+    The first `unmeasured_steps` trust the model of REML's adjustment as it stands.
+    """
+    start = search.theta.copy()
+    maximise_all(search, tolerance, measure_adjustment=False, max_iterations=unmeasured_steps)
+    maximise_all(search, tolerance)
+    move = search.theta - start
+    return search.converged & (np.abs(np.vecdot(move, matvec(search.hessian, move))) < 1)
 
 
-def _climb_ladder(search: Search, precision: float) -> np.ndarray:
-    """Climb roughly, raise the rule until the next one agrees, and climb closely. Which rules suffice?"""
-    has_rule = np.ones(search.outcomes.size, dtype=bool)
-    units = search.state.shape[-1]
-    tolerance = np.maximum(max(QUADRATURE_TOLERANCE, precision), ROUGHNESS_MARGIN * search.noise / units)
-    climb(search, FIRST_CLIMB, is_frozen=True)
-    is_open = has_rule.copy()
-    for _ in range(MOST_CHECKS):
-        which = np.flatnonzero(is_open & bool(search.likelihoods.problem.terms))
-        while which.size:
-            coarse = search.take(which)
-            fine = by_finer_rule(search, which)
-            has_rule[which] = (fine.nodes > coarse.nodes) & np.isfinite(fine.value)
-            is_coarse = has_rule[which] & ~(_disagreement(coarse, fine) <= tolerance[which])
-            which = which[is_coarse]
-            search.put(which, fine.take(is_coarse))
-        if (is_open := is_open & has_rule).any():
-            with search.only(is_open) as part:
-                has_stayed = _climb_nearby(part, precision)
-            is_open[is_open] = ~has_stayed
-        if not is_open.any():
+def _maximise_with_enough_nodes(search: Search, precision: float) -> np.ndarray:
+    """Maximise roughly, add nodes until more change nothing, and maximise closely.
+
+    It returns for which searches the nodes are known to suffice at the maximum.
+    """
+    unit_count = search.state.shape[-1]
+    tolerance = np.maximum(max(QUADRATURE_TOLERANCE, precision), ROUGHNESS_MARGIN * search.noise / unit_count)
+    maximise_all(search, FIRST_PASS_TOLERANCE, measure_adjustment=False)
+
+    has_enough_nodes = np.ones(search.outcomes.size, dtype=bool)
+    needs_check = has_enough_nodes.copy()
+    for _ in range(MAX_NODE_CHECKS):
+        # A model without random terms has no integral.
+        unchecked = np.flatnonzero(needs_check & bool(search.likelihoods.problem.terms))
+        while unchecked.size:
+            coarse = search.take(unchecked)
+            fine = with_more_nodes(search, unchecked)
+            could_check = (fine.nodes > coarse.nodes) & np.isfinite(fine.value)
+            has_enough_nodes[unchecked] = could_check
+            needs_more = could_check & ~(_quadrature_discrepancy(coarse, fine) <= tolerance[unchecked])
+            unchecked = unchecked[needs_more]
+            search.put(unchecked, fine.take(needs_more))
+
+        needs_check = needs_check & has_enough_nodes
+        if needs_check.any():
+            with search.subset(needs_check) as checked:
+                stayed_near = _maximise_nearby(checked, precision)
+            needs_check[needs_check] = ~stayed_near
+        if not needs_check.any():
             break
-    return has_rule & ~is_open
+    return has_enough_nodes & ~needs_check
 
 
-def _at(search: Search, is_settled: np.ndarray) -> Optima:
-    """The optima at which the searches stand."""
+def _optima_at(search: Search, is_settled: np.ndarray) -> Optima:
+    """The estimates at which the searches stand, in the design's own units.
+
+    An outcome stays settled only if it shows no sign of separation, nor rounding that `fit` would warn of.
+    """
     problem = search.likelihoods.problem
-    count = search.count
+    coefficient_count = search.coefficient_count
     covariance = inverse(search.information)
     diagonal = covariance.diagonal(axis1=1, axis2=2)
     is_settled &= ~looks_separated(diagonal.max(axis=1), diagonal.min(axis=1))
-    # `fit` would warn of more rounding than this.
     is_settled &= search.noise < NOTICEABLE
     is_settled &= rounding_in_inverses(search.information, covariance) < NEARLY_ALIASED
 
-    mixed = search.hessian[:, :count, count:]
-    information = -search.hessian[:, count:, count:] - mixed.mT @ covariance @ mixed
-    is_ample = are_positive_definite(information - identity(len(problem.terms)))
-    errors = np.sqrt(inverse(information).diagonal(axis1=1, axis2=2)) * (
-        search.variances + search.sampling_variance
-    )
-    variances, variance_errors = np.zeros((2, is_settled.size, len(problem.design.random)))
+    # The information on each ρ, with the coefficients profiled out. It leaves out REML's adjustment, whose
+    # curvature is negligible only where this information is ample.
+    cross_hessian = search.hessian[:, :coefficient_count, coefficient_count:]
+    rho_hessian = search.hessian[:, coefficient_count:, coefficient_count:]
+    rho_information = -rho_hessian - cross_hessian.mT @ covariance @ cross_hessian
+    is_ample = are_positive_definite(rho_information - identity(len(problem.terms)))
+    rho_se = np.sqrt(inverse(rho_information).diagonal(axis1=1, axis2=2))
+    delta_method_se = rho_se * (search.variances + search.sampling_variance)  # times dσ²/dρ
+
+    # A term of the design that the problem lacks has a variance of zero.
+    variances = np.zeros((is_settled.size, len(problem.design.random)))
     variances[:, problem.positions] = search.variances
-    variance_errors[:, problem.positions] = np.where(is_ample[:, None], errors, np.nan)
-    coefficients = (problem.basis @ search.theta[:, :count, None])[..., 0]
-    covariance = problem.basis @ covariance @ problem.basis.T
-    has_left = np.zeros(is_settled.size, dtype=bool)
+    variance_se = np.zeros(variances.shape)
+    variance_se[:, problem.positions] = np.where(is_ample[:, None], delta_method_se, np.nan)
     return Optima(
-        search, is_settled, search.criterion, coefficients, covariance, variances, variance_errors, has_left
+        full=search,
+        is_settled=is_settled,
+        criterion=search.criterion,
+        coefficients=(problem.basis @ search.theta[:, :coefficient_count, None])[..., 0],
+        covariance=problem.basis @ covariance @ problem.basis.T,
+        variances=variances,
+        variance_se=variance_se,
+        is_refitted_by_quadrature=np.zeros(is_settled.size, dtype=bool),
     )
 
 
-def _compare_with_zeros(optima: Optima, counts: Counts, precision: float) -> None:
-    """As `_best_with_zeros`. Where a distant boundary is the better, there may be a third maximum."""
+def _compare_with_reduced_models(optima: Optima, counts: Counts, precision: float) -> None:
+    """Refit without each nested term whose variance is near zero, as `estimation/estimate.py` does.
+
+    An outcome whose variance is at its floor takes the estimates of the reduced model. One whose variance is
+    above the floor, and whose reduced model is still the better, may have a third maximum, and is unsettled.
+    """
     search = optima.full
     problem = search.likelihoods.problem
-    errors = np.sqrt(inverse(-search.hessian).diagonal(axis1=1, axis2=2))
-    is_floored = np.zeros(optima.is_settled.size, dtype=bool)
-    for index, position in enumerate(problem.positions, search.count):
-        at_floor = search.theta[:, index] <= search.lower[:, index]
-        is_weak = at_floor | (search.theta[:, index] < WEAK * errors[:, index])
-        if not (which := np.flatnonzero(optima.is_settled & is_weak)).size:
+    family = search.likelihoods.family
+    standard_errors = np.sqrt(inverse(-search.hessian).diagonal(axis1=1, axis2=2))
+    has_earlier_floor = np.zeros(optima.is_settled.size, dtype=bool)
+    for index, position in enumerate(problem.positions, search.coefficient_count):
+        is_at_floor = search.theta[:, index] <= search.lower[:, index]
+        is_weak = is_at_floor | (search.theta[:, index] < WEAK * standard_errors[:, index])
+        candidates = np.flatnonzero(optima.is_settled & is_weak)
+        if not candidates.size:
             continue
-        others = tuple(other for other in problem.positions if other != position)
-        smaller = optimise(
-            arrange(problem.design, others), search.likelihoods.family, counts.of(which), precision
-        )
-        is_better = smaller.criterion > optima.criterion[which] + 1e-7
-        optima.is_settled[which] = smaller.is_settled & (at_floor[which] | ~is_better)
-        is_best = at_floor[which] & (is_better | ~is_floored[which])
-        optima.adopt(which[is_best], smaller.take(is_best))
-        is_floored |= at_floor
+        kept_terms = tuple(kept for kept in problem.positions if kept != position)
+        reduced = optimise(arrange(problem.design, kept_terms), family, counts.of(candidates), precision)
+        is_better = reduced.criterion > optima.criterion[candidates] + CRITERION_TIE
+        optima.is_settled[candidates] = reduced.is_settled & (is_at_floor[candidates] | ~is_better)
+        # With two variances at their floors, the second reduced model must beat the first.
+        is_adopted = is_at_floor[candidates] & (is_better | ~has_earlier_floor[candidates])
+        optima.adopt(candidates[is_adopted], reduced.take(is_adopted))
+        has_earlier_floor |= is_at_floor

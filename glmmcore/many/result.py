@@ -1,5 +1,6 @@
 """`fit_many`, and what it returns."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,13 @@ from glmmcore.many.routes import FAILED, UNBOUNDED, fit_outcomes, has_failed
 from glmmcore.numerics.aliases import refuse_aliases
 from glmmcore.numerics.linalg import r_factor
 
-# What a term's own row may say, by its code.
-REMARKS = {
+# The reasons that concern one term of an outcome, by their codes.
+TERM_REASONS = {
     "separated": "no finite estimate, as some rows are predicted perfectly, such as a level with no events",
     "not-estimable": "no estimate: any value fits this outcome's rows as well",
     "no-error": "too few clusters have a mix of outcomes for a standard error",
-    "lone-cluster": "one cluster alone fixes a part of this, whose spread is taken from the model",
-    "no-spread": "the clusters agree exactly, so the error is the model's and not zero",
+    "lone-cluster": "part of this estimate rests on one cluster, so that part's variance is the model's",
+    "no-spread": "the clusters agree exactly, so the standard error is the model's and not zero",
 }
 
 
@@ -58,34 +59,26 @@ class ManyFits:
     def __init__(
         self, formula: str, model: ManyModel, family: Family, counts: Counts, outcomes: pd.Index, threads: int
     ) -> None:
-        terms = np.eye(len(model.names))
-        names = [name for term in model.whole.design.random for name in term.variance_names]
+        """Fit every outcome. Use `glmmcore.fit_many`, which checks and codes the arguments."""
+        term_count = len(model.names)
+        effect_names = [name for term in model.whole.design.random for name in term.variance_names]
+        shapes = dict.fromkeys(("estimates", *Variances._fields), (term_count,))
+        shapes["effect_variances"] = (len(effect_names),)
+        extract = functools.partial(_extract, term_count, effect_names)
+        arrays, reasons_by_outcome = fit_outcomes(model, family, counts, extract, shapes, threads)
 
-        def measure(fits: Fits) -> dict[str, np.ndarray]:
-            estimates, is_lost = fits.combinations(terms)
-            spreads = fits.spread_values()
-            unknown = np.full(np.shape(fits.outcomes), np.nan)
-            variances = np.stack([spreads.get(f"var({name})", unknown) for name in names], axis=-1)
-            errors = fits.variances(terms)._asdict() if fits.has_errors else {}
-            errors = {name: np.where(is_lost, np.nan, values) for name, values in errors.items()}
-            return {"estimates": estimates, "variances": variances, **errors}
-
-        shapes = dict.fromkeys(("estimates", *Variances._fields), (len(terms),)) | {
-            "variances": (len(names),)
-        }
-        found, reasons = fit_outcomes(model, family, counts, measure, shapes, threads)
-        failed = has_failed(reasons)
         # The table has one code for every outcome without a fit.
         self._reasons = [
-            [Reason(FAILED if code == UNBOUNDED else code, text) for code, text in cautions]
-            for cautions in reasons
+            [Reason(FAILED if code == UNBOUNDED else code, text) for code, text in reasons]
+            for reasons in reasons_by_outcome
         ]
-        self._estimates = found["estimates"]
-        self._variances = Variances(*(found[name] for name in Variances._fields))
-        self.formula, self.family = formula, family.name
+        self._estimates = arrays["estimates"]
+        self._variances = Variances(*(arrays[name] for name in Variances._fields))
+        self.formula = formula
+        self.family = family.name
         self.coef = pd.DataFrame(self._estimates, outcomes, list(model.names), copy=True)
-        self.variance = pd.DataFrame(found["variances"], outcomes, names)
-        self.converged = pd.Series(~failed, outcomes)
+        self.variance = pd.DataFrame(arrays["effect_variances"], outcomes, effect_names)
+        self.converged = pd.Series(~has_failed(reasons_by_outcome), outcomes)
 
     def table(self, se: str = "calibrated", level: float = 0.95) -> pd.DataFrame:
         """Each coefficient of each outcome, as `Fit.table` gives it for one.
@@ -114,34 +107,61 @@ class ManyFits:
         """
         check_choice("se", se, ("calibrated", "robust"))
         check_level(level)
-        estimates, own, is_fitted = self._estimates, self._variances, self.converged.to_numpy()[:, None]
-        variances, df = own.model, own.model_df
-        remarks = {
+        estimates = self._estimates
+        variances = self._variances.model
+        df = self._variances.model_df
+        is_fitted = self.converged.to_numpy()[:, None]
+        flags = {
             "separated": np.isinf(estimates),
             "not-estimable": np.isnan(estimates) & is_fitted,
             "no-error": np.isfinite(estimates) & np.isnan(variances),
         }
         if se == "robust":
-            remarks |= {"lone-cluster": own.is_lone == 1, "no-spread": own.robust < NO_SPREAD * own.model}
-            variances, df = np.where(remarks["no-spread"], own.model, own.robust), own.robust_df
+            flags["lone-cluster"] = self._variances.is_lone == 1
+            flags["no-spread"] = self._variances.robust < NO_SPREAD * self._variances.model
+            variances = np.where(flags["no-spread"], self._variances.model, self._variances.robust)
+            df = self._variances.robust_df
         columns = wald_columns(estimates, variances, df, level)
+        columns["reason"], columns["code"] = self._reason_columns(flags)
 
-        columns["reason"], columns["code"] = np.full((2, *estimates.shape), "", dtype=object)
-        has_cautions = np.array([bool(each) for each in self._reasons], dtype=bool)[:, None]
-        for outcome, term in np.argwhere(np.any(list(remarks.values()), axis=0) | has_cautions).tolist():
-            reasons = [Reason(code, REMARKS[code]) for code, holds in remarks.items() if holds[outcome, term]]
-            codes, texts = zip(*reasons, *self._reasons[outcome], strict=True)
-            columns["reason"][outcome, term], columns["code"][outcome, term] = (
-                "; ".join(texts),
-                " ".join(codes),
-            )
-        outcomes, terms = self.coef.index.to_flat_index(), self.coef.columns
+        outcomes = self.coef.index.to_flat_index()
+        terms = self.coef.columns
         labels = {"outcome": outcomes.repeat(len(terms)), "term": np.tile(terms, len(outcomes))}
         return pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()})
+
+    def _reason_columns(self, flags: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The table's `reason` and `code`, each as outcome × term.
+
+        `flags` says where each code of `TERM_REASONS` holds. The reasons of the whole outcome follow those.
+        """
+        texts = np.full(self._estimates.shape, "", dtype=object)
+        codes = np.full(self._estimates.shape, "", dtype=object)
+        has_term_reason = np.any(list(flags.values()), axis=0)
+        has_outcome_reason = np.array([bool(reasons) for reasons in self._reasons], dtype=bool)
+        for outcome, term in np.argwhere(has_term_reason | has_outcome_reason[:, None]).tolist():
+            reasons = [(code, TERM_REASONS[code]) for code, holds in flags.items() if holds[outcome, term]]
+            reasons += self._reasons[outcome]
+            texts[outcome, term] = "; ".join(text for _, text in reasons)
+            codes[outcome, term] = " ".join(code for code, _ in reasons)
+        return texts, codes
 
     def __repr__(self) -> str:
         fitted = f"{self.converged.sum():,} of {len(self.coef):,} outcomes fitted"
         return f"<glmmcore.ManyFits {self.formula!r}, {fitted}>"
+
+
+def _extract(term_count: int, effect_names: list[str], fits: Fits) -> dict[str, np.ndarray]:
+    """What `ManyFits` keeps of some fits: the coefficients, their variances, and the random effects'."""
+    coefficients = np.eye(term_count)  # as contrasts
+    estimates, is_separated = fits.estimates(coefficients)
+    components = fits.variance_components()
+    unknown = np.full(np.shape(fits.outcomes), np.nan)
+    effect_variances = [components.get(f"var({name})", unknown) for name in effect_names]
+    arrays = {"estimates": estimates, "effect_variances": np.stack(effect_variances, axis=-1)}
+    if fits.has_standard_errors:
+        for name, values in fits.contrast_variances(coefficients)._asdict().items():
+            arrays[name] = np.where(is_separated, np.nan, values)
+    return arrays
 
 
 def fit_many(
@@ -189,20 +209,25 @@ def fit_many(
             f"The first argument must be a formula such as '~ x + (1 | g)', not a {type(formula).__name__}."
         )
     check_choice("family", family, ("binomial", "poisson"))
-    parsed, threads = parse(formula, has_response=False), checked_threads(threads)
+    parsed = parse(formula, has_response=False)
+    threads = checked_threads(threads)
     if not parsed.bars:
         raise FormulaError(f"{formula!r} has no random term. Add one, as in + (1 | donor).")
+
     data = as_table(data)
     outcomes, counts = read_counts(data, events, trials, family_named(family))
     frame = read_frame(data.reset_index(drop=True), parsed.columns)
-    counts = counts if len(frame) == len(data) else counts.of(slice(None), frame.index.to_numpy())
+    if len(frame) != len(data):  # rows with a missing covariate were dropped
+        counts = counts.of(slice(None), frame.index.to_numpy())
+
     fixed, columns = build_fixed(parsed, frame)
     if not columns:
         raise FormulaError(f"{formula!r} has no fixed term to estimate. Keep its intercept.")
     refuse_aliases(r_factor(np.column_stack(columns).astype(float)), fixed.names)
     model = ManyModel(fixed.names, columns, fixed.offset(frame), frame, [parsed.bars], allow_aliased=True)
+    # What concerns the whole design is warned of once, and not repeated in every outcome's reasons.
     for code, text in model.whole.reasons:
         warn(text, DataWarning, code)
     model.whole.reasons.clear()
-    model.check()
+    model.check_identifiable()
     return ManyFits(formula, model, family_named(family), counts, outcomes, threads)

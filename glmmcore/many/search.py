@@ -1,4 +1,10 @@
-"""Newton's method for the REML criterion of many outcomes in step.
+"""Newton's method for the REML criterion of many outcomes at once.
+
+The criterion is the log-likelihood ℓ plus REML's *adjustment*, −½ log det D, where D is the observed
+information of the coefficients. The parameters θ are the coefficients γ of the orthonormal columns, and then
+for each random term ρ = log(1 + σ²/c), outermost first. The derivatives of ℓ are exact. The adjustment's
+gradient costs one more evaluation for each term, so it is measured only now and then, and a quadratic model
+of the adjustment serves in between. Steps are measured in standard errors.
 
 It is the method of `numerics/newton.py` and `estimation/reml.py`, whose constants and rules it imports. Only
 the loops exist twice. Here every branch is a mask and every number an array, which makes one small fit about
@@ -25,7 +31,7 @@ from glmmcore.estimation.reml import (
 )
 from glmmcore.estimation.start import COEFFICIENT_REACH, RHO_REACH
 from glmmcore.many.laplace import LaplaceLikelihoods
-from glmmcore.many.likelihoods import Likelihoods, Sums
+from glmmcore.many.likelihoods import Likelihoods, LogLikelihood
 from glmmcore.numerics.linalg import (
     are_positive_definite,
     half_log_determinants,
@@ -36,292 +42,375 @@ from glmmcore.numerics.linalg import (
 )
 from glmmcore.numerics.newton import MOST_TRIALS, SHORTENING, is_rounding, least_step, slack
 
-MOST_STEPS = 20
-FIRST_CLIMB = 0.2  # in standard errors: how near a search gets before its adjustment is measured
+# A rule of thumb. More steps would keep a few more outcomes from the slower general path.
+MAX_ITERATIONS = 20
+# How near a search gets, in standard errors, before its adjustment is first measured. A rule of thumb: a
+# measurement made far from the maximum would only have to be made again.
+FIRST_PASS_TOLERANCE = 0.2
 
 
-def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def matvec(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each outcome's matrix times its vector."""
     return np.einsum("oij,oj->oi", matrices, vectors)
 
 
 @dataclass
 class Search:
-    """Every array has an entry for each search. θ is γ, and then each term's ρ, outermost first."""
+    """The state of Newton's method for many outcomes. The first axis of every array is the outcome.
+
+    An outcome may appear more than once, as when both limits of its interval are sought together.
+    """
 
     likelihoods: Likelihoods
-    outcomes: np.ndarray  # among those of `likelihoods`
-    nodes: np.ndarray
-    state: np.ndarray  # the kernel's, at θ
-    sampling_variance: np.ndarray  # c in ρ = log(1 + σ²/c)
-    noise: np.ndarray  # rounding error in the value
-    lower: np.ndarray
+    outcomes: np.ndarray  # their indices among those of `likelihoods`
+    nodes: np.ndarray  # the number of quadrature nodes; 1 is Laplace's approximation
+    state: np.ndarray  # the random effects' modes at θ, in the form that `likelihoods` keeps them
+    sampling_variance: np.ndarray  # × term: c in ρ = log(1 + σ²/c)
+    noise: np.ndarray  # the rounding error in `value`
+    lower: np.ndarray  # × parameter: the bounds on θ
     upper: np.ndarray
-    # ℓ and its derivatives.
-    theta: np.ndarray
+
+    # The current point, with ℓ and its derivatives there.
+    theta: np.ndarray  # × parameter
     value: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
-    # A quadratic model of REML's adjustment, as in `RemlAdjustment`.
-    anchor: np.ndarray
-    reml_gradient: np.ndarray
-    curvature: np.ndarray
-    is_measured: np.ndarray
-    bend: np.ndarray
+    gradient: np.ndarray  # × parameter
+    hessian: np.ndarray  # × parameter × parameter
+
+    # The quadratic model of REML's adjustment, as in `estimation/reml.py`.
+    reml_theta: np.ndarray  # × parameter: the θ about which it is expanded
+    reml_gradient: np.ndarray  # × parameter: its gradient there
+    reml_hessian: np.ndarray  # × parameter × parameter: learnt from successive gradients
+    is_reml_measured: np.ndarray  # False while that gradient is a guess, or is left from another likelihood
+    reml_misfit: np.ndarray  # how far the model's gradient was off at the last measurement, per unit moved
+
     # Newton's step from θ.
-    direction: np.ndarray
-    size: np.ndarray  # in standard errors
+    step: np.ndarray  # × parameter
+    step_size: np.ndarray  # in standard errors
     is_concave: np.ndarray
     converged: np.ndarray
 
-    def take(self, which: np.ndarray) -> "Search":
-        return Search(self.likelihoods, *(getattr(self, name)[which] for name in _ARRAYS))
+    def take(self, chosen: np.ndarray) -> "Search":
+        """A copy of the searches that are `chosen`, by indices or by a mask."""
+        return Search(self.likelihoods, *(getattr(self, name)[chosen] for name in _ARRAY_FIELDS))
 
-    def put(self, which: np.ndarray, part: "Search") -> None:
-        for name in _ARRAYS:
-            getattr(self, name)[which] = getattr(part, name)
+    def put(self, chosen: np.ndarray, replacement: "Search") -> None:
+        """Overwrite the searches that are `chosen`."""
+        for name in _ARRAY_FIELDS:
+            getattr(self, name)[chosen] = getattr(replacement, name)
 
     @contextmanager
-    def only(self, is_chosen: np.ndarray) -> Iterator["Search"]:
-        """Some of the searches, whose changes are kept."""
+    def subset(self, is_chosen: np.ndarray) -> Iterator["Search"]:
+        """Some of the searches, whose changes are written back when the block ends."""
         if is_chosen.all():
             yield self
         else:
-            yield (part := self.take(is_chosen))
-            self.put(is_chosen, part)
+            chosen = self.take(is_chosen)
+            yield chosen
+            self.put(is_chosen, chosen)
 
     @property
-    def count(self) -> int:
-        """Of the coefficients."""
+    def coefficient_count(self) -> int:
+        """The number of coefficients, which is also the index of the first ρ in θ."""
         return self.likelihoods.problem.order.size
 
     @property
     def variances(self) -> np.ndarray:
-        return self.sampling_variance * np.expm1(self.theta[:, self.count :])
+        """Outcome × term: σ²."""
+        return self.sampling_variance * np.expm1(self.theta[:, self.coefficient_count :])
 
     @property
     def information(self) -> np.ndarray:
-        """The observed information of the coefficients."""
-        return -self.hessian[:, : self.count, : self.count]
+        """D, the observed information of the coefficients."""
+        return -self.hessian[:, : self.coefficient_count, : self.coefficient_count]
 
     @property
     def criterion(self) -> np.ndarray:
-        """As `restricted`."""
-        volume = self.likelihoods.problem.log_volume
-        return self.value - half_log_determinants(self.information) + volume
+        """The REML criterion ℓ − ½ log det(D/2π), with D in the user's units so that any two fits compare."""
+        return self.value - half_log_determinants(self.information) + self.likelihoods.problem.log_volume
 
-    def sums(self, theta: np.ndarray, state: np.ndarray, nodes: np.ndarray, by_cluster: bool = False) -> Sums:
-        """With an axis for the clusters, or for their one sum."""
+    @property
+    def is_on_bound(self) -> np.ndarray:
+        """Outcome × parameter: whether it is at its lower or its upper bound."""
+        return (self.theta <= self.lower) | (self.theta >= self.upper)
+
+    def evaluate(
+        self, theta: np.ndarray, state: np.ndarray, nodes: np.ndarray, by_cluster: bool = False
+    ) -> LogLikelihood:
+        """ℓ and its derivatives at `theta`. It updates `state`, and leaves the search where it is.
+
+        A call of the kernel takes one number of nodes, so the outcomes are grouped by theirs.
+        """
         likelihoods = self.likelihoods
         if not likelihoods.problem.terms:
-            return Sums(*(values[:, None] for values in likelihoods.without_terms(self.outcomes, theta)))
-        found = None
-        for rule in set(nodes.tolist()):
-            which = np.flatnonzero(nodes == rule)
-            if which.size == nodes.size:
-                return likelihoods.integrated(
-                    self.outcomes, theta, self.sampling_variance, rule, state, by_cluster
-                )
-            states = state[which]
-            part = likelihoods.integrated(
-                self.outcomes[which], theta[which], self.sampling_variance[which], rule, states, by_cluster
+            return likelihoods.without_random_effects(self.outcomes, theta)
+        node_counts = set(nodes.tolist())
+        if len(node_counts) == 1:
+            return likelihoods.marginal(
+                self.outcomes, theta, self.sampling_variance, node_counts.pop(), state, by_cluster
             )
-            found = found or Sums(*(np.empty((nodes.size, *values.shape[1:])) for values in part))
-            state[which] = states
-            for whole, values in zip(found, part, strict=True):
-                whole[which] = values
-        assert found
-        return found
+        result = None
+        for node_count in node_counts:
+            group = np.flatnonzero(nodes == node_count)
+            group_state = state[group]
+            group_result = likelihoods.marginal(
+                self.outcomes[group],
+                theta[group],
+                self.sampling_variance[group],
+                node_count,
+                group_state,
+                by_cluster,
+            )
+            state[group] = group_state
+            if result is None:
+                result = LogLikelihood(*(np.empty((nodes.size, *array.shape[1:])) for array in group_result))
+            for array, group_array in zip(result, group_result, strict=True):
+                array[group] = group_array
+        assert result is not None
+        return result
 
     def information_nearby(self, theta: np.ndarray) -> np.ndarray:
-        """The observed information of the coefficients at a θ very near this one."""
+        """The observed information of the coefficients at a θ very near the current one."""
         likelihoods = self.likelihoods
         if isinstance(likelihoods, LaplaceLikelihoods):
             return likelihoods.information_nearby(self.outcomes, theta, self.sampling_variance, self.state)
-        return -self.sums(theta, self.state.copy(), self.nodes).hessian[:, 0, : self.count, : self.count]
+        hessian = self.evaluate(theta, self.state.copy(), self.nodes).hessian
+        return -hessian[:, 0, : self.coefficient_count, : self.coefficient_count]
 
     def move_to(self, theta: np.ndarray) -> None:
-        """An overflow gives −∞, so that the step is shortened."""
+        """Make `theta` the current point, and evaluate ℓ. An overflow gives −∞, which shortens the step."""
+        result = self.evaluate(theta, self.state, self.nodes)
         self.theta = theta
-        self.value, self.gradient, self.hessian = (
-            sums[:, 0] for sums in self.sums(theta, self.state, self.nodes)
-        )
-        if (is_lost := ~np.isfinite(self.value)).any():
-            self.value[is_lost] = -np.inf
-            self.gradient[is_lost] = 0.0
-            self.hessian[is_lost] = -identity(theta.shape[1])
+        self.value = result.value[:, 0]
+        self.gradient = result.gradient[:, 0]
+        self.hessian = result.hessian[:, 0]
+        has_overflowed = ~np.isfinite(self.value)
+        if has_overflowed.any():
+            self.value[has_overflowed] = -np.inf
+            self.gradient[has_overflowed] = 0.0
+            self.hessian[has_overflowed] = -identity(theta.shape[1])
 
-    def hold(self, index: int, values: np.ndarray) -> None:
-        """Move one parameter to these values and keep it there. The others follow the last quadratic."""
+    def fix_parameter(self, index: int, values: np.ndarray) -> None:
+        """Move one parameter to these values, and close its bounds on them.
+
+        The other parameters move as far as the quadratic approximation of ℓ predicts that they should.
+        """
         self.lower[:, index] = self.upper[:, index] = self.theta[:, index]
-        self.plan_for(self.hessian[:, index] * (values - self.theta[:, index])[:, None], self.hessian)
-        theta = self.destination()
+        gradient_change = self.hessian[:, index] * (values - self.theta[:, index])[:, None]
+        self._solve_for_step(gradient_change, self.hessian)
+        theta = self.theta_after_step()
         theta[:, index] = self.lower[:, index] = self.upper[:, index] = values
         self.move_to(theta)
-        self.is_measured[:] = False
-        self.bend[:] = np.inf
+        self.expire_adjustment()
 
-    def adjustment_gradient(self, theta: np.ndarray) -> np.ndarray:
-        return self.reml_gradient + times(self.curvature, theta - self.anchor)
+    def expire_adjustment(self) -> None:
+        """Treat the model of REML's adjustment as only a guess, until it is measured again."""
+        self.is_reml_measured[:] = False
+        self.reml_misfit[:] = np.inf
 
-    def plan(self) -> None:
-        """Newton's step for the whole criterion."""
-        self.plan_for(self.gradient + self.adjustment_gradient(self.theta), self.hessian + self.curvature)
+    def reml_gradient_at(self, theta: np.ndarray) -> np.ndarray:
+        """The gradient of REML's adjustment at `theta`, by its quadratic model."""
+        return self.reml_gradient + matvec(self.reml_hessian, theta - self.reml_theta)
 
-    def plan_for(self, gradient: np.ndarray, hessian: np.ndarray) -> None:
-        """A parameter on a bound stays there if its derivative, or else the step, points outward."""
-        at_lower = self.theta <= self.lower
-        at_upper = self.theta >= self.upper
-        is_held = np.where(gradient < 0, at_lower, at_upper)
+    def compute_step(self) -> None:
+        """Set `step`, `step_size` and `is_concave` to those of Newton's step for the whole criterion."""
+        gradient = self.gradient + self.reml_gradient_at(self.theta)
+        self._solve_for_step(gradient, self.hessian + self.reml_hessian)
+
+    def _solve_for_step(self, gradient: np.ndarray, hessian: np.ndarray) -> None:
+        """Set Newton's step for these derivatives, within the bounds.
+
+        A parameter on a bound stays there if its derivative, or else the step, points outward.
+        """
+        is_at_lower = self.theta <= self.lower
+        is_at_upper = self.theta >= self.upper
+        is_fixed = np.where(gradient < 0, is_at_lower, is_at_upper)
         while True:
-            free_gradient = np.where(is_held, 0.0, gradient)
-            inverses, self.is_concave = invert_each(holding(-hessian, is_held))
-            self.direction = np.where(is_held, 0.0, times(inverses, free_gradient))
-            is_outward = np.where(self.direction < 0, at_lower, at_upper) & ~is_held
-            if not is_outward.any():
+            free_gradient = np.where(is_fixed, 0.0, gradient)
+            inverses, self.is_concave = invert_each(identity_where_fixed(-hessian, is_fixed))
+            self.step = np.where(is_fixed, 0.0, matvec(inverses, free_gradient))
+            points_outward = np.where(self.step < 0, is_at_lower, is_at_upper) & ~is_fixed
+            if not points_outward.any():
                 break
-            is_held |= is_outward
-        self.size = np.sqrt(np.abs(np.vecdot(free_gradient, self.direction)))
+            is_fixed |= points_outward
+        self.step_size = np.sqrt(np.abs(np.vecdot(free_gradient, self.step)))
 
-    def destination(self) -> np.ndarray:
-        """Where the step leads, cut short at its reach or at the first bound that it meets."""
+    def theta_after_step(self) -> np.ndarray:
+        """Where the step leads, cut short at the longest step allowed or at the first bound that it meets."""
         theta = self.theta
-        direction = self.direction
-        reach = np.maximum(np.abs(theta), COEFFICIENT_REACH)
-        reach[:, self.count :] = RHO_REACH
-        bounds = np.where(direction < 0, self.lower, self.upper)
+        step = self.step
+        longest = np.maximum(np.abs(theta), COEFFICIENT_REACH)
+        longest[:, self.coefficient_count :] = RHO_REACH
+        bounds = np.where(step < 0, self.lower, self.upper)
         with np.errstate(divide="ignore", invalid="ignore"):
-            to_bounds = np.where(direction == 0, np.inf, (bounds - theta) / direction)
-            share = np.minimum(to_bounds, reach / np.abs(direction)).min(axis=1, keepdims=True, initial=1.0)
-        return np.where(to_bounds <= share, bounds, theta + share * direction)
+            fraction_to_bound = np.where(step == 0, np.inf, (bounds - theta) / step)
+            fraction_allowed = np.minimum(fraction_to_bound, longest / np.abs(step))
+            fraction = fraction_allowed.min(axis=1, keepdims=True, initial=1.0)
+        return np.where(fraction_to_bound <= fraction, bounds, theta + fraction * step)
 
 
-_ARRAYS = [field.name for field in dataclasses.fields(Search)][1:]
+_ARRAY_FIELDS = [field.name for field in dataclasses.fields(Search) if field.name != "likelihoods"]
 
 
-def holding(information: np.ndarray, is_held: np.ndarray) -> np.ndarray:
-    """With the rows and columns of those parameters as in the identity."""
-    if not is_held.any():
-        return information
-    return np.where(is_held[:, None] | is_held[:, :, None], identity(is_held.shape[1]), information)
+def identity_where_fixed(matrices: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
+    """The matrices, with the rows and columns of each outcome's fixed parameters as in the identity.
+
+    That takes those parameters out of a linear system, and still leaves all the matrices one size.
+    """
+    if not is_fixed.any():
+        return matrices
+    return np.where(is_fixed[:, None] | is_fixed[:, :, None], identity(is_fixed.shape[1]), matrices)
 
 
-def climb(
-    search: Search, tolerance: np.ndarray | float, is_frozen: bool = False, most: int = MOST_STEPS
+def maximise_all(
+    search: Search,
+    tolerance: np.ndarray | float,
+    measure_adjustment: bool = True,
+    max_iterations: int = MAX_ITERATIONS,
 ) -> None:
-    """To within `tolerance` standard errors. With `is_frozen`, the adjustment is not measured again."""
+    """Move each search to within `tolerance` standard errors of its maximum, and set `converged`.
+
+    Without `measure_adjustment`, the model of REML's adjustment is used as it stands.
+    """
     tolerances = np.maximum(tolerance, least_step(search.noise))
-    is_going = np.ones(search.outcomes.size, dtype=bool)
-    search.size = np.full(search.outcomes.size, np.inf)
-    for _ in range(most):
-        with search.only(is_going) as part:
-            still = _step(part, tolerances[is_going], is_frozen)
-        is_going[is_going] = still
-        if not still.any():
+    is_active = np.ones(search.outcomes.size, dtype=bool)
+    search.step_size = np.full(search.outcomes.size, np.inf)
+    for _ in range(max_iterations):
+        with search.subset(is_active) as active:
+            has_moved = _iterate(active, tolerances[is_active], measure_adjustment)
+        is_active[is_active] = has_moved
+        if not has_moved.any():
             break
 
 
-def climb_eagerly(search: Search, tolerance: float) -> None:
-    """Measure the adjustment at every step. Between two maxima, an old gradient leads past the nearer."""
-    is_going = np.ones(search.outcomes.size, dtype=bool)
-    for _ in range(MOST_STEPS):
-        with search.only(is_going) as part:
-            _measure_adjustment(part)
-            still = _step(part, np.full(part.outcomes.size, tolerance), is_frozen=True)
-        is_going[is_going] = still
-        if not still.any():
+def move_to_nearest_maximum(search: Search, tolerance: float) -> None:
+    """As `maximise_all`, but with REML's adjustment measured at every step.
+
+    Between two maxima, an old gradient would lead past the nearer one.
+    """
+    is_active = np.ones(search.outcomes.size, dtype=bool)
+    for _ in range(MAX_ITERATIONS):
+        with search.subset(is_active) as active:
+            _measure_adjustment(active)
+            has_moved = _iterate(active, np.full(active.outcomes.size, tolerance), measure_adjustment=False)
+        is_active[is_active] = has_moved
+        if not has_moved.any():
             break
 
 
-def _step(search: Search, tolerance: np.ndarray, is_frozen: bool) -> np.ndarray:
-    """Which of the searches have moved."""
-    last_size = search.size
-    last_direction = search.direction
-    search.plan()
-    if not is_frozen and (is_stale := _is_stale(search, tolerance)).any():
-        with search.only(is_stale) as part:
-            _measure_adjustment(part)
-            part.plan()
-    alignment = np.vecdot(search.direction, last_direction)
-    is_there = (search.size < tolerance) | is_rounding(search.size, last_size, alignment)
-    search.converged = is_there & search.is_concave & np.isfinite(search.value)
-    is_moving = ~is_there & np.isfinite(search.size)
+def _iterate(search: Search, tolerance: np.ndarray, measure_adjustment: bool) -> np.ndarray:
+    """Take one step of Newton's method where one is needed, and return which of the searches moved."""
+    previous_step = search.step
+    previous_size = search.step_size
+    search.compute_step()
+    if measure_adjustment:
+        is_stale = _is_adjustment_stale(search, tolerance)
+        if is_stale.any():
+            with search.subset(is_stale) as stale:
+                _measure_adjustment(stale)
+                stale.compute_step()
+
+    alignment = np.vecdot(search.step, previous_step)
+    has_arrived = (search.step_size < tolerance) | is_rounding(search.step_size, previous_size, alignment)
+    search.converged = has_arrived & search.is_concave & np.isfinite(search.value)
+    is_moving = ~has_arrived & np.isfinite(search.step_size)
     if is_moving.any():
-        with search.only(is_moving) as part:
-            has_moved = _line_search(part)
+        with search.subset(is_moving) as moving:
+            has_moved = _line_search(moving)
         is_moving[is_moving] = has_moved
     return is_moving
 
 
 def _line_search(search: Search) -> np.ndarray:
-    """Which of the searches found a step that climbs."""
+    """Take each step, shortened until the criterion does not fall. Return for which searches that worked."""
     start = search.theta.copy()
-    theta = search.destination()
-    height = search.value - slack(search.noise, search.size, search.is_concave)
-    is_lower = np.ones(height.size, dtype=bool)
+    theta = search.theta_after_step()
+    lowest_accepted = search.value - slack(search.noise, search.step_size, search.is_concave)
+    is_rejected = np.ones(lowest_accepted.size, dtype=bool)
     for _ in range(MOST_TRIALS):
-        with search.only(is_lower) as part:
-            part.move_to(theta[is_lower])
-        change = np.vecdot(search.theta - start, search.adjustment_gradient((search.theta + start) / 2))
-        is_lower &= ~(search.value + change > height)
-        if not is_lower.any():
+        with search.subset(is_rejected) as rejected:
+            rejected.move_to(theta[is_rejected])
+        midpoint = (search.theta + start) / 2
+        adjustment_change = np.vecdot(search.theta - start, search.reml_gradient_at(midpoint))
+        is_rejected &= ~(search.value + adjustment_change > lowest_accepted)  # NaN is rejected too
+        if not is_rejected.any():
             break
         theta = start + (theta - start) / SHORTENING
-    return ~is_lower
+    return ~is_rejected
 
 
-def _moved(search: Search) -> np.ndarray:
-    """Since the adjustment was measured, in standard errors."""
-    move = search.theta - search.anchor
-    return np.where(search.is_measured, np.sqrt(np.abs(np.vecdot(move, times(search.hessian, move)))), np.inf)
+def _distance_since_measurement(search: Search) -> np.ndarray:
+    """How far θ has moved since the adjustment was measured, in standard errors; ∞ if it has not been."""
+    move = search.theta - search.reml_theta
+    distance = np.sqrt(np.abs(np.vecdot(move, matvec(search.hessian, move))))
+    return np.where(search.is_reml_measured, distance, np.inf)
 
 
-def _is_stale(search: Search, tolerance: np.ndarray) -> np.ndarray:
-    count = search.count
-    if count == search.theta.shape[1]:
+def _is_adjustment_stale(search: Search, tolerance: np.ndarray) -> np.ndarray:
+    """Whether to measure the adjustment now: the maximum is near, and the model may be off by `tolerance`."""
+    coefficient_count = search.coefficient_count
+    if coefficient_count == search.theta.shape[1]:  # there is no variance for it to move
         return np.zeros(tolerance.size, dtype=bool)
-    weakest = np.abs(search.hessian.diagonal(axis1=1, axis2=2)[:, count:]).min(axis=1)
-    is_near = search.size <= np.where(search.is_measured, MEASURED_AGAIN, FIRST_MEASURED)
-    return is_near & ~is_fresh(_moved(search), tolerance, count, weakest, search.bend)
+    least_curvature = np.abs(search.hessian.diagonal(axis1=1, axis2=2)[:, coefficient_count:]).min(axis=1)
+    is_near = search.step_size <= np.where(search.is_reml_measured, MEASURED_AGAIN, FIRST_MEASURED)
+    distance = _distance_since_measurement(search)
+    return is_near & ~is_fresh(distance, tolerance, coefficient_count, least_curvature, search.reml_misfit)
 
 
 def _measure_adjustment(search: Search) -> None:
-    """Its gradient in each ρ is one more evaluation of D, a short way along the path β(ρ)."""
-    count = search.count
-    outcomes, terms = search.sampling_variance.shape
-    covariance = inverse(search.information)
-    roughness = search.likelihoods.roughness(search.noise, search.theta[:, count:])
-    length = probe_length(roughness + np.abs(rounding_in_inverses(search.information, covariance)))
-    drift = covariance @ search.hessian[:, :count, count:]
-    paths = np.concatenate([drift.mT, np.tile(identity(terms), (outcomes, 1, 1))], axis=2)
-    probes = search.take(np.arange(outcomes).repeat(terms))
-    steps = (length[:, None, None] * paths).reshape(probes.theta.shape)
-    there = half_log_determinants(probes.information_nearby(probes.theta + steps)).reshape(outcomes, terms)
+    """Measure the gradient of REML's adjustment at θ, and centre the quadratic model there.
+
+    The derivative in each ρ is a forward difference. It takes one more evaluation of D, a short way along the
+    path on which the coefficients stay at their best for that ρ.
+    """
+    coefficient_count = search.coefficient_count
+    outcome_count, term_count = search.sampling_variance.shape
+    information = search.information
+    covariance = inverse(information)
+    rounding = search.likelihoods.hessian_rounding(search.noise, search.theta[:, coefficient_count:])
+    lengths = probe_length(rounding + np.abs(rounding_in_inverses(information, covariance)))
+
+    # A probe for each outcome and term. `directions` is outcome × term × parameter.
+    coefficient_slopes = covariance @ search.hessian[:, :coefficient_count, coefficient_count:]  # dγ/dρ
+    rho_slopes = np.tile(identity(term_count), (outcome_count, 1, 1))
+    directions = np.concatenate([coefficient_slopes.mT, rho_slopes], axis=2)
+    probes = search.take(np.arange(outcome_count).repeat(term_count))
+    steps = (lengths[:, None, None] * directions).reshape(probes.theta.shape)
+    probed_information = probes.information_nearby(probes.theta + steps)
+
+    before = half_log_determinants(information)[:, None]
+    after = half_log_determinants(probed_information).reshape(outcome_count, term_count)
     reml_gradient = np.zeros(search.theta.shape)
-    reml_gradient[:, count:] = (half_log_determinants(search.information)[:, None] - there) / length[:, None]
+    reml_gradient[:, coefficient_count:] = (before - after) / lengths[:, None]
 
-    _learn_curvature(search, reml_gradient - search.adjustment_gradient(search.theta))
-    search.anchor = search.theta.copy()
+    _update_reml_hessian(search, reml_gradient - search.reml_gradient_at(search.theta))
+    search.reml_theta = search.theta.copy()
     search.reml_gradient = reml_gradient
-    search.is_measured = np.ones(outcomes, dtype=bool)
+    search.is_reml_measured = np.ones(outcome_count, dtype=bool)
 
 
-def _learn_curvature(search: Search, surprise: np.ndarray) -> None:
-    """From the `surprise`: the adjustment's gradient, less what its model foretold."""
-    moved = _moved(search)
-    is_learnt = is_telling(moved)
-    search.bend = np.full(moved.size, np.inf)
-    if not is_learnt.any():
+def _update_reml_hessian(search: Search, residual: np.ndarray) -> None:
+    """Update `reml_hessian` by Powell's symmetric secant rule, and set `reml_misfit`.
+
+    `residual` is the adjustment's measured gradient, less what its model predicted. An update is kept only if
+    it is small beside the curvature of ℓ itself.
+    """
+    distance = _distance_since_measurement(search)
+    is_usable = is_telling(distance)
+    search.reml_misfit = np.full(distance.size, np.inf)
+    if not is_usable.any():
         return
-    move = search.theta - search.anchor
-    move[:, : search.count] = 0.0
+    move = search.theta - search.reml_theta
+    move[:, : search.coefficient_count] = 0.0
     # At a bound ℓ need not be concave, and a parameter that stays there needs no curvature.
-    is_held = ((search.theta <= search.lower) | (search.theta >= search.upper)) & (move == 0)
-    surprise = np.where(is_held, 0.0, surprise)
-    covariance = inverse(holding(-search.hessian, is_held))
-    strayed = np.sqrt(np.abs(np.vecdot(surprise, times(covariance, surprise))))
-    search.bend[is_learnt] = np.maximum(strayed[is_learnt] / moved[is_learnt], LEAST_BEND)
-    squared_length = np.maximum(np.vecdot(move, move), 1e-100)[:, None]
-    curvature = search.curvature + secant_change(surprise, move, squared_length)
+    is_fixed = search.is_on_bound & (move == 0)
+    residual = np.where(is_fixed, 0.0, residual)
+
+    covariance = inverse(identity_where_fixed(-search.hessian, is_fixed))
+    residual_size = np.sqrt(np.abs(np.vecdot(residual, matvec(covariance, residual))))  # in standard errors
+    search.reml_misfit[is_usable] = np.maximum(residual_size[is_usable] / distance[is_usable], LEAST_BEND)
+
+    squared_length = np.maximum(np.vecdot(move, move), 1e-100)[:, None]  # never divide by zero
+    updated = search.reml_hessian + secant_change(residual, move, squared_length)
     for factor in MODEST:
-        is_learnt &= are_positive_definite(holding(factor * curvature - search.hessian, is_held))
-    search.curvature[is_learnt] = curvature[is_learnt]
+        is_usable &= are_positive_definite(identity_where_fixed(factor * updated - search.hessian, is_fixed))
+    search.reml_hessian[is_usable] = updated[is_usable]

@@ -9,7 +9,7 @@ import glmmcore
 from glmmcore.inference.covariance import calibrated, cluster_rows
 from glmmcore.many import routes
 from glmmcore.many.interface import Counts, Request, SharedDesign
-from glmmcore.many.model import Part
+from glmmcore.many.model import DesignSubset
 
 CONTRASTS = [np.eye(3)[[1]], np.eye(3)[[2]], np.eye(3)[1:]]
 FORMULAS = {
@@ -66,7 +66,7 @@ def assert_as_general(design, family, counts, monkeypatch, general, alone=0, det
     request = Request(by_cluster=True, details=details)
     found = design.fit(family, counts, CONTRASTS, request)
     assert len(general) == alone
-    monkeypatch.setattr(Part, "is_batched", lambda part, family: False)
+    monkeypatch.setattr(DesignSubset, "is_batched", lambda subset, family: False)
     monkeypatch.setattr(calibrated, "QUICK", 0.005)  # the general path's limits are otherwise the rougher
     wanted = design.fit(family, counts, CONTRASTS, request)
     assert len(general) == alone + counts.size

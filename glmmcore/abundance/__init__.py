@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from glmmcore.abundance.stability import leave_one_out
 
 __all__ = ["Analysis", "analyse", "leave_one_out", "load", "plan"]
-_MODULES = {
+_MODULE_BY_NAME = {
     "Analysis": "analysis",
     "analyse": "api",
     "leave_one_out": "stability",
@@ -21,7 +21,10 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    # Every rule is a new process, and most need neither pandas nor the fitting engine at once.
-    if name not in _MODULES:
+    """Import a public name on first use.
+
+    Every rule of the workflow is a new process, and most need neither pandas nor the fitting engine at once.
+    """
+    if name not in _MODULE_BY_NAME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_MODULE_BY_NAME[name]}"), name)

@@ -1,4 +1,4 @@
-"""The workflow's steps, run in memory."""
+"""`analyse`: the workflow's steps, run in memory."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.config import check_config, settings
+from glmmcore.abundance.config import Config, check_config, settings
 from glmmcore.abundance.fits import fit_study
 from glmmcore.abundance.pipeline import prepare
 from glmmcore.abundance.prepare.cohort import FILTERED
@@ -16,6 +16,7 @@ from glmmcore.abundance.study import Study
 from glmmcore.errors import ConfigError, DataWarning, warn
 from glmmcore.parallel import available_threads
 
+# A list in the config, whose entries are names or mappings. A single entry needs no list.
 Entries = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]]
 
 
@@ -139,57 +140,74 @@ def analyse(
     >>> result.estimates.query("outcome == 'B'")["term"].tolist()
     ['Intercept', 'group[T.treated]', 'var(donor)']
     """
-    keys = {key: value for key, value in locals().items() if key not in ("data", "unknown")} | unknown
-    for key in ("input", "output", "markers", "simulation"):
-        if key in keys:
-            raise ConfigError(f"`{key}` is a key of the workflow only. Leave it out of analyse().")
-    sheet = {"donor_table": keys.pop("donor_table")} if isinstance(donor_table, pd.DataFrame) else {}
-    config = check_config(keys, required=("donor", "cell_type")) | sheet
+    # This must come first, while the only local names are the arguments.
+    keywords = {key: value for key, value in locals().items() if key not in ("data", "unknown")}
+    config = _as_config(keywords | unknown)
     sources = sources_of(data)
     threads = available_threads()
-    placed = None
-    if "neighbourhoods" in config:  # they are imported only for a study that has them
+
+    # The modules of neighbourhoods and of genes are imported only for a study that has them.
+    embedded_cells = None
+    if "neighbourhoods" in config:
         from glmmcore.abundance.neighbourhoods.analysis import find_states
         from glmmcore.abundance.neighbourhoods.cells import place_cells
 
-        placed = place_cells(sources, config)
-    sums = None
+        embedded_cells = place_cells(sources, config)
+    pseudobulk = None
     if "genes" in config:
         from glmmcore.abundance.genes.analysis import find_genes
         from glmmcore.abundance.genes.sums import sum_genes
 
-        sums = sum_genes(sources, config)
+        pseudobulk = sum_genes(sources, config)
+
     study = prepare(gather(sources, settings.for_reading(config)), config)
-    _warn_of_losses(study)
-    for message in (
-        study.warnings + (placed.warnings if placed else []) + (sums.study.warnings if sums else [])
-    ):
-        warn(message, DataWarning, "study")
-    analysis = fit_study(study, settings.for_fits(config), threads)
-    analysis = analysis.with_config(config)
-    for message in analysis.design_warnings + analysis.name_warnings:
-        warn(message, DataWarning, "study")
-    for message in analysis.fit_warnings:
-        warn(message, DataWarning, "no-majority")
-    if sums:
-        analysis = replace(analysis, gene_results=find_genes(sums, settings.for_genes(config), threads))
-    if placed is None:
-        return analysis
-    states = find_states(sources, placed, config, threads)
-    for message in states.warnings[len(placed.warnings) :]:
-        warn(message, DataWarning, "study")
-    return replace(analysis, states=states).with_config(config)
+    _warn_of_dropped_cells(study)
+    _warn_each(study.warnings)
+    if embedded_cells:
+        _warn_each(embedded_cells.warnings)
+    if pseudobulk:
+        _warn_each(pseudobulk.study.warnings)
+
+    analysis = fit_study(study, settings.for_fits(config), threads).with_config(config)
+    _warn_each(analysis.design_warnings + analysis.name_warnings)
+    _warn_each(analysis.fit_warnings, code="no-majority")
+    if pseudobulk:
+        analysis = replace(analysis, gene_results=find_genes(pseudobulk, settings.for_genes(config), threads))
+    if embedded_cells is not None:
+        states = find_states(sources, embedded_cells, config, threads)
+        _warn_each(states.warnings[len(embedded_cells.warnings) :])  # the first ones were raised above
+        analysis = replace(analysis, states=states).with_config(config)
+    return analysis
 
 
-def _warn_of_losses(study: Study) -> None:
-    """With no report to read, a donor that was left out unasked must be heard of here."""
-    unasked = study.exclusions[study.exclusions["code"] != FILTERED]
-    if cells := unasked["cells"].sum():
-        donors = study.donors.loc[~study.donors["kept"], "donor"].isin(unasked["donor"]).sum()
-        amount = f"{cells:,}" if study.has_total else "Some"
-        warn(
-            f"{amount} cells were left out, and with them {donors:,} of {len(study.donors):,} donors. "
-            "The result's `notes` and `donors` say why.",
-            DataWarning,
-            "dropped-cells",
-        )
+def _as_config(keywords: dict[str, Any]) -> Config:
+    """The checked config that the keywords of `analyse` stand for."""
+    for key in ("input", "output", "markers", "simulation"):
+        if key in keywords:
+            raise ConfigError(f"`{key}` is a key of the workflow only. Leave it out of analyse().")
+    # The config's schema knows a donor table only as a path, so a DataFrame is set aside during the check.
+    unchecked = {}
+    if isinstance(keywords["donor_table"], pd.DataFrame):
+        unchecked["donor_table"] = keywords.pop("donor_table")
+    return check_config(keywords, required=("donor", "cell_type")) | unchecked
+
+
+def _warn_each(messages: Sequence[str], code: str = "study") -> None:
+    for message in messages:
+        warn(message, DataWarning, code)
+
+
+def _warn_of_dropped_cells(study: Study) -> None:
+    """Warn of cells that were left out though no filter asked for it, since there is no report to say so."""
+    dropped = study.exclusions[study.exclusions["code"] != FILTERED]
+    cell_count = dropped["cells"].sum()
+    if not cell_count:
+        return
+    donor_count = study.donors.loc[~study.donors["kept"], "donor"].isin(dropped["donor"]).sum()
+    amount = f"{cell_count:,}" if study.has_total else "Some"
+    warn(
+        f"{amount} cells were left out, and with them {donor_count:,} of {len(study.donors):,} donors. "
+        "The result's `notes` and `donors` say why.",
+        DataWarning,
+        "dropped-cells",
+    )

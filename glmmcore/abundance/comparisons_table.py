@@ -1,8 +1,13 @@
-"""The table `comparisons`: the outcomes' rows and the lineages', with one answer for each share."""
+"""The table `comparisons`: the outcomes' rows and the lineages', with one answer for each share.
+
+The nodes of a tree of lineages or gates have an analysis of their own. A node that is the very same share as
+an outcome, such as a type with no lineage, is called that outcome's twin.
+"""
 
 from __future__ import annotations
 
 import json
+from collections import defaultdict
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -18,86 +23,102 @@ from glmmcore.reading.text.values import listed
 if TYPE_CHECKING:
     from glmmcore.abundance.analysis import Analysis
 
-KEYS = ["outcome", "comparison", "subgroup"]
+ROW_KEYS = ["outcome", "comparison", "subgroup"]
 
 
 def comparisons_table(analysis: Analysis) -> pd.DataFrame:
-    """A row for each comparison, subgroup and outcome, and then for each lineage that is no outcome."""
+    """A row for each comparison, subgroup and outcome, and then for each node that is no outcome's twin."""
     table = _as_odds_ratios(analysis)
     if analysis.nodes:
-        of_nodes = _as_odds_ratios(analysis.nodes)
-        outcome = of_nodes["outcome"].map(analysis.twins)
-        # Only the node's row knows whether a sibling explains the change.
-        remarks = of_nodes.assign(outcome=outcome)[outcome.notna()].groupby(KEYS)["reason"].first()
-        table = table.set_index(KEYS, drop=False)
-        table.update(remarks)
-        others = of_nodes.assign(outcome=of_nodes["node"])[outcome.isna()]
-        table = pd.concat([table, others], ignore_index=True)
-    levels = analysis.covariate(analysis.study.by).shown_levels if analysis.study.by else []
-    order = np.lexsort([pd.Index(["", *levels]).get_indexer(table["subgroup"]), table["comparison"]])
+        node_rows = _as_odds_ratios(analysis.nodes)
+        twin_outcomes = node_rows["outcome"].map(analysis.twins)
+        is_twin = twin_outcomes.notna()
+        # Only the node's row knows whether a sibling explains the change, so the outcome takes its reason.
+        twin_reasons = node_rows.assign(outcome=twin_outcomes)[is_twin].groupby(ROW_KEYS)["reason"].first()
+        table = table.set_index(ROW_KEYS, drop=False)
+        table.update(twin_reasons)
+        other_nodes = node_rows.assign(outcome=node_rows["node"])[~is_twin]
+        table = pd.concat([table, other_nodes], ignore_index=True)
+
+    subgroups = analysis.covariate(analysis.study.by).shown_levels if analysis.study.by else []
+    subgroup_ranks = pd.Index(["", *subgroups]).get_indexer(table["subgroup"])
+    order = np.lexsort([subgroup_ranks, table["comparison"]])
     table = table.assign(comparison=table["label"])
     return table.iloc[order].reset_index(drop=True)[COMPARISON_COLUMNS]
 
 
 def _as_odds_ratios(analysis: Analysis) -> pd.DataFrame:
-    """The rows of an analysis's own outcomes, with labels, and odds ratios for a round step."""
+    """The rows of an analysis's own outcomes, with labels, and with odds ratios for a round step."""
     rows = analysis.comparison_rows
-    asked = [analysis.question[position] for position in rows["comparison"]]
-    outcomes = {outcome.name: outcome for outcome in analysis.outcomes}
-    logs = rows[["estimate", "lower", "upper"]].mul([comparison.scale for comparison in asked], axis=0)
+    outcome_by_name = {outcome.name: outcome for outcome in analysis.outcomes}
+    outcomes = [outcome_by_name[name] for name in rows["outcome"]]
+    comparisons = [analysis.question[position] for position in rows["comparison"]]
+
+    scales = [comparison.scale for comparison in comparisons]
+    log_odds_ratios = rows[["estimate", "lower", "upper"]].mul(scales, axis=0)
     with np.errstate(over="ignore"):
-        ratios = np.exp(logs.astype(float))
-    remarks = [
-        reasons.made_room(listed(json.loads(text))).text if text else "" for text in rows["made_room_for"]
+        odds_ratios = np.exp(log_odds_ratios.astype(float))
+    full_reasons = [
+        with_leaders(reason, json.loads(leaders)) if leaders else reason
+        for reason, leaders in zip(rows["reason"], rows["made_room_for"], strict=True)
     ]
-    texts = {
-        "label": [comparison.label for comparison in asked],
-        "node": [outcomes[name].node for name in rows["outcome"]],
-        "parent": [_parent(outcomes[name]) for name in rows["outcome"]],
-        "reason": ["; ".join(filter(None, pair)) for pair in zip(rows["reason"], remarks, strict=True)],
-    }
     return rows.assign(
-        **{name: pd.Series(values, dtype="str") for name, values in texts.items()},
-        odds_ratio=ratios["estimate"],
-        lower=ratios["lower"],
-        upper=ratios["upper"],
+        label=pd.Series([comparison.label for comparison in comparisons], dtype="str"),
+        node=pd.Series([outcome.node for outcome in outcomes], dtype="str"),
+        parent=pd.Series([_parent_name(outcome) for outcome in outcomes], dtype="str"),
+        reason=pd.Series(full_reasons, dtype="str"),
+        odds_ratio=odds_ratios["estimate"],
+        lower=odds_ratios["lower"],
+        upper=odds_ratios["upper"],
     )
 
 
-def _parent(outcome: Outcome) -> str:
-    """What an outcome is a share of, or nothing if that is all cells."""
+def with_leaders(reason: str, leaders: list[str]) -> str:
+    """A node's reason, followed by the remark that its change may only reflect that of these siblings."""
+    remark = reasons.made_room(listed(leaders)).text
+    return f"{reason}; {remark}" if reason else remark
+
+
+def _parent_name(outcome: Outcome) -> str:
+    """What an outcome is a share of, or "" if that is all cells."""
     if outcome.base == ALL_CELLS:
         return ""
     return outcome.parent or outcome.base.removesuffix(" cells")
 
 
 def twins(nodes: Analysis, analysis: Analysis) -> dict[str, str]:
-    """For each node that is the same share as an outcome, that outcome's name."""
+    """For each node that is the same share as an outcome, that outcome's name.
+
+    If several outcomes are that share, one with the node's own name is preferred.
+    """
     all_labels = frozenset(analysis.study.cells[LABEL].unique())
 
-    def share(outcome: Outcome) -> tuple[frozenset[str], str, frozenset[str]]:
-        labels, column, base = outcome.definition
-        return labels, column, frozenset() if column == LABEL and base >= all_labels else base
+    def definition(outcome: Outcome) -> tuple[frozenset[str], str, frozenset[str]]:
+        """The outcome's definition, in which a base that lists every label is the same as all cells."""
+        labels, base_column, base_values = outcome.definition
+        is_all_cells = base_column == LABEL and base_values >= all_labels
+        return labels, base_column, frozenset() if is_all_cells else base_values
 
-    names = {share(outcome): outcome.name for outcome in analysis.outcomes}
-    namesakes = {(share(outcome), outcome.name) for outcome in analysis.outcomes}
-    return {
-        node.name: node.name if (share(node), node.name) in namesakes else names[share(node)]
-        for node in nodes.outcomes
-        if share(node) in names
-    }
+    names_by_definition = defaultdict(list)
+    for outcome in analysis.outcomes:
+        names_by_definition[definition(outcome)].append(outcome.name)
+    outcome_by_node = {}
+    for node in nodes.outcomes:
+        if names := names_by_definition.get(definition(node)):
+            outcome_by_node[node.name] = node.name if node.name in names else names[-1]
+    return outcome_by_node
 
 
 def with_rows_of_outcomes(nodes: Analysis, analysis: Analysis) -> Analysis:
-    """The nodes' analysis, in which a node that is also an outcome has that outcome's comparisons.
+    """The nodes' analysis, in which each twin's comparisons are replaced by its outcome's.
 
-    The two were pooled and adjusted with different fellows, and one share must not have two answers.
+    The two were moderated and adjusted with different outcomes, and one share must not have two answers.
     """
     rows = nodes.comparison_rows.copy()
-    outcome = rows["outcome"].map(twins(nodes, analysis))
-    is_twin = outcome.notna()
-    wanted = pd.MultiIndex.from_frame(rows[KEYS].assign(outcome=outcome)[is_twin])
-    replacements = analysis.comparison_rows.set_index(KEYS).drop(columns="made_room_for").reindex(wanted)
+    twin_outcomes = rows["outcome"].map(twins(nodes, analysis))
+    is_twin = twin_outcomes.notna()
+    keys = pd.MultiIndex.from_frame(rows[ROW_KEYS].assign(outcome=twin_outcomes)[is_twin])
+    replacements = analysis.comparison_rows.set_index(ROW_KEYS).drop(columns="made_room_for").reindex(keys)
     for column, values in replacements.items():
         rows.loc[is_twin, column] = values.to_numpy()
     return replace(nodes, comparison_rows=rows)

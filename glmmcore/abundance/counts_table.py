@@ -1,4 +1,7 @@
-"""The table `counts`: the points of the figures, which journals call source data."""
+"""The table `counts`: the points of the figures, which journals call source data.
+
+A point is a sample. It is split further only by a covariate of the question that varies within it.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,36 +14,42 @@ from glmmcore.abundance.study import DONOR, LABEL, SAMPLE, Covariate, Study, gro
 from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.abundance.testing.regressors import Regressors
 
-BINS = 5  # a number that varies within a sample is drawn in this many bins
-DIGITS = 12  # of a number in the user's units; undoing its standardisation spoils those beyond
+# A number that varies within a sample is drawn in this many bins. A rule of thumb: more would show more of
+# the trend, with fewer cells behind each point.
+BINS = 5
+# The significant digits of a number in the user's units. Undoing its standardisation spoils those beyond.
+DIGITS = 12
 
 
 def counts_table(study: Study, regressors: Regressors, outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
-    """A row for each outcome, under the name that it has here, and each sample that has cells of its base.
+    """A row for each outcome and each point that has cells of its denominator, with the covariates.
 
-    A sample's libraries are added up. Only a covariate of the question that varies within it divides it.
+    `outcomes` is keyed by the names that the table gives them. A sample's libraries are added up.
     """
     rows = regressors.rows
-    point = _points(study, rows)
-    first = rows.iloc[np.unique(point, return_index=True)[1]]
-    counts = regressors.counts(list(outcomes.values()))
-    cells, totals = _add_up(counts, point)
-    names = np.repeat(np.array(list(outcomes), dtype=object), len(first))
+    point_of_row = _point_of_row(study, rows)
+    _, first_rows = np.unique(point_of_row, return_index=True)
+    points = rows.iloc[first_rows]
+    events, trials = regressors.counts(list(outcomes.values()))
     table = pd.DataFrame(
         {
-            "donor": np.tile(first[DONOR].astype(str), len(outcomes)),
-            "sample": np.tile(first[SAMPLE].astype(str), len(outcomes)) if SAMPLE in rows else "",
-            "outcome": names,
-            "cells": cells.ravel(),
-            "total": totals.ravel(),
+            "donor": np.tile(points[DONOR].astype(str), len(outcomes)),
+            "sample": np.tile(points[SAMPLE].astype(str), len(outcomes)) if SAMPLE in rows else "",
+            "outcome": np.repeat(np.array(list(outcomes), dtype=object), len(points)),
+            "cells": _sum_by_point(events, point_of_row).ravel(),
+            "total": _sum_by_point(trials, point_of_row).ravel(),
         }
     ).astype(dict.fromkeys(("donor", "sample", "outcome"), "str"))
     table["share"] = table["cells"] / table["total"]
-    for covariate, heading in zip(study.covariates, covariate_headings(study).values(), strict=True):
+
+    headings = covariate_headings(study)
+    for covariate in study.covariates:
+        heading = headings[covariate.column]
         if covariate.levels or covariate.is_trend:
-            table[heading] = pd.Series(np.tile(_labels(covariate, rows, point), len(outcomes)), dtype="str")
+            levels = _levels_by_point(covariate, rows, point_of_row)
+            table[heading] = pd.Series(np.tile(levels, len(outcomes)), dtype="str")
         else:
-            table[heading] = _means(covariate, rows, point, counts[1]).ravel()
+            table[heading] = _means_by_point(covariate, rows, point_of_row, trials).ravel()
     # Without labels, all cells have one that stands in for them, unless regions have taken its place.
     has_shares = study.has_labels or study.cells[LABEL].nunique() > 1
     return table[(table["total"] > 0) & has_shares].reset_index(drop=True)
@@ -52,18 +61,19 @@ def covariate_headings(study: Study) -> dict[str, str]:
     headings = {}
     for covariate in study.covariates:
         heading = covariate.column
-        while covariate.column in COUNT_COLUMNS and heading in taken:
-            heading += " (covariate)"
+        if heading in COUNT_COLUMNS:
+            while heading in taken:
+                heading += " (covariate)"
         headings[covariate.column] = heading
     return headings
 
 
 def binned(values: pd.Series) -> pd.Series:
-    """The bin of each value of a number that varies within samples."""
+    """The quantile bin of each value, or the values themselves if there are only a few distinct ones."""
     return values if values.nunique() <= BINS else pd.qcut(values, BINS, duplicates="drop")
 
 
-def _points(study: Study, rows: pd.DataFrame) -> np.ndarray:
+def _point_of_row(study: Study, rows: pd.DataFrame) -> np.ndarray:
     """For each row of the design, the number of the point that it is part of."""
     keys = rows[unit_columns(rows)].copy()
     asked = {study.by, *(covariate.column for covariate in study.asked)}
@@ -74,26 +84,30 @@ def _points(study: Study, rows: pd.DataFrame) -> np.ndarray:
     return group_codes(keys, list(keys))
 
 
-def _add_up(values: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """The sum for each point, along the last axis."""
-    order = np.argsort(point, kind="stable")
-    starts = np.unique(point[order], return_index=True)[1]
+def _sum_by_point(values: np.ndarray, point_of_row: np.ndarray) -> np.ndarray:
+    """From outcome × row to outcome × point."""
+    order = np.argsort(point_of_row, kind="stable")
+    _, starts = np.unique(point_of_row[order], return_index=True)
     return np.add.reduceat(values[..., order], starts, axis=-1)
 
 
-def _labels(covariate: Covariate, rows: pd.DataFrame, point: np.ndarray) -> np.ndarray:
-    """Each point's level, or its several levels joined by a plus sign."""
+def _levels_by_point(covariate: Covariate, rows: pd.DataFrame, point_of_row: np.ndarray) -> np.ndarray:
+    """Each point's level of a factor or a trend, or its several levels joined by a plus sign."""
     column = rows[covariate.column]
     levels = covariate.levels or covariate.order
     codes = column.cat.codes if covariate.levels else column.round().astype(int)
-    pairs = pd.DataFrame({"point": point, "code": codes}).drop_duplicates().sort_values(["point", "code"])
+    pairs = (
+        pd.DataFrame({"point": point_of_row, "code": codes}).drop_duplicates().sort_values(["point", "code"])
+    )
     labels = pairs["code"].map(dict(enumerate(levels)))
     return labels.groupby(pairs["point"]).agg(" + ".join).to_numpy()
 
 
-def _means(covariate: Covariate, rows: pd.DataFrame, point: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """By outcome and point, a number's mean over the cells that are counted, in the user's units."""
+def _means_by_point(
+    covariate: Covariate, rows: pd.DataFrame, point_of_row: np.ndarray, trials: np.ndarray
+) -> np.ndarray:
+    """As outcome × point, a number's mean over the cells of the denominator, in the user's units."""
     values = covariate.centre + covariate.scale * rows[covariate.column].to_numpy(dtype=float)
-    means = _add_up(values * totals, point) / np.maximum(_add_up(totals, point), 1)
+    means = _sum_by_point(values * trials, point_of_row) / np.maximum(_sum_by_point(trials, point_of_row), 1)
     decimals = DIGITS - math.floor(math.log10(np.abs(values).max()))
-    return means.round(decimals) + 0.0  # which turns −0 into 0
+    return means.round(decimals) + 0.0  # adding zero turns −0 into 0

@@ -1,4 +1,7 @@
-"""What `genes` finds, as it is stored, and the tables that users get of it."""
+"""The results of the test of genes as they are stored, and the three tables that users get of them.
+
+A sum is one pseudobulk sample: the counts of one sample's cells of one type, added up for each gene.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,22 +17,27 @@ from glmmcore.abundance.study import COUNT, DONOR, LABEL, SAMPLE
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.files import StrPath
 
-# Beside the study's own columns, in `GeneResults.samples`.
-TOTAL, LIBRARY_SIZE, REASON = "[counts]", "[library size]", "[reason]"
-LEADING_GENES = 4  # of each type and comparison, whose values are kept for the figures
-KEYS = ["cell_type", "comparison", "subgroup"]
+# The columns of `GeneResults.samples`, beside the study's own.
+TOTAL = "[counts]"
+LIBRARY_SIZE = "[library size]"
+REASON = "[reason]"  # why the sum is left out, or ""
+
+LEADING_GENES = 4  # the top genes of each type and comparison, whose values are kept for the figures
+TEST_KEYS = ["cell_type", "comparison", "subgroup"]
 GENE_COLUMNS = {
     "genes": [
         *("cell_type", "gene", "comparison", "log2_fold_change", "lower", "upper", "p_value", "q_value"),
         *("mean_cpm", "reason", "subgroup", "p_heterogeneity", "z_score", "gene_id"),
     ],
-    "gene_summary": [*KEYS, "donors", "samples", "tested", "significant", "higher", "lower", "reason"],
+    "gene_summary": [*TEST_KEYS, "donors", "samples", "tested", "significant", "higher", "lower", "reason"],
     "gene_samples": ["cell_type", "donor", "sample", "cells", "counts", "library_size", "reason"],
 }
 
 
 @dataclass(frozen=True, eq=False)
 class GeneResults:
+    """What the config's `genes` finds."""
+
     # By type, comparison, subgroup and gene. A comparison goes by its `term`, and its estimate and limits
     # are natural logarithms in the model's units. What has no test at all has one row, without a gene.
     rows: pd.DataFrame
@@ -41,7 +49,7 @@ class GeneResults:
     sums: Any = None  # an AnnData, or the path of one
 
     def read_sums(self) -> Any:
-        """The AnnData of the sums."""
+        """The AnnData of the sums, read from its file if need be."""
         if not isinstance(self.sums, Path):
             return self.sums
         import anndata
@@ -50,13 +58,12 @@ class GeneResults:
 
     def save(self, folder: StrPath) -> None:
         tables = {"rows": self.rows, "samples": self.samples, "points": self.points}
-        store.save(
-            folder, tables, {"min_cells": self.min_cells, "notes": self.notes, "warnings": self.warnings}
-        )
+        record = {"min_cells": self.min_cells, "notes": self.notes, "warnings": self.warnings}
+        store.save(folder, tables, record)
 
     @classmethod
     def load(cls, folder: StrPath) -> Self:
-        """Those of a step in a folder of results."""
+        """The results saved in this step of a run. The sums are in that run's folder of tables."""
         tables, record = store.load(folder)
         return cls(**tables, **record, sums=Path(folder).parents[1] / "tables" / "pseudobulk.h5ad")
 
@@ -65,49 +72,49 @@ def genes_table(results: GeneResults, question: Sequence[Comparison], subgroups:
     """The table `genes`, with fold changes for a round step and the strongest evidence of each test first."""
     rows = results.rows
     positions = pd.Index([comparison.term for comparison in question]).get_indexer(rows["term"])
+    # From natural logarithms in the model's units, to log₂ fold changes for a round step.
     scales = np.array([comparison.scale for comparison in question])[positions] / np.log(2)
     # The normal quantile of p ranks genes alike whatever their degrees of freedom, and is always finite.
     z_scores = -special.ndtri(np.maximum(rows["p_value"], 1e-300) / 2) * np.sign(rows["estimate"])
+    labels = pd.Series([comparison.label for comparison in question], dtype="str")
     table = rows.assign(
-        comparison=pd.Series([comparison.label for comparison in question], dtype="str").array[positions],
+        comparison=labels.array[positions],
         log2_fold_change=scales * rows["estimate"],
         lower=scales * rows["lower"],
         upper=scales * rows["upper"],
-        z_score=z_scores + 0.0,
+        z_score=z_scores + 0.0,  # adding zero turns −0 into 0
     )
-    ranks = (
-        rows["p_value"].fillna(2.0),
-        pd.Index(["", *subgroups]).get_indexer(rows["subgroup"]),
-        positions,
-        pd.factorize(rows["cell_type"])[0],
-    )
-    return table.iloc[np.lexsort(ranks)].reset_index(drop=True)[GENE_COLUMNS["genes"]]
+    type_ranks, _ = pd.factorize(rows["cell_type"])
+    subgroup_ranks = pd.Index(["", *subgroups]).get_indexer(rows["subgroup"])
+    p_values = rows["p_value"].fillna(2.0)  # so that untested genes come last
+    order = np.lexsort([p_values, subgroup_ranks, positions, type_ranks])  # by the last of these first
+    return table.iloc[order].reset_index(drop=True)[GENE_COLUMNS["genes"]]
 
 
 def summary_table(results: GeneResults, genes: pd.DataFrame, fdr: float) -> pd.DataFrame:
-    """For each type, comparison and subgroup, the numbers of genes that were tested and that differ."""
+    """The table `gene_summary`: for each type, comparison and subgroup, the genes tested and significant."""
     is_significant = genes["q_value"] < fdr
-    tallies = genes[KEYS].assign(
+    tallies = genes[TEST_KEYS].assign(
         tested=genes["p_value"].notna(),
         significant=is_significant,
         higher=is_significant & (genes["log2_fold_change"] > 0),
         lower=is_significant & (genes["log2_fold_change"] < 0),
     )
-    summary = tallies.groupby(KEYS, sort=False).sum().reset_index()
-    # Where nothing was tested, the reason of the most abundant gene is that of the whole.
-    abundant = genes.sort_values("mean_cpm", ascending=False, kind="stable").drop_duplicates(KEYS)
-    summary = summary.merge(abundant[[*KEYS, "reason"]], on=KEYS, how="left")
+    summary = tallies.groupby(TEST_KEYS, sort=False).sum().reset_index()
+    # Where nothing was tested, the reason of the most abundant gene stands for all.
+    most_abundant = genes.sort_values("mean_cpm", ascending=False, kind="stable").drop_duplicates(TEST_KEYS)
+    summary = summary.merge(most_abundant[[*TEST_KEYS, "reason"]], on=TEST_KEYS, how="left")
     summary.loc[summary["tested"] > 0, "reason"] = ""
 
     used = results.samples[results.samples[REASON] == ""]
-    by_type = used.groupby(used[LABEL].astype(str))[DONOR]
-    summary["donors"] = by_type.nunique().reindex(summary["cell_type"], fill_value=0).to_numpy()
-    summary["samples"] = by_type.size().reindex(summary["cell_type"], fill_value=0).to_numpy()
+    donors_by_type = used.groupby(used[LABEL].astype(str))[DONOR]
+    summary["donors"] = donors_by_type.nunique().reindex(summary["cell_type"], fill_value=0).to_numpy()
+    summary["samples"] = donors_by_type.size().reindex(summary["cell_type"], fill_value=0).to_numpy()
     return summary[GENE_COLUMNS["gene_summary"]]
 
 
 def samples_table(results: GeneResults) -> pd.DataFrame:
-    """For each sum, its size and why it was left out, if it was. The rows are those of pseudobulk.h5ad."""
+    """The table `gene_samples`: each sum's size and why it is left out, in pseudobulk.h5ad's order."""
     samples = results.samples
     columns = {
         "cell_type": samples[LABEL].astype(str),

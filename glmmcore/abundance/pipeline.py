@@ -9,13 +9,15 @@ from glmmcore.abundance.study import Study
 
 
 class Step(NamedTuple):
-    function: str  # by name, so that a job imports its own step and no other
-    settings: Callable[[Config], Config]  # the part of the config that it may see
-    folder: str  # where the workflow keeps its result
-    message: str
+    """One step of preparation, which turns a study into another."""
 
-    def run(self, study: Study, keys: Config) -> Study:
-        return resolve_name(self.function)(study, keys)
+    function: str  # as "module:name", so that a job imports its own step and no other
+    settings: Callable[[Config], Config]  # picks the keys of the config that the step may see
+    folder: str  # where the workflow keeps its result
+    message: str  # what Snakemake prints when it starts
+
+    def run(self, study: Study, step_settings: Config) -> Study:
+        return resolve_name(self.function)(study, step_settings)
 
 
 # By the name of its rule. Each takes the study that the one before it returns.
@@ -42,7 +44,7 @@ PREPARATION = {
 
 
 def prepare(study: Study, config: Config) -> Study:
-    """From the cells as they were read to the cells that are modelled."""
+    """The study that is modelled, from the study as it was read: every step of `PREPARATION` in turn."""
     for step in PREPARATION.values():
         study = step.run(study, step.settings(config))
     return study

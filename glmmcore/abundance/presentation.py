@@ -1,6 +1,7 @@
 """The labels, colours and order of the covariates, which are put on an analysis once it has been fitted.
 
 The fits know none of them. They have each factor's reference first, and its other levels in the data's order.
+Below, `fitted` is the analysis in that order, and `shown` is the analysis with the config's order of levels.
 """
 
 from __future__ import annotations
@@ -20,30 +21,35 @@ if TYPE_CHECKING:
     from glmmcore.abundance.analysis import Analysis
 
 
-def presented(analysis: Analysis, entries: list[Config]) -> Analysis:
+def with_presentation(fitted: Analysis, entries: list[Config]) -> Analysis:
     """The analysis as these entries of the config's `covariates` show it. No estimate or test changes."""
-    shown = replace(analysis, study=_presented_study(analysis.study, entries))
-    pairs = zip(analysis.study.covariates, shown.study.covariates, strict=True)
-    if all((old.levels, old.shown_levels) == (new.levels, new.shown_levels) for old, new in pairs):
+    shown = replace(fitted, study=_presented_study(fitted.study, entries))
+    if _level_orders(shown.study) == _level_orders(fitted.study):
         return shown
     return replace(
         shown,
-        estimates=_by_term(shown, analysis.estimates, ["outcome"]),
-        influence=_by_term(shown, analysis.influence, ["outcome"]),
-        fold_changes=_by_term(shown, analysis.fold_changes, ["outcome"]),
-        without_donor=_by_term(shown, analysis.without_donor, ["donor", "table", "outcome"]),
-        comparison_rows=_by_comparison(analysis, shown, analysis.comparison_rows),
-        comparison_folds=_by_comparison(analysis, shown, analysis.comparison_folds),
-        groups=_groups(shown),
-        pairs=_pairs(shown),
-        curves=_curves(analysis, shown),
+        estimates=_reorder_terms(shown, fitted.estimates, ["outcome"]),
+        influence=_reorder_terms(shown, fitted.influence, ["outcome"]),
+        fold_changes=_reorder_terms(shown, fitted.fold_changes, ["outcome"]),
+        without_donor=_reorder_terms(shown, fitted.without_donor, ["donor", "table", "outcome"]),
+        comparison_rows=_reorder_comparisons(fitted, shown, fitted.comparison_rows),
+        comparison_folds=_reorder_comparisons(fitted, shown, fitted.comparison_folds),
+        groups=_reorder_groups(shown),
+        pairs=_reorder_pairs(shown),
+        curves=_reorder_curves(fitted, shown),
     )
 
 
+def _level_orders(study: Study) -> list[tuple[list[str], list[str]]]:
+    return [(covariate.levels, covariate.shown_levels) for covariate in study.covariates]
+
+
 def _presented_study(study: Study, entries: list[Config]) -> Study:
-    by_column = {entry["column"]: entry for entry in entries}
+    """The study with its covariates as the entries show them, and its cells' categories in the same order."""
+    entry_by_column = {entry["column"]: entry for entry in entries}
     covariates = [
-        _presented_covariate(covariate, by_column.get(covariate.column, {})) for covariate in study.covariates
+        _presented_covariate(covariate, entry_by_column.get(covariate.column, {}))
+        for covariate in study.covariates
     ]
     cells = study.cells.copy(deep=False)
     for covariate in covariates:
@@ -53,93 +59,108 @@ def _presented_study(study: Study, entries: list[Config]) -> Study:
 
 
 def _presented_covariate(covariate: Covariate, entry: Config) -> Covariate:
-    """A name that is no level is of one that the cohort lost: any other was refused before the fits."""
+    """The covariate with the entry's label, order and colours. Its reference stays first in `levels`.
+
+    A name that is no level is skipped. It is of a level that the cohort lost: any other was refused earlier.
+    """
     covariate = replace(covariate, label=entry.get("label", ""))
     levels = covariate.levels
     if not levels:
         return covariate
-    colours = {
-        level: colour.lower()
-        for typed, colour in entry.get("colours", {}).items()
-        if (level := spelling.find(typed, levels)) is not None
-    }
-    named = [level for typed in entry.get("order", []) if (level := spelling.find(typed, levels)) is not None]
-    order = list(dict.fromkeys([*named, *(covariate.order or levels)]))
+
+    colours = {}
+    for typed, colour in entry.get("colours", {}).items():
+        level = spelling.find(typed, levels)
+        if level is not None:
+            colours[level] = colour.lower()
+    matches = [spelling.find(typed, levels) for typed in entry.get("order", [])]
+    listed_levels = [level for level in matches if level is not None]
+    order = list(dict.fromkeys([*listed_levels, *(covariate.order or levels)]))
+    reference = levels[0]
     return replace(
         covariate,
-        levels=sorted(order, key=lambda level: level != levels[0]),
+        levels=sorted(order, key=lambda level: level != reference),
         order=order if "order" in entry else [],
         colours=colours,
     )
 
 
-def _sorted_within(table: pd.DataFrame, keys: pd.DataFrame, *ranks: np.ndarray) -> pd.DataFrame:
-    """The table, in which the rows that share their `keys` have swapped places so that their ranks rise."""
+def _sort_within_groups(table: pd.DataFrame, keys: pd.DataFrame, *ranks: np.ndarray) -> pd.DataFrame:
+    """The table with the rows that share their `keys` sorted by rank, among the places that they held.
+
+    Later ranks break ties in the first.
+    """
     groups = group_codes(keys, list(keys))
-    rows = np.empty(len(table), dtype=int)
-    rows[np.argsort(groups, kind="stable")] = np.lexsort([*ranks[::-1], groups])
-    return table.iloc[rows].reset_index(drop=True)
+    order = np.empty(len(table), dtype=int)
+    order[np.argsort(groups, kind="stable")] = np.lexsort([*ranks[::-1], groups])
+    return table.iloc[order].reset_index(drop=True)
 
 
-def _by_term(shown: Analysis, table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+def _reorder_terms(shown: Analysis, table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """The table with its terms in the order of the levels. Variances and contrasts keep their places."""
     ranks = pd.Index([term.name for term in shown.regressors.terms]).get_indexer(table["term"])
-    return _sorted_within(table, table[keys].assign(is_term=ranks >= 0), ranks)
+    return _sort_within_groups(table, table[keys].assign(is_term=ranks >= 0), ranks)
 
 
-def _by_comparison(fitted: Analysis, shown: Analysis, table: pd.DataFrame) -> pd.DataFrame:
-    """The table with each comparison's position in the question as it is shown."""
-    places = {comparison.key: place for place, comparison in enumerate(shown.question)}
-    moved = np.array([places[comparison.key] for comparison in fitted.question], dtype=np.int64)
-    positions = moved[table["comparison"]]
-    levels = shown.covariate(shown.study.by).shown_levels if shown.study.by else []
-    subgroups = pd.Index(["", *levels]).get_indexer(table.get("subgroup", [""] * len(table)))
-    keys = table[["outcome"]].assign(is_whole=subgroups == 0)
-    return _sorted_within(table.assign(comparison=positions), keys, positions, subgroups)
+def _reorder_comparisons(fitted: Analysis, shown: Analysis, table: pd.DataFrame) -> pd.DataFrame:
+    """The table with each comparison renumbered by its position in the shown question, and sorted by that."""
+    position_by_key = {comparison.key: position for position, comparison in enumerate(shown.question)}
+    new_positions = np.array(
+        [position_by_key[comparison.key] for comparison in fitted.question], dtype=np.int64
+    )
+    positions = new_positions[table["comparison"]]
+    subgroups = shown.covariate(shown.study.by).shown_levels if shown.study.by else []
+    subgroup_ranks = pd.Index(["", *subgroups]).get_indexer(table.get("subgroup", [""] * len(table)))
+    keys = table[["outcome"]].assign(is_whole_study=subgroup_ranks == 0)
+    return _sort_within_groups(table.assign(comparison=positions), keys, positions, subgroup_ranks)
 
 
-def _groups(shown: Analysis) -> pd.DataFrame:
+def _reorder_groups(shown: Analysis) -> pd.DataFrame:
+    """The table `groups`, in the order of the levels."""
     table = shown.groups
     levels = [(covariate.column, level) for covariate in shown.study.covariates for level in covariate.levels]
-    ranks = pd.MultiIndex.from_tuples(levels).get_indexer(
-        pd.MultiIndex.from_frame(table[["covariate", "level"]])
-    )
-    return _sorted_within(table, table[["outcome"]], ranks)
+    row_levels = pd.MultiIndex.from_frame(table[["covariate", "level"]])
+    ranks = pd.MultiIndex.from_tuples(levels).get_indexer(row_levels)
+    return _sort_within_groups(table, table[["outcome"]], ranks)
 
 
-def _pairs(shown: Analysis) -> pd.DataFrame:
-    """The table `pairs`, with each later level set against each earlier one."""
+def _reorder_pairs(shown: Analysis) -> pd.DataFrame:
+    """The table `pairs`, with each later level set against each earlier one. That turns some pairs round."""
     sides = [pair.sides[0] for pair in level_pairs(shown.study.covariates)]
     wanted = pd.MultiIndex.from_tuples([(side.covariate.column, side.level, side.against) for side in sides])
 
-    def places(table: pd.DataFrame) -> np.ndarray:
+    def ranks(table: pd.DataFrame) -> np.ndarray:
+        """Each row's position among the wanted pairs, or −1 if it is the wrong way round."""
         return wanted.get_indexer(pd.MultiIndex.from_frame(table[["covariate", "level", "against"]]))
 
     table = shown.pairs
-    opposite = table.assign(
+    reversed_pairs = table.assign(
         level=table["against"],
         against=table["level"],
         estimate=-table["estimate"],
         lower=-table["upper"],
         upper=-table["lower"],
     )
-    table = table.mask(pd.Series(places(table) < 0, table.index), opposite, axis=0)
-    return _sorted_within(table, table[["outcome"]], places(table))
+    table = table.mask(pd.Series(ranks(table) < 0, table.index), reversed_pairs, axis=0)
+    return _sort_within_groups(table, table[["outcome"]], ranks(table))
 
 
-def _curves(fitted: Analysis, shown: Analysis) -> pd.DataFrame:
-    """The table `curves`, whose `at` is a position among a factor's levels, and whose lines are levels."""
+def _reorder_curves(fitted: Analysis, shown: Analysis) -> pd.DataFrame:
+    """The table `curves`, with an interaction's lines in the order of their levels.
+
+    Where a factor is on the horizontal axis, `at` is a position among its levels, and so is renumbered.
+    """
     table = shown.curves.copy()
-    lines = np.zeros(len(table), dtype=int)
-    axes = {covariate.column: covariate for covariate in shown.study.covariates}
+    line_ranks = np.zeros(len(table), dtype=int)
+    axis_by_name = {covariate.column: covariate for covariate in shown.study.covariates}
     for name, covariates in shown.regressors.asked.items():
-        if drawn := along_and_by(covariates):
-            axes[name], by = drawn
-            is_its_row = (table["covariate"] == name).to_numpy()
-            lines[is_its_row] = pd.Index(by.levels).get_indexer(table.loc[is_its_row, "level"])
-    for name, along in axes.items():
-        if along.levels:
-            is_its_row = (table["covariate"] == name).to_numpy()
-            moved = pd.Index(along.levels).get_indexer(fitted.covariate(along.column).levels)
-            table.loc[is_its_row, "at"] = moved[table.loc[is_its_row, "at"].astype(int)]
-    return _sorted_within(table, table[["outcome", "covariate"]], lines, table["at"].to_numpy())
+        if layout := along_and_by(covariates):
+            axis_by_name[name], by = layout
+            in_curve = (table["covariate"] == name).to_numpy()
+            line_ranks[in_curve] = pd.Index(by.levels).get_indexer(table.loc[in_curve, "level"])
+    for name, axis in axis_by_name.items():
+        if axis.levels:
+            in_curve = (table["covariate"] == name).to_numpy()
+            new_positions = pd.Index(axis.levels).get_indexer(fitted.covariate(axis.column).levels)
+            table.loc[in_curve, "at"] = new_positions[table.loc[in_curve, "at"].astype(int)]
+    return _sort_within_groups(table, table[["outcome", "covariate"]], line_ranks, table["at"].to_numpy())

@@ -37,32 +37,48 @@ def load(results: StrPath = "results") -> Analysis:
     ...     load(results).estimates.equals(made.estimates)
     True
     """
-    study, fits = Path(results, "steps", "4_subsample"), Path(results, "steps", "5_fits")
+    steps = Path(results, "steps")
+    study = steps / "4_subsample"
+    fits = steps / "5_fits"
     for folder in (study, fits):
         if not store.exists(folder):
             raise DataError(
                 f"{results} has no finished run: steps/{folder.name} is missing. Give the folder that holds "
                 "report.html, with its steps."
             )
-    of_study, of_fits = (_recipe(results, rule) for rule in ("subsample_cells", "fit_models"))
-    if of_study and of_fits and any(of_fits.get(step) != own for step, own in of_study.items()):
+    if _are_fits_stale(results):
         raise DataError(
             f"The last run in {results} stopped before its fits were made again. Finish that run."
         )
-    # In release 0.3, neighbourhoods that had since left the config left their folder behind.
-    config = _recipe(results, "write_report").get("write_report", {})
-    states = Path(results, "steps", "7_neighbourhoods")
+
+    # The report's config says which steps count: in release 0.3, neighbourhoods that had since left the
+    # config left their folder behind.
+    config = _rule_settings(results, "write_report")
+    states = steps / "7_neighbourhoods"
     has_states = "neighbourhoods" in config and store.exists(states)
-    genes = Path(results, "steps", "9_genes")
+    genes = steps / "9_genes"
     has_genes = "genes" in config and store.exists(genes)
     # A run that stopped short of its report may still have drawn figures or written tables.
-    for rule in ("draw_figures", "write_tables"):
-        config = config or _recipe(results, rule).get(rule) or {}
+    config = config or _rule_settings(results, "draw_figures") or _rule_settings(results, "write_tables")
     analysis = Analysis.load(study, fits, states if has_states else None, genes if has_genes else None)
     return analysis.with_config(config)
 
 
+def _are_fits_stale(results: StrPath) -> bool:
+    """Whether the saved study was prepared with other settings than the one that the fits were made from."""
+    study_recipe = _recipe(results, "subsample_cells")
+    fits_recipe = _recipe(results, "fit_models")
+    if not fits_recipe:
+        return False
+    return any(fits_recipe.get(rule) != settings for rule, settings in study_recipe.items())
+
+
+def _rule_settings(results: StrPath, rule: str) -> dict[str, Any]:
+    """The part of the config that this rule last ran with, if that is on record."""
+    return _recipe(results, rule).get(rule) or {}
+
+
 def _recipe(results: StrPath, rule: str) -> dict[str, Any]:
-    """What made that rule's result. Releases before 0.3 kept no such record."""
+    """The settings of a rule and of those before it, by rule. Releases before 0.3 kept no such record."""
     path = Path(results, "made_by", f"{rule}.json")
     return json.loads(path.read_text(encoding="utf-8"))["recipe"] if path.is_file() else {}

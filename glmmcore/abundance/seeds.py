@@ -15,7 +15,11 @@ from glmmcore.parallel import in_processes
 
 
 def subsample_spread(study: Study, settings: Config, processes: int = 1) -> pd.DataFrame:
-    """No rows where nothing was subsampled. `seeds` counts the draws that gave a finite estimate."""
+    """For each outcome and parameter, a summary of its estimates over the seeds, beside that from all cells.
+
+    `study` is not yet subsampled. The column `seeds` counts the draws that gave a finite estimate. There are
+    no rows where subsampling would leave out no cell.
+    """
     sampler = Subsampler(study.cells, settings["max_cells"]) if settings["max_cells"] else None
     if sampler is None or not sampler.large_donors:
         return pd.DataFrame(columns=SPREAD_COLUMNS)
@@ -23,22 +27,36 @@ def subsample_spread(study: Study, settings: Config, processes: int = 1) -> pd.D
     Regressors(study, settings["interactions"]).check()
     model = Model(study, settings["interactions"], settings["slopes"])
 
-    def parameters(counts: np.ndarray, with_errors: bool) -> tuple[np.ndarray, np.ndarray]:
-        return model.design.parameters(testable_counts(model, Counts(*counts))[0], with_errors)
-
     # This comes first so that the processes inherit kernels that are already loaded.
-    whole = parameters(model.regressors.counts(outcomes), with_errors=True)
+    full_estimates, full_standard_errors = _fit(model, model.regressors.counts(outcomes), with_se=True)
 
     def refit(seeds: range) -> np.ndarray:
-        """Each seed is only more outcomes."""
-        draws = [model.regressors.counts(outcomes, sampler.draw(seed)) for seed in seeds]
-        return parameters(np.concatenate(draws, axis=1), with_errors=False)[0]
+        """The estimates for these seeds. Their subsamples are fitted together, as more outcomes."""
+        subsamples = [model.regressors.counts(outcomes, sampler.draw(seed)) for seed in seeds]
+        estimates, _ = _fit(model, np.concatenate(subsamples, axis=1), with_se=False)
+        return estimates
 
     seeds = range(settings["seed"], settings["seed"] + settings["repeats"])
-    size = max(1, model.work.block // len(outcomes))
-    found = in_processes(refit, [seeds[at : at + size] for at in range(0, len(seeds), size)], processes)
+    block_size = max(1, model.work.block // len(outcomes))
+    seed_blocks = [seeds[start : start + block_size] for start in range(0, len(seeds), block_size)]
+    estimates = np.concatenate(in_processes(refit, seed_blocks, processes))
+
     index = pd.MultiIndex.from_product([[outcome.name for outcome in outcomes], list(model.names.values())])
-    draws = pd.DataFrame(np.concatenate(found).reshape(len(seeds), len(index)))
-    summaries = [draws.count(), draws.mean(), draws.std(), draws.min(), draws.max(), *map(np.ravel, whole)]
+    by_seed = pd.DataFrame(estimates.reshape(len(seeds), len(index)))
+    summaries = [
+        by_seed.count(),
+        by_seed.mean(),
+        by_seed.std(),
+        by_seed.min(),
+        by_seed.max(),
+        full_estimates.ravel(),
+        full_standard_errors.ravel(),
+    ]
     table = pd.DataFrame(dict(zip(SPREAD_COLUMNS[2:], summaries, strict=True))).set_index(index)
     return table.reset_index(names=SPREAD_COLUMNS[:2])
+
+
+def _fit(model: Model, events_and_trials: np.ndarray, with_se: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates as outcome × parameter, and their standard errors, which are NaN unless asked for."""
+    counts, _ = testable_counts(model, Counts(*events_and_trials))
+    return model.design.parameters(counts, with_se)

@@ -1,8 +1,12 @@
-"""The analysis again without one donor at a time: every type is refitted, pooled and adjusted afresh."""
+"""Leave-one-out checks: the analysis again without one donor at a time.
+
+Every type is refitted, moderated and adjusted afresh. screening.py judges which donors need a refit.
+"""
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,15 +21,17 @@ from glmmcore.abundance.testing.compare import Columns, compare
 from glmmcore.abundance.testing.comparisons import Comparison, question, terms
 from glmmcore.abundance.testing.fold_changes import find_partitions, fold_changes, prior_effect_scale
 from glmmcore.abundance.testing.levels import level_pairs
-from glmmcore.abundance.testing.log_shares import LogShareFits, fit_log_shares
+from glmmcore.abundance.testing.log_shares import LogShareEffects, LogShareFits, fit_log_shares
 from glmmcore.abundance.testing.model import CellCounts, Model
 from glmmcore.abundance.testing.outcomes import Outcome, tree_outcomes
-from glmmcore.abundance.testing.regressors import Term
+from glmmcore.abundance.testing.regressors import Regressors, Term
 from glmmcore.abundance.testing.results import Results
 from glmmcore.parallel import in_processes
 
-PRECISION = 2e-3  # of a refit, in standard errors. At z = 10 that moves p by 2%
-REFITTED = ("estimate", "p_value", "q_value")
+# Of a refit, in standard errors. It is looser than the main fit's, for speed. At z = 10 it moves p by 2%.
+PRECISION = 2e-3
+REFIT_COLUMNS = ("estimate", "p_value", "q_value")
+TABLE_ORDER = ("estimates", "tests", "pairs", "fold_changes", "comparisons")  # of one donor's rows
 
 
 def leave_one_out(analysis: Analysis, processes: int = 1) -> pd.DataFrame:
@@ -60,103 +66,157 @@ def leave_one_out(analysis: Analysis, processes: int = 1) -> pd.DataFrame:
 def with_refits(analysis: Analysis, processes: int = 1) -> Analysis:
     """The analysis with the refits that its `leave_one_out` asks for."""
     names = ("interactions", "contrasts", "slopes", "errors", "fdr", "leave_one_out")
-    keys = {name: getattr(analysis, name) for name in names}
-    table, is_screened = refit_table(analysis.study, analysis.outcomes, keys, slice(None), processes)
+    settings = {name: getattr(analysis, name) for name in names}
+    table, is_screened = refit_table(analysis.study, analysis.outcomes, settings, slice(None), processes)
     return replace(analysis, without_donor=table, is_screened=is_screened)
 
 
 def refit_table(
-    study: Study, outcomes: list[Outcome], keys: Config, share: slice, processes: int
+    study: Study, outcomes: list[Outcome], settings: Config, donor_slice: slice, processes: int
 ) -> tuple[pd.DataFrame, bool]:
-    """The refits without each of this share of the donors, and whether the screen cleared the unchosen."""
-    if keys["leave_one_out"] == "none":
+    """The table `without_donor`, and whether the screen cleared every donor who was not chosen for a refit.
+
+    `donor_slice` picks this job's part of the chosen donors, so that several jobs can share the work.
+    """
+    if settings["leave_one_out"] == "none":
         return as_table({}, "without_donor"), False
-    refits = planned_refits(study, outcomes, keys)
-    tables = [of_outcomes.table(share, processes) for of_outcomes in refits]
-    for table in tables[1:]:
-        table["table"] = table["table"].map(OF_LINEAGES).astype(table["table"].dtype)
-    return by_donor(study, tables), all(of_outcomes.is_screened for of_outcomes in refits)
+    plans = planned_refits(study, outcomes, settings)
+    tables = [plan.table(donor_slice, processes) for plan in plans]
+    for lineage_table in tables[1:]:
+        table_names = lineage_table["table"]
+        lineage_table["table"] = table_names.map(OF_LINEAGES).astype(table_names.dtype)
+    return by_donor(study, tables), all(plan.is_screened for plan in plans)
 
 
-def planned_refits(study: Study, outcomes: list[Outcome], keys: Config) -> list["Refits"]:
-    """Those of the outcomes, and then of any lineages, with their donors chosen. Gates are outcomes."""
-    model = Model(study, keys["interactions"], keys["slopes"], keys["errors"])
-    refits = [Refits(model, outcomes, keys, find_partitions(outcomes, study.cells))]
+def planned_refits(study: Study, outcomes: list[Outcome], settings: Config) -> list["Refits"]:
+    """The `Refits` of the outcomes, and then of any lineages, with their donors chosen but not yet dropped.
+
+    Gates need no second entry, since they are outcomes.
+    """
+    model = Model(study, settings["interactions"], settings["slopes"], settings["errors"])
+    plans = [Refits(model, outcomes, settings, find_partitions(outcomes, study.cells))]
     if study.lineages:
-        refits.append(Refits(model, tree_outcomes(study), keys))
-    if all(of_outcomes.is_screened for of_outcomes in refits):
+        plans.append(Refits(model, tree_outcomes(study), settings))
+    if all(plan.is_screened for plan in plans):
         # Every finding is refitted without the same donors, so that the report has one number to give.
-        donors = sorted({donor for of_outcomes in refits for donor in of_outcomes.donors})
-        for of_outcomes in refits:
-            of_outcomes.donors = donors
-    return refits
+        donors = sorted({donor for plan in plans for donor in plan.donors})
+        for plan in plans:
+            plan.donors = donors
+    return plans
 
 
 def by_donor(study: Study, tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """In one order, however the work was split."""
+    """Tables of refits as one, sorted by donor with the lineages' rows last, however the work was split."""
     table = pd.concat(tables)
-    donors = study.cells[DONOR].cat.categories.get_indexer(table["donor"])
-    return table.iloc[np.lexsort([table["table"].str.startswith("lineage"), donors])].reset_index(drop=True)
+    donor_codes = study.cells[DONOR].cat.categories.get_indexer(table["donor"])
+    is_lineage = table["table"].str.startswith("lineage")
+    return table.iloc[np.lexsort([is_lineage, donor_codes])].reset_index(drop=True)
+
+
+class _Finding(NamedTuple):
+    """A significant result of the whole study."""
+
+    q_value: float
+    z_without_donor: np.ndarray  # from `leave_one_out_z`
+
+
+class _RefittedTerm(NamedTuple):
+    """One term's rows in the table of refits, for one donor left out."""
+
+    table: str  # that has the term's result for the whole study
+    term: str
+    outcomes: np.ndarray  # by position
+    columns: Columns
 
 
 class Refits:
+    """The leave-one-out refits of some outcomes.
+
+    The constructor tests the whole study and chooses the donors, and `table` does the refits.
+    `partitions` are the sets of outcomes that have fold changes, as from `find_partitions`.
+
+    Attributes
+    ----------
+    donors
+        The codes of the donors to drop, each in turn.
+    is_screened
+        Whether the screen cleared every other donor.
+    """
+
     def __init__(
-        self, model: Model, outcomes: list[Outcome], keys: Config, wholes: Sequence[np.ndarray] = ()
+        self, model: Model, outcomes: list[Outcome], settings: Config, partitions: Sequence[np.ndarray] = ()
     ) -> None:
-        """Test the whole study once, and choose the donors to drop. `wholes` are the outcomes' partitions."""
         self._model = model.asking(precision=PRECISION)
         self._outcomes = outcomes
-        self._fdr = keys["fdr"]
-        regressors = model.regressors
-        self._terms = terms(regressors, keys["contrasts"])
-        asked = question(regressors, keys["contrasts"])
-        self._others = [comparison for comparison in asked if comparison.table == "comparisons"]
-        # A factor of the question that has an interaction is refitted by its pairs.
-        covariates = [covariates[0] for covariates in regressors.asked.values() if len(covariates) == 1]
-        self._pairs = level_pairs([one for one in covariates if regressors.interacting_with({one.column})])
-        self._parts = np.concatenate([np.zeros(0, dtype=int), *wholes])
-        self._wholes = np.split(np.arange(self._parts.size), np.cumsum([*map(len, wholes)], dtype=int))[:-1]
+        self._fdr = settings["fdr"]
+        self._terms = terms(model.regressors, settings["contrasts"])
+        self._question = question(model.regressors, settings["contrasts"])
+        # The question's comparisons that no term or pair of levels stands for.
+        self._other_comparisons = [
+            comparison for comparison in self._question if comparison.table == "comparisons"
+        ]
+        self._pairs = _pairs_of_interacting_factors(model.regressors)
+
+        # The outcomes that have fold changes, and each partition as positions among those alone.
+        self._fold_outcomes = np.concatenate([np.zeros(0, dtype=int), *partitions])
+        partition_ends = np.cumsum([len(partition) for partition in partitions], dtype=int)
+        self._partitions = np.split(np.arange(self._fold_outcomes.size), partition_ends)[:-1]
+        self._fold_terms = [
+            term for term in self._terms if partitions and term.is_change and not term.is_curve
+        ]
+
         self.donors: list[int] = []
-        self.is_screened = False  # every donor who is not dropped was cleared by the screen
-        if not self._terms:
-            return
+        self.is_screened = False
+        if self._terms:
+            self._choose_donors(settings["leave_one_out"])
 
+    def _choose_donors(self, mode: str) -> None:
+        """Test the whole study, keep its fits as starting values, and set `donors` and `is_screened`."""
+        results = self._compare(self._model.asking(robust=True, by_cluster=True), None)
+        log_fits = self._fit_log_shares(self._model, None)
+        self._starts = results.fitted.ends
+        self._log_starts = log_fits.ends if log_fits else None
+
+        reported = [*self._terms, *(comparison for comparison in self._question if not comparison.is_term)]
+        findings = [
+            finding for comparison in reported for finding in self._share_findings(results, comparison)
+        ]
+        fold_effects = log_fits.effects if log_fits else []
+        fold_findings = [
+            self._fold_findings(results, term, effects)
+            for term, effects in zip(self._fold_terms, fold_effects, strict=True)
+        ]
+        findings += itertools.chain(*fold_findings)
         # Fold changes are refitted only for the terms that have a finding in them alone.
-        self._changes = [term for term in self._terms if wholes and term.is_change and not term.is_curve]
-        whole = self._compare(self._model.asking(robust=True, by_cluster=True), None)
-        logs = self._log_shares(self._model, None)
-        tested = [*self._terms, *(comparison for comparison in asked if not comparison.is_term)]
-        findings = [finding for comparison in tested for finding in self._of_shares(whole, comparison)]
-        of_folds = [self._of_folds(whole, logs, index) for index in range(len(self._changes))] if logs else []
-        self._changes = list(itertools.compress(self._changes, of_folds))
-        logs = logs and logs._replace(effects=list(itertools.compress(logs.effects, of_folds)))
-        self._starts = whole.fitted.ends
-        self._log_starts = logs.ends if logs else None
-        findings += [finding for found in of_folds for finding in found]
+        self._fold_terms = list(itertools.compress(self._fold_terms, fold_findings))
+        fold_effects = list(itertools.compress(fold_effects, fold_findings))
 
-        donors = np.unique(model.donors)
-        most = model.work.donors_to_drop(len(outcomes))
-        if keys["leave_one_out"] == "needed":
-            needed = donors[self._could_change_a_verdict(whole, tested, asked, logs)]
-            self.is_screened = needed.size <= most
-        if self.is_screened:
-            self.donors = needed.tolist()
+        all_donors = np.unique(self._model.donors)
+        affordable_count = self._model.work.donors_to_drop(len(self._outcomes))
+        if mode == "needed":
+            needed = all_donors[self._could_change_a_verdict(results, reported, fold_effects)]
+            if needed.size <= affordable_count:
+                self.donors = needed.tolist()
+                self.is_screened = True
+                return
+        if affordable_count == all_donors.size:
+            self.donors = all_donors.tolist()
         else:
-            self.donors = donors.tolist() if most == donors.size else self._most_supportive(findings, most)
+            self.donors = self._most_supportive_donors(findings, affordable_count)
 
     def _compare(self, model: Model, starts: np.ndarray | None) -> Results:
-        comparisons = [*self._terms, *self._pairs, *self._others]
+        comparisons = [*self._terms, *self._pairs, *self._other_comparisons]
         return compare(model, CellCounts(model, self._outcomes), comparisons, starts=starts)
 
-    def _log_shares(self, model: Model, starts: np.ndarray | None) -> LogShareFits | None:
-        if not self._changes:
+    def _fit_log_shares(self, model: Model, starts: np.ndarray | None) -> LogShareFits | None:
+        """The effects of the terms whose fold changes are wanted, or None if there are no such terms."""
+        if not self._fold_terms:
             return None
-        counts = CellCounts(model, [self._outcomes[index] for index in self._parts])
-        return fit_log_shares(model, counts, [change.contrasts[0] for change in self._changes], starts=starts)
+        counts = CellCounts(model, [self._outcomes[index] for index in self._fold_outcomes])
+        return fit_log_shares(model, counts, [term.contrasts[0] for term in self._fold_terms], starts=starts)
 
-    def _fold_changes(self, model: Model, logs: LogShareFits, index: int) -> Columns:
-        scale = prior_effect_scale(model, self._changes[index].contrasts[0])
-        return fold_changes(logs.effects[index], self._wholes, scale)
+    def _fold_changes(self, model: Model, term: Comparison, effects: LogShareEffects) -> Columns:
+        return fold_changes(effects, self._partitions, prior_effect_scale(model, term.contrasts[0]))
 
     def _as_tested(self, comparison: Comparison) -> Comparison:
         """The comparison, or the pair of levels that stands for it."""
@@ -164,112 +224,138 @@ class Refits:
             [comparison] = [pair for pair in self._pairs if pair.sides == comparison.sides]
         return comparison
 
+    def _share_findings(self, results: Results, comparison: Comparison) -> list[_Finding]:
+        """The outcomes whose shares differ significantly in this comparison."""
+        comparison = self._as_tested(comparison)
+        q_values = results.column(comparison, "q_value")
+        estimate = results.estimate(comparison)
+        findings = []
+        for outcome in np.flatnonzero(q_values < self._fdr):
+            values = estimate.values[outcome]
+            # A curve is judged by the clearest of its contrasts.
+            clearest = np.argmax(values**2 / estimate.covariance[outcome].diagonal())
+            z_scores = leave_one_out_z(values[clearest], estimate.by_cluster[outcome, clearest], self._model)
+            findings.append(_Finding(q_values[outcome], z_scores))
+        return findings
+
+    def _fold_findings(self, results: Results, term: Comparison, effects: LogShareEffects) -> list[_Finding]:
+        """The outcomes whose fold change is significant for this term, though the change in share is not."""
+        columns = self._fold_changes(self._model, term, effects)
+        is_share_significant = results.column(term, "q_value")[self._fold_outcomes] < self._fdr
+        contributions = screening.less_partition_medians(effects.contributions, self._partitions)
+        findings = []
+        for index in np.flatnonzero((columns["q_value"] < self._fdr) & ~is_share_significant):
+            z_scores = leave_one_out_z(columns["estimate"][index], contributions[index], self._model)
+            findings.append(_Finding(columns["q_value"][index], z_scores))
+        return findings
+
     def _could_change_a_verdict(
-        self, whole: Results, tested: list[Comparison], asked: list[Comparison], logs: LogShareFits | None
+        self, results: Results, reported: list[Comparison], fold_effects: list[LogShareEffects]
     ) -> np.ndarray:
-        """For each donor, whether the screen leaves room for a finding to be lost, or for many to appear."""
+        """For each donor, whether the screen allows that without them a finding is lost, or many appear."""
         model = self._model
-        tested = [self._as_tested(comparison) for comparison in tested]
-        asked = [self._as_tested(comparison) for comparison in asked]
-        leverages = screening.leverages(CellCounts(model, self._outcomes), whole, tested)
+        tested = [self._as_tested(comparison) for comparison in reported]
+        leverages = screening.leverages(CellCounts(model, self._outcomes), results, tested)
         influences = {
-            comparison.key: screening.influence_on_shares(model, whole, comparison, leverages[comparison.key])
+            comparison.key: screening.influence_on_shares(
+                model, results, comparison, leverages[comparison.key]
+            )
             for comparison in tested
         }
+        question_influences = [influences[self._as_tested(comparison).key] for comparison in self._question]
+
         is_needed = np.zeros(model.donor_count, dtype=bool)
-        is_needed |= screening.could_hide_findings([influences[one.key] for one in asked], self._fdr)
+        is_needed |= screening.could_hide_findings(question_influences, self._fdr)
         for influence in influences.values():
             is_needed |= screening.could_lose_a_finding(influence, self._fdr)
-        for index, change in enumerate(self._changes):
-            assert logs
-            columns = self._fold_changes(model, logs, index)
-            leverage = leverages[change.key][self._parts]
-            influence = screening.influence_on_folds(
-                model, logs.effects[index], columns, self._wholes, leverage
+        for term, effects in zip(self._fold_terms, fold_effects, strict=True):
+            columns = self._fold_changes(model, term, effects)
+            leverage = leverages[term.key][self._fold_outcomes]
+            influence = screening.influence_on_fold_changes(
+                model, effects, columns, self._partitions, leverage
             )
             is_needed |= screening.could_lose_a_finding(influence, self._fdr)
         return is_needed
 
-    def _of_shares(self, whole: Results, comparison: Comparison) -> list[tuple[float, np.ndarray]]:
-        """For each finding of a comparison, its q-value and its z without each donor."""
-        comparison = self._as_tested(comparison)
-        q_values = whole.column(comparison, "q_value")
-        estimate = whole.estimate(comparison)
-        findings = []
-        for outcome in np.flatnonzero(q_values < self._fdr):
-            # A curve is judged by the clearest of its contrasts.
-            row = np.argmax(estimate.values[outcome] ** 2 / estimate.covariance[outcome].diagonal())
-            z = leave_one_out_z(estimate.values[outcome, row], estimate.by_cluster[outcome, row], self._model)
-            findings.append((q_values[outcome], z))
-        return findings
+    def _most_supportive_donors(self, findings: list[_Finding], count: int) -> list[int]:
+        """The codes of this many donors, without whom the findings would be weakest.
 
-    def _of_folds(self, whole: Results, logs: LogShareFits, index: int) -> list[tuple[float, np.ndarray]]:
-        """The same for each clear fold change of a term whose share shows none."""
-        columns = self._fold_changes(self._model, logs, index)
-        is_clear_share = whole.column(self._changes[index], "q_value")[self._parts] < self._fdr
-        by_donor = logs.effects[index].contributions.copy()
-        for parts in self._wholes:  # less what each donor does to all types alike
-            by_donor[parts] -= np.median(by_donor[parts], axis=0)
-        return [
-            (
-                columns["q_value"][part],
-                leave_one_out_z(columns["estimate"][part], by_donor[part], self._model),
-            )
-            for part in np.flatnonzero((columns["q_value"] < self._fdr) & ~is_clear_share)
-        ]
-
-    def _most_supportive(self, findings: list[tuple[float, np.ndarray]], most: int) -> list[int]:
-        """As many donors as there is time for.
-
-        Each finding's most supportive donor comes first, the weakest findings' before the others'.
+        Each finding's most supportive donor is taken first, then each one's second, and so on. Within a
+        round, the findings with the largest q-values come first.
         """
         donors = np.unique(self._model.donors)
-        rankings = sorted((-q_value, np.argsort(z).tolist()) for q_value, z in findings)
-        in_turn = np.array([ranking for _, ranking in rankings], dtype=int).T.ravel()
-        return sorted(donors[pd.unique(in_turn)[:most]].tolist())
+        rankings = sorted(
+            (-finding.q_value, np.argsort(finding.z_without_donor).tolist()) for finding in findings
+        )
+        round_by_round = np.array([ranking for _, ranking in rankings], dtype=int).T.ravel()
+        return sorted(donors[pd.unique(round_by_round)[:count]].tolist())
 
-    def table(self, share: slice, processes: int) -> pd.DataFrame:
-        """The refits without each of this share of the donors."""
-        tables = in_processes(self._without, self.donors[share], processes)
+    def table(self, donor_slice: slice, processes: int) -> pd.DataFrame:
+        """The rows of `without_donor` for this slice of `donors`."""
+        tables = in_processes(self._refit_without, self.donors[donor_slice], processes)
         return as_table(pd.concat(tables) if tables else {}, "without_donor")
 
-    def _without(self, donor: int) -> pd.DataFrame:
+    def _refit_without(self, donor: int) -> pd.DataFrame:
+        """The rows of `without_donor` for the donor with this code."""
         model = self._model.without(donor)
-        results = self._compare(model, self._starts)
-        everyone = np.arange(len(self._outcomes))
-        # Each is a table's name, a term, its outcomes and its columns.
-        refits = [
-            (one.table, one.term, everyone, {name: results.column(one, name) for name in REFITTED})
-            for one in (*self._terms, *self._others)
-        ]
-        pairs = pair_rows(results, self._pairs) if self._pairs else pd.DataFrame()
-        for position, pair in enumerate(self._pairs):
-            [(covariate, level, against)] = pair.sides
-            if against == covariate.levels[0]:
-                rows = pairs[pairs["comparison"] == position]
-                columns = {name: rows[name].to_numpy() for name in REFITTED}
-                refits.append(("pairs", Term(((covariate, level),)).name, everyone, columns))
-        if logs := self._log_shares(model, self._log_starts):
-            refits += [
-                ("fold_changes", change.term, self._parts, self._fold_changes(model, logs, index))
-                for index, change in enumerate(self._changes)
-            ]
-        order = ("estimates", "tests", "pairs", "fold_changes", "comparisons")
-        refits.sort(key=lambda refit: order.index(refit[0]))
-        tables, names, outcomes, of_refits = zip(*refits, strict=True)
-        sizes = [*map(len, outcomes)]
+        refits = [*self._refit_shares(model), *self._refit_fold_changes(model)]
+        refits.sort(key=lambda refit: TABLE_ORDER.index(refit.table))
+        row_counts = [len(refit.outcomes) for refit in refits]
+        outcomes = np.concatenate([refit.outcomes for refit in refits])
         return pd.DataFrame(
             {
                 "donor": model.regressors.rows[DONOR].cat.categories[donor],
-                "outcome": [self._outcomes[index].name for index in np.concatenate(outcomes)],
-                "term": np.repeat(names, sizes),
-                "table": np.repeat(tables, sizes),
-                **{name: np.concatenate([columns[name] for columns in of_refits]) for name in REFITTED},
+                "outcome": [self._outcomes[index].name for index in outcomes],
+                "term": np.repeat([refit.term for refit in refits], row_counts),
+                "table": np.repeat([refit.table for refit in refits], row_counts),
+                **{name: np.concatenate([refit.columns[name] for refit in refits]) for name in REFIT_COLUMNS},
             }
         )
 
+    def _refit_shares(self, model: Model) -> list[_RefittedTerm]:
+        """The tests of the shares under a model that lacks a donor. Only pairs with the reference count."""
+        results = self._compare(model, self._starts)
+        all_outcomes = np.arange(len(self._outcomes))
+        refits = []
+        for comparison in (*self._terms, *self._other_comparisons):
+            columns = {name: results.column(comparison, name) for name in REFIT_COLUMNS}
+            refits.append(_RefittedTerm(comparison.table, comparison.term, all_outcomes, columns))
 
-def leave_one_out_z(estimate: float, by_cluster: np.ndarray, model: Model) -> np.ndarray:
-    """About how many standard errors an estimate lies from zero, on its own side, without each donor."""
-    parts = by_cluster[np.unique(model.donors)]
-    return np.sign(estimate) * (estimate - parts) / np.sqrt(np.maximum(parts @ parts - parts**2, 1e-300))
+        pair_table = pair_rows(results, self._pairs) if self._pairs else pd.DataFrame()
+        for position, pair in enumerate(self._pairs):
+            [(covariate, level, against)] = pair.sides
+            if against == covariate.levels[0]:
+                rows = pair_table[pair_table["comparison"] == position]
+                columns = {name: rows[name].to_numpy() for name in REFIT_COLUMNS}
+                refits.append(_RefittedTerm("pairs", Term(((covariate, level),)).name, all_outcomes, columns))
+        return refits
+
+    def _refit_fold_changes(self, model: Model) -> list[_RefittedTerm]:
+        """The tests of the fold changes under a model that lacks a donor."""
+        log_fits = self._fit_log_shares(model, self._log_starts)
+        if log_fits is None:
+            return []
+        return [
+            _RefittedTerm(
+                "fold_changes", term.term, self._fold_outcomes, self._fold_changes(model, term, effects)
+            )
+            for term, effects in zip(self._fold_terms, log_fits.effects, strict=True)
+        ]
+
+
+def _pairs_of_interacting_factors(regressors: Regressors) -> list[Comparison]:
+    """The pairs of levels of the question's factors that have an interaction, which no term stands for."""
+    main_effects = [covariates[0] for covariates in regressors.asked.values() if len(covariates) == 1]
+    return level_pairs(
+        [covariate for covariate in main_effects if regressors.interacting_with({covariate.column})]
+    )
+
+
+def leave_one_out_z(estimate: float, contributions: np.ndarray, model: Model) -> np.ndarray:
+    """About how many standard errors an estimate lies from zero, on its own side, without each donor.
+
+    `contributions` has each cluster's term in the sandwich, which is about how far it moves the estimate.
+    """
+    donor_terms = contributions[np.unique(model.donors)]
+    variances_without = np.maximum(donor_terms @ donor_terms - donor_terms**2, 1e-300)
+    return np.sign(estimate) * (estimate - donor_terms) / np.sqrt(variances_without)

@@ -1,4 +1,4 @@
-"""The question within each level of `by`, and the test of whether the levels differ.
+"""Subgroup analysis: the question within each level of `by`, and the test of whether the levels differ.
 
 One model has the question's interaction with `by`. A subgroup's comparison is the whole study's, held at that
 level, and the test of heterogeneity is of their differences.
@@ -21,89 +21,126 @@ from glmmcore.abundance.testing.comparisons import Comparison, two_means
 from glmmcore.abundance.testing.contrasts import coding, difference
 from glmmcore.abundance.testing.model import Model, ModelCounts
 from glmmcore.abundance.testing.regressors import Regressors
+from glmmcore.abundance.testing.results import Results
 from glmmcore.abundance.testing.testability import why_not_estimable
 from glmmcore.errors import Reason
 
 
 class Subgroups:
-    def __init__(self, study: Study, whole: Model, comparisons: Sequence[Comparison], keys: Config) -> None:
-        """`whole` is the model of the whole study, and `comparisons` its question."""
-        [self._by] = [covariate for covariate in study.covariates if covariate.column == study.by]
-        interactions = _with_interactions(whole.regressors, study.by)
-        self._model = Model(
-            study, interactions, keys["slopes"], keys["errors"], whole.request.threads, whole.kind
-        )
-        # By the position of each comparison. A user's contrast is of coefficients, and has no subgroups.
-        self._within: dict[int, dict[str, Comparison]] = {}
-        self.left_out: dict[int, list[Reason]] = {}
-        for position, comparison in enumerate(comparisons):
-            if comparison.sides and all(side.covariate.column != study.by for side in comparison.sides):
-                within = {level: _at_level(comparison, self._by, level) for level in self._by.shown_levels}
-                causes = {level: why_not_estimable(self._model, held) for level, held in within.items()}
-                self._within[position] = {level: within[level] for level in within if not causes[level]}
-                self.left_out[position] = [
-                    Reason("left-out", f"{study.by} {level} is left out of the subgroups, as it has {cause}")
-                    for level, cause in causes.items()
-                    if cause
-                ]
+    """The model and the comparisons of a study's subgroups, which `add_to` applies to any outcomes."""
 
-    def add_to(self, whole: pd.DataFrame, counts: ModelCounts, processes: int) -> pd.DataFrame:
+    def __init__(
+        self, study: Study, main_model: Model, question: Sequence[Comparison], settings: Config
+    ) -> None:
+        """`main_model` and `question` are those of the whole study."""
+        [self._by] = [covariate for covariate in study.covariates if covariate.column == study.by]
+        self._model = Model(
+            study,
+            _interactions_with(study.by, main_model.regressors),
+            settings["slopes"],
+            settings["errors"],
+            main_model.request.threads,
+            main_model.kind,
+        )
+        # Both go by a comparison's position in the question.
+        self._by_level: dict[int, dict[str, Comparison]] = {}  # it, in each subgroup that can estimate it
+        self._left_out: dict[int, list[Reason]] = {}  # why each other subgroup cannot
+        for position, comparison in enumerate(question):
+            columns = [side.covariate.column for side in comparison.sides]
+            # A user's contrast is of coefficients. It has no sides, and so no subgroups.
+            if columns and study.by not in columns:
+                self._by_level[position], self._left_out[position] = self._split_by_level(comparison)
+
+    def _split_by_level(self, comparison: Comparison) -> tuple[dict[str, Comparison], list[Reason]]:
+        """The comparison within each subgroup that can estimate it, and a reason for each that cannot."""
+        by_level = {}
+        left_out = []
+        for level in self._by.shown_levels:
+            within_level = _at_level(comparison, self._by, level)
+            if cause := why_not_estimable(self._model, within_level):
+                text = f"{self._by.column} {level} is left out of the subgroups, as it has {cause}"
+                left_out.append(Reason("left-out", text))
+            else:
+                by_level[level] = within_level
+        return by_level, left_out
+
+    def warnings(self) -> list[str]:
+        """A sentence for each distinct reason why a subgroup is left out."""
+        texts = [reason.text for left_out in self._left_out.values() for reason in left_out]
+        return [f"{text[0].upper()}{text[1:]}." for text in dict.fromkeys(texts)]
+
+    def add_to(self, main_rows: pd.DataFrame, counts: ModelCounts, processes: int) -> pd.DataFrame:
         """The rows of the whole study and then those of the subgroups, all with `p_heterogeneity`."""
-        held = [(at, level, one) for at, levels in self._within.items() for level, one in levels.items()]
-        comparisons = [comparison for _, _, comparison in held]
-        tests = {
-            at: _heterogeneity(levels, self._by) for at, levels in self._within.items() if len(levels) > 1
-        }
+        positions = []
+        levels = []
+        comparisons = []
+        heterogeneity_tests = {}
+        for position, by_level in self._by_level.items():
+            for level, comparison in by_level.items():
+                positions.append(position)
+                levels.append(level)
+                comparisons.append(comparison)
+            if len(by_level) > 1:
+                heterogeneity_tests[position] = _heterogeneity_test(by_level, self._by)
         means = [mean for comparison in comparisons for mean in two_means(self._model.regressors, comparison)]
+
         counts = counts._replace(model=self._model)  # whose rows are the same
-        results = compare(self._model, counts, [*comparisons, *tests.values(), *means], processes=processes)
+        tested = [*comparisons, *heterogeneity_tests.values(), *means]
+        results = compare(self._model, counts, tested, processes=processes)
 
         rows = comparison_rows(results, comparisons, counts)
-        rows["subgroup"] = np.array([level for _, level, _ in held], dtype=object)[rows["comparison"]]
-        rows["comparison"] = np.array([at for at, _, _ in held], dtype=int)[rows["comparison"]]
-        table = pd.concat([whole, rows], ignore_index=True)
+        rows["subgroup"] = np.array(levels, dtype=object)[rows["comparison"]]
+        rows["comparison"] = np.array(positions, dtype=int)[rows["comparison"]]
+        table = pd.concat([main_rows, rows], ignore_index=True)
+        return self._with_heterogeneity(table, results, heterogeneity_tests)
+
+    def _with_heterogeneity(
+        self, table: pd.DataFrame, results: Results, tests: dict[int, Comparison]
+    ) -> pd.DataFrame:
+        """The table with `p_heterogeneity` filled in. The whole study's rows say what is left out."""
         remarks = Remarks.of_table(table)
-        is_whole = table["subgroup"] == ""
-        for position, levels in self._within.items():
-            is_its_row = table["comparison"] == position
-            for reason in self.left_out[position]:
-                remarks.add(is_its_row & is_whole, reason)
-            if position in tests:
-                # Cells that were added to both groups of a subgroup must not count as a difference.
-                limits = np.hstack([results.estimate(comparison).limits for comparison in levels.values()])
-                has_test = ~np.isnan(limits).any(axis=1)
-                p_values = np.where(has_test, results.column(tests[position], "p_value"), np.nan)
-                table.loc[is_its_row, "p_heterogeneity"] = p_values[table.loc[is_its_row, "outcome"]]
-                is_lost = is_whole & table["p_value"].notna() & ~has_test[table["outcome"]]
-                remarks.add(is_its_row & is_lost, reasons.NO_HETEROGENEITY)
+        is_whole_study = table["subgroup"] == ""
+        for position, by_level in self._by_level.items():
+            in_comparison = table["comparison"] == position
+            for reason in self._left_out[position]:
+                remarks.add(in_comparison & is_whole_study, reason)
+            if position not in tests:
+                continue
+            # Cells that were added to both groups of a subgroup must not count as a difference.
+            limits = np.hstack([results.estimate(comparison).limits for comparison in by_level.values()])
+            has_test = ~np.isnan(limits).any(axis=1)
+            p_values = np.where(has_test, results.column(tests[position], "p_value"), np.nan)
+            table.loc[in_comparison, "p_heterogeneity"] = p_values[table.loc[in_comparison, "outcome"]]
+            lacks_test = is_whole_study & table["p_value"].notna() & ~has_test[table["outcome"]]
+            remarks.add(in_comparison & lacks_test, reasons.NO_HETEROGENEITY)
         return table.assign(reason=remarks.texts, codes=remarks.codes)
 
 
-def _with_interactions(regressors: Regressors, by: str) -> list[list[str]]:
-    """The user's interactions, and that of `by` with every part of the question."""
+def _interactions_with(by: str, regressors: Regressors) -> list[list[str]]:
+    """The user's interactions, and that of `by` with every part of the question, the smallest first."""
     interactions = {frozenset(columns): columns for columns in regressors.interactions}
     for covariates in regressors.asked.values():
         columns = [covariate.column for covariate in covariates if covariate.column != by]
         for size in range(1, len(columns) + 1):
-            for chosen in itertools.combinations(columns, size):
-                interactions.setdefault(frozenset([*chosen, by]), [*chosen, by])
+            for subset in itertools.combinations(columns, size):
+                interactions.setdefault(frozenset([*subset, by]), [*subset, by])
     return sorted(interactions.values(), key=len)
 
 
 def _at_level(comparison: Comparison, by: Covariate, level: str) -> Comparison:
-    at = {by.column: coding(by, level)}
-    contrasts = tuple(replace(contrast, at=at) for contrast in comparison.contrasts)
+    """The comparison within one subgroup."""
+    subgroup = {by.column: coding(by, level)}
+    contrasts = tuple(replace(contrast, at=subgroup) for contrast in comparison.contrasts)
     return replace(comparison, table=f"subgroup {level}", contrasts=contrasts)
 
 
-def _heterogeneity(within: dict[str, Comparison], by: Covariate) -> Comparison:
-    """That a comparison is the same in each of these subgroups as in the first."""
-    first, *others = within
-    contrasts = tuple(
-        replace(
-            contrast, differences={**contrast.differences, by.column: difference(by, level, first)}, at={}
-        )
-        for level in others
-        for contrast in within[first].contrasts
-    )
-    return Comparison("heterogeneity", within[first].term, contrasts)
+def _heterogeneity_test(by_level: dict[str, Comparison], by: Covariate) -> Comparison:
+    """The joint test that a comparison is the same in each of these subgroups as in the first."""
+    first_level, *later_levels = by_level
+    comparison = by_level[first_level]
+    contrasts = []
+    for level in later_levels:
+        for contrast in comparison.contrasts:
+            differences = {**contrast.differences, by.column: difference(by, level, first_level)}
+            contrasts.append(replace(contrast, differences=differences, at={}))
+    return Comparison("heterogeneity", comparison.term, tuple(contrasts))

@@ -1,5 +1,10 @@
-"""From the test's results to the tables of a study. No number is tested or adjusted here but the pairs'."""
+"""From the results of `compare` to the tables of a study, whose columns docs/outputs.md describes.
 
+Only the q-values of the pairs of levels are worked out here. Until a table is finished, its columns `outcome`
+and `comparison` hold positions, as `Results.rows` gives them.
+"""
+
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +14,7 @@ from scipy.special import expit
 
 from glmmcore.abundance.columns import as_table
 from glmmcore.abundance.remarks import Remarks, distinct_codes, remarks_on
-from glmmcore.abundance.study import DONOR, group_codes, unit_columns
+from glmmcore.abundance.study import DONOR, Covariate, group_codes, unit_columns
 from glmmcore.abundance.testing import reasons
 from glmmcore.abundance.testing.compare import compare, q_values
 from glmmcore.abundance.testing.comparisons import (
@@ -21,14 +26,21 @@ from glmmcore.abundance.testing.comparisons import (
     two_means,
 )
 from glmmcore.abundance.testing.contrasts import Contrast
-from glmmcore.abundance.testing.levels import MarginalMean, curve_points, level_means, level_pairs
+from glmmcore.abundance.testing.levels import curve_points, level_means, level_pairs
 from glmmcore.abundance.testing.model import CellCounts, Model, ModelCounts
 from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.abundance.testing.regressors import Regressors
 from glmmcore.abundance.testing.results import COLUMNS, Results
-from glmmcore.many.interface import KINDS
+from glmmcore.many.interface import KINDS, Counts
 
-INFLUENTIAL_DONORS = 3
+INFLUENTIAL_DONORS = 3  # that the table `influence` lists for each coefficient
+SPREAD_COLUMNS = [
+    "estimate",
+    "se",
+    "df",
+    "lower",
+    "upper",
+]  # of a variance or correlation, in the library's order
 
 
 def pair_rows(results: Results, pairs: Sequence[Comparison]) -> pd.DataFrame:
@@ -40,25 +52,32 @@ def pair_rows(results: Results, pairs: Sequence[Comparison]) -> pd.DataFrame:
 
 
 def comparison_rows(results: Results, comparisons: Sequence[Comparison], counts: ModelCounts) -> pd.DataFrame:
-    """The rows of some comparisons, with their reasons and with the two shares that give each odds ratio."""
+    """The rows of some comparisons, with their reasons and with the two shares that give each odds ratio.
+
+    The results must include each comparison's `two_means`.
+    """
     rows = results.rows(comparisons)
     shares = np.full((2, counts.size, len(comparisons)), np.nan)
     for position, comparison in enumerate(comparisons):
         for side, mean in enumerate(two_means(counts.model.regressors, comparison)):
             shares[side, :, position] = expit(results.column(mean, "estimate"))
-    shares = np.where(rows["estimate"].isna(), np.nan, shares.reshape(2, -1))
+    reference_shares, level_shares = np.where(rows["estimate"].isna(), np.nan, shares.reshape(2, -1))
+    is_joint_test = rows["statistic"].notna()
     remarks = remarks_on(results, comparisons, counts)
     return rows.assign(
-        share_reference=shares[0],
-        share=shares[1],
-        df=rows["df"].where(rows["statistic"].isna()),
+        share_reference=reference_shares,
+        share=level_shares,
+        df=rows["df"].mask(is_joint_test),
         reason=remarks.texts,
         codes=remarks.codes,
     )
 
 
 class Tables:
-    """One test of some outcomes, and the tables that show it."""
+    """Tests all that a study's tables show in one call of `compare`, and has a method for each table.
+
+    `details` is what the library reports of each fit beyond its coefficients.
+    """
 
     def __init__(
         self, model: Model, outcomes: Sequence[Outcome], contrasts: UserContrasts, processes: int = 1
@@ -66,121 +85,162 @@ class Tables:
         regressors = model.regressors
         self._model = model
         self._counts = CellCounts(model, outcomes)
-        self._names = np.array([outcome.name for outcome in outcomes], dtype=object)
-        self._donors = np.array(regressors.rows[DONOR].cat.categories, dtype=object)
-        self.codes: set[str] = set()  # of the reasons in `estimates`
+        self._outcome_names = np.array([outcome.name for outcome in outcomes], dtype=object)
+        self._donor_names = np.array(regressors.rows[DONOR].cat.categories, dtype=object)
 
-        described = {comparison.key: comparison for comparison in terms(regressors, contrasts)}
-        self._terms = [
-            described.get(
-                ("estimates", name), Comparison("estimates", name, (Contrast(coefficients={name: 1}),))
-            )
-            for name in [*(term.name for term in regressors.terms), *contrasts]
-        ]
-        sizes = pd.Series([term.factor for term in regressors.terms]).value_counts(sort=False)
-        self._factors = [joint_test(regressors, factor) for factor in sizes.index[sizes > 1]]
-        self._bends = _bends(regressors)
-        self._levels = level_means(regressors)
-        self._pairs = level_pairs(regressors.covariates)
-        self._points = curve_points(regressors)
         self._question = question(regressors, contrasts)
+        self._terms = _coefficients_and_contrasts(regressors, contrasts)
+        self._joint_tests = _joint_tests(regressors)
+        self._linearity_tests = _linearity_tests(regressors)
+        self._pairs = level_pairs(regressors.covariates)
+        self._level_means = level_means(regressors)
+        self._curve_points = curve_points(regressors)
+        tested = [
+            *self._question,
+            *self._terms,
+            *self._joint_tests,
+            *self._linearity_tests.values(),
+            *self._pairs,
+            *(mean.comparison for mean in (*self._level_means, *self._curve_points)),
+            *(mean for comparison in self._question for mean in two_means(regressors, comparison)),
+        ]
+        self._results = compare(model.asking(details=True), self._counts, tested, processes=processes)
+        assert self._results.fitted.details
+        self.details = self._results.fitted.details
 
-        tested = [*self._question, *self._terms, *self._factors, *self._bends.values(), *self._pairs]
-        tested += [point.comparison for point in (*self._levels, *self._points)]
-        tested += [mean for comparison in self._question for mean in two_means(regressors, comparison)]
-        self.results = compare(model.asking(details=True), self._counts, tested, processes=processes)
-        assert self.results.fitted.details
-        self.details = self.results.fitted.details
-
-    def _table(self, name: str, rows: pd.DataFrame, **labels: Sequence[Any]) -> pd.DataFrame:
-        """The rows under their outcomes' names. `labels` has further columns, by `comparison`."""
+    def _finish(self, name: str, rows: pd.DataFrame, **labels: Sequence[Any]) -> pd.DataFrame:
+        """The rows as the table of that name. Each of `labels` is a further column, listed by comparison."""
         columns = {key: np.array(values, dtype=object)[rows["comparison"]] for key, values in labels.items()}
-        return as_table(rows.assign(outcome=self._names[rows["outcome"]], **columns), name)
+        return as_table(rows.assign(outcome=self._outcome_names[rows["outcome"]], **columns), name)
 
     def comparisons(self) -> pd.DataFrame:
         """The question's rows, with each outcome still given by its position."""
-        return comparison_rows(self.results, self._question, self._counts)
+        return comparison_rows(self._results, self._question, self._counts)
 
-    def estimates(self) -> pd.DataFrame:
-        """The coefficients, the variances, and the user's contrasts."""
+    def estimates(self) -> tuple[pd.DataFrame, set[str]]:
+        """The table `estimates`, and the codes of the reasons in it.
+
+        Each outcome has its coefficients, its variances and correlations, and then the user's contrasts.
+        """
         model = self._model
-        details = self.details
-        count = len(model.regressors.terms)
-        effects = self.results.rows(self._terms)
-        effects["place"] = effects["comparison"] + len(model.spreads) * (effects["comparison"] >= count)
-        rows = pd.concat([effects, self._spreads(count)]).sort_values(["outcome", "place"], ignore_index=True)
+        coefficient_count = len(model.regressors.terms)
+        rows = self._parameter_rows()
         outcomes = rows["outcome"].to_numpy()
-        places = rows["place"].to_numpy()
+        parameters = rows["parameter"].to_numpy()
 
         remarks = Remarks(rows)
-        remarks.add_tests(self.results, self._terms, self._counts)
+        remarks.add_tests(self._results, self._terms, self._counts)
         for index, key in enumerate(model.spreads):
-            self._explain_spread(rows, remarks, key, places == count + index)
-        has_paper_errors = ~np.isnan(details.paper_variances[outcomes, 0, -1])
-        for kind in ("empirical", "corrected", "normal"):
-            variances = details.paper_variances[outcomes, KINDS.index(kind), np.minimum(places, count)]
-            rows[f"se_{kind}"] = np.where(rows["se"].isna() | (places > count), np.nan, np.sqrt(variances))
-            remarks.add(
-                has_paper_errors & np.isnan(variances) & (places == count), reasons.negative_variance(kind)
-            )
-        is_of_curve = np.isin(places, np.flatnonzero([term.is_of_curve for term in model.regressors.terms]))
-        remarks.add(is_of_curve & self.results.is_fitted[outcomes], reasons.PART_OF_CURVE)
+            self._explain_spread(rows, remarks, key, parameters == coefficient_count + index)
+        self._add_paper_standard_errors(rows, remarks)
+        is_of_curve = np.isin(
+            parameters, np.flatnonzero([term.is_of_curve for term in model.regressors.terms])
+        )
+        remarks.add(is_of_curve & self._results.is_fitted[outcomes], reasons.PART_OF_CURVE)
         rows.loc[is_of_curve, "q_value"] = np.nan
-        remarks.add(details.has_small_paper_errors[outcomes] & (places == 0), reasons.SMALL_PAPER_ERRORS)
-        remarks.add_cautions(self.results.fitted.reasons)
+        is_intercept = parameters == 0
+        remarks.add(self.details.has_small_paper_errors[outcomes] & is_intercept, reasons.SMALL_PAPER_ERRORS)
+        remarks.add_cautions(self._results.fitted.reasons)
         remarks.add_flags()
         remarks.add_conditions(self._terms)
-        self.codes |= distinct_codes(remarks.codes)
-        names = [*model.names.values(), *(comparison.term for comparison in self._terms[count:])]
-        return self._table("estimates", rows.assign(comparison=places, reason=remarks.texts), term=names)
 
-    def _spreads(self, first: int) -> pd.DataFrame:
-        """A row for each outcome and each variance or correlation, numbered on from the coefficients."""
-        spreads = self.details.spreads
-        rows = pd.DataFrame(spreads.reshape(-1, 5), columns=["estimate", "se", "df", "lower", "upper"])
-        outcomes, places = np.divmod(np.arange(len(rows)), spreads.shape[1])
-        flags = {name: False for name, kind in COLUMNS.items() if kind is bool}
-        return rows.assign(outcome=outcomes, place=first + places, comparison=-1, **flags)
+        names = [*model.names.values(), *(contrast.term for contrast in self._terms[coefficient_count:])]
+        table = self._finish(
+            "estimates", rows.assign(comparison=parameters, reason=remarks.texts), term=names
+        )
+        return table, distinct_codes(remarks.codes)
 
-    def _explain_spread(self, rows: pd.DataFrame, remarks: Remarks, key: str, is_its_row: np.ndarray) -> None:
+    def _parameter_rows(self) -> pd.DataFrame:
+        """The rows of `estimates` in order, with `parameter` numbering those of each outcome.
+
+        A variance or correlation is no comparison, so its `comparison` is −1.
+        """
+        coefficient_count = len(self._model.regressors.terms)
+        spread_count = len(self._model.spreads)
+        term_rows = self._results.rows(self._terms)
+        is_user_contrast = term_rows["comparison"] >= coefficient_count
+        term_rows["parameter"] = term_rows["comparison"] + spread_count * is_user_contrast
+
+        spread_rows = pd.DataFrame(
+            self.details.spreads.reshape(-1, len(SPREAD_COLUMNS)), columns=SPREAD_COLUMNS
+        )
+        outcomes, spreads = np.divmod(np.arange(len(spread_rows)), spread_count)
+        flags = {name: False for name, dtype in COLUMNS.items() if dtype is bool}
+        spread_rows = spread_rows.assign(
+            outcome=outcomes, parameter=coefficient_count + spreads, comparison=-1, **flags
+        )
+        return pd.concat([term_rows, spread_rows]).sort_values(["outcome", "parameter"], ignore_index=True)
+
+    def _explain_spread(
+        self, rows: pd.DataFrame, remarks: Remarks, key: str, is_selected: np.ndarray
+    ) -> None:
         """Give the rows of one variance or correlation their reasons, and blank those that mean nothing."""
-        group = key[4:-1]
-        is_fitted = is_its_row & self.results.is_fitted[rows["outcome"]]
-        is_lacking = is_fitted & rows["df"].isna()
-        is_open = is_fitted & ~is_lacking & rows["estimate"].isna()
-        is_perfect = is_fitted & (rows["estimate"].abs() >= 1) & key.startswith("cor")
-        is_unknown = is_fitted & np.isinf(rows["se"]) & ~is_open & ~is_perfect
-        is_zero = is_fitted & (rows["estimate"] == 0) & ~is_unknown & key.startswith("var")
-        of_samples = reasons.SLOPES_ARE_SAMPLES if self._model.slopes else reasons.ONE_SAMPLE_EACH
-        remarks.add(is_lacking, of_samples if group == "sample" else reasons.BATCH_REPEATS)
-        remarks.add(is_open, reasons.NO_CORRELATION)
-        remarks.add(is_perfect, reasons.PERFECT_CORRELATION)
-        remarks.add(is_unknown, reasons.no_variance(group))
-        remarks.add(is_zero, reasons.zero_variance(group))
-        remarks.add(is_zero & self.details.has_paper_errors[rows["outcome"]], reasons.NO_PAPER_ERRORS)
-        rows.loc[is_open | is_unknown, ["estimate", "se", "df", "lower", "upper"]] = np.nan
+        group = key[len("var(") : -1]  # or after "cor("
+        is_fitted = is_selected & self._results.is_fitted[rows["outcome"]]
+        is_dropped = is_fitted & rows["df"].isna()  # the outcome's model does without this random effect
+        is_undefined = is_fitted & ~is_dropped & rows["estimate"].isna()
+        is_perfect_correlation = is_fitted & (rows["estimate"].abs() >= 1) & key.startswith("cor")
+        is_unidentified = is_fitted & np.isinf(rows["se"]) & ~is_undefined & ~is_perfect_correlation
+        is_zero_variance = is_fitted & (rows["estimate"] == 0) & ~is_unidentified & key.startswith("var")
+
+        if group == "sample":
+            why_dropped = reasons.SLOPES_ARE_SAMPLES if self._model.slopes else reasons.ONE_SAMPLE_EACH
+        else:
+            why_dropped = reasons.BATCH_REPEATS
+        remarks.add(is_dropped, why_dropped)
+        remarks.add(is_undefined, reasons.NO_CORRELATION)
+        remarks.add(is_perfect_correlation, reasons.PERFECT_CORRELATION)
+        remarks.add(is_unidentified, reasons.no_variance(group))
+        remarks.add(is_zero_variance, reasons.zero_variance(group))
+        remarks.add(
+            is_zero_variance & self.details.has_paper_errors[rows["outcome"]], reasons.NO_PAPER_ERRORS
+        )
+        rows.loc[is_undefined | is_unidentified, SPREAD_COLUMNS] = np.nan
+
+    def _add_paper_standard_errors(self, rows: pd.DataFrame, remarks: Remarks) -> None:
+        """Add a column for each of the three standard errors of Gao, Mo and Lyu (docs/method.md).
+
+        They exist for a model with one random intercept: for its coefficients, and then for that variance.
+        """
+        paper_variances = self.details.paper_variances  # outcome × kind of standard error × parameter
+        outcomes = rows["outcome"].to_numpy()
+        parameters = rows["parameter"].to_numpy()
+        donor_variance = len(self._model.regressors.terms)  # the number of that parameter
+        is_blank = rows["se"].isna() | (parameters > donor_variance)
+        has_paper_errors = ~np.isnan(paper_variances[outcomes, 0, -1])
+        for se_type in ("empirical", "corrected", "normal"):
+            variances = paper_variances[
+                outcomes, KINDS.index(se_type), np.minimum(parameters, donor_variance)
+            ]
+            rows[f"se_{se_type}"] = np.where(is_blank, np.nan, np.sqrt(variances))
+            is_negative = has_paper_errors & np.isnan(variances) & (parameters == donor_variance)
+            remarks.add(is_negative, reasons.negative_variance(se_type))
 
     def tests(self) -> pd.DataFrame:
-        rows = self.results.rows(self._factors)
+        """The table `tests`: the joint test of each covariate or interaction that has several terms."""
+        rows = self._results.rows(self._joint_tests)
         remarks = Remarks(rows)
-        remarks.add_tests(self.results, self._factors, self._counts)
+        remarks.add_tests(self._results, self._joint_tests, self._counts)
         rows["p_straight"] = np.nan
-        for position, factor in enumerate(self._factors):
-            is_its_row = rows["comparison"] == position
-            if factor.held:
-                remarks.add(is_its_row & rows["is_tested"], reasons.AT_REFERENCE)
-            if factor.term in self._bends:
-                rows.loc[is_its_row, "p_straight"] = self.results.column(self._bends[factor.term], "p_value")
-        remarks.add_cautions(self.results.fitted.reasons)
+        for position, test in enumerate(self._joint_tests):
+            in_test = rows["comparison"] == position
+            if test.held:
+                remarks.add(in_test & rows["is_tested"], reasons.AT_REFERENCE)
+            if test.term in self._linearity_tests:
+                rows.loc[in_test, "p_straight"] = self._results.column(
+                    self._linearity_tests[test.term], "p_value"
+                )
+        remarks.add_cautions(self._results.fitted.reasons)
         remarks.add_flags()
         rows = rows.assign(test=np.where(rows["is_tested"], "wald", ""), reason=remarks.texts)
-        return self._table("tests", rows, term=[factor.term for factor in self._factors])
+        return self._finish("tests", rows, term=[test.term for test in self._joint_tests])
 
     def pairs(self) -> pd.DataFrame:
-        rows = pair_rows(self.results, self._pairs)
-        rows["reason"] = remarks_on(self.results, self._pairs, self._counts).texts
+        """The table `pairs`: each level of each factor against each earlier one."""
+        rows = pair_rows(self._results, self._pairs)
+        rows["reason"] = remarks_on(self._results, self._pairs, self._counts).texts
         sides = [pair.sides[0] for pair in self._pairs]
-        return self._table(
+        return self._finish(
             "pairs",
             rows,
             covariate=[side.covariate.column for side in sides],
@@ -189,73 +249,119 @@ class Tables:
         )
 
     def groups(self) -> pd.DataFrame:
-        rows = self.results.rows([point.comparison for point in self._levels])
+        """The table `groups`: the observed and the fitted share at each level of each factor."""
+        means = self._level_means
+        rows = self._results.rows([mean.comparison for mean in means])
         blocks = self._model.blocks(np.arange(self._counts.size))
-        observed = np.concatenate([self._observed(block) for block in blocks])
+        observed = np.concatenate([self._observed_by_level(block) for block in blocks])
         rows[["donors", "samples", "observed"]] = observed.reshape(-1, 3)
         rows[["share", "lower", "upper"]] = expit(rows[["estimate", "lower", "upper"]].to_numpy())
-        return self._table("groups", rows, **_labels(self._levels, "covariate", "level"))
+        return self._finish(
+            "groups", rows, covariate=[mean.covariate for mean in means], level=[mean.level for mean in means]
+        )
 
-    def _observed(self, outcomes: np.ndarray) -> np.ndarray:
-        """Outcome × level × (its donors, its samples, their mean share). These need no fit."""
+    def _observed_by_level(self, outcomes: np.ndarray) -> np.ndarray:
+        """Outcome × level × (its donors, its samples, their mean share), over the levels of all factors."""
         counts = self._counts.of(outcomes)
-        rows = self._model.regressors.rows
-        found = []
-        for covariate in (covariate for covariate in self._model.regressors.covariates if covariate.levels):
-            samples = group_codes(rows, [*unit_columns(rows), covariate.column])
-            order = np.argsort(samples, kind="stable")
-            starts = np.flatnonzero(np.diff(samples[order], prepend=-1))
-            events, cells = (np.add.reduceat(values[:, order], starts, axis=1) for values in counts)
-            codes = rows[covariate.column].cat.codes.to_numpy()
-            for code in range(len(covariate.levels)):
-                in_level = codes[order[starts]] == code
-                donors = np.count_nonzero(self._model.sum_by_donor(counts.trials * (codes == code)), axis=1)
-                sizes = np.count_nonzero(cells[:, in_level], axis=1)
-                shares = (events[:, in_level] / np.maximum(cells[:, in_level], 1)).sum(axis=1)
-                found.append([donors, sizes, np.where(sizes > 0, shares / np.maximum(sizes, 1), np.nan)])
-        return np.reshape(found, (len(found), 3, outcomes.size)).transpose(2, 0, 1)
+        summaries = []
+        for covariate in self._model.regressors.covariates:
+            if covariate.levels:
+                summaries += _summarise_levels(self._model, covariate, counts)
+        return np.reshape(summaries, (len(summaries), 3, outcomes.size)).transpose(2, 0, 1)
 
     def curves(self) -> pd.DataFrame:
-        """The points along each number, where they have a band of their own, and then the levels."""
-        points = [*self._points, *(point._replace(level="") for point in self._levels)]
-        rows = self.results.rows([point.comparison for point in points])
-        has_no_band = (rows["comparison"] < len(self._points)) & rows["se"].isna()
+        """The table `curves`: the fitted log odds along each number, and then at each factor's levels."""
+        points = [*self._curve_points, *(mean._replace(level="") for mean in self._level_means)]
+        rows = self._results.rows([point.comparison for point in points])
+        # A point on a line is shown only if it has a confidence band of its own, or is infinite.
+        has_no_band = (rows["comparison"] < len(self._curve_points)) & rows["se"].isna()
         rows.loc[has_no_band, ["lower", "upper"]] = np.nan
         rows.loc[has_no_band & np.isfinite(rows["estimate"]), "estimate"] = np.nan
-        rows = rows[self.results.is_fitted[rows["outcome"]]]
-        return self._table("curves", rows, **_labels(points, "covariate", "at", "level"))
+        return self._finish(
+            "curves",
+            rows[self._results.is_fitted[rows["outcome"]]],
+            covariate=[point.covariate for point in points],
+            at=[point.at for point in points],
+            level=[point.level for point in points],
+        )
 
     def effects(self) -> pd.DataFrame:
+        """The table `effects`: each donor's random intercept (its conditional mode) and standard error."""
         effects = self.details.effects
         outcomes, donors = np.nonzero(~np.isnan(effects[..., 0]))
         modes, variances = effects[outcomes, donors].T
-        columns = {"donor": self._donors[donors], "effect": modes, "se": np.sqrt(variances)}
-        return as_table({"outcome": self._names[outcomes], **columns}, "effects")
+        columns = {
+            "outcome": self._outcome_names[outcomes],
+            "donor": self._donor_names[donors],
+            "effect": modes,
+            "se": np.sqrt(variances),
+        }
+        return as_table(columns, "effects")
 
     def influence(self) -> pd.DataFrame:
-        """The few donors who move each coefficient most."""
-        coefficients = self._terms[1 : len(self._model.regressors.terms)]
+        """The table `influence`: the few donors whose removal would move each coefficient most."""
+        coefficients = self._terms[1 : len(self._model.regressors.terms)]  # all but the intercept
         changes = self.details.deletions.mT[:, 1:]  # outcome × coefficient × donor
-        has_cells = ~np.isnan(self.details.effects[:, None, :, 0])
-        sizes = np.where(has_cells, np.nan_to_num(np.abs(changes), nan=-1.0), -2.0)
-        donors = np.argsort(-sizes, axis=-1, kind="stable")[..., :INFLUENTIAL_DONORS]
-        rows = self.results.rows(coefficients)
-        rows = rows.loc[rows.index.repeat(donors.shape[-1])]
-        rows["donor"] = self._donors[donors.ravel()]
-        rows["change"] = np.take_along_axis(changes, donors, -1).ravel()
+        has_cells = np.broadcast_to(~np.isnan(self.details.effects[:, None, :, 0]), changes.shape)
+        # Donors whose change is unknown rank after the rest, and those without cells last of all.
+        priorities = np.where(has_cells, np.nan_to_num(np.abs(changes), nan=-1.0), -2.0)
+        top_donors = np.argsort(-priorities, axis=-1, kind="stable")[..., :INFLUENTIAL_DONORS]
+
+        rows = self._results.rows(coefficients)
+        rows = rows.loc[rows.index.repeat(top_donors.shape[-1])]
+        rows["donor"] = self._donor_names[top_donors.ravel()]
+        rows["change"] = np.take_along_axis(changes, top_donors, -1).ravel()
         rows["without"] = rows["estimate"] + rows["change"]
-        rows = rows[np.isfinite(rows["estimate"]) & (np.take_along_axis(sizes, donors, -1).ravel() > -2)]
-        return self._table("influence", rows, term=[coefficient.term for coefficient in coefficients])
+        rows = rows[np.isfinite(rows["estimate"]) & np.take_along_axis(has_cells, top_donors, -1).ravel()]
+        return self._finish("influence", rows, term=[coefficient.term for coefficient in coefficients])
 
 
-def _bends(regressors: Regressors) -> dict[str, Comparison]:
-    """For each curve, the test that it is straight."""
-    found = {}
-    for name, covariates in regressors.curves.items():
-        if len(covariates) == 1:
-            found[name] = Comparison("bends", name, joint_test(regressors, name).contrasts[1:])
-    return found
+def _coefficients_and_contrasts(regressors: Regressors, contrasts: UserContrasts) -> list[Comparison]:
+    """A comparison for every coefficient, and then for each of the user's contrasts.
+
+    `terms` has none for the intercept or for the coefficients of a curve, so those get bare ones.
+    """
+    comparison_by_key = {comparison.key: comparison for comparison in terms(regressors, contrasts)}
+    comparisons = []
+    for name in [*(term.name for term in regressors.terms), *contrasts]:
+        bare = Comparison("estimates", name, (Contrast(coefficients={name: 1}),))
+        comparisons.append(comparison_by_key.get(bare.key, bare))
+    return comparisons
 
 
-def _labels(points: Sequence[MarginalMean], *names: str) -> dict[str, list[Any]]:
-    return {name: [getattr(point, name) for point in points] for name in names}
+def _joint_tests(regressors: Regressors) -> list[Comparison]:
+    """The joint test of each covariate or interaction that has several terms."""
+    term_counts = Counter(term.factor for term in regressors.terms)
+    return [joint_test(regressors, factor) for factor, count in term_counts.items() if count > 1]
+
+
+def _linearity_tests(regressors: Regressors) -> dict[str, Comparison]:
+    """For each curve, the test that it is straight: that all its coefficients but the first are zero."""
+    return {
+        name: Comparison("bends", name, joint_test(regressors, name).contrasts[1:])
+        for name, covariates in regressors.curves.items()
+        if len(covariates) == 1
+    }
+
+
+def _summarise_levels(model: Model, factor: Covariate, counts: Counts) -> list[list[np.ndarray]]:
+    """For each level, three arrays by outcome: the donors and the samples with cells, and the mean share."""
+    rows = model.regressors.rows
+    row_levels = rows[factor.column].cat.codes.to_numpy()
+    # A sample whose cells have several levels counts as one sample in each.
+    row_samples = group_codes(rows, [*unit_columns(rows), factor.column])
+    order = np.argsort(row_samples, kind="stable")
+    sample_starts = np.flatnonzero(np.diff(row_samples[order], prepend=-1))
+    events = np.add.reduceat(counts.events[:, order], sample_starts, axis=1)
+    trials = np.add.reduceat(counts.trials[:, order], sample_starts, axis=1)
+    sample_levels = row_levels[order[sample_starts]]
+
+    summaries = []
+    for level in range(len(factor.levels)):
+        in_level = sample_levels == level
+        donor_counts = np.count_nonzero(model.sum_by_donor(counts.trials * (row_levels == level)), axis=1)
+        sample_counts = np.count_nonzero(trials[:, in_level], axis=1)
+        share_sums = (events[:, in_level] / np.maximum(trials[:, in_level], 1)).sum(axis=1)
+        mean_shares = np.where(sample_counts > 0, share_sums / np.maximum(sample_counts, 1), np.nan)
+        summaries.append([donor_counts, sample_counts, mean_shares])
+    return summaries

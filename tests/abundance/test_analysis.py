@@ -63,3 +63,13 @@ def test_saving_replaces_an_earlier_analysis_and_no_other_file(tmp_path):
     (tmp_path / "record.json").unlink()
     with pytest.raises(DataError, match=r"estimates\.csv exists, and is not part of a saved step"):
         analysis.save(tmp_path)
+
+
+def test_a_saved_folder_has_every_table_with_columns_and_the_same_keys_as_before(tmp_path):
+    simulated_analysis().save(tmp_path)
+    record = json.loads((tmp_path / "record.json").read_text())
+    assert {name: list(types) for name, types in record["tables"].items()} == COLUMNS
+    assert " ".join(record) == (
+        "format outcomes interactions contrasts errors fit_warnings reason_codes slopes uses_laplace "
+        "is_widened followers fdr design_warnings leave_one_out is_screened tables digests"
+    )

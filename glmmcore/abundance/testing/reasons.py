@@ -36,7 +36,9 @@ ABSENT_NEIGHBOURHOOD = Reason(BY_ONE_CELL.code, "absent from a group, and tested
 NO_ROBUST_TEST = Reason(
     "no-wald-test", "the donors are too few, or agree too exactly, for a robust test of these terms"
 )
-NO_SPREAD = Reason("no-spread", "the donors agree exactly, so the error is the model's and not zero")
+NO_SPREAD = Reason(
+    "no-spread", "the donors agree exactly, so the model's standard error replaces a robust one of zero"
+)
 TINY_GROUP = Reason(
     "tiny-group", "it rests on one or two donors, whose spread is taken to be that of the other donors"
 )
@@ -50,21 +52,24 @@ NO_HETEROGENEITY = Reason(
 
 # Of a variance or a correlation of the random effects.
 ONE_SAMPLE_EACH = Reason(
-    "one-sample-each", "each donor has one sample with such cells, so the two levels are one"
+    "one-sample-each", "each donor has one sample with such cells, so this variance is part of the donors'"
 )
 SLOPES_ARE_SAMPLES = Reason(
     "slopes-are-samples", "the donors' slopes already give each sample with such cells an effect of its own"
 )
-BATCH_REPEATS = Reason("batch-repeats", "among the samples with such cells, these batches are another level")
+BATCH_REPEATS = Reason(
+    "batch-repeats", "among the samples with such cells, these batches coincide with another grouping"
+)
 NO_CORRELATION = Reason("no-correlation", "one of the two effects does not vary, so they have no correlation")
 PERFECT_CORRELATION = Reason(
     "perfect-correlation", "this is the end of its range, as is common with few donors"
 )
 
 # Of the three standard errors of Gao, Mo and Lyu's paper (docs/method.md).
-NO_PAPER_ERRORS = Reason("no-paper-errors", "the paper's errors are then undefined")
+NO_PAPER_ERRORS = Reason("no-paper-errors", "se_empirical, se_corrected and se_normal are then undefined")
 SMALL_PAPER_ERRORS = Reason(
-    "small-paper-errors", "the paper's errors are too small: a covariate of cells is not centred"
+    "small-paper-errors",
+    "se_empirical, se_corrected and se_normal are too small: a covariate of cells is not centred",
 )
 
 # Of a fold change.

@@ -259,4 +259,4 @@ def test_the_papers_errors_come_with_a_caution_where_a_covariate_of_cells_is_far
     cells = as_cells(counts(size=100))
     cells["depth"] = centre + np.random.default_rng(0).normal(size=len(cells))
     estimates = analysed(cells, count=None, covariates="depth", outcomes="B").estimates.set_index("term")
-    assert ("the paper's errors are too small" in estimates.loc["Intercept", "reason"]) == bool(centre)
+    assert ("and se_normal are too small" in estimates.loc["Intercept", "reason"]) == bool(centre)

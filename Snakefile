@@ -10,27 +10,28 @@ from glmmcore.runner import guards, launch, reports
 
 min_version("9.13.5")
 
-CALLED = launch.invocation(workflow)
-if not CALLED.is_main_process:
+INVOCATION = launch.invocation(workflow)
+if not INVOCATION.is_main_process:
     guards.join_run()
 with launch.one_line_errors():
-    launch.check_interpreter(CALLED)
-    config = launch.configure(CALLED, config)
-    if CALLED.report:
-        reports.check_destination(CALLED.report)
+    launch.check_interpreter(INVOCATION)
+    config = launch.configure(INVOCATION, config)
+    if INVOCATION.report:
+        reports.check_destination(INVOCATION.report)
 
-OUTPUT, STARTED = Path(config["output"]), time.time()
+OUTPUT = Path(config["output"])
+STARTED = time.time()
 
 
 onstart:
-    guards.hold(OUTPUT)
+    guards.lock_output(OUTPUT)
     guards.take_over(OUTPUT)
-    guards.begin(OUTPUT)
+    guards.mark_unfinished(OUTPUT)
 
 
 onsuccess:
-    guards.finish(OUTPUT)
-    atexit.register(guards.announce, OUTPUT, STARTED)
+    guards.mark_finished(OUTPUT)
+    atexit.register(guards.announce_reports, OUTPUT, STARTED)
 
 
 onerror:

@@ -1,4 +1,12 @@
-"""Keeping runs from spoiling each other's results, and ending each with its findings or its failure."""
+"""Keeps two runs from writing to one folder of results, and prints how a run ended.
+
+Three files in that folder do the first:
+
+- `.lock` is locked by the Snakemake process, so that a second run is refused.
+- `.jobs` holds the latest run's id, and each job locks it in shared mode. So a new run can wait for the jobs
+  that a killed run left behind.
+- `made_by/unfinished` exists from the start of a run until it succeeds.
+"""
 
 import hashlib
 import os
@@ -13,41 +21,46 @@ from glmmcore.runner import layout
 from glmmcore.runner.unrecorded import read_log
 
 UNFINISHED = Path(layout.RECORDS, "unfinished")
-SPARE_LOCKS = Path(".snakemake/glmmcore")
-RUN = "GLMMCORE_RUN"  # in the environment of a run's jobs: its id, and the file that names the latest run
+FALLBACK_LOCKS = Path(".snakemake/glmmcore")  # for a folder of results whose file system has no locks
+RUN_VARIABLE = "GLMMCORE_RUN"  # in the environment of a run's jobs: its id, a colon, and the path of `.jobs`
 
 
-def _lock(descriptor: int, *flags: str) -> None:
+def _lock(descriptor: int, *, shared: bool = False, wait: bool = True) -> None:
+    """Take a POSIX lock on an open file. The system frees it when the process ends, even by a kill."""
     try:
         import fcntl
     except ImportError:  # as on Windows
         raise OSError("This system has no locks that end with their process.") from None
-    fcntl.lockf(descriptor, sum(getattr(fcntl, f"LOCK_{flag}") for flag in flags))
+    mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+    fcntl.lockf(descriptor, mode if wait else mode | fcntl.LOCK_NB)
 
 
 def has_locks() -> bool:
     """Whether this folder's file system has locks that end with their process. The default profile asks."""
     try:
         with tempfile.TemporaryFile(dir=".") as file:
-            _lock(file.fileno(), "EX", "NB")
+            _lock(file.fileno(), wait=False)
     except OSError:
         return False
     return True
 
 
 def _try_lock(descriptor: int) -> bool:
-    """False if another process holds it. POSIX lets a system say so with EAGAIN or with EACCES."""
+    """Take an exclusive lock without waiting. It returns False if another process holds one."""
     try:
-        _lock(descriptor, "EX", "NB")
-    except (BlockingIOError, PermissionError):
+        _lock(descriptor, wait=False)
+    except (BlockingIOError, PermissionError):  # POSIX allows either EAGAIN or EACCES
         return False
     return True
 
 
-def hold(output: Path) -> None:
-    """Lock the output folder or, where its file system cannot, a file in .snakemake. A kill frees either."""
-    spare = SPARE_LOCKS / f"{hashlib.sha256(bytes(output)).hexdigest()}.lock"
-    for path in (output / ".lock", spare):
+def lock_output(output: Path) -> None:
+    """Lock the output folder until this process ends, or exit if another run has it.
+
+    Where the folder's file system has no locks, a file in .snakemake is locked in its place.
+    """
+    fallback = FALLBACK_LOCKS / f"{hashlib.sha256(bytes(output)).hexdigest()}.lock"
+    for path in (output / ".lock", fallback):
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)  # open until the process ends
@@ -57,38 +70,42 @@ def hold(output: Path) -> None:
 
 
 def take_over(output: Path) -> None:
-    """A killed run's jobs live on. Those that have begun are waited for, and the rest will not begin."""
-    path, run = (output / ".jobs").absolute(), uuid.uuid4().hex
+    """Make this the folder's latest run, and wait for any jobs of an earlier one.
+
+    A killed run's jobs live on. Those that have begun are waited for, and the rest will exit in `join_run`.
+    """
+    path = (output / ".jobs").absolute()
+    run_id = uuid.uuid4().hex
     with suppress(OSError), os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", 0) as file:
-        file.write(run.encode())
+        file.write(run_id.encode())
         os.fsync(file.fileno())
-        os.environ[RUN] = f"{run}:{path}"
+        os.environ[RUN_VARIABLE] = f"{run_id}:{path}"
         if not _try_lock(file.fileno()):
             print(
                 f"Waiting for an earlier run's jobs to finish in {output}. You may cancel them.",
                 file=sys.stderr,
             )
-            _lock(file.fileno(), "EX")
+            _lock(file.fileno())
 
 
 def join_run() -> None:
-    """A job holds a shared lock for as long as it lives, unless a later run has taken over."""
-    run, _, path = os.environ.get(RUN, "").partition(":")
+    """Take a job's shared lock for as long as it lives, or exit if a later run has taken over."""
+    run_id, _, path = os.environ.get(RUN_VARIABLE, "").partition(":")
     with suppress(OSError):
         descriptor = os.open(path, os.O_RDONLY)
-        _lock(descriptor, "SH")  # on NFS, this also makes the next read a fresh one
-        if os.read(descriptor, len(run)) != run.encode():
+        _lock(descriptor, shared=True)  # on NFS, this also makes the next read a fresh one
+        if os.read(descriptor, len(run_id)) != run_id.encode():
             sys.exit("This job's run has ended, and a later run has taken over its output.")
 
 
-def begin(output: Path) -> None:
-    """Leave a file that only a run that finishes takes away."""
+def mark_unfinished(output: Path) -> None:
+    """Leave the file that only a successful run removes."""
     with suppress(OSError):  # the first job will name the fault
         (output / UNFINISHED).parent.mkdir(exist_ok=True)
         (output / UNFINISHED).touch()
 
 
-def finish(output: Path) -> None:
+def mark_finished(output: Path) -> None:
     (output / UNFINISHED).unlink(missing_ok=True)
 
 
@@ -99,9 +116,9 @@ def is_unfinished(output: Path) -> bool:
 def check_finished(output: Path) -> None:
     """Refuse a folder whose last run is still going, failed or was killed.
 
-    A module and an earlier release leave no file to say so, but their logs do.
+    A run as a Snakemake module, or by an earlier release, leaves no file to say so, but its logs do.
     """
-    logs = [read_log(output, layout.log_of(output, rule)) for rule in layout.UP_TO_FITS]
+    logs = [read_log(output, layout.log_path(output, rule)) for rule in layout.RULES_UP_TO_FITS]
     if is_unfinished(output) or any(log and not log.is_finished for log in logs):
         raise DataError(
             f"The last run in {output} did not finish, so its results may be those of an earlier one. "
@@ -110,7 +127,10 @@ def check_finished(output: Path) -> None:
 
 
 def repeat_errors(logs: Path, since: float) -> None:
-    """A job's own message has scrolled away by now, or went to a cluster's log."""
+    """Print the error in each log that was written since that time.
+
+    A job's own message has scrolled away by the end of the run, or went to a cluster's log.
+    """
     for log in sorted(logs.rglob("*.log")):
         with suppress(OSError):
             if log.stat().st_mtime >= since:
@@ -119,12 +139,13 @@ def repeat_errors(logs: Path, since: float) -> None:
                     print(f"\n{marker}{message.strip()}\n(from {log})\n", file=sys.stderr)
 
 
-def announce(output: Path, since: float) -> None:
-    """Of the pages that this run wrote."""
+def announce_reports(output: Path, since: float) -> None:
+    """Print the findings and the path of each report that was written since that time."""
     for page in (output / "report.html", output / "simulation/report.html"):
         with suppress(OSError):
             if page.stat().st_mtime >= since - 2:  # some file systems round their times
                 summary = page.with_name("summary.txt")
                 findings = summary.read_text(encoding="utf-8") if summary.exists() else ""
                 text = f"\n{findings}The report is {page.absolute()}"
+                # The terminal may lack some of the characters.
                 print(text.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))

@@ -1,4 +1,4 @@
-"""What every workflow script shares: its log, its thread limit, its draft and its way of failing."""
+"""What every workflow job shares: its log, its thread limit, its draft folder and its way of failing."""
 
 import itertools
 import logging
@@ -21,19 +21,20 @@ from glmmcore.version import __version__
 
 log = logging.getLogger("glmmcore")
 
-# From the path of a result to the path at which a job writes it.
+# From the final path of a result to the path in the draft folder at which a job writes it.
 Drafted = Callable[[StrPath], Path]
 
 
 class StepFailed(Exception):
-    """Its cause has been logged. A rule that runs in a thread of Snakemake's must raise, and never exit."""
+    """A step failed, and has logged why. A rule that runs in a thread of Snakemake's must not simply exit."""
 
 
 @contextmanager
 def job(snakemake: Any, forks: bool = False) -> Iterator[Drafted]:
-    """Run a script's body. Import inside the block: libraries size their thread pools as they load.
+    """Run a script's body as a `step`, within the rule's threads, and exit with status 1 if it fails.
 
-    A script that `forks` spends its threads on processes, so each library gets one.
+    Import inside the block, since libraries size their thread pools as they load. A script that `forks`
+    spends its threads on processes, so each library gets one.
     """
     join_run()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1" if forks else str(snakemake.threads)))
@@ -48,7 +49,12 @@ def job(snakemake: Any, forks: bool = False) -> Iterator[Drafted]:
 
 @contextmanager
 def step(rule: str, log_file: str, made_by: dict[str, Any] | None) -> Iterator[Drafted]:
-    """Where to write each result. All that is logged goes to the rule's log, and warnings to the terminal."""
+    """Run a rule's body with its log. It yields the function that says where to write each result.
+
+    `made_by` has the folder of results, the rule's name and its recipe. With it, results are written to a
+    draft folder, and are recorded and moved into place if the body succeeds. Without it, they are written
+    where they belong. Any exception is logged, and becomes `StepFailed`.
+    """
     started = time.monotonic()
     with _logging_to(log_file):
         log.info("glmmcore %s", __version__)  # by which a log is known as ours
@@ -64,24 +70,26 @@ def step(rule: str, log_file: str, made_by: dict[str, Any] | None) -> Iterator[D
             log.error("%s", error)
             raise StepFailed(f"see {log_file}") from None
         except OSError as error:
-            log.error("Step %s could not use the disk: %s. Mend that and run again.", rule, error)
+            log.error("Step %s could not use the disk: %s. Fix that and run again.", rule, error)
             raise StepFailed(f"see {log_file}") from None
         except Exception:
             log.exception("Step %s met a fault in glmmcore itself. Please report it:", rule)
             raise StepFailed(f"see {log_file}") from None
-        log.info("Done in %.2f s%s.", time.monotonic() - started, _memory())
+        log.info("Done in %.2f s%s.", time.monotonic() - started, _peak_memory_text())
 
 
 @contextmanager
 def _logging_to(path: str) -> Iterator[None]:
-    handlers: list[logging.Handler] = [logging.StreamHandler()]
-    handlers[0].setLevel(logging.WARNING)
+    """Send all that is logged in the block to this file, and warnings and errors to the terminal too."""
+    terminal = logging.StreamHandler()
+    terminal.setLevel(logging.WARNING)
+    handlers: list[logging.Handler] = [terminal]
     # On a full disk the log fails too, and must not bury the message under its own tracebacks.
     logging.raiseExceptions = False
     with suppress(OSError):
         handlers.append(logging.FileHandler(path, mode="w", encoding="utf-8"))
     log.setLevel(logging.INFO)
-    loggers = log, logging.getLogger("py.warnings")
+    loggers = [log, logging.getLogger("py.warnings")]
     for logger, handler in itertools.product(loggers, handlers):
         handler.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))
         logger.addHandler(handler)
@@ -95,11 +103,12 @@ def _logging_to(path: str) -> Iterator[None]:
                 handler.close()
 
 
-def _memory() -> str:
-    """What a user needs to size a cluster job. Linux counts in kilobytes, and macOS in bytes."""
+def _peak_memory_text() -> str:
+    """A clause for the log with the job's peak memory, which a user needs to size a cluster job."""
     try:
         import resource
     except ImportError:  # as on Windows
         return ""
     peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return f", with {peak / (2**20 if sys.platform == 'darwin' else 2**10):.0f} MB in its largest process"
+    units_per_mb = 2**20 if sys.platform == "darwin" else 2**10  # macOS counts in bytes, and Linux in kB
+    return f", with {peak / units_per_mb:.0f} MB in its largest process"

@@ -1,11 +1,14 @@
-"""The names that glmmcore may give to files in a folder of results. It touches no file of another name."""
+"""The names that glmmcore may give to files in a folder of results. It touches no file of another name.
+
+A "writer" is a rule of the workflow, or the command `plan`. All paths are relative to the folder of results.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-RECORDS = "made_by"
-R_COPIES = "steps/r_files"
+RECORDS = "made_by"  # the folder that records what made each result
+R_COPIES = "steps/r_files"  # the folder of R's files, converted to formats that Python reads
 
 TABLES = (
     *("estimates", "groups", "pairs", "tests", "fold_changes", "without_donor", "samples", "effects"),
@@ -18,46 +21,48 @@ FIGURES = ("groups", "forest", "overview", "composition", "samples")
 
 
 def _any_of(*names: str) -> str:
+    """A regular expression that matches any of these names."""
     return f"({'|'.join(names)})"
 
 
-def _step(*tables: str) -> str:
+def _step_files(*tables: str) -> str:
+    """A regular expression for the files of a saved step: its record, and these tables."""
     return rf"record\.json|{_any_of(*tables)}\.csv"
 
 
-_STUDY = _step("cells", "donors", "exclusions", "libraries", "unused")
-_FITS = _step(*TABLES, "curves", "comparison_rows", "comparison_folds")
-_STEM = r"\d+_[A-Za-z0-9-]+"  # of an outcome, a covariate or a term
+_STUDY_FILES = _step_files("cells", "donors", "exclusions", "libraries", "unused")
+_FIT_FILES = _step_files(*TABLES, "curves", "comparison_rows", "comparison_folds")
+_STEM = r"\d+_[A-Za-z0-9-]+"  # the number and name of an outcome, a covariate or a term
 _PICTURE = r"\.(png|pdf)"
 _PICTURE_OR_SVG = r"\.(png|pdf|svg)"
 
 # A regular expression for the names of files, by the folder that holds them.
-Names = Mapping[str, str]
+NamePatterns = Mapping[str, str]
 
-# By the rule or command that writes them.
-WRITTEN_BY: dict[str, Names] = {
+# The files of each writer.
+WRITTEN_BY: dict[str, NamePatterns] = {
     "make_stand_in": {"steps": r"stand_in\.h5ad"},
     "convert_r_files": {"steps": r"convert_r_files\.done", R_COPIES: r"[0-9a-f]{16}\.(json|h5ad|feather)"},
     "label_cells": {"steps": r"labels\.(parquet|json)"},
-    "read_cells": {"steps/1_cells": _STUDY},
-    "select_cohort": {"steps/2_cohort": _STUDY},
-    "code_covariates": {"steps/3_covariates": _STUDY},
-    "subsample_cells": {"steps/4_subsample": _STUDY},
-    "fit_models": {"steps/5_fits": _FITS, "steps/5_fits/lineages": _FITS},
-    "refit_seeds": {"steps/6_seeds": _step("spread"), "tables": r"subsample\.csv"},
+    "read_cells": {"steps/1_cells": _STUDY_FILES},
+    "select_cohort": {"steps/2_cohort": _STUDY_FILES},
+    "code_covariates": {"steps/3_covariates": _STUDY_FILES},
+    "subsample_cells": {"steps/4_subsample": _STUDY_FILES},
+    "fit_models": {"steps/5_fits": _FIT_FILES, "steps/5_fits/lineages": _FIT_FILES},
+    "refit_seeds": {"steps/6_seeds": _step_files("spread"), "tables": r"subsample\.csv"},
     "fit_neighbourhoods": {
-        "steps/7_neighbourhoods": _step("neighbourhoods", "regions", "cell_effects", "points"),
-        "steps/7_neighbourhoods/study": _STUDY,
-        "steps/7_neighbourhoods/fits": _FITS,
-        "steps/7_neighbourhoods/fits/lineages": _FITS,
+        "steps/7_neighbourhoods": _step_files("neighbourhoods", "regions", "cell_effects", "points"),
+        "steps/7_neighbourhoods/study": _STUDY_FILES,
+        "steps/7_neighbourhoods/fits": _FIT_FILES,
+        "steps/7_neighbourhoods/fits/lineages": _FIT_FILES,
         "tables": r"(neighbourhoods|regions|cell_effects)\.csv",
     },
     "draw_neighbourhoods": {
         "steps": r"draw_neighbourhoods\.done",
         "figures/neighbourhoods": rf"(map_{_STEM}|labels_{_STEM}|regions_\d+){_PICTURE_OR_SVG}",
     },
-    "sum_genes": {"steps/8_sums": _STUDY, "tables": r"pseudobulk\.h5ad"},
-    "gather_genes": {"steps/9_genes": _step("rows", "samples", "points")},
+    "sum_genes": {"steps/8_sums": _STUDY_FILES, "tables": r"pseudobulk\.h5ad"},
+    "gather_genes": {"steps/9_genes": _step_files("rows", "samples", "points")},
     "report_genes": {
         "tables": rf"{_any_of(*GENE_TABLES)}\.csv",
         "figures/genes": rf"(counts_{_STEM}|(volcano|leading)_{_STEM}_\d+){_PICTURE_OR_SVG}",
@@ -80,26 +85,33 @@ WRITTEN_BY: dict[str, Names] = {
         "simulation/figures": f"(coverage|bias|rates|quantiles){_PICTURE}",
     },
 }
-UP_TO_FITS = ("read_cells", "select_cohort", "code_covariates", "subsample_cells", "fit_models")
-# By the step that a config may do without.
+RULES_UP_TO_FITS = ("read_cells", "select_cohort", "code_covariates", "subsample_cells", "fit_models")
+# The rules of each analysis that a config may do without.
 OPTIONAL_RULES = {
     "states": ("draw_neighbourhoods", "fit_neighbourhoods"),
     "genes": ("report_genes", "gather_genes", "sum_genes"),
 }
 RULES = [writer for writer in WRITTEN_BY if writer != "plan"]
 
-# What is out of date once a rule's own result has changed. The steps before the study is prepared have no
-# entry, so that a run that is refused for its data leaves the earlier results as they were.
-_FROM_FITS = ("write_report", "plan", "write_tables", "draw_figures", "draw_neighbourhoods", "report_genes")
-MADE_FROM = {
-    "subsample_cells": (*_FROM_FITS, "draw_umap", "refit_seeds", "fit_neighbourhoods", "fit_models")
+# The writers whose files are out of date once a rule's own result has changed. The steps before the study is
+# prepared have no entry, so that a run that is refused for its data leaves the earlier results alone.
+_USERS_OF_FITS = (
+    "write_report",
+    "plan",
+    "write_tables",
+    "draw_figures",
+    "draw_neighbourhoods",
+    "report_genes",
+)
+DOWNSTREAM_WRITERS = {
+    "subsample_cells": (*_USERS_OF_FITS, "draw_umap", "refit_seeds", "fit_neighbourhoods", "fit_models")
     + OPTIONAL_RULES["genes"],
     "sum_genes": ("write_report", "report_genes", "gather_genes"),
     "gather_genes": ("write_report", "report_genes"),
-    "fit_models": _FROM_FITS,
+    "fit_models": _USERS_OF_FITS,
 }
 
-LOGS: Names = {
+LOGS: NamePatterns = {
     "logs": _any_of(*RULES, "mark_stale") + r"\.log",
     "logs/fit_piece": r"\d+_of_\d+\.log",
     "logs/fit_genes": r"\d+_of_\d+\.log",
@@ -107,37 +119,40 @@ LOGS: Names = {
     "logs/folder/simulation": r"(tables|figures)\.log",
     "logs/simulation": r"(batch_\d+|summary)\.log",
 }
-RECORD_FILES: Names = {RECORDS: _any_of(*WRITTEN_BY) + r"\.json"}
-# Each is empty, or holds a random id.
-FLAGS: Names = {".": r"\.jobs", RECORDS: rf"unfinished|{_any_of(*RULES)}\.mark"}
-EVERYTHING = (*WRITTEN_BY.values(), LOGS, RECORD_FILES, FLAGS)
+RECORD_FILES: NamePatterns = {RECORDS: _any_of(*WRITTEN_BY) + r"\.json"}
+# The files that guard a run, and the marks that make a rule run again. Each is empty, or holds a random id.
+FLAGS: NamePatterns = {".": r"\.jobs", RECORDS: rf"unfinished|{_any_of(*RULES)}\.mark"}
+ALL_NAMES = (*WRITTEN_BY.values(), LOGS, RECORD_FILES, FLAGS)
 
 
-def log_of(results: Path, rule: str) -> Path:
+def log_path(results: Path, rule: str) -> Path:
     """The path of a rule's log."""
     return results / "logs" / ("simulation/summary.log" if rule == "summarise_simulation" else f"{rule}.log")
 
 
-def mark_of(results: Path, rule: str) -> Path:
+def mark_path(results: Path, rule: str) -> Path:
     """The path of the input that is renewed to make a rule run again."""
     return results / RECORDS / f"{rule}.mark"
 
 
-def has_name(path: Path, names: Names) -> bool:
-    """Whether a path, given from the folder of results, is one of these names."""
+def matches(path: Path, names: NamePatterns) -> bool:
+    """Whether a path has one of these names."""
     pattern = names.get(path.parent.as_posix())
     return bool(pattern and re.fullmatch(pattern, path.name))
 
 
-def present(results: Path, names: Names) -> Iterator[str]:
-    """The paths, from the folder of results, at which something has one of these names."""
+def existing_paths(results: Path, names: NamePatterns) -> Iterator[str]:
+    """The paths with one of these names at which there is a file, a folder or anything else."""
     for folder, pattern in names.items():
-        for path in sorted((results / folder).iterdir()) if (results / folder).is_dir() else ():
+        if not (results / folder).is_dir():
+            continue
+        for path in sorted((results / folder).iterdir()):
+            lower_case = path.with_name(path.name.lower())
+            if re.fullmatch(pattern, path.name):
+                yield Path(folder, path.name).as_posix()
             # Where the file system ignores case, `Methods.txt` stands in the way of `methods.txt`.
-            lower = path.with_name(path.name.lower())
-            if re.fullmatch(pattern, path.name) or (re.fullmatch(pattern, lower.name) and lower.exists()):
-                name = path.name if re.fullmatch(pattern, path.name) else lower.name
-                yield Path(folder, name).as_posix()
+            elif re.fullmatch(pattern, lower_case.name) and lower_case.exists():
+                yield Path(folder, lower_case.name).as_posix()
 
 
 def private_folders(writer: str) -> list[str]:

@@ -1,7 +1,8 @@
-"""Putting results in place without harm to any file that glmmcore did not write.
+"""Puts results in place without harm to any file that glmmcore did not write.
 
 A file is ours if a record holds its digest. So one that a user has edited is theirs. A job writes into a
 draft folder, and its files are recorded before they are moved out, so a kill leaves none unrecorded.
+A "writer" is a rule or a command, and an "obstacle" is anything of the user's at a path that a writer needs.
 """
 
 import os
@@ -17,7 +18,7 @@ from glmmcore.runner import layout
 from glmmcore.runner.records import Recipe, read_record, recipe_digest, record_path, write_record
 from glmmcore.runner.unrecorded import read_log, unrecorded_files
 
-MOST_NAMED = 5  # files in a message
+MAX_FILES_IN_MESSAGE = 5
 
 
 def our_files(results: Path, writer: str) -> dict[str, str]:
@@ -25,32 +26,36 @@ def our_files(results: Path, writer: str) -> dict[str, str]:
     record = read_record(results, writer)
     recorded = record.files if record else {}
     unrecorded = unrecorded_files(results, writer)
-    found = {}
-    for name in layout.present(results, layout.WRITTEN_BY[writer]):
+    digests = {}
+    for name in layout.existing_paths(results, layout.WRITTEN_BY[writer]):
         if (name in recorded or name in unrecorded) and (results / name).is_file():
             digest = file_digest(results / name)
             if name in unrecorded or digest == recorded[name]:
-                found[name] = digest
-    return found
+                digests[name] = digest
+    return digests
 
 
 def check_run(results: Path, rules: Iterable[str]) -> None:
     """Refuse a run of these rules if a file that is not ours has a name that it may need."""
     obstacles = [name for rule in rules for name in _obstacles(results, rule)]
-    obstacles += _not_folders(results, [*layout.LOGS, "steps/pieces", "simulation/replicates"])
-    for name in layout.present(results, layout.LOGS):
+    obstacles += _blocked_folders(results, [*layout.LOGS, "steps/pieces", "simulation/replicates"])
+    for name in layout.existing_paths(results, layout.LOGS):
         if read_log(results, results / name) is None:
             obstacles.append(name)
-    for name in layout.present(results, layout.FLAGS):
-        path = results / name
-        if not (path.is_file() and re.fullmatch(rb"|[0-9a-f]{32}", path.read_bytes())):
+    for name in layout.existing_paths(results, layout.FLAGS):
+        if not _is_our_flag(results / name):
             obstacles.append(name)
-    _refuse(results, obstacles, ", or choose another `output`")
+    _refuse_obstacles(results, obstacles, ", or choose another `output`")
+
+
+def _is_our_flag(path: Path) -> bool:
+    """Whether this is a file that is empty, or holds nothing but a random id."""
+    return path.is_file() and bool(re.fullmatch(rb"|[0-9a-f]{32}", path.read_bytes()))
 
 
 def check_writer(results: Path, writer: str) -> None:
     """Refuse one rule or command if a file that is not ours has a name that it may need."""
-    _refuse(results, _obstacles(results, writer))
+    _refuse_obstacles(results, _obstacles(results, writer))
 
 
 def check_inputs(results: Path, inputs: Iterable[str]) -> None:
@@ -60,10 +65,12 @@ def check_inputs(results: Path, inputs: Iterable[str]) -> None:
         path = Path(location).resolve()
         if folder.is_relative_to(path):
             raise DataError(f"`output` is {results}, which lies in the input {location}. Choose another.")
-        for spelling in (path, Path(location).parent.resolve() / Path(location).name):
-            if not spelling.is_relative_to(folder) or spelling.name == "stand_in.h5ad":
+        # If the input is a link, neither it nor its target may be overwritten.
+        link = Path(location).parent.resolve() / Path(location).name
+        for candidate in (path, link):
+            if not candidate.is_relative_to(folder) or candidate.name == "stand_in.h5ad":
                 continue
-            if any(layout.has_name(spelling.relative_to(folder), names) for names in layout.EVERYTHING):
+            if any(layout.matches(candidate.relative_to(folder), names) for names in layout.ALL_NAMES):
                 raise DataError(
                     f"The input {location} has the name of a file that glmmcore writes in {results}. "
                     "Rename it, or choose another `output`."
@@ -71,17 +78,18 @@ def check_inputs(results: Path, inputs: Iterable[str]) -> None:
 
 
 def _obstacles(results: Path, writer: str) -> list[str]:
+    """The paths of the obstacles to a writer's files, its record and its folders."""
     names = layout.WRITTEN_BY[writer]
     ours = our_files(results, writer)
-    obstacles = [name for name in layout.present(results, names) if name not in ours]
+    obstacles = [name for name in layout.existing_paths(results, names) if name not in ours]
     record = record_path(results, writer)
     if os.path.lexists(record) and read_record(results, writer) is None:
         obstacles.append(record.relative_to(results).as_posix())
-    return obstacles + _not_folders(results, [*names, layout.RECORDS])
+    return obstacles + _blocked_folders(results, [*names, layout.RECORDS])
 
 
-def _not_folders(results: Path, folders: Iterable[str]) -> list[str]:
-    """The paths at which one of these folders, or one that holds it, is needed and something else is."""
+def _blocked_folders(results: Path, folders: Iterable[str]) -> list[str]:
+    """Those of these folders, and of their parents, whose path is taken by something that is no folder."""
     needed = {path for folder in folders for path in (Path(folder), *Path(folder).parents)}
     return [
         path.as_posix()
@@ -90,7 +98,8 @@ def _not_folders(results: Path, folders: Iterable[str]) -> list[str]:
     ]
 
 
-def _refuse(results: Path, obstacles: list[str], other_remedy: str = "") -> None:
+def _refuse_obstacles(results: Path, obstacles: list[str], other_remedy: str = "") -> None:
+    """Raise an error that names the obstacles, if there are any."""
     paths = [str(results / name) for name in dict.fromkeys(obstacles)]
     if len(paths) == 1:
         raise DataError(
@@ -98,14 +107,16 @@ def _refuse(results: Path, obstacles: list[str], other_remedy: str = "") -> None
             f"Move, rename or delete it{other_remedy}."
         )
     if paths:
-        more = f" and {len(paths) - MOST_NAMED} more" if len(paths) > MOST_NAMED else ""
+        names = ", ".join(paths[:MAX_FILES_IN_MESSAGE])
+        if len(paths) > MAX_FILES_IN_MESSAGE:
+            names += f" and {len(paths) - MAX_FILES_IN_MESSAGE} more"
         raise DataError(
-            f"These files are in the way of results: {', '.join(paths[:MOST_NAMED])}{more}. glmmcore did not "
-            f"write them, or they have been changed since. Move, rename or delete them{other_remedy}."
+            f"These files are in the way of results: {names}. glmmcore did not write them, or they have been "
+            f"changed since. Move, rename or delete them{other_remedy}."
         )
 
 
-def adopt(results: Path) -> None:
+def record_older_files(results: Path) -> None:
     """Record the files of an earlier release, before this run overwrites the logs that vouch for them."""
     for writer in layout.WRITTEN_BY:
         if unrecorded_files(results, writer):
@@ -114,42 +125,51 @@ def adopt(results: Path) -> None:
 
 @contextmanager
 def publishing(results: Path, writer: str, recipe: Recipe) -> Iterator[Path]:
-    """A draft of the folder of results. What is written there then replaces the writer's earlier files."""
+    """Yield a draft of the folder of results. If the block succeeds, it replaces the writer's files."""
     with drafting(record_path(results, writer).with_suffix("")) as draft:
         draft.mkdir()
         yield draft
-        paths = sorted(path.relative_to(draft) for path in draft.rglob("*"))
-        files = {path.as_posix(): file_digest(draft / path) for path in paths if (draft / path).is_file()}
-        if unknown := [name for name in files if not layout.has_name(Path(name), layout.WRITTEN_BY[writer])]:
-            raise ValueError(f"runner/layout.py does not list {unknown} for {writer}")
-        check_writer(results, writer)
+        _publish(draft, results, writer, recipe)
 
-        earlier = read_record(results, writer)
-        if earlier is None or (earlier.digest, earlier.files) != (recipe_digest(recipe), files):
-            for outdated in layout.MADE_FROM.get(writer, ()):
-                remove(results, outdated)
-        _delete_files(results, writer)
-        write_record(results, writer, recipe, files)
-        for path in paths:
-            if (draft / path).is_dir():
-                (results / path).mkdir(exist_ok=True)
-            else:
-                with atomic(results / path) as beside:  # a folder may be a link to another disk
-                    shutil.move(draft / path, beside)
+
+def _publish(draft: Path, results: Path, writer: str, recipe: Recipe) -> None:
+    """Delete what the draft's files replace or outdate, record them, and only then move them into place."""
+    paths = sorted(path.relative_to(draft) for path in draft.rglob("*"))
+    digests = {path.as_posix(): file_digest(draft / path) for path in paths if (draft / path).is_file()}
+    unlisted = [name for name in digests if not layout.matches(Path(name), layout.WRITTEN_BY[writer])]
+    if unlisted:
+        raise ValueError(f"runner/layout.py does not list {unlisted} for {writer}")
+    check_writer(results, writer)
+
+    earlier = read_record(results, writer)
+    has_changed = earlier is None or earlier.digest != recipe_digest(recipe) or earlier.files != digests
+    if has_changed:
+        for outdated in layout.DOWNSTREAM_WRITERS.get(writer, ()):
+            remove(results, outdated)
+    _delete_files(results, writer)
+
+    write_record(results, writer, recipe, digests)
+    for path in paths:
+        if (draft / path).is_dir():
+            (results / path).mkdir(exist_ok=True)
+        else:
+            # A folder may be a link to another disk, and a move to there is not atomic.
+            with atomic(results / path) as beside_final:
+                shutil.move(draft / path, beside_final)
 
 
 def remove(results: Path, writer: str) -> None:
     """Delete what a rule or command wrote, with its log and its record."""
     _delete_files(results, writer)
-    if read_log(results, layout.log_of(results, writer)):
-        layout.log_of(results, writer).unlink()
+    if read_log(results, layout.log_path(results, writer)):
+        layout.log_path(results, writer).unlink()
     if read_record(results, writer):
         record_path(results, writer).unlink()
     clear_drafts(record_path(results, writer).with_suffix(""))
 
 
 def _delete_files(results: Path, writer: str) -> None:
-    """Its folders go too, where nothing else is in them."""
+    """Delete the writer's unedited files, and its own folders where nothing else is in them."""
     ours = our_files(results, writer)
     for name in ours:
         (results / name).unlink()

@@ -1,4 +1,4 @@
-"""What made each result, kept with the results.
+"""Records what made each result, in `made_by/` beside the results, and tells from that which are stale.
 
 Snakemake's own records lie in .snakemake and go by a file's name. They say nothing true of a folder that was
 put back from a copy, or made elsewhere. So each job also records its recipe, and a digest of what it wrote.
@@ -19,13 +19,15 @@ from glmmcore.runner.layout import RECORDS
 
 # From format 2 on, a record is written before its files, so it also lists those of a job that was killed.
 FORMAT = 2
-MOST_SKEW = 60  # seconds between the clocks of two file systems
+MAX_CLOCK_SKEW = 60  # seconds to allow between the clocks of two file systems; a rule of thumb
 
 # All that a result depends on: the version, the input files, and the settings of each step up to its own.
 Recipe = dict[str, Any]
 
 
 class Record(NamedTuple):
+    """The content of `made_by/WRITER.json`, where the writer is a rule or a command."""
+
     recipe: Recipe  # without passwords
     digest: str  # of the whole recipe
     files: dict[str, str]  # each one's digest, by its path within the results
@@ -46,16 +48,16 @@ def read_record(results: Path, writer: str) -> Record | None:
 
 
 def write_record(results: Path, writer: str, recipe: Recipe, files: dict[str, str]) -> None:
+    """Record that this recipe made these files, which are given as digests by path."""
     record = Record(without_secrets(recipe), recipe_digest(recipe), files, FORMAT)
-    write_text(
-        record_path(results, writer), json.dumps(record._asdict(), indent=1, ensure_ascii=False) + "\n"
-    )
+    text = json.dumps(record._asdict(), indent=1, ensure_ascii=False)
+    write_text(record_path(results, writer), text + "\n")
 
 
 def is_stale(results: Path, rule: str, recipe: Recipe, outputs: Iterable[str]) -> bool:
     """Whether a rule's results were made by another recipe, or have lost a file.
 
-    Snakemake sees to a rule that has none of its outputs.
+    A rule that has none of its outputs is not stale, since Snakemake runs it anyway.
     """
     if not any(Path(output).exists() for output in outputs):
         return False
@@ -65,8 +67,11 @@ def is_stale(results: Path, rule: str, recipe: Recipe, outputs: Iterable[str]) -
     return not all((results / name).exists() for name in record.files)
 
 
-def check_older(paths: Iterable[StrPath], now: Path) -> None:
-    """Snakemake would keep a stale result that is dated after `now`, as one unzipped in another time zone."""
+def check_not_in_future(paths: Iterable[StrPath], now: Path) -> None:
+    """Refuse stale results that are dated after the file `now`, as if unzipped in another time zone.
+
+    Snakemake would take them to be up to date, and keep them.
+    """
     for path in map(Path, paths):
         if path.exists() and path.stat().st_mtime >= now.stat().st_mtime:
             raise DataError(
@@ -75,9 +80,12 @@ def check_older(paths: Iterable[StrPath], now: Path) -> None:
             )
 
 
-def renew(mark: Path, now: Path) -> None:
-    """Snakemake refuses an output older than its input, and the results' disk may round its times down."""
-    deadline = time.monotonic() + MOST_SKEW
+def renew_mark(mark: Path, now: Path) -> None:
+    """Rewrite a rule's mark, so that the rule runs again, and see that it is no older than the file `now`.
+
+    Snakemake refuses an output that is older than its input, and the results' disk may round its times down.
+    """
+    deadline = time.monotonic() + MAX_CLOCK_SKEW
     mark.write_text(uuid.uuid4().hex)  # Snakemake ignores a newer input whose content is the same
     while mark.stat().st_mtime < now.stat().st_mtime and time.monotonic() < deadline:
         time.sleep(0.1)

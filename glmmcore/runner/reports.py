@@ -1,4 +1,4 @@
-"""Snakemake's own report, which takes its captions and its settings from the config of the call."""
+"""Headings and checks for Snakemake's own report, which takes its captions and settings from the config."""
 
 import os
 import zipfile
@@ -7,7 +7,7 @@ from typing import Any
 
 from glmmcore.errors import DataError
 
-_TITLE = b"<title>Snakemake Report</title>"
+_TITLE = b"<title>Snakemake Report</title>"  # by which an earlier report is known
 _CATEGORIES = {
     "figures/outcomes": "Each outcome",
     "figures/neighbourhoods": "Neighbourhoods",
@@ -22,6 +22,7 @@ def category(wildcards: Any) -> str:
 
 
 def refuse_stale(results: Path, rule: str) -> None:
+    """Raise the error for a report that was asked of results which this config did not make."""
     raise DataError(
         f"The results of {rule} in {results} were not made by this config, these inputs and this version, so "
         "the report would describe another run. Give the config that made them, as in `glmmcore run "
@@ -36,6 +37,7 @@ def check_destination(path: Path) -> None:
 
 
 def _is_report(path: Path) -> bool:
+    """Whether the file is a report of Snakemake's, as one page or as a zip archive."""
     if not path.is_file():
         return False
     if not zipfile.is_zipfile(path):

@@ -1,4 +1,8 @@
-"""The workflow's steps up to the fits: each loads what the last one saved, acts, logs and saves."""
+"""The bodies of the rules up to the fits. Each loads what the last one saved, acts, logs and saves.
+
+A step imports what it needs inside its function, since most of a short job's time goes on imports.
+`label_files` is always either empty or the two outputs of `label_cells`: the labels, and their summary.
+"""
 
 import json
 import logging
@@ -20,83 +24,92 @@ from glmmcore.runner.jobs import step
 log = logging.getLogger(__name__)
 
 
-def label(settings: Config, files: list[str], labels: StrPath, record: StrPath) -> None:
-    from glmmcore.abundance.markers.label import label_cells
+def label_cells(settings: Config, files: list[str], labels_path: StrPath, summary_path: StrPath) -> None:
+    """Label the cells by their marker genes, and write the labels and a summary of them."""
+    from glmmcore.abundance.markers import label
     from glmmcore.abundance.prepare.inputs import find_sources
 
-    summary = label_cells(find_sources(settings, files), settings["markers"], Path(labels))
-    write_text(record, json.dumps({"format": store.FORMAT, **summary}, indent=1) + "\n")
+    summary = label.label_cells(find_sources(settings, files), settings["markers"], Path(labels_path))
+    write_text(summary_path, json.dumps({"format": store.FORMAT, **summary}, indent=1) + "\n")
 
 
-def read(settings: Config, files: list[str], labelled: list[str], destination: StrPath) -> None:
-    """`labelled` is empty, or the two files of the labelling step."""
+def read_cells(settings: Config, files: list[str], label_files: list[str], destination: StrPath) -> None:
+    """Read the cells' metadata from the inputs, and save it as the first form of the study."""
     from glmmcore.abundance.prepare.gather import gather
     from glmmcore.abundance.prepare.inputs import find_sources
 
-    study = gather(find_sources(settings, files), settings, Path(labelled[0]) if labelled else None)
-    if labelled:
-        summary = json.loads(Path(labelled[1]).read_text(encoding="utf-8"))
+    labels = Path(label_files[0]) if label_files else None
+    study = gather(find_sources(settings, files), settings, labels)
+    if label_files:
+        summary = json.loads(Path(label_files[1]).read_text(encoding="utf-8"))
         study = study.noting(summary["notes"], summary.get("warnings", []))
     for file in study.files:
         log.info("Read %s cells from %s", f"{file['cells']:,}", file["location"])
-    log_news(study.notes, study.warnings)
+    log_messages(study.notes, study.warnings)
     study.save(destination)
 
 
-def prepare(params: Any, config: Config, source: str, destination: str, log_file: str) -> None:
-    """The whole of a rule that turns one study into another. Each is given by its record.json."""
+def prepare(params: Any, config: Config, input_record: str, output_record: str, log_file: str) -> None:
+    """Run the step of `PREPARATION` that `params.step` names, and log what it added to the study.
+
+    This is the whole of its rule, which has no script. Each study is given by its record.json.
+    """
     with step(params.step, log_file, params.made_by) as drafted:
-        _advance(params.step, config, Path(source).parent, drafted(destination).parent)
+        preparation = PREPARATION[params.step]
+        before = Study.load(Path(input_record).parent)
+        after = preparation.run(before, preparation.settings(config))
+        for stage in after.stages[len(before.stages) :]:
+            log.info("%(stage)s: %(donors)d donors, %(samples)d samples, %(cells)d cells", stage)
+        for covariate in after.covariates[len(before.covariates) :]:
+            log.info("%s", covariate)
+        log_messages(after.notes[len(before.notes) :], after.warnings[len(before.warnings) :])
+        after.save(drafted(output_record).parent)
 
 
-def is_coding_stale(config: Config, cohort: Path, coded: Path) -> bool:
+def is_coding_stale(config: Config, cohort_record: Path, coded_record: Path) -> bool:
     """Whether the config would now code the covariates otherwise. Each study is given by its record.json.
 
-    The rule's recipe lacks `order` and `colours`, which seldom do. A misspelt level in them is refused here,
-    before any result is touched.
+    The recipe of `code_covariates` lacks `order` and `colours`, which seldom change the coding. A misspelt
+    level in them is refused here, before any result is touched.
     """
-    if not (cohort.is_file() and coded.is_file()):
+    if not (cohort_record.is_file() and coded_record.is_file()):
         return False
     coding = PREPARATION["code_covariates"]
-    now = coding.run(Study.load(cohort.parent), coding.settings(config))
-    saved = Study.load(coded.parent)
-    return _coding_of(now) != _coding_of(saved)
+    recoded = coding.run(Study.load(cohort_record.parent), coding.settings(config))
+    saved = Study.load(coded_record.parent)
+    return _coding_of(recoded) != _coding_of(saved)
 
 
 def _coding_of(study: Study) -> list[Any]:
-    """All that `order` and `colours` can change. A centre may differ in its last digit by machine."""
+    """All that `order` and `colours` can change. Centres are left out: a last digit may vary by machine."""
     levels = [(covariate.type, covariate.levels, covariate.pairs) for covariate in study.covariates]
     return [levels, study.notes, study.warnings]
 
 
 def mark_stale(marks: Sequence[str], now: str, log_file: str) -> None:
-    """The whole of the rule that comes before any other in a folder with stale results."""
+    """Renew the marks of the rules that must run again. `now` is a path that is newer than any result.
+
+    This is the whole of the rule that comes before any other in a folder with stale results.
+    """
     with step("mark_stale", log_file, None):
-        ownership.adopt(Path(marks[0]).parents[1])
+        results = Path(marks[0]).parents[1]
+        ownership.record_older_files(results)
         for mark in marks:
-            records.renew(Path(mark), Path(now))
-
-
-def _advance(name: str, config: Config, source: StrPath, destination: StrPath) -> None:
-    before = Study.load(source)
-    study = PREPARATION[name].run(before, PREPARATION[name].settings(config))
-    for stage in study.stages[len(before.stages) :]:
-        log.info("%(stage)s: %(donors)d donors, %(samples)d samples, %(cells)d cells", stage)
-    for covariate in study.covariates[len(before.covariates) :]:
-        log.info("%s", covariate)
-    log_news(study.notes[len(before.notes) :], study.warnings[len(before.warnings) :])
-    study.save(destination)
+            records.renew_mark(Path(mark), Path(now))
 
 
 def fit_piece(
-    settings: Config, source: StrPath, destination: StrPath, piece: int, pieces: int, processes: int
+    settings: Config, study_folder: StrPath, destination: StrPath, piece: int, pieces: int, processes: int
 ) -> None:
-    """Refit the study without every so-manyth donor."""
+    """Make this job's share of the refits that each leave out one donor.
+
+    The donors are dealt out in turn to `pieces` jobs, of which this is number `piece`, counted from 1.
+    """
     from glmmcore.abundance.fits import study_model
     from glmmcore.abundance.stability import refit_table
     from glmmcore.abundance.testing.outcomes import resolve_outcomes
 
-    study = Study.load(source)
+    study = Study.load(study_folder)
     study_model(study, settings)  # which refuses a faulty design
     outcomes = resolve_outcomes(study, settings["outcomes"])
     refits, is_screened = refit_table(study, outcomes, settings, slice(piece - 1, None, pieces), processes)
@@ -106,13 +119,13 @@ def fit_piece(
 
 
 def fit(
-    settings: Config, source: StrPath, pieces: Sequence[StrPath], destination: StrPath, processes: int
+    settings: Config, study_folder: StrPath, pieces: Sequence[StrPath], destination: StrPath, processes: int
 ) -> None:
     """Fit the study, and either refit it without each donor or gather those refits from the pieces."""
     from glmmcore.abundance.fits import fit_study
     from glmmcore.abundance.stability import by_donor, with_refits
 
-    study = Study.load(source)
+    study = Study.load(study_folder)
     analysis = fit_study(study, settings, processes=processes)
     if pieces:
         tables = [pd.read_parquet(piece) for piece in pieces]
@@ -120,73 +133,75 @@ def fit(
         analysis = replace(analysis, without_donor=by_donor(study, tables), is_screened=is_screened)
     else:
         analysis = with_refits(analysis, processes)
-    estimates = analysis.estimates
-    for outcome, reason in (
-        estimates.loc[estimates["reason"] != "", ["outcome", "reason"]].drop_duplicates().values
-    ):
+
+    with_reasons = analysis.estimates.loc[analysis.estimates["reason"] != "", ["outcome", "reason"]]
+    for outcome, reason in with_reasons.drop_duplicates().to_numpy():
         log.info("%s: %s", outcome, reason)
-    log_news([], analysis.design_warnings + analysis.fit_warnings)
-    fitted = len(analysis.fitted)
+    log_messages([], analysis.design_warnings + analysis.fit_warnings)
+    has_gaps = study.has_cell_counts and len(analysis.fitted) != len(analysis.outcomes)
     log.log(
-        logging.INFO if fitted == len(analysis.outcomes) or not study.has_cell_counts else logging.WARNING,
+        logging.WARNING if has_gaps else logging.INFO,
         "Fitted %d of %d outcomes. The column `reason` of the estimates explains any gap.",
-        fitted,
+        len(analysis.fitted),
         len(analysis.outcomes),
     )
     analysis.save(destination)
 
 
-def find_neighbourhoods(
+def fit_neighbourhoods(
     config: Config,
-    study: StrPath,
-    labelled: list[str],
+    study_folder: StrPath,
+    label_files: list[str],
     destination: StrPath,
-    tables: Sequence[Path],
+    table_paths: Sequence[Path],
     processes: int,
 ) -> None:
-    """Each of `tables` is named as the table that it gets."""
+    """Run and save the neighbourhood analysis. Each of `table_paths` gets the table that has its name."""
     from glmmcore.abundance.neighbourhoods.analysis import find_states
     from glmmcore.abundance.neighbourhoods.cells import place_cells
     from glmmcore.reading.sources import resolve_inputs
 
-    config = as_coded(config, study)
+    config = with_saved_coding(config, study_folder)
     sources = resolve_inputs(config["input"])
-    cells = place_cells(sources, config, Path(labelled[0]) if labelled else None)
-    log_news([f"The embedding is {cells.embedding}."], cells.warnings)
+    cells = place_cells(sources, config, Path(label_files[0]) if label_files else None)
+    log_messages([f"The embedding is {cells.embedding}."], cells.warnings)
     states = find_states(sources, cells, config, processes=processes)
-    log_news([], states.warnings[len(cells.warnings) :])
+    log_messages([], states.warnings[len(cells.warnings) :])
     states.save(destination)
-    for path in tables:
+    for path in table_paths:
         write_csv(path, getattr(states, path.stem))
 
 
-def as_coded(config: Config, study: StrPath) -> Config:
-    """The config, with what each covariate's `order` and `colours` decided when that study was prepared."""
+def with_saved_coding(config: Config, study_folder: StrPath) -> Config:
+    """The config, with each factor's type, reference and comparisons as they are in the saved study.
+
+    A rule that prepares the study again is not given `order` and `colours`, which may have decided those.
+    """
     entries = []
-    for entry, covariate in zip(config["covariates"], Study.load(study).covariates, strict=True):
+    for entry, covariate in zip(config["covariates"], Study.load(study_folder).covariates, strict=True):
         if covariate.levels:
-            entry = entry | {
-                "type": covariate.type,
-                "reference": covariate.levels[0],
-                "compare": covariate.pairs,
-            }
+            coding = {"type": covariate.type, "reference": covariate.levels[0], "compare": covariate.pairs}
+            entry = entry | coding
         entries.append(entry)
     return config | {"covariates": entries}
 
 
-def refit(settings: Config, source: StrPath, destination: StrPath, table: StrPath, processes: int) -> None:
+def refit_seeds(
+    settings: Config, study_folder: StrPath, destination: StrPath, table_path: StrPath, processes: int
+) -> None:
+    """Save how the estimates vary over the seeds of the subsample. Without one, the table is empty."""
     from glmmcore.abundance.prepare.subsample import SPREAD_COLUMNS
 
     spread = pd.DataFrame(columns=SPREAD_COLUMNS)
-    if settings["max_cells"]:  # without a subsample, the engine need not be imported
+    if settings["max_cells"]:  # without a subsample, the model library need not be imported
         from glmmcore.abundance.seeds import subsample_spread
 
-        spread = subsample_spread(Study.load(source), settings, processes)
+        spread = subsample_spread(Study.load(study_folder), settings, processes)
     store.save(destination, {"spread": spread}, {})
-    write_csv(table, spread)
+    write_csv(table_path, spread)
 
 
-def log_news(notes: list[str], warnings: list[str]) -> None:
+def log_messages(notes: list[str], warnings: list[str]) -> None:
     for note in notes:
         log.info("%s", note)
     for warning in warnings:

@@ -16,7 +16,7 @@ OUTPUT = Path("results")
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv(guards.RUN, "")
+    monkeypatch.setenv(guards.RUN_VARIABLE, "")
 
 
 @pytest.mark.parametrize("answer", [errno.EAGAIN, errno.EACCES])
@@ -26,7 +26,7 @@ def test_a_held_lock_refuses_the_run_however_the_system_says_so(monkeypatch, ans
 
     monkeypatch.setattr(fcntl, "lockf", held)
     with pytest.raises(SystemExit, match="Another run is writing to results"):
-        guards.hold(OUTPUT)
+        guards.lock_output(OUTPUT)
 
 
 def test_an_output_with_no_locks_is_locked_beside_snakemakes_records(monkeypatch):
@@ -38,8 +38,8 @@ def test_an_output_with_no_locks_is_locked_beside_snakemakes_records(monkeypatch
         locked.append(os.fstat(descriptor))
 
     monkeypatch.setattr(fcntl, "lockf", lock)
-    guards.hold(OUTPUT)
-    [path] = guards.SPARE_LOCKS.glob("*.lock")
+    guards.lock_output(OUTPUT)
+    [path] = guards.FALLBACK_LOCKS.glob("*.lock")
     assert os.path.samestat(*locked, path.stat())
 
 
@@ -76,6 +76,6 @@ import sys
 sys.modules.update(fcntl=None, resource=None)
 import glmmcore.cli, glmmcore.examples, glmmcore.report.figures.plots
 from glmmcore.runner import guards, jobs
-print(len(glmmcore.examples.simulated_analysis().fitted), guards.has_locks(), repr(jobs._memory()))
+print(len(glmmcore.examples.simulated_analysis().fitted), guards.has_locks(), repr(jobs._peak_memory_text()))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "3 False ''\n"

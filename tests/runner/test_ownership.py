@@ -132,7 +132,7 @@ def test_a_release_s_file_that_changed_long_after_its_run_is_the_user_s(of_first
 
 
 def test_a_release_s_files_stay_ours_once_the_signs_of_it_are_gone(of_first_release):
-    ownership.adopt(of_first_release)
+    ownership.record_older_files(of_first_release)
     shutil.rmtree(of_first_release / "logs")
     (of_first_release / "tables/record.json").unlink()
     check(of_first_release)
@@ -168,10 +168,10 @@ def test_an_input_may_lie_among_the_results_but_not_under_one_of_their_names(tmp
 
 def test_a_run_is_unfinished_by_its_flag_or_by_the_log_of_a_step(tmp_path):
     plant(tmp_path, {".lock": "", "logs/read_cells.log": DONE})
-    guards.begin(tmp_path)
+    guards.mark_unfinished(tmp_path)
     with pytest.raises(DataError, match="did not finish"):
         guards.check_finished(tmp_path)
-    guards.finish(tmp_path)
+    guards.mark_finished(tmp_path)
     guards.check_finished(tmp_path)
     plant(tmp_path, {"logs/select_cohort.log": "ERROR: No donor is left.\n"})
     with pytest.raises(DataError, match="did not finish"):

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from glmmcore.files import write_text
-from glmmcore.runner.records import is_stale, renew, write_record
+from glmmcore.runner.records import is_stale, renew_mark, write_record
 
 RECIPE = {"version": "1", "read_cells": {"input": ["https://me:secret@example.org/a.h5ad?key=secret"]}}
 
@@ -61,5 +61,5 @@ def test_the_mark_ends_up_newer_than_a_file_on_a_disk_whose_clock_is_ahead(tmp_p
     mark, now, ahead = tmp_path / "mark", tmp_path / "now", time.time() + 0.3
     now.touch()
     os.utime(now, (ahead, ahead))
-    renew(mark, now)
+    renew_mark(mark, now)
     assert mark.stat().st_mtime >= now.stat().st_mtime

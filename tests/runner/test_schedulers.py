@@ -51,7 +51,7 @@ def scheduler(tmp_path, monkeypatch):
     ],
 )
 def test_a_job_with_no_exit_status(scheduler, monkeypatch, tmp_path, kind, text, status, expected):
-    monkeypatch.setitem(cluster.PATIENCE, "gone", -1)
+    monkeypatch.setitem(cluster.GRACE_SECONDS, "gone", -1)
     scheduler(text, status)
     assert cluster.status(kind, "12") == expected.replace("deleted", "failed")
     assert (tmp_path / "deleted").exists() == (expected == "deleted")
@@ -68,7 +68,7 @@ def test_an_exit_status_that_shows_late(scheduler, code, expected):
 
 def test_a_silent_scheduler_cannot_hang_the_run(scheduler, monkeypatch):
     scheduler("cannot connect", 1)
-    monkeypatch.setitem(cluster.PATIENCE, "unreachable", -1)
+    monkeypatch.setitem(cluster.GRACE_SECONDS, "unreachable", -1)
     assert cluster.status("sge", "12") == "failed"
 
 

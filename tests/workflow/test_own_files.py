@@ -31,7 +31,7 @@ def command(project, *arguments, succeeds=True):
 
 def plant_everywhere(project):
     """A file in each folder that exists, and in each that a command could make."""
-    named = {project.folder / folder for names in layout.EVERYTHING for folder in names}
+    named = {project.folder / folder for names in layout.ALL_NAMES for folder in names}
     found = {path for path in project.folder.rglob("*") if path.is_dir()}
     planted = [
         folder / "mine.txt"

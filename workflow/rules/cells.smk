@@ -9,19 +9,20 @@ STAND_IN = STEPS / inputs.STAND_IN
 
 with launch.one_line_errors():
     SOURCES = inputs.find_sources(READING, [str(STAND_IN)])
-    TABLE = inputs.find_donor_table(READING)
-    GIVEN = [] if inputs.is_demo(READING) else SOURCES
-    if CALLED.is_main_process:
-        ownership.check_inputs(OUTPUT, [each.location for each in GIVEN + TABLE if not each.is_remote])
+    DONOR_TABLE = inputs.find_donor_table(READING)
+    USER_SOURCES = [] if inputs.is_demo(READING) else SOURCES  # the stand-in is a result, and not an input
+    if INVOCATION.is_main_process:
+        ownership.check_inputs(OUTPUT, [source.location for source in USER_SOURCES + DONOR_TABLE if not source.is_remote])
         inputs.check_sources(SOURCES, READING)
+    # A stamp identifies a file's content in a recipe.
     # A wide table in an AnnData has its counts where expression would be.
-    STAMPS = stamps(GIVEN, with_expression=bool(READING["markers"] or READING["cell_types"]))
-    TABLE_STAMPS = stamps(TABLE)
-    R_FILES = [source for source in GIVEN + TABLE if is_r_file(source)]
+    STAMPS = stamps(USER_SOURCES, with_expression=bool(READING["markers"] or READING["cell_types"]))
+    DONOR_TABLE_STAMPS = stamps(DONOR_TABLE)
+    R_FILES = [source for source in USER_SOURCES + DONOR_TABLE if is_r_file(source)]
 
-FILES = launch.trackable([each.location for each in SOURCES if not each.is_remote])
+FILES = launch.trackable([source.location for source in SOURCES if not source.is_remote])
 # Compute nodes often have no network.
-NEEDS_NETWORK = any(each.is_remote for each in SOURCES)
+NEEDS_NETWORK = any(source.is_remote for source in SOURCES)
 LABELLED = [STEPS / "labels.parquet", STEPS / "labels.json"] if "markers" in config else []
 CONVERTED = [STEPS / "convert_r_files.done"] if R_FILES else []
 
@@ -40,8 +41,8 @@ if inputs.is_demo(READING):
             LOGS / "make_stand_in.log",
         threads: 1
         resources:
-            mem_mb=growing(1000),
-            runtime=growing(5),
+            mem_mb=doubling(1000),
+            runtime=doubling(5),
         conda:
             ENVIRONMENT
         message:
@@ -67,13 +68,13 @@ if CONVERTED:
         params:
             settings=CONVERTING,
             folder=str(OUTPUT / layout.R_COPIES),
-            made_by=recipe("convert_r_files", CONVERTING | {"files": STAMPS | TABLE_STAMPS}),
+            made_by=recipe("convert_r_files", CONVERTING | {"files": STAMPS | DONOR_TABLE_STAMPS}),
         log:
             LOGS / "convert_r_files.log",
         threads: 1
         resources:
-            mem_mb=growing(min(4000 + 25 * LARGEST_MB, 44000)),
-            runtime=growing(60),
+            mem_mb=doubling(min(4000 + 25 * LARGEST_MB, 44000)),
+            runtime=doubling(60),
         conda:
             ENVIRONMENT
         message:
@@ -99,8 +100,8 @@ if LABELLED:
             LOGS / "label_cells.log",
         threads: 1
         resources:
-            mem_mb=growing(2000),
-            runtime=growing(120),
+            mem_mb=doubling(2000),
+            runtime=doubling(120),
         conda:
             ENVIRONMENT
         message:
@@ -115,19 +116,19 @@ rule read_cells:
         files=FILES,
         converted=CONVERTED,
         labelled=LABELLED,
-        table=launch.trackable([each.location for each in TABLE]),
+        table=launch.trackable([source.location for source in DONOR_TABLE]),
         stale=if_stale("read_cells"),
     output:
         step_record("1_cells"),
     params:
         settings=READING,
-        made_by=recipe("read_cells", READING | {"files": STAMPS | TABLE_STAMPS}),
+        made_by=recipe("read_cells", READING | {"files": STAMPS | DONOR_TABLE_STAMPS}),
     log:
         LOGS / "read_cells.log",
     threads: 1
     resources:
-        mem_mb=growing(2000),
-        runtime=growing(30),
+        mem_mb=doubling(2000),
+        runtime=doubling(30),
     conda:
         ENVIRONMENT
     message:

@@ -30,7 +30,7 @@ for before, (step_name, step) in zip(PREPARED, PREPARATION.items()):
         threads: 1
         resources:
             mem_mb=memory_for_cells,
-            runtime=growing(10),
+            runtime=doubling(10),
         message:
             step.message
         run:

@@ -6,23 +6,27 @@ from glmmcore.abundance.config import settings
 from glmmcore.abundance.work import count_gene_pieces, count_pieces
 from glmmcore.runner import layout, ownership, records
 
-ENVIRONMENT = CALLED.home / "envs/environment.yaml"
-STEPS, LOGS = OUTPUT / "steps", OUTPUT / "logs"
-TABLES, FIGURES = OUTPUT / "tables", OUTPUT / "figures"
+ENVIRONMENT = INVOCATION.home / "envs/environment.yaml"
+STEPS = OUTPUT / "steps"
+LOGS = OUTPUT / "logs"
+TABLES = OUTPUT / "tables"
+FIGURES = OUTPUT / "figures"
 
 # Every result of the analysis. A config that only simulates has none.
 ANALYSIS = []
 # The folders whose files are not known beforehand, each with the outputs of the rule that fills it.
 FOLDERS = {}
 
-# By rule: what its results are to be made by, and the rules whose results were not. stale.smk compares.
-MADE_BY, STALE = {}, set()
+# Each rule's parameter `made_by`, with the recipe that its results should have. `recipe` fills it.
+MADE_BY = {}
+# The rules whose results were made by another recipe. stale.smk fills it.
+STALE = set()
 
 
-def recipe(name, own=None, after=None):
-    """A rule's parameter `made_by`, which its job records: its `own` settings, and those that led to it."""
+def recipe(name, rule_settings=None, after=None):
+    """A rule's parameter `made_by`, which its job records: its settings, after those of the rule `after`."""
     earlier = MADE_BY[after]["recipe"] if after else {"version": __version__}
-    MADE_BY[name] = {"results": str(OUTPUT), "rule": name, "recipe": earlier | {name: own}}
+    MADE_BY[name] = {"results": str(OUTPUT), "rule": name, "recipe": earlier | {name: rule_settings}}
     return MADE_BY[name]
 
 
@@ -30,10 +34,10 @@ def if_stale(name):
     """An input that reruns the rule if its results are stale, and is otherwise ignored."""
 
     def mark(wildcards):
-        if name in STALE and CALLED.only_reports:
+        if name in STALE and INVOCATION.only_reports:
             with launch.one_line_errors():
                 reports.refuse_stale(OUTPUT, name)
-        path = str(layout.mark_of(OUTPUT, name))
+        path = str(layout.mark_path(OUTPUT, name))
         return path if name in STALE else ancient(path)
 
     return mark
@@ -44,20 +48,20 @@ def step_record(folder):
     return STEPS / folder / store.RECORD
 
 
-def growing(first):
+def doubling(first):
     """A resource that doubles each time a job is retried."""
     return lambda wildcards, attempt: first * 2 ** (attempt - 1)
 
 
 def memory_for_cells(wildcards, attempt, threads):
-    """MB, from the table of distinct cells: it is tiny unless a column varies from cell to cell."""
+    """A job's memory in MB, from the table of distinct cells. That is tiny unless a column varies by cell."""
     table = STEPS / "1_cells/cells.csv"
     megabytes = table.stat().st_size // 10**6 if table.exists() else 0
-    return growing(400 + (400 + 8 * megabytes) * threads)(wildcards, attempt)
+    return doubling(400 + (400 + 8 * megabytes) * threads)(wildcards, attempt)
 
 
-def pieces_of_work(wildcards):
-    """Known only once the study has been prepared."""
+def refit_pieces(wildcards):
+    """The file of each job that refits without donors. Their number is known once the study is prepared."""
     count = count_pieces(Path(checkpoints.subsample_cells.get().output[0]).parent, FITTING)
     return collect(rules.fit_piece.output, piece=range(1, count + 1), pieces=count) if count > 1 else []
 
@@ -68,11 +72,11 @@ def gene_pieces(wildcards):
     return [name.format(piece=piece + 1, pieces=count) for piece in range(count) for name in rules.fit_genes.output]
 
 
-def captioned(path, caption, category, **more):
+def captioned(path, caption, category, **options):
     """An output that `snakemake --report` shows, with workflow/report/CAPTION.rst."""
-    return report(path, caption=f"../report/{caption}.rst", category=category, **more)
+    return report(path, caption=f"../report/{caption}.rst", category=category, **options)
 
 
 def reported_folders(within):
     """The folders of figures that Snakemake's own report takes in, if one was asked for."""
-    return [OUTPUT / name for name in FOLDERS if name.startswith(within) and CALLED.report]
+    return [OUTPUT / name for name in FOLDERS if name.startswith(within) and INVOCATION.report]

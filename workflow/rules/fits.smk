@@ -21,7 +21,7 @@ rule fit_piece:
     threads: FIT_THREADS
     resources:
         mem_mb=memory_for_cells,
-        runtime=growing(30),
+        runtime=doubling(30),
     conda:
         ENVIRONMENT
     message:
@@ -33,7 +33,7 @@ rule fit_piece:
 rule fit_models:
     input:
         study=rules.subsample_cells.output,
-        pieces=pieces_of_work,
+        pieces=refit_pieces,
         stale=if_stale("fit_models"),
     output:
         step_record("5_fits"),
@@ -45,7 +45,7 @@ rule fit_models:
     threads: FIT_THREADS
     resources:
         mem_mb=memory_for_cells,
-        runtime=growing(30),
+        runtime=doubling(30),
     conda:
         ENVIRONMENT
     message:
@@ -72,7 +72,7 @@ rule refit_seeds:
     threads: FIT_THREADS if "subsample" in config else 1
     resources:
         mem_mb=memory_for_cells,
-        runtime=growing(60),
+        runtime=doubling(60),
     conda:
         ENVIRONMENT
     message:

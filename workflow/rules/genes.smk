@@ -1,15 +1,16 @@
 """The genes within each cell type. A config without `genes` has none of these rules."""
 
 # Their step's folder, and their tables and figures, for the report.
-GENES, GENE_FIGURES = [], []
+GENES = []
+GENE_FIGURES = []
 
 if "genes" in config:
     SUMMING = settings.without_presentation(settings.for_sums(config))
     TESTING = settings.for_genes(config)
     with launch.one_line_errors():
-        if CALLED.is_main_process:
+        if INVOCATION.is_main_process:
             inputs.check_raw_counts(SOURCES, config)
-        SUMS_MADE_BY = recipe("sum_genes", SUMMING | {"files": stamps(GIVEN, with_expression=True)}, after="code_covariates")
+        SUMS_MADE_BY = recipe("sum_genes", SUMMING | {"files": stamps(USER_SOURCES, with_expression=True)}, after="code_covariates")
     GENES_MADE_BY = recipe("gather_genes", TESTING, after="sum_genes")
     # Named by their recipe, so that no piece of another analysis is ever gathered.
     GENE_PIECES = STEPS / "pieces" / records.recipe_digest(GENES_MADE_BY["recipe"])[:16]
@@ -31,8 +32,8 @@ if "genes" in config:
         priority: 2
         threads: 1
         resources:
-            mem_mb=growing(4000),
-            runtime=growing(120),
+            mem_mb=doubling(4000),
+            runtime=doubling(120),
         conda:
             ENVIRONMENT
         message:
@@ -55,8 +56,8 @@ if "genes" in config:
             LOGS / "fit_genes/{piece}_of_{pieces}.log",
         threads: 1
         resources:
-            mem_mb=growing(4000),
-            runtime=growing(120),
+            mem_mb=doubling(4000),
+            runtime=doubling(120),
         conda:
             ENVIRONMENT
         message:
@@ -79,8 +80,8 @@ if "genes" in config:
             LOGS / "gather_genes.log",
         threads: 1
         resources:
-            mem_mb=growing(2000),
-            runtime=growing(30),
+            mem_mb=doubling(2000),
+            runtime=doubling(30),
         conda:
             ENVIRONMENT
         message:
@@ -104,8 +105,8 @@ if "genes" in config:
             LOGS / "report_genes.log",
         threads: 4
         resources:
-            mem_mb=growing(4000),
-            runtime=growing(30),
+            mem_mb=doubling(4000),
+            runtime=doubling(30),
         conda:
             ENVIRONMENT
         message:
@@ -113,6 +114,7 @@ if "genes" in config:
         script:
             "../scripts/report_genes.py"
 
-    GENES, GENE_FIGURES = rules.gather_genes.output, rules.report_genes.output
+    GENES = rules.gather_genes.output
+    GENE_FIGURES = rules.report_genes.output
     FOLDERS["figures/genes"] = GENE_FIGURES
     ANALYSIS += [*rules.sum_genes.output, *GENE_FIGURES]

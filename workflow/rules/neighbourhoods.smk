@@ -1,16 +1,17 @@
 """Cell states, tested without their labels. A config without `neighbourhoods` has none of these rules."""
 
 # Their step's folder and their figures, for the report.
-STATES, STATE_FIGURES = [], []
+STATES = []
+STATE_FIGURES = []
 
 if "neighbourhoods" in config:
     from glmmcore.abundance.neighbourhoods.cells import check_before_run
 
     STATE_SETTINGS = settings.without_presentation(settings.for_neighbourhoods(config))
     with launch.one_line_errors():
-        if CALLED.is_main_process:
+        if INVOCATION.is_main_process:
             check_before_run(SOURCES, STATE_SETTINGS)
-        STATE_STAMPS = stamps(GIVEN, with_expression=True)
+        STATE_STAMPS = stamps(USER_SOURCES, with_expression=True)
 
     rule fit_neighbourhoods:
         localrule: NEEDS_NETWORK
@@ -34,8 +35,8 @@ if "neighbourhoods" in config:
         priority: 2
         threads: 8
         resources:
-            mem_mb=growing(8000),
-            runtime=growing(120),
+            mem_mb=doubling(8000),
+            runtime=doubling(120),
         conda:
             ENVIRONMENT
         message:
@@ -59,8 +60,8 @@ if "neighbourhoods" in config:
             LOGS / "draw_neighbourhoods.log",
         threads: 2
         resources:
-            mem_mb=growing(4000),
-            runtime=growing(30),
+            mem_mb=doubling(4000),
+            runtime=doubling(30),
         conda:
             ENVIRONMENT
         message:
@@ -68,6 +69,7 @@ if "neighbourhoods" in config:
         script:
             "../scripts/draw_neighbourhoods.py"
 
-    STATES, STATE_FIGURES = [rules.fit_neighbourhoods.output.step], rules.draw_neighbourhoods.output
+    STATES = [rules.fit_neighbourhoods.output.step]
+    STATE_FIGURES = rules.draw_neighbourhoods.output
     FOLDERS["figures/neighbourhoods"] = STATE_FIGURES
     ANALYSIS += rules.fit_neighbourhoods.output

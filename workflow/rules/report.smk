@@ -24,7 +24,7 @@ rule write_tables:
     threads: 1
     resources:
         mem_mb=memory_for_cells,
-        runtime=growing(10),
+        runtime=doubling(10),
     conda:
         ENVIRONMENT
     message:
@@ -50,7 +50,7 @@ rule draw_figures:
     threads: 4
     resources:
         mem_mb=memory_for_cells,
-        runtime=growing(60),
+        runtime=doubling(60),
     conda:
         ENVIRONMENT
     message:
@@ -78,7 +78,7 @@ rule draw_umap:
     threads: 1
     resources:
         mem_mb=memory_for_cells,
-        runtime=growing(10),
+        runtime=doubling(10),
     conda:
         ENVIRONMENT
     message:
@@ -113,7 +113,7 @@ rule write_report:
     threads: FIT_THREADS
     resources:
         mem_mb=memory_for_cells,
-        runtime=growing(10),
+        runtime=doubling(10),
     conda:
         ENVIRONMENT
     message:

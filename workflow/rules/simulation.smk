@@ -23,8 +23,8 @@ rule simulate_batch:
         LOGS / "simulation/batch_{batch}.log",
     threads: 1
     resources:
-        mem_mb=growing(1000),
-        runtime=growing(15),
+        mem_mb=doubling(1000),
+        runtime=doubling(15),
     conda:
         ENVIRONMENT
     message:
@@ -46,8 +46,8 @@ rule summarise_simulation:
         LOGS / "simulation/summary.log",
     threads: 1
     resources:
-        mem_mb=growing(2000),
-        runtime=growing(15),
+        mem_mb=doubling(2000),
+        runtime=doubling(15),
     conda:
         ENVIRONMENT
     message:

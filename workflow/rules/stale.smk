@@ -1,7 +1,8 @@
 """Checks of the folder of results, made before Snakemake clears any rule's outputs.
 
 A file that is not ours stops the run. Results that the present config and inputs did not make are made again,
-whatever .snakemake remembers.
+whatever .snakemake remembers. A Snakefile cannot force a rule, so each rule has a small file, its mark, as an
+input. `mark_stale` renews the marks of the stale rules.
 """
 
 from glmmcore.runner import steps
@@ -9,7 +10,7 @@ from glmmcore.runner import steps
 # Snakemake fills its cache of sources anew for each call, so this folder is newer than any result.
 NOW = Path(workflow.source_path("../schemas/config.schema.yaml")).parent
 
-if CALLED.is_main_process:
+if INVOCATION.is_main_process:
     with launch.one_line_errors():
         ownership.check_run(OUTPUT, MADE_BY)
         for rule_name, made_by in MADE_BY.items():
@@ -19,13 +20,13 @@ if CALLED.is_main_process:
                 is_stale = steps.is_coding_stale(config, PREPARED["select_cohort"], PREPARED[rule_name])
             if is_stale:
                 STALE.add(rule_name)
-                records.check_older([layout.mark_of(OUTPUT, rule_name), *outputs], NOW)
+                records.check_not_in_future([layout.mark_path(OUTPUT, rule_name), *outputs], NOW)
     # Only a run with a job to do can take away the flag of an unfinished one.
     if guards.is_unfinished(OUTPUT) and "write_tables" in MADE_BY:
         STALE.add("write_tables")
 
 # Snakemake stops looking at a job that waits for another, so a rule that is up to date must not wait.
-MARKS = {name: layout.mark_of(OUTPUT, name) for name in MADE_BY}
+MARKS = {name: layout.mark_path(OUTPUT, name) for name in MADE_BY}
 RENEWED = [mark for name, mark in MARKS.items() if name in STALE or not mark.exists()]
 
 

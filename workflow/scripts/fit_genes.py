@@ -5,9 +5,9 @@ from glmmcore.runner.jobs import job
 with job(snakemake):
     from glmmcore.runner import gene_steps
 
-    step = Path(snakemake.input.step).parent
+    sums_folder = Path(snakemake.input.step).parent
     piece = int(snakemake.wildcards.piece)
     pieces = int(snakemake.wildcards.pieces)
     gene_steps.fit_piece(
-        snakemake.params.settings, step, snakemake.input.sums, piece, pieces, snakemake.output
+        snakemake.params.settings, sums_folder, snakemake.input.sums, piece, pieces, snakemake.output
     )

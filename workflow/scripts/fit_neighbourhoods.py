@@ -5,10 +5,9 @@ from glmmcore.runner.jobs import job
 with job(snakemake, forks=True) as drafted:
     from glmmcore.runner import steps
 
-    made = snakemake.output
-    folder = drafted(made.step).parent
-    tables = [drafted(table) for table in (*made.tables, made.cells)]
+    folder = drafted(snakemake.output.step).parent
+    tables = [drafted(table) for table in (*snakemake.output.tables, snakemake.output.cells)]
     study = Path(snakemake.input.study[0]).parent
-    steps.find_neighbourhoods(
+    steps.fit_neighbourhoods(
         snakemake.params.settings, study, snakemake.input.labelled, folder, tables, snakemake.threads
     )

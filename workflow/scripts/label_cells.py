@@ -3,4 +3,5 @@ from glmmcore.runner.jobs import job
 with job(snakemake) as drafted:
     from glmmcore.runner import steps
 
-    steps.label(snakemake.params.settings, snakemake.input.files, *map(drafted, snakemake.output))
+    labels, summary = map(drafted, snakemake.output)
+    steps.label_cells(snakemake.params.settings, snakemake.input.files, labels, summary)

@@ -7,4 +7,5 @@ with job(snakemake, forks=True) as drafted:
 
     study = Path(snakemake.input[0]).parent
     folder = drafted(snakemake.output.step).parent
-    steps.refit(snakemake.params.settings, study, folder, drafted(snakemake.output.table), snakemake.threads)
+    table = drafted(snakemake.output.table)
+    steps.refit_seeds(snakemake.params.settings, study, folder, table, snakemake.threads)

@@ -5,9 +5,7 @@ from glmmcore.runner.jobs import job
 with job(snakemake) as drafted:
     from glmmcore.runner import gene_steps
 
-    given = snakemake.input
-    made = snakemake.output
-    study = Path(given.study[0]).parent
-    gene_steps.add_up(
-        snakemake.params.settings, study, given.labelled, drafted(made.step).parent, drafted(made.sums)
-    )
+    study = Path(snakemake.input.study[0]).parent
+    folder = drafted(snakemake.output.step).parent
+    h5ad = drafted(snakemake.output.sums)
+    gene_steps.sum_counts(snakemake.params.settings, study, snakemake.input.labelled, folder, h5ad)

@@ -9,8 +9,9 @@ import pandas as pd
 from glmmcore.files import PIPELINE
 from glmmcore.simulation.settings import PAPER_COEFFICIENTS, Setting
 
-PRINTED_REPLICATES = 1000
-# The rows of a printed table: the parameter, and the kind of standard error.
+PRINTED_REPLICATES = 1000  # behind each printed figure
+PRINT_ROUNDING = 0.005  # the paper prints two decimals
+# The rows of a printed table, each with its parameter and its kind of standard error.
 ROWS = {
     "intercept": ("intercept", "normal"),
     "between": ("between", "normal"),
@@ -22,41 +23,54 @@ ROWS = {
 }
 
 
-def printed() -> pd.DataFrame:
+def printed_tables() -> pd.DataFrame:
+    """The paper's coverage and mean length, with a row for each table, g, m_L and interval."""
     return pd.read_csv(PIPELINE / "workflow/resources/coverage_tables.csv", dtype={"table": str})
 
 
 def table_names(grid: Sequence[Setting]) -> list[str]:
     """For each setting, the paper's number for its table, or D1, D2, ... for a design of the user's."""
+    # A table has all sizes of one model, so its key is a setting with g and m_L at 0.
     names = {}
-    for row in printed().drop_duplicates("table").fillna({"dispersion": 1.0}).itertuples():
-        model = (row.family, PAPER_COEFFICIENTS[row.family], 5 if row.family == "binomial" else 1, 0.0, 0.0)
-        effects = row.random_effects.replace("gaussian", "normal")
-        names[Setting(*model, effects, row.sigma2_alpha, row.dispersion, 0, 0)] = row.table
-    designs = [replace(setting, g=0, m_L=0) for setting in grid]
-    others = dict.fromkeys(design for design in designs if design not in names)
-    names |= {design: f"D{number}" for number, design in enumerate(others, 1)}
-    return [names[design] for design in designs]
+    for row in printed_tables().drop_duplicates("table").fillna({"dispersion": 1.0}).itertuples():
+        model = Setting(
+            family=row.family,
+            coefficients=PAPER_COEFFICIENTS[row.family],
+            trials=5 if row.family == "binomial" else 1,
+            group_share=0.0,
+            size_spread=0.0,
+            effects=row.random_effects.replace("gaussian", "normal"),
+            variance=row.sigma2_alpha,
+            dispersion=row.dispersion,
+            g=0,
+            m_L=0,
+        )
+        names[model] = row.table
+    models = [replace(setting, g=0, m_L=0) for setting in grid]
+    user_models = dict.fromkeys(model for model in models if model not in names)
+    names |= {model: f"D{number}" for number, model in enumerate(user_models, 1)}
+    return [names[model] for model in models]
 
 
-def beside_print(coverage: pd.DataFrame) -> pd.DataFrame:
-    """The cells of the paper's layout, with the printed figures where it has them.
+def compare_with_paper(coverage: pd.DataFrame) -> pd.DataFrame:
+    """The entries of the paper's layout, with its figures where it prints them, and whether each `agrees`.
 
-    A cell agrees if its coverage is within three standard errors of the difference, and its length within 8%,
-    each with 0.005 more for the print's rounding.
+    An entry agrees if its coverage is within three standard errors of the difference, and its length within
+    8%, each with 0.005 more for the print's rounding.
     """
     layout = pd.DataFrame(
-        [(name, *row) for name, row in ROWS.items()], columns=["interval", "parameter", "se"]
+        [(interval, parameter, se_type) for interval, (parameter, se_type) in ROWS.items()],
+        columns=["interval", "parameter", "se"],
     )
-    theirs = printed().rename(columns={"coverage": "printed_coverage", "length": "printed_length"})
-    keys = ["table", "g", "m_L", "interval"]
-    cells = coverage.merge(layout).merge(
-        theirs[[*keys, "printed_coverage", "printed_length", "known_mismatch"]], how="left"
-    )
-    share = cells["printed_coverage"]
-    error = np.sqrt(cells["coverage_mcse"] ** 2 + share * (1 - share) / PRINTED_REPLICATES)
-    agrees = (cells["coverage"] - share).abs() <= 3 * error + 0.005
-    agrees &= (cells["length"] - cells["printed_length"]).abs() <= 0.08 * cells["printed_length"] + 0.005
-    return cells.assign(agrees=agrees.astype("boolean").mask(share.isna())).drop(
-        columns=["parameter", "se", "median_length"]
-    )
+    paper = printed_tables().rename(columns={"coverage": "printed_coverage", "length": "printed_length"})
+    paper = paper[["table", "g", "m_L", "interval", "printed_coverage", "printed_length", "known_mismatch"]]
+    entries = coverage.merge(layout).merge(paper, how="left")
+
+    printed_coverage = entries["printed_coverage"]
+    printed_length = entries["printed_length"]
+    printed_variance = printed_coverage * (1 - printed_coverage) / PRINTED_REPLICATES
+    difference_se = np.sqrt(entries["coverage_mcse"] ** 2 + printed_variance)
+    coverage_agrees = (entries["coverage"] - printed_coverage).abs() <= 3 * difference_se + PRINT_ROUNDING
+    length_agrees = (entries["length"] - printed_length).abs() <= 0.08 * printed_length + PRINT_ROUNDING
+    agrees = (coverage_agrees & length_agrees).astype("boolean").mask(printed_coverage.isna())
+    return entries.assign(agrees=agrees).drop(columns=["parameter", "se", "median_length"])

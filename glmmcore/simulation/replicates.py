@@ -1,6 +1,5 @@
-"""One replicate's fits and intervals, and one job's worth of them."""
+"""Fits each replicate by ML and by REML, and keeps its estimates and every kind of interval."""
 
-import functools
 import logging
 import math
 import warnings
@@ -20,78 +19,130 @@ from glmmcore.inference.intervals.wald import CONFIDENCE, Inference
 from glmmcore.simulation.designs import Simulator
 from glmmcore.simulation.settings import Piece, Setting, settings
 
+# The kinds of standard error, and so of interval.
 ML_KINDS = (*PAPER_KINDS, "hessian")
 KINDS = (*ML_KINDS, "calibrated", "robust")  # the last two are of the REML fit
+# What is kept of each parameter in each replicate: its two estimates, one standard error, and the limits.
 FIELDS = ("ml", "reml", "se_normal", *(f"{kind}_{end}" for kind in KINDS for end in ("lower", "upper")))
-BLOCK_ROWS = 50_000
-_ML = Settings("ml")
+
+# Each stage runs over a block of replicates, while its code is still in the processor's cache.
+# The size of a block is a rule of thumb: it must not be so large that its data crowd out that code.
+MAX_BLOCK_ROWS = 50_000
+MAX_BLOCK_REPLICATES = 32
+
+# Positions in FIELDS.
+_ML_FIELD = FIELDS.index("ml")
+_REML_FIELD = FIELDS.index("reml")
+_SE_NORMAL_FIELD = FIELDS.index("se_normal")
+_LIMIT_FIELDS = {
+    kind: slice(FIELDS.index(f"{kind}_lower"), FIELDS.index(f"{kind}_upper") + 1) for kind in KINDS
+}
+# Columns of `Inference.table`.
+_ESTIMATE = 0
+_SE = 1
+_LIMITS = slice(3, 5)
+
+_ML_SETTINGS = Settings("ml")
 
 log = logging.getLogger(__name__)
 
 
-def _fit(design: Design) -> Estimate | None:
-    """By ML; None if the data, or what separation leaves of them, cannot identify the variance."""
+def interval_kinds(setting: Setting) -> tuple[str, ...]:
+    """The kinds of interval that exist for this setting."""
+    return KINDS if setting.has_paper_standard_errors else KINDS[len(PAPER_KINDS) :]
+
+
+def replicates(simulator: Simulator, numbers: range) -> np.ndarray:
+    """The results of the replicates with these numbers, as replicate × parameter × FIELDS.
+
+    A failed fit has NaN for its estimates, and an undefined interval for its limits.
+    """
+    setting = simulator.setting
+    results = np.full((len(numbers), len(setting.truth), len(FIELDS)), np.nan)
+    kinds = interval_kinds(setting)
+    block_size = max(1, min(MAX_BLOCK_REPLICATES, int(MAX_BLOCK_ROWS / setting.expected_rows)))
+    for start in range(0, len(numbers), block_size):
+        designs = [simulator.design(number) for number in numbers[start : start + block_size]]
+        ml_fits = {}
+        for position, design in enumerate(designs, start):
+            if fitted := _fit_ml(design):
+                ml_fits[position] = fitted
+        reml_fits = {position: fitted.by("reml", None) for position, fitted in ml_fits.items()}
+        for position, fitted in ml_fits.items():
+            if fitted.converged:
+                _fill_ml_fields(results[position], fitted, kinds)
+        for position, fitted in reml_fits.items():
+            if fitted.converged:
+                _fill_reml_fields(results[position], fitted)
+    return results
+
+
+def _fit_ml(design: Design) -> Estimate | None:
+    """The ML fit, or None if the data, or what separation leaves of them, cannot identify the variance."""
     try:
-        fitted = estimate(design, _ML)
+        fitted = estimate(design, _ML_SETTINGS)
     except DesignError:
         return None
     return fitted if fitted.full else None
 
 
-def kinds_of(setting: Setting) -> tuple[str, ...]:
-    return KINDS if setting.has_papers_errors else KINDS[len(PAPER_KINDS) :]
+def _fill_ml_fields(result: np.ndarray, fitted: Estimate, kinds: tuple[str, ...]) -> None:
+    """Write the ML estimates and their Wald intervals into one replicate's parameter × FIELDS."""
+    inference = Inference(fitted)
+    for kind in ML_KINDS:
+        # The paper's standard errors are undefined where the variance is estimated as 0.
+        is_defined = kind == "hessian" or (kind in kinds and fitted.variances[0] > 0)
+        if not is_defined:
+            continue
+        table = inference.table(kind, CONFIDENCE)
+        if fitted.separation:
+            table[np.isinf(table[:, _SE]), _LIMITS] = np.nan
+        result[:, _ML_FIELD] = table[:, _ESTIMATE]
+        result[:, _LIMIT_FIELDS[kind]] = table[:, _LIMITS]
+        if kind == "normal":
+            result[:, _SE_NORMAL_FIELD] = table[:, _SE]
 
 
-def _add_wald(kinds: tuple[str, ...], result: np.ndarray, largest: Estimate) -> None:
-    inference = Inference(largest)
-    for index, kind in enumerate(ML_KINDS):
-        if kind == "hessian" or (kind in kinds and largest.variances[0] > 0):
-            table = inference.table(kind, CONFIDENCE)
-            if largest.separation:
-                table[np.isinf(table[:, 1]), 3:5] = np.nan
-            result[:, 0], result[:, 3 + 2 * index : 5 + 2 * index] = table[:, 0], table[:, 3:5]
-            if kind == "normal":
-                result[:, 2] = table[:, 1]
+def _fill_reml_fields(result: np.ndarray, fitted: Estimate) -> None:
+    """Write the REML estimates and their intervals into one replicate's parameter × FIELDS."""
+    inference = Inference(fitted)
+    coefficients = len(fitted.design.names)
+    calibrated = _LIMIT_FIELDS["calibrated"]
+    robust = _LIMIT_FIELDS["robust"]
 
-
-def _add_restricted(result: np.ndarray, restricted: Estimate) -> None:
-    inference, count = Inference(restricted), len(restricted.design.names)
     table = inference.table("calibrated", CONFIDENCE)
-    result[:, 1], result[:, -4:] = table[:, 0], np.tile(table[:, 3:5], 2)  # they share a variance's interval
-    robust = inference.contrasts(np.eye(count), "robust", CONFIDENCE, inference.sandwich.covariance)
-    result[:count, -2:] = [row[3:5] for row in robust]
-    for index in range(count):
-        if math.isinf(table[index, 1]):  # separated, so only the likelihood gives an interval
-            result[index, -4:] = likelihood_interval(restricted, index, CONFIDENCE, calibrated=True) * 2
+    result[:, _REML_FIELD] = table[:, _ESTIMATE]
+    result[:, calibrated] = table[:, _LIMITS]
+    # The two kinds differ only for the coefficients.
+    robust_rows = inference.contrasts(
+        np.eye(coefficients), "robust", CONFIDENCE, inference.sandwich.covariance
+    )
+    result[:coefficients, robust] = [row[_LIMITS] for row in robust_rows]
+    result[coefficients:, robust] = table[coefficients:, _LIMITS]
 
-
-def replicates(simulator: Simulator, numbers: range) -> np.ndarray:
-    """Replicate × parameter × field. A failed fit has NaN for its estimates, as an undefined interval has."""
-    results = np.full((len(numbers), len(simulator.setting.truth), len(FIELDS)), np.nan)
-    size = max(1, min(32, int(BLOCK_ROWS / simulator.setting.rows)))
-    add_wald = functools.partial(_add_wald, kinds_of(simulator.setting))
-    # Each stage runs over a block of replicates, while its code is still in the processor's cache.
-    for start in range(0, len(numbers), size):
-        designs = [simulator.design(number) for number in numbers[start : start + size]]
-        largest = {at: fitted for at, design in enumerate(designs, start) if (fitted := _fit(design))}
-        restricted = {at: fitted.by("reml", None) for at, fitted in largest.items()}
-        for add, fits in ((add_wald, largest), (_add_restricted, restricted)):
-            for at, fitted in fits.items():
-                if fitted.converged:
-                    add(results[at], fitted)
-    return results
+    for index in range(coefficients):
+        if math.isinf(table[index, _SE]):  # separated, so only the likelihood gives an interval
+            limits = likelihood_interval(fitted, index, CONFIDENCE, calibrated=True)
+            result[index, calibrated] = limits
+            result[index, robust] = limits
 
 
 def run_batch(study: Mapping[str, Any], pieces: list[Piece], destination: StrPath) -> None:
-    grid, tables = settings(study), []
-    done, total = 0, sum(end - first for _, first, end in pieces)
-    for index, first, end in pieces:
-        setting, simulator = grid[index], Simulator(grid[index], study["seed"])
+    """Fit one job's replicates, and write a Parquet file with a row for each replicate and parameter."""
+    grid = settings(study)
+    total = sum(end - first for _, first, end in pieces)
+    done = 0
+    tables = []
+    for position, first, end in pieces:
+        setting = grid[position]
+        simulator = Simulator(setting, study["seed"])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GLMMWarning)  # what they warn of is counted instead
-            results = replicates(simulator, range(first, end)).reshape(-1, len(FIELDS))
-        keys = pd.MultiIndex.from_product([[index], range(first, end), list(setting.truth)])
-        tables.append(pd.DataFrame(results, keys.set_names(["setting", "replicate", "parameter"]), FIELDS))
+            results = replicates(simulator, range(first, end))
+        index = pd.MultiIndex.from_product(
+            [[position], range(first, end), list(setting.truth)], names=["setting", "replicate", "parameter"]
+        )
+        tables.append(pd.DataFrame(results.reshape(-1, len(FIELDS)), index, FIELDS))
         done += end - first
         log.info("%d of %d replicates, up to %s", done, total, setting)
     with atomic(destination) as draft:

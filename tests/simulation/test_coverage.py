@@ -6,7 +6,7 @@ import glmmcore
 from glmmcore.abundance.config import check_config
 from glmmcore.simulation.coverage import interval_summary, summarise
 from glmmcore.simulation.designs import Simulator
-from glmmcore.simulation.paper import beside_print
+from glmmcore.simulation.paper import compare_with_paper
 from glmmcore.simulation.replicates import FIELDS, KINDS, replicates, run_batch
 from glmmcore.simulation.settings import Piece, settings
 
@@ -73,8 +73,8 @@ def test_ten_clusters_agree_with_the_print_and_calibration_restores_the_level(tm
     config = study("poisson", 4, replicates=1000)
     run_batch(config, [Piece(0, 0, 1000)], tmp_path / "batch")
     coverage = summarise(config, [tmp_path / "batch"]).coverage
-    assert beside_print(coverage)["agrees"].tolist() == [True] * 6
-    assert not beside_print(coverage.assign(length=coverage["length"] * 1.25))["agrees"].any()
+    assert compare_with_paper(coverage)["agrees"].tolist() == [True] * 6
+    assert not compare_with_paper(coverage.assign(length=coverage["length"] * 1.25))["agrees"].any()
     calibrated = coverage[coverage["se"] == "calibrated"].set_index("parameter")["coverage"]
     assert calibrated.drop("variance").between(0.925, 0.975).all() and calibrated[
         "variance"

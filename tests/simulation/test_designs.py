@@ -7,7 +7,7 @@ from scipy import stats
 from glmmcore import ConfigError
 from glmmcore.abundance.config import check_config
 from glmmcore.simulation.designs import Simulator, draw_effects
-from glmmcore.simulation.paper import printed, table_names
+from glmmcore.simulation.paper import printed_tables, table_names
 from glmmcore.simulation.settings import batches, settings
 
 
@@ -18,7 +18,7 @@ def study(**keys):
 def test_the_default_grid_is_the_papers():
     grid = settings(study())
     cells = {(name, each.g, each.m_L) for name, each in zip(table_names(grid), grid, strict=True)}
-    assert len(grid) == 256 and cells == set(printed()[["table", "g", "m_L"]].itertuples(index=False))
+    assert len(grid) == 256 and cells == set(printed_tables()[["table", "g", "m_L"]].itertuples(index=False))
 
 
 @pytest.mark.parametrize("keys", [{}, {"replicates": 7}, {"replicates": 100_000, "g": 10, "m_L": 10}])

@@ -1,10 +1,11 @@
-"""Everything that is written from a finished simulation study."""
+"""Writes the tables, the figures and the page of a finished simulation study."""
 
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import yaml
 
 from glmmcore.files import StrPath, write_csv
@@ -12,25 +13,34 @@ from glmmcore.report.page.render import write_page
 from glmmcore.report.simulation import tables
 from glmmcore.report.simulation.figures import write_figures
 from glmmcore.simulation.coverage import overview, summarise
-from glmmcore.simulation.paper import beside_print
+from glmmcore.simulation.paper import compare_with_paper
 
 log = logging.getLogger(__name__)
 
 
 def write_study(study: Mapping[str, Any], batches: Sequence[StrPath], folder: Path) -> None:
+    """Write all of them into `folder`, from the files of replicates that the jobs wrote."""
     summary = summarise(study, batches)
-    cells, calibration = beside_print(summary.coverage), overview(summary.coverage)
-    compared = cells[cells["agrees"].notna()]
-    disagreeing = compared[~compared["agrees"].astype(bool)]
-    tables.write_tables(cells, folder / "tables")
+    calibration = overview(summary.coverage)
+    entries = compare_with_paper(summary.coverage)
+    in_paper = entries[entries["agrees"].notna()]
+    disagreeing = in_paper[~in_paper["agrees"].astype(bool)]
+
+    tables.write_tables(entries, folder / "tables")
     for name, table in {**summary._asdict(), "overview": calibration, "disagreements": disagreeing}.items():
         write_csv(folder / "tables" / f"{name}.csv", table, "%.6g")
     write_figures(summary, folder / "figures")
+
+    # One parameter's rows count each fit once.
     fits = summary.estimates[summary.estimates["parameter"] == "between"]
     if failed := fits["failed"].sum():
         log.warning(
             "%d of %d fits failed. The report lists their settings.", failed, fits["replicates"].sum()
         )
+    paper_layouts = [
+        (name, tables.title(table), list(tables.table_rows(table)))
+        for name, table in tables.by_table(entries)
+    ]
     write_page(
         folder / "report.html",
         Path(__file__).with_name("simulation.html"),
@@ -38,23 +48,23 @@ def write_study(study: Mapping[str, Any], batches: Sequence[StrPath], folder: Pa
         config=yaml.safe_dump({"simulation": dict(study)}, sort_keys=False, default_flow_style=None),
         fits=fits,
         calibration=calibration,
-        unmarked=compared[compared["known_mismatch"].isna()],
-        marked=compared[compared["known_mismatch"].notna()],
+        comparable=in_paper[in_paper["known_mismatch"].isna()],
+        known_mismatches=in_paper[in_paper["known_mismatch"].notna()],
         disagreeing=disagreeing.fillna({"known_mismatch": ""}),
-        tables=[
-            (name, tables.title(table), list(tables.table_rows(table)))
-            for name, table in tables.by_table(cells)
-        ],
-        designs=[
-            (
-                name,
-                tables.title(table),
-                table.pivot(index=["g", "m_L"], columns="parameter", values="coverage")[
-                    table["parameter"].unique()
-                ],
-            )
-            for name, table in tables.by_table(summary.coverage.query("se == 'calibrated'"))
-            if name.startswith("D")
-        ],
+        tables=paper_layouts,
+        designs=_user_designs(summary.coverage),
         figures=folder / "figures",
     )
+
+
+def _user_designs(coverage: pd.DataFrame) -> list[tuple[str, str, pd.DataFrame]]:
+    """For each design that is not the paper's: its name, its title, and its `calibrated` coverage.
+
+    The coverage has a row for each g and m_L, and a column for each parameter.
+    """
+    designs = []
+    for name, table in tables.by_table(coverage.query("se == 'calibrated'")):
+        if name.startswith("D"):
+            by_size = table.pivot(index=["g", "m_L"], columns="parameter", values="coverage")
+            designs.append((name, tables.title(table), by_size[table["parameter"].unique()]))
+    return designs

@@ -1,4 +1,7 @@
-"""Each coverage table as CSV, and as LaTeX in the paper's layout."""
+"""Writes each coverage table as CSV, and as LaTeX in the paper's layout.
+
+An entry is one interval at one g (the number of clusters) and one m_L (their least size).
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -6,11 +9,17 @@ from pathlib import Path
 import pandas as pd
 
 from glmmcore.files import write_csv, write_text
-from glmmcore.report.export.latex import escape, number
+from glmmcore.report.export.latex import escape, number, row_line
 from glmmcore.simulation.paper import ROWS
 
-EFFECTS = {"normal": "normal", "mixture": "mixture", "t5": "t (5 df)", "exponential": "centred exponential"}
-_LABELS = {
+_EFFECT_NAMES = {
+    "normal": "normal",
+    "mixture": "mixture",
+    "t5": "t (5 df)",
+    "exponential": "centred exponential",
+}
+# The paper's heading for each of its rows.
+_ROW_LABELS = {
     "intercept": r"SE$(\hat\beta^{(b)}_0)$",
     "between": r"SE$(\hat\beta^{(b)}_1)$",
     "within": r"SE$(\hat\beta^{(w)}_0)$",
@@ -21,68 +30,79 @@ _LABELS = {
 }
 
 
-def title(cells: pd.DataFrame) -> str:
-    first = cells.iloc[0]
-    dispersion = "" if pd.isna(first["dispersion"]) else f", dispersion {first['dispersion']:g}"
-    link = "" if pd.isna(first["link"]) else f" ({first['link']})"
-    slopes = f", slopes of variance {first['slope_variance']:g}" if first["slope_variance"] else ""
-    batches = (
-        f", {first['batches']} batches of variance {first['batch_variance']:g}" if first["batches"] else ""
-    )
-    return (
-        f"{first['family'].capitalize()}{link}, {EFFECTS[first['effects']]} effects of variance "
-        f"{first['variance']:g}{dispersion}{slopes}{batches}"
-    )
+def write_tables(entries: pd.DataFrame, folder: Path) -> None:
+    """Write a CSV file and a LaTeX file for each table that these entries belong to."""
+    for name, table in by_table(entries):
+        write_csv(folder / f"table_{name}.csv", table, "%.6g")
+        write_text(folder / f"table_{name}.tex", _latex_table(table))
 
 
-def by_table(cells: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    """In the paper's order, then the user's."""
-    return sorted(cells.groupby("table"), key=lambda item: (item[0][0] == "D", len(item[0]), item[0]))
+def title(entries: pd.DataFrame) -> str:
+    """The model of one table's entries, in words."""
+    model = entries.iloc[0]
+    family = model["family"].capitalize()
+    if pd.notna(model["link"]):
+        family += f" ({model['link']})"
+    clauses = [family, f"{_EFFECT_NAMES[model['effects']]} effects of variance {model['variance']:g}"]
+    if pd.notna(model["dispersion"]):
+        clauses.append(f"dispersion {model['dispersion']:g}")
+    if model["slope_variance"]:
+        clauses.append(f"slopes of variance {model['slope_variance']:g}")
+    if model["batches"]:
+        clauses.append(f"{model['batches']} batches of variance {model['batch_variance']:g}")
+    return ", ".join(clauses)
 
 
-def table_rows(cells: pd.DataFrame) -> Iterator[tuple[int, str, pd.DataFrame]]:
-    """g, the interval, and its cell for each m_L."""
-    for g, block in cells.groupby("g"):
+def by_table(entries: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """Each table's name and entries: the paper's tables in its order, and then the user's D1, D2, ..."""
+    tables = dict(iter(entries.groupby("table")))
+    # A shorter name comes first, so that D2 is before D10.
+    names = sorted(tables, key=lambda name: (name.startswith("D"), len(name), name))
+    return [(name, tables[name]) for name in names]
+
+
+def table_rows(entries: pd.DataFrame) -> Iterator[tuple[int, str, pd.DataFrame]]:
+    """Each row of one table in the paper's layout: its g, its interval, and its entry for each m_L."""
+    for g, block in entries.groupby("g"):
         for interval in ROWS:
-            if len(row_cells := block[block["interval"] == interval].sort_values("m_L")):
-                yield g, interval, row_cells
+            row_entries = block[block["interval"] == interval].sort_values("m_L")
+            if len(row_entries):
+                yield g, interval, row_entries
 
 
-def _with_error(value: float, error: float) -> str:
-    return number(value, 2) + ("" if pd.isna(error) else rf"{{\tiny\,({error:.3f})}}".replace("(0.", "(."))
-
-
-def latex(cells: pd.DataFrame) -> str:
-    sizes, undefined = sorted(cells["m_L"].unique()), cells["undefined"].sum()
+def _latex_table(entries: pd.DataFrame) -> str:
+    """One table, with a block of rows for each g, and columns of coverage and length for each m_L."""
+    sizes = sorted(entries["m_L"].unique())
     caption = (
-        f"Simulated coverage and mean length of 95\\% intervals from ML fits: {escape(title(cells))}; "
-        f"{cells['replicates'].iloc[0]} replicates. Monte Carlo errors are in brackets. "
-        f"{undefined} intervals were undefined, and count as misses."
+        f"Simulated coverage and mean length of 95\\% intervals from ML fits: {escape(title(entries))}; "
+        f"{entries['replicates'].iloc[0]} replicates. Monte Carlo errors are in brackets. "
+        f"{entries['undefined'].sum()} intervals were undefined, and count as misses."
     )
-    text = [
+    size_headings = [rf"\multicolumn{{2}}{{c}}{{$m_L={size}$}}" for size in sizes]
+    lines = [
         r"\begin{table}",
         r"\centering\footnotesize\setlength{\tabcolsep}{2pt}",
         rf"\caption{{{caption}}}",
+        rf"\begin{{tabular}}{{ll{'cc' * len(sizes)}}}",
+        r"\hline",
+        row_line(["$g$", "Estimator", *size_headings]),
+        row_line(["", "", *["Cvge", "Len"] * len(sizes)]),
     ]
-    text += [rf"\begin{{tabular}}{{ll{'cc' * len(sizes)}}}", r"\hline"]
-    text.append(
-        " & ".join(["$g$", "Estimator", *(rf"\multicolumn{{2}}{{c}}{{$m_L={size}$}}" for size in sizes)])
-        + r" \\"
-    )
-    text.append(" & ".join(["", "", *["Cvge & Len"] * len(sizes)]) + r" \\")
-    for g, interval, row_cells in table_rows(cells):
-        is_first = interval == "intercept"
-        figures = [
-            f"{_with_error(cell.coverage, cell.coverage_mcse)} & {_with_error(cell.length, cell.length_mcse)}"
-            for cell in row_cells.itertuples()
-        ]
-        text += [r"\hline"] * is_first + [
-            " & ".join([f"${g}$" * is_first, _LABELS[interval], *figures]) + r" \\"
-        ]
-    return "\n".join([*text, r"\hline", r"\end{tabular}", r"\end{table}", ""])
+    for g, interval, row_entries in table_rows(entries):
+        starts_block = interval == "intercept"
+        if starts_block:
+            lines.append(r"\hline")
+        cells = [f"${g}$" if starts_block else "", _ROW_LABELS[interval]]
+        for entry in row_entries.itertuples():
+            cells.append(_with_mcse(entry.coverage, entry.coverage_mcse))
+            cells.append(_with_mcse(entry.length, entry.length_mcse))
+        lines.append(row_line(cells))
+    return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}", ""])
 
 
-def write_tables(cells: pd.DataFrame, folder: Path) -> None:
-    for name, table in by_table(cells):
-        write_csv(folder / f"table_{name}.csv", table, "%.6g")
-        write_text(folder / f"table_{name}.tex", latex(table))
+def _with_mcse(value: float, mcse: float) -> str:
+    """A number, followed by its Monte Carlo standard error in small brackets, as in 0.95 (.007)."""
+    if pd.isna(mcse):
+        return number(value, 2)
+    digits = f"{mcse:.3f}".removeprefix("0")
+    return number(value, 2) + rf"{{\tiny\,({digits})}}"

@@ -12,10 +12,10 @@ SHEETS = {
     "genes": "The genes that differ significantly within a cell type, with their log2 fold changes, p and q.",
     "contents": "What each sheet holds, and the notes and warnings of the analysis.",
     "columns": "What each column of each sheet means.",
-    "findings": "The question's clear and borderline changes, as odds ratios in round units and in words.",
+    "findings": "The significant and borderline changes, as odds ratios in round units and in words.",
     "overall": "Whether composition differs at all: among all cells, and within each lineage.",
     "lineages": "Each lineage, type or gate as a share of its parent, in log odds.",
-    "estimates": "Each term of each cell type in log odds, with its error, 95% interval, p and q.",
+    "estimates": "Each term of each cell type in log odds, with its standard error, 95% interval, p and q.",
     "groups": "Each type's mean share over the samples of a level, and the model's share with its interval.",
     "pairs": "Every pair of levels in log odds. The q-values are over all of a covariate's pairs and types.",
     "tests": "One test of all the levels of a factor, or all the terms of a curve, together.",
@@ -33,7 +33,7 @@ SHEETS = {
 }
 
 # What a column means in any sheet that does not say otherwise.
-_USUAL = {
+_COMMON_COLUMNS = {
     "donor": "The donor.",
     "sample": "The sample. It is empty where the study names none.",
     "outcome": "The cell type, or the set of types, that is counted.",
@@ -47,16 +47,19 @@ _USUAL = {
     "upper": "The upper limit of the 95% confidence interval.",
     "p_value": "The two-sided p-value, not adjusted for the number of tests.",
     "q_value": "The p-value adjusted over the cell types, by Benjamini and Hochberg's method.",
-    "reason": "Why a number is missing, or a doubt about it.",
+    "reason": "Why a number is missing, or a caution about it.",
 }
 
-_OF_GENES = {
+# The columns that both sheets of genes have.
+_GENE_COLUMNS = {
     "cell_type": "The cell type within which genes are compared.",
     "subgroup": "The subgroup in which they are compared. It is empty for the whole study.",
 }
-_BY_SHEET = {
+
+# Each sheet's own columns, and those whose meaning there differs from the common one.
+_COLUMNS_BY_SHEET = {
     "gene_summary": {
-        **_OF_GENES,
+        **_GENE_COLUMNS,
         "donors": "The number of the whole study's donors that have enough cells of the type.",
         "samples": "The number of their sums that were used.",
         "tested": "The number of genes that were tested.",
@@ -65,7 +68,7 @@ _BY_SHEET = {
         "lower": "Of those, how many are lower.",
     },
     "genes": {
-        **_OF_GENES,
+        **_GENE_COLUMNS,
         "gene": "The gene's symbol, or its id if the input has no symbol for it.",
         "log2_fold_change": "How much higher it is in the group before 'vs', or for a step of a number.",
         "q_value": "The p-value adjusted over the genes of this type, comparison and subgroup.",
@@ -103,7 +106,9 @@ _BY_SHEET = {
     "columns": {"sheet": "The sheet.", "column": "The column.", "description": "What it means."},
     "findings": {
         "table": "The table that the finding is from.",
-        "verdict": "clear; borderline; or made room, where changes in other types may explain it.",
+        "verdict": (
+            "'clear' if significant; 'borderline'; or 'made room' if changes in other types may explain it."
+        ),
         "ratio": "The odds ratio, or the fold change where table says fold_changes.",
         "donors": "What leaving out single donors did to the finding.",
         "sentence": "The finding in words.",
@@ -152,7 +157,7 @@ _BY_SHEET = {
         "estimate": "That row's estimate without the donor, on a log scale.",
     },
     "samples": {
-        "group": "The group that the sample is set against.",
+        "group": "The group that the sample is compared with.",
         "cells": "The sample's analysed cells.",
         "x": "The first principal component of the square roots of the shares.",
         "y": "The second principal component.",
@@ -219,16 +224,17 @@ _BY_SHEET = {
 
 def column_descriptions(sheet: str, study: Study) -> dict[str, str]:
     """By heading, the meaning of each column that this sheet may have."""
-    descriptions = _USUAL | _BY_SHEET[sheet]
+    descriptions = _COMMON_COLUMNS | _COLUMNS_BY_SHEET[sheet]
     if sheet == "counts":
         headings = covariate_headings(study)
         descriptions |= {
-            headings[covariate.column]: _of_covariate(covariate) for covariate in study.covariates
+            headings[covariate.column]: _describe_covariate(covariate) for covariate in study.covariates
         }
     return descriptions
 
 
-def _of_covariate(covariate: Covariate) -> str:
+def _describe_covariate(covariate: Covariate) -> str:
+    """The meaning of a covariate's column in the sheet `counts`."""
     has_labels = bool(covariate.levels) or covariate.is_trend
     unit = "" if has_labels else unit_of(covariate)
     text = f"The covariate {covariate.name}, in {unit}." if unit else f"The covariate {covariate.name}."

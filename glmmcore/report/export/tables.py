@@ -1,4 +1,4 @@
-"""The folder of tables: CSV with every digit, LaTeX for a manuscript, and a workbook for its supplement."""
+"""Writes the folder of tables: CSV with every digit, LaTeX for a manuscript, and a supplementary workbook."""
 
 import json
 from pathlib import Path
@@ -19,184 +19,236 @@ from glmmcore.report.prose.sentences import Sentences
 from glmmcore.report.prose.wording import ERROR_NAMES, term_names
 from glmmcore.version import __version__
 
-# The tables that an analysis holds as they are written.
-AS_THEY_ARE = (
+# The tables that are written just as the analysis holds them.
+ANALYSIS_TABLES = (
     *("comparisons", "counts", "overall", "lineages", "estimates", "groups", "pairs", "tests"),
     *("fold_changes", "without_donor", "samples", "effects", "influence", "donors"),
 )
-MOST_REFITS = 5_000  # rows in the workbook. More would take longer to write than all its other sheets
-MOST_GENES = 20_000  # likewise
+# Round limits on two sheets of the workbook. More rows would take longer to write than all its other sheets.
+MOST_REFITS = 5_000
+MAX_GENE_ROWS = 20_000
 
 
-def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
+def write_tables(analysis: Analysis, folder: StrPath) -> None:
+    """Write the CSV and LaTeX tables, and a record.json that says what made them."""
+    study = analysis.study
+    for name, table in _csv_tables(Findings(analysis)).items():
+        write_csv(Path(folder, f"{name}.csv"), table)
+
+    caption_ending = f" {_label_caution(study)}".rstrip()
+    write_text(Path(folder, "estimates.tex"), _latex_estimates(analysis, caption_ending))
+    write_text(Path(folder, "odds_ratios.tex"), _latex_odds_ratios(analysis, caption_ending))
+    write_text(Path(folder, "cohort.tex"), _latex_cohort(study, caption_ending))
+
+    record = {
+        "format": FORMAT,
+        "glmmcore": __version__,
+        "simulated": study.simulated,
+        "marker_based": study.marker_based,
+        "errors": analysis.errors,
+        "warnings": analysis.warnings,
+    }
+    write_text(Path(folder, "record.json"), json.dumps(record, indent=1, ensure_ascii=False) + "\n")
+
+
+def _csv_tables(findings: Findings) -> dict[str, pd.DataFrame]:
+    """Each table that gets a CSV file, by name."""
     analysis = findings.analysis
     study = analysis.study
-    tables = {name: getattr(analysis, name) for name in AS_THEY_ARE}
+    tables = {name: getattr(analysis, name) for name in ANALYSIS_TABLES}
     exclusions = study.exclusions[["donor", "sample", "reason", "cells"]]
     return tables | {
-        "findings": _findings(findings),
+        "findings": _findings_table(findings),
         "exclusions": exclusions if study.has_total else exclusions.assign(cells=float("nan")),
-        "covariates": _covariates(study),
+        "covariates": _covariates_table(study),
     }
 
 
-def _findings(findings: Findings) -> pd.DataFrame:
+def _findings_table(findings: Findings) -> pd.DataFrame:
+    """A row for each significant or borderline finding, with its ratio and its sentence."""
     if findings.analysis.names.given:  # a table keeps the data's own labels
         findings = Findings(findings.analysis.with_config({}))
-    say = Sentences(findings.analysis)
-    verdicts = {
+    sentences = Sentences(findings.analysis)
+    findings_by_verdict = {
         "clear": findings.leading + findings.others,
         "made room": findings.followers,
         "borderline": findings.borderline,
     }
-    rows = [
-        (
-            *(finding.outcome, finding.comparison.term, finding.table, finding.comparison.label, verdict),
-            *np.exp([finding.estimate, finding.lower, finding.upper]),
-            *(finding.p_value, finding.q_value),
-            *(stability(finding, findings.donors, "clear"), say.of_finding(finding)),
-        )
-        for verdict, of_verdict in verdicts.items()
-        for finding in of_verdict
-    ]
+    rows = []
+    for verdict, with_verdict in findings_by_verdict.items():
+        for finding in with_verdict:
+            ratio, lower, upper = np.exp([finding.estimate, finding.lower, finding.upper])
+            rows.append(
+                {
+                    "outcome": finding.outcome,
+                    "term": finding.comparison.term,
+                    "table": finding.table,
+                    "comparison": finding.comparison.label,
+                    "verdict": verdict,
+                    "ratio": ratio,
+                    "lower": lower,
+                    "upper": upper,
+                    "p_value": finding.p_value,
+                    "q_value": finding.q_value,
+                    "donors": stability(finding, findings.donors, "clear"),
+                    "sentence": sentences.of_finding(finding),
+                }
+            )
     columns = "outcome term table comparison verdict ratio lower upper p_value q_value donors sentence"
     return pd.DataFrame(rows, columns=columns.split())
 
 
+def _covariates_table(study: Study) -> pd.DataFrame:
+    """A row for each covariate, with its reference level, or else its centre and scale."""
+    rows = []
+    for covariate in study.covariates:
+        row: dict[str, object] = {
+            "covariate": covariate.column,
+            "type": covariate.type,
+            "varies_by": covariate.varies_by,
+            "over": covariate.over,
+        }
+        if covariate.levels:
+            row["reference"] = covariate.levels[0]
+        else:
+            row |= {"centre": covariate.centre, "scale": covariate.scale}
+        rows.append(row)
+    columns = ["covariate", "type", "varies_by", "centre", "scale", "over", "reference"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _label_caution(study: Study) -> str:
+    """What to say of cell labels that are simulated or come from markers. It is empty for a study's own."""
+    sentences = []
+    if study.simulated:
+        sentences.append("The cell labels are simulated.")
+    if study.marker_based:
+        sentences.append("The cell labels are marker-based.")
+    return " ".join(sentences)
+
+
+def _comparisons_with_display_names(analysis: Analysis) -> pd.DataFrame:
+    """The table `comparisons`, with the names that the text and the figures use."""
+    table = analysis.comparisons
+    labels = {comparison.label: comparison.worded(analysis.names) for comparison in analysis.question}
+    renamed = {column: table[column].map(analysis.names) for column in ("subgroup", "outcome", "parent")}
+    return table.assign(comparison=table["comparison"].map(labels), **renamed)
+
+
 def write_supplement(analysis: Analysis, spread: pd.DataFrame, path: StrPath) -> None:
-    """Write the workbook: each table that has rows, with what its sheets and columns mean."""
+    """Write the workbook: each table that has rows, with what its sheets and columns mean.
+
+    `spread` is the table of the estimates over the seeds of a subsample.
+    """
     from glmmcore.report.export.workbook import write_workbook
 
-    study = analysis.study
     findings = Findings(analysis)
-    tables = _tables(findings)
-    if len(analysis.without_donor) > MOST_REFITS:
-        del tables["without_donor"]
-    tables |= {"subsample": spread, "regions": analysis.regions, "neighbourhoods": analysis.neighbourhoods}
-    tables["comparisons"] = _named_comparisons(analysis) if analysis.has_shares else pd.DataFrame()
-    significant = analysis.genes[analysis.genes["q_value"] < analysis.fdr]
-    tables["genes"] = significant if len(significant) <= MOST_GENES else pd.DataFrame()
-    tables["gene_summary"] = analysis.gene_summary
-    if regions := analysis.states and analysis.states.fitted:
-        tables["counts"] = pd.concat([analysis.counts, regions.counts], ignore_index=True)
-        if not study.has_labels:
-            tables["comparisons"] = _named_comparisons(regions)
-    if remark := _of_labels(study):  # a reader may never look beyond the first sheet
-        tables["comparisons"]["note"] = remark
-    tables = {name: table for name, table in tables.items() if len(table)}
+    tables = _workbook_tables(findings, spread)
     headings = {name: list(table) for name, table in tables.items()}
     headings |= {"contents": ["sheet", "content"], "columns": ["sheet", "column", "description"]}
     sheets = [name for name in SHEETS if name in headings]
 
-    contents = [(name, SHEETS[name]) for name in sheets] + _notes(findings)
+    contents = [(name, SHEETS[name]) for name in sheets] + _workbook_notes(findings)
     columns = []
     for name in sheets:
-        descriptions = column_descriptions(name, study)
+        descriptions = column_descriptions(name, analysis.study)
         columns += [(name, heading, descriptions.get(heading, "")) for heading in headings[name]]
     tables["contents"] = pd.DataFrame(contents, columns=headings["contents"])
     tables["columns"] = pd.DataFrame(columns, columns=headings["columns"])
     write_workbook({name: tables[name] for name in sheets}, path)
 
 
-def _notes(findings: Findings) -> list[tuple[str, str]]:
-    """The rows that follow the sheets in `contents`, each with its kind."""
+def _workbook_tables(findings: Findings, spread: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The tables of results that get a sheet: those that have rows, but not too many."""
+    analysis = findings.analysis
+    tables = _csv_tables(findings)
+    if len(analysis.without_donor) > MOST_REFITS:
+        del tables["without_donor"]
+    tables["comparisons"] = (
+        _comparisons_with_display_names(analysis) if analysis.has_shares else pd.DataFrame()
+    )
+    tables["subsample"] = spread
+
+    significant_genes = analysis.genes[analysis.genes["q_value"] < analysis.fdr]
+    if len(significant_genes) <= MAX_GENE_ROWS:
+        tables["genes"] = significant_genes
+    tables["gene_summary"] = analysis.gene_summary
+
+    tables["regions"] = analysis.regions
+    tables["neighbourhoods"] = analysis.neighbourhoods
+    region_analysis = analysis.states.fitted if analysis.states else None
+    if region_analysis:
+        tables["counts"] = pd.concat([analysis.counts, region_analysis.counts], ignore_index=True)
+        if not analysis.study.has_labels:
+            tables["comparisons"] = _comparisons_with_display_names(region_analysis)
+
+    if caution := _label_caution(analysis.study):  # a reader may never look beyond the first sheet
+        tables["comparisons"]["note"] = caution
+    return {name: table for name, table in tables.items() if len(table)}
+
+
+def _workbook_notes(findings: Findings) -> list[tuple[str, str]]:
+    """The rows that follow the list of sheets in `contents`: each note's kind, and its text."""
     analysis = findings.analysis
     notes = [("Warning", warning) for warning in analysis.warnings]
-    if remark := _of_labels(analysis.study):
-        notes.append(("Note", remark))
-    notes += [
-        ("Name", f"What the other sheets call {label!r} is {name!r} in comparisons.")
-        for label, name in analysis.names.given.items()
-    ]
-    if refits := refits_note(findings):
-        if (rows := len(analysis.without_donor)) > MOST_REFITS:
-            refits += (
+    if caution := _label_caution(analysis.study):
+        notes.append(("Note", caution))
+    for label, name in analysis.names.given.items():
+        notes.append(("Name", f"What the other sheets call {label!r} is {name!r} in comparisons."))
+    if text := refits_note(findings):
+        rows = len(analysis.without_donor)
+        if rows > MOST_REFITS:
+            text += (
                 f" The {rows:,} rows of the refits are too many for a sheet, and are in without_donor.csv."
             )
-        notes.append(("Refits", refits))
+        notes.append(("Refits", text))
     if analysis.gene_results:
-        is_left = analysis.gene_summary["significant"].sum() > MOST_GENES
-        opening = "The significant genes are too many for a sheet. " if is_left else ""
+        are_too_many = analysis.gene_summary["significant"].sum() > MAX_GENE_ROWS
+        opening = "The significant genes are too many for a sheet. " if are_too_many else ""
         notes.append(("Genes", f"{opening}Every gene, significant or not, is in genes.csv."))
-    errors = f"The intervals and tests use {ERROR_NAMES[analysis.errors]} standard errors: see the methods."
-    return [*notes, ("Errors", errors), ("Made by", f"glmmcore {__version__}")]
+    se_name = ERROR_NAMES[analysis.errors]
+    notes.append(("Errors", f"The intervals and tests use {se_name} standard errors: see the methods."))
+    notes.append(("Made by", f"glmmcore {__version__}"))
+    return notes
 
 
-def _of_labels(study: Study) -> str:
-    """What to say of labels that are not a study's own, or nothing."""
-    kinds = ["simulated"] * study.simulated + ["marker-based"] * study.marker_based
-    return " ".join(f"The cell labels are {kind}." for kind in kinds)
+def _latex_estimates(analysis: Analysis, caption_ending: str) -> str:
+    """The estimates as in the table of Gao, Mo and Lyu, with their three standard errors if those exist.
 
-
-def _named_comparisons(analysis: Analysis) -> pd.DataFrame:
-    """The table `comparisons` in the words of the text and the figures."""
-    table = analysis.comparisons
-    labels = {comparison.label: comparison.worded(analysis.names) for comparison in analysis.question}
-    named = {column: table[column].map(analysis.names) for column in ("subgroup", "outcome", "parent")}
-    return table.assign(comparison=table["comparison"].map(labels), **named)
-
-
-def write_tables(analysis: Analysis, folder: StrPath) -> None:
-    study, findings = analysis.study, Findings(analysis)
-    for name, table in _tables(findings).items():
-        write_csv(Path(folder, f"{name}.csv"), table)
-    remark = f" {_of_labels(study)}".rstrip()
-    write_text(Path(folder, "estimates.tex"), _estimates(analysis, remark))
-    write_text(Path(folder, "odds_ratios.tex"), _odds_ratios(analysis, remark))
-    write_text(Path(folder, "cohort.tex"), _cohort(study, remark))
-    record = {"format": FORMAT, "glmmcore": __version__, "simulated": study.simulated}
-    record |= {"marker_based": study.marker_based, "errors": analysis.errors, "warnings": analysis.warnings}
-    write_text(Path(folder, "record.json"), json.dumps(record, indent=1, ensure_ascii=False) + "\n")
-
-
-def _covariates(study: Study) -> pd.DataFrame:
-    rows = [
-        {"covariate": each.column, "type": each.type, "varies_by": each.varies_by, "over": each.over}
-        | ({"reference": each.levels[0]} if each.levels else {"centre": each.centre, "scale": each.scale})
-        for each in study.covariates
-    ]
-    columns = ["covariate", "type", "varies_by", "centre", "scale", "over", "reference"]
-    return pd.DataFrame(rows, columns=columns)
-
-
-def _estimates(analysis: Analysis, remark: str) -> str:
-    """The paper's table. Its three errors exist for one grouping level only."""
-    name = ERROR_NAMES[analysis.errors]
-    columns = {"estimate": "Estimate", "se": rf"SE$_{{\mathrm{{{name[:3]}}}}}$"}
-    caption = f"REML estimates in log odds. {columns['se']} is the {name} standard error."
+    They exist only for a model with one grouping level.
+    """
+    se_name = ERROR_NAMES[analysis.errors]
+    headings = {"estimate": "Estimate", "se": rf"SE$_{{\mathrm{{{se_name[:3]}}}}}$"}
+    caption = f"REML estimates in log odds. {headings['se']} is the {se_name} standard error."
     if analysis.estimates["se_normal"].notna().any():
-        columns |= {"se_empirical": "SE", "se_corrected": "SE$_C$", "se_normal": "SE$_N$"}
+        headings |= {"se_empirical": "SE", "se_corrected": "SE$_C$", "se_normal": "SE$_N$"}
         caption += " SE, SE$_C$ and SE$_N$ are the empirical, corrected and normal errors of Gao, Mo and Lyu."
+
     terms = term_names(analysis)
-    rows = [
-        [
-            latex.escape(analysis.names(row["outcome"])),
-            latex.escape(terms.get(row["term"], row["term"])),
-            *(_text(numbers.fixed(row[each])) for each in columns),
-        ]
-        for row in analysis.estimates.to_dict("records")
-    ]
-    return latex.table(
-        ["Outcome", "Term", *columns.values()], rows, "ll" + "r" * len(columns), caption + remark
-    )
+    rows = []
+    for row in analysis.estimates.to_dict("records"):
+        outcome = latex.escape(analysis.names(row["outcome"]))
+        term = latex.escape(terms.get(row["term"], row["term"]))
+        values = [_escape_number(numbers.fixed(row[column])) for column in headings]
+        rows.append([outcome, term, *values])
+    header = ["Outcome", "Term", *headings.values()]
+    return latex.table(header, rows, "ll" + "r" * len(headings), caption + caption_ending)
 
 
-def _odds_ratios(analysis: Analysis, remark: str) -> str:
+def _latex_odds_ratios(analysis: Analysis, caption_ending: str) -> str:
     """The table of comparisons, without the columns that would say the same in every row."""
-    table = _named_comparisons(analysis)
+    table = _comparisons_with_display_names(analysis)
     with np.errstate(divide="ignore"):
-        logs = np.log(table[["odds_ratio", "lower", "upper"]].to_numpy())
-    names = {
+        log_ratios = np.log(table[["odds_ratio", "lower", "upper"]].to_numpy()).tolist()
+    text_columns = {
         "Outcome": table["outcome"],
         "Share of": table["parent"].replace("", "all cells"),
         "Comparison": table["comparison"],
         "Subgroup": table["subgroup"].replace("", "all"),
     }
-    values = {
-        "Odds ratio": [
-            numbers.odds_ratio(estimate, upper - lower) for estimate, lower, upper in logs.tolist()
-        ],
-        r"95\% interval": [numbers.odds_interval(lower, upper) for _, lower, upper in logs.tolist()],
+    number_columns = {
+        "Odds ratio": [numbers.odds_ratio(estimate, upper - lower) for estimate, lower, upper in log_ratios],
+        r"95\% interval": [numbers.odds_interval(lower, upper) for _, lower, upper in log_ratios],
         "$p$": [numbers.p_value(value) for value in table["p_value"]],
         "$q$": [numbers.p_value(value, analysis.fdr) for value in table["q_value"]],
         "$p$ for heterogeneity": [numbers.p_value(value) for value in table["p_heterogeneity"]],
@@ -204,29 +256,34 @@ def _odds_ratios(analysis: Analysis, remark: str) -> str:
     caption = "Odds ratios. The $q$-values are Benjamini--Hochberg's, for each comparison across outcomes."
     if len(analysis.outcomes) == 1 and table["outcome"].nunique() <= 1:
         caption = f"Odds ratios for {latex.escape(analysis.names(analysis.outcomes[0].name))}."
-        del names["Outcome"], values["$q$"]
+        del text_columns["Outcome"]
+        del number_columns["$q$"]
     if not analysis.study.lineages:
-        del names["Share of"]
+        del text_columns["Share of"]
     if not analysis.study.by:
-        del names["Subgroup"], values["$p$ for heterogeneity"]
-    columns = [
-        *(map(latex.escape, texts) for texts in names.values()),
-        *(map(_text, texts) for texts in values.values()),
-    ]
-    rows = [list(row) for row in zip(*columns, strict=True)]
-    return latex.table([*names, *values], rows, "l" * len(names) + "r" * len(values), caption + remark)
+        del text_columns["Subgroup"]
+        del number_columns["$p$ for heterogeneity"]
+
+    columns = [[latex.escape(text) for text in column] for column in text_columns.values()]
+    columns += [[_escape_number(text) for text in column] for column in number_columns.values()]
+    rows = list(zip(*columns, strict=True))
+    align = "l" * len(text_columns) + "r" * len(number_columns)
+    return latex.table([*text_columns, *number_columns], rows, align, caption + caption_ending)
 
 
-def _cohort(study: Study, remark: str) -> str:
+def _latex_cohort(study: Study, caption_ending: str) -> str:
+    """The donors, samples and cells that are left after each step of preparation."""
     columns = ["donors", "samples"] if study.names["sample"] else ["donors"]
     if study.has_total:
         columns.append("cells")
-    rows = [
-        [latex.escape(stage["stage"]), *(f"{stage[each]:,}" for each in columns)] for stage in study.stages
-    ]
+    rows = []
+    for stage in study.stages:
+        counts = [f"{stage[column]:,}" for column in columns]
+        rows.append([latex.escape(stage["stage"]), *counts])
     header = ["Step", *map(str.capitalize, columns)]
-    return latex.table(header, rows, "l" + "r" * len(columns), "The cohort at each step." + remark)
+    return latex.table(header, rows, "l" + "r" * len(columns), "The cohort at each step." + caption_ending)
 
 
-def _text(number: str) -> str:
-    return latex.escape(number).replace(numbers.MISSING, "--")
+def _escape_number(text: str) -> str:
+    """A formatted number as LaTeX, with a dash for a missing one."""
+    return latex.escape(text).replace(numbers.MISSING, "--")

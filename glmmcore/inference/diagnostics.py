@@ -1,4 +1,4 @@
-"""What a user must be told about a fit."""
+"""The warnings about a finished fit: aliased terms, separation, non-convergence and poor integration."""
 
 import itertools
 
@@ -11,27 +11,57 @@ from glmmcore.estimation.start import LARGEST_VARIANCE
 from glmmcore.integration.problem import MOST_EFFECTS
 from glmmcore.numerics.linalg import rounding_in_inverse
 
-NOTICEABLE = 0.005  # standard errors
-NEARLY_ALIASED = NOTICEABLE / 50  # of the relative rounding error in a covariance
+# Two rules of thumb for when numerical inaccuracy deserves a warning.
+NOTICEABLE = 0.005  # in standard errors of the estimates, from quadrature or from rounding
+NEARLY_ALIASED = NOTICEABLE / 50  # the relative rounding error in the coefficients' covariance
 
 
 def aliased_terms(fitted: Estimate) -> tuple[str, ...]:
+    """The coefficients that aliased columns leave with no estimate at all."""
+    if not fitted.aliases:
+        return ()
     names = fitted.design.names
-    changes = fitted.aliases.changes(np.eye(len(names))) if fitted.aliases else ()
+    changes = fitted.aliases.changes(np.eye(len(names)))  # along each direction that no row sees
     return tuple(itertools.compress(names, map(np.any, changes)))
 
 
 def separated_terms(fitted: Estimate) -> tuple[str, ...]:
-    names, aliased = fitted.design.names, aliased_terms(fitted)
-    lost = itertools.compress(names, fitted.combinations(np.eye(len(names)))[1])
-    return tuple(name for name in lost if name not in aliased)
+    """The coefficients that separation leaves with no finite estimate."""
+    names = fitted.design.names
+    aliased = aliased_terms(fitted)
+    _, is_inestimable = fitted.combinations(np.eye(len(names)))
+    return tuple(name for name in itertools.compress(names, is_inestimable) if name not in aliased)
 
 
 def fit_warnings(fitted: Estimate) -> list[GLMMWarning]:
-    return [each for check in (_aliases, _separation, _convergence, _laplace) if (each := check(fitted))]
+    """The warnings that this fit deserves, for the caller to issue or to print."""
+    warnings = [
+        _aliasing_warning(fitted),
+        _separation_warning(fitted),
+        _convergence_warning(fitted),
+        None if fitted.settings.nodes else laplace_warning(fitted.optimum),  # unless the user chose the rule
+    ]
+    return [warning for warning in warnings if warning]
 
 
-def _aliases(fitted: Estimate) -> InferenceWarning | None:
+def laplace_warning(optimum: Optimum | None) -> ConvergenceWarning | None:
+    """A warning if the fit is by Laplace's approximation, and its clusters have too few events for that."""
+    term_names = optimum.thin_terms() if optimum else []
+    return thin_warning(term_names) if term_names else None
+
+
+def thin_warning(term_names: list[str]) -> ConvergenceWarning:
+    """The warning that the clusters of these terms have too few events for Laplace's approximation."""
+    return ConvergenceWarning(
+        "This model is integrated by Laplace's approximation, which is poor where clusters have as few "
+        f"events as those of {' and '.join(map(repr, term_names))}. The variances, and the coefficients with "
+        "them, may be far off in either direction. A model with one grouping factor gets accurate "
+        f"quadrature, for up to {MOST_EFFECTS} effects.",
+        "poor-laplace",
+    )
+
+
+def _aliasing_warning(fitted: Estimate) -> InferenceWarning | None:
     if not fitted.aliases:
         return None
     return InferenceWarning(
@@ -41,82 +71,43 @@ def _aliases(fitted: Estimate) -> InferenceWarning | None:
     )
 
 
-def _laplace(fitted: Estimate) -> ConvergenceWarning | None:
-    return None if fitted.settings.nodes else poor_laplace(fitted.optimum)
-
-
-def poor_laplace(optimum: Optimum | None) -> ConvergenceWarning | None:
-    if not (optimum and (thin := optimum.thin_terms())):
-        return None
-    return thin_warning(thin)
-
-
-def thin_warning(thin: list[str]) -> ConvergenceWarning:
-    """That the clusters of these terms have too few events for Laplace's approximation."""
-    return ConvergenceWarning(
-        "This model is integrated by Laplace's approximation, which is poor where clusters have as few "
-        f"events as those of {' and '.join(map(repr, thin))}. The variances, and the coefficients with them, "
-        "may be far off in either direction. A model with one grouping factor gets accurate quadrature, "
-        f"for up to {MOST_EFFECTS} effects.",
-        "poor-laplace",
-    )
-
-
-def _separation(fitted: Estimate) -> SeparationWarning | None:
+def _separation_warning(fitted: Estimate) -> SeparationWarning | None:
+    """A warning that names the separated terms and says what is left of the fit, if any row is separated."""
     if not (fitted.separation and fitted.separation.rows.any()):
         return None
-    rows, rest = fitted.separation.rows, "The other estimates come from the remaining rows."
+    is_separated = fitted.separation.rows
+    terms = ", ".join(map(repr, separated_terms(fitted))) or "the terms"
     if fitted.full is None:
-        spread = "the variance between clusters" if fitted.design.random else "anything else"
-        rest = f"Too little remains to estimate {spread}, so no term has a Wald interval."
+        unknown = "the variance between clusters" if fitted.design.random else "anything else"
+        remainder = f"Too little remains to estimate {unknown}, so no term has a Wald interval."
+    else:
+        remainder = "The other estimates come from the remaining rows."
     message = (
-        f"Separation: {', '.join(map(repr, separated_terms(fitted))) or 'the terms'} predict {rows.sum()} of "
-        f"{rows.size} rows perfectly (as a level with no events does), and have no finite estimate or "
-        f"Wald p-value. {rest} Use likelihood_test and profile for those terms."
+        f"Separation: {terms} predict {is_separated.sum()} of {is_separated.size} rows perfectly (as a level "
+        f"with no events does), and have no finite estimate or Wald p-value. {remainder} Use likelihood_test "
+        "and profile for those terms."
     )
-    values = fitted.combinations(np.eye(len(fitted.design.names)))[0]
-    if undetermined := [repr(fitted.design.names[index]) for index in np.flatnonzero(np.isnan(values))]:
-        message += f" The data give not even a sign to {', '.join(undetermined)}, so that is NaN."
+    names = fitted.design.names
+    coefficients, _ = fitted.combinations(np.eye(len(names)))
+    unsigned = [repr(names[index]) for index in np.flatnonzero(np.isnan(coefficients))]
+    if unsigned:
+        message += f" The data give not even a sign to {', '.join(unsigned)}, so that is NaN."
     return SeparationWarning(message, "separation")
 
 
-def _way_out(fitted: Estimate) -> str:
-    """REML's adjustment grows with the variances, and thin data may not hold it back."""
-    if fitted.settings.method == "ml" or not fitted.by("ml", fitted.settings.nodes).converged:
-        return ""
-    return (
-        " This is REML's failure: the ML estimates are finite. Fit with method='ml' to get them, and take "
-        "their errors with se='hessian'."
-    )
-
-
-def _convergence(fitted: Estimate) -> ConvergenceWarning | None:
-    if fitted.optimum is None:
+def _convergence_warning(fitted: Estimate) -> ConvergenceWarning | None:
+    """A warning of the most serious numerical problem with the estimates, if they have one."""
+    optimum = fitted.optimum
+    if optimum is None:
         return None
-    record, parameters = fitted.optimum.record, fitted.optimum.parameters
-    if (
-        fitted.optimum.is_unbounded
-        and parameters.excess
-        and fitted.optimum.point.theta[parameters.excess.index]
-        >= parameters.box.upper[parameters.excess.index]
-    ):
-        return ConvergenceWarning(
-            "The dispersion ran to the end of its range: too few rows have a mix of outcomes. Do not use "
-            "these estimates.",
-            "unbounded-variance",
-        )
-    if fitted.optimum.is_unbounded:
-        return ConvergenceWarning(
-            "The variance between clusters has no finite estimate (it was stopped at "
-            f"{LARGEST_VARIANCE:g}): too few clusters have a mix of outcomes. Do not use these estimates."
-            + _way_out(fitted),
-            "unbounded-variance",
-        )
+    if optimum.is_unbounded:
+        return _unbounded_warning(fitted, optimum)
+    record = optimum.record
     if not record.converged:
         return ConvergenceWarning(
             f"The fit did not converge: after {record.iterations} iterations it was still moving by "
             f"{record.step:.2g} standard errors. Do not use these estimates; try fewer terms."
-            + _way_out(fitted),
+            + _advice_to_use_ml(fitted),
             "not-converged",
         )
     if not fitted.settings.nodes and record.quadrature_error > NOTICEABLE:
@@ -125,17 +116,48 @@ def _convergence(fitted: Estimate) -> ConvergenceWarning | None:
             f"{record.quadrature_error:.2g} standard errors in the estimates.",
             "quadrature-error",
         )
-    if parameters.box.noise > NOTICEABLE:
+    rounding = optimum.parameters.box.noise
+    if rounding > NOTICEABLE:
         return ConvergenceWarning(
             "The counts are so large, or the response so nearly exact, that rounding may leave an error of "
-            f"{parameters.box.noise:.1g} in the log-likelihood, and as much in the estimates.",
+            f"{rounding:.1g} in the log-likelihood, and as much in the estimates.",
             "rounding-error",
         )
-    information = -fitted.optimum.point.hessian[: parameters.coefficients, : parameters.coefficients]
-    if rounding_in_inverse(information) > NEARLY_ALIASED:
+    count = optimum.parameters.coefficients
+    if rounding_in_inverse(-optimum.point.hessian[:count, :count]) > NEARLY_ALIASED:
         return ConvergenceWarning(
             "The terms are so nearly aliased that rounding may have spoilt the estimates. "
             "Look for a covariate with one extreme value, or two that are almost the same.",
             "nearly-aliased",
         )
     return None
+
+
+def _unbounded_warning(fitted: Estimate, optimum: Optimum) -> ConvergenceWarning:
+    """The warning that the dispersion, or else a variance, ran to its upper bound."""
+    dispersion = optimum.parameters.excess
+    if dispersion and optimum.point.theta[dispersion.index] >= optimum.parameters.box.upper[dispersion.index]:
+        return ConvergenceWarning(
+            "The dispersion ran to the end of its range: too few rows have a mix of outcomes. Do not use "
+            "these estimates.",
+            "unbounded-variance",
+        )
+    return ConvergenceWarning(
+        "The variance between clusters has no finite estimate (it was stopped at "
+        f"{LARGEST_VARIANCE:g}): too few clusters have a mix of outcomes. Do not use these estimates."
+        + _advice_to_use_ml(fitted),
+        "unbounded-variance",
+    )
+
+
+def _advice_to_use_ml(fitted: Estimate) -> str:
+    """Two more sentences for a failed REML fit whose ML fit converges, and else nothing.
+
+    REML's adjustment grows with the variances, and sparse data may not hold it back.
+    """
+    if fitted.settings.method == "ml" or not fitted.by("ml", fitted.settings.nodes).converged:
+        return ""
+    return (
+        " This is REML's failure: the ML estimates are finite. Fit with method='ml' to get them, and take "
+        "their errors with se='hessian'."
+    )

@@ -1,4 +1,4 @@
-"""Wald and likelihood-ratio tests."""
+"""Wald tests and likelihood-ratio tests, of coefficients, of variances and of one fit against another."""
 
 import math
 from dataclasses import replace
@@ -11,18 +11,25 @@ from glmmcore.errors import GLMMError, InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.separation import find_aliases
 from glmmcore.estimation.strata import find_strata
+from glmmcore.formula.design import Design
 from glmmcore.formula.random import RandomTerm
 from glmmcore.inference.covariance.robust import NO_SPREAD
-from glmmcore.inference.intervals.profile import coefficient_limits, normal_quantile
-from glmmcore.inference.intervals.wald import Inference
-from glmmcore.inference.refits import FailedFit, likelihood_ratio, refit, unsettled
+from glmmcore.inference.intervals.coefficients import coefficient_limits
+from glmmcore.inference.intervals.profile import normal_quantile
+from glmmcore.inference.intervals.wald import LARGEST_EXPONENT, Inference
+from glmmcore.inference.refits import FailedFit, convergence_failure, likelihood_ratio, refit
 from glmmcore.integration.problem import arrange
 from glmmcore.numerics.aliases import dependencies
 from glmmcore.numerics.linalg import r_factor
 
+_NOTHING_TO_TEST = "Aliased columns leave nothing in these terms that the data could test."
+
 
 class TestResult(NamedTuple):
-    """`statistic` is on the chi-square scale. With a finite `df_denominator` the p-value is an F's."""
+    """The result of a test.
+
+    `statistic` is on the chi-square scale. With a finite `df_denominator` the p-value is an F's.
+    """
 
     statistic: float
     df: int
@@ -30,191 +37,245 @@ class TestResult(NamedTuple):
     p_value: float
 
 
-def _upper_tail(statistic: float, df: int, denominator: float) -> float:
-    if math.isinf(denominator):
+def _p_value(statistic: float, df: int, df_denominator: float) -> float:
+    """The upper tail of F at statistic/df, which for an infinite denominator is the chi-square's."""
+    if math.isinf(df_denominator):
         return float(special.chdtrc(df, statistic))
-    return float(special.fdtrc(df, denominator, statistic / df))
+    return float(special.fdtrc(df, df_denominator, statistic / df))
 
 
-def _estimable_part(fitted: Estimate, contrasts: np.ndarray) -> np.ndarray:
-    """The combinations of these that no empty cell touches."""
-    if not (fitted.aliases and (changes := fitted.aliases.changes(contrasts)).any()):
-        return contrasts
-    kept = list(dependencies(r_factor(changes.T)).values())
-    if not kept:
-        raise GLMMError("Aliased columns leave nothing in these terms that the data could test.")
-    message = f"Aliased columns leave {len(kept)} of these {len(contrasts)} comparisons to test."
-    warn(message, InferenceWarning, "not-estimable")
-    return np.array(kept) @ contrasts
+# Wald tests
 
 
 def wald_test(inference: Inference, contrasts: np.ndarray, se: str) -> TestResult:
-    contrasts = np.delete(contrasts, list(dependencies(r_factor(contrasts.T))), axis=0)
-    contrasts = _estimable_part(inference.fitted, contrasts)
-    count, covariance = contrasts.shape[1], inference.covariance(se)
-    values, is_lost = inference.fitted.combinations(contrasts)
-    if is_lost.any() or inference.fitted.full is None:
-        warn(
-            "Separation leaves no Wald test of these terms. Use likelihood_test.",
-            InferenceWarning,
-            "no-wald-test",
-        )
-        return TestResult(math.nan, len(contrasts), 0.0, math.nan)
-    denominator, shrinkage = math.inf, 1.0
-    covariance = contrasts @ covariance[:count, :count] @ contrasts.T
-    if se == "robust":
-        model = contrasts @ inference.covariance("calibrated")[:count, :count] @ contrasts.T
-        if np.linalg.eigvals(np.linalg.solve(model, covariance)).real.min() < NO_SPREAD:
-            message = "The clusters are too few, or agree too exactly, for a robust test of these terms."
-            warn(message, InferenceWarning, "no-wald-test")
-            return TestResult(math.nan, len(contrasts), 0.0, math.nan)
+    """The test that these contrasts of the coefficients are all zero, or NaN with a warning."""
+    fitted = inference.fitted
+    redundant = list(dependencies(r_factor(contrasts.T)))
+    contrasts = _estimable_contrasts(fitted, np.delete(contrasts, redundant, axis=0))
+    df, count = contrasts.shape
+    of_parameters = inference.covariance(se)
+    estimates, is_inestimable = fitted.combinations(contrasts)
+    if is_inestimable.any() or fitted.full is None:
+        return _no_wald_test(df, "Separation leaves no Wald test of these terms. Use likelihood_test.")
+    covariance = contrasts @ of_parameters[:count, :count] @ contrasts.T
+
+    df_denominator = math.inf
+    hotelling_factor = 1.0
     if se == "calibrated":
-        denominator = inference.calibration.joint_df(contrasts)
-    elif se == "robust" and len(contrasts) == 1:
-        denominator = inference.df(contrasts, se).item()
-    elif se == "robust":  # as Hotelling's T²
-        wishart = float(inference.sandwich.joint_df(contrasts)[0])
-        denominator = wishart - len(contrasts) + 1
-        if denominator <= 0:
-            message = f"The clusters are too few for a robust test of {len(contrasts)} terms at once."
-            warn(message, InferenceWarning, "no-wald-test")
-            return TestResult(math.nan, len(contrasts), 0.0, math.nan)
-        shrinkage = denominator / wishart
-    statistic = shrinkage * float(values @ np.linalg.solve(covariance, values))
-    return TestResult(
-        statistic, len(contrasts), denominator, _upper_tail(statistic, len(contrasts), denominator)
-    )
+        df_denominator = inference.calibration.joint_df(contrasts)
+    elif se == "robust":
+        model_covariance = contrasts @ inference.covariance("calibrated")[:count, :count] @ contrasts.T
+        if np.linalg.eigvals(np.linalg.solve(model_covariance, covariance)).real.min() < NO_SPREAD:
+            message = "The clusters are too few, or agree too exactly, for a robust test of these terms."
+            return _no_wald_test(df, message)
+        if df == 1:
+            df_denominator = inference.df(contrasts, se).item()
+        else:  # the approximate Hotelling's T² of Pustejovsky and Tipton
+            wishart_df = float(inference.sandwich.joint_df(contrasts)[0])
+            df_denominator = wishart_df - df + 1
+            if df_denominator <= 0:
+                return _no_wald_test(df, f"The clusters are too few for a robust test of {df} terms at once.")
+            hotelling_factor = df_denominator / wishart_df
+    statistic = hotelling_factor * float(estimates @ np.linalg.solve(covariance, estimates))
+    return TestResult(statistic, df, df_denominator, _p_value(statistic, df, df_denominator))
 
 
-def reference_sizes(fitted: Estimate, indices: list[int]) -> tuple[float, float]:
-    """The size and residual df of the coarsest stratum in which the coefficients vary.
+def _no_wald_test(df: int, message: str) -> TestResult:
+    warn(message, InferenceWarning, "no-wald-test")
+    return TestResult(math.nan, df, 0.0, math.nan)
 
-    In a balanced linear model, a likelihood ratio is exactly size · log(1 + qF/df). The same map
-    calibrates it here.
-    """
-    design, contrasts = fitted.design, np.eye(len(fitted.design.names))[indices]
+
+def _estimable_contrasts(fitted: Estimate, contrasts: np.ndarray) -> np.ndarray:
+    """The combinations of these contrasts that aliased columns, as of an empty cell, leave estimable."""
+    if not fitted.aliases:
+        return contrasts
+    changes = fitted.aliases.changes(contrasts)  # along each direction that no row sees
+    if not changes.any():
+        return contrasts
+    combinations = list(dependencies(r_factor(changes.T)).values())
+    if not combinations:
+        raise GLMMError(_NOTHING_TO_TEST)
+    message = f"Aliased columns leave {len(combinations)} of these {len(contrasts)} comparisons to test."
+    warn(message, InferenceWarning, "not-estimable")
+    return np.array(combinations) @ contrasts
+
+
+# Likelihood ratios of coefficients
+#
+# In a balanced linear model, the likelihood ratio for q coefficients is exactly size · log(1 + qF/df). Here
+# size and df belong to the stratum in which the coefficients vary, as in a split-plot analysis of variance.
+# A calibrated test turns the ratio of any model into an F by that same map.
+
+
+def coefficients_test(fitted: Estimate, indices: list[int], calibrated: bool) -> TestResult:
+    """The likelihood-ratio test, by ML, that the coefficients at these indices are all zero."""
+    ml_fit = fitted.by("ml", fitted.settings.nodes)
+    null_design = fitted.design.holding(dict.fromkeys(indices, 0.0))
+    df = len(indices)
     if fitted.aliases:
-        design, contrasts = fitted.aliases.remainder, contrasts[:, fitted.aliases.kept]
+        null_aliases = find_aliases(null_design)
+        null_rank = null_aliases.kept.size if null_aliases else len(null_design.names)
+        df = fitted.aliases.kept.size - null_rank
+        if not df:
+            raise GLMMError(_NOTHING_TO_TEST)
+    ratio = _ratio_or_nan(ml_fit, refit(null_design, ml_fit))
+    size, residual_df = _stratum_size_and_df(fitted, indices) if calibrated else (math.inf, math.inf)
+    if math.isinf(residual_df):
+        statistic = ratio
+    else:
+        statistic = residual_df * math.expm1(min(ratio / size, LARGEST_EXPONENT))  # qF
+    return TestResult(ratio, df, float(residual_df), _p_value(statistic, df, residual_df))
+
+
+def likelihood_interval(fitted: Estimate, index: int, level: float, calibrated: bool) -> tuple[float, float]:
+    """The values of a coefficient that the likelihood ratio of `coefficients_test` would not reject."""
+    size, residual_df = _stratum_size_and_df(fitted, [index]) if calibrated else (math.inf, math.inf)
+    if math.isinf(residual_df):
+        cutoff = normal_quantile(level) ** 2
+    else:
+        cutoff = size * math.log1p(special.stdtrit(residual_df, (1 + level) / 2) ** 2 / residual_df)
+    return coefficient_limits(fitted.by("ml", fitted.settings.nodes), index, cutoff)
+
+
+def _stratum_size_and_df(fitted: Estimate, indices: list[int]) -> tuple[float, float]:
+    """The size and the residual degrees of freedom of the coarsest stratum in which the coefficients vary.
+
+    Both are infinite if that is the stratum of rows, and the family has no dispersion to estimate from it.
+    """
+    design = fitted.design
+    contrasts = np.eye(len(design.names))[indices]
+    if fitted.aliases:
+        design = fitted.aliases.remainder
+        contrasts = contrasts[:, fitted.aliases.kept]
     problem = arrange(design)
-    strata = find_strata(problem)
-    for stratum in (
-        sorted(strata[:-1], key=lambda each: each.left) + strata[-1:] * design.family.has_dispersion
-    ):
+    *cluster_strata, row_stratum = find_strata(problem)
+    strata = sorted(cluster_strata, key=lambda stratum: stratum.left)
+    if design.family.has_dispersion:
+        strata.append(row_stratum)
+    for stratum in strata:
         if stratum.reaches(contrasts @ problem.basis).any():
             return stratum.size, stratum.df
     return math.inf, math.inf
 
 
-def ratio_cutoff(level: float, size: float, df: float) -> float:
-    if math.isinf(df):
-        return normal_quantile(level) ** 2
-    return size * math.log1p(special.stdtrit(df, (1 + level) / 2) ** 2 / df)
-
-
-def likelihood_interval(fitted: Estimate, index: int, level: float, calibrated: bool) -> tuple[float, float]:
-    """The values of a coefficient that `terms_test` would not reject."""
-    sizes = reference_sizes(fitted, [index]) if calibrated else (math.inf, math.inf)
-    return coefficient_limits(fitted.by("ml", fitted.settings.nodes), index, ratio_cutoff(level, *sizes))
-
-
-def _ratio(larger: Estimate, smaller: Estimate) -> float:
+def _ratio_or_nan(larger: Estimate, smaller: Estimate) -> float:
     try:
         return likelihood_ratio(larger, smaller)
-    except FailedFit as fault:
-        return fault.missing("The test")
+    except FailedFit as failure:
+        return failure.warn_and_give_nan("The test")
 
 
-def terms_test(fitted: Estimate, indices: list[int], calibrated: bool) -> TestResult:
-    largest = fitted.by("ml", fitted.settings.nodes)
-    smaller, count = fitted.design.holding(dict.fromkeys(indices, 0.0)), len(indices)
-    if fitted.aliases:
-        aliases = find_aliases(smaller)
-        if not (count := fitted.aliases.kept.size - (aliases.kept.size if aliases else len(smaller.names))):
-            raise GLMMError("Aliased columns leave nothing in these terms that the data could test.")
-    ratio = _ratio(largest, refit(smaller, largest))
-    size, df = reference_sizes(fitted, indices) if calibrated else (math.inf, math.inf)
-    scaled = ratio if math.isinf(df) else df * math.expm1(min(ratio / size, 700))
-    return TestResult(ratio, count, float(df), _upper_tail(scaled, count, df))
-
-
-def _boundary_test(ratio: float, coefficients: int) -> TestResult:
-    """Half the time a zero variance is estimated at zero, so the reference is an even mixture of two
-    chi-squares. `coefficients` counts the other parameters tested, its covariances among them. Where one of
-    those is a variance too, the test is conservative."""
-    without = special.chdtrc(coefficients, ratio) if coefficients else float(ratio == 0)
-    return TestResult(
-        ratio, coefficients + 1, math.inf, float(without + special.chdtrc(coefficients + 1, ratio)) / 2
-    )
+# Likelihood ratios of variances
 
 
 def variance_test(fitted: Estimate, position: int, effect: int) -> TestResult:
-    covariances = sum(effect in pair for pair in fitted.design.random[position].pairs)
+    """The test that one effect of the term at `position` has no variance, and so no covariances either."""
+    covariance_count = sum(effect in pair for pair in fitted.design.random[position].pairs)
     if not fitted.converged:
-        return _boundary_test(unsettled(fitted).missing("The test"), covariances)
-    if not fitted.roots[position][effect].any():
-        return _boundary_test(0.0, covariances)
+        return _boundary_test(convergence_failure(fitted).warn_and_give_nan("The test"), covariance_count)
+    if not fitted.roots[position][effect].any():  # it is estimated at zero
+        return _boundary_test(0.0, covariance_count)
     assert fitted.full
     design = fitted.full.problem.design  # what any separation has left
-    terms = [design.random[each] for each in fitted.full.problem.positions]
+    terms = [design.random[index] for index in fitted.full.problem.positions]
     terms[position] = terms[position].without_effect(effect)
-    smaller = replace(design, random=tuple(term for term in terms if term.effects))
-    return _boundary_test(_ratio(fitted, refit(smaller, fitted)), covariances)
+    null_design = replace(design, random=tuple(term for term in terms if term.effects))
+    return _boundary_test(_ratio_or_nan(fitted, refit(null_design, fitted)), covariance_count)
 
 
-def _includes(large: RandomTerm, small: RandomTerm) -> bool:
-    def named(term: RandomTerm) -> set[frozenset[str]]:
-        sets = [*term.pairs, *((each,) for each in range(len(term.effects)))]
-        return {frozenset(term.effects[each].name for each in effects) for effects in sets}
+def _boundary_test(ratio: float, other_parameters: int) -> TestResult:
+    """The test of a likelihood ratio for one variance, and for any other parameters that go with it.
 
-    values = {each.name: each.values for each in large.effects}
-    return (
-        large.has_same_clusters(small)
-        and named(small) <= named(large)
-        and all(_same(each.values, values[each.name]) for each in small.effects)
-    )
-
-
-def _same(one: np.ndarray | None, other: np.ndarray | None) -> bool:
-    return one is other if one is None or other is None else np.array_equal(one, other)
+    Half the time a zero variance is estimated at zero, so the reference is an even mixture of two
+    chi-squares. The other parameters include its covariances. Where one is a variance too, the test is
+    conservative.
+    """
+    df = other_parameters + 1
+    tail_on_boundary = special.chdtrc(other_parameters, ratio) if other_parameters else float(ratio == 0)
+    tail_inside = special.chdtrc(df, ratio)
+    return TestResult(ratio, df, math.inf, float(tail_on_boundary + tail_inside) / 2)
 
 
-def nested_test(one: Estimate, other: Estimate) -> TestResult:
-    smaller, larger = sorted((one, other), key=lambda each: each.free_parameters)
-    small, large = smaller.design, larger.design
-    is_alike = (one.settings.method, one.settings.nodes) == (other.settings.method, other.settings.nodes)
-    if not is_alike or small.family not in (large.family, large.family.limit):
-        raise GLMMError("The two fits differ in family, link, method or nodes. Fit both in the same way.")
-    if not all(
-        _same(getattr(small, part), getattr(large, part))
-        for part in ("response", "trials", "offset", "weights")
-    ):
-        raise GLMMError(
-            "The two fits differ in their rows, response, weights or offset. Fit both to the same rows, in "
-            "the same order; missing values may have dropped some from one."
-        )
-    columns, large_columns = (
-        dict(zip(design.names, design.columns, strict=True)) for design in (small, large)
-    )
-    is_same = columns.keys() == large_columns.keys() and all(
-        _same(columns[name], large_columns[name]) for name in columns
-    )
-    if one.settings.method != "ml" and not is_same:
-        raise GLMMError(
-            "REML fits with different fixed effects cannot be compared. Fit both with method='ml'."
-        )
-    spanned = (
-        dependencies(r_factor(np.column_stack([*large.columns, *small.columns]).astype(float)))
-        if columns
-        else {}
-    )
-    added = larger.free_parameters - smaller.free_parameters
-    has_groups = all(any(_includes(own, term) for own in large.random) for term in small.random)
-    if sum(each >= len(large.names) for each in spanned) < len(columns) or not has_groups or not added:
+# Two fits of the user's
+
+
+def nested_test(first: Estimate, second: Estimate) -> TestResult:
+    """The likelihood-ratio test of two fits, in either order, or a GLMMError if they cannot be compared."""
+    smaller, larger = sorted((first, second), key=lambda fitted: fitted.free_parameters)
+    _check_comparable(smaller, larger)
+    df = larger.free_parameters - smaller.free_parameters
+    if not (_contains_model(larger.design, smaller.design) and df):
         raise GLMMError(
             "Neither model is nested in the other: one must hold all the other's terms and clusters, and "
             "more."
         )
-    ratio = _ratio(larger, smaller)
-    if larger.variances.size > smaller.variances.size or small.family is not large.family:
-        return _boundary_test(ratio, added - 1)
-    return TestResult(ratio, added, math.inf, _upper_tail(ratio, added, math.inf))
+    ratio = _ratio_or_nan(larger, smaller)
+    adds_variance = larger.variances.size > smaller.variances.size
+    adds_dispersion = smaller.design.family is not larger.design.family
+    if adds_variance or adds_dispersion:
+        return _boundary_test(ratio, df - 1)
+    return TestResult(ratio, df, math.inf, _p_value(ratio, df, math.inf))
+
+
+def _check_comparable(smaller: Estimate, larger: Estimate) -> None:
+    """Raise a GLMMError unless the two fits maximised the same kind of likelihood, of the same data."""
+    small = smaller.design
+    large = larger.design
+    has_same_method = smaller.settings.method == larger.settings.method
+    has_same_nodes = smaller.settings.nodes == larger.settings.nodes
+    if not (has_same_method and has_same_nodes and small.family in (large.family, large.family.limit)):
+        raise GLMMError("The two fits differ in family, link, method or nodes. Fit both in the same way.")
+    fields = ("response", "trials", "offset", "weights")
+    if not all(_are_equal(getattr(small, field), getattr(large, field)) for field in fields):
+        raise GLMMError(
+            "The two fits differ in their rows, response, weights or offset. Fit both to the same rows, in "
+            "the same order; missing values may have dropped some from one."
+        )
+    if smaller.settings.method != "ml" and not _have_same_columns(small, large):
+        raise GLMMError(
+            "REML fits with different fixed effects cannot be compared. Fit both with method='ml'."
+        )
+
+
+def _have_same_columns(small: Design, large: Design) -> bool:
+    """Whether the fixed effects have the same names and columns, in any order."""
+    if set(small.names) != set(large.names):
+        return False
+    large_columns = dict(zip(large.names, large.columns, strict=True))
+    small_columns = zip(small.names, small.columns, strict=True)
+    return all(_are_equal(column, large_columns[name]) for name, column in small_columns)
+
+
+def _contains_model(large: Design, small: Design) -> bool:
+    """Whether the large design spans the small one's columns, and contains each of its random terms."""
+    if small.columns:
+        both = np.column_stack([*large.columns, *small.columns]).astype(float)
+        dependent_columns = dependencies(r_factor(both))
+        if sum(index >= len(large.names) for index in dependent_columns) < len(small.names):
+            return False
+    return all(
+        any(_contains_term(large_term, small_term) for large_term in large.random)
+        for small_term in small.random
+    )
+
+
+def _contains_term(large: RandomTerm, small: RandomTerm) -> bool:
+    """Whether the large term has the small one's clusters, its effects, and its correlations."""
+    if not (large.has_same_clusters(small) and _component_names(small) <= _component_names(large)):
+        return False
+    large_values = {effect.name: effect.values for effect in large.effects}
+    return all(_are_equal(effect.values, large_values[effect.name]) for effect in small.effects)
+
+
+def _component_names(term: RandomTerm) -> set[frozenset[str]]:
+    """Each variance and correlation of the term, as the names of its one or two effects."""
+    names = [effect.name for effect in term.effects]
+    variances = {frozenset([name]) for name in names}
+    correlations = {frozenset([names[first], names[second]]) for first, second in term.pairs}
+    return variances | correlations
+
+
+def _are_equal(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return np.array_equal(first, second)

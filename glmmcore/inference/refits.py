@@ -6,46 +6,55 @@ from dataclasses import replace
 from glmmcore.errors import ConvergenceWarning, warn
 from glmmcore.estimation.estimate import Estimate, estimate
 from glmmcore.formula.design import Design
-from glmmcore.inference.diagnostics import poor_laplace
+from glmmcore.inference.diagnostics import laplace_warning
 
-SLACK = 0.02  # in the ratio; integration alone can leave a smaller model so far ahead
+# Numerical integration alone can leave a smaller model slightly ahead. A likelihood ratio that is negative by
+# no more than this, and some rounding, is taken as 0. It is a rule of thumb.
+NEGATIVE_RATIO_TOLERANCE = 0.02
 
 
 class FailedFit(Exception):
-    """It says why, as a clause."""
+    """A fit that a test or an interval needs cannot be used. Its message is a clause that says why."""
 
-    def missing(self, subject: str) -> float:
-        """NaN, with the warning that explains it."""
+    def warn_and_give_nan(self, subject: str) -> float:
+        """NaN, after a warning that says why `subject` is NaN."""
         warn(f"{subject} is NaN, since {self}.", ConvergenceWarning, "refit-not-converged")
         return math.nan
 
 
-def unsettled(fitted: Estimate, role: str = "the model") -> FailedFit:
+def convergence_failure(fitted: Estimate, role: str = "the model") -> FailedFit:
+    """The FailedFit that says how this fit failed to converge, and calls its model `role`."""
     subject = f"the {fitted.settings.method.upper()} fit of {role}"
     if fitted.optimum and fitted.optimum.is_unbounded:
         return FailedFit(f"{subject} has a variance or a dispersion with no finite estimate")
     return FailedFit(f"{subject} did not converge")
 
 
-def refit(design: Design, like: Estimate) -> Estimate:
-    """A smaller model, fitted so as to be compared with that one."""
-    return estimate(design, replace(like.settings, nodes=1) if like.is_laplace else like.settings)
-
-
-def _height(fitted: Estimate) -> float:
-    return fitted.optimum.criterion + fitted.optimum.problem.constant if fitted.optimum else 0.0
+def refit(design: Design, larger: Estimate) -> Estimate:
+    """The fit of a smaller design, by the same method and integration as the fit that it is compared with."""
+    return estimate(design, replace(larger.settings, nodes=1) if larger.is_laplace else larger.settings)
 
 
 def likelihood_ratio(larger: Estimate, smaller: Estimate) -> float:
-    """Twice the difference of their criteria, or a FailedFit."""
-    if larger.is_laplace or smaller.is_laplace:  # its error cancels only if both have it
-        if not larger.is_laplace and (warning := poor_laplace(larger.by_laplace.optimum)):
-            warn(f"This test or interval needs a refit. {warning}", type(warning), warning.code)
-        larger, smaller = larger.by_laplace, smaller.by_laplace
-    for fitted, role in ((larger, "the model"), (smaller, "the smaller model")):
-        if not fitted.converged:
-            raise unsettled(fitted, role)
-    ratio = 2 * (_height(larger) - _height(smaller))
-    if not ratio > -SLACK - 10 * (larger.optimum.parameters.box.noise if larger.optimum else 0.0):
-        raise FailedFit("a smaller model fits better, so this fit has stopped at a lesser maximum")
+    """Twice the difference of two nested fits' maxima. It raises a FailedFit if either cannot be trusted."""
+    if larger.is_laplace or smaller.is_laplace:  # the approximation's bias cancels only if both have it
+        if not larger.is_laplace:
+            warning = laplace_warning(larger.by_laplace.optimum)
+            if warning:
+                warn(f"This test or interval needs a refit. {warning}", type(warning), warning.code)
+        larger = larger.by_laplace
+        smaller = smaller.by_laplace
+    if not larger.converged:
+        raise convergence_failure(larger)
+    if not smaller.converged:
+        raise convergence_failure(smaller, "the smaller model")
+    ratio = 2 * (_maximum(larger) - _maximum(smaller))
+    rounding = larger.optimum.parameters.box.noise if larger.optimum else 0.0
+    if not ratio > -NEGATIVE_RATIO_TOLERANCE - 10 * rounding:
+        raise FailedFit("a smaller model fits better, so this fit has stopped at a local maximum")
     return max(float(ratio), 0.0)
+
+
+def _maximum(fitted: Estimate) -> float:
+    """The maximised log-likelihood, or the restricted one under REML. It is 0 if every row is separated."""
+    return fitted.optimum.criterion + fitted.optimum.problem.constant if fitted.optimum else 0.0

@@ -1,4 +1,4 @@
-"""What refits to simulated responses, and leaving clusters out, say about a fit."""
+"""How a fit would change with other data: the parametric bootstrap, and the deletion of single clusters."""
 
 import math
 from collections.abc import Callable
@@ -12,75 +12,102 @@ import pandas as pd
 from glmmcore.errors import ConvergenceWarning, DesignError, GLMMError, warn
 from glmmcore.estimation.estimate import Estimate, estimate
 from glmmcore.formula.design import Design
-from glmmcore.inference.covariance.cluster_rows import ClusterRows, crossing_terms, with_values, working_rows
+from glmmcore.inference.covariance.cluster_rows import ClusterRows, crossing_terms, from_eigen, working_rows
 from glmmcore.inference.intervals.wald import parameter_names
 from glmmcore.inference.prediction.effects import cluster_effects
-from glmmcore.inference.prediction.rows import draw_response, own_predictor, pearson_residuals
-from glmmcore.inference.refits import FailedFit, unsettled
+from glmmcore.inference.prediction.rows import draw_response, fitted_predictor, pearson_residuals
+from glmmcore.inference.refits import FailedFit, convergence_failure
 from glmmcore.numerics.linalg import inverse
 from glmmcore.progress import progress
 
-MOST_REPEATS = 10**7
+# Frequency weights are expanded into rows for each simulation. This round limit keeps those within memory.
+MOST_SIMULATED_ROWS = 10**7
 
 
 class Bootstrap(NamedTuple):
-    table: pd.DataFrame  # estimate, se, and percentile limits
+    """The result of `Fit.bootstrap`."""
+
+    table: pd.DataFrame  # each parameter's estimate, se, and percentile limits
     draws: pd.DataFrame  # replicate × parameter
-    failed: int
+    failed: int  # how many refits were left out
 
 
 class Overdispersion(NamedTuple):
+    """The result of `Fit.overdispersion`."""
+
     ratio: float  # Pearson's statistic over its mean in data simulated from the fit; 1 is as expected
     p_value: float
 
 
 def parameter_values(fitted: Estimate) -> np.ndarray:
-    coefficients = fitted.combinations(np.eye(len(fitted.design.names)))[0]
-    return np.concatenate(
-        [
-            coefficients,
-            fitted.variances,
-            fitted.correlations,
-            [fitted.dispersion] * fitted.design.family.has_dispersion,
-        ]
-    )
+    """The estimates of all the parameters, in the order of `parameter_names`."""
+    coefficients, _ = fitted.combinations(np.eye(len(fitted.design.names)))
+    dispersion = [fitted.dispersion] if fitted.design.family.has_dispersion else []
+    return np.concatenate([coefficients, fitted.variances, fitted.correlations, dispersion])
 
 
-def _simulated(fitted: Estimate, eta: np.ndarray, random: np.random.Generator) -> Design:
-    """A count that stands for several rows is drawn for each. A weight of 2.3 gives three rows 30% of the
-    time, and else two, so that the information is right on average."""
+def bootstrap(fitted: Estimate, replicates: int, seed: int, level: float) -> Bootstrap:
+    """The parametric bootstrap of every parameter, with percentile intervals."""
+    if fitted.separation and fitted.separation.rows.any():
+        raise GLMMError("A separated fit would simulate only separated data. Use profile for its intervals.")
+    by_replicate = _refit_to_simulations(fitted, replicates, seed, parameter_values)
+    draws = pd.DataFrame.from_dict(by_replicate, orient="index", columns=parameter_names(fitted))
+    draws = draws.rename_axis("replicate")
+
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    standard_errors = []
+    limits = []
+    for _, column in draws.items():
+        values = column.dropna().to_numpy()  # a correlation is NaN where one of its variances is zero
+        has_standard_error = values.size > 1 and np.isfinite(values).all()
+        standard_errors.append(values.std(ddof=1) if has_standard_error else math.inf)
+        limits.append(np.quantile(values if values.size else math.nan, tails, method="inverted_cdf"))
+    lower, upper = np.reshape(limits, (-1, 2)).T
+    table = {"estimate": parameter_values(fitted), "se": standard_errors, "lower": lower, "upper": upper}
+    return Bootstrap(pd.DataFrame(table, index=draws.columns), draws, failed=replicates - len(draws))
+
+
+def overdispersion(fitted: Estimate, replicates: int, seed: int) -> Overdispersion:
+    """The test of Pearson's statistic against its values in refits to simulated responses.
+
+    It has no usable chi-square reference once effects are estimated or counts are small.
+    """
     design = fitted.design
-    if design.repeats is not None:
-        counts = np.floor(design.repeats + random.random(eta.size)).astype(np.intp)
-        rows = np.repeat(np.arange(eta.size), counts)
-        design, eta = replace(design.rows(rows), weights=None), eta[rows]
-    response = draw_response(replace(fitted, design=design), eta, random, new_effects=True)
-    return replace(design, response=response)
-
-
-def _refits(
-    fitted: Estimate, replicates: int, seed: int, measure: Callable[[Estimate], Any]
-) -> dict[int, Any]:
-    """The measure of each that converged, by its number."""
-    if not (isinstance(replicates, int | np.integer) and replicates > 1):
-        raise GLMMError(f"replicates={replicates!r} must be a whole number above 1.")
-    if not fitted.converged:
-        raise GLMMError(f"There is nothing to simulate from, since {unsettled(fitted)}.")
-    if (repeats := fitted.design.repeats) is not None and not 2 <= repeats.sum() <= MOST_REPEATS:
+    if design.family.has_dispersion:
+        raise GLMMError(f"The {design.family.name} family estimates its dispersion: see fit.dispersion.")
+    if design.family.has_trials and np.max(design.trial_counts) == 1:
         raise GLMMError(
-            f"The weights stand for {repeats.sum():,.6g} rows, each of which would be simulated. That needs "
-            f"from 2 to {MOST_REPEATS:,} of them. Use table or profile for intervals."
+            "A 0/1 row cannot be overdispersed. Sum the rows of each sample into cbind(successes, failures)."
         )
-    eta, values = own_predictor(fitted), {}
+    observed = _pearson_statistic(fitted)
+    simulated = np.array([*_refit_to_simulations(fitted, replicates, seed, _pearson_statistic).values()])
+    p_value = float(1 + (simulated >= observed).sum()) / (1 + simulated.size)
+    return Overdispersion(observed / float(simulated.mean()), p_value)
+
+
+def _pearson_statistic(fitted: Estimate) -> float:
+    eta = fitted_predictor(fitted, cluster_effects(fitted))
+    return float((pearson_residuals(fitted, eta) ** 2).sum())
+
+
+def _refit_to_simulations(
+    fitted: Estimate, replicates: int, seed: int, statistic: Callable[[Estimate], Any]
+) -> dict[int, Any]:
+    """The statistic of each refit that converged, by the number of its replicate. Failures are warned of."""
+    _check_can_simulate(fitted, replicates)
+    eta = fitted_predictor(fitted)
+    statistics = {}
     with progress("Refitting", replicates) as advance:
-        for number, stream in enumerate(np.random.SeedSequence(seed).spawn(replicates)):
-            design = _simulated(fitted, eta, np.random.default_rng(stream))
-            with suppress(DesignError, np.linalg.LinAlgError):
-                if design.response.size and (refit := estimate(design, fitted.settings)).converged:
-                    values[number] = measure(refit)
+        for replicate, stream in enumerate(np.random.SeedSequence(seed).spawn(replicates)):
+            design = _simulate_design(fitted, eta, np.random.default_rng(stream))
+            if design.response.size:  # weights below 1 can leave no rows
+                with suppress(DesignError, np.linalg.LinAlgError):
+                    refit = estimate(design, fitted.settings)
+                    if refit.converged:
+                        statistics[replicate] = statistic(refit)
             advance()
-    failed = replicates - len(values)
-    if failed > replicates - 2:
+    failed = replicates - len(statistics)
+    if len(statistics) < 2:
         raise GLMMError(
             f"{failed} of {replicates} refits to simulated responses failed: the data are too sparse."
         )
@@ -91,77 +118,85 @@ def _refits(
             ConvergenceWarning,
             "failed-replicates",
         )
-    return values
+    return statistics
 
 
-def bootstrap(fitted: Estimate, replicates: int, seed: int, level: float) -> Bootstrap:
-    if fitted.separation and fitted.separation.rows.any():
-        raise GLMMError("A separated fit would simulate only separated data. Use profile for its intervals.")
-    values = _refits(fitted, replicates, seed, parameter_values)
-    draws = pd.DataFrame.from_dict(values, orient="index", columns=parameter_names(fitted)).rename_axis(
-        "replicate"
-    )
-    known = [column.dropna().to_numpy() for _, column in draws.items()]  # a zero variance has no correlations
-    tails = [(1 - level) / 2, (1 + level) / 2]
-    limits = [np.quantile(each if each.size else math.nan, tails, method="inverted_cdf") for each in known]
-    lower, upper = np.reshape(limits, (-1, 2)).T
-    errors = [each.std(ddof=1) if each.size > 1 and np.isfinite(each).all() else math.inf for each in known]
-    table = {"estimate": parameter_values(fitted), "se": errors, "lower": lower, "upper": upper}
-    return Bootstrap(pd.DataFrame(table, index=draws.columns), draws, replicates - len(draws))
-
-
-def overdispersion(fitted: Estimate, replicates: int, seed: int) -> Overdispersion:
-    """Pearson's statistic has no usable chi-square reference once effects are estimated or counts are
-    small."""
-    design = fitted.design
-    if design.family.has_dispersion:
-        raise GLMMError(f"The {design.family.name} family estimates its dispersion: see fit.dispersion.")
-    if design.family.has_trials and np.max(design.trial_counts) == 1:
+def _check_can_simulate(fitted: Estimate, replicates: int) -> None:
+    if not (isinstance(replicates, int | np.integer) and replicates > 1):
+        raise GLMMError(f"replicates={replicates!r} must be a whole number above 1.")
+    if not fitted.converged:
+        raise GLMMError(f"There is nothing to simulate from, since {convergence_failure(fitted)}.")
+    frequencies = fitted.design.repeats
+    if frequencies is not None and not 2 <= frequencies.sum() <= MOST_SIMULATED_ROWS:
         raise GLMMError(
-            "A 0/1 row cannot be overdispersed. Sum the rows of each sample into cbind(successes, failures)."
+            f"The weights stand for {frequencies.sum():,.6g} rows, each of which would be simulated. That "
+            f"needs from 2 to {MOST_SIMULATED_ROWS:,} of them. Use table or profile for intervals."
         )
 
-    def statistic(each: Estimate) -> float:
-        return float((pearson_residuals(each, own_predictor(each, cluster_effects(each))) ** 2).sum())
 
-    observed = statistic(fitted)
-    simulated = np.array([*_refits(fitted, replicates, seed, statistic).values()])
-    return Overdispersion(
-        observed / float(simulated.mean()), float(1 + (simulated >= observed).sum()) / (1 + simulated.size)
-    )
+def _simulate_design(fitted: Estimate, eta: np.ndarray, rng: np.random.Generator) -> Design:
+    """The design with a new response, drawn with new random effects about the fixed linear predictor `eta`.
 
-
-def deletion_steps(gradients: np.ndarray, hessians: np.ndarray) -> np.ndarray:
-    """Cluster × γ, from each cluster's derivatives; for a stack too. NaN where there is no maximum."""
-    whole = hessians.sum(axis=-3)
-    # Not every method leaves the scores summing to zero.
-    left = inverse(-whole) @ gradients.sum(axis=-2)[..., None]
-    gradients = gradients[..., None] + hessians @ left[..., None, :, :]
-    values, vectors = np.linalg.eigh(hessians - whole[..., None, :, :])
-    rounding = 1e-10 * np.abs(values).max(axis=-1, keepdims=True, initial=0)
-    # A direction that only one cluster informs is left where it is.
-    steps = -(with_values(vectors, 1 / np.where(values > rounding, values, np.inf)) @ gradients)[..., 0]
-    steps[(values < -1e6 * rounding).any(axis=-1)] = np.nan
-    return steps
+    A row with a frequency weight is drawn once for each row that it stands for. A weight of 2.3 gives three
+    rows 30% of the time, and else two, so that the information is right on average.
+    """
+    design = fitted.design
+    if design.repeats is not None:
+        copies = np.floor(design.repeats + rng.random(eta.size)).astype(np.intp)
+        rows = np.repeat(np.arange(eta.size), copies)
+        design = replace(design.rows(rows), weights=None)
+        eta = eta[rows]
+    response = draw_response(replace(fitted, design=design), eta, rng, new_effects=True)
+    return replace(design, response=response)
 
 
 def deletion_effects(fitted: Estimate, position: int) -> np.ndarray:
-    """Cluster × term: one Newton step in β without the cluster, with the variances held."""
-    full, clusters = fitted.full, len(fitted.design.random[position].labels)
-    changes = np.zeros((clusters, len(fitted.design.names)))
+    """Cluster × coefficient: about how the estimates would change without each cluster of this random term.
+
+    Each change is one Newton step, with the variances held. One that cannot be found is NaN, with a warning.
+    """
+    full = fitted.full
+    count = len(fitted.design.names)
+    shape = (len(fitted.design.random[position].labels), count)
     if not fitted.converged:
-        return changes + unsettled(fitted).missing("Every deletion effect")
+        return np.full(shape, convergence_failure(fitted).warn_and_give_nan("Every deletion effect"))
     if full is None or position not in full.problem.positions:
-        fault = FailedFit("separation leaves too little to estimate the variance between these clusters")
-        return changes + fault.missing("Every deletion effect")
-    present = full.problem.terms[position].clusters
+        failure = FailedFit("separation leaves too little to estimate the variance between these clusters")
+        return np.full(shape, failure.warn_and_give_nan("Every deletion effect"))
+
+    fitted_clusters = full.problem.terms[position].clusters  # separation may have left others with no rows
     if crossing_terms(full.problem, position):
-        steps = ClusterRows(full.problem, position, working_rows(full)).deletions()[: present.size]
+        steps = ClusterRows(full.problem, position, working_rows(full)).deletions()[: fitted_clusters.size]
     else:
         steps = deletion_steps(*full.likelihood.by_cluster(full.point.theta))
-        if adrift := np.isnan(steps).any(axis=1).sum():
-            fault = FailedFit("without them the likelihood has no maximum nearby. Refit without each")
-            fault.missing(f"The deletion effect of {adrift} of the clusters")
-    changes[present] = steps @ fitted.basis_of(full).T
-    changes[:, fitted.combinations(np.eye(changes.shape[1]))[1]] = 0.0
+        failed = np.isnan(steps).any(axis=1).sum()
+        if failed:
+            failure = FailedFit("without them the likelihood has no maximum nearby. Refit without each")
+            failure.warn_and_give_nan(f"The deletion effect of {failed} of the clusters")
+    changes = np.zeros(shape)
+    changes[fitted_clusters] = steps @ fitted.basis_of(full).T
+    _, is_inestimable = fitted.combinations(np.eye(count))
+    changes[:, is_inestimable] = 0.0
     return changes
+
+
+def deletion_steps(gradients: np.ndarray, hessians: np.ndarray) -> np.ndarray:
+    """Cluster × γ: the Newton step without each cluster, or NaN where the others have no maximum.
+
+    γ stands for the coefficients in the optimiser's coordinates. `gradients` (cluster × γ) and `hessians`
+    (cluster × γ × γ) are of each cluster's log-likelihood, and may have a leading axis of outcomes.
+    """
+    total_hessian = hessians.sum(axis=-3)
+    # Not every method leaves the scores summing to zero, so they are those after one more Newton step.
+    remaining_step = inverse(-total_hessian) @ gradients.sum(axis=-2)[..., None]
+    scores = gradients[..., None] + hessians @ remaining_step[..., None, :, :]
+
+    information_without = hessians - total_hessian[..., None, :, :]
+    eigenvalues, eigenvectors = np.linalg.eigh(information_without)
+    rounding = 1e-10 * np.abs(eigenvalues).max(axis=-1, keepdims=True, initial=0)
+    # A direction that only one cluster informs is left where it is.
+    pseudo_inverse = from_eigen(eigenvectors, 1 / np.where(eigenvalues > rounding, eigenvalues, np.inf))
+    steps = -(pseudo_inverse @ scores)[..., 0]
+    has_no_maximum = (eigenvalues < -1e6 * rounding).any(axis=-1)
+    steps[has_no_maximum] = np.nan
+    return steps

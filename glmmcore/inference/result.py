@@ -1,4 +1,4 @@
-"""Pickled fits of earlier releases name these two here."""
+"""The former home of `Fit`. Pickled fits of earlier releases look for these two names here."""
 
 from glmmcore.inference.fit.result import Fit, fit_frame
 

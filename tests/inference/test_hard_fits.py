@@ -241,7 +241,7 @@ def test_long_calls_show_progress_only_where_someone_watches(place, monkeypatch)
 def test_the_coefficients_come_without_a_profile(monkeypatch):
     model = f"{TERMS} + offset(o) + (1 + x + z | g)"
     fit = glmmcore.fit(model, read("three_effects_slow"), "beta-binomial", nodes=1, weights="N")
-    monkeypatch.delattr(Inference, "_spread")
+    monkeypatch.delattr(Inference, "_component_interval")
     table = fit.table("hessian", variances=False)
     assert table.estimate.equals(fit.coef.rename("estimate"))
     np.testing.assert_allclose(table.p_value, 2 * stats.norm.sf(abs(table.estimate) / table.se))

@@ -1,4 +1,10 @@
-"""The covariances and influence functions of Gao, Mo and Lyu (sections 2 and 3), for one random term."""
+"""The covariances and influence functions of Gao, Mo and Lyu (sections 2 and 3), for one random intercept.
+
+These are `se="normal"`, `"empirical"` and `"corrected"`. docs/method.md has their formulas, in the same
+symbols. There are g clusters and n rows. A *between* column of the design is constant in every cluster, and
+any other is *within*. B is X_b'X_b, for the g-row matrix X_b of the between columns. A cluster's effect has
+the conditional mode â and variance v, and σ² and φ are the variance of the effects and the dispersion.
+"""
 
 import functools
 import math
@@ -17,120 +23,179 @@ KINDS = ("normal", "empirical", "corrected")
 
 
 def require_papers_model(fitted: Estimate, subject: str, advice: str) -> None:
-    design = fitted.design
+    """Raise a GLMMError, which starts with `subject`, unless the paper's theory covers this model."""
     require_clusters(fitted, subject)
-    faults = {
-        "one grouping level only": len(design.random) > 1,
-        "a random intercept, and not for random slopes": not design.random[0].is_intercept,
-        f"an exponential family, and not for the {design.family.name}": design.family.limit,
-        "rows of equal weight, and not for `weights`": design.weights is not None,
-    }
-    for scope in filter(faults.get, faults):
-        raise GLMMError(f"{subject} is defined for {scope}. {advice}")
+    design = fitted.design
+    if len(design.random) > 1:
+        scope = "one grouping level only"
+    elif not design.random[0].is_intercept:
+        scope = "a random intercept, and not for random slopes"
+    elif design.family.limit:
+        scope = f"an exponential family, and not for the {design.family.name}"
+    elif design.weights is not None:
+        scope = "rows of equal weight, and not for `weights`"
+    else:
+        return
+    raise GLMMError(f"{subject} is defined for {scope}. {advice}")
 
 
 def effect_moments(
-    kind: str, modes: np.ndarray, spreads: np.ndarray, variance: Any
+    kind: str, modes: np.ndarray, conditional_variances: np.ndarray, variance: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The second, third and fourth of each cluster's effect, from its posterior mode and variance."""
+    """The second, third and fourth moments of each cluster's effect, which is taken to be N(a, v).
+
+    That is N(0, σ²) for "normal", a point at the mode for "empirical", and N(â, v) for "corrected".
+    """
     a = np.zeros(modes.shape) if kind == "normal" else modes
-    v = {"normal": variance, "empirical": 0.0, "corrected": spreads}[kind]
+    v = {"normal": variance, "empirical": 0.0, "corrected": conditional_variances}[kind]
     square = a * a
     return square + v, a * (square + 3 * v), square * (square + 6 * v) + 3 * v * v
 
 
 class Asymptotics:
-    """The pieces that the three kinds share. It needs a variance above zero."""
+    """The paper's formulas for one fit, with what the three kinds share. σ̂² must be above zero."""
 
     def __init__(self, fitted: Estimate) -> None:
+        """Split the fit's columns into the paper's between and within blocks."""
         assert fitted.optimum
-        self.fitted, self.problem = fitted, fitted.optimum.problem
-        problem, between = self.problem, self.problem.between
-        theta, self.variance = fitted.optimum.point.theta, fitted.variances[0]
-        self.modes, self.conditional_variances = map(np.ravel, fitted.optimum.likelihood.effects(theta)[0])
-        self.eta = problem.predictor(theta[: problem.order.size], [self.modes])
+        problem = fitted.optimum.problem
+        theta = fitted.optimum.point.theta
+        self.fitted = fitted
+        self.problem = problem
+        self.variance = fitted.variances[0]
+        effects = fitted.optimum.likelihood.effects(theta)[0]
+        self.modes = effects.modes.ravel()
+        self.conditional_variances = effects.variances.ravel()
+        self.eta = problem.predictor(theta[: problem.order.size], [self.modes])  # the linear predictor
 
-        # The paper's blocks stand apart, so undo the part of the rotation that mixes them.
+        # Where the problem's between and within columns stand among the design's.
+        between = problem.between
+        indices = fitted.separation.kept[problem.order] if fitted.separation else problem.order
+        self.between_indices = indices[:between]
+        self.within_indices = indices[between:]
+
+        # The paper's blocks stand apart, so undo the part of the rotation from β to γ that mixes them.
         rotation = problem.basis[problem.order]
-        self.indices = fitted.separation.kept[problem.order] if fitted.separation else problem.order
-        self.between_basis, self.within_basis = rotation[:between, :between], rotation[between:, between:]
-        self.columns = problem.means[:, :between]
-        self.within_means = problem.means[:, between:]
+        self.between_basis = rotation[:between, :between]
+        self.within_basis = rotation[between:, between:]
+        between_columns = problem.means[:, :between]
+        self.within_means = problem.means[:, between:]  # cluster × within column
         if between:
             mixing = np.linalg.solve(self.between_basis, rotation[:between, between:])
-            self.within_means = self.within_means - self.columns @ mixing
-        # Row i is B⁻¹x_i.
-        self.leverage = self.columns @ inverse(self.columns.T @ self.columns)
-        self.centre = np.zeros(len(problem.deviations))
-        if between and np.abs(self.columns @ self.leverage.sum(axis=0) - 1).max() < 1e-8:
-            # With an intercept, where a within column has its zero must not matter; in Ĉ₃ as printed it does.
-            if problem.trials is None:
-                self.centre = problem.sizes.dot(self.within_means) / problem.response.size
-            else:
-                totals = problem.unit_sums(problem.trials)
-                self.centre = (
-                    totals.dot(self.within_means) + problem.deviations.dot(problem.trials)
-                ) / totals.sum()
-            self.within_means = self.within_means - self.centre
+            self.within_means = self.within_means - between_columns @ mixing
+
+        # Row i is B⁻¹x_i: how far cluster i's effect moves the between coefficients.
+        self.cluster_weights = between_columns @ inverse(between_columns.T @ between_columns)
+
+        # With an intercept, where a within column has its zero must not matter. In the paper's Ĉ₃ as printed
+        # it does, so the within columns are centred first.
+        self.within_centre = np.zeros(len(problem.deviations))
+        if between and np.abs(between_columns @ self.cluster_weights.sum(axis=0) - 1).max() < 1e-8:
+            self.within_centre = self._overall_within_means()
+            self.within_means = self.within_means - self.within_centre
+
+    def _overall_within_means(self) -> np.ndarray:
+        """The mean of each within column over all rows, or over all trials."""
+        problem = self.problem
+        if problem.trials is None:
+            return problem.sizes.dot(self.within_means) / problem.response.size
+        cluster_trials = problem.unit_sums(problem.trials)
+        sums = cluster_trials.dot(self.within_means) + problem.deviations.dot(problem.trials)
+        return sums / cluster_trials.sum()
 
     @functools.cached_property
-    def weights(self) -> np.ndarray:
+    def row_weights(self) -> np.ndarray:
+        """Each row's expected information about its linear predictor, at the modes."""
         return self.problem.information(self.eta, self.fitted.dispersion)
 
     @functools.cached_property
     def within_covariance(self) -> np.ndarray:
-        """(nĈ₃)⁻¹, for the rotated within columns."""
-        if not self.centre.size:
+        """The covariance of the coefficients of the rotated within columns: the paper's (nĈ₃)⁻¹."""
+        if not self.within_centre.size:
             return np.zeros((0, 0))
         centred = replace(self.problem, means=self.within_means)
-        return inverse(centred.joint_information(self.weights, self.fitted.variances))
+        return inverse(centred.joint_information(self.row_weights, self.fitted.variances))
 
     @functools.cached_property
     def dispersion_variance(self) -> float:
-        """1/(nĉ₄), with nĉ₄ = −Σ ∂² log f/∂φ² at the modes."""
-        problem, dispersion = self.problem, self.fitted.dispersion
-        density = problem.log_density(self.eta, dispersion)
+        """The variance of φ̂: the paper's 1/(nĉ₄), with nĉ₄ = −Σ ∂² log f/∂φ² at the modes."""
+        dispersion = self.fitted.dispersion
+        density = self.problem.log_density(self.eta, dispersion)
         information = density.dispersion_score.sum() + density.dispersion_weight.sum()
         return dispersion**2 / information if information > 0 else math.nan
 
     def covariance(self, kind: str) -> np.ndarray:
-        second, *higher = effect_moments(kind, self.modes, self.conditional_variances, self.variance)
-        third, fourth = (each.sum() / each.size for each in higher)
-        size, terms, count = parameter_count(self.fitted), len(self.fitted.design.names), self.modes.size
-        between, within = self.indices[: self.problem.between], self.indices[self.problem.between :]
-        leverage, result = self.leverage @ self.between_basis.T, np.zeros((size, size))
-        result[between[:, None], between] = (leverage.T * second) @ leverage
-        result[between, terms] = result[terms, between] = third * leverage.sum(axis=0) / count
-        result[terms, terms] = (fourth - self.variance**2) / count if fourth > self.variance**2 else math.nan
-        result[within[:, None], within] = self.within_basis @ self.within_covariance @ self.within_basis.T
+        """The covariance of the coefficients, σ̂² and any φ̂. A variance that comes out negative is NaN."""
+        second, third, fourth = effect_moments(kind, self.modes, self.conditional_variances, self.variance)
+        cluster_count = self.modes.size
+        mean_third = third.sum() / cluster_count
+        mean_fourth = fourth.sum() / cluster_count
+        between = self.between_indices
+        within = self.within_indices
+        variance_index = len(self.fitted.design.names)
+        cluster_weights = self.cluster_weights @ self.between_basis.T
+
+        size = parameter_count(self.fitted)
+        covariance = np.zeros((size, size))
+        covariance[between[:, None], between] = (cluster_weights.T * second) @ cluster_weights
+        with_variance = mean_third * cluster_weights.sum(axis=0) / cluster_count
+        covariance[between, variance_index] = covariance[variance_index, between] = with_variance
+        if mean_fourth > self.variance**2:
+            covariance[variance_index, variance_index] = (mean_fourth - self.variance**2) / cluster_count
+        else:
+            covariance[variance_index, variance_index] = math.nan
+        covariance[within[:, None], within] = self.within_basis @ self.within_covariance @ self.within_basis.T
         if self.problem.design.family.has_dispersion:
-            result[-1, -1] = self.dispersion_variance
-        return result
+            covariance[-1, -1] = self.dispersion_variance
+        return covariance
 
     @functools.cached_property
     def neglects_within(self) -> bool:
-        """Whether the intercept owes more uncertainty to uncentred within columns than the paper's block
-        gives it."""
-        names = [self.fitted.design.names[index] for index in self.indices[: self.problem.between]]
+        """Whether the paper's variance of the intercept misses more than it includes.
+
+        It leaves out the uncertainty that the intercept inherits from within columns that are not centred.
+        """
+        names = [self.fitted.design.names[index] for index in self.between_indices]
         if "Intercept" not in names:
             return False
-        leverage = self.leverage @ self.between_basis[names.index("Intercept")]
-        return bool(self.centre @ self.within_covariance @ self.centre > self.variance * leverage @ leverage)
+        cluster_weights = self.cluster_weights @ self.between_basis[names.index("Intercept")]
+        included = self.variance * cluster_weights @ cluster_weights
+        missed = self.within_centre @ self.within_covariance @ self.within_centre
+        return bool(missed > included)
+
+    @property
+    def row_level_indices(self) -> list[int]:
+        """The indices of the parameters that are learnt from rows: the within coefficients and any φ."""
+        indices = list(self.within_indices)
+        if self.fitted.design.family.has_dispersion:
+            indices.append(parameter_count(self.fitted) - 1)
+        return indices
 
     def row_influence(self, eta: np.ndarray) -> np.ndarray:
-        """λ for the within coefficients and φ, from the conditional predictor of the design's rows."""
-        design, problem, dispersion = self.fitted.design, self.problem, self.fitted.dispersion
+        """Row × parameter: the paper's influence function λ, for the parameters at `row_level_indices`.
+
+        `eta` is the linear predictor of the design's rows, with the clusters' modes.
+        """
+        design = self.fitted.design
+        problem = self.problem
+        dispersion = self.fitted.dispersion
+        within_count = self.within_centre.size
         density = design.family.log_density(
             design.family.working(design.response), design.trial_counts, eta, dispersion, None
         )
-        totals = problem.unit_sums(self.weights)
-        sums = problem.unit_sums(problem.deviations * self.weights).T + self.within_means * totals[:, None]
-        shrunken = self.centre + sums / (totals + 1 / self.variance)[:, None]  # m_i
-        influence = np.empty((eta.size, self.centre.size + design.family.has_dispersion))
-        for index, column in enumerate(self.indices[problem.between :]):
-            influence[:, index] = design.columns[column]
-        centred = influence[:, : self.centre.size] @ self.within_basis - shrunken[design.random[0].codes]
-        influence[:, : self.centre.size] = (
+
+        # The paper's m_i: each cluster's weighted mean of the within columns, shrunk towards the centre.
+        total_weights = problem.unit_sums(self.row_weights)
+        weighted_deviations = problem.unit_sums(problem.deviations * self.row_weights).T
+        weighted_sums = weighted_deviations + self.within_means * total_weights[:, None]
+        shrunken_means = self.within_centre + weighted_sums / (total_weights + 1 / self.variance)[:, None]
+
+        influence = np.empty((eta.size, within_count + design.family.has_dispersion))
+        within_columns = influence[:, :within_count]  # borrowed, to save an array as long as the data
+        for position, index in enumerate(self.within_indices):
+            within_columns[:, position] = design.columns[index]
+        centred = within_columns @ self.within_basis - shrunken_means[design.random[0].codes]
+        influence[:, :within_count] = (
             centred * density.score[:, None] @ self.within_covariance @ self.within_basis.T
         )
         if design.family.has_dispersion:
@@ -138,18 +203,17 @@ class Asymptotics:
         return influence * eta.size
 
     def cluster_influence(self, eta: np.ndarray) -> np.ndarray:
-        """λ for every parameter. A cluster's rows are summed, on the scale of an average over clusters."""
-        count, terms = self.modes.size, len(self.fitted.design.names)
-        influence = np.zeros((count, parameter_count(self.fitted)))
-        influence[:, self.indices[: self.problem.between]] = (
-            count * self.modes[:, None] * self.leverage @ self.between_basis.T
-        )
-        influence[:, terms] = self.modes**2 - self.variance
-        for index, rows in zip(self.row_indices, self.row_influence(eta).T, strict=True):
-            influence[:, index] = np.bincount(self.fitted.design.random[0].codes, rows) * count / eta.size
-        return influence
+        """Cluster × parameter: the paper's influence function λ, for every parameter.
 
-    @property
-    def row_indices(self) -> list[int]:
-        last = [parameter_count(self.fitted) - 1] * self.fitted.design.family.has_dispersion
-        return [*self.indices[self.problem.between :], *last]
+        The influence of a cluster's rows is summed, and put on the scale of an average over clusters.
+        """
+        design = self.fitted.design
+        cluster_count = self.modes.size
+        influence = np.zeros((cluster_count, parameter_count(self.fitted)))
+        influence[:, self.between_indices] = (
+            cluster_count * self.modes[:, None] * self.cluster_weights @ self.between_basis.T
+        )
+        influence[:, len(design.names)] = self.modes**2 - self.variance
+        for index, by_row in zip(self.row_level_indices, self.row_influence(eta).T, strict=True):
+            influence[:, index] = np.bincount(design.random[0].codes, by_row) * cluster_count / eta.size
+        return influence

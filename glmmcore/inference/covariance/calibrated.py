@@ -1,4 +1,9 @@
-"""Errors and intervals that hold their level with few clusters. docs/calibration.md gives the reasoning."""
+"""`se="calibrated"`: standard errors and intervals that hold their level with few clusters.
+
+A coefficient gets its covariance from the REML fit, with Satterthwaite's degrees of freedom and, where it
+matters, Kenward and Roger's term. A variance gets a restricted profile-likelihood interval, which allows for
+effects that are not normal. docs/calibration.md gives the reasoning.
+"""
 
 import functools
 import math
@@ -11,134 +16,183 @@ from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.strata import Stratum
 from glmmcore.inference.covariance.cluster_rows import crossing_terms
-from glmmcore.inference.covariance.hessian import criterion_information, from_blocks, in_user_units
-from glmmcore.inference.covariance.satterthwaite import OfIntercepts, OfRows, satterthwaite_of
-from glmmcore.inference.covariance.shape import NORMAL, Shape, measure_shape
+from glmmcore.inference.covariance.hessian import criterion_information, in_user_units, theta_covariance
+from glmmcore.inference.covariance.satterthwaite import (
+    GeneralSatterthwaite,
+    OfIntercepts,
+    satterthwaite_of,
+)
+from glmmcore.inference.covariance.shape import NORMAL_SHAPE, Shape, measure_shape
 from glmmcore.inference.intervals.profile import QUICK, normal_quantile
-from glmmcore.inference.intervals.variances import SpreadLimits
+from glmmcore.inference.intervals.variances import VarianceIntervals
 from glmmcore.integration.working import model_of_rows
 
-AMPLE = 500  # outer clusters of nested intercepts; the inflation falls as one over them, and its cost grows
+# With more outer clusters than this, nested intercepts go without Kenward and Roger's term. It falls as one
+# over their number, while its cost grows. The value is a rule of thumb.
+AMPLE = 500
 
 
 def has_inner_covariate(strata: list[Stratum]) -> bool:
-    return any(each.coefficients for each in strata[1:-1])
+    """Whether a covariate belongs to the clusters of an inner term, as a group does to donors in batches."""
+    return any(stratum.coefficients for stratum in strata[1:-1])
 
 
 def most_df(strata: list[Stratum], contrasts: np.ndarray) -> np.ndarray:
-    """What the clusters leave, for a contrast that only comparisons between clusters can estimate.
+    """A cap on the degrees of freedom of each contrast of γ.
 
-    Satterthwaite's approximation is local. Near a zero variance it finds that the variance hardly
-    matters, though so few clusters cannot rule out a large one.
+    If only comparisons between clusters can estimate it, the cap is the number of clusters less the
+    coefficients that are constant in them. Otherwise it is infinite.
+
+    The cap is needed because Satterthwaite's approximation is local. Near a zero variance it finds that the
+    variance hardly matters, though so few clusters cannot rule out a large one.
     """
-    most = np.full(len(contrasts), math.inf)
+    cap = np.full(len(contrasts), math.inf)
     for stratum in strata[:-1]:
-        left = np.asarray(stratum.left)[..., None]  # it may be by outcome
-        most = np.where(stratum.reaches(contrasts), np.minimum(most, left), most)
-    return most
+        cluster_df = np.asarray(stratum.left)[..., None]  # it may have an axis of outcomes
+        cap = np.where(stratum.reaches(contrasts), np.minimum(cap, cluster_df), cap)
+    return cap
 
 
 class Calibration:
-    """It rests on the REML fit by accurate quadrature, however the model was asked to be fitted."""
+    """The calibrated covariance, degrees of freedom and variance intervals of one fit.
+
+    They rest on the REML fit by accurate quadrature, however the model was asked to be fitted.
+    """
 
     def __init__(self, fitted: Estimate, position: int) -> None:
-        self.fitted, self._position = fitted.by("reml", None), position
+        """The clusters of the random term at `position` are the study's independent units."""
+        self.fitted = fitted.by("reml", None)
+        self._position = position
         if fitted.converged and not self.fitted.converged:
             warn(
-                "se='calibrated' rests on the REML fit, which has no settled estimate for these data. "
+                "se='calibrated' rests on the REML fit, which did not converge for these data. "
                 "Do not use these errors; the data say too little about the variance between clusters. "
                 "se='hessian' rests on this fit alone.",
                 InferenceWarning,
                 "unsettled-reml",
             )
-        self.satterthwaite = self.fitted.full and satterthwaite_of(self.fitted.full)
-        self._limits = SpreadLimits(self.fitted, QUICK)
+        self.satterthwaite = satterthwaite_of(self.fitted.full) if self.fitted.full else None
+        self._intervals = VarianceIntervals(self.fitted, QUICK)
 
     @functools.cached_property
     def shapes(self) -> list[Shape]:
-        """By term. Only nested intercepts are measured."""
-        shapes, full = [NORMAL] * len(self.fitted.design.random), self.fitted.full
-        if full and isinstance(self.satterthwaite, OfIntercepts):
-            for (position, variance), derivatives, residual_weights in zip(
-                full.parameters.of_term.items(),
-                full.likelihood.cluster_derivatives(full.point.theta),
-                self.satterthwaite.residual_weights,
-                strict=True,
-            ):
-                weights = np.maximum(-derivatives[1], 1e-12 / variance.sampling)
-                value = variance.value(full.point.theta[variance.index])
-                shapes[position] = measure_shape(derivatives, weights, residual_weights, value)
+        """For each random term, how far its effects are from normal. Only nested intercepts are measured."""
+        shapes = [NORMAL_SHAPE] * len(self.fitted.design.random)
+        full = self.fitted.full
+        if not (full and isinstance(self.satterthwaite, OfIntercepts)):
+            return shapes
+        theta = full.point.theta
+        for (position, parameter), derivatives, residual_weights in zip(
+            full.parameters.of_term.items(),
+            full.likelihood.cluster_derivatives(theta),
+            self.satterthwaite.residual_weights,
+            strict=True,
+        ):
+            weights = np.maximum(-derivatives[1], 1e-12 / parameter.sampling)
+            variance = parameter.value(theta[parameter.index])
+            shapes[position] = measure_shape(derivatives, weights, residual_weights, variance)
         return shapes
 
     @property
     def is_crossed(self) -> bool:
-        """Whether other factors tie the clusters of the term at `position` together."""
-        problem = self.fitted.full and self.fitted.full.problem
-        return bool(
-            problem and self._position in problem.positions and crossing_terms(problem, self._position)
-        )
+        """Whether another grouping factor crosses the independent units, and so ties them together."""
+        full = self.fitted.full
+        if not full or self._position not in full.problem.positions:
+            return False
+        return bool(crossing_terms(full.problem, self._position))
 
-    def _weighs_levels(self, full: Optimum) -> bool:
-        """Nested intercepts do so for a covariate of the inner clusters, as of donors in batches."""
-        if self.is_crossed or any(len(each.effects) > 1 for each in self.fitted.design.random):
+    def _needs_kenward_roger(self, full: Optimum) -> bool:
+        """Whether estimated variances decide how much is compared within clusters, and how much across.
+
+        They do with crossed factors, with slopes, and for a covariate of the inner of two nested intercepts.
+        """
+        if self.is_crossed or any(len(term.effects) > 1 for term in self.fitted.design.random):
             return True
         return has_inner_covariate(self.fitted.strata) and full.problem.terms[0].clusters.size <= AMPLE
 
     @functools.cached_property
     def inflation(self) -> np.ndarray:
-        """Of the coefficients' covariance, where slopes or several factors leave in doubt how much to compare
-        within clusters, and how much across."""
-        full, count = self.fitted.full, len(self.fitted.design.names)
-        if not (full and self.fitted.converged and self._weighs_levels(full)):
+        """Kenward and Roger's addition to the covariance of β, or zeros where the model needs none."""
+        full = self.fitted.full
+        if not (full and self.fitted.converged and self._needs_kenward_roger(full)):
+            count = len(self.fitted.design.names)
             return np.zeros((count, count))
-        model, basis, theta = self.satterthwaite, self.fitted.basis_of(full), full.point.theta
-        if not isinstance(model, OfRows):
-            modes = [each.modes[:, 0] for each in full.likelihood.effects(theta)]
-            eta = full.problem.predictor(theta[: full.parameters.coefficients], modes)
-            dispersion = full.parameters.dispersion(theta)
-            weights = full.problem.working_weights(eta, full.problem.log_density(eta, dispersion), dispersion)
-            model = OfIntercepts(model_of_rows(full.problem, weights, full.parameters.variances(theta)))
-        return basis @ model.inflation @ basis.T
+        if isinstance(self.satterthwaite, GeneralSatterthwaite):
+            of_gamma = self.satterthwaite.inflation
+        else:
+            of_gamma = _nested_kenward_roger(full)
+        basis = self.fitted.basis_of(full)
+        return basis @ of_gamma @ basis.T
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
-        """D⁻¹ for the coefficients; a variance's error allows for the shape of the effects."""
-        inner, terms = np.zeros((0, 0)), len(self.fitted.design.names)
-        if optimum := self.fitted.optimum:
-            inner = from_blocks(optimum, criterion_information(optimum, exact=False), is_linked=False)
-        covariance = in_user_units(self.fitted, inner)
-        covariance[:terms, :terms] += self.inflation
-        for index, (position, _) in enumerate(self.fitted.design.spreads, terms):
-            covariance[index] *= math.sqrt(self.shapes[position].inflation)
-            covariance[:, index] *= math.sqrt(self.shapes[position].inflation)
+        """The covariance of all the parameters.
+
+        That of the coefficients is D⁻¹, with any term of Kenward and Roger's. A variance's standard error
+        allows for the kurtosis of its effects.
+        """
+        optimum = self.fitted.optimum
+        if optimum:
+            information = criterion_information(optimum, exact=False)
+            of_theta = theta_covariance(optimum, information, is_correlated=False)
+        else:
+            of_theta = np.zeros((0, 0))
+        covariance = in_user_units(self.fitted, of_theta)
+        count = len(self.fitted.design.names)
+        covariance[:count, :count] += self.inflation
+        for index, (position, _) in enumerate(self.fitted.design.spreads, count):
+            widening = math.sqrt(self.shapes[position].inflation)
+            covariance[index] *= widening
+            covariance[:, index] *= widening
         return covariance
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
+        """The degrees of freedom of each contrast of β."""
         assert self.satterthwaite and self.fitted.full
-        contrasts = contrasts.dot(self.fitted.basis_of(self.fitted.full))
-        return np.minimum(self.satterthwaite.df(contrasts), most_df(self.fitted.strata, contrasts))
+        of_gamma = contrasts.dot(self.fitted.basis_of(self.fitted.full))
+        return np.minimum(self.satterthwaite.df(of_gamma), most_df(self.fitted.strata, of_gamma))
 
     def joint_df(self, contrasts: np.ndarray) -> float:
+        """The denominator's degrees of freedom in an F test of all these contrasts of β."""
         assert self.satterthwaite and self.fitted.full
-        contrasts = contrasts @ self.fitted.basis_of(self.fitted.full)
-        return float(
-            min(self.satterthwaite.joint_df(contrasts), most_df(self.fitted.strata, contrasts).min())
-        )
+        of_gamma = contrasts @ self.fitted.basis_of(self.fitted.full)
+        return float(min(self.satterthwaite.joint_df(of_gamma), most_df(self.fitted.strata, of_gamma).min()))
 
-    def spread_interval(
+    def component_interval(
         self, position: int, effects: tuple[int, ...], level: float
     ) -> tuple[float, float, float]:
-        """The effective degrees of freedom, and the limits from the restricted likelihood."""
-        shape, strata = self.shapes[position], self.fitted.strata
-        df = strata[position].df / shape.inflation if position < len(strata) - 1 else 0.0
-        return df, *self._limits.of(position, effects, *shape.cutoffs(normal_quantile(level)))
+        """The effective degrees of freedom of a variance or a correlation, and its lower and upper limits."""
+        shape = self.shapes[position]
+        strata = self.fitted.strata
+        has_stratum = position < len(strata) - 1  # separation can leave a term with none
+        df = strata[position].df / shape.inflation if has_stratum else 0.0
+        lower_cutoff, upper_cutoff = shape.cutoffs(normal_quantile(level))
+        lower, upper = self._intervals.of_component(position, effects, lower_cutoff, upper_cutoff)
+        return df, lower, upper
 
     def dispersion_interval(self, level: float) -> tuple[float, float, float]:
-        """The scaled chi-square with φ̂'s own variance, which is exact in a balanced Gaussian model. A
-        dispersion that can be 0 is profiled, as a variance is."""
+        """The degrees of freedom of the dispersion φ, and its lower and upper limits.
+
+        A dispersion that can be 0 is profiled, as a variance is. Any other gets the scaled chi-square that
+        has φ̂'s own variance, which is exact in a balanced Gaussian model.
+        """
         if self.fitted.design.family.limit:
             df = self.fitted.strata[-1].df if self.fitted.strata else 0.0
-            return df, *self._limits.of_dispersion(normal_quantile(level) ** 2)
-        dispersion, tail = self.fitted.dispersion, (1 - level) / 2
+            return df, *self._intervals.of_dispersion(normal_quantile(level) ** 2)
+        dispersion = self.fitted.dispersion
+        tail = (1 - level) / 2
         df = 2 * dispersion**2 / self.covariance[-1, -1]
-        return df, df * dispersion / special.chdtri(df, tail), df * dispersion / special.chdtri(df, 1 - tail)
+        lower = df * dispersion / special.chdtri(df, tail)
+        upper = df * dispersion / special.chdtri(df, 1 - tail)
+        return df, lower, upper
+
+
+def _nested_kenward_roger(full: Optimum) -> np.ndarray:
+    """Kenward and Roger's term for γ, from the linear model that has the rows' weights at the modes."""
+    problem = full.problem
+    theta = full.point.theta
+    modes = [effects.modes[:, 0] for effects in full.likelihood.effects(theta)]
+    eta = problem.predictor(theta[: full.parameters.coefficients], modes)
+    dispersion = full.parameters.dispersion(theta)
+    weights = problem.working_weights(eta, problem.log_density(eta, dispersion), dispersion)
+    return OfIntercepts(model_of_rows(problem, weights, full.parameters.variances(theta))).inflation

@@ -1,10 +1,15 @@
-"""CR2's pieces from the rows of the linearised model, cluster by cluster.
+"""The pieces of the CR2 sandwich, worked out cluster by cluster from the rows of the linearised model.
 
-The effects that a cluster holds make up its covariance Φ. The effects of any other factor, such as a batch,
-tie clusters together, so they are treated as coefficients: given them, clusters are independent. Each of that
-factor's levels then counts as one more cluster, whose rows say that its effects are near zero.
+`robust.py` comes here where factors cross, and for a linear model, whose published CR2 needs the rows.
+The linearised model is that of `integration/linearised.py`: z = Xγ + Au + e, with standard normal effects u.
 
-Every array of numbers may have a leading axis of outcomes.
+The *nested* effects are those that lie inside one cluster. They make up the covariance Φ of its rows. The
+*crossing* effects of any other factor, such as a batch, tie clusters together, so they are treated as
+coefficients: given them, clusters are independent. Each level of such a factor then counts as one more
+cluster, whose *prior rows* say that its effects are near zero.
+
+A *slot* is one effect of one term, so each row has one entry of u in each slot. Every array of numbers may
+have a leading axis of outcomes.
 """
 
 import functools
@@ -20,88 +25,71 @@ from glmmcore.integration.layout import MOST_NUMBERS
 from glmmcore.numerics.linalg import inverse
 from glmmcore.numerics.runs import Runs
 
-FULL_LEVERAGE = 1e-8  # nearer to 1 than this, a cluster alone fixes a direction and leaves no residual in it
+# A leverage this near to 1 is 1 but for rounding. The cluster then alone determines that direction of γ, and
+# has no residual in it.
+FULL_LEVERAGE_TOLERANCE = 1e-8
 
 
-class Clusters(NamedTuple):
-    """With A the map from a cluster's whitened residuals to its adjusted score, and X its whitened rows."""
+class AdjustedScores(NamedTuple):
+    """Each cluster's CR2 score, with the two matrices that its degrees of freedom need.
+
+    M is the map from a cluster's whitened residuals to its adjusted score, and X its whitened columns. The
+    coordinates are those in which the model's covariance of the coefficients is the identity.
+    """
 
     scores: np.ndarray  # cluster × γ
-    squares: np.ndarray  # AA', by cluster
-    products: np.ndarray  # X'A', by cluster
+    error_covariances: np.ndarray  # cluster × γ × γ: MM', the score's covariance were the coefficients known
+    cross_products: np.ndarray  # cluster × coefficient × γ: X'M', through which their estimation acts on it
 
 
-def enlargement(leverages: np.ndarray) -> np.ndarray:
-    """(1 − λ)^−½, and 0 where there is no residual to enlarge."""
-    left = 1 - leverages
-    return (left > FULL_LEVERAGE) / np.sqrt(np.maximum(left, FULL_LEVERAGE))
+class WorkingRows(NamedTuple):
+    """The rows of the linearised model, at the joint mode of the effects."""
+
+    loadings: np.ndarray  # slot × row: A, which is the random effects' design Z times their root Λ
+    weights: np.ndarray  # of the rows
+    effects: np.ndarray  # u, in the layout's order
+    scores: np.ndarray  # each row's derivative of its log density in its linear predictor
 
 
-def with_values(vectors: np.ndarray, values: np.ndarray) -> np.ndarray:
+def working_rows(full: Optimum) -> WorkingRows:
+    """The linearised rows of one fit."""
+    model, effects, scores = full.likelihood.linearised(full.point.theta)
+    return WorkingRows(model.loadings, model.weights, effects, scores)
+
+
+def cr2_factors(leverages: np.ndarray) -> np.ndarray:
+    """(1 − h)^−½, by which CR2 enlarges a residual of leverage h; and 0 where there is no residual."""
+    residual_shares = 1 - leverages
+    has_residual = residual_shares > FULL_LEVERAGE_TOLERANCE
+    return has_residual / np.sqrt(np.maximum(residual_shares, FULL_LEVERAGE_TOLERANCE))
+
+
+def from_eigen(vectors: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The symmetric matrices that have these eigenvectors and eigenvalues."""
     return vectors * values[..., None, :] @ vectors.mT
 
 
 def crossing_terms(problem: Problem, index: int) -> list[int]:
-    """Those whose clusters do not each lie inside one of this term's."""
-    if problem.is_nested and not index:
+    """The indices of the problem's random terms that are not nested in the one at `index`."""
+    if problem.is_nested and index == 0:
         return []
     terms = problem.layout.terms
-    return [other for other, term in enumerate(terms) if not terms[index].holds(term)]
-
-
-class _Part(NamedTuple):
-    """Some columns of every row, numbered afresh in each cluster."""
-
-    entries: np.ndarray  # slot × row: what each stands for
-    places: np.ndarray
-    counts: np.ndarray  # by cluster
-
-
-def _part(clusters: np.ndarray, entries: np.ndarray) -> _Part:
-    span = int(entries.max(initial=0)) + 1
-    keys, found = np.unique(clusters * span + entries, return_inverse=True)
-    counts = np.bincount(keys // span, minlength=clusters.max() + 1)
-    return _Part(entries, found.reshape(entries.shape) - (counts.cumsum() - counts)[clusters], counts)
-
-
-class _Group(NamedTuple):
-    """Clusters of about one shape, with their rows whitened by Φ."""
-
-    clusters: np.ndarray
-    covariance: np.ndarray
-    columns: np.ndarray
-    residuals: np.ndarray
-    coefficients: np.ndarray  # which each column is; a column of padding is zero
-
-
-class WorkingRows(NamedTuple):
-    """The linearised model at the joint mode."""
-
-    loadings: np.ndarray  # A = ZΛ, as slot × row
-    weights: np.ndarray
-    effects: np.ndarray  # u, in the layout's order
-    scores: np.ndarray  # of the rows
-
-
-def working_rows(full: Optimum) -> WorkingRows:
-    """Those of one fit."""
-    model, effects, scores = full.likelihood.linearised(full.point.theta)
-    return WorkingRows(model.loadings, model.weights, effects, scores)
+    return [position for position, term in enumerate(terms) if not terms[index].holds(term)]
 
 
 def sandwich_numbers(problem: Problem, index: int) -> int:
     """The size of the largest array in one outcome's sandwich by the clusters of the term at this index."""
     entries = problem.layout.entries
-    crossing = [entries[other] for other in crossing_terms(problem, index)]
+    crossing = [entries[position] for position in crossing_terms(problem, index)]
     clusters = len(entries[index]) + sum(map(len, crossing))
     coefficients = problem.order.size + sum(map(np.size, crossing))
     return clusters * coefficients * problem.order.size
 
 
-def _refuse_if_too_large(problem: Problem, index: int) -> None:
+def _check_memory(problem: Problem, index: int) -> None:
+    """Raise a DesignError if crossing factors make the sandwich too large for memory."""
     terms = problem.layout.terms
-    crossing = [terms[other] for other in crossing_terms(problem, index)]
+    crossing = [terms[position] for position in crossing_terms(problem, index)]
     numbers = 4 * sandwich_numbers(problem, index)  # so many copies are held at once
     if crossing and numbers > MOST_NUMBERS:
         sizes = " and ".join(f"{len(term.labels):,} levels of {term.name!r}" for term in crossing)
@@ -112,157 +100,231 @@ def _refuse_if_too_large(problem: Problem, index: int) -> None:
         )
 
 
-def _padded(values: np.ndarray, count: int) -> np.ndarray:
-    """With so many zeros after the last axis's values."""
-    return np.concatenate([values, np.zeros((*values.shape[:-1], count))], axis=-1)
+class _LocalNumbering(NamedTuple):
+    """Things that rows refer to, such as effects, numbered afresh from 0 within each cluster."""
+
+    overall: np.ndarray  # slot × row: the number of each in the whole model
+    local: np.ndarray  # slot × row: its number within the row's cluster
+    counts: np.ndarray  # how many distinct ones each cluster has
+
+
+def _number_within_clusters(cluster_of_row: np.ndarray, overall: np.ndarray) -> _LocalNumbering:
+    span = int(overall.max(initial=0)) + 1
+    distinct_keys, ranks = np.unique(cluster_of_row * span + overall, return_inverse=True)
+    counts = np.bincount(distinct_keys // span, minlength=cluster_of_row.max() + 1)
+    first_ranks = counts.cumsum() - counts
+    return _LocalNumbering(overall, ranks.reshape(overall.shape) - first_ranks[cluster_of_row], counts)
+
+
+class _AugmentedRows(NamedTuple):
+    """The data's rows, each times the root of its weight, followed by the prior rows."""
+
+    cluster_of_row: np.ndarray
+    values: np.ndarray  # column × row: the nested slots, the crossing slots, X and the residual
+    nested: _LocalNumbering  # of the nested effects
+    crossing: _LocalNumbering  # of the crossing effects, whose overall numbers follow those of γ
+
+
+def _augmented_rows(problem: Problem, index: int, rows: WorkingRows) -> _AugmentedRows:
+    """The rows of the model in which the effects that cross the term at `index` are coefficients."""
+    layout = problem.layout
+    crossing = crossing_terms(problem, index)
+    slot_counts = [len(term.effects) for term in layout.terms]
+    is_crossing = np.repeat(np.isin(range(len(slot_counts)), crossing), slot_counts)  # by slot
+    entries = layout.pattern.indices  # slot × row: positions in u
+
+    # The nested effects are part of a cluster's error, so its residuals get them back.
+    root_weights = np.sqrt(rows.weights)
+    loadings = rows.loadings * root_weights[..., None, :]
+    nested_loadings = loadings[..., ~is_crossing, :]
+    residuals = (nested_loadings * rows.effects.take(entries[~is_crossing], axis=-1)).sum(axis=-2)
+    residuals += rows.scores / root_weights
+    fixed = problem.matrix.T * root_weights[..., None, :]
+    values = np.concatenate(
+        [nested_loadings, loadings[..., is_crossing, :], fixed, residuals[..., None, :]], axis=-2
+    )
+
+    # Each crossing effect gets a prior row. It has a 1 in the first crossing slot, and the residual 0 − u.
+    crossing_entries = np.concatenate(
+        [np.zeros(0, int), *(layout.entries[position].ravel() for position in crossing)]
+    )
+    prior_rows = slice(root_weights.shape[-1], None)
+    first_crossing_slot = nested_loadings.shape[-2]
+    values = np.concatenate([values, np.zeros((*values.shape[:-1], crossing_entries.size))], axis=-1)
+    values[..., first_crossing_slot, prior_rows] = 1.0
+    values[..., -1, prior_rows] = -rows.effects[..., crossing_entries]
+    entries = np.hstack([entries, np.tile(crossing_entries, (len(entries), 1))])
+
+    # The prior rows of one level of a crossing factor form a cluster.
+    clusters = [layout.terms[index].codes.astype(np.intp)]
+    for position in crossing:
+        level_count, effect_count = layout.entries[position].shape
+        clusters.append(clusters[-1].max() + 1 + np.repeat(np.arange(level_count), effect_count))
+    cluster_of_row = np.concatenate(clusters)
+
+    coefficient_of_entry = np.zeros(layout.pattern.size, dtype=np.intp)
+    coefficient_of_entry[crossing_entries] = problem.order.size + np.arange(crossing_entries.size)
+    return _AugmentedRows(
+        cluster_of_row,
+        values,
+        nested=_number_within_clusters(cluster_of_row, entries[~is_crossing]),
+        crossing=_number_within_clusters(cluster_of_row, coefficient_of_entry[entries[is_crossing]]),
+    )
+
+
+class _ClusterStack(NamedTuple):
+    """Clusters of about one shape, padded with zeros to be stacked, with their rows whitened by Φ^−½."""
+
+    clusters: np.ndarray  # their numbers
+    covariance: np.ndarray  # cluster × row × row: Φ
+    columns: np.ndarray  # cluster × row × column: the cluster's crossing effects, and then X
+    residuals: np.ndarray  # cluster × row × 1
+    coefficients: np.ndarray  # cluster × column: the coefficient of each; a column of padding has 0
+
+
+def _whitened_stacks(rows: _AugmentedRows, fixed_count: int) -> Iterator[_ClusterStack]:
+    """Every cluster's dense matrices, in a few stacks so that numpy can treat many clusters in one call.
+
+    Clusters share a stack if their numbers of rows, of nested effects and of crossing effects each round up
+    to the same power of two. So padding at most doubles any of those.
+    """
+    cluster_of_row, values, nested, crossing = rows
+    outcomes = values.shape[:-2]
+    row_numbers = _number_within_clusters(cluster_of_row, np.arange(cluster_of_row.size))
+    shapes = np.column_stack([row_numbers.counts, nested.counts, crossing.counts])
+    stack_keys = np.ceil(np.log2(shapes + 1)) @ [64**2, 64, 1]  # three exponents as the digits of one number
+    for key in np.unique(stack_keys):
+        clusters = np.flatnonzero(stack_keys == key)
+        stack_rows = np.flatnonzero(stack_keys[cluster_of_row] == key)
+        height, nested_width, crossing_width = shapes[clusters].max(axis=0)
+        effect_width = nested_width + crossing_width
+
+        # The columns are the nested effects, the crossing effects, X and the residual.
+        layer = clusters.searchsorted(cluster_of_row[stack_rows])
+        row = row_numbers.local[stack_rows]
+        crossing_columns = crossing.local[:, stack_rows]
+        slot_columns = [*nested.local[:, stack_rows], *(nested_width + crossing_columns)]
+        matrix = np.zeros((*outcomes, clusters.size, height, effect_width + fixed_count + 1))
+        matrix[..., layer, row, effect_width:] = values[..., len(slot_columns) :, stack_rows].mT
+        for slot, column in enumerate(slot_columns):
+            matrix[..., layer, row, column] += values[..., slot, :].take(stack_rows, axis=-1)
+        coefficients = np.tile(
+            np.append(np.zeros(crossing_width, int), np.arange(fixed_count)), (clusters.size, 1)
+        )
+        coefficients[layer, crossing_columns] = crossing.overall[:, stack_rows]
+
+        if height > matrix.shape[-1]:  # the few rows of R span all that the adjustment touches
+            matrix = np.asarray(np.linalg.qr(matrix, mode="r"))
+        nested_loadings = matrix[..., :nested_width]
+        covariance = nested_loadings @ nested_loadings.mT + np.eye(matrix.shape[-2])
+        eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+        whitened = from_eigen(eigenvectors, eigenvalues**-0.5) @ matrix[..., nested_width:]
+        yield _ClusterStack(clusters, covariance, whitened[..., :-1], whitened[..., -1:], coefficients)
+
+
+def _cell_indices(coefficients: np.ndarray, size: int) -> np.ndarray:
+    """Cluster × column × column: where each pair of coefficients is in a flattened size × size matrix."""
+    return coefficients[:, :, None] * size + coefficients[:, None]
 
 
 class ClusterRows:
+    """The generalised least-squares fit of the linearised model, with its rows kept by cluster.
+
+    Its coefficients are γ and then the crossing effects. `root` is a root of the model's covariance of γ.
+    """
+
     def __init__(self, problem: Problem, index: int, rows: WorkingRows) -> None:
-        """By the clusters of the problem's term at this index."""
-        _refuse_if_too_large(problem, index)
-        self.count = problem.order.size
+        """The clusters are those of the problem's term at `index`."""
+        _check_memory(problem, index)
+        self._fixed_count = problem.order.size
         self._is_linear = problem.design.family.is_linear
-        self._outcomes = rows.weights.shape[:-1]
-        self._groups = list(self._whitened(*self._rows(problem, index, rows)))
-        self._total = sum(group.clusters.size for group in self._groups)
-        size = 1 + max(group.coefficients.max(initial=-1) for group in self._groups)
+        self._outcomes = rows.weights.shape[:-1]  # the shape of the leading axis, if there is one
+        self._stacks = list(_whitened_stacks(_augmented_rows(problem, index, rows), self._fixed_count))
+        self._cluster_count = sum(stack.clusters.size for stack in self._stacks)
+
+        information, score = self._normal_equations()
+        self._covariance = inverse(information)
+        # γ comes first, so the leading block of this triangular root is a root of γ's own covariance.
+        self._whole_root = np.linalg.cholesky(self._covariance)
+        self.root = self._whole_root[..., : self._fixed_count, : self._fixed_count]
+
+        # Not every method leaves the scores summing to zero, so the residuals are those after one more step.
+        step = self._covariance @ score[..., None]
+        for stack in self._stacks:
+            stack.residuals[:] -= stack.columns @ step.take(stack.coefficients, axis=-2)
+
+    def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """The information and the score of all the coefficients, summed over clusters."""
+        size = 1 + max(stack.coefficients.max(initial=-1) for stack in self._stacks)
         information = np.zeros((*self._outcomes, size * size))
         score = np.zeros((*self._outcomes, size))
-        for _, _, columns, residuals, which in self._groups:
-            information += self._sums(
-                which[:, :, None] * size + which[:, None], columns.mT @ columns, size**2
-            )
-            score += self._sums(which, columns.mT @ residuals, size)
-        self._covariance = inverse(information.reshape(*self._outcomes, size, size))
-        self._root = np.linalg.cholesky(self._covariance)  # γ is first, so it has the first columns alone
-        self.root = self._root[..., : self.count, : self.count]
-        step = self._covariance @ score[..., None]
-        for group in self._groups:  # not every method leaves the scores summing to zero
-            group.residuals[:] -= group.columns @ step.take(group.coefficients, axis=-2)
+        for stack in self._stacks:
+            cells = _cell_indices(stack.coefficients, size)
+            information += self._sum_by_index(cells, stack.columns.mT @ stack.columns, size**2)
+            score += self._sum_by_index(stack.coefficients, stack.columns.mT @ stack.residuals, size)
+        return information.reshape(*self._outcomes, size, size), score
 
-    def _sums(self, places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-        return Runs(places.ravel(), size).sums(values.reshape(*self._outcomes, places.size))
-
-    def _rows(
-        self, problem: Problem, index: int, rows: WorkingRows
-    ) -> tuple[np.ndarray, np.ndarray, _Part, _Part]:
-        """Each row's cluster; column × row, for the held effects, the crossing ones, γ and the residual; and
-        where the held and the crossing effects go."""
-        layout = problem.layout
-        crossing = crossing_terms(problem, index)
-        widths = [len(term.effects) for term in layout.terms]
-        is_crossing = np.repeat(np.isin(range(len(widths)), crossing), widths)
-        roots = np.sqrt(rows.weights)
-        indices = layout.pattern.indices
-        loadings = rows.loadings * roots[..., None, :]
-        held = loadings[..., ~is_crossing, :]
-        residuals = (held * rows.effects.take(indices[~is_crossing], axis=-1)).sum(axis=-2)
-        residuals += rows.scores / roots
-
-        clusters = [layout.terms[index].codes.astype(np.intp)]
-        for other in crossing:
-            levels, width = layout.entries[other].shape
-            clusters.append(clusters[-1].max() + 1 + np.repeat(np.arange(levels), width))
-        cluster = np.concatenate(clusters)
-        shared = np.concatenate([np.zeros(0, int), *(layout.entries[other].ravel() for other in crossing)])
-        numbers = np.zeros(layout.pattern.size, dtype=np.intp)
-        numbers[shared] = self.count + np.arange(shared.size)
-        indices = np.hstack([indices, np.tile(shared, (len(indices), 1))])
-
-        fixed = problem.matrix.T * roots[..., None, :]
-        values = np.concatenate(
-            [held, loadings[..., is_crossing, :], fixed, residuals[..., None, :]], axis=-2
-        )
-        values = _padded(values, shared.size)
-        values[..., held.shape[-2], roots.shape[-1] :] = 1.0
-        values[..., -1, roots.shape[-1] :] = -rows.effects[..., shared]
-        return (
-            cluster,
-            values,
-            _part(cluster, indices[~is_crossing]),
-            _part(cluster, numbers[indices[is_crossing]]),
-        )
-
-    def _whitened(
-        self, cluster: np.ndarray, values: np.ndarray, held: _Part, crossing: _Part
-    ) -> Iterator[_Group]:
-        rows = _part(cluster, np.arange(cluster.size))
-        counts = np.column_stack([rows.counts, held.counts, crossing.counts])
-        shapes = np.ceil(np.log2(counts + 1)) @ [64**2, 64, 1]
-        for shape in np.unique(shapes):
-            members = np.flatnonzero(shapes == shape)
-            chosen = np.flatnonzero(shapes[cluster] == shape)
-            height, inner, outer = counts[members].max(axis=0)
-            member = members.searchsorted(cluster[chosen])
-            row = rows.places[chosen]
-            places = [*held.places[:, chosen], *(inner + crossing.places[:, chosen])]
-            matrix = np.zeros((*self._outcomes, members.size, height, inner + outer + self.count + 1))
-            matrix[..., member, row, inner + outer :] = values[..., len(places) :, chosen].mT
-            for slot, place in enumerate(places):
-                matrix[..., member, row, place] += values[..., slot, :].take(chosen, axis=-1)
-            coefficients = np.tile(np.append(np.zeros(outer, int), np.arange(self.count)), (members.size, 1))
-            coefficients[member, crossing.places[:, chosen]] = crossing.entries[:, chosen]
-
-            if height > matrix.shape[-1]:  # these few rows span all that the adjustment touches
-                matrix = np.asarray(np.linalg.qr(matrix, mode="r"))
-            covariance = matrix[..., :inner] @ matrix[..., :inner].mT + np.eye(matrix.shape[-2])
-            spreads, vectors = np.linalg.eigh(covariance)
-            whitened = with_values(vectors, spreads**-0.5) @ matrix[..., inner:]
-            yield _Group(members, covariance, whitened[..., :-1], whitened[..., -1:], coefficients)
+    def _sum_by_index(self, indices: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+        """As `np.bincount` with weights, for each outcome."""
+        return Runs(indices.ravel(), size).sums(values.reshape(*self._outcomes, indices.size))
 
     @functools.cached_property
     def _leverages(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each group, the eigenvalues and eigenvectors of its clusters' parts of the hat matrix."""
+        """For each stack, the eigenvalues and eigenvectors of its clusters' blocks H of the hat matrix."""
         size = self._covariance.shape[-1]
-        flat = self._covariance.reshape(*self._outcomes, -1)
-        found: list[tuple[np.ndarray, np.ndarray]] = []
-        for _, _, columns, _, which in self._groups:
-            covariance = flat.take(which[:, :, None] * size + which[:, None], axis=-1)
-            found.append(np.linalg.eigh(columns @ covariance @ columns.mT))
-        return found
+        flat_covariance = self._covariance.reshape(*self._outcomes, -1)
+        decompositions: list[tuple[np.ndarray, np.ndarray]] = []
+        for stack in self._stacks:
+            covariance = flat_covariance.take(_cell_indices(stack.coefficients, size), axis=-1)
+            decompositions.append(np.linalg.eigh(stack.columns @ covariance @ stack.columns.mT))
+        return decompositions
 
-    def adjusted(self) -> Clusters:
-        """Any rotation of the whitened residuals gives an unbiased sandwich. For the linear model the
-        published one is that of the polar decomposition of Φ(I − H)^½."""
-        count = self.count
-        size = self._root.shape[-1]
-        scores = np.empty((*self._outcomes, self._total, count))
-        squares = np.empty((*scores.shape, count))
-        products = np.empty((*self._outcomes, self._total, size, count))
-        for group, (leverages, vectors) in zip(self._groups, self._leverages, strict=True):
-            factors = enlargement(leverages)
-            maps = (group.columns @ self._root[..., :count].take(group.coefficients, axis=-2)).mT
+    def adjusted(self) -> AdjustedScores:
+        """Each cluster's score, with its residuals enlarged by (I − H)^−½.
+
+        Any rotation of the whitened residuals gives an unbiased sandwich. For the linear model the published
+        one is that of the polar decomposition of Φ(I − H)^½.
+        """
+        fixed_count = self._fixed_count
+        coefficient_count = self._whole_root.shape[-1]
+        scores = np.empty((*self._outcomes, self._cluster_count, fixed_count))
+        error_covariances = np.empty((*scores.shape, fixed_count))
+        cross_products = np.empty((*self._outcomes, self._cluster_count, coefficient_count, fixed_count))
+        for stack, (leverages, vectors) in zip(self._stacks, self._leverages, strict=True):
+            factors = cr2_factors(leverages)
+            root_rows = self._whole_root[..., :fixed_count].take(stack.coefficients, axis=-2)
+            maps = (stack.columns @ root_rows).mT
             if self._is_linear:
-                left, _, right = np.linalg.svd(
-                    group.covariance @ with_values(vectors, (1 - leverages) * factors)
-                )
-                maps = maps @ left @ right
-            maps = maps @ with_values(vectors, factors)
-            scores[..., group.clusters, :] = (maps @ group.residuals)[..., 0]
-            squares[..., group.clusters, :, :] = maps @ maps.mT
-            products[..., group.clusters, :, :] = self._rotated(group.coefficients, (maps @ group.columns).mT)
-        return Clusters(scores, squares, products)
+                residual_root = from_eigen(vectors, (1 - leverages) * factors)
+                left_vectors, _, right_vectors = np.linalg.svd(stack.covariance @ residual_root)
+                maps = maps @ left_vectors @ right_vectors
+            maps = maps @ from_eigen(vectors, factors)
+            scores[..., stack.clusters, :] = (maps @ stack.residuals)[..., 0]
+            error_covariances[..., stack.clusters, :, :] = maps @ maps.mT
+            cross_products[..., stack.clusters, :, :] = self._times_root_transpose(
+                stack.coefficients, (maps @ stack.columns).mT
+            )
+        return AdjustedScores(scores, error_covariances, cross_products)
 
-    def _rotated(self, coefficients: np.ndarray, by_column: np.ndarray) -> np.ndarray:
-        """root' · values, from each cluster's values for its own coefficients."""
-        width = (
-            2 * self.count
-        )  # of a piece, so that its rows of the root take little more room than the result
+    def _times_root_transpose(self, coefficients: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """The whole root's transpose times each cluster's matrix, which has rows only for its coefficients.
+
+        The product is summed in pieces, so that the root's rows take little more room than the result.
+        """
+        width = 2 * self._fixed_count
         pieces = [slice(first, first + width) for first in range(0, coefficients.shape[1], width)]
-        return functools.reduce(
-            np.add,
-            (
-                self._root.take(coefficients[:, piece], axis=-2).mT @ by_column[..., piece, :]
-                for piece in pieces
-            ),
+        products = (
+            self._whole_root.take(coefficients[:, piece], axis=-2).mT @ matrices[..., piece, :]
+            for piece in pieces
         )
+        return functools.reduce(np.add, products)
 
     def deletions(self) -> np.ndarray:
-        """Cluster × γ: the change without it."""
-        changes = np.empty((*self._outcomes, self._total, self.count))
-        for group, (leverages, vectors) in zip(self._groups, self._leverages, strict=True):
-            scores = group.columns.mT @ with_values(vectors, enlargement(leverages) ** 2) @ group.residuals
-            covariance = self._covariance[..., : self.count].take(group.coefficients, axis=-2)
-            changes[..., group.clusters, :] = -(covariance * scores).sum(axis=-2)
+        """Cluster × γ: how the estimates would change without the cluster, with the variances held."""
+        changes = np.empty((*self._outcomes, self._cluster_count, self._fixed_count))
+        for stack, (leverages, vectors) in zip(self._stacks, self._leverages, strict=True):
+            to_deleted_residuals = from_eigen(vectors, cr2_factors(leverages) ** 2)  # (I − H)⁻¹
+            scores = stack.columns.mT @ to_deleted_residuals @ stack.residuals
+            covariance = self._covariance[..., : self._fixed_count].take(stack.coefficients, axis=-2)
+            changes[..., stack.clusters, :] = -(covariance * scores).sum(axis=-2)
         return changes

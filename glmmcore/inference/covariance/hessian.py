@@ -1,4 +1,8 @@
-"""Covariances from the information: of the coefficients, variances and correlations, and any dispersion."""
+"""`se="hessian"`: the inverse of the observed information, taken from the optimiser's θ to the user's units.
+
+The user's parameters are the coefficients, then the variances and correlations, and then any dispersion.
+`calibrated.py` builds on the same steps. This package's `__init__.py` explains the symbols.
+"""
 
 import math
 
@@ -8,87 +12,123 @@ from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import ScaleCriterion, drift, scale_information
 from glmmcore.formula.random import RandomTerm
-from glmmcore.inference.covariance.spreads import spread, wishart_variance
+from glmmcore.inference.covariance.components import variance_or_correlation, wishart_variance
 from glmmcore.numerics.linalg import identity, inverse, is_positive_definite
 
 
 def parameter_count(fitted: Estimate) -> int:
+    """The number of the user's parameters, which is the size of every covariance here."""
     design = fitted.design
     return len(design.names) + len(design.spreads) + design.family.has_dispersion
 
 
+def hessian_covariance(fitted: Estimate) -> np.ndarray:
+    """The inverse observed information. For the Gaussian, β and s are orthogonal, as lmer takes them."""
+    optimum = fitted.optimum
+    if optimum is None:
+        of_theta = np.zeros((0, 0))
+    elif optimum.information is not None:
+        of_theta = inverse(optimum.information)
+    else:
+        information = criterion_information(optimum, exact=True)
+        of_theta = theta_covariance(optimum, information, is_correlated=not fitted.design.family.is_linear)
+    return in_user_units(fitted, of_theta)
+
+
 def criterion_information(optimum: Optimum, exact: bool) -> np.ndarray:
-    """Minus the criterion's Hessian in s. In ρ, REML's adjustment hardly bends, so unless `exact` it is left
-    out where ℓ's own curvature is ample."""
+    """The information on the scale parameters s: minus the criterion's Hessian, with β profiled out.
+
+    The exact curvature of REML's adjustment is costly. Unless `exact`, terms with a Cholesky factor take the
+    linearised model's in its place. For nested intercepts the adjustment is nearly linear in the optimiser's
+    coordinate ρ = log(1 + σ²/c), so its curvature is left out where ℓ's own is ample.
+    """
+    parameters = optimum.parameters
+    theta = optimum.point.theta
+    count = parameters.coefficients
+    information = scale_information(optimum.point, count)
+    if not optimum.adjustment:
+        return information
+    if parameters.factors and (parameters.family.is_linear or not exact):
+        _, adjustment_hessian = optimum.likelihood.adjustment(theta)
+        return information - adjustment_hessian[count:, count:]
+    if not (optimum.record.converged and information.size):
+        return information
+    if not exact and is_positive_definite(information - identity(len(information))):
+        return information
+    reml_criterion = ScaleCriterion(optimum.likelihood.fork(), optimum.point)
+    return -reml_criterion(theta[count:]).hessian
+
+
+def theta_covariance(optimum: Optimum, information_on_s: np.ndarray, is_correlated: bool) -> np.ndarray:
+    """The covariance of θ, from D and the information on the scale parameters s.
+
+    If `is_correlated`, the coefficients inherit the uncertainty in s, since their best values move with it.
+    """
     count = optimum.parameters.coefficients
-    information, parameters = scale_information(optimum.point, count), optimum.parameters
-    if optimum.adjustment and parameters.factors and (parameters.family.is_linear or not exact):
-        return information - optimum.likelihood.adjustment(optimum.point.theta)[1][count:, count:]
-    if (
-        optimum.adjustment
-        and optimum.record.converged
-        and information.size
-        and (exact or not is_positive_definite(information - identity(len(information))))
-    ):
-        return -ScaleCriterion(optimum.likelihood.fork(), optimum.point)(optimum.point.theta[count:]).hessian
-    return information
-
-
-def in_user_units(fitted: Estimate, covariance: np.ndarray) -> np.ndarray:
-    """From a covariance of θ. An estimate on its boundary gets the error it would have without one."""
-    design, size = fitted.design, parameter_count(fitted)
-    jacobian, at_boundary = np.zeros((size, len(covariance))), {}
-    if optimum := fitted.optimum:
-        parameters, theta = optimum.parameters, optimum.point.theta
-        jacobian[: len(design.names), : parameters.coefficients] = fitted.basis
-        if parameters.has_dispersion:
-            jacobian[-1, parameters.coefficients] = parameters.dispersion_at(theta[parameters.coefficients])[
-                1
-            ]
-    for index, (position, effects) in enumerate(design.spreads, len(design.names)):
-        root = fitted.roots[position]
-        if not (optimum and _is_inside(design.random[position], root, effects[0])):
-            at_boundary[index] = math.inf
-            if fitted.full and position in fitted.full.problem.positions:
-                sampling, df = fitted.full.parameters.sampling(position), fitted.strata[position].df
-                at_boundary[index] = wishart_variance(root @ root.T, sampling, effects, df)
-        elif variance := parameters.of_term.get(position):
-            jacobian[index, variance.index] = variance.derivative(theta[variance.index])
-        else:
-            jacobian[index] = spread(parameters.factors[position], effects, theta).gradient
-    if fitted.dispersion == 0:
-        excess = fitted.full and fitted.full.parameters.excess
-        at_boundary[size - 1] = 2 * excess.sampling**2 / fitted.strata[-1].df if excess else math.inf
-    result = jacobian.dot(covariance).dot(jacobian.T)
-    for index, value in at_boundary.items():
-        result[index, index] = value
-    return result
-
-
-def _is_inside(term: RandomTerm, root: np.ndarray, effect: int) -> bool:
-    """Whether the effects that are correlated with this one have a covariance of full rank."""
-    block = term.effects[effect].block
-    return all(column.any() for column, each in zip(root.T, term.effects, strict=True) if each.block == block)
-
-
-def from_blocks(optimum: Optimum, scales: np.ndarray, is_linked: bool) -> np.ndarray:
-    """The covariance of θ from D and the information on s; if linked, β inherits the uncertainty in s along
-    β(s)."""
-    count, information = optimum.parameters.coefficients, -optimum.point.hessian
-    information[count:, count:] = scales
-    if is_linked:
+    information = -optimum.point.hessian
+    information[count:, count:] = information_on_s
+    if is_correlated:  # put back what profiling out β took off
         information[count:, count:] -= information[count:, :count].dot(drift(optimum.point, count))
     else:
         information[count:, :count] = information[:count, count:] = 0.0
     return inverse(information)
 
 
-def hessian_covariance(fitted: Estimate) -> np.ndarray:
-    """The inverse observed information. For the Gaussian, β and s are orthogonal, as lmer takes them."""
-    if (optimum := fitted.optimum) is None:
-        return in_user_units(fitted, np.zeros((0, 0)))
-    if optimum.information is not None:
-        return in_user_units(fitted, inverse(optimum.information))
-    scales = criterion_information(optimum, exact=True)
-    is_linked = not fitted.design.family.is_linear
-    return in_user_units(fitted, from_blocks(optimum, scales, is_linked))
+def in_user_units(fitted: Estimate, of_theta: np.ndarray) -> np.ndarray:
+    """The covariance of the user's parameters, from that of θ by the delta method.
+
+    The delta method fails for an estimate on its boundary, such as a variance of 0. That gets the standard
+    error which it would have if there were no boundary.
+    """
+    design = fitted.design
+    optimum = fitted.optimum
+    size = parameter_count(fitted)
+    jacobian = np.zeros((size, len(of_theta)))
+    boundary_variances = {}
+
+    if optimum:
+        parameters = optimum.parameters
+        theta = optimum.point.theta
+        count = parameters.coefficients
+        jacobian[: len(design.names), :count] = fitted.basis
+        if parameters.has_dispersion:
+            _, jacobian[-1, count] = parameters.dispersion_at(theta[count])
+    for index, (position, effects) in enumerate(design.spreads, len(design.names)):
+        if not (optimum and _has_full_rank(design.random[position], fitted.roots[position], effects[0])):
+            boundary_variances[index] = _boundary_component_variance(fitted, position, effects)
+        elif position in parameters.of_term:
+            parameter = parameters.of_term[position]
+            jacobian[index, parameter.index] = parameter.derivative(theta[parameter.index])
+        else:
+            jacobian[index] = variance_or_correlation(parameters.factors[position], effects, theta).gradient
+    if fitted.dispersion == 0:
+        boundary_variances[size - 1] = _zero_dispersion_variance(fitted)
+
+    covariance = jacobian.dot(of_theta).dot(jacobian.T)
+    for index, variance in boundary_variances.items():
+        covariance[index, index] = variance
+    return covariance
+
+
+def _has_full_rank(term: RandomTerm, root: np.ndarray, index: int) -> bool:
+    """Whether the effect at `index` and those correlated with it have a covariance of full rank."""
+    block = term.effects[index].block
+    columns = zip(root.T, term.effects, strict=True)
+    return all(column.any() for column, effect in columns if effect.block == block)
+
+
+def _boundary_component_variance(fitted: Estimate, position: int, effects: tuple[int, ...]) -> float:
+    """The squared standard error of a variance or a correlation whose block of effects is singular."""
+    if not (fitted.full and position in fitted.full.problem.positions):
+        return math.inf
+    root = fitted.roots[position]
+    sampling_covariance = fitted.full.parameters.sampling(position)
+    return wishart_variance(root @ root.T, sampling_covariance, effects, fitted.strata[position].df)
+
+
+def _zero_dispersion_variance(fitted: Estimate) -> float:
+    """The squared standard error of a dispersion that is estimated at 0."""
+    parameter = fitted.full.parameters.excess if fitted.full else None
+    if not parameter:
+        return math.inf
+    return 2 * parameter.sampling**2 / fitted.strata[-1].df

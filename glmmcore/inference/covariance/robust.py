@@ -1,9 +1,14 @@
-"""The CR2 sandwich by outermost cluster, with Bell and McCaffrey's degrees of freedom.
+"""`se="robust"`: the CR2 sandwich by outermost cluster, with Bell and McCaffrey's degrees of freedom.
 
 A cluster's residuals are too small, as the fit has leant towards them. CR2 enlarges them so that the sandwich
 is unbiased where the model holds, and it stays consistent where it does not (Pustejovsky and Tipton 2018).
-All the work is in coordinates in which the model's covariance of γ is the identity. A cluster's information
-is then its leverage H, and its adjusted score is (I − H)^−½ times its score.
+
+All the work is in *whitened* coordinates, in which the model's covariance of the coefficients γ is the
+identity. A cluster's information is then its leverage H, and its adjusted score is (I − H)^−½ times its
+score.
+
+Where one cluster alone determines a direction, as in a group of one donor, no residual shows the variance in
+it. That part of the covariance is called *unobserved*, and is taken from the model.
 
 Every array may have a leading axis of outcomes.
 """
@@ -14,126 +19,190 @@ from typing import Any
 import numpy as np
 
 from glmmcore.estimation.estimate import Estimate
-from glmmcore.estimation.optimum import Optimum
 from glmmcore.inference.covariance.cluster_rows import (
+    AdjustedScores,
     ClusterRows,
-    Clusters,
+    cr2_factors,
     crossing_terms,
-    enlargement,
-    with_values,
+    from_eigen,
     working_rows,
 )
 from glmmcore.integration import Problem
 from glmmcore.numerics.linalg import identity, variances_of
 
-NO_SPREAD = 1e-8  # of the model's variance; a sandwich below this is rounding, as of clusters that are alike
-MOST_UNITS = 200  # in a cluster of a linear model, for which a matrix of units by units is worth forming
+# A sandwich below this share of the model's variance is zero but for rounding: the clusters agree exactly.
+NO_SPREAD = 1e-8
+
+# The published CR2 of a linear model needs a matrix of samples by samples for each cluster. With more than so
+# many in a cluster, the general form is used, which is as unbiased. A rule of thumb, to limit the cost.
+MOST_INNER_CLUSTERS = 200
+
+# The unobserved share of a contrast's variance above which the user is warned. A rule of thumb.
+NOTABLE_UNOBSERVED_SHARE = 0.01
+
+ROUNDING = 1e-6  # an unobserved share within this of 0 or of 1 is taken to be exactly that
+TINY = 1e-300  # keeps a divisor above zero
 
 
 class Sandwich:
-    def __init__(self, basis: np.ndarray, clusters: Clusters, inflation: np.ndarray | float = 0.0) -> None:
-        """β is `basis` times the coordinates of `clusters`."""
-        self.basis, self._clusters, self._inflation = basis, clusters, inflation
-        stacked = clusters.products.reshape(*basis.shape[:-2], -1, basis.shape[-1])
-        unseen = identity(basis.shape[-1]) - clusters.squares.sum(axis=-3) + stacked.mT @ stacked
-        self._unseen = unseen * (np.abs(unseen).max(axis=(-2, -1), keepdims=True, initial=0) > 1e-6)
+    """The CR2 covariance of the coefficients β, and the degrees of freedom of their contrasts."""
+
+    def __init__(
+        self, basis: np.ndarray, clusters: AdjustedScores, inflation: np.ndarray | float = 0.0
+    ) -> None:
+        """β is `basis` times the whitened coordinates. `inflation` is any term of Kenward and Roger's."""
+        self.basis = basis
+        self._clusters = clusters
+        self._inflation = inflation
+        # The unobserved part is the identity, less what the sandwich would average if the model held.
+        size = basis.shape[-1]
+        stacked = clusters.cross_products.reshape(*basis.shape[:-2], -1, size)
+        unobserved = identity(size) - clusters.error_covariances.sum(axis=-3) + stacked.mT @ stacked
+        largest = np.abs(unobserved).max(axis=(-2, -1), keepdims=True, initial=0)
+        self._unobserved = unobserved * (largest > ROUNDING)
 
     @functools.cached_property
     def contributions(self) -> np.ndarray:
-        """Cluster × β: each one's adjusted share of the estimates' error."""
+        """Cluster × β: each cluster's adjusted contribution to the deviation of the estimates."""
         return self._clusters.scores @ self.basis.mT
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
-        """What no residual can show, as for a group of one cluster, it takes from the model."""
-        unseen = self.basis @ self._unseen @ self.basis.mT
-        return self.contributions.mT @ self.contributions + unseen + self._inflation
+        """β × β: the sandwich, with the unobserved part from the model."""
+        unobserved = self.basis @ self._unobserved @ self.basis.mT
+        return self.contributions.mT @ self.contributions + unobserved + self._inflation
 
     def is_lone(self, contrasts: np.ndarray) -> np.ndarray:
-        """For each, whether one cluster alone fixes a part of it that matters."""
-        return self._unseen_shares(contrasts) > 0.01
+        """For each contrast, whether a single cluster determines a part of it that matters."""
+        return self._unobserved_shares(contrasts) > NOTABLE_UNOBSERVED_SHARE
 
-    def _unseen_shares(self, contrasts: np.ndarray) -> np.ndarray:
+    def _unobserved_shares(self, contrasts: np.ndarray) -> np.ndarray:
         whitened = contrasts @ self.basis
-        return variances_of(whitened, self._unseen) / np.maximum(np.vecdot(whitened, whitened), 1e-300)
+        return variances_of(whitened, self._unobserved) / np.maximum(np.vecdot(whitened, whitened), TINY)
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
-        """For each: 2/Var(log of its estimated variance), were the model true. NaN if it is all unseen."""
-        whitened, (_, squares, products) = contrasts @ self.basis, self._clusters
-        outcomes, count = whitened.shape[:-1], whitened.shape[-1]
-        pairs = (whitened[..., None] * whitened[..., None, :]).reshape(*outcomes, count * count)
-        own = pairs @ squares.reshape(*squares.shape[:-2], count * count).mT  # contrast × cluster
-        shared = whitened @ products.reshape(*products.shape[:-3], -1, count).mT
-        shared = shared.reshape(*outcomes, *products.shape[-3:-1])  # contrast × cluster × γ
-        # The variance is a quadratic form with the matrix diag(own) − shared · shared'.
-        lengths, grams = np.einsum("...i,...i->...", shared, shared), shared.mT @ shared
-        mean = (own - lengths).sum(axis=-1)
-        spread = np.vecdot(own, own - 2 * lengths) + (grams**2).sum(axis=(-2, -1))
-        is_seen = self._unseen_shares(contrasts) < 1 - 1e-6
-        return np.where(is_seen, np.maximum(mean**2 / np.maximum(spread, 1e-300), 1.0), np.nan)
+        """Bell and McCaffrey's degrees of freedom for each contrast, or NaN if it is wholly unobserved.
+
+        They are 2/Var(log of its estimated variance), were the model true. The clusters' adjusted scores for
+        the contrast have the covariance G = diag(d) − FF', which gives tr(G)²/tr(G²). G is never formed.
+        """
+        _, error_covariances, cross_products = self._clusters
+        whitened = contrasts @ self.basis
+        by_contrast = whitened.shape[:-1]
+        size = whitened.shape[-1]
+
+        outer_products = (whitened[..., None] * whitened[..., None, :]).reshape(*by_contrast, size * size)
+        flat_covariances = error_covariances.reshape(*error_covariances.shape[:-2], size * size)
+        diagonal = outer_products @ flat_covariances.mT  # contrast × cluster: d
+        low_rank = whitened @ cross_products.reshape(*cross_products.shape[:-3], -1, size).mT
+        low_rank = low_rank.reshape(*by_contrast, *cross_products.shape[-3:-1])  # contrast × cluster × γ: F
+
+        low_rank_diagonal = np.einsum("...i,...i->...", low_rank, low_rank)
+        gram = low_rank.mT @ low_rank
+        trace = (diagonal - low_rank_diagonal).sum(axis=-1)
+        trace_of_square = np.vecdot(diagonal, diagonal - 2 * low_rank_diagonal) + (gram**2).sum(axis=(-2, -1))
+        df = np.maximum(trace**2 / np.maximum(trace_of_square, TINY), 1.0)
+        is_observed = self._unobserved_shares(contrasts) < 1 - ROUNDING
+        return np.where(is_observed, df, np.nan)
 
     def joint_df(self, contrasts: np.ndarray) -> tuple[Any, Any]:
-        """Of the Wishart distribution that has their sandwich's total variance; and of its trace alone."""
-        whitened, count = np.linalg.qr((contrasts @ self.basis).mT)[0][..., None, :, :], len(contrasts)
-        own, shared = whitened.mT @ self._clusters.squares @ whitened, self._clusters.products @ whitened
-        # Clusters i and j have the block B = [i = j] own_i − shared_i'shared_j. Sum three measures of B.
-        within = shared.mT @ shared
-        blocks = own - within
-        flat = shared.reshape(*shared.shape[:-2], -1)
-        sums = (flat.mT @ flat).reshape(*shared.shape[:-3], *shared.shape[-2:] * 2)
-        traces, within_traces = (each.trace(axis1=-2, axis2=-1) for each in (blocks, within))
-        same_cluster = (blocks**2 - within**2).sum(axis=(-3, -2, -1))
-        squared_traces = np.einsum("...asbt,...asbt", sums, sums) + (traces**2 - within_traces**2).sum(
-            axis=-1
-        )
-        traces_of_squares = np.einsum("...asbt,...atbs", sums, sums) + same_cluster
-        squared_norms = (sums.trace(axis1=-3, axis2=-1) ** 2).sum(axis=(-2, -1)) + same_cluster
-        seen = (traces.sum(axis=-1) / count) ** 2
-        wishart = count * (count + 1) * seen / np.maximum(squared_traces + traces_of_squares, 1e-300)
-        return wishart, count**2 * seen / np.maximum(squared_norms, 1e-300)
+        """Two kinds of degrees of freedom for the sandwich of all these contrasts together.
+
+        The first are those of the Wishart distribution that has the same total variance, for Hotelling's T².
+        The second are those of the sandwich's trace alone, for Box's approximation.
+
+        The adjusted scores of clusters i and j have the covariance B_ij = [i = j] d_i − F_i'F_j. Both results
+        need sums over all pairs of clusters. Those are taken for the F_i'F_j alone, which needs no loop over
+        pairs, and are then put right for i = j.
+        """
+        count = len(contrasts)
+        directions = np.linalg.qr((contrasts @ self.basis).mT)[0][..., None, :, :]  # orthonormal
+        diagonal = directions.mT @ self._clusters.error_covariances @ directions  # d_i
+        low_rank = self._clusters.cross_products @ directions  # F_i
+        low_rank_blocks = low_rank.mT @ low_rank  # F_i'F_i
+        blocks = diagonal - low_rank_blocks  # B_ii
+
+        # moments[a, s, b, t] is the sum over clusters of F_i[a, s] · F_i[b, t].
+        flat = low_rank.reshape(*low_rank.shape[:-2], -1)
+        moments = (flat.mT @ flat).reshape(*low_rank.shape[:-3], *low_rank.shape[-2:] * 2)
+
+        traces = blocks.trace(axis1=-2, axis2=-1)
+        low_rank_traces = low_rank_blocks.trace(axis1=-2, axis2=-1)
+        trace_correction = (traces**2 - low_rank_traces**2).sum(axis=-1)
+        square_correction = (blocks**2 - low_rank_blocks**2).sum(axis=(-3, -2, -1))
+        # The sums over pairs of tr(B)², tr(B²) and ‖B‖².
+        squared_traces = np.einsum("...asbt,...asbt", moments, moments) + trace_correction
+        traces_of_squares = np.einsum("...asbt,...atbs", moments, moments) + square_correction
+        squared_norms = (moments.trace(axis1=-3, axis2=-1) ** 2).sum(axis=(-2, -1)) + square_correction
+
+        squared_mean = (traces.sum(axis=-1) / count) ** 2  # 1 if nothing is unobserved
+        wishart_df = count * (count + 1) * squared_mean / np.maximum(squared_traces + traces_of_squares, TINY)
+        trace_df = count**2 * squared_mean / np.maximum(squared_norms, TINY)
+        return wishart_df, trace_df
 
 
 def sandwich_of(fitted: Estimate, position: int, inflation: np.ndarray | float) -> Sandwich:
-    """By the clusters of the random term at this position, if separation has left it."""
+    """The sandwich by the clusters of the term at `position`, or the outermost if separation removed it."""
     assert fitted.full
-    full, problem = fitted.full, fitted.full.problem
+    full = fitted.full
+    problem = full.problem
     index = position if position in problem.positions else 0
-    if crossing_terms(problem, index) or (problem.design.family.is_linear and _has_few_units(full)):
+    if crossing_terms(problem, index) or (problem.design.family.is_linear and _has_small_clusters(problem)):
         rows = ClusterRows(problem, index, working_rows(full))
-        root, clusters = rows.root, rows.adjusted()
+        root = rows.root
+        clusters = rows.adjusted()
     else:
         root, clusters = from_information(problem, *full.likelihood.by_cluster(full.point.theta))
     return Sandwich(fitted.basis_of(full) @ root, clusters, inflation)
 
 
-def _has_few_units(full: Optimum) -> bool:
-    layout = full.problem.layout
-    return max(np.bincount(layout.terms[0].codes[rows]).max() for rows in layout.examples) <= MOST_UNITS
+def _has_small_clusters(problem: Problem) -> bool:
+    """Whether every outermost cluster holds few enough clusters of each other term."""
+    layout = problem.layout
+    outermost = layout.terms[0].codes
+    return max(np.bincount(outermost[rows]).max() for rows in layout.examples) <= MOST_INNER_CLUSTERS
 
 
 def from_information(
     problem: Problem, gradients: np.ndarray, hessians: np.ndarray
-) -> tuple[np.ndarray, Clusters]:
-    """From each cluster's derivatives in γ. With a root of the model's covariance."""
-    values, vectors = np.linalg.eigh(-hessians.sum(axis=-3))
-    if (values <= 0).any():  # only by the error of quadrature, at a huge variance
-        values, vectors = np.linalg.eigh(-hessians)
-        hessians = -with_values(vectors, np.abs(values))
-        values, vectors = np.linalg.eigh(-hessians.sum(axis=-3))
-    root = vectors / np.sqrt(np.maximum(values, 1e-300))[..., None, :]
+) -> tuple[np.ndarray, AdjustedScores]:
+    """A root of the model's covariance of γ, and the clusters' adjusted scores in its coordinates.
+
+    `gradients` (cluster × γ) and `hessians` (cluster × γ × γ) are of each cluster's marginal log-likelihood.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(-hessians.sum(axis=-3))
+    if (eigenvalues <= 0).any():  # only by the inaccuracy of quadrature, at a huge variance
+        cluster_values, cluster_vectors = np.linalg.eigh(-hessians)
+        hessians = -from_eigen(cluster_vectors, np.abs(cluster_values))
+        eigenvalues, eigenvectors = np.linalg.eigh(-hessians.sum(axis=-3))
+    root = eigenvectors / np.sqrt(np.maximum(eigenvalues, TINY))[..., None, :]
+
     leverages = -root.mT[..., None, :, :] @ hessians @ root[..., None, :, :]
     scores = gradients @ root
-    # Not every method leaves them summing to zero.
+    # Not every method leaves the scores summing to zero, so they are those after one more Newton step.
     scores = scores - np.einsum("...gij,...j->...gi", leverages, scores.sum(axis=-2))
     if problem.is_nested and len(problem.terms) == 1 and not problem.deviations.size:
-        # A cluster is then one row of X. Its leverage has one direction, in which its score lies too.
-        factors = enlargement(np.clip(np.einsum("...ii", leverages), 0, 1))[..., None]
-        products = leverages * factors[..., None]
-        return root, Clusters(scores * factors, products * factors[..., None], products)
+        return root, _adjust_rank_one(scores, leverages)
+    return root, _adjust(scores, leverages)
+
+
+def _adjust(scores: np.ndarray, leverages: np.ndarray) -> AdjustedScores:
+    """Each cluster's whitened score times (I − H)^−½, for its leverage matrix H."""
     values, vectors = np.linalg.eigh(leverages)
     values = np.clip(values, 0, 1)
-    factors = enlargement(values)
-    adjusted = (with_values(vectors, factors) @ scores[..., None])[..., 0]
-    return root, Clusters(
-        adjusted, with_values(vectors, values * factors**2), with_values(vectors, values * factors)
+    factors = cr2_factors(values)
+    return AdjustedScores(
+        scores=(from_eigen(vectors, factors) @ scores[..., None])[..., 0],
+        error_covariances=from_eigen(vectors, values * factors**2),
+        cross_products=from_eigen(vectors, values * factors),
     )
+
+
+def _adjust_rank_one(scores: np.ndarray, leverages: np.ndarray) -> AdjustedScores:
+    """`_adjust` with no eigendecomposition, where each cluster is one row of the design matrix.
+
+    Its leverage then has one direction, in which its score lies too, and the trace is its one eigenvalue.
+    """
+    factors = cr2_factors(np.clip(np.einsum("...ii", leverages), 0, 1))[..., None]
+    cross_products = leverages * factors[..., None]
+    return AdjustedScores(scores * factors, cross_products * factors[..., None], cross_products)

@@ -1,4 +1,4 @@
-"""The library's entry points."""
+"""The library's entry points: `fit`, `likelihood_ratio_test` and `load`."""
 
 import warnings
 from pathlib import Path
@@ -21,29 +21,37 @@ from glmmcore.numerics.hermite import LADDER
 from glmmcore.parallel import available_threads
 from glmmcore.progress import progress
 
-WEIGHTS = "(weights)"  # the column's name, where they are given as numbers
+WEIGHTS_COLUMN = "(weights)"  # the name of the column that holds weights which were given as numbers
+MOST_THREADS = 4096  # a round limit, to catch a slip
+
+# A loaded fit may differ from its saved estimates by this share of a standard error, with no warning. It is a
+# rule of thumb, which allows for another machine's rounding.
+RELOAD_TOLERANCE = 0.01
 
 
-def _with_weights(data: pd.DataFrame, weights: Any) -> pd.DataFrame:
+def _with_weights_column(data: pd.DataFrame, weights: Any) -> pd.DataFrame:
     if np.shape(weights) != (len(data),):
         raise DataError(f"weights must be a column's name, or one number for each of the {len(data):,} rows.")
     if isinstance(weights, pd.Series) and not weights.index.equals(data.index):
         raise DataError(
             "weights has another index than the data. Make it a column, and give that column's name."
         )
-    return data.assign(**{WEIGHTS: weights})
+    return data.assign(**{WEIGHTS_COLUMN: weights})
 
 
-def _count(argument: str, value: int | None, most: int) -> int | None:
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, int | np.integer) or not 0 < value <= most
-    ):
+def _checked_count(argument: str, value: int | None, most: int) -> int | None:
+    """The argument's value as a plain int from 1 to `most`, or None. Anything else is a GLMMError."""
+    if value is None:
+        return None
+    is_integer = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not (is_integer and 0 < value <= most):
         raise GLMMError(f"{argument}={value!r} must be None or a whole number from 1 to {most}.")
-    return value and int(value)
+    return int(value)
 
 
 def checked_threads(threads: int | None) -> int:
-    return _count("threads", threads, 4096) or available_threads()
+    """The number of threads to use: the user's, or by default the cores that the process may use."""
+    return _checked_count("threads", threads, MOST_THREADS) or available_threads()
 
 
 def fit(
@@ -73,8 +81,8 @@ def fit(
     method
         "reml", "ml", "reml-exact" or "reml-joint". docs/method.md defines them.
     nodes
-        Of the quadrature. By default they are raised until the estimates stop moving. 1 is Laplace's
-        approximation.
+        The number of quadrature nodes, as lme4's `nAGQ`. By default it is raised until the estimates stop
+        moving. 1 is Laplace's approximation.
     threads
         By default, the cores that the process may use. They never change the result.
     link
@@ -103,16 +111,22 @@ def fit(
             f"The first argument must be a formula such as 'y ~ x + (1 | g)', not a {type(formula).__name__}."
         )
     check_choice("method", method, METHODS)
-    nodes, threads = _count("nodes", nodes, LADDER[-1]), checked_threads(threads)
+    nodes = _checked_count("nodes", nodes, LADDER[-1])
+    threads = checked_threads(threads)
     columns = parse(formula).columns
-    if not (weights is None or isinstance(weights, str)):
-        data, weights = _with_weights(as_table(data), weights), WEIGHTS
-    frame = read_frame(data, columns if weights is None else dict.fromkeys([*columns, weights]), threads)
+    if weights is None or isinstance(weights, str):
+        weights_column = weights
+    else:
+        data = _with_weights_column(as_table(data), weights)
+        weights_column = WEIGHTS_COLUMN
+    if weights_column is not None and weights_column not in columns:
+        columns = [*columns, weights_column]
+    frame = read_frame(data, columns, threads)
     settings = Settings(method, nodes, threads, bool(allow_aliased))
     with progress("Fitting"):
-        fitted = fit_frame(formula, frame, family, settings, link, weights)
-        cautions = fit_warnings(model_of(fitted).estimate)
-    for warning in cautions:
+        fitted = fit_frame(formula, frame, family, settings, link, weights_column)
+        pending_warnings = fit_warnings(model_of(fitted).estimate)
+    for warning in pending_warnings:
         warn(str(warning), type(warning), warning.code)
     return fitted
 
@@ -169,25 +183,33 @@ def load(path: str | Path) -> Fit:
     ...     glmmcore.load(path).coef.equals(fit.coef)
     True
     """
-    model, estimates, data = storage.read(path)
+    saved = storage.read(path)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # said when it was first fitted
-        loaded = fit(data=data, **model)
-    names, values = model_of(loaded).names, parameter_values(model_of(loaded).estimate)
-    if set(estimates) != set(names):
+        warnings.simplefilter("ignore", DataWarning)  # the user had these when it was first fitted
+        loaded = fit(data=saved.data, **saved.arguments)
+    _warn_if_changed(path, saved.estimates, loaded)
+    return loaded
+
+
+def _warn_if_changed(path: str | Path, saved_estimates: dict[str, float], loaded: Fit) -> None:
+    """Warn if the new fit has other parameters than the file, or else of each estimate that has moved."""
+    model = model_of(loaded)
+    names = model.names
+    if set(saved_estimates) != set(names):
         warn(
-            f"{path} was saved with the terms {', '.join(estimates)}. Its formula, read as R reads it, has "
-            f"{', '.join(names)}, and these are used.",
+            f"{path} was saved with the terms {', '.join(saved_estimates)}. Its formula, read as R reads it, "
+            f"has {', '.join(names)}, and these are used.",
             DataWarning,
             "changed-on-loading",
         )
-        return loaded
-    errors = np.nan_to_num(np.sqrt(loaded.vcov().to_numpy().diagonal()), posinf=0.0)
-    for name, value, error in zip(names, values, errors, strict=True):
-        if not np.isclose(saved := estimates[name], value, rtol=0, atol=0.01 * error, equal_nan=True):
+        return
+    standard_errors = np.nan_to_num(np.sqrt(loaded.vcov().to_numpy().diagonal()), posinf=0.0)
+    tolerances = RELOAD_TOLERANCE * standard_errors
+    for name, value, tolerance in zip(names, parameter_values(model.estimate), tolerances, strict=True):
+        saved = saved_estimates[name]
+        if not np.isclose(saved, value, rtol=0, atol=tolerance, equal_nan=True):
             warn(
                 f"{path} gives {name} as {saved:.6g}, but its rows now give {value:.6g}, which is used.",
                 DataWarning,
                 "changed-on-loading",
             )
-    return loaded

@@ -15,55 +15,74 @@ from glmmcore.integration.integrator import Effects
 
 
 class FittedModel:
-    def __init__(self, estimate: Estimate, terms: FixedTerms, frame: Frame, weights: str | None) -> None:
-        self.estimate, self.terms, self.frame, self.weights = estimate, terms, frame, weights
-        self.inference, self.names = Inference(estimate), parameter_names(estimate)
-        self.groups = [group.name for group in estimate.design.random]
+    """The estimates, together with the data and the names by which a user refers to their parts."""
+
+    def __init__(
+        self, estimate: Estimate, terms: FixedTerms, frame: Frame, weights_column: str | None
+    ) -> None:
+        self.estimate = estimate
+        self.terms = terms
+        self.frame = frame  # the rows that were fitted
+        self.weights_column = weights_column
+        self.inference = Inference(estimate)
+        self.names = parameter_names(estimate)  # of all the parameters
+        self.group_names = [term.name for term in estimate.design.random]  # of the grouping factors
         self.variance_names = [name for term in estimate.design.random for name in term.variance_names]
 
     @functools.cached_property
     def effects(self) -> list[Effects]:
+        """For each random term, its clusters' conditional modes and variances."""
         return cluster_effects(self.estimate)
 
-    def position(self, group: str | None) -> int:
+    def group_position(self, group: str | None) -> int:
+        """The position of the random term that has this name. None stands for the outermost."""
         require_clusters(self.estimate, "This call")
-        check_choice("group", self.groups[0] if group is None else group, self.groups)
-        return 0 if group is None else self.groups.index(group)
+        if group is None:
+            return 0
+        check_choice("group", group, self.group_names)
+        return self.group_names.index(group)
 
     def known_positions(self, effects: Names) -> list[int]:
-        """Of the random terms whose fitted effects a prediction has."""
-        if isinstance(effects, str) or not isinstance(effects, Iterable):
+        """The positions of the random terms whose fitted effects `predict` is to use, from its `effects`."""
+        is_keyword = isinstance(effects, str) or not isinstance(effects, Iterable)
+        if is_keyword:
             if effects not in ("known", "new", "average"):
                 raise GLMMError(
                     f"effects={effects!r} is not known: use 'known', 'new', 'average', or a list of grouping "
-                    f"factors. This fit's are {self.groups}."
+                    f"factors. This fit's are {self.group_names}."
                 )
-            effects = self.groups if effects == "known" else []
+            effects = self.group_names if effects == "known" else []
         names = list(effects)
         for name in names:
-            if name not in self.groups:
+            if name not in self.group_names:
                 raise GLMMError(
                     f"`effects` names {name!r}, which is no grouping factor of the fit. "
-                    f"Nearest: {nearest(name, self.groups)}."
+                    f"Nearest: {nearest(name, self.group_names)}."
                 )
-        return [position for position, name in enumerate(self.groups) if name in names]
+        return [position for position, name in enumerate(self.group_names) if name in names]
 
-    def indices(self, terms: Names) -> list[int]:
+    def coefficient_indices(self, terms: Names) -> list[int]:
+        """The indices of the named coefficients, and of all the coefficients of the named terms."""
         return indices_of(terms, self.terms.names, self.terms.names_by_term)
 
-    def tested(self, terms: Names) -> list[int]:
-        """The indices, with a warning for a term that is tested without an interaction that holds it."""
-        indices = self.indices(terms := as_list(terms))
+    def indices_to_test(self, terms: Names) -> list[int]:
+        """`coefficient_indices`, with a warning for a term that is tested without its interactions."""
+        terms = as_list(terms)
+        indices = self.coefficient_indices(terms)
         for term in terms:
-            wider = {name: self.indices([name]) for name in self.terms.interactions_of(term)}
-            if untested := sorted(set().union(*wider.values()) - set(indices)):
-                averaged = ReferenceGrid(self.terms, self.frame).averaged_effect(term)
-                if averaged[:, untested].any():  # else it is centred, or coded to sum to zero
-                    warn(
-                        f"{term!r} is also in {' and '.join(map(repr, wider))}, so this tests it only "
-                        "where the other variables there are at their reference level, or at 0. For its "
-                        f"effect averaged over them, use wald_test({term!r}, averaged=True).",
-                        InferenceWarning,
-                        "at-reference-level",
-                    )
+            interactions = self.terms.interactions_of(term)
+            of_interactions = {index for name in interactions for index in self.coefficient_indices(name)}
+            untested = sorted(of_interactions - set(indices))
+            if not untested:
+                continue
+            # If the other variables are centred, or coded to sum to zero, this is the averaged test anyway.
+            averaged = ReferenceGrid(self.terms, self.frame).averaged_contrasts(term)
+            if averaged[:, untested].any():
+                warn(
+                    f"{term!r} is also in {' and '.join(map(repr, interactions))}, so this tests it only "
+                    "where the other variables there are at their reference level, or at 0. For its "
+                    f"effect averaged over them, use wald_test({term!r}, averaged=True).",
+                    InferenceWarning,
+                    "at-reference-level",
+                )
         return indices

@@ -1,19 +1,22 @@
-"""What a fit says of single clusters and rows, with their labels."""
+"""The labelled tables behind the methods of `Fit` that have a row for each cluster, or for each row of data.
+
+`Fit` documents their arguments.
+"""
 
 import numpy as np
 import pandas as pd
 
 from glmmcore.errors import DataError, GLMMError
-from glmmcore.formula.frame import read_frame
+from glmmcore.formula.frame import Frame, read_frame
 from glmmcore.inference.covariance.asymptotic import require_papers_model
 from glmmcore.inference.diagnostics import separated_terms
 from glmmcore.inference.fit.model import FittedModel
-from glmmcore.inference.prediction.intervals import with_intervals
+from glmmcore.inference.prediction.intervals import prediction_intervals
 from glmmcore.inference.prediction.rows import (
     draw_response,
+    fitted_predictor,
     fixed_predictor,
     on_response_scale,
-    own_predictor,
     pearson_residuals,
     quantile_residuals,
 )
@@ -21,28 +24,34 @@ from glmmcore.inference.selection import Names, check_choice
 
 
 def effect_table(model: FittedModel, group: str | None) -> pd.DataFrame:
-    position = model.position(group)
-    term, columns = model.estimate.design.random[position], dict[str, np.ndarray]()
-    for name, modes, variances in zip(
-        term.variance_names, *map(np.transpose, model.effects[position]), strict=True
-    ):
-        slope = name.removeprefix(term.name)
-        columns |= {f"effect{slope}": modes, f"variance{slope}": variances}
-    return pd.DataFrame(columns, term.labels)
+    """Each cluster's conditional mode and variance, in two columns for each effect of one grouping factor."""
+    position = model.group_position(group)
+    term = model.estimate.design.random[position]
+    modes, variances = model.effects[position]
+    columns = {}
+    for index, name in enumerate(term.variance_names):
+        suffix = name.removeprefix(term.name)  # "" for an intercept, and ": x" for a slope
+        columns[f"effect{suffix}"] = modes[:, index]
+        columns[f"variance{suffix}"] = variances[:, index]
+    return pd.DataFrame(columns, index=term.labels)
 
 
 def influence(model: FittedModel, by: str) -> pd.DataFrame:
+    """The paper's influence functions, with a row for each cluster or for each row of the data."""
+    fitted = model.estimate
     check_choice("by", by, ("cluster", "row"))
-    require_papers_model(model.estimate, "The influence function", "Use deletion_effects.")
-    if model.estimate.is_singular or separated_terms(model.estimate):
+    require_papers_model(fitted, "The influence function", "Use deletion_effects.")
+    if fitted.is_singular or separated_terms(fitted):
         raise GLMMError(
             "The influence function is undefined for a singular or separated fit. Use deletion_effects."
         )
-    theory, eta = model.inference.asymptotics, own_predictor(model.estimate, model.effects)
+    asymptotics = model.inference.asymptotics
+    eta = fitted_predictor(fitted, model.effects)
     if by == "row":
-        names = [model.names[index] for index in theory.row_indices]
-        return pd.DataFrame(theory.row_influence(eta), model.frame.index, names)
-    return pd.DataFrame(theory.cluster_influence(eta), model.estimate.design.random[0].labels, model.names)
+        names = [model.names[index] for index in asymptotics.row_level_indices]
+        return pd.DataFrame(asymptotics.row_influence(eta), index=model.frame.index, columns=names)
+    clusters = fitted.design.random[0].labels
+    return pd.DataFrame(asymptotics.cluster_influence(eta), index=clusters, columns=model.names)
 
 
 def predict(
@@ -54,48 +63,76 @@ def predict(
     se: str,
     level: float,
 ) -> pd.Series | pd.DataFrame:
-    known, is_average = model.known_positions(effects), isinstance(effects, str) and effects == "average"
+    """The expected response of each row, or with `interval` a table of it and its interval."""
+    fitted = model.estimate
+    known_terms = model.known_positions(effects)
+    is_averaged = isinstance(effects, str) and effects == "average"
     check_choice("scale", scale, ("response", "link"))
-    fitted, formula, new = model.estimate, model.terms.formula, None
+
     if new_data is None:
-        frame, columns, eta = model.frame, fitted.design.columns, own_predictor(fitted)
+        new_rows = None
+        index = model.frame.index
+        columns = fitted.design.columns
+        eta = fitted_predictor(fitted)
     else:
-        needed = [*formula.predictors, *(formula.slope_columns if is_average else ())]
-        needed += [column for position in known for column in fitted.design.random[position].columns]
-        frame = new = read_frame(new_data, dict.fromkeys(needed), drop_missing=False)
-        columns = tuple(model.terms.columns(frame))
-        eta = fixed_predictor(fitted, columns, model.terms.offset(frame), len(frame))
+        new_rows = _read_new_rows(model, new_data, known_terms, is_averaged)
+        index = new_rows.index
+        columns = tuple(model.terms.columns(new_rows))
+        eta = fixed_predictor(fitted, columns, model.terms.offset(new_rows), len(new_rows))
         if np.isnan(eta).any():
             cause = "An empty cell" if fitted.aliases else "Separation"
-            raise DataError(
-                f"{cause} leaves the prediction for row {frame.index[np.isnan(eta).argmax()]} open."
-            )
-    for position in known:
-        eta += fitted.design.random[position].predictor(model.effects[position].modes, new)
-    link, terms = fitted.family.link, zip(fitted.design.random, fitted.roots, strict=True)
-    variance = sum(term.variance(root, new) for term, root in terms) if is_average else None
+            row = index[np.isnan(eta).argmax()]
+            raise DataError(f"{cause} leaves the prediction for row {row} undetermined.")
+    for position in known_terms:
+        eta += fitted.design.random[position].predictor(model.effects[position].modes, new_rows)
+
+    link = fitted.family.link
+    variance_to_average = None
+    if is_averaged:
+        terms = zip(fitted.design.random, fitted.roots, strict=True)
+        variance_to_average = sum(term.variance(root, new_rows) for term, root in terms)
     if interval:
-        table = with_intervals(model.inference, eta, columns, new, known, variance, se, level)
-        table.index = frame.index
+        table = prediction_intervals(
+            model.inference, eta, columns, new_rows, known_terms, variance_to_average, se, level
+        )
+        table.index = index
         return table if scale == "link" else on_response_scale(table, link)
-    eta = eta if variance is None else link.averaged(eta, variance)
-    return pd.Series(eta if scale == "link" else link.mean(eta), frame.index, copy=False)
+    if variance_to_average is not None:
+        eta = link.averaged(eta, variance_to_average)
+    return pd.Series(eta if scale == "link" else link.mean(eta), index=index, copy=False)
+
+
+def _read_new_rows(
+    model: FittedModel, new_data: pd.DataFrame, known_terms: list[int], is_averaged: bool
+) -> Frame:
+    """The columns of the new data that this kind of prediction needs. It may lack any others."""
+    formula = model.terms.formula
+    needed = list(formula.predictors)
+    if is_averaged:
+        needed += formula.slope_columns
+    for position in known_terms:
+        needed += model.estimate.design.random[position].columns
+    return read_frame(new_data, dict.fromkeys(needed), drop_missing=False)
 
 
 def simulate(model: FittedModel, replicates: int, seed: int | None, effects: str) -> pd.DataFrame:
+    """Row × replicate: responses drawn from the fit, in the form in which the response was given."""
     check_choice("effects", effects, ("new", "known"))
-    eta = own_predictor(model.estimate, model.effects if effects == "known" else ())
-    random = np.random.default_rng(seed)
-    draws = (draw_response(model.estimate, eta, random, effects == "new") for _ in range(replicates))
-    table, design = pd.DataFrame(dict(enumerate(draws)), model.frame.index), model.estimate.design
-    return table.div(design.trials, axis=0) if design.has_shares else table
+    fitted = model.estimate
+    new_effects = effects == "new"
+    eta = fitted_predictor(fitted, () if new_effects else model.effects)
+    rng = np.random.default_rng(seed)
+    draws = {replicate: draw_response(fitted, eta, rng, new_effects) for replicate in range(replicates)}
+    table = pd.DataFrame(draws, index=model.frame.index)
+    return table.div(fitted.design.trials, axis=0) if fitted.design.has_shares else table
 
 
 def residuals(model: FittedModel, kind: str, seed: int | None) -> pd.Series:
+    """The Pearson or the quantile residual of each fitted row, given its clusters' modes."""
     check_choice("kind", kind, ("pearson", "quantile"))
-    eta = own_predictor(model.estimate, model.effects)
+    eta = fitted_predictor(model.estimate, model.effects)
     if kind == "pearson":
         values = pearson_residuals(model.estimate, eta)
     else:
         values = quantile_residuals(model.estimate, eta, np.random.default_rng(seed))
-    return pd.Series(values, model.frame.index, copy=False)
+    return pd.Series(values, index=model.frame.index, copy=False)

@@ -18,12 +18,17 @@ from glmmcore.inference import hypotheses, resampling
 from glmmcore.inference.diagnostics import aliased_terms, separated_terms
 from glmmcore.inference.fit import means, predictions, significance, storage
 from glmmcore.inference.fit.model import FittedModel
-from glmmcore.inference.fit.summary import Summary, notes_on
+from glmmcore.inference.fit.summary import Summary, summary_notes
 from glmmcore.inference.hypotheses import TestResult
 from glmmcore.inference.intervals.wald import COLUMNS, check_level
 from glmmcore.inference.prediction import shares
 from glmmcore.inference.selection import Names, contrast_matrix
 from glmmcore.progress import progress
+
+# The optimiser's record where every row is separated.
+_NOTHING_TO_OPTIMISE = Record(
+    converged=True, iterations=0, evaluations=0, step=0.0, nodes=0, quadrature_error=0.0
+)
 
 
 class Fit:
@@ -36,12 +41,13 @@ class Fit:
     random_covariance : dict of pandas.DataFrame
         For each grouping factor, the covariance of its effects.
     dispersion : float
-        φ, the beta-binomial's ρ, or 1 for a family that has none.
+        The family's dispersion φ, or 1 if it has none. For the beta-binomial it is the correlation ρ of two
+        trials of a row.
     loglik, aic, bic : float
         From the marginal log-likelihood at the estimates.
     converged, singular : bool
-        Whether the estimates are settled, and whether a covariance of effects is on its boundary, as with a
-        variance of 0 or a correlation of ±1.
+        Whether the optimiser reached a finite maximum, and whether a covariance of effects is on its
+        boundary, as with a variance of 0 or a correlation of ±1.
     separated, aliased : tuple of str
         The terms that have no finite estimate, and those that an empty cell leaves with none at all.
     integration : str
@@ -60,15 +66,26 @@ class Fit:
     """
 
     def __init__(self, model: FittedModel) -> None:
-        self._model, fitted = model, model.estimate
-        self.formula, self.family = model.terms.formula.text, fitted.design.family.name
-        self.method, self.n_rows = fitted.settings.method, len(model.frame)
-        self.dispersion, self.converged = fitted.dispersion, fitted.converged
-        self.singular, self.separated = fitted.is_singular, separated_terms(fitted)
-        self.link, self.aliased = fitted.design.family.link.name, aliased_terms(fitted)
-        self.optimiser = fitted.optimum.record if fitted.optimum else Record(True, 0, 0, 0.0, 0, 0.0)
-        is_exact = fitted.family.is_linear or not self.optimiser.nodes
-        self.integration = "exact" if is_exact else "laplace" if fitted.is_laplace else "quadrature"
+        """A fit is made by `glmmcore.fit` or `glmmcore.load`, and not by calling this."""
+        fitted = model.estimate
+        self._model = model
+        self.formula = model.terms.formula.text
+        self.family = fitted.design.family.name
+        self.link = fitted.design.family.link.name
+        self.method = fitted.settings.method
+        self.n_rows = len(model.frame)
+        self.dispersion = fitted.dispersion
+        self.converged = fitted.converged
+        self.singular = fitted.is_singular
+        self.separated = separated_terms(fitted)
+        self.aliased = aliased_terms(fitted)
+        self.optimiser = fitted.optimum.record if fitted.optimum else _NOTHING_TO_OPTIMISE
+        if fitted.family.is_linear or not self.optimiser.nodes:
+            self.integration = "exact"
+        elif fitted.is_laplace:
+            self.integration = "laplace"
+        else:
+            self.integration = "quadrature"
 
     # Estimates
 
@@ -76,28 +93,28 @@ class Fit:
     def coef(self) -> pd.Series:
         """The fixed coefficients, by term."""
         names = self._model.terms.names
-        return pd.Series(resampling.parameter_values(self._model.estimate)[: len(names)], list(names))
+        estimates = resampling.parameter_values(self._model.estimate)
+        return pd.Series(estimates[: len(names)], index=list(names))
 
     @property
     def variance(self) -> pd.Series:
-        """Of the random effects: "donor" for an intercept, and "donor: x" for a slope."""
-        return pd.Series(self._model.estimate.variances, self._model.variance_names, copy=True)
+        """The variances of the random effects, named "donor" for an intercept, and "donor: x" for a slope."""
+        return pd.Series(self._model.estimate.variances, index=self._model.variance_names, copy=True)
 
     @property
     def random_covariance(self) -> dict[str, pd.DataFrame]:
-        """Of each grouping factor's effects."""
+        """The covariance matrix of each grouping factor's effects, as lme4's `VarCorr` gives it."""
         covariances = {}
         for term, root in zip(self._model.estimate.design.random, self._model.estimate.roots, strict=True):
-            names = [each.name for each in term.effects]
-            covariances[term.name] = pd.DataFrame(root @ root.T, names, names)
+            names = [effect.name for effect in term.effects]
+            covariances[term.name] = pd.DataFrame(root @ root.T, index=names, columns=names)
         return covariances
 
     @property
     def n_clusters(self) -> pd.Series:
-        """By grouping factor."""
-        return pd.Series(
-            [len(group.labels) for group in self._model.estimate.design.random], self._model.groups
-        )
+        """The number of clusters of each grouping factor."""
+        counts = [len(term.labels) for term in self._model.estimate.design.random]
+        return pd.Series(counts, index=self._model.group_names)
 
     @property
     def loglik(self) -> float:
@@ -132,13 +149,14 @@ class Fit:
         >>> fit.variance_shares().index.tolist()
         ['fixed', 'donor', 'residual']
         """
-        parts = shares.variance_parts(self._model.estimate)
-        first, last = (
-            f"{name} (model)" if name in self._model.groups else name for name in ("fixed", "residual")
-        )
-        return pd.Series(parts / parts.sum(), [first, *self._model.groups, last])
+        variances = shares.variance_parts(self._model.estimate)
+        groups = self._model.group_names
+        # A grouping factor that is called "fixed" or "residual" keeps that name.
+        fixed = "fixed (model)" if "fixed" in groups else "fixed"
+        residual = "residual (model)" if "residual" in groups else "residual"
+        return pd.Series(variances / variances.sum(), index=[fixed, *groups, residual])
 
-    # Errors and intervals
+    # Standard errors and intervals
 
     def summary(self, se: str = "calibrated", level: float = 0.95) -> Summary:
         """The model, its `table` and its warnings, for reading.
@@ -163,18 +181,22 @@ class Fit:
         >>> fit.summary().splitlines()[0]
         'Binomial mixed model (logit link), by REML'
         """
-        table, nodes = self.table(se, level), f"; quadrature nodes: {self.optimiser.nodes}"
-        rule = {"quadrature": nodes, "laplace": "; Laplace's approximation", "exact": ""}[self.integration]
+        table = self.table(se, level)
+        integration = {
+            "quadrature": f"; quadrature nodes: {self.optimiser.nodes}",
+            "laplace": "; Laplace's approximation",
+            "exact": "",
+        }[self.integration]
         clusters = ", ".join(f"{count:,} {name}" for name, count in self.n_clusters.items())
         kind = "mixed model" if clusters else "model"
         heading = [
             f"{self.family.capitalize()} {kind} ({self.link} link), by {self.method.upper()}",
             self.formula,
-            f"{self.n_rows:,} rows; clusters: {clusters or 'none'}{rule}",
+            f"{self.n_rows:,} rows; clusters: {clusters or 'none'}{integration}",
             f"Log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
             f"Standard errors: {se}; {100 * level:g}% intervals",
         ]
-        return Summary.of(heading, table, notes_on(self._model))
+        return Summary.from_parts(heading, table, summary_notes(self._model))
 
     def table(self, se: str = "calibrated", level: float = 0.95, variances: bool = True) -> pd.DataFrame:
         """Each parameter's estimate, standard error, interval and p-value.
@@ -206,9 +228,10 @@ class Fit:
         ['Intercept', 'group[T.treated]', 'age']
         """
         rows = self._model.inference.table(se, level, variances)
-        return pd.DataFrame(
-            rows, _index(*self._model.names[: len(rows)]).view(), _index(*COLUMNS).view(), copy=False
-        )
+        index = _cached_index(*self._model.names[: len(rows)])
+        columns = _cached_index(*COLUMNS)
+        # Each table gets its own view, so that naming its axes leaves the cached index alone.
+        return pd.DataFrame(rows, index=index.view(), columns=columns.view(), copy=False)
 
     def vcov(self, se: str = "calibrated") -> pd.DataFrame:
         """The covariance of the estimates.
@@ -232,10 +255,11 @@ class Fit:
         (4, 4)
         """
         covariance = self._model.inference.covariance(se).copy()
-        lost = [self._model.names.index(name) for name in self.separated + self.aliased]
-        covariance[lost] = covariance[:, lost] = 0.0
-        covariance[lost, lost] = math.inf
-        return pd.DataFrame((covariance + covariance.T) / 2, self._model.names, self._model.names)
+        names = self._model.names
+        inestimable = [names.index(name) for name in self.separated + self.aliased]
+        covariance[inestimable] = covariance[:, inestimable] = 0.0
+        covariance[inestimable, inestimable] = math.inf
+        return pd.DataFrame((covariance + covariance.T) / 2, index=names, columns=names)
 
     def contrast(
         self, contrasts: Mapping[str, Any], se: str = "calibrated", level: float = 0.95
@@ -266,7 +290,7 @@ class Fit:
         """
         labels, matrix = contrast_matrix(contrasts, self._model.terms.names)
         rows = self._model.inference.contrasts(matrix, se, level, self._model.inference.covariance(se))
-        return pd.DataFrame(rows, labels, COLUMNS, dtype=float)
+        return pd.DataFrame(rows, index=labels, columns=COLUMNS, dtype=float)
 
     def profile(
         self, terms: Names | None = None, level: float = 0.95, calibrated: bool = True
@@ -297,12 +321,12 @@ class Fit:
         return significance.profile_table(self._model, terms, level, calibrated)
 
     def bootstrap(self, replicates: int = 1000, seed: int = 0, level: float = 0.95) -> resampling.Bootstrap:
-        """Refit the model to responses that are simulated from this fit.
+        """The parametric bootstrap: refit the model to responses that are simulated from this fit.
 
         Parameters
         ----------
         replicates
-            How many times.
+            The number of refits.
         seed
             Seeds the random draws.
         level
@@ -349,7 +373,7 @@ class Fit:
         >>> fit.anova().index.tolist()
         ['group', 'age']
         """
-        return means.term_tests(self._model, se)
+        return means.anova_table(self._model, se)
 
     def wald_test(
         self, terms: Names | Mapping[str, Any], se: str = "calibrated", averaged: bool = False
@@ -407,7 +431,8 @@ class Fit:
         True
         """
         with progress("Refitting"):
-            return hypotheses.terms_test(self._model.estimate, self._model.tested(terms), calibrated)
+            indices = self._model.indices_to_test(terms)
+            return hypotheses.coefficients_test(self._model.estimate, indices, calibrated)
 
     def variance_test(self, group: str | None = None) -> TestResult:
         """Test that a variance is zero, which is on the boundary of its range.
@@ -475,7 +500,7 @@ class Fit:
         factor
             A column of the fixed terms, or several for their combinations.
         scale
-            "link", or "response" to transform the estimate, its error and its limits.
+            "link", or "response" to transform the estimate, its standard error and its limits.
         se, level
             As in `table`.
         at
@@ -549,8 +574,9 @@ class Fit:
         scale
             "response" or "link".
         interval
-            Whether to give each expected response's error and confidence interval. For a known cluster these
-            include the uncertainty of its effects. They do not say where a single new response will fall.
+            Whether to give each expected response's standard error and confidence interval. For a known
+            cluster these include the uncertainty of its effects. They do not say where a single new response
+            will fall.
         se, level
             As in `table`.
 
@@ -575,7 +601,7 @@ class Fit:
         Parameters
         ----------
         replicates
-            How many.
+            The number of responses to draw for each row.
         seed
             Seeds the random draws.
         effects
@@ -653,7 +679,7 @@ class Fit:
         Returns
         -------
         pandas.DataFrame
-            A column for each parameter, whose mean is about that estimate's error.
+            A column for each parameter, whose mean is about that estimate less the true value.
 
         Examples
         --------
@@ -684,13 +710,13 @@ class Fit:
         >>> fit.deletion_effects().shape
         (16, 3)
         """
-        position = self._model.position(group)
-        changes = resampling.deletion_effects(self._model.estimate, position)
-        return pd.DataFrame(
-            changes, self._model.estimate.design.random[position].labels, list(self._model.terms.names)
-        )
+        model = self._model
+        position = model.group_position(group)
+        changes = resampling.deletion_effects(model.estimate, position)
+        clusters = model.estimate.design.random[position].labels
+        return pd.DataFrame(changes, index=clusters, columns=list(model.terms.names))
 
-    # Keeping and showing
+    # Saving and showing
 
     def save(self, path: str | Path) -> None:
         """Write the fit as JSON, for `glmmcore.load`. The file holds the rows that were fitted.
@@ -715,7 +741,10 @@ class Fit:
         storage.write(path, self._model)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A likelihood holds addresses, so a copy, or a fit sent to another process, is fitted afresh."""
+        """The call that fits this model again, which is how a fit is copied or pickled.
+
+        Its likelihood holds addresses in memory, so it cannot itself be sent to another process.
+        """
         model = self._model
         return fit_frame, (
             self.formula,
@@ -723,7 +752,7 @@ class Fit:
             self.family,
             model.estimate.settings,
             self.link,
-            model.weights,
+            model.weights_column,
         )
 
     def __repr__(self) -> str:
@@ -741,16 +770,20 @@ def fit_frame(
     link: str | None = None,
     weights: str | None = None,
 ) -> Fit:
-    design, terms, used = build_design(parse(formula), frame, family_named(family, link), weights)
-    return Fit(FittedModel(estimate(design, settings), terms, used, weights))
+    """The fit to a frame that has already been read and checked. `weights` names one of its columns.
+
+    Pickled fits call this, so its arguments must keep their order and meaning.
+    """
+    design, terms, fitted_rows = build_design(parse(formula), frame, family_named(family, link), weights)
+    return Fit(FittedModel(estimate(design, settings), terms, fitted_rows, weights))
 
 
 def model_of(fit: Fit) -> FittedModel:
-    """The package's one way behind a `Fit`."""
+    """The model behind a `Fit`. The rest of the package gets at it only through this."""
     return fit._model  # noqa: SLF001
 
 
 @functools.lru_cache
-def _index(*names: str) -> pd.Index:
-    """pandas takes longer over an index than a small model takes to fit."""
+def _cached_index(*names: str) -> pd.Index:
+    """An index of these names. pandas takes longer to make one than a small model takes to fit."""
     return pd.Index(names)

@@ -1,4 +1,7 @@
-"""Tests and profiles of the terms and variances that a user names."""
+"""What lies behind `Fit.wald_test`, `Fit.variance_test` and `Fit.profile`: from a user's names to the result.
+
+`Fit` documents their arguments.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +15,7 @@ from glmmcore.inference.fit.model import FittedModel
 from glmmcore.inference.hypotheses import TestResult
 from glmmcore.inference.intervals.profile import normal_quantile
 from glmmcore.inference.intervals.wald import check_level
-from glmmcore.inference.prediction.reference_grid import ReferenceGrid, independent
+from glmmcore.inference.prediction.reference_grid import ReferenceGrid, independent_contrasts
 from glmmcore.inference.selection import (
     Names,
     as_list,
@@ -25,47 +28,56 @@ from glmmcore.progress import progress
 
 
 def wald_test(model: FittedModel, terms: Names | Mapping[str, Any], se: str, averaged: bool) -> TestResult:
+    """The Wald test of some contrasts, of some terms' averaged effects, or of some terms' coefficients."""
     if isinstance(terms, Mapping):
         if averaged:
             raise GLMMError("averaged=True takes the names of terms, and not contrasts.")
-        contrasts = contrast_matrix(terms, model.terms.names)[1]
+        _, contrasts = contrast_matrix(terms, model.terms.names)
     elif averaged:
-        names, grid = as_list(terms), ReferenceGrid(model.terms, model.frame)
-        model.indices(names)  # refuses an unknown name
-        contrasts = independent(np.vstack([grid.averaged_effect(name) for name in names]))
+        names = as_list(terms)
+        grid = ReferenceGrid(model.terms, model.frame)
+        model.coefficient_indices(names)  # raises for an unknown name
+        contrasts = independent_contrasts(np.vstack([grid.averaged_contrasts(name) for name in names]))
     else:
-        contrasts = np.eye(len(model.terms.names))[model.tested(terms)]
+        contrasts = np.eye(len(model.terms.names))[model.indices_to_test(terms)]
     return hypotheses.wald_test(model.inference, contrasts, se)
 
 
 def variance_test(model: FittedModel, group: str | None) -> TestResult:
+    """The likelihood-ratio test of the variance that has this name, or of the first."""
     require_clusters(model.estimate, "variance_test")
     names = model.variance_names
-    group = names[0] if group is None else group
-    check_choice("group", group, names)
-    position, (effect,) = model.estimate.design.spreads[names.index(group)]
+    name = names[0] if group is None else group
+    check_choice("group", name, names)
+    position, (effect,) = model.estimate.design.spreads[names.index(name)]
     with progress("Refitting"):
         return hypotheses.variance_test(model.estimate, position, effect)
 
 
 def profile_table(model: FittedModel, terms: Names | None, level: float, calibrated: bool) -> pd.DataFrame:
+    """The profile-likelihood limits of the named parameters, or of all."""
     check_level(level)
-    indices = indices_of(model.names if terms is None else terms, model.names, model.terms.names_by_term)
+    names = model.names
+    indices = indices_of(names if terms is None else terms, names, model.terms.names_by_term)
     limits = []
     with progress("Profiling", len(indices)) as advance:
         for index in indices:
-            limits.append(_limits(model, index, level, calibrated))
+            limits.append(_profile_limits(model, index, level, calibrated))
             advance()
-    return pd.DataFrame(limits, [model.names[index] for index in indices], ["lower", "upper"])
+    return pd.DataFrame(limits, index=[names[index] for index in indices], columns=["lower", "upper"])
 
 
-def _limits(model: FittedModel, index: int, level: float, calibrated: bool) -> tuple[float, float]:
-    count, spreads = len(model.terms.names), model.estimate.design.spreads
-    plain = normal_quantile(level) ** 2
-    if index < count:
+def _profile_limits(model: FittedModel, index: int, level: float, calibrated: bool) -> tuple[float, float]:
+    """The limits of the parameter at this index: a coefficient, variance, correlation or dispersion."""
+    coefficient_count = len(model.terms.names)
+    if index < coefficient_count:
         return hypotheses.likelihood_interval(model.estimate, index, level, calibrated)
-    if index - count == len(spreads):
-        return model.inference.limits.of_dispersion(plain)
+    components = model.estimate.design.spreads
+    cutoff = normal_quantile(level) ** 2
+    if index == coefficient_count + len(components):
+        return model.inference.variance_intervals.of_dispersion(cutoff)
+    position, effects = components[index - coefficient_count]
     if calibrated:
-        return model.inference.calibration.spread_interval(*spreads[index - count], level)[1:]
-    return model.inference.limits.of(*spreads[index - count], plain, plain)
+        _, lower, upper = model.inference.calibration.component_interval(position, effects, level)
+        return lower, upper
+    return model.inference.variance_intervals.of_component(position, effects, cutoff, cutoff)

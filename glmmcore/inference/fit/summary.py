@@ -1,4 +1,4 @@
-"""A fit in words and a table, for a terminal and for a notebook."""
+"""The text of `Fit.summary`, for a terminal and for a notebook."""
 
 import html
 import math
@@ -9,25 +9,32 @@ from glmmcore.inference.diagnostics import fit_warnings
 from glmmcore.inference.fit.model import FittedModel
 
 
-def notes_on(model: FittedModel) -> list[str]:
+def summary_notes(model: FittedModel) -> list[str]:
+    """The sentences under the table: each estimate that is on its boundary, and then the fit's warnings."""
     fitted = model.estimate
     variances = zip(model.variance_names, fitted.variances, strict=True)
-    notes = [f"The variance of {name} is estimated at zero." for name, value in variances if not value]
+    notes = [f"The variance of {name} is estimated at zero." for name, variance in variances if not variance]
     for term, root in zip(fitted.design.random, fitted.roots, strict=True):
-        if root.any(axis=0).sum() < root.any(axis=1).sum():
+        rank = root.any(axis=0).sum()
+        varying_effects = root.any(axis=1).sum()
+        if rank < varying_effects:
             notes.append(f"The effects of {term.name} are estimated as perfectly correlated.")
     if fitted.dispersion == 0:
         notes.append(f"The rows show no overdispersion, so this is the {fitted.family.name} fit.")
-    return notes + [str(each) for each in fit_warnings(fitted)]
+    return notes + [str(warning) for warning in fit_warnings(fitted)]
 
 
-def _formatted(table: pd.DataFrame) -> pd.DataFrame:
-    def digits(count: int) -> object:
-        return lambda value: "" if math.isnan(value) else f"{value:.{count}g}"
+def _format_number(value: float, digits: int) -> str:
+    return "" if math.isnan(value) else f"{value:.{digits}g}"
 
-    return pd.DataFrame(
-        {name: column.map(digits(3 if name == "p_value" else 4)) for name, column in table.items()}
-    )
+
+def _format_table(table: pd.DataFrame) -> pd.DataFrame:
+    """The table as text, with three significant digits for a p-value and four for anything else."""
+    columns = {}
+    for name, column in table.items():
+        digits = 3 if name == "p_value" else 4
+        columns[name] = column.apply(_format_number, digits=digits)
+    return pd.DataFrame(columns)
 
 
 class Summary(str):
@@ -36,13 +43,14 @@ class Summary(str):
     _html: str
 
     @classmethod
-    def of(cls, heading: list[str], table: pd.DataFrame, notes: list[str]) -> "Summary":
-        shown = _formatted(table)
-        summary = cls(
-            "\n\n".join(part for part in ("\n".join(heading), shown.to_string(), "\n".join(notes)) if part)
-        )
-        above, below = ("<br>".join(map(html.escape, lines)) for lines in (heading, notes))
-        summary._html = f"<div><p>{above}</p>{shown.to_html()}<p>{below}</p></div>"
+    def from_parts(cls, heading: list[str], table: pd.DataFrame, notes: list[str]) -> "Summary":
+        """The summary that has these lines above and below the table."""
+        formatted = _format_table(table)
+        paragraphs = ["\n".join(heading), formatted.to_string(), "\n".join(notes)]
+        summary = cls("\n\n".join(paragraph for paragraph in paragraphs if paragraph))
+        heading_html = "<br>".join(map(html.escape, heading))
+        notes_html = "<br>".join(map(html.escape, notes))
+        summary._html = f"<div><p>{heading_html}</p>{formatted.to_html()}<p>{notes_html}</p></div>"
         return summary
 
     def __repr__(self) -> str:

@@ -1,1 +1,4 @@
-"""Intervals: from a standard error, and from the likelihood."""
+"""Confidence intervals: Wald's, from a standard error, and those from the profile likelihood.
+
+The symbols are those that `covariance/__init__.py` explains.
+"""

@@ -1,4 +1,9 @@
-"""Likelihood intervals: where the criterion, maximised over the rest, falls by a given amount."""
+"""Profile-likelihood limits: where the criterion, maximised over the other parameters, has fallen far enough.
+
+The criterion is the log-likelihood under ML, and the restricted one under REML. A limit lies where twice its
+fall from the maximum equals a *cutoff*, such as 3.84. The search follows the square root of twice the fall,
+which lme4 calls ζ (zeta), since that is nearly a straight line in the parameter.
+"""
 
 import functools
 import math
@@ -9,254 +14,273 @@ import numpy as np
 from scipy import special
 
 from glmmcore.errors import InferenceWarning, warn
-from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import RemlAdjustment, adjustment_for, climb, criterion
-from glmmcore.inference.covariance.hessian import hessian_covariance
-from glmmcore.inference.refits import FailedFit, likelihood_ratio, refit, unsettled
 from glmmcore.numerics.linalg import inverse
 from glmmcore.numerics.newton import Point, bounded_move, newton_step
 
-PRECISE, QUICK = 0.005, 0.05  # in standard errors; a last Newton step leaves a small part of that
-CHECKED_BEYOND = 0.7  # in ρ: further from the estimate, the rule that sufficed there is checked again
-HIGHER = 0.02  # in the deviance: a maximum that gains less than this would hardly move a limit
-FLAT = 1e-6  # a profile's derivative that is zero but for rounding
-MOST_RESTARTS = 5
+# These are all rules of thumb, which trade the accuracy of a limit against the number of fits that it takes.
+
+# Two tolerances for a limit, in standard errors. A last Newton step leaves only a small part of either.
+PRECISE = 0.005  # for `Fit.profile`
+QUICK = 0.05  # for the calibrated intervals, which every table has
+
+# Further above the estimate than this, in θ, the number of quadrature nodes that sufficed is checked again.
+CHECKED_BEYOND = 0.7
+
+LEAST_GAIN = 0.02  # in the deviance: a second maximum that gains less than this would hardly move a limit
+FLAT_SLOPE = 1e-6  # a profile's slope that is zero but for rounding
+MOST_RESTARTS = 5  # of the search for one limit, from a higher maximum
+MOST_EVALUATIONS = 60  # of one search
+MOST_FAILURES = 3  # fits that one search may lose to non-convergence
 
 
 @functools.lru_cache
 def normal_quantile(level: float) -> float:
-    """How many standard errors a two-sided interval reaches."""
+    """How many standard errors a two-sided interval reaches on each side: 1.96 at a level of 0.95."""
     return float(special.ndtri((1 + level) / 2))
 
 
 def crossing_steps(
-    target: float, guess: float, furthest: float, close: float
+    target: float, guess: float, furthest: float, tolerance: float
 ) -> Generator[float, tuple[float, float], float]:
-    """Where a rising function that is 0 at 0 reaches the target; infinity if it does not by `furthest`.
+    """Search for the distance at which a rising function, which is 0 at 0, reaches `target`.
 
-    It yields each place to try, and is sent the value there and the derivative, or 0 if that is not known.
-    Where the function fails it is NaN, and is approached in shorter steps; if that fails too, so does the
-    search. Many such searches can thus share each round of evaluations.
+    This is Newton's method, kept safe by secants and bisection. It is a generator, so that many searches can
+    share each round of evaluations. It yields each distance to try, and is sent the function's value there
+    with its slope, or with 0 if the slope is not known. A value of NaN means that the function failed, and
+    the search then takes a shorter step.
+
+    It returns the distance, once the value is within the share `tolerance` of the target. It returns infinity
+    if the target is not reached by `furthest`, and NaN if the search fails.
     """
-    low, high, last, distance = 0.0, math.inf, (0.0, 0.0), min(guess, furthest)
-    failures, is_checked = 0, False
-    for _ in range(60):
-        here = distance
-        value, derivative = yield here
+    low, high = 0.0, math.inf  # the crossing lies between these
+    last_distance = 0.0
+    last_value = 0.0
+    failures = 0
+    has_rechecked_high = False
+    proposal = min(guess, furthest)
+    for _ in range(MOST_EVALUATIONS):
+        distance = proposal
+        value, slope = yield distance
         if math.isnan(value):
-            failures, distance = failures + 1, (low + here) / 2
-            if failures > 3:
+            failures += 1
+            if failures > MOST_FAILURES:
                 break
+            proposal = (low + distance) / 2
             continue
+
         if value >= target:
-            high = here
-        elif here >= furthest:
+            high = distance
+        elif distance >= furthest:
             return math.inf
         else:
-            low, high = here, high if high > here else math.inf
-        secant = (value - last[1]) / (here - last[0])
-        derivative = derivative if secant / 2 < derivative < 2 * secant else secant
-        distance += (target - value) / derivative if 0 < derivative < math.inf else math.inf
-        if abs(value - target) < close * target and math.isfinite(distance):
-            return min(distance, furthest)
+            low = distance
+            if high <= distance:  # the recheck has overturned it
+                high = math.inf
+
+        secant = (value - last_value) / (distance - last_distance)
+        if not secant / 2 < slope < 2 * secant:
+            slope = secant
+        proposal = distance + (target - value) / slope if 0 < slope < math.inf else math.inf
+        if abs(value - target) < tolerance * target and math.isfinite(proposal):
+            return min(proposal, furthest)
+
         if math.isinf(high):
-            distance = min(distance, 2 * here, furthest)
-        elif distance >= high and here < high < 1.1 * low and not is_checked:
-            distance, is_checked = high, True  # reached by a leap, that fit may have found a lesser maximum
-        elif not low < distance < high:
-            distance = (low + high) / 2
+            proposal = min(proposal, 2 * distance, furthest)
+        elif proposal >= high and distance < high < 1.1 * low and not has_rechecked_high:
+            # The fit at `high` started from far away, and so may have found a lower local maximum.
+            proposal = high
+            has_rechecked_high = True
+        elif not low < proposal < high:
+            proposal = (low + high) / 2
         if high - low < 1e-6 * low:
-            return distance
-        last = here, value
+            return proposal
+        last_distance = distance
+        last_value = value
     return math.nan
 
 
-def crossing(
-    root: Callable[[float], tuple[float, float]], target: float, guess: float, furthest: float, close: float
+def find_crossing(
+    function: Callable[[float], tuple[float, float]],
+    target: float,
+    guess: float,
+    furthest: float,
+    tolerance: float,
 ) -> float:
-    steps = crossing_steps(target, guess, furthest, close)
+    """The result of `crossing_steps` for one function, which gives its value and its slope."""
+    steps = crossing_steps(target, guess, furthest, tolerance)
     try:
         distance = next(steps)
         while True:
-            distance = steps.send(root(distance))
+            distance = steps.send(function(distance))
     except StopIteration as end:
         return end.value
 
 
-def first_guess(wald: Any, sign: Any) -> Any:
-    """How far from the estimate a limit lies, were the likelihood a chi-square's. `wald` is Wald's reach."""
-    wald = np.minimum(wald, 2.0)
-    return wald * (1 + sign * wald / 6 + wald**2 / 36)
+def first_guess(wald_distance: Any, sign: Any) -> Any:
+    """How far from the estimate a limit would lie, in the log of a variance with a chi-square's likelihood.
 
-
-def _root(fall: float) -> float:
-    return 0.0 if fall < 0 else math.sqrt(2 * fall)
+    `wald_distance` is how far Wald's limit lies, and `sign` is −1 for the lower limit and 1 for the upper.
+    """
+    distance = np.minimum(wald_distance, 2.0)  # the series is poor further out
+    return distance * (1 + sign * distance / 6 + distance**2 / 36)
 
 
 class _FrozenAdjustment(RemlAdjustment):
-    """Enough to locate φ, which hardly moves; the criterion itself is evaluated afresh."""
+    """REML's adjustment, with a quadratic model that is never refreshed.
+
+    With the only variance held, it just has to locate the dispersion, which hardly moves. The criterion
+    itself is evaluated afresh.
+    """
 
     def refresh(self, point: Point, distance: float, tolerance: float, known: Any = 0.0) -> bool:
         return False
 
 
 class ScaleProfile:
-    """Of one scale parameter of an ML or REML optimum.
+    """The profile of an ML or REML fit in one scale parameter: a variance, a correlation or a dispersion.
 
-    With that parameter held, the criterion can have several maxima, and a lesser one makes the interval too
-    short. So each limit is fitted again from the starts that `other_starts` makes of the θ found there.
+    Each fit with that parameter held starts from the one before, which is kept in `last_point`.
     """
 
     def __init__(
         self,
         full: Optimum,
         index: int,
-        top: float,
+        maximum: float,
         is_adaptive: bool,
-        close: float,
+        tolerance: float,
         other_starts: Callable[[np.ndarray], list[np.ndarray]] | None = None,
     ) -> None:
-        self.full, self.index, self.top, self.is_adaptive, self.close = full, index, top, is_adaptive, close
-        self.likelihood = full.likelihood.fork()
-        self.last = full.point
+        """The parameter is θ[index], and the criterion's fall is measured from `maximum`.
+
+        `is_adaptive` says whether more quadrature nodes may be used. With the parameter held, the criterion
+        can have several maxima, and a lower one makes the interval too short. So each limit is fitted again
+        from the starts that `other_starts` makes of the θ found there.
+        """
+        self.full = full
+        self.index = index
+        self.maximum = maximum
+        self.is_adaptive = is_adaptive
+        self.tolerance = tolerance
         self.other_starts = other_starts
-
-    def fall(self, value: float) -> tuple[float, float]:
-        """From the top, and its derivative."""
-        box = self.full.parameters.box
-        last = self.last
-        index = self.index
-        # Start the other parameters where the last point's quadratic puts them.
-        pull = Point(last.theta, 0.0, last.hessian[index] * (value - last.theta[index]), last.hessian)
-        held = box.holding(last.theta, index, index + 1)
-        theta = bounded_move(last.theta, newton_step(pull, held).direction, held)
-        return self._fall_from(theta, value)
-
-    def _fall_from(self, start: np.ndarray, value: float) -> tuple[float, float]:
-        """The fall and its derivative, at the maximum that is reached from this start."""
-        parameters = self.full.parameters
-        adjustment = self.full.adjustment
-        index = self.index
-        theta = parameters.unstuck(start)
-        theta[index] = value
-        if adjustment:
-            is_alone = index == parameters.first_variance == theta.size - 1 and not parameters.excess
-            adjustment = (_FrozenAdjustment if is_alone else adjustment_for)(self.likelihood, adjustment)
-        held = parameters.box.holding(theta, index, index + 1)
-        point, step, converged, _ = climb(
-            self.likelihood, self.likelihood(theta), held, adjustment, 2 * self.close
-        )
-        if not (
-            converged and math.isfinite(height := criterion(self.likelihood, point, adjustment is not None))
-        ):
-            return math.nan, 0.0
-        gradient, hessian = adjustment.added_to(point) if adjustment else point[2:]
-        self.last = point
-        return self.top - height - step.size**2 / 2, -float(
-            gradient[index] + hessian[index].dot(step.direction)
-        )
-
-    def _finds_higher(self, value: float, cutoff: float) -> bool:
-        """Whether another start puts this value inside the interval. If so, the next fit starts there."""
-        found = self.last
-        for start in self.other_starts(found.theta) if self.other_starts else ():
-            if 2 * self._fall_from(start, value)[0] < cutoff - HIGHER:
-                return True
-        self.last = found
-        return False
-
-    def _needs_finer_rule(self) -> bool:
-        nodes, is_restricted = self.likelihood.finer_nodes, self.full.adjustment is not None
-        if nodes is None:
-            return False
-        fine = self.likelihood.with_rule(nodes)
-        change = criterion(fine, fine(self.last.theta), is_restricted) - criterion(
-            fine, self.last, is_restricted
-        )
-        if needed := abs(change) > PRECISE:
-            self.likelihood = fine
-        return needed
-
-    def _span(self, sign: int, target: float) -> tuple[float, float, float]:
-        """The estimate, how far from it the search may go, and how far it first does."""
-        point, box = self.full.point, self.full.parameters.box
-        start = point.theta[self.index]
-        furthest = box.upper[self.index] - start if sign > 0 else start - box.lower[self.index]
-        wald = target * math.sqrt(inverse(-point.hessian)[self.index, self.index])
-        return start, furthest, float(first_guess(wald, sign))
+        self.likelihood = full.likelihood.fork()
+        self.last_point = full.point
 
     def limit(self, sign: int, cutoff: float) -> float:
-        """In θ's coordinate; infinite if the criterion has not fallen by half the cutoff at the bound."""
-        target, self.last = math.sqrt(cutoff), self.full.point
-        start, furthest, guess = self._span(sign, target)
+        """The lower limit for a `sign` of −1, or the upper for 1, in θ's coordinate.
+
+        It is infinite if the criterion has not fallen by half the cutoff at the parameter's bound. It is also
+        infinite, with a warning, if the search fails.
+        """
+        point = self.full.point
+        box = self.full.parameters.box
+        self.last_point = point
+        estimate = point.theta[self.index]
+        furthest = box.upper[self.index] - estimate if sign > 0 else estimate - box.lower[self.index]
+        target = math.sqrt(cutoff)
+        standard_error = math.sqrt(inverse(-point.hessian)[self.index, self.index])
+        guess = float(first_guess(target * standard_error, sign))
         if furthest <= 0:
             return sign * math.inf
 
-        def root(away: float) -> tuple[float, float]:
-            before, (fall, derivative) = self.last, self.fall(start + sign * away)
-            # The next fit must not start far out, nor where a variance of 0 leaves a correlation no effect.
-            if fall > 2 * cutoff or (fall > cutoff / 2 and abs(derivative) < FLAT):
-                self.last = before
-            return _root(fall), sign * derivative / (_root(fall) or math.inf)
-
+        zeta = functools.partial(self._zeta, sign, cutoff)
         restarts = 0
-        while True:
+        while restarts <= MOST_RESTARTS:
             # On a new branch, the slope from the estimate is a poor guide to the last step.
-            close = self.close / 10 if restarts else self.close
-            distance = crossing(root, target, guess, furthest, close)
+            tolerance = self.tolerance / 10 if restarts else self.tolerance
+            distance = find_crossing(zeta, target, guess, furthest, tolerance)
             if math.isnan(distance) or sign * distance > CHECKED_BEYOND:
-                guess = abs(self.last.theta[self.index] - start) or guess
-                if self.is_adaptive and self._needs_finer_rule():
+                guess = abs(self.last_point.theta[self.index] - estimate) or guess
+                if self.is_adaptive and self._add_nodes_if_needed():
                     continue
-            if math.isfinite(distance) and self._finds_higher(start + sign * distance, cutoff):
-                guess = distance
-                restarts += 1
-                if restarts <= MOST_RESTARTS:
-                    continue
-                distance = math.nan
             if math.isnan(distance):
-                warn(
-                    "The fits behind the interval of a variance, a correlation or the dispersion did not "
-                    "converge near one of its limits, so that is given as the end of its range.",
-                    InferenceWarning,
-                    "open-interval",
-                )
-                return sign * math.inf
-            return start + sign * distance
+                break
+            limit = estimate + sign * distance
+            if math.isinf(distance) or not self._finds_higher_maximum(limit, cutoff):
+                return limit
+            guess = distance
+            restarts += 1
+        warn(
+            "The fits behind the interval of a variance, a correlation or the dispersion did not "
+            "converge near one of its limits, so that is given as the end of its range.",
+            InferenceWarning,
+            "open-interval",
+        )
+        return sign * math.inf
 
+    def _zeta(self, sign: int, cutoff: float, distance: float) -> tuple[float, float]:
+        """ζ at this distance from the estimate, on the side of `sign`, and its slope in the distance."""
+        previous_point = self.last_point
+        fall, slope = self.fall(self.full.point.theta[self.index] + sign * distance)
+        # The next fit must not start far out, nor where a variance of 0 leaves a correlation no effect.
+        if fall > 2 * cutoff or (fall > cutoff / 2 and abs(slope) < FLAT_SLOPE):
+            self.last_point = previous_point
+        zeta = 0.0 if fall < 0 else math.sqrt(2 * fall)
+        return zeta, sign * slope / (zeta or math.inf)
 
-def coefficient_limits(fitted: Estimate, index: int, cutoff: float) -> tuple[float, float]:
-    """From an ML fit."""
-    target, design = math.sqrt(cutoff), fitted.design
-    (centre,), (is_lost,) = fitted.combinations(np.eye(len(design.names))[[index]])
-    subject, faults = f"A likelihood limit of {design.names[index]!r}", [FailedFit("the search did not end")]
+    def fall(self, value: float) -> tuple[float, float]:
+        """How far the profile lies below the maximum at this value of the parameter, and the fall's slope."""
+        last = self.last_point
+        index = self.index
+        # Start the other parameters where the quadratic at the last point puts them.
+        gradient_change = last.hessian[index] * (value - last.theta[index])
+        quadratic = Point(last.theta, 0.0, gradient_change, last.hessian)
+        bounds = self.full.parameters.box.holding(last.theta, index, index + 1)
+        start = bounded_move(last.theta, newton_step(quadratic, bounds).direction, bounds)
+        return self._fall_from(start, value)
 
-    def root(value: float) -> float:
-        try:
-            return math.sqrt(likelihood_ratio(fitted, refit(design.holding({index: value}), fitted)))
-        except FailedFit as fault:
-            faults.append(fault)
-            return math.nan
+    def _fall_from(self, start: np.ndarray, value: float) -> tuple[float, float]:
+        """The fall and its slope at the maximum that is reached from this start; NaN if none is reached."""
+        parameters = self.full.parameters
+        index = self.index
+        theta = parameters.unstuck(start)
+        theta[index] = value
+        adjustment = self.full.adjustment
+        if adjustment:
+            is_only_variance = index == parameters.first_variance == theta.size - 1 and not parameters.excess
+            make_adjustment = _FrozenAdjustment if is_only_variance else adjustment_for
+            adjustment = make_adjustment(self.likelihood, adjustment)
+        bounds = parameters.box.holding(theta, index, index + 1)
+        point, step, converged, _ = climb(
+            self.likelihood, self.likelihood(theta), bounds, adjustment, 2 * self.tolerance
+        )
+        if not converged:
+            return math.nan, 0.0
+        height = criterion(self.likelihood, point, adjustment is not None)
+        if not math.isfinite(height):
+            return math.nan, 0.0
+        self.last_point = point
 
-    def limit(start: float, sign: int, step: float, furthest: float) -> float:
-        distance = crossing(lambda away: (root(start + sign * away), 0.0), target, step, furthest, PRECISE)
-        return faults[-1].missing(subject) if math.isnan(distance) else start + sign * distance
+        # Both results allow for the Newton step that was not taken.
+        gradient, hessian = adjustment.added_to(point) if adjustment else (point.gradient, point.hessian)
+        fall = self.maximum - height - step.size**2 / 2
+        slope = -float(gradient[index] + hessian[index].dot(step.direction))
+        return fall, slope
 
-    if not fitted.converged:
-        return unsettled(fitted).missing(subject), math.nan
-    if not is_lost:
-        error = math.sqrt(hessian_covariance(fitted)[index, index])
-        return limit(centre, -1, target * error, 1e3 * error), limit(centre, 1, target * error, 1e3 * error)
-    if math.isnan(centre):
-        return -math.inf, math.inf
-    # Walk out towards the infinite estimate until the likelihood is nearly at its limit, and search back.
-    unit, start = 1 / float(np.std(design.columns[index]) or 1.0), 0.0
-    for _ in range(12):
-        if root(start) < target / 2:
-            break
-        start = np.sign(centre) * (2 * abs(start) + unit)
-    else:
-        return (faults[-1].missing(subject), math.nan) if faults[1:] else (-math.inf, math.inf)
-    low = -math.inf if centre < 0 else limit(start, -1, unit, abs(start) + 30 * unit)
-    return low, math.inf if centre > 0 else limit(start, 1, unit, abs(start) + 30 * unit)
+    def _finds_higher_maximum(self, value: float, cutoff: float) -> bool:
+        """Whether another start puts this value inside the interval. If so, the next fit starts there."""
+        if not self.other_starts:
+            return False
+        point_at_limit = self.last_point
+        for start in self.other_starts(point_at_limit.theta):
+            fall, _ = self._fall_from(start, value)
+            if 2 * fall < cutoff - LEAST_GAIN:
+                return True
+        self.last_point = point_at_limit
+        return False
+
+    def _add_nodes_if_needed(self) -> bool:
+        """Whether the next quadrature rule changes the criterion at the last point. If so, it is adopted."""
+        nodes = self.likelihood.finer_nodes
+        if nodes is None:
+            return False
+        is_reml = self.full.adjustment is not None
+        finer = self.likelihood.with_rule(nodes)
+        fine_height = criterion(finer, finer(self.last_point.theta), is_reml)
+        coarse_height = criterion(finer, self.last_point, is_reml)
+        is_needed = abs(fine_height - coarse_height) > PRECISE
+        if is_needed:
+            self.likelihood = finer
+        return is_needed

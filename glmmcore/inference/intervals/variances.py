@@ -1,8 +1,15 @@
-"""Likelihood intervals for variances, correlations and the dispersion."""
+"""Profile-likelihood intervals for variances, correlations and the dispersion.
+
+A profile can only hold one coordinate of the optimiser's θ. The variance of a nested intercept has its own.
+Any other term has the entries of a triangular L, where its effects' covariance is ΛΛ' and Λ = basis · L. That
+term is first reparametrised with the effects concerned in front. L's first entry is then a standard
+deviation, and its second row in polar coordinates has an angle whose cosine is the correlation.
+"""
 
 import functools
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,61 +19,81 @@ from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import adjustment_for, criterion
 from glmmcore.estimation.working_start import led_by
 from glmmcore.inference.intervals.profile import PRECISE, ScaleProfile
-from glmmcore.inference.refits import unsettled
+from glmmcore.inference.refits import convergence_failure
 from glmmcore.integration import Integrator, integrator_for
 from glmmcore.integration.coarse import CoarseRule
 from glmmcore.integration.parameters import Cholesky
 from glmmcore.integration.polar import Polar
 
-CLOSE = 1e-3  # in standard errors, for a correlation: its profile can turn flat just short of the cutoff
-FURTHEST = 1e6  # in L; a Gaussian's variance has no ceiling, but the search for its limit must
-FEW_CLUSTERS = 20  # up to here, a limit is checked for a second maximum; none was seen beyond 8
+# In standard errors. A correlation's profile can turn flat just short of the cutoff, so this rule of thumb is
+# tighter than the tolerance of other limits.
+CORRELATION_TOLERANCE = 1e-3
+
+# A Gaussian model's variance has no ceiling, but the search for its limit must. L is near 1 in size, so this
+# round value for its entry is far beyond any limit of use.
+LARGEST_ENTRY = 1e6
+
+# With up to so many clusters, each limit is checked for a second maximum. None was seen with more than 8, and
+# the rest is a margin.
+FEW_CLUSTERS = 20
 
 
-def _in_coordinates(full: Optimum, likelihood: Integrator, theta: np.ndarray) -> Optimum:
-    point, adjustment = likelihood(theta), full.adjustment and adjustment_for(likelihood)
-    height = criterion(likelihood, point, adjustment is not None)
-    return replace(full, likelihood=likelihood, point=point, adjustment=adjustment, criterion=height)
+class _Reparametrised(NamedTuple):
+    """A likelihood in which some effects come first in their block of correlated effects."""
+
+    likelihood: Integrator
+    column: int  # the block's first column of L
+    theta_index: int  # of the block's first entry
 
 
-def _recorrelated(factor: Cholesky, held: int, theta: np.ndarray) -> list[np.ndarray]:
-    """Starts that keep one effect's variance. The others are uncorrelated with it, or else are wider and
-    strongly correlated with it, of either sign."""
-    deviations = np.linalg.norm(factor.basis @ factor.root(theta), axis=1)
-    starts = []
-    for correlation, widening in ((0.0, 1.0), (0.8, 3.0), (-0.8, 3.0)):
-        root = np.diag(widening * deviations * math.sqrt(1 - correlation**2))
-        root[:, held] = widening * deviations * correlation
-        root[held, held] = deviations[held]
-        start = theta.copy()
-        start[factor.indices] = factor.entries(root)
-        starts.append(start)
-    return starts
+class VarianceIntervals:
+    """The profile-likelihood intervals of an ML or REML fit's variances, correlations and dispersion.
 
+    A cutoff is the likelihood ratio at which an interval ends.
+    """
 
-def _traded(first: int, theta: np.ndarray) -> list[np.ndarray]:
-    """Two starts in polar coordinates, each with one effect's spread raised and the other's lowered."""
-    starts = [theta.copy(), theta.copy()]
-    starts[0][[first, first + 2]] *= [3, 1 / 3]
-    starts[1][[first, first + 2]] *= [1 / 3, 3]
-    return starts
+    def __init__(self, fitted: Estimate, tolerance: float = PRECISE) -> None:
+        """`tolerance` is that of a limit, in standard errors."""
+        self.fitted = fitted
+        self.tolerance = tolerance
+        self.is_adaptive = not fitted.settings.nodes  # whether a profile may use more quadrature nodes
+        self._cache: dict[tuple[int, tuple[int, ...], float, float], tuple[float, float]] = {}
 
+    def of_component(
+        self, position: int, effects: tuple[int, ...], lower_cutoff: float, upper_cutoff: float
+    ) -> tuple[float, float]:
+        """The limits of one effect's variance, or of two effects' correlation, in the term at `position`.
 
-class SpreadLimits:
-    """Of an ML or REML fit. `close` is the precision, in standard errors."""
+        Only a nested intercept can have cutoffs that differ. Any other component uses the lower for both.
+        """
+        key = (position, effects, lower_cutoff, upper_cutoff)
+        if key not in self._cache:
+            self._cache[key] = self._profile_component(*key)
+        return self._cache[key]
 
-    def __init__(self, fitted: Estimate, close: float = PRECISE) -> None:
-        self.fitted, self.close, self.is_adaptive = fitted, close, not fitted.settings.nodes
-        self._known: dict[tuple[int, tuple[int, ...], float, float], tuple[float, float]] = {}
+    def of_dispersion(self, cutoff: float) -> tuple[float, float]:
+        """The limits of the dispersion. Where it cannot be profiled, they are the ends of its range."""
+        fitted = self.fitted
+        full = self._optimum_to_profile(is_left_out=fitted.dispersion == 0)
+        largest, _ = fitted.design.family.dispersion_from(math.inf)
+        if not full:
+            return 0.0, largest
+        parameters = full.parameters
+        index = parameters.coefficients  # the dispersion comes next in θ
+        profile = ScaleProfile(full, index, full.criterion, self.is_adaptive, self.tolerance)
+        lower = profile.limit(-1, cutoff) if fitted.dispersion else -math.inf
+        upper = profile.limit(1, cutoff)
+        return (
+            parameters.dispersion_at(lower)[0],
+            parameters.dispersion_at(upper)[0] if upper < math.inf else largest,
+        )
 
-    def of(self, position: int, effects: tuple[int, ...], below: float, above: float) -> tuple[float, float]:
-        """Of a term's variance or correlation, with the cutoff of the likelihood ratio on each side."""
-        if (key := (position, effects, below, above)) not in self._known:
-            self._known[key] = self._find(*key)
-        return self._known[key]
+    def _optimum_to_profile(self, is_left_out: bool) -> Optimum | None:
+        """The optimum from which to profile a parameter, or None if the fit did not converge.
 
-    def _profiled(self, is_left_out: bool) -> Optimum | None:
-        """Quadrature, where it took over, serves all but what it left out."""
+        A model that needs Laplace's approximation may have been refitted by quadrature, with its estimates of
+        zero left out. That refit serves the parameters that it has, and Laplace's fit serves the others.
+        """
         fitted = self.fitted
         if fitted.has_left_laplace and fitted.converged:
             if not is_left_out:
@@ -74,87 +101,142 @@ class SpreadLimits:
             fitted = fitted.by_laplace
             if not fitted.converged:
                 warn(
-                    f"An estimate of zero gets no upper limit, since {unsettled(fitted)}.",
+                    f"An estimate of zero gets no upper limit, since {convergence_failure(fitted)}.",
                     InferenceWarning,
                     "open-interval",
                 )
         return fitted.full if fitted.converged else None
 
-    def _find(
-        self, position: int, effects: tuple[int, ...], below: float, above: float
+    def _profile_component(
+        self, position: int, effects: tuple[int, ...], lower_cutoff: float, upper_cutoff: float
     ) -> tuple[float, float]:
+        """`of_component`, without the cache. What cannot be profiled gets its whole range."""
         fitted = self.fitted
-        is_left_out = fitted.optimum and position not in fitted.optimum.problem.positions
-        full = self._profiled(bool(is_left_out))
+        is_correlation = len(effects) == 2
+        is_left_out = fitted.optimum is not None and position not in fitted.optimum.problem.positions
+        full = self._optimum_to_profile(is_left_out)
         if not (full and fitted.optimum and position in full.problem.positions):
-            return (0.0, math.inf) if len(effects) == 1 else (-1.0, 1.0)
-        if len(effects) == 2:
-            # With a variance at zero, every correlation fits equally well.
-            if not all(self.of(position, (each,), below, above)[0] for each in effects):
-                return -1.0, 1.0
-            return self._correlation(full, position, effects, below)
-        is_zero = not fitted.roots[position][effects].any()
-        if position in full.parameters.factors:
-            return self._variance(full, position, effects, is_zero, below)
-        top, variance = max(full.criterion, fitted.optimum.criterion), full.parameters.of_term[position]
-        profile = ScaleProfile(full, variance.index, top, self.is_adaptive, self.close)
-        low = -math.inf if is_zero else profile.limit(-1, below)
-        return max(variance.value(low), 0.0), variance.value(profile.limit(1, above))
+            return (-1.0, 1.0) if is_correlation else (0.0, math.inf)
 
-    def _is_thin(self, position: int) -> bool:
+        if is_correlation:
+            for effect in effects:
+                least_variance, _ = self.of_component(position, (effect,), lower_cutoff, upper_cutoff)
+                if least_variance == 0:  # there, every correlation fits equally well
+                    return -1.0, 1.0
+            return self._correlation_limits(full, position, effects, lower_cutoff)
+
+        [effect] = effects
+        is_zero = not fitted.roots[position][effect].any()
+        if position in full.parameters.factors:
+            return self._cholesky_variance_limits(full, position, effect, is_zero, lower_cutoff)
+
+        parameter = full.parameters.of_term[position]
+        maximum = max(full.criterion, fitted.optimum.criterion)
+        profile = ScaleProfile(full, parameter.index, maximum, self.is_adaptive, self.tolerance)
+        lower = -math.inf if is_zero else profile.limit(-1, lower_cutoff)
+        upper = profile.limit(1, upper_cutoff)
+        return max(parameter.value(lower), 0.0), parameter.value(upper)
+
+    def _cholesky_variance_limits(
+        self, full: Optimum, position: int, effect: int, is_zero: bool, cutoff: float
+    ) -> tuple[float, float]:
+        """The limits of a variance in a term that has an L, from the profile of its first entry."""
+        likelihood, column, index = self._with_effects_first(full, position, (effect,))
+        optimum = _in_coordinates(full, likelihood, likelihood.parameters.start)
+        cholesky = optimum.parameters.factors[position]
+        other_starts = None
+        if self._has_few_clusters(position):
+            other_starts = functools.partial(_starts_with_other_correlations, cholesky, effect)
+        profile = ScaleProfile(
+            optimum, index, optimum.criterion, self.is_adaptive, self.tolerance, other_starts
+        )
+        lower = 0.0 if is_zero else max(profile.limit(-1, cutoff), 0.0)
+        # Whether zero is in the interval decides a correlation's interval, so a near miss is checked.
+        if 0 < lower**2 < cholesky.sampling[column] / 10:
+            fall_at_zero, _ = profile.fall(0.0)
+            if fall_at_zero < cutoff / 2:
+                lower = 0.0
+        upper = profile.limit(1, cutoff)
+        unit = cholesky.basis[effect, column]  # the effect's standard deviation where the entry is 1
+        return (unit * lower) ** 2, (unit * upper) ** 2
+
+    def _correlation_limits(
+        self, full: Optimum, position: int, pair: tuple[int, ...], cutoff: float
+    ) -> tuple[float, float]:
+        """The limits of a correlation, from the profile of the angle whose cosine it is."""
+        likelihood, _, index = self._with_effects_first(full, position, pair)
+        cholesky = likelihood.parameters.factors[position]
+        pair_columns = cholesky.rows[index - cholesky.first + np.arange(2)]
+        along, across = cholesky.basis[pair[1], pair_columns]  # the second effect's row of the basis
+        polar = Polar(likelihood, index, (along, across))
+        optimum = _in_coordinates(full, polar, polar.polar(likelihood.parameters.start))
+        other_starts = None
+        if self._has_few_clusters(position):
+            other_starts = functools.partial(_starts_with_other_variances, index)
+        profile = ScaleProfile(
+            optimum, index + 1, optimum.criterion, self.is_adaptive, CORRELATION_TOLERANCE, other_starts
+        )
+        angles = [profile.limit(1, cutoff), profile.limit(-1, cutoff)]  # the widest has the lowest cosine
+        lower, upper = np.cos(np.clip(angles, 0, math.pi))
+        return lower, upper
+
+    def _has_few_clusters(self, position: int) -> bool:
         """Whether the term has so few clusters that its profile may have several branches."""
         return len(self.fitted.design.random[position].labels) <= FEW_CLUSTERS
 
-    def _led_by(self, full: Optimum, position: int, effects: tuple[int, ...]) -> tuple[Integrator, int, int]:
-        """The likelihood with these effects first in their block; that block's first column of L; and the
-        place of its first entry in θ."""
+    def _with_effects_first(self, full: Optimum, position: int, effects: tuple[int, ...]) -> _Reparametrised:
+        """The same likelihood, by the same quadrature rule, with these effects first in their block."""
         parameters = led_by(full.problem, full.parameters, full.point.theta, position, effects)
-        factor, box = parameters.factors[position], parameters.box
-        [column] = [block[0] for block in factor.blocks if effects[0] in block]
-        [first] = factor.indices[factor.rows == column].tolist()
-        box.lower[first], box.upper[first] = 0.0, min(box.upper[first], FURTHEST)
+        cholesky = parameters.factors[position]
+        [column] = [block[0] for block in cholesky.blocks if effects[0] in block]
+        [index] = cholesky.indices[cholesky.rows == column].tolist()
+        box = parameters.box
+        box.lower[index] = 0.0
+        box.upper[index] = min(box.upper[index], LARGEST_ENTRY)
         likelihood = integrator_for(full.problem, parameters, self.fitted.settings.nodes)
         if isinstance(full.likelihood, CoarseRule):
-            return CoarseRule(likelihood, likelihood(parameters.start), full.likelihood.nodes), column, first
-        return likelihood.with_rule(full.likelihood.nodes), column, first
+            likelihood = CoarseRule(likelihood, likelihood(parameters.start), full.likelihood.nodes)
+        else:
+            likelihood = likelihood.with_rule(full.likelihood.nodes)
+        return _Reparametrised(likelihood, column, index)
 
-    def _variance(
-        self, full: Optimum, position: int, effect: tuple[int, ...], is_zero: bool, cutoff: float
-    ) -> tuple[float, float]:
-        likelihood, column, first = self._led_by(full, position, effect)
-        led = _in_coordinates(full, likelihood, likelihood.parameters.start)
-        factor = led.parameters.factors[position]
-        starts = functools.partial(_recorrelated, factor, effect[0]) if self._is_thin(position) else None
-        profile = ScaleProfile(led, first, led.criterion, self.is_adaptive, self.close, starts)
-        unit, low = factor.basis[effect[0], column], 0.0 if is_zero else max(profile.limit(-1, cutoff), 0.0)
-        # Whether zero is in the interval decides a correlation's, so a near miss is checked.
-        if 0 < low**2 < factor.sampling[column] / 10 and profile.fall(0.0)[0] < cutoff / 2:
-            low = 0.0
-        return (unit * low) ** 2, (unit * profile.limit(1, cutoff)) ** 2
 
-    def _correlation(
-        self, full: Optimum, position: int, pair: tuple[int, ...], cutoff: float
-    ) -> tuple[float, float]:
-        likelihood, _, first = self._led_by(full, position, pair)
-        factor = likelihood.parameters.factors[position]
-        one, other = factor.basis[pair[1], factor.rows[first - factor.first + np.arange(2)]]
-        polar = Polar(likelihood, first, (one, other))
-        led = _in_coordinates(full, polar, polar.polar(likelihood.parameters.start))
-        starts = functools.partial(_traded, first) if self._is_thin(position) else None
-        profile = ScaleProfile(led, first + 1, led.criterion, self.is_adaptive, CLOSE, starts)
-        lower, upper = np.cos(np.clip([profile.limit(sign, cutoff) for sign in (1, -1)], 0, math.pi))
-        return lower, upper
+def _in_coordinates(full: Optimum, likelihood: Integrator, theta: np.ndarray) -> Optimum:
+    """The same optimum for a reparametrised likelihood, in which it lies at `theta`."""
+    point = likelihood(theta)
+    adjustment = adjustment_for(likelihood) if full.adjustment else None
+    height = criterion(likelihood, point, adjustment is not None)
+    return replace(full, likelihood=likelihood, point=point, adjustment=adjustment, criterion=height)
 
-    def of_dispersion(self, cutoff: float) -> tuple[float, float]:
-        fitted, full = self.fitted, self._profiled(self.fitted.dispersion == 0)
-        lower, upper = -math.inf, math.inf
-        if full:
-            profile = ScaleProfile(
-                full, full.parameters.coefficients, full.criterion, self.is_adaptive, self.close
-            )
-            lower, upper = profile.limit(-1, cutoff) if fitted.dispersion else lower, profile.limit(1, cutoff)
-        most = fitted.design.family.dispersion_from(math.inf)[0]
-        return (
-            full.parameters.dispersion_at(lower)[0] if full else 0.0,
-            full.parameters.dispersion_at(upper)[0] if full and upper < math.inf else most,
-        )
+
+def _starts_with_other_correlations(
+    cholesky: Cholesky, held_effect: int, theta: np.ndarray
+) -> list[np.ndarray]:
+    """Three starts that keep one effect's variance.
+
+    In the first, the other effects are uncorrelated with it. In the others they are wider, and strongly
+    correlated with it, with either sign.
+    """
+    standard_deviations = np.linalg.norm(cholesky.basis @ cholesky.root(theta), axis=1)
+    starts = []
+    for correlation, widening in ((0.0, 1.0), (0.8, 3.0), (-0.8, 3.0)):
+        root = np.diag(widening * standard_deviations * math.sqrt(1 - correlation**2))
+        root[:, held_effect] = widening * standard_deviations * correlation
+        root[held_effect, held_effect] = standard_deviations[held_effect]
+        start = theta.copy()
+        start[cholesky.indices] = cholesky.entries(root)
+        starts.append(start)
+    return starts
+
+
+def _starts_with_other_variances(index: int, theta: np.ndarray) -> list[np.ndarray]:
+    """Two starts that keep a correlation, with one standard deviation raised and the other lowered.
+
+    In polar coordinates, θ has the first standard deviation at `index`, then the angle, and then the second.
+    """
+    starts = []
+    for factors in ([3, 1 / 3], [1 / 3, 3]):
+        start = theta.copy()
+        start[[index, index + 2]] *= factors
+        starts.append(start)
+    return starts

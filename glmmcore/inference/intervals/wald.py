@@ -1,4 +1,7 @@
-"""Standard errors, intervals and p-values of each kind, as plain arrays."""
+"""Standard errors, intervals and p-values for each choice of `se`, as plain arrays.
+
+`Inference` is the one way to the classes of `covariance/`. The functions before it are Wald's formulas.
+"""
 
 import functools
 import math
@@ -14,14 +17,16 @@ from glmmcore.inference.covariance.calibrated import Calibration
 from glmmcore.inference.covariance.hessian import hessian_covariance
 from glmmcore.inference.covariance.robust import NO_SPREAD, Sandwich, sandwich_of
 from glmmcore.inference.intervals.profile import normal_quantile
-from glmmcore.inference.intervals.variances import SpreadLimits
+from glmmcore.inference.intervals.variances import VarianceIntervals
 from glmmcore.inference.selection import check_choice, require_clusters
 from glmmcore.numerics.linalg import identity, variances_of
 from glmmcore.progress import progress
 
-CONFIDENCE = 0.95  # of the intervals in an analysis and in the simulation study
-KINDS = ("calibrated", "robust", "hessian", *asymptotic.KINDS)
-COLUMNS = ("estimate", "se", "df", "lower", "upper", "p_value")
+CONFIDENCE = 0.95  # the level of the intervals in an analysis and in the simulation study
+SMALL_SAMPLE_SE_TYPES = ("calibrated", "robust")  # they use Student's t, and the others the normal
+SE_TYPES = (*SMALL_SAMPLE_SE_TYPES, "hessian", *asymptotic.KINDS)
+COLUMNS = ("estimate", "se", "df", "lower", "upper", "p_value")  # of a table of estimates
+LARGEST_EXPONENT = 700  # exp overflows a little beyond this
 
 
 def check_level(level: float) -> None:
@@ -30,66 +35,92 @@ def check_level(level: float) -> None:
 
 
 def parameter_names(fitted: Estimate) -> list[str]:
-    """The coefficients, each variance and correlation, and any dispersion. A covariate keeps a name that it
-    shares."""
-    design, names, spreads = fitted.design, list(fitted.design.names), []
+    """The names of the coefficients, of each variance and correlation, and of any dispersion.
+
+    If a covariate is called "dispersion", say, it keeps that name, and the model's parameter gets a suffix.
+    """
+    design = fitted.design
+    scale_names = []
     for position, effects in design.spreads:
         term = design.random[position]
-        pair = ", ".join(term.effects[each].name for each in effects)
-        spreads.append(
-            f"cor({term.name}: {pair})" if effects[1:] else f"var({term.variance_names[effects[0]]})"
-        )
-    for name in spreads + ["dispersion"] * design.family.has_dispersion:
+        if len(effects) == 1:
+            scale_names.append(f"var({term.variance_names[effects[0]]})")
+        else:
+            pair = ", ".join(term.effects[effect].name for effect in effects)
+            scale_names.append(f"cor({term.name}: {pair})")
+    if design.family.has_dispersion:
+        scale_names.append("dispersion")
+
+    names = list(design.names)
+    for name in scale_names:
         while name in names:
             name += " (model)"
         names.append(name)
     return names
 
 
-def wald(value: float, variance: float, df: float, level: float) -> tuple[float, ...]:
-    if df == 0:
-        return value, math.inf, df, -math.inf, math.inf, math.nan
+def wald_row(estimate: float, variance: float, df: float, level: float) -> tuple[float, ...]:
+    """The `COLUMNS` of one estimate: its Wald interval, and the two-sided test that it is zero."""
+    if df == 0:  # it has no finite estimate
+        return estimate, math.inf, df, -math.inf, math.inf, math.nan
     if variance == 0:  # nothing in it is estimated, as at the origin of a model with no intercept
-        return value, 0.0, df, value, value, math.nan
-    error, tail = math.sqrt(variance), (1 - level) / 2
+        return estimate, 0.0, df, estimate, estimate, math.nan
+    standard_error = math.sqrt(variance)
+    statistic = abs(estimate) / standard_error
     if math.isinf(df):
-        reach, p_value = normal_quantile(level) * error, math.erfc(abs(value) / error / math.sqrt(2))
+        half_width = normal_quantile(level) * standard_error
+        p_value = math.erfc(statistic / math.sqrt(2))
     else:
-        reach, p_value = -special.stdtrit(df, tail) * error, 2 * special.stdtr(df, -abs(value) / error)
-    return value, error, df, value - reach, value + reach, p_value
+        half_width = -special.stdtrit(df, (1 - level) / 2) * standard_error
+        p_value = 2 * special.stdtr(df, -statistic)
+    return estimate, standard_error, df, estimate - half_width, estimate + half_width, p_value
 
 
 def wald_columns(
     values: np.ndarray, variances: np.ndarray, df: np.ndarray, level: np.ndarray | float
 ) -> dict[str, np.ndarray]:
-    """`wald` for whole arrays, in which what has no error is NaN."""
-    errors = np.sqrt(variances)
+    """The `COLUMNS` of whole arrays of estimates. What has no standard error gets NaN."""
+    standard_errors = np.sqrt(variances)
     with np.errstate(all="ignore"):
-        reaches = -special.stdtrit(df, (1 - level) / 2) * errors
-        p_values = np.where(errors > 0, 2 * special.stdtr(df, -np.abs(values) / errors), np.nan)
-    return dict(zip(COLUMNS, (values, errors, df, values - reaches, values + reaches, p_values), strict=True))
+        half_widths = -special.stdtrit(df, (1 - level) / 2) * standard_errors
+        p_values = 2 * special.stdtr(df, -np.abs(values) / standard_errors)
+        p_values = np.where(standard_errors > 0, p_values, np.nan)
+    columns = (values, standard_errors, df, values - half_widths, values + half_widths, p_values)
+    return dict(zip(COLUMNS, columns, strict=True))
 
 
-def log_wald(value: float, variance: float, level: float) -> tuple[float, float]:
-    reach = normal_quantile(level) * math.sqrt(variance) / value
-    return (0.0, math.inf) if reach > 700 else (value * math.exp(-reach), value * math.exp(reach))
+def _log_scale_interval(estimate: float, variance: float, level: float) -> tuple[float, float]:
+    """Wald's interval for a positive parameter, made on the log scale."""
+    half_width = normal_quantile(level) * math.sqrt(variance) / estimate
+    if half_width > LARGEST_EXPONENT:
+        return 0.0, math.inf
+    return estimate * math.exp(-half_width), estimate * math.exp(half_width)
 
 
-def fisher_wald(correlation: float, variance: float, level: float) -> tuple[float, float]:
-    reach = normal_quantile(level) * math.sqrt(variance) / (1 - correlation**2)
-    return math.tanh(math.atanh(correlation) - reach), math.tanh(math.atanh(correlation) + reach)
+def _fisher_z_interval(correlation: float, variance: float, level: float) -> tuple[float, float]:
+    """Wald's interval for a correlation, made on the scale of Fisher's z."""
+    z = math.atanh(correlation)
+    half_width = normal_quantile(level) * math.sqrt(variance) / (1 - correlation**2)
+    return math.tanh(z - half_width), math.tanh(z + half_width)
 
 
 class Inference:
+    """The covariances, degrees of freedom and intervals of one fit. Each is worked out when first needed.
+
+    The argument `se` is always one of `SE_TYPES`, and a contrast is a row of weights on the coefficients.
+    """
+
     def __init__(self, fitted: Estimate, position: int = 0) -> None:
-        """The clusters of the random term at that position are the study's independent units."""
-        self.fitted, self._position = fitted, position
+        """The clusters of the random term at `position` are the study's independent units."""
+        self.fitted = fitted
+        self._position = position
 
     @functools.cached_property
-    def limits(self) -> SpreadLimits:
-        """By the fit's own criterion, for which the leading form stands in for the other two REMLs."""
+    def variance_intervals(self) -> VarianceIntervals:
+        """The profiles of the fit's own criterion. "reml" stands in for the other two forms of REML."""
         settings = self.fitted.settings
-        return SpreadLimits(self.fitted.by("ml" if settings.method == "ml" else "reml", settings.nodes))
+        method = "ml" if settings.method == "ml" else "reml"
+        return VarianceIntervals(self.fitted.by(method, settings.nodes))
 
     @functools.cached_property
     def calibration(self) -> Calibration:
@@ -101,63 +132,60 @@ class Inference:
 
     @functools.cached_property
     def sandwich(self) -> Sandwich:
+        """The CR2 sandwich, which gets Kenward and Roger's term only where factors cross."""
         inflation = self.calibration.inflation if self.calibration.is_crossed else 0.0
         return sandwich_of(self.fitted, self._position, inflation)
 
     def covariance(self, se: str) -> np.ndarray:
-        """Of the finite part of the estimates."""
-        check_choice("se", se, KINDS)
+        """The covariance of all the parameters. Under separation, it is of their finite part."""
+        check_choice("se", se, SE_TYPES)
         with progress("Finding standard errors"):
-            return self._covariance(se)
-
-    def _covariance(self, se: str) -> np.ndarray:
-        if se == "calibrated":
-            return self.calibration.covariance
-        if se == "robust":
-            require_clusters(self.fitted, "se='robust'")
-            return self._robust_covariance()
-        if se != "hessian":
-            require_papers_model(self.fitted, f"se={se!r}", "Use se='calibrated', 'robust' or 'hessian'.")
-            if self.fitted.variances[0] > 0:
-                return self._asymptotic_covariance(se)
-            message = (
-                f"se={se!r} is undefined where the variance between clusters is zero, so these are "
-                "se='hessian'."
-            )
-            warn(message, InferenceWarning, "zero-variance")
-        return self._hessian_covariance
+            if se == "calibrated":
+                return self.calibration.covariance
+            if se == "robust":
+                return self._robust_covariance()
+            if se == "hessian":
+                return self._hessian_covariance
+            return self._asymptotic_covariance(se)
 
     @functools.cached_property
     def _hessian_covariance(self) -> np.ndarray:
         return hessian_covariance(self.fitted)
 
     def _robust_covariance(self) -> np.ndarray:
-        """The sandwich is of the coefficients. A variance keeps its calibrated error."""
-        covariance, names = self.calibration.covariance.copy(), self.fitted.design.names
-        if self.fitted.full:
-            covariance[: len(names), : len(names)] = self.sandwich.covariance
-            if lone := [
-                repr(names[index]) for index in self.sandwich.is_lone(identity(len(names))).nonzero()[0]
-            ]:
-                warn(
-                    f"One cluster alone fixes part of {', '.join(lone)}, as a group of one does. se='robust' "
-                    "cannot see that cluster's spread, and takes it from the model.",
-                    InferenceWarning,
-                    "lone-cluster",
-                )
+        """The calibrated covariance, with the sandwich in place of the coefficients' block."""
+        require_clusters(self.fitted, "se='robust'")
+        covariance = self.calibration.covariance.copy()
+        if not self.fitted.full:
+            return covariance
+        names = self.fitted.design.names
+        count = len(names)
+        covariance[:count, :count] = self.sandwich.covariance
+        from_one_cluster = [
+            repr(names[index]) for index in np.flatnonzero(self.sandwich.is_lone(identity(count)))
+        ]
+        if from_one_cluster:
+            warn(
+                f"One cluster alone determines part of {', '.join(from_one_cluster)}, as in a group of one "
+                "cluster. se='robust' cannot estimate that cluster's variance, and takes it from the model.",
+                InferenceWarning,
+                "lone-cluster",
+            )
         return covariance
 
-    def df(self, contrasts: np.ndarray, se: str) -> np.ndarray:
-        if not self.fitted.full or se not in ("calibrated", "robust"):
-            return np.full(len(contrasts), math.inf if self.fitted.full else 0.0)
-        if se == "calibrated":
-            return self.calibration.df(contrasts)
-        df = self.sandwich.df(contrasts)
-        return np.where(np.isnan(df), self.calibration.df(contrasts), df) if np.isnan(df).any() else df
-
     def _asymptotic_covariance(self, se: str) -> np.ndarray:
+        """One of the paper's three covariances, with a warning for each way in which it can fail."""
+        require_papers_model(self.fitted, f"se={se!r}", "Use se='calibrated', 'robust' or 'hessian'.")
+        if not self.fitted.variances[0] > 0:
+            warn(
+                f"se={se!r} is undefined where the variance between clusters is zero, so these are "
+                "se='hessian'.",
+                InferenceWarning,
+                "zero-variance",
+            )
+            return self._hessian_covariance
         covariance = self.asymptotics.covariance(se)
-        for index in np.isnan(covariance.diagonal()).nonzero()[0]:
+        for index in np.flatnonzero(np.isnan(covariance.diagonal())):
             name = parameter_names(self.fitted)[index]
             message = (
                 f"se={se!r} is undefined for {name}: its estimated variance is negative. Use se='calibrated'."
@@ -172,66 +200,107 @@ class Inference:
             )
         return covariance
 
-    def errors(
-        self, contrasts: np.ndarray, se: str, covariance: np.ndarray, is_lost: np.ndarray
+    def df(self, contrasts: np.ndarray, se: str) -> np.ndarray:
+        """The degrees of freedom of each contrast. They are 0 if separation leaves the variances unknown."""
+        if not self.fitted.full:
+            return np.zeros(len(contrasts))
+        if se == "calibrated":
+            return self.calibration.df(contrasts)
+        if se != "robust":
+            return np.full(len(contrasts), math.inf)
+        df = self.sandwich.df(contrasts)
+        is_from_model = np.isnan(df)  # no residual shows any of its variance
+        if is_from_model.any():
+            return np.where(is_from_model, self.calibration.df(contrasts), df)
+        return df
+
+    def variances_and_df(
+        self, contrasts: np.ndarray, se: str, covariance: np.ndarray, is_inestimable: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Variances and degrees of freedom. A combination that has no finite estimate has 0 of those."""
+        """The variance and the degrees of freedom of each contrast, where `covariance` is that of `se`.
+
+        `is_inestimable` marks the contrasts that have no finite estimate. They get 0 degrees of freedom.
+        """
         variances = variances_of(contrasts, covariance)
         if se == "robust":
-            model = variances_of(contrasts, self.calibration.covariance)
-            if (is_nil := (variances < NO_SPREAD * model) & ~is_lost).any():
-                message = (
-                    "Clusters agree exactly, so se='robust' would be zero. There it is the model's error."
+            model_variances = variances_of(contrasts, self.calibration.covariance)
+            is_zero = (variances < NO_SPREAD * model_variances) & ~is_inestimable
+            if is_zero.any():
+                warn(
+                    "Clusters agree exactly, so se='robust' would be zero. The model's standard error is "
+                    "used in its place.",
+                    InferenceWarning,
+                    "no-spread",
                 )
-                warn(message, InferenceWarning, "no-spread")
-                variances = np.where(is_nil, model, variances)
-        return variances, np.where(is_lost, 0.0, self.df(contrasts, se))
+                variances = np.where(is_zero, model_variances, variances)
+        return variances, np.where(is_inestimable, 0.0, self.df(contrasts, se))
 
     def contrasts(
         self, contrasts: np.ndarray, se: str, level: float, covariance: np.ndarray
     ) -> list[tuple[float, ...]]:
+        """A row of `COLUMNS` for each contrast, where `covariance` is that of `se`."""
         check_level(level)
-        values, is_lost = self.fitted.combinations(contrasts)
-        parts = (values, *self.errors(contrasts, se, covariance, is_lost))
-        return [wald(value, variance, df, level) for value, variance, df in np.transpose(parts).tolist()]
+        estimates, is_inestimable = self.fitted.combinations(contrasts)
+        variances, dfs = self.variances_and_df(contrasts, se, covariance, is_inestimable)
+        rows = zip(estimates.tolist(), variances.tolist(), dfs.tolist(), strict=True)
+        return [wald_row(estimate, variance, df, level) for estimate, variance, df in rows]
 
     def table(self, se: str, level: float, variances: bool = True) -> np.ndarray:
-        """A row for each parameter, or each coefficient, in the order of `COLUMNS`."""
-        fitted, covariance = self.fitted, self.covariance(se)
-        count = len(fitted.design.names)
+        """Parameter × `COLUMNS`. Without `variances`, it has the coefficients alone."""
+        design = self.fitted.design
+        count = len(design.names)
+        covariance = self.covariance(se)
         rows = self.contrasts(identity(count), se, level, covariance)
         if variances:
-            of_scales, is_calibrated = covariance.diagonal()[count:].tolist(), se in ("calibrated", "robust")
-            with progress("Profiling variances", len(of_scales)) as advance:
-                for index, variance in enumerate(of_scales):
-                    if index < len(fitted.design.spreads):
-                        value, *interval = self._spread(index, variance, is_calibrated, level)
+            is_calibrated = se in SMALL_SAMPLE_SE_TYPES  # "robust" is for the coefficients alone
+            sampling_variances = covariance.diagonal()[count:].tolist()
+            with progress("Profiling variances", len(sampling_variances)) as advance:
+                for index, variance in enumerate(sampling_variances):
+                    if index < len(design.spreads):
+                        interval = self._component_interval(index, variance, is_calibrated, level)
                     else:
-                        value, *interval = self._dispersion(variance, is_calibrated, level)
-                    rows.append((value, math.sqrt(variance), *interval, math.nan))
+                        interval = self._dispersion_interval(variance, is_calibrated, level)
+                    estimate, df, lower, upper = interval
+                    rows.append((estimate, math.sqrt(variance), df, lower, upper, math.nan))
                     advance()
         return np.array(rows).reshape(-1, len(COLUMNS))
 
-    def _spread(self, index: int, variance: float, is_calibrated: bool, level: float) -> tuple[float, ...]:
-        """A variance's or a correlation's estimate, degrees of freedom and limits."""
-        fitted, cutoff = self.fitted, normal_quantile(level) ** 2
-        position, effects = fitted.design.spreads[index]
-        value = [*fitted.variances.tolist(), *fitted.correlations][index]
-        if is_calibrated:
-            df, lower, upper = self.calibration.spread_interval(position, effects, level)
-            return value, df, lower if value or effects[1:] else 0.0, upper
-        if effects[1:] and abs(value) < 1:
-            return value, math.inf, *fisher_wald(value, variance, level)
-        if effects[1:] or value == 0:  # those scales cannot reach the boundary
-            return value, math.inf, *self.limits.of(position, effects, cutoff, cutoff)
-        return value, math.inf, *log_wald(value, variance, level)
+    def _component_interval(
+        self, index: int, variance: float, is_calibrated: bool, level: float
+    ) -> tuple[float, float, float, float]:
+        """The estimate, degrees of freedom and limits of one variance or correlation of the random effects.
 
-    def _dispersion(self, variance: float, is_calibrated: bool, level: float) -> tuple[float, ...]:
-        value, most = self.fitted.dispersion, self.fitted.design.family.dispersion_from(math.inf)[0]
+        `index` counts those, and `variance` is the square of its standard error.
+        """
+        fitted = self.fitted
+        position, effects = fitted.design.spreads[index]
+        is_correlation = len(effects) == 2
+        estimate = [*fitted.variances.tolist(), *fitted.correlations][index]
+        if is_calibrated:
+            df, lower, upper = self.calibration.component_interval(position, effects, level)
+            if estimate == 0 and not is_correlation:  # the REML fit behind the interval may differ
+                lower = 0.0
+            return estimate, df, lower, upper
+        if is_correlation and abs(estimate) < 1:
+            lower, upper = _fisher_z_interval(estimate, variance, level)
+        elif not is_correlation and estimate != 0:
+            lower, upper = _log_scale_interval(estimate, variance, level)
+        else:  # it is on its boundary, which neither of those scales can reach
+            cutoff = normal_quantile(level) ** 2
+            lower, upper = self.variance_intervals.of_component(position, effects, cutoff, cutoff)
+        return estimate, math.inf, lower, upper
+
+    def _dispersion_interval(
+        self, variance: float, is_calibrated: bool, level: float
+    ) -> tuple[float, float, float, float]:
+        """The dispersion's estimate, degrees of freedom and limits, from the square of its standard error."""
+        estimate = self.fitted.dispersion
+        largest, _ = self.fitted.design.family.dispersion_from(math.inf)
+        df = math.inf
         if is_calibrated:
             df, lower, upper = self.calibration.dispersion_interval(level)
-        elif value == 0:
-            df, lower, upper = math.inf, *self.limits.of_dispersion(normal_quantile(level) ** 2)
+        elif estimate == 0:
+            lower, upper = self.variance_intervals.of_dispersion(normal_quantile(level) ** 2)
         else:
-            df, lower, upper = math.inf, *log_wald(value, variance, level)
-        return value, df, lower if value else 0.0, min(upper, most)
+            lower, upper = _log_scale_interval(estimate, variance, level)
+        return estimate, df, lower if estimate else 0.0, min(upper, largest)

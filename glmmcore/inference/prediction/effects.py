@@ -1,4 +1,4 @@
-"""Each cluster's conditional mode â and conditional variance v, at the estimates."""
+"""The conditional modes and variances of the random effects, as lme4's `ranef` gives them."""
 
 import numpy as np
 
@@ -7,17 +7,22 @@ from glmmcore.integration.integrator import Effects
 
 
 def cluster_effects(fitted: Estimate) -> list[Effects]:
-    """For each random term, by label. A cluster that tells nothing keeps its prior: mode 0, variance σ²."""
-    effects = [
-        Effects(
-            np.zeros((len(term.labels), len(root))), np.tile((root**2).sum(axis=1), (len(term.labels), 1))
+    """For each random term, its clusters' modes and variances, as cluster × effect.
+
+    A cluster that the fit did not use keeps its prior: a mode of 0, and the estimated variance of the effect.
+    """
+    effects = []
+    for term, root in zip(fitted.design.random, fitted.roots, strict=True):
+        cluster_count = len(term.labels)
+        prior_variances = (root**2).sum(axis=1)
+        effects.append(
+            Effects(np.zeros((cluster_count, len(root))), np.tile(prior_variances, (cluster_count, 1)))
         )
-        for term, root in zip(fitted.design.random, fitted.roots, strict=True)
-    ]
-    if (optimum := fitted.optimum) and optimum.problem.terms:
-        for term, found in zip(
-            optimum.problem.terms, optimum.likelihood.effects(optimum.point.theta), strict=True
-        ):
-            modes, variances = effects[term.position]
-            modes[term.clusters], variances[term.clusters] = found
+    optimum = fitted.optimum
+    if optimum and optimum.problem.terms:
+        conditionals = optimum.likelihood.effects(optimum.point.theta)
+        for fitted_term, conditional in zip(optimum.problem.terms, conditionals, strict=True):
+            modes, variances = effects[fitted_term.position]
+            modes[fitted_term.clusters] = conditional.modes
+            variances[fitted_term.clusters] = conditional.variances
     return effects

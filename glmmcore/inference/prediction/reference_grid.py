@@ -1,6 +1,8 @@
-"""The reference grid of marginal means: a factor's levels count equally, and a number is at its mean.
+"""The reference grid behind marginal means, as in emmeans, and the contrasts that test a term over it.
 
-As in emmeans, a number that takes only two values is treated as a factor.
+The grid has every combination of the predictors' values, and each combination is called a *cell*. A factor
+has all its levels, which count equally, and a number is at its mean. As in emmeans, a number that takes only
+two values is treated as a factor.
 """
 
 import functools
@@ -16,200 +18,238 @@ from glmmcore.formula.fixed import FixedTerms
 from glmmcore.formula.frame import Column, Factor, Frame, find_levels
 from glmmcore.formula.margins import Margin, margins_of
 
-MOST_CELLS = 10**6
-ROUNDING = 1e-10  # in columns whose largest value is 1
-TEST_POINTS = 40  # of a number, between which a test compares; more than a usual spline has columns
+MOST_CELLS = 10**6  # a round limit, which keeps a grid within memory
+ROUNDING = 1e-10  # what counts as zero, in a column whose largest value is 1
 
-
-def _size(column: Column) -> int:
-    return (column.codes if isinstance(column, Factor) else column).size
+# The test of a curve compares it at so many values of its number. A rule of thumb: a usual spline has fewer
+# columns than this, and one with more gets more points.
+CURVE_POINTS = 40
 
 
 class ReferenceGrid:
+    """The values of each predictor, from which any part of the grid can be laid out."""
+
     def __init__(self, terms: FixedTerms, frame: Frame, at: Mapping[str, Any] | None = None) -> None:
-        self.terms, self.frame, formula = terms, frame, terms.formula
-        categorical = {column for factor in formula.factors.values() for column in factor.categorical}
+        """`at` gives other values for some predictors, as emmeans's argument of that name does."""
+        formula = terms.formula
+        self.terms = terms
+        self.frame = frame
         self.values: dict[str, Column] = {}
-        self.numbers: set[str] = set()  # those that are held at their mean
+        self.held_at_mean: set[str] = set()
         for name in formula.predictors:
             column = frame.columns[name]
             if isinstance(column, Factor):
                 self.values[name] = Factor(np.arange(len(column.levels)), column.levels)
-            elif len(distinct := pd.unique(column)) <= 2 or name in categorical:
+                continue
+            distinct = pd.unique(column)
+            if len(distinct) <= 2 or name in formula.categorical_columns:
                 self.values[name] = np.sort(distinct)
             else:
                 self.values[name] = np.array([column.mean()])
-                self.numbers.add(name)
+                self.held_at_mean.add(name)
         for name, values in (at or {}).items():
-            self.values[name] = self._given(
-                self._known(name), [values] if np.ndim(values) == 0 else list(values)
-            )
-            self.numbers.discard(name)
-        self.columns_of = {
-            term: list(dict.fromkeys(column for name in factors for column in formula.factors[name].columns))
-            for term, factors in terms.factors_by_term.items()
-        }
+            self._check_is_predictor(name)
+            self.values[name] = self._read_values(name, [values] if np.ndim(values) == 0 else list(values))
+            self.held_at_mean.discard(name)
 
-    def _known(self, name: str) -> str:
+        self.predictors_by_term: dict[str, list[str]] = {}
+        for term, factors in terms.factors_by_term.items():
+            predictors = [column for factor in factors for column in formula.factors[factor].columns]
+            self.predictors_by_term[term] = list(dict.fromkeys(predictors))
+
+    def _check_is_predictor(self, name: str) -> None:
         if name not in self.values:
             raise GLMMError(f"The fixed terms use no column {name!r}. Nearest: {nearest(name, self.values)}.")
-        return name
 
-    def _given(self, name: str, values: list[Any]) -> Column:
-        if isinstance(usual := self.values[name], Factor):
+    def _read_values(self, name: str, values: list[Any]) -> Column:
+        """The values that `at` gives for a predictor, checked and coded as its usual ones are."""
+        usual = self.values[name]
+        if isinstance(usual, Factor):
             codes = find_levels(usual.levels, pd.Index(values))
-            if values and codes.min() >= 0:
-                return Factor(codes, usual.levels)
-            raise GLMMError(
-                f"`at` must give levels of {name!r}, such as {usual.levels[0]!r}, and not {values}."
-            )
+            if not values or codes.min() < 0:
+                raise GLMMError(
+                    f"`at` must give levels of {name!r}, such as {usual.levels[0]!r}, and not {values}."
+                )
+            return Factor(codes, usual.levels)
         if not (values and np.asarray(values).dtype.kind in "biuf" and np.isfinite(values).all()):
             raise GLMMError(f"`at` must give finite numbers for {name!r}, and not {values}.")
         return np.asarray(values, dtype=bool if usual.dtype == bool else None)
 
     def labels(self, names: Sequence[str]) -> pd.Index:
-        """Of the cells of these columns."""
+        """The labels of the cells of these predictors, in the order of `mean_rows`."""
         for name in names:
-            if self._known(name) in self.numbers:
+            self._check_is_predictor(name)
+            if name in self.held_at_mean:
                 raise GLMMError(f"{name!r} is a number, so give its values, as in at={{{name!r}: [0, 1]}}.")
         if not names or len(set(names)) < len(names):
             raise GLMMError(f"Name at least one column, and each only once, not {list(names)}.")
-        self._shape(names)
-        levels = [
-            each.levels[each.codes] if isinstance(each, Factor) else each
-            for each in map(self.values.get, names)
-        ]
-        return (
-            pd.MultiIndex.from_product(levels, names=names)
-            if names[1:]
-            else pd.Index(levels[0], name=names[0])
-        )
+        self._checked_shape(names)
+        levels = []
+        for name in names:
+            values = self.values[name]
+            levels.append(values.levels[values.codes] if isinstance(values, Factor) else values)
+        if len(names) == 1:
+            return pd.Index(levels[0], name=names[0])
+        return pd.MultiIndex.from_product(levels, names=names)
 
-    def _shape(self, names: Sequence[str]) -> list[int]:
-        shape = [_size(self.values[name]) for name in names]
-        if (rows := math.prod(shape)) > MOST_CELLS:
+    def mean_rows(
+        self, names: Sequence[str], only_terms: Collection[str] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell of these predictors, the design's row and the offset, averaged over the others.
+
+        The first result is cell × coefficient, so its product with the coefficients is the marginal means. If
+        `only_terms` names some terms, the others' columns are left at 0.
+
+        A term is averaged over its own predictors alone, since the whole grid can be vast.
+        """
+        cell_count = math.prod(self._checked_shape(names))
+        matrix = np.zeros((cell_count, len(self.terms.names)))
+        remaining = list(only_terms or self.predictors_by_term)
+        while (
+            remaining
+        ):  # the last term is of the highest order, and its grid serves every term that it covers
+            predictors = list(dict.fromkeys([*names, *self.predictors_by_term[remaining[-1]]]))
+            columns = self.terms.columns(self._expand(predictors))
+            covered = [term for term in remaining if set(self.predictors_by_term[term]) <= set(predictors)]
+            for index in self._coefficient_indices(covered):
+                matrix[:, index] = columns[index].reshape(cell_count, -1).mean(axis=1)
+            remaining = [term for term in remaining if term not in covered]
+
+        offset_predictors = [column for offset in self.terms.formula.offsets for column in offset.columns]
+        offset = self.terms.offset(self._expand(list(dict.fromkeys([*names, *offset_predictors]))))
+        if offset is None:
+            return matrix, np.zeros(cell_count)
+        return matrix, offset.reshape(cell_count, -1).mean(axis=1)
+
+    def _checked_shape(self, names: Sequence[str]) -> list[int]:
+        """The number of values of each of these predictors, or a GLMMError if they make too many cells."""
+        shape = [_length(self.values[name]) for name in names]
+        cell_count = math.prod(shape)
+        if cell_count > MOST_CELLS:
             raise GLMMError(
-                f"{', '.join(names)} have {rows:,} combinations, and the limit is {MOST_CELLS:,}."
+                f"{', '.join(names)} have {cell_count:,} combinations, and the limit is {MOST_CELLS:,}."
             )
         return shape
 
-    def _product(self, names: Sequence[str]) -> Frame:
-        """Every combination of these, with the other columns at their first value."""
-        shape = self._shape(names)
-        rows = math.prod(shape)
-        places, columns = dict(zip(names, np.indices(shape).reshape(len(names), rows), strict=True)), {}
-        for name, each in self.values.items():
-            own = places.get(name, np.zeros(rows, dtype=int))
-            columns[name] = Factor(each.codes[own], each.levels) if isinstance(each, Factor) else each[own]
-        return Frame(columns, pd.RangeIndex(rows))
+    def _expand(self, names: Sequence[str]) -> Frame:
+        """A row for every combination of these predictors, with the others at their first value."""
+        shape = self._checked_shape(names)
+        cell_count = math.prod(shape)
+        positions = dict(zip(names, np.indices(shape).reshape(len(names), cell_count), strict=True))
+        columns: dict[str, Column] = {}
+        for name, values in self.values.items():
+            position = positions.get(name, np.zeros(cell_count, dtype=int))
+            if isinstance(values, Factor):
+                columns[name] = Factor(values.codes[position], values.levels)  # which keeps unused levels
+            else:
+                columns[name] = values[position]
+        return Frame(columns, pd.RangeIndex(cell_count))
 
-    def rows(self, names: Sequence[str], only: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell of these columns: the mean row of the design, and the mean offset.
+    def averaged_contrasts(self, term: str) -> np.ndarray:
+        """The contrasts that are all zero if the term has no effect on the marginal means.
 
-        A term is averaged over its own columns alone, since the whole grid can be vast. If `only` names
-        terms, the others' columns are left at 0.
+        A main effect has differences of its means, and an interaction has differences of differences.
         """
-        cells, terms = math.prod(self._shape(names)), self.terms
-        matrix = np.zeros((cells, len(terms.names)))
-
-        def over(columns: Sequence[str]) -> Frame:
-            return self._product(list(dict.fromkeys([*names, *columns])))
-
-        left = list(only or self.columns_of)
-        while left:  # the last term is the widest, and its cells serve every term that it holds
-            columns = self.columns_of[left[-1]]
-            values = terms.columns(over(columns))
-            held = [term for term in left if set(self.columns_of[term]) <= {*names, *columns}]
-            for index in self._indices(held):
-                matrix[:, index] = values[index].reshape(cells, -1).mean(axis=1)
-            left = [term for term in left if term not in held]
-        offset = terms.offset(over([column for each in terms.formula.offsets for column in each.columns]))
-        return matrix, np.zeros(cells) if offset is None else offset.reshape(cells, -1).mean(axis=1)
-
-    def averaged_effect(self, term: str) -> np.ndarray:
-        """The contrasts that are all zero if the term has no effect on the marginal means."""
-        if not (names := self.columns_of.get(term)):
-            known = nearest(term, set(self.columns_of) - {"1"})
+        names = self.predictors_by_term.get(term)
+        if not names:
+            suggestions = nearest(term, set(self.predictors_by_term) - {"1"})
             raise GLMMError(
-                f"An averaged test is of a whole term, and {term!r} is not one. Nearest: {known}."
+                f"An averaged test is of a whole term, and {term!r} is not one. Nearest: {suggestions}."
             )
-        grid = self._along(term)
-        means = grid.rows(names)[0]
-        differences = means.reshape(*(_size(grid.values[name]) for name in names), -1)
+        grid = self._with_numbers_varying(term)
+        means, _ = grid.mean_rows(names)
+        differences = means.reshape(*(_length(grid.values[name]) for name in names), -1)
         for axis in range(len(names)):
             differences = np.diff(differences, axis=axis)
         differences = differences.reshape(-1, means.shape[1])
-        return independent(differences * (np.abs(differences) > 1e-12 * self._scales(means)))
+        is_above_rounding = np.abs(differences) > 1e-12 * self._column_scales(means)
+        return independent_contrasts(differences * is_above_rounding)
 
-    def own_effect(self, term: str) -> np.ndarray:
+    def type_iii_contrasts(self, term: str) -> np.ndarray:
         """The contrasts of the term's type III test, however the model is coded.
 
-        They are the term's coefficients, each with what wider terms add to it on average, less any margin
-        that its columns hold for the whole model: in `0 + a`, those of `a` hold the grand mean too.
+        They are the term's coefficients, each with what higher terms add to it on average, less any margin
+        that its columns code for the whole model: in `0 + a`, those of `a` code the grand mean too.
         """
-        own = self._indices([term])
-        contrasts = np.eye(len(self.terms.names))[own]
+        term_indices = self._coefficient_indices([term])
+        contrasts = np.eye(len(self.terms.names))[term_indices]
         margins = margins_of(self.terms, term)
         if not (margins.higher_terms or margins.codes_shared):
             return contrasts
-        grid = self._along(term)
-        means = grid.rows(self.columns_of[term], [*margins.higher_terms, term])[0]
-        scales = self._scales(means)
+
+        grid = self._with_numbers_varying(term)
+        means, _ = grid.mean_rows(self.predictors_by_term[term], [*margins.higher_terms, term])
+        scales = self._column_scales(means)
         means /= scales
-        remainders = grid.remainders(means, term, margins.shared)
-        wider = self._indices(margins.higher_terms)
-        basis = remainders[:, own]
-        weights = np.linalg.lstsq(basis, remainders[:, wider], rcond=ROUNDING)[0]
-        is_unique = np.linalg.matrix_rank(means[:, own]) == len(own) and basis.any()
-        if not is_unique or np.abs(basis @ weights - remainders[:, wider]).max(initial=0.0) > 1e-8:
+        residuals = grid.without_margins(means, term, margins.shared)
+
+        # Write the higher terms' averaged columns as combinations of this term's. The fit must be exact.
+        higher_indices = self._coefficient_indices(margins.higher_terms)
+        of_term = residuals[:, term_indices]
+        of_higher_terms = residuals[:, higher_indices]
+        weights = np.linalg.lstsq(of_term, of_higher_terms, rcond=ROUNDING)[0]
+        is_unique = np.linalg.matrix_rank(means[:, term_indices]) == len(term_indices) and of_term.any()
+        if not is_unique or np.abs(of_term @ weights - of_higher_terms).max(initial=0.0) > 1e-8:
             partners = " and ".join(map(repr, margins.higher_terms)) or "its own values"
             raise GLMMError(f"It cannot be averaged over {partners}. Test its coefficients with wald_test.")
-        contrasts[:, wider] = _rounded(weights) * scales[wider] / scales[own, None]
-        return independent(basis) * scales[own] @ contrasts if margins.codes_shared else contrasts
+        contrasts[:, higher_indices] = (
+            _with_exact_zeros(weights) * scales[higher_indices] / scales[term_indices, None]
+        )
+        if margins.codes_shared:
+            return independent_contrasts(of_term) * scales[term_indices] @ contrasts
+        return contrasts
 
-    def remainders(self, means: np.ndarray, term: str, margins: Sequence[Margin]) -> np.ndarray:
-        """What these margins leave unexplained of the means, which have a row for each cell of the term."""
+    def without_margins(self, means: np.ndarray, term: str, margins: Sequence[Margin]) -> np.ndarray:
+        """The residuals of `means` (the term's cells × coefficient) after regression on these margins."""
         if not margins:
             return means
-        cells = self._product(self.columns_of[term])
+        cells = self._expand(self.predictors_by_term[term])
         columns = np.hstack([self.terms.interaction_columns(margin, cells) for margin in margins])
-        sizes = np.abs(columns).max(axis=0)
-        columns = columns[:, sizes > 0] / sizes[sizes > 0]
-        return _rounded(means - columns @ np.linalg.lstsq(columns, means, rcond=ROUNDING)[0])
+        scales = np.abs(columns).max(axis=0)
+        columns = columns[:, scales > 0] / scales[scales > 0]
+        return _with_exact_zeros(means - columns @ np.linalg.lstsq(columns, means, rcond=ROUNDING)[0])
 
-    def _scales(self, means: np.ndarray) -> np.ndarray:
+    def _column_scales(self, means: np.ndarray) -> np.ndarray:
         """The size of each column, by which rounding is judged: a centred column's mean is not quite 0."""
-        scales = np.maximum(np.abs(means).max(axis=0), self._fitted_sizes)
+        scales = np.maximum(np.abs(means).max(axis=0), self._largest_fitted_values)
         return np.where(scales > 0, scales, 1.0)
 
     @functools.cached_property
-    def _fitted_sizes(self) -> list[float]:
-        return [np.abs(each * 1.0).max() for each in self.terms.columns(self.frame)]
+    def _largest_fitted_values(self) -> list[float]:
+        return [np.abs(column * 1.0).max() for column in self.terms.columns(self.frame)]
 
-    def _along(self, term: str) -> "ReferenceGrid":
-        """The grid in which the term's numbers run over their range."""
-        points, factors = {}, self.terms.formula.factors.values()
-        for name in self.numbers.intersection(self.columns_of[term]):
+    def _with_numbers_varying(self, term: str) -> "ReferenceGrid":
+        """The grid in which the term's numbers run over their observed range."""
+        factors = self.terms.formula.factors.values()
+        predictors = self.predictors_by_term[term]
+        column_count = len(self.terms.names_by_term[term]) if len(predictors) == 1 else 0
+        points = {}
+        for name in self.held_at_mean.intersection(predictors):
             is_linear = all(factor.is_column for factor in factors if name in factor.columns)
-            width = len(self.terms.names_by_term[term]) if len(self.columns_of[term]) == 1 else 0
-            count = 2 if is_linear else max(TEST_POINTS, 2 * width)
+            point_count = 2 if is_linear else max(CURVE_POINTS, 2 * column_count)
             distinct = np.unique(self.frame.values(name))
-            points[name] = distinct[np.unique(np.linspace(0, distinct.size - 1, count).astype(int))]
+            ranks = np.unique(np.linspace(0, distinct.size - 1, point_count).astype(int))
+            points[name] = distinct[ranks]
         return ReferenceGrid(self.terms, self.frame, points)
 
-    def _indices(self, terms: Sequence[str]) -> list[int]:
-        return [
-            self.terms.names.index(name) for term in terms for name in self.terms.names_by_term.get(term, ())
-        ]
+    def _coefficient_indices(self, terms: Sequence[str]) -> list[int]:
+        names = [name for term in terms for name in self.terms.names_by_term.get(term, ())]
+        return [self.terms.names.index(name) for name in names]
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
-    """With exact zeros, so that a contrast does not touch a cell that it has no part in."""
+def _length(column: Column) -> int:
+    return (column.codes if isinstance(column, Factor) else column).size
+
+
+def _with_exact_zeros(values: np.ndarray) -> np.ndarray:
+    """The values with rounding cleared, so that a contrast does not touch a cell that it has no part in."""
     return values * (np.abs(values) > ROUNDING)
 
 
-def independent(contrasts: np.ndarray) -> np.ndarray:
-    """As few contrasts as span these."""
-    is_used, scales = contrasts.any(axis=0), np.abs(contrasts).max(axis=0)
-    _, sizes, axes = np.linalg.svd(contrasts / np.where(is_used, scales, 1.0), full_matrices=False)
-    return axes[sizes > 1e-9 * sizes.max()] * scales
+def independent_contrasts(contrasts: np.ndarray) -> np.ndarray:
+    """Linearly independent contrasts that span the same space as these."""
+    is_used = contrasts.any(axis=0)
+    scales = np.abs(contrasts).max(axis=0)
+    scaled = contrasts / np.where(is_used, scales, 1.0)
+    _, singular_values, directions = np.linalg.svd(scaled, full_matrices=False)
+    return directions[singular_values > 1e-9 * singular_values.max()] * scales

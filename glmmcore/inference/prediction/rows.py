@@ -1,4 +1,7 @@
-"""Predictions, draws and residuals, a column at a time: nothing here is rows by nodes or rows by clusters."""
+"""Each row's linear predictor, simulated response and residual.
+
+The work is done a column at a time, so that no array here is as large as rows by nodes or rows by clusters.
+"""
 
 from collections.abc import Sequence
 
@@ -10,79 +13,95 @@ from glmmcore.estimation.estimate import Estimate
 from glmmcore.families.links import Link
 from glmmcore.integration.integrator import Effects
 
+# Quantile residuals are found in pieces, to keep temporary arrays small. A rule of thumb.
+ROWS_AT_ONCE = 2**14
+
 
 def fixed_predictor(
-    fitted: Estimate, columns: Sequence[np.ndarray], offset: np.ndarray | None, rows: int
+    fitted: Estimate, columns: Sequence[np.ndarray], offset: np.ndarray | None, row_count: int
 ) -> np.ndarray:
-    eta = np.zeros(rows) if offset is None else offset.copy()
+    """The offset plus the fixed effects, for rows with these columns. Separation can make it ±∞ or NaN."""
+    eta = np.zeros(row_count) if offset is None else offset.copy()
     if fitted.separation:
-        return eta + fitted.combinations(np.column_stack(columns))[0]
+        fixed_effects, _ = fitted.combinations(np.column_stack(columns))
+        return eta + fixed_effects
     for coefficient, column in zip(fitted.finite_coefficients, columns, strict=True):
         eta += coefficient * column
     return eta
 
 
-def own_predictor(fitted: Estimate, effects: Sequence[Effects] = ()) -> np.ndarray:
-    """For the fit's own rows, with the clusters' modes if they are given."""
+def fitted_predictor(fitted: Estimate, effects: Sequence[Effects] = ()) -> np.ndarray:
+    """The linear predictor of the fitted rows. It has the clusters' modes only if `effects` are given."""
     design = fitted.design
     eta = fixed_predictor(fitted, design.columns, design.offset, design.response.size)
-    for term, effect in zip(design.random, effects, strict=False):
-        eta += term.predictor(effect.modes)
+    for term, term_effects in zip(design.random, effects, strict=False):
+        eta += term.predictor(term_effects.modes)
     return eta
 
 
 def draw_response(
-    fitted: Estimate, eta: np.ndarray, random: np.random.Generator, new_effects: bool
+    fitted: Estimate, eta: np.ndarray, rng: np.random.Generator, new_effects: bool
 ) -> np.ndarray:
+    """A random response for each fitted row. With `new_effects`, new effects are first added to `eta`."""
     design = fitted.design
     if new_effects:
         for term, root in zip(design.random, fitted.roots, strict=True):
-            eta = eta + term.draw(random, root)
+            eta = eta + term.draw(rng, root)
     family = fitted.family
-    dispersion = family.row_dispersion(_dispersion(fitted), design.weights)
-    return family.draw(random, family.link.mean(eta), design.trial_counts, dispersion)
+    dispersion = family.row_dispersion(family_dispersion(fitted), design.weights)
+    return family.draw(rng, family.link.mean(eta), design.trial_counts, dispersion)
 
 
-def _dispersion(fitted: Estimate) -> float:
-    """As `fitted.family` takes it."""
+def family_dispersion(fitted: Estimate) -> float:
+    """The dispersion to pass to `fitted.family`.
+
+    An overdispersion of 0 has made that family the Poisson or the binomial, whose dispersion is 1.
+    """
     return fitted.dispersion or 1.0
 
 
 def on_response_scale(table: pd.DataFrame, link: Link) -> pd.DataFrame:
-    """Its error follows by the delta method."""
+    """The table's estimates and limits through the inverse link, and its se by the delta method."""
     with np.errstate(invalid="ignore", over="ignore"):
-        errors = (table["se"] * link.mean_derivative(table["estimate"].to_numpy())).mask(
-            np.isinf(table["se"]), np.inf
-        )
+        slopes = link.mean_derivative(table["estimate"].to_numpy())
+        standard_errors = (table["se"] * slopes).mask(np.isinf(table["se"]), np.inf)
         means = {name: link.mean(table[name].to_numpy()) for name in ("estimate", "lower", "upper")}
-    return table.assign(se=errors, **means)
+    return table.assign(se=standard_errors, **means)
 
 
 def pearson_residuals(fitted: Estimate, eta: np.ndarray) -> np.ndarray:
+    """Each fitted row's response less its mean, over its standard deviation."""
     design = fitted.design
     mean = design.family.link.mean(eta)
-    spread = np.sqrt(fitted.family.row_variance(mean, design.trial_counts, _dispersion(fitted)))
+    deviations = np.sqrt(fitted.family.row_variance(mean, design.trial_counts, family_dispersion(fitted)))
     if design.weights is not None:
-        spread /= np.sqrt(design.weights)
+        deviations /= np.sqrt(design.weights)
     mean *= design.trial_counts
     residuals = np.subtract(design.response, mean, out=mean)
     with np.errstate(divide="ignore"):
-        return np.divide(residuals, spread, out=residuals, where=residuals != 0)  # a separated row is 0/0
+        return np.divide(residuals, deviations, out=residuals, where=residuals != 0)  # a separated row is 0/0
 
 
-def quantile_residuals(fitted: Estimate, eta: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Φ⁻¹ of a uniform draw between P(Y < y) and P(Y ≤ y) (Dunn and Smyth), from the nearer tail."""
-    design, family, residuals = fitted.design, fitted.family, np.empty_like(eta)
-    for start in range(0, eta.size, 2**14):
-        rows = slice(start, start + 2**14)
+def quantile_residuals(fitted: Estimate, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Dunn and Smyth's residuals: the normal quantile of a uniform draw between P(Y < y) and P(Y ≤ y).
+
+    The quantile is found from the nearer tail, which keeps its precision far from the mean.
+    """
+    design = fitted.design
+    family = fitted.family
+    residuals = np.empty_like(eta)
+    for start in range(0, eta.size, ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
         trials = 1.0 if design.trials is None else design.trials[rows]
         weights = None if design.weights is None else design.weights[rows]
-        mean, dispersion = family.link.mean(eta[rows]), family.row_dispersion(_dispersion(fitted), weights)
+        mean = family.link.mean(eta[rows])
+        dispersion = family.row_dispersion(family_dispersion(fitted), weights)
         below, above = family.tails(design.response[rows], trials, mean, dispersion)
-        if design.family.is_discrete:
-            mass, share = np.maximum(1 - below - above, 0), random.random(below.size)
-            below, above = below + share * mass, above + (1 - share) * mass
-        residuals[rows] = np.copysign(
-            special.ndtri(np.maximum(np.minimum(below, above), 1e-300)), below - above
-        )
+        if design.family.is_discrete:  # share P(Y = y) between the two tails at random
+            point_mass = np.maximum(1 - below - above, 0)
+            share_below = rng.random(below.size)
+            below = below + share_below * point_mass
+            above = above + (1 - share_below) * point_mass
+        nearer_tail = np.maximum(np.minimum(below, above), 1e-300)
+        residuals[rows] = np.copysign(special.ndtri(nearer_tail), below - above)
     return residuals

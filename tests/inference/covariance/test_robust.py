@@ -63,7 +63,7 @@ def test_slopes_that_vary_by_cluster_widen_a_nested_models_error():
 def test_a_group_of_one_cluster_takes_its_spread_from_the_model():
     data = simulate("poisson", intercept=3).assign(x=lambda rows: 1 * (rows.g == 0))
     fit = glmmcore.fit("y ~ x + (1 | g)", data, "poisson")
-    with pytest.warns(glmmcore.InferenceWarning, match="One cluster alone fixes part of 'x'"):
+    with pytest.warns(glmmcore.InferenceWarning, match="One cluster alone determines part of 'x'"):
         error = fit.table("robust").se["x"]
     assert error == pytest.approx(fit.table().se["x"], rel=0.02)
 

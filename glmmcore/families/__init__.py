@@ -1,4 +1,7 @@
-"""The distributions of a response, one a file. Each answers for itself, and nothing else tests its name."""
+"""The distributions of a response, one to a file, and their links.
+
+Other code asks a `Family` for what it needs, and never branches on its name.
+"""
 
 from glmmcore.errors import GLMMError, nearest
 from glmmcore.families.base import Family
@@ -10,8 +13,9 @@ from glmmcore.families.links import Cloglog, Probit
 from glmmcore.families.negative_binomial import NegativeBinomial
 from glmmcore.families.poisson import Poisson
 
-_BINOMIAL, _POISSON = Binomial(), Poisson()
-FAMILIES: dict[str, Family] = {  # each with its usual link
+_BINOMIAL = Binomial()
+_POISSON = Poisson()
+FAMILIES: dict[str, Family] = {  # each with its default link
     family.name: family
     for family in (
         _BINOMIAL,
@@ -22,17 +26,19 @@ FAMILIES: dict[str, Family] = {  # each with its usual link
         BetaBinomial(_BINOMIAL),
     )
 }
-_OTHER_LINKS = (LinkedBinomial(Probit()), LinkedBinomial(Cloglog()))
+_WITH_OTHER_LINKS = (LinkedBinomial(Probit()), LinkedBinomial(Cloglog()))
 
 
 def family_named(name: str, link: str | None = None) -> Family:
+    """The family of this name, with this link or else its default. Letter case does not matter."""
     if str(name).lower() not in FAMILIES:
         known = nearest(name, FAMILIES, len(FAMILIES))
         raise GLMMError(f"family={name!r} is not one that glmmcore fits: use {known}.")
-    usual = FAMILIES[name.lower()]
+    default = FAMILIES[name.lower()]
     if link is None:
-        return usual
-    of_link = {each.link.name: each for each in (usual, *_OTHER_LINKS) if each.name == usual.name}
-    if str(link).lower() not in of_link:
-        raise GLMMError(f"The {usual.name} family has no link {link!r} here: use {nearest(link, of_link)}.")
-    return of_link[link.lower()]
+        return default
+    variants = [default, *(family for family in _WITH_OTHER_LINKS if family.name == default.name)]
+    by_link = {family.link.name: family for family in variants}
+    if str(link).lower() not in by_link:
+        raise GLMMError(f"The {default.name} family has no link {link!r} here: use {nearest(link, by_link)}.")
+    return by_link[link.lower()]

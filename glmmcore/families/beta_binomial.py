@@ -1,5 +1,8 @@
-"""Successes whose chance varies from row to row as a Beta's. The dispersion ρ is the correlation of two
-trials of one row, and derivatives are in the log of ρ/(1 − ρ)."""
+"""The beta-binomial: successes whose probability varies from row to row as a Beta distribution.
+
+The dispersion ρ is the correlation of two trials of one row. With a mean p, the Beta's two shapes are sp and
+s(1 − p), where s = (1 − ρ)/ρ is its precision. Derivatives in the dispersion are in the log of ρ/(1 − ρ).
+"""
 
 from typing import Any
 
@@ -7,52 +10,74 @@ import numpy as np
 import scipy
 
 from glmmcore.families.base import LogDensity, Trials
+from glmmcore.families.links import TINY
 from glmmcore.families.overdispersed import Overdispersed
 from glmmcore.numerics.rising import log_rising
 
-FURTHEST = 150.0  # in η; beyond it the square of a shape would underflow
+MAX_ETA = 150.0  # the largest size of the linear predictor η; beyond it the square of a shape would underflow
 
 
 class BetaBinomial(Overdispersed):
-    name, is_concave = "beta-binomial", False
+    """Its variance is np(1 − p)(1 + (n − 1)ρ), for n trials."""
+
+    name = "beta-binomial"
+    is_concave = False
 
     def excess(self, mean: np.ndarray, trials: Trials) -> np.ndarray:
         return np.broadcast_to(trials - 1.0, np.shape(mean))
 
     def dispersion_from(self, scale: float) -> tuple[float, float]:
-        return 1 - 1 / (1 + scale) if scale > 1 else scale / (1 + scale), (1 + scale) ** -2
+        """ρ and its derivative, from the scale ρ/(1 − ρ)."""
+        correlation = 1 - 1 / (1 + scale) if scale > 1 else scale / (1 + scale)
+        return correlation, (1 + scale) ** -2
 
     def density(self, y: np.ndarray, trials: Trials, eta: np.ndarray, dispersion: Any) -> LogDensity:
-        shapes, odds = (1 - dispersion) / dispersion, np.exp(np.clip(eta, -FURTHEST, FURTHEST))
-        success, failure = odds / (1 + odds), 1 / (1 + odds)
+        """The binomial's log density, plus a correction that tends to zero with the dispersion.
+
+        The correction is `log_rising` of the successes and of the failures, less that of the trials. Each
+        comes with its first two derivatives in the log of its shape.
+        """
+        precision = (1 - dispersion) / dispersion
+        odds = np.exp(np.clip(eta, -MAX_ETA, MAX_ETA))
+        p = odds / (1 + odds)
+        q = 1 / (1 + odds)
         counts = np.stack(np.broadcast_arrays(y, trials - y))
-        ups, downs = zip(*log_rising(counts, shapes * np.stack([success, failure])), strict=True)
-        value, first, second = (
-            up + down - whole for up, down, whole in zip(ups, downs, log_rising(trials, shapes), strict=True)
-        )
+        # The first axis of these three is (successes, failures).
+        values, slopes, curvatures = log_rising(counts, precision * np.stack([p, q]))
+        trials_value, trials_slope, trials_curvature = log_rising(trials, precision)
+        correction = values[0] + values[1] - trials_value
+
         # The shapes' powers, which `log_rising` leaves out, make up the binomial's density.
-        rise, fall = y + ups[1], trials - y + downs[1]
+        effective_successes = y + slopes[0]
+        effective_failures = trials - y + slopes[1]
+        binomial_weight = (effective_successes + effective_failures) * p * q
         return LogDensity(
-            y * eta + trials * scipy.special.log_expit(-eta) + value,
-            rise * failure - fall * success,
-            (rise + fall) * success * failure - ups[2] * failure**2 - downs[2] * success**2,
-            -first,
-            -second,
-            ups[2] * failure - downs[2] * success,
+            value=y * eta + trials * scipy.special.log_expit(-eta) + correction,
+            score=effective_successes * q - effective_failures * p,
+            weight=binomial_weight - curvatures[0] * q**2 - curvatures[1] * p**2,
+            dispersion_score=-(slopes[0] + slopes[1] - trials_slope),
+            dispersion_weight=-(curvatures[0] + curvatures[1] - trials_curvature),
+            mixed_weight=curvatures[0] * q - curvatures[1] * p,
         )
 
     def draw(self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: Any) -> np.ndarray:
-        shapes = np.maximum(np.multiply([mean, 1 - mean], (1 - dispersion) / dispersion), 1e-300)
-        return random.binomial(np.asarray(trials, dtype=np.int64), random.beta(*shapes)).astype(float)
+        precision = (1 - dispersion) / dispersion
+        alpha, beta = np.maximum(np.multiply([mean, 1 - mean], precision), TINY)
+        return random.binomial(np.asarray(trials, dtype=np.int64), random.beta(alpha, beta)).astype(float)
 
     def tails(
         self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """By summing each row's probabilities, each of which follows from the one before."""
-        tails, shapes = np.empty((2, response.size)), (1 - dispersion) / dispersion
-        for row, (y, n, share) in enumerate(np.broadcast(response, trials, mean)):
-            counts, up, down = np.arange(n), max(shapes * share, 1e-300), max(shapes * (1 - share), 1e-300)
-            ratios = np.log((n - counts) / (counts + 1) * (counts + up)) - np.log(n - 1 - counts + down)
-            chances = scipy.special.softmax(np.append(0.0, ratios.cumsum()))
-            tails[:, row] = chances[: int(y)].sum(), chances[int(y) + 1 :].sum()
-        return tails[0], tails[1]
+        """P(Y < y) and P(Y > y), by summing each row's probabilities. Each follows from the one before."""
+        precision = (1 - dispersion) / dispersion
+        below = np.empty(response.size)
+        above = np.empty(response.size)
+        for row, (y, n, p) in enumerate(np.broadcast(response, trials, mean)):
+            alpha = max(precision * p, TINY)
+            beta = max(precision * (1 - p), TINY)
+            k = np.arange(n)
+            log_ratios = np.log((n - k) / (k + 1) * (k + alpha)) - np.log(n - 1 - k + beta)  # P(k + 1)/P(k)
+            probabilities = scipy.special.softmax(np.append(0.0, log_ratios.cumsum()))
+            below[row] = probabilities[: int(y)].sum()
+            above[row] = probabilities[int(y) + 1 :].sum()
+        return below, above

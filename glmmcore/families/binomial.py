@@ -1,39 +1,54 @@
-"""Successes out of a known number of trials."""
+"""The binomial family: successes out of a known number of trials."""
 
 from typing import Any
 
 import numpy as np
 import scipy
 
-from glmmcore.families.base import Family, Trials, Triple, sum_log_factorials
-from glmmcore.families.links import ChanceLink, Link, Logit
+from glmmcore.families.base import Family, Trials, sum_log_factorials
+from glmmcore.families.links import Link, Logit, ProbabilityLink, Triple
+
+# Up to so many trials, each is drawn by itself. That is quicker than numpy's binomial sampler, which prepares
+# itself anew for every mean. The number is a rule of thumb, and changing it changes what a seed draws.
+MAX_TRIALS_DRAWN_SINGLY = 8
 
 
 class Binomial(Family):
-    name, has_trials = "binomial", True
+    """The binomial with the logit link. Its mean is the probability of success in one trial."""
+
+    name = "binomial"
     link: Link = Logit()
+    has_trials = True
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean * (1 - mean)
 
     def unit_density(self, y: np.ndarray, trials: Trials, eta: np.ndarray) -> Triple:
-        odds = np.exp(-np.abs(eta))  # of the rarer outcome, which keeps its digits
-        rare, is_high = odds / (1 + odds), eta > 0
-        excess = y - trials * is_high
-        value = excess * eta - trials * np.log1p(odds)
-        return value, excess + trials * np.where(is_high, rare, -rare), trials * rare * (1 - rare)
+        # All is written in the probability of the rarer outcome, which keeps its digits.
+        is_success_likelier = eta > 0
+        rarer_odds = np.exp(-np.abs(eta))
+        rarer = rarer_odds / (1 + rarer_odds)
+        signed_count = y - trials * is_success_likelier  # the successes, or else minus the failures
+        value = signed_count * eta - trials * np.log1p(rarer_odds)
+        score = signed_count + trials * np.where(is_success_likelier, rarer, -rarer)
+        weight = trials * rarer * (1 - rarer)
+        return value, score, weight
 
     def expected_weight(self, trials: Trials, eta: np.ndarray) -> np.ndarray:
         return trials * self.link.mean_derivative(eta)
 
     def constant(self, response: np.ndarray, trials: np.ndarray | None, weights: np.ndarray | None) -> float:
+        """The sum of the log binomial coefficients, which is 0 where every row is one trial."""
         if trials is None:
             return 0.0
-        parts = [sum_log_factorials(counts, weights) for counts in (trials, response, trials - response)]
-        return parts[0] - parts[1] - parts[2]
+        return (
+            sum_log_factorials(trials, weights)
+            - sum_log_factorials(response, weights)
+            - sum_log_factorials(trials - response, weights)
+        )
 
     def draw(self, random: np.random.Generator, mean: np.ndarray, trials: Any, dispersion: Any) -> np.ndarray:
-        if isinstance(trials, int) and trials <= 8:  # numpy's sampler prepares itself anew for every mean
+        if isinstance(trials, int) and trials <= MAX_TRIALS_DRAWN_SINGLY:
             return (random.random((trials, mean.size)) < mean).sum(axis=0, dtype=float)
         return random.binomial(np.asarray(trials, dtype=np.int64), mean).astype(float)
 
@@ -47,18 +62,22 @@ class Binomial(Family):
 
 
 class LinkedBinomial(Binomial):
-    """With a link other than the logit."""
+    """The binomial with a link other than the logit."""
 
-    link: ChanceLink
+    link: ProbabilityLink
 
-    def __init__(self, link: ChanceLink) -> None:
+    def __init__(self, link: ProbabilityLink) -> None:
         self.link = link
 
     def unit_density(self, y: np.ndarray, trials: Trials, eta: np.ndarray) -> Triple:
-        chances = zip(*self.link.log_chances(eta), strict=True)
-        value, score, weight = (y * success + (trials - y) * failure for success, failure in chances)
-        return value, score, weight
+        success, failure = self.link.log_probabilities(eta)
+        failures = trials - y
+        return (
+            y * success.value + failures * failure.value,
+            y * success.score + failures * failure.score,
+            y * success.weight + failures * failure.weight,
+        )
 
     def expected_weight(self, trials: Trials, eta: np.ndarray) -> np.ndarray:
-        success, failure = self.link.log_chances(eta)
-        return -trials * success[1] * failure[1]
+        success, failure = self.link.log_probabilities(eta)
+        return -trials * success.score * failure.score

@@ -1,4 +1,4 @@
-"""The linear mixed model."""
+"""The Gaussian family, which makes the linear mixed model."""
 
 import math
 from typing import Any
@@ -6,19 +6,25 @@ from typing import Any
 import numpy as np
 import scipy
 
-from glmmcore.families.base import Family, Trials, Triple
-from glmmcore.families.links import Identity
+from glmmcore.families.base import Family, Trials
+from glmmcore.families.links import Identity, Triple
 
 
 class Gaussian(Family):
-    name, link = "gaussian", Identity()
-    has_dispersion, is_discrete, is_linear = True, False, True
+    """Its dispersion is the residual variance."""
+
+    name = "gaussian"
+    link = Identity()
+    is_discrete = False
+    has_dispersion = True
+    is_linear = True
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return np.ones_like(mean)
 
     def unit_density(self, y: np.ndarray, trials: Trials, eta: np.ndarray) -> Triple:
-        return -0.5 * (y - eta) ** 2, y - eta, np.ones_like(eta)
+        residual = y - eta
+        return -0.5 * residual**2, residual, np.ones_like(eta)
 
     def invalid(self, response: np.ndarray) -> list[tuple[np.ndarray, str]]:
         return []

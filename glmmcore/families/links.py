@@ -1,47 +1,67 @@
-"""Links: from a mean to its linear predictor η, and back."""
+"""Link functions: from a mean to its linear predictor η, and back."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # its parts load on first use, and the Snakefile reads this package
 
 from glmmcore.numerics.hermite import LADDER, gauss_hermite
 
+Triple = tuple[np.ndarray, np.ndarray, np.ndarray]  # a value, its derivative, and minus its second derivative
+
+TINY = 1e-300  # near the smallest float: a floor for what is divided by, or has its logarithm taken
+# The nodes that averaging a mean takes, for each unit of 1 + the effects' variance. A rule of thumb: the
+# wider the effects, the more the inverse link looks like a step to the quadrature rule.
+NODES_PER_VARIANCE = 16
+NEGLIGIBLE_LOG_WEIGHT = -60  # a node whose weight is below e to this power is skipped
+MAX_LOG_RATE = 300.0  # of the complementary log-log link, so that the square of a rate is still a float
+
 
 class Link:
+    """A link function g, for which η = g(mean)."""
+
     name: str
     has_units = False  # whether η is in the response's own units, and so has no natural size
 
     def predictor(self, mean: np.ndarray) -> np.ndarray:
+        """The link itself: η for each mean."""
         raise NotImplementedError
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
+        """The inverse link."""
         raise NotImplementedError
 
     def mean_derivative(self, eta: np.ndarray) -> np.ndarray:
+        """The derivative of the inverse link in η."""
         raise NotImplementedError
 
     def averaged(self, eta: np.ndarray, variance: Any) -> np.ndarray:
-        """The link of the mean over normal effects of each row's variance. Any link gets it by quadrature."""
-        count = next((count for count in LADDER if count > 16 * (1 + np.max(variance))), LADDER[-1])
-        total = np.zeros_like(eta)
-        for node, log_weight in zip(*gauss_hermite(count), strict=True):
-            if log_weight > -60:
-                total += math.exp(log_weight) * self.mean(eta + np.sqrt(variance) * node)
+        """The population-averaged predictor: g(E[mean(η + a)]), for normal effects a of each row's variance.
+
+        This is by Gauss–Hermite quadrature, which serves any link. One with a closed form overrides it.
+        """
+        nodes_needed = NODES_PER_VARIANCE * (1 + np.max(variance))
+        node_count = next((count for count in LADDER if count > nodes_needed), LADDER[-1])
+        average = np.zeros_like(eta)
+        for node, log_weight in zip(*gauss_hermite(node_count), strict=True):
+            if log_weight > NEGLIGIBLE_LOG_WEIGHT:
+                average += math.exp(log_weight) * self.mean(eta + np.sqrt(variance) * node)
         with np.errstate(divide="ignore"):
-            return self.predictor(total)
+            return self.predictor(average)
 
     def residual_variance(self, mean: np.ndarray, variance: np.ndarray) -> Any:
-        """A response's variance on the scale of η, by the delta method.
+        """The variance of a response on the scale of η, as an intraclass correlation needs it.
 
-        A link of chances gives that of its latent variable, whose distribution function is `mean`.
+        By default it is by the delta method. A link for probabilities gives the variance of its latent
+        variable, whose distribution function is the inverse link.
         """
         return variance / self.mean_derivative(self.predictor(mean)) ** 2
 
 
 class Identity(Link):
-    name, has_units = "identity", True
+    name = "identity"
+    has_units = True
 
     def predictor(self, mean: np.ndarray) -> np.ndarray:
         return mean
@@ -84,24 +104,34 @@ class Logit(Link):
         return scipy.special.expit(eta)
 
     def mean_derivative(self, eta: np.ndarray) -> np.ndarray:
-        odds = np.exp(-np.abs(eta))
-        return odds / (1 + odds) ** 2
+        rarer_odds = np.exp(-np.abs(eta))  # never overflows
+        return rarer_odds / (1 + rarer_odds) ** 2
 
     def averaged(self, eta: np.ndarray, variance: Any) -> np.ndarray:
-        # The smaller of the two shares keeps its digits.
+        # By symmetry, average the probability of the rarer outcome, which keeps its digits.
         return np.copysign(super().averaged(-np.abs(eta), variance), eta)
 
     def residual_variance(self, mean: np.ndarray, variance: np.ndarray) -> Any:
-        return math.pi**2 / 3
+        return math.pi**2 / 3  # of the logistic distribution
 
 
-class ChanceLink(Link):
-    def log_chances(self, eta: np.ndarray) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
-        """Of a success and of a failure, each with its derivative and minus its second."""
+class LogProbability(NamedTuple):
+    """The log probability of one outcome of a trial, and its derivatives in η."""
+
+    value: np.ndarray
+    score: np.ndarray  # the first derivative
+    weight: np.ndarray  # minus the second
+
+
+class ProbabilityLink(Link):
+    """A link for the binomial other than the logit, which has formulas of its own in `Binomial`."""
+
+    def log_probabilities(self, eta: np.ndarray) -> tuple[LogProbability, LogProbability]:
+        """The log probabilities of a success and of a failure."""
         raise NotImplementedError
 
 
-class Probit(ChanceLink):
+class Probit(ProbabilityLink):
     name = "probit"
 
     def predictor(self, mean: np.ndarray) -> np.ndarray:
@@ -113,14 +143,25 @@ class Probit(ChanceLink):
     def mean_derivative(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(-(eta**2) / 2) / math.sqrt(2 * math.pi)
 
-    def log_chances(self, eta: np.ndarray) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
-        # The rarer outcome keeps its digits, and the other follows from it.
-        distance, is_high = np.abs(eta), eta > 0
-        scaled, height = scipy.special.erfcx(distance / math.sqrt(2)) / 2, np.exp(-(eta**2) / 2)
-        rare = np.log(scaled) - eta**2 / 2, 1 / (scaled * math.sqrt(2 * math.pi))
-        common = np.log1p(-scaled * height), height / ((1 - scaled * height) * math.sqrt(2 * math.pi))
-        (success, up), (failure, down) = np.where(is_high, common, rare), np.where(is_high, rare, common)
-        return (success, up, up * (up + eta)), (failure, -down, down * (down - eta))
+    def log_probabilities(self, eta: np.ndarray) -> tuple[LogProbability, LogProbability]:
+        """The log probabilities of a success and of a failure, without underflow in the tails.
+
+        The rarer outcome's probability is `scaled_tail` times `bell`. It keeps its digits, and the other
+        follows from it. Each score is the normal density over the probability: the inverse Mills ratio.
+        """
+        scaled_tail = scipy.special.erfcx(np.abs(eta) / math.sqrt(2)) / 2
+        bell = np.exp(-(eta**2) / 2)
+        root_two_pi = math.sqrt(2 * math.pi)
+        # Each is a log probability and its inverse Mills ratio.
+        rarer = (np.log(scaled_tail) - eta**2 / 2, 1 / (scaled_tail * root_two_pi))
+        likelier = (np.log1p(-scaled_tail * bell), bell / ((1 - scaled_tail * bell) * root_two_pi))
+        is_success_likelier = eta > 0
+        log_success, success_ratio = np.where(is_success_likelier, likelier, rarer)
+        log_failure, failure_ratio = np.where(is_success_likelier, rarer, likelier)
+        return (
+            LogProbability(log_success, success_ratio, success_ratio * (success_ratio + eta)),
+            LogProbability(log_failure, -failure_ratio, failure_ratio * (failure_ratio - eta)),
+        )
 
     def averaged(self, eta: np.ndarray, variance: Any) -> np.ndarray:
         return eta / np.sqrt(1 + variance)
@@ -129,8 +170,8 @@ class Probit(ChanceLink):
         return 1.0
 
 
-class Cloglog(ChanceLink):
-    """The chance of any event, where events come at the rate e^η."""
+class Cloglog(ProbabilityLink):
+    """The complementary log-log: the mean is the probability of any event, where they come at rate e^η."""
 
     name = "cloglog"
 
@@ -143,15 +184,17 @@ class Cloglog(ChanceLink):
     def mean_derivative(self, eta: np.ndarray) -> np.ndarray:
         return _rate(eta) * np.exp(-_rate(eta))
 
-    def log_chances(self, eta: np.ndarray) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
-        rate = np.maximum(_rate(eta), 1e-300)
-        chance = -np.expm1(-rate)
-        up = rate * np.exp(-rate) / chance
-        return (np.log(chance), up, up * (up - 1 + rate)), (-rate, -rate, rate)
+    def log_probabilities(self, eta: np.ndarray) -> tuple[LogProbability, LogProbability]:
+        rate = np.maximum(_rate(eta), TINY)
+        probability = -np.expm1(-rate)
+        score = rate * np.exp(-rate) / probability
+        success = LogProbability(np.log(probability), score, score * (score - 1 + rate))
+        failure = LogProbability(-rate, -rate, rate)
+        return success, failure
 
     def residual_variance(self, mean: np.ndarray, variance: np.ndarray) -> Any:
-        return math.pi**2 / 6
+        return math.pi**2 / 6  # of the Gumbel distribution
 
 
 def _rate(eta: np.ndarray) -> np.ndarray:
-    return np.exp(np.minimum(eta, 300.0))
+    return np.exp(np.minimum(eta, MAX_LOG_RATE))

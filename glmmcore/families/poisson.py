@@ -1,16 +1,19 @@
-"""Counts whose variance is their mean."""
+"""The Poisson family: counts whose variance is their mean."""
 
 from typing import Any
 
 import numpy as np
 import scipy
 
-from glmmcore.families.base import Family, Trials, Triple, sum_log_factorials
-from glmmcore.families.links import Log
+from glmmcore.families.base import Family, Trials, sum_log_factorials
+from glmmcore.families.links import Log, Triple
 
 
 class Poisson(Family):
-    name, link = "poisson", Log()
+    """The Poisson with the log link. An exposure enters as an offset."""
+
+    name = "poisson"
+    link = Log()
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean
@@ -32,4 +35,5 @@ class Poisson(Family):
         self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         below = scipy.special.gammaincc(np.maximum(response, 1), mean) * (response > 0)
-        return below, scipy.special.gammainc(response + 1, mean)
+        above = scipy.special.gammainc(response + 1, mean)
+        return below, above

@@ -4,21 +4,26 @@ from typing import Any
 
 import yaml
 
+NEVER_WRAP = 10**9  # a width of line that no value reaches
+
 
 def as_yaml(value: Any) -> str:
-    """On one line, quoted wherever YAML would misread it."""
-    style = '"' if not str(value).isprintable() or "\\" in repr(value) else None
-    options: dict[str, Any] = {
-        "allow_unicode": True,
-        "sort_keys": False,
-        "width": 10**9,
-        "default_style": style,
-    }
-    return yaml.safe_dump([value], default_flow_style=True, **options).strip()[1:-1]
+    """The value as YAML on one line, quoted wherever YAML would misread it."""
+    needs_escapes = not str(value).isprintable() or "\\" in repr(value)
+    # It is dumped inside a list, since a bare scalar would get YAML's mark for the end of a document.
+    in_brackets = yaml.safe_dump(
+        [value],
+        default_flow_style=True,
+        default_style='"' if needs_escapes else None,
+        allow_unicode=True,
+        sort_keys=False,
+        width=NEVER_WRAP,
+    )
+    return in_brackets.strip()[1:-1]
 
 
 def line(key: str, value: Any) -> str:
-    """For a message."""
+    """The config line `key: value` in backticks, for a message."""
     if key in ("donor", "sample") and isinstance(value, list) and len(value) == 1:
-        [value] = value
+        value = value[0]
     return f"`{key}: {as_yaml(value)}`"

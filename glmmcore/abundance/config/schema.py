@@ -1,5 +1,6 @@
 """Giving each value the type that the schema asks for, and saying in one line what does not fit."""
 
+import contextlib
 import copy
 import math
 import os
@@ -13,9 +14,10 @@ from glmmcore.errors import ConfigError, nearest
 from glmmcore.files import PIPELINE
 
 Schema = dict[str, Any]
+KeyPath = tuple[str | int, ...]  # the keys and the positions in lists that lead to a value
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_KINDS = {
+_TYPE_DESCRIPTIONS = {
     "string": "text",
     "integer": "a whole number",
     "number": "a number",
@@ -27,102 +29,128 @@ _KINDS = {
 
 @cache
 def config_schema() -> Schema:
-    schema, simulation = (
-        yaml.safe_load((PIPELINE / "workflow/schemas" / name).read_text(encoding="utf-8"))
-        for name in ("config.schema.yaml", "simulation.schema.yaml")
-    )
-    schema["properties"]["simulation"] = simulation
+    """The JSON Schema of a config, with that of its `simulation` key inside it."""
+    schema = _read_schema("config.schema.yaml")
+    schema["properties"]["simulation"] = _read_schema("simulation.schema.yaml")
     return schema
 
 
+def _read_schema(name: str) -> Schema:
+    return yaml.safe_load((PIPELINE / "workflow/schemas" / name).read_text(encoding="utf-8"))
+
+
 def conform(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The config typed, with its defaults, and valid by the schema."""
+    """The config with the schema's types and defaults. The first value that does not fit raises an error."""
     from jsonschema import Draft202012Validator
 
-    typed = _typed(config, config_schema(), ())
-    for error in Draft202012Validator(config_schema()).iter_errors(typed):
-        raise ConfigError(f"Config: {_where(error.absolute_path)} {_complaint(error)}.")
-    return typed
+    coerced = _coerce(config, config_schema(), ())
+    error = next(Draft202012Validator(config_schema()).iter_errors(coerced), None)
+    if error is not None:
+        raise ConfigError(f"Config: {_describe_path(error.absolute_path)} {_describe_error(error)}.")
+    return coerced
 
 
-def _typed(value: Any, schema: Schema, path: tuple[str | int, ...]) -> Any:
-    kinds = _kinds(schema)
-    if isinstance(value, Mapping) and "array" in kinds and "object" not in kinds:
+def _coerce(value: Any, schema: Schema, path: KeyPath) -> Any:
+    """The value in the type that its schema asks for, as far as it can be. Validation reports the rest.
+
+    Where a list is expected, a single entry stands for a list of it.
+    """
+    types = _allowed_types(schema)
+    if isinstance(value, Mapping) and "array" in types and "object" not in types:
         value = [value]
     if isinstance(value, Mapping):
-        return _typed_mapping(value, schema, path)
+        return _coerce_mapping(value, schema, path)
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
-        return [_typed(item, schema.get("items", {}), (*path, at)) for at, item in enumerate(value)]
-    if "array" in kinds and "string" not in kinds and not {"integer", "number"} & set(kinds):
-        return _typed([value], schema, path)
-    return _typed_scalar(value, kinds)
+        entry_schema = schema.get("items", {})
+        return [_coerce(entry, entry_schema, (*path, index)) for index, entry in enumerate(value)]
+    allows_scalar = any(name in types for name in ("string", "integer", "number"))
+    if "array" in types and not allows_scalar:
+        return _coerce([value], schema, path)
+    return _coerce_scalar(value, types)
 
 
-def _typed_mapping(value: Mapping[Any, Any], schema: Schema, path: tuple[str | int, ...]) -> dict[str, Any]:
-    known, others = schema.get("properties", {}), schema.get("additionalProperties", {})
-    typed = {key: each["default"] for key, each in known.items() if "default" in each}
-    typed = copy.deepcopy(typed)
-    for key, item in value.items():
-        name = _typed_scalar(key, ["string"])
-        if name not in known and others is False:
-            inside = f" in {_where(path)}" if path else ""
-            raise ConfigError(f"Config: unknown key {name!r}{inside}. Nearest: {nearest(name, known)}.")
-        if name not in known:
-            typed[name] = _typed(item, others if isinstance(others, dict) else {}, (*path, name))
-        elif item is not None:
-            typed[name] = _typed(item, known[name], (*path, name))
-    return typed
+def _coerce_mapping(mapping: Mapping[Any, Any], schema: Schema, path: KeyPath) -> dict[str, Any]:
+    """The mapping with its defaults, and each value coerced. A known key with no value counts as unset."""
+    properties = schema.get("properties", {})
+    additional = schema.get("additionalProperties", {})  # a schema for any other key, or False to refuse one
+    defaults = {key: rules["default"] for key, rules in properties.items() if "default" in rules}
+    coerced = copy.deepcopy(defaults)
+    for raw_key, value in mapping.items():
+        key = _coerce_scalar(raw_key, ["string"])
+        if key in properties:
+            if value is not None:
+                coerced[key] = _coerce(value, properties[key], (*path, key))
+        elif additional is False:
+            inside = f" in {_describe_path(path)}" if path else ""
+            raise ConfigError(f"Config: unknown key {key!r}{inside}. Nearest: {nearest(key, properties)}.")
+        else:
+            coerced[key] = _coerce(value, additional if isinstance(additional, dict) else {}, (*path, key))
+    return coerced
 
 
-def _typed_scalar(value: Any, kinds: list[str]) -> Any:
+def _coerce_scalar(value: Any, types: list[str]) -> Any:
+    """The value as a boolean or a number, if it spells one and the `types` allow that; otherwise as text."""
     if value is None:
         return None
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     text = os.fspath(value) if isinstance(value, os.PathLike) else str(value)
-    if "boolean" in kinds and text.lower() in _BOOLEANS:
+    if "boolean" in types and text.lower() in _BOOLEANS:
         return _BOOLEANS[text.lower()]
-    if "integer" in kinds or "number" in kinds:
-        for parse in (int, float):
-            try:
-                number = parse(text)
-            except ValueError:
-                continue
-            if isinstance(number, int) or math.isfinite(number):
-                return int(number) if number == int(number) and "number" not in kinds else number
-    return text
+    number = _finite_number(text) if "integer" in types or "number" in types else None
+    if number is None:
+        return text
+    if "number" not in types and number == int(number):  # as for 1e3
+        return int(number)
+    return number
 
 
-def _kinds(schema: Schema) -> list[str]:
-    kinds = schema.get("type", [])
-    return [kinds] if isinstance(kinds, str) else kinds
+def _finite_number(text: str) -> int | float | None:
+    """The number that the text spells, or None if it spells none that is finite."""
+    with contextlib.suppress(ValueError):
+        return int(text)
+    try:
+        number = float(text)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
 
 
-def _where(path: Iterable[str | int]) -> str:
-    parts = [f"entry {part + 1}" if isinstance(part, int) else f"`{part}`" for part in path]
-    return " of ".join(reversed(parts))
+def _allowed_types(schema: Schema) -> list[str]:
+    types = schema.get("type", [])
+    return [types] if isinstance(types, str) else types
 
 
-def _complaint(error: Any) -> str:
-    found, wanted = error.instance, error.validator_value
+def _describe_path(path: Iterable[str | int]) -> str:
+    """A value's place in words, such as "`type` of entry 2 of `covariates`"."""
+    steps = [f"entry {step + 1}" if isinstance(step, int) else f"`{step}`" for step in path]
+    return " of ".join(reversed(steps))
+
+
+def _describe_error(error: Any) -> str:
+    """What is wrong with a value, from jsonschema's `ValidationError`, as words to follow its place."""
+    value = error.instance
+    expected = error.validator_value
     match error.validator:
         case "type":
-            kinds = " or ".join(_KINDS[kind] for kind in _kinds(error.schema) if kind in _KINDS)
-            return f"must be {kinds}, not {'empty' if found is None else repr(found)}"
+            types = [name for name in _allowed_types(error.schema) if name in _TYPE_DESCRIPTIONS]
+            allowed = " or ".join(_TYPE_DESCRIPTIONS[name] for name in types)
+            return f"must be {allowed}, not {'empty' if value is None else repr(value)}"
         case "enum":
-            return f"cannot be {found!r}. Nearest: {nearest(found, wanted)}"
+            return f"cannot be {value!r}. Nearest: {nearest(value, expected)}"
         case "required":
-            return "needs " + " and ".join(f"`{key}`" for key in wanted if key not in found)
+            return "needs " + " and ".join(f"`{key}`" for key in expected if key not in value)
         case "minimum":
-            return f"must be at least {wanted}, not {found}"
+            return f"must be at least {expected}, not {value}"
         case "exclusiveMinimum":
-            return f"must be above {wanted}, not {found}"
+            return f"must be above {expected}, not {value}"
         case "maximum":
-            return f"must be at most {wanted}, not {found}"
+            return f"must be at most {expected}, not {value}"
         case "minLength" | "minItems" | "minProperties":
-            return "is empty" if wanted == 1 else f"must be a list of at least {wanted}, not {found}"
+            return "is empty" if expected == 1 else f"must be a list of at least {expected}, not {value}"
         case "uniqueItems":
-            return f"lists {next(each for each in found if found.count(each) > 1)!r} twice"
+            repeated = next(entry for entry in value if value.count(entry) > 1)
+            return f"lists {repeated!r} twice"
         case "maxProperties":
-            return f"may have {wanted} key, not {len(found)}"
+            return f"may have {expected} key, not {len(value)}"
     return f"is not valid: {error.message}"

@@ -4,129 +4,165 @@ A step is given this part and no more, and its rule has it as a parameter. So a 
 reruns exactly the steps that can see it. `without_presentation` has the one exception.
 """
 
-from glmmcore.abundance.config.check import Config, donor_columns, sample_columns
+from glmmcore.abundance.config.columns import Config, covariate_columns, donor_columns, sample_columns
 
-# From this many outcomes on, a few processes that share them out repay their start.
+# From this many outcomes on, a few processes that share them out repay their start. A rule of thumb.
 MANY_OUTCOMES = 4
 
 
 def may_have_many_outcomes(config: Config) -> bool:
+    """Whether the fits could be worth several processes, as far as the config alone can tell."""
     outcomes = config["outcomes"]
-    is_open = any("labels" not in each for each in outcomes)
-    return is_open or bool(config["lineages"]) or len(outcomes) >= MANY_OUTCOMES
+    has_one_for_every_label = any("labels" not in outcome for outcome in outcomes)
+    return has_one_for_every_label or bool(config["lineages"]) or len(outcomes) >= MANY_OUTCOMES
 
 
 def for_labelling(config: Config) -> Config:
-    return _only(config, "input", "markers")
+    """The settings for labelling cells by their marker genes."""
+    return _select(config, "input", "markers")
 
 
 def for_reading(config: Config) -> Config:
-    others = {
-        *_covariates(config),
-        *_amongs(config),
+    """The settings for reading the input, with `columns` listing all that later steps will need."""
+    other_columns = {
+        *covariate_columns(config),
+        *_among_columns(config),
         *config["batch"],
         *config["lineages"],
         *(rule["column"] for rule in config["filters"]),
     }
-    columns = list(
-        dict.fromkeys([*donor_columns(config), *sample_columns(config), config["cell_type"], *sorted(others)])
-    )
+    columns = [*donor_columns(config), *sample_columns(config), config["cell_type"], *sorted(other_columns)]
     roles = ("donor", "sample", "cell_type", "count", "cell_types", "name_pattern")
-    reading = _only(config, "input", *roles, "donor_table", "markers") | {"columns": columns}
-    return reading | {"may_be_sums": True} if "genes" in config else reading
+    settings = _select(config, "input", *roles, "donor_table", "markers")
+    settings["columns"] = list(dict.fromkeys(columns))
+    if "genes" in config:
+        settings["may_be_sums"] = True  # a row of the input may be a pseudobulk sample, and not one cell
+    return settings
 
 
 def for_cohort(config: Config) -> Config:
-    keys = ("missing", "filters", "min_cells", "batch", "parents", "lineages")
-    adds_all_types = any(not {"among", "reference"} & set(each) for each in config["outcomes"])
-    columns = {"covariates": sorted(_covariates(config)), "amongs": _amongs(config)}
-    return _only(config, *keys) | columns | {"adds_all_types": adds_all_types}
+    """The settings for deciding which cells and donors are kept, and for checking the design."""
+    settings = _select(config, "missing", "filters", "min_cells", "batch", "parents", "lineages")
+    settings["covariates"] = sorted(covariate_columns(config))
+    settings["amongs"] = _among_columns(config)
+    # Whether any outcome is a share of all the types added up.
+    settings["adds_all_types"] = any(
+        "among" not in outcome and "reference" not in outcome for outcome in config["outcomes"]
+    )
+    return settings
 
 
 def for_covariates(config: Config) -> Config:
-    over_cells = any(covariate.get("over") == "cells" for covariate in config["covariates"])
-    max_cells = config.get("subsample", {}).get("max_cells") if over_cells else None
-    return _only(config, "covariates", "question", "by") | {"max_cells": max_cells}
+    """The settings for coding the covariates. Subsampling matters only to one standardised over cells."""
+    is_any_over_cells = any(covariate.get("over") == "cells" for covariate in config["covariates"])
+    max_cells = config.get("subsample", {}).get("max_cells") if is_any_over_cells else None
+    return _select(config, "covariates", "question", "by") | {"max_cells": max_cells}
 
 
 def for_subsample(config: Config) -> Config:
-    return _only(config.get("subsample", {}), "max_cells", "seed")
+    """The settings for drawing a subsample of the cells."""
+    return _select(config.get("subsample", {}), "max_cells", "seed")
 
 
 def for_fits(config: Config) -> Config:
-    return _only(config, "outcomes", "interactions", "contrasts", "errors", "slopes", "fdr", "leave_one_out")
+    """The settings for fitting and testing the outcomes."""
+    keys = ("outcomes", "interactions", "contrasts", "errors", "slopes", "fdr", "leave_one_out")
+    return _select(config, *keys)
 
 
 def for_neighbourhoods(config: Config) -> Config:
-    """Nothing, without them. They prepare the study again, to follow each cell through it."""
-    unused = {"output", "outcomes", "names", "figures", "simulation", "leave_one_out", "genes"}
-    own: Config = {key: value for key, value in config.items() if key not in unused} | {"outcomes": [{}]}
-    return own if "neighbourhoods" in config else {}
+    """The settings for testing neighbourhoods, or nothing if there are none.
+
+    They are most of the config, since that step prepares the study again, to follow each cell through it.
+    """
+    if "neighbourhoods" not in config:
+        return {}
+    return _for_preparing_again(config, "outcomes", "genes")
 
 
 def for_sums(config: Config) -> Config:
-    """Nothing, without genes. Their sums prepare the study again, whatever model is then fitted."""
-    unused = {"output", "names", "figures", "simulation", "leave_one_out", "neighbourhoods"}
-    unused |= {"interactions", "contrasts", "errors", "slopes", "fdr"}
-    used: Config = {key: value for key, value in config.items() if key not in unused} | {"outcomes": [{}]}
-    return used if "genes" in config else {}
+    """The settings for the genes' pseudobulk sums, or nothing without genes.
+
+    That step prepares the study again, and is the same whatever model is then fitted.
+    """
+    if "genes" not in config:
+        return {}
+    model_keys = ("interactions", "contrasts", "errors", "slopes", "fdr")
+    return _for_preparing_again(config, "neighbourhoods", *model_keys)
+
+
+def _for_preparing_again(config: Config, *also_unused: str) -> Config:
+    """The config without the keys that such a step never reads, and with the default `outcomes`."""
+    unused = {"output", "names", "figures", "simulation", "leave_one_out", *also_unused}
+    settings = {key: value for key, value in config.items() if key not in unused}
+    return settings | {"outcomes": [{}]}
 
 
 def for_genes(config: Config) -> Config:
-    keys = ("genes", "interactions", "contrasts", "errors", "slopes")
-    return _only(config, *keys) if "genes" in config else {}
+    """The settings for testing the genes, or nothing without them."""
+    if "genes" not in config:
+        return {}
+    return _select(config, "genes", "interactions", "contrasts", "errors", "slopes")
 
 
 def without_presentation(settings: Config) -> Config:
     """A step's settings as its rule has them: without the covariates' labels, colours and order.
 
     `order` can set a reference or the direction of pairs, and it and `colours` make a column categorical.
-    Only the data can say whether that changes the model, so `runner.steps.is_coding_stale` asks them.
+    Only the data can say whether that changes the model, so `runner/steps.py` codes them again to see.
     """
     if "question" not in settings:  # the step does not code the covariates
         return settings
-    entries = []
-    for entry in settings["covariates"]:
-        shown = ("label", "colours", "order", "type") if entry.get("type") == "categorical" else ("label",)
-        entries.append({key: value for key, value in entry.items() if key not in shown})
-    return settings | {"covariates": entries}
+    covariates = []
+    for covariate in settings["covariates"]:
+        is_categorical = covariate.get("type") == "categorical"
+        dropped = ("label", "colours", "order", "type") if is_categorical else ("label",)
+        covariates.append({key: value for key, value in covariate.items() if key not in dropped})
+    return settings | {"covariates": covariates}
 
 
 def for_tables(config: Config) -> Config:
-    return _given(config, "names") | _shown_covariates(config, "label", "order")
+    """The settings for writing the tables: names, labels and the order of groups."""
+    return _select_if_set(config, "names") | _select_of_covariates(config, "label", "order")
 
 
 def for_figures(config: Config) -> Config:
-    return _given(config, "names", "figures") | _shown_covariates(config, "label", "order", "colours")
+    """The settings for drawing the figures."""
+    covariates = _select_of_covariates(config, "label", "order", "colours")
+    return _select_if_set(config, "names", "figures") | covariates
 
 
 def for_umap(config: Config) -> Config:
+    """The settings for drawing the UMAP."""
     width = config.get("figures", {}).get("width", "single")
-    return _given(config, "names") | {"figures": {"width": width}}
+    return _select_if_set(config, "names") | {"figures": {"width": width}}
 
 
 def for_spread(config: Config) -> Config:
-    draws = _only(config.get("subsample", {}), "max_cells", "seed", "repeats")
-    return _only(config, "outcomes", "interactions", "slopes") | draws
+    """The settings for refitting on other subsamples, to show how much the estimates depend on the seed."""
+    draws = _select(config.get("subsample", {}), "max_cells", "seed", "repeats")
+    return _select(config, "outcomes", "interactions", "slopes") | draws
 
 
-def _only(config: Config, *keys: str) -> Config:
+def _select(config: Config, *keys: str) -> Config:
+    """These keys of the config, with None for any that it lacks."""
     return {key: config.get(key) for key in keys}
 
 
-def _given(config: Config, *keys: str) -> Config:
+def _select_if_set(config: Config, *keys: str) -> Config:
+    """Those of these keys that the config has."""
     return {key: config[key] for key in keys if key in config}
 
 
-def _shown_covariates(config: Config, *keys: str) -> Config:
-    return {"covariates": [_given(entry, "column", *keys) for entry in config["covariates"]]}
+def _select_of_covariates(config: Config, *keys: str) -> Config:
+    """The key `covariates`, with only the column and these keys of each."""
+    return {"covariates": [_select_if_set(covariate, "column", *keys) for covariate in config["covariates"]]}
 
 
-def _covariates(config: Config) -> list[str]:
-    return [covariate["column"] for covariate in config["covariates"]]
-
-
-def _amongs(config: Config) -> list[str]:
+def _among_columns(config: Config) -> list[str]:
     """The columns that say which cells an outcome is a share of."""
-    amongs = [outcome.get("among") for outcome in config["outcomes"]]
-    return sorted({column for among in amongs if isinstance(among, dict) for column in among})
+    columns: set[str] = set()
+    for outcome in config["outcomes"]:
+        if isinstance(outcome.get("among"), dict):
+            columns.update(outcome["among"])
+    return sorted(columns)

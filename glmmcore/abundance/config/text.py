@@ -9,12 +9,14 @@ import yaml
 from glmmcore.errors import ConfigError
 from glmmcore.files import StrPath
 
-_NULL = ("", "~", "null", "Null", "NULL")
-MOST_LEVELS = 50
-MOST_REPEATED = 1_000_000  # characters that aliases may add: nine nested anchors can stand for a billion
+_NULL = ("", "~", "null", "Null", "NULL")  # YAML's spellings of no value
+# These two guard against a file that would exhaust the stack or the memory. A real config is far below both.
+MAX_DEPTH = 50  # of lists and mappings inside one another
+MAX_ALIASED_CHARACTERS = 1_000_000  # that aliases may add: nine nested anchors can stand for a billion
 
 
 def read_file(path: StrPath) -> dict[str, Any]:
+    """The mapping in a YAML file."""
     try:
         return read_text(Path(path).read_bytes(), path)
     except OSError as error:
@@ -22,6 +24,7 @@ def read_file(path: StrPath) -> dict[str, Any]:
 
 
 def read_text(document: str | bytes, path: StrPath) -> dict[str, Any]:
+    """The mapping in a YAML document. `path` is only for messages."""
     content = _parse(document, f"The config {path}")
     if not isinstance(content, dict):
         raise ConfigError(f"The config {path} must hold lines of the form `key: value`.")
@@ -29,19 +32,24 @@ def read_text(document: str | bytes, path: StrPath) -> dict[str, Any]:
 
 
 def read_override(argument: str) -> dict[str, Any]:
-    """One `key=value` of the command line. Only a list or a mapping is read as YAML."""
+    """One `key=value` of the command line, as a mapping. Only a list or a mapping is read as YAML."""
     key, _, value = argument.partition("=")
     if value.startswith(("[", "{")):
         return {key: _parse(value, f"--config {key}")}
-    if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":
+    is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    if is_quoted:
         return {key: value[1:-1]}
     return {key: None if value in (*_NULL, "None") else value}
 
 
 def _parse(document: str | bytes, origin: str) -> Any:
+    """The document as lists, mappings and text, or None if it is empty. `origin` starts any message."""
     try:
         root = yaml.compose(document, Loader=yaml.BaseLoader)
-        return None if root is None else _Expansion(origin, 2 * len(document) + MOST_REPEATED).plain(root)
+        if root is None:
+            return None
+        converter = _NodeConverter(origin, characters_left=2 * len(document) + MAX_ALIASED_CHARACTERS)
+        return converter.convert(root)
     except yaml.MarkedYAMLError as error:
         line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ConfigError(
@@ -56,31 +64,36 @@ def _parse(document: str | bytes, origin: str) -> Any:
 
 def _too_deep(origin: str) -> ConfigError:
     return ConfigError(
-        f"{origin} nests lists or mappings more than {MOST_LEVELS} deep, and no setting needs that. "
+        f"{origin} nests lists or mappings more than {MAX_DEPTH} deep, and no setting needs that. "
         "Look for stray brackets, or for an alias (*name) inside its own anchor (&name)."
     )
 
 
 @dataclass
-class _Expansion:
-    """Writes out every alias, and stops once the result is too large."""
+class _NodeConverter:
+    """Turns YAML's nodes into Python's values. It writes out every alias, up to a limit on their size."""
 
     origin: str
-    room: int  # in characters
+    characters_left: int
 
-    def plain(self, node: yaml.Node, depth: int = 0) -> Any:
-        self.room -= 1 + (len(node.value) if isinstance(node, yaml.ScalarNode) else 0)
-        if self.room < 0:
+    def convert(self, node: yaml.Node, depth: int = 0) -> Any:
+        """The node as text, a list or a dict."""
+        self.characters_left -= 1 + (len(node.value) if isinstance(node, yaml.ScalarNode) else 0)
+        if self.characters_left < 0:
             raise ConfigError(
-                f"{self.origin} has aliases (*name) that repeat more than {MOST_REPEATED:,} characters. "
-                "Remove the anchors (&name) that are built from other anchors."
+                f"{self.origin} has aliases (*name) that repeat more than {MAX_ALIASED_CHARACTERS:,} "
+                "characters. Remove the anchors (&name) that are built from other anchors."
             )
-        if depth > MOST_LEVELS:
+        if depth > MAX_DEPTH:
             raise _too_deep(self.origin)
         if isinstance(node, yaml.ScalarNode):
             return node.value
         if isinstance(node, yaml.SequenceNode):
-            return [self.plain(item, depth + 1) for item in node.value]
+            return [self.convert(child, depth + 1) for child in node.value]
+        return self._convert_mapping(node, depth)
+
+    def _convert_mapping(self, node: yaml.Node, depth: int) -> dict[str, Any]:
+        """The node as a dict. A value that spells null without quotes is None, and a key may not repeat."""
         mapping: dict[str, Any] = {}
         for key, value in node.value:
             line = key.start_mark.line + 1
@@ -89,6 +102,7 @@ class _Expansion:
             if key.value in mapping:
                 raise ConfigError(f"{self.origin} sets {key.value!r} a second time at line {line}. Keep one.")
             is_null = isinstance(value, yaml.ScalarNode) and not value.style and value.value in _NULL
-            mapping[self.plain(key)] = None if is_null else self.plain(value, depth + 1)
+            mapping[self.convert(key)] = None if is_null else self.convert(value, depth + 1)
+        # YAML's merge key, `<<: *name`, supplies defaults from another mapping.
         inherited = mapping.pop("<<") if isinstance(mapping.get("<<"), dict) else {}
         return inherited | mapping

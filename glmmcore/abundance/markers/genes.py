@@ -1,12 +1,14 @@
 """The default marker sets, and finding genes in a file by symbol or Ensembl id."""
 
+import itertools
 import re
 from collections import defaultdict
 
 from glmmcore.reading.annotated.obs import read_names
 from glmmcore.reading.annotated.stores import Annotations
 
-# Human genes. The ids serve files that carry no symbols; the symbols also match mouse genes.
+# Widely used human markers, chosen by a language model, as label → symbol → Ensembl id. The ids serve files
+# that carry no symbols; the symbols also match mouse genes.
 DEFAULT_SETS = {
     "Immune": {
         "PTPRC": "ENSG00000081237",
@@ -39,47 +41,53 @@ DEFAULT_SETS = {
         "VWF": "ENSG00000110799",
     },
 }
-ENSEMBL_IDS = {symbol: gene for genes in DEFAULT_SETS.values() for symbol, gene in genes.items()}
-MITOCHONDRIAL_IDS = {  # the 13 that code for proteins
-    f"ENSG00000{number}"
-    for number in (
-        198888,
-        198763,
-        198804,
-        198712,
-        228253,
-        198899,
-        198938,
-        198840,
-        212907,
-        198886,
-        198786,
-        198695,
-        198727,
-    )
+ENSEMBL_IDS = {symbol: gene_id for genes in DEFAULT_SETS.values() for symbol, gene_id in genes.items()}
+MITOCHONDRIAL_IDS = {  # the 13 human mitochondrial genes that code for proteins
+    "ENSG00000198888",
+    "ENSG00000198763",
+    "ENSG00000198804",
+    "ENSG00000198712",
+    "ENSG00000228253",
+    "ENSG00000198899",
+    "ENSG00000198938",
+    "ENSG00000198840",
+    "ENSG00000212907",
+    "ENSG00000198886",
+    "ENSG00000198786",
+    "ENSG00000198695",
+    "ENSG00000198727",
 }
+# The columns of `var` that may name genes, such as gene_ids, gene_symbols and feature_name.
 NAME_COLUMN = re.compile(r"symbol|ensembl|^(gene|feature)?[_. ]?(name|id)?s?$", re.IGNORECASE)
 
 
-class Genes:
-    """Every name that `var` gives a gene, in its index or in a column such as gene_ids or feature_name."""
+class GeneIndex:
+    """Looks up a file's genes by any name that its `var` gives them, in the index or in a column."""
 
     def __init__(self, var: Annotations) -> None:
-        self._places: dict[str, set[int]] = defaultdict(set)
-        for column in [None, *filter(NAME_COLUMN.search, var.names)]:
-            names = (name for chunk in read_names(var, column) for name in chunk)
+        self._positions: dict[str, set[int]] = defaultdict(set)
+        name_columns = [column for column in var.names if NAME_COLUMN.search(column)]
+        for column in [None, *name_columns]:  # None is the index
+            names = itertools.chain.from_iterable(read_names(var, column))
             for position, name in enumerate(names):
-                self._places[_key(name)].add(position)
+                self._positions[_normalised(name)].add(position)
 
     def find(self, gene: str) -> list[int]:
-        key = _key(gene)
-        return sorted(self._places.get(key) or self._places.get(ENSEMBL_IDS.get(key, key)) or ())
+        """Every position of a gene of this name. Failing that, a default marker is sought by its id."""
+        name = _normalised(gene)
+        if name not in self._positions:
+            name = ENSEMBL_IDS.get(name, name)
+        return sorted(self._positions.get(name, ()))
 
     def mitochondrial(self) -> list[int]:
-        names = [name for name in self._places if name.startswith("MT-") or name in MITOCHONDRIAL_IDS]
-        return sorted({position for name in names for position in self._places[name]})
+        """The positions of the mitochondrial genes."""
+        positions: set[int] = set()
+        for name, positions_of_name in self._positions.items():
+            if name.startswith("MT-") or name in MITOCHONDRIAL_IDS:
+                positions |= positions_of_name
+        return sorted(positions)
 
 
-def _key(name: str) -> str:
-    """Upper case, and an Ensembl id without its version."""
+def _normalised(name: str) -> str:
+    """The name in upper case, and without the version that an Ensembl id may end in."""
     return re.sub(r"^(ENS[A-Z]*\d+)\.\d+$", r"\1", name.strip().upper())

@@ -1,19 +1,27 @@
-"""The rule that gives a cell its label. It looks at that cell alone, so chunks and files do not matter."""
+"""The rule that gives a cell its label. It looks at that cell alone, so chunks and files do not matter.
+
+Its two thresholds are rules of thumb: raising either leaves more cells unassigned, and mislabels fewer.
+docs/markers.md compares the labels with those of a study's authors.
+"""
 
 import numpy as np
 
-LEAST_MOLECULES = 2  # a single one is too often ambient RNA
-LEAD = 2.0  # times the runner-up's score
+MIN_MOLECULES = 2  # of the best set's genes; a single one is too often ambient RNA
+MIN_SCORE_RATIO = 2.0  # of the best set's score to the runner-up's
+TARGET_SUM = 1e4  # each cell's counts are scaled to this total, as is usual with scanpy and Seurat
 
 
-def best_set(counts: np.ndarray, totals: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Each cell's set, or -1 where that is unclear.
+def best_set(counts: np.ndarray, totals: np.ndarray, membership: np.ndarray) -> np.ndarray:
+    """The index of each cell's best marker set, or −1 where none clearly leads.
 
-    `counts` is cells by markers, and `members` markers by sets. A set's score is the mean, over its
-    markers, of log(1 + counts per 10,000).
+    `counts` is cell × marker, `totals` has each cell's counts of all genes, and `membership` is marker × set.
+    A set's score is the mean, over its markers, of log(1 + counts per 10,000).
     """
-    scores = np.log1p(1e4 * counts / np.maximum(totals, 1)[:, None]) @ members / members.sum(axis=0)
+    log_normalised = np.log1p(TARGET_SUM * counts / np.maximum(totals, 1)[:, None])
+    scores = log_normalised @ membership / membership.sum(axis=0)
     best = scores.argmax(axis=1)
-    runner_up, top = np.sort(np.c_[np.zeros(len(scores)), scores], axis=1)[:, -2:].T
-    molecules = (counts @ members)[np.arange(len(best)), best]
-    return np.where((molecules >= LEAST_MOLECULES) & (top >= LEAD * runner_up), best, -1)
+    # A column of zeros is the runner-up where there is only one set.
+    ranked = np.sort(np.column_stack([np.zeros(len(scores)), scores]), axis=1)
+    has_clear_lead = ranked[:, -1] >= MIN_SCORE_RATIO * ranked[:, -2]
+    molecules = (counts @ membership)[np.arange(len(best)), best]
+    return np.where((molecules >= MIN_MOLECULES) & has_clear_lead, best, -1)

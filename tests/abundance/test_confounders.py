@@ -202,7 +202,7 @@ def test_a_type_that_only_the_borrowed_controls_have():
 
 @slow
 def test_columns_beyond_the_limit_of_refits_are_named(monkeypatch):
-    monkeypatch.setattr(refits, "MOST_REFITS", 1)
+    monkeypatch.setattr(refits, "MAX_REFITS", 1)
     first, second = run(frozen(site=np.where(np.arange(32) < 13, "north", "south"))).design_warnings
     assert first.startswith("The column 'storage' may account for")
     assert "allowing for the column 'site'" in second

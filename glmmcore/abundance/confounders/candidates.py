@@ -1,4 +1,4 @@
-"""What a finding can be tried against: the unused columns, and the parts of the samples' names."""
+"""The possible confounders of a finding: the unused columns, and the parts of the samples' names."""
 
 import re
 from collections.abc import Iterator
@@ -12,9 +12,12 @@ from glmmcore.abundance.prepare.columns import is_text
 from glmmcore.abundance.study import DONOR, SAMPLE, Study, unit_columns
 from glmmcore.reading.text.values import recode
 
-# These have no backslash, so that a pattern made of them reads the same in YAML and in Python.
-SEPARATOR, FIELD, LETTERS = "[-_. ]", "[^-_. ]+", "[^-_. 0-9]+"
-ORDINALS = ("first", "second", "third", "fourth", "fifth")
+# Regular expressions for the pieces of a name such as `Atlas_P3`. They have no backslash, so that a pattern
+# made of them reads the same in YAML and in Python.
+SEPARATOR = "[-_. ]"
+FIELD = "[^-_. ]+"
+LETTERS = "[^-_. 0-9]+"
+ORDINALS = ("first", "second", "third", "fourth", "fifth")  # the parts that are tried, besides the last
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,74 +26,99 @@ class Candidate:
 
     column: str  # its name as a covariate
     values: pd.Series  # for each sample: floats or categories, missing where it is not known
-    # Only for a part of names: the column of those, which part it is in words, and any new pattern for it.
-    names: str = ""
-    part: str = ""
-    pattern: str = ""
-    twins: tuple[str, ...] = ()  # other columns that make the same groups
+    equivalent_columns: tuple[str, ...] = ()  # other columns that divide the samples in the same way
+
+    # These are set only for a part of the names.
+    id_column: str = ""  # the column that holds those names
+    name_part: str = ""  # which part it is, in words such as "first part"
+    pattern: str = ""  # a `name_pattern` that would extract it, unless the config's own already does
 
 
-def candidates_of(study: Study, samples: pd.DataFrame) -> list[Candidate]:
-    """The distinct candidates, with their values for these samples. A column comes before a part of names."""
+def find_candidates(study: Study, samples: pd.DataFrame) -> list[Candidate]:
+    """The distinct candidates, with their values for these samples. Columns come before parts of names."""
     table = samples.merge(study.unused, how="left", on=unit_columns(samples))
-    ids = unit_columns(table)
-    found = [Candidate(name, table[name]) for name in sorted(table.columns.drop(ids))]
-    column = "name_part"
-    while column in table or column in study.cells:
-        column += "_"
+    unused_columns = sorted(table.columns.drop(unit_columns(table)))
+    candidates = [Candidate(column, table[column]) for column in unused_columns]
+
+    new_column = "name_part"
+    while new_column in table or new_column in study.cells:
+        new_column += "_"
     for role, key in (("sample", SAMPLE), ("donor", DONOR)):
-        if len(study.columns(role)) == 1:
+        if len(study.columns(role)) == 1:  # an id of several columns has no one name to take apart
             names = table[key].astype(str).rename(study.names[role])
             if names.name == pattern_column(study):
-                found += _spare_groups(study, names)
-            found += _parts(names, column)
+                candidates += _unused_pattern_groups(study, names)
+            candidates += _name_parts(names, new_column)
+    return _without_duplicates([candidate for candidate in candidates if _could_be_fitted(candidate.values)])
 
+
+def _could_be_fitted(values: pd.Series) -> bool:
+    """Whether these values could be a covariate: not a constant, nor an id, nor missing for half or more."""
+    known_count = values.count()
+    max_distinct = min(MAX_LEVELS, known_count / 2) if is_text(values) else np.inf
+    return 1 < values.nunique() <= max_distinct and known_count > len(values) / 2
+
+
+def _without_duplicates(candidates: list[Candidate]) -> list[Candidate]:
+    """The first of each set of candidates that have the same numbers, or make the same groups.
+
+    It lists the set's other columns as its `equivalent_columns`.
+    """
     distinct: dict[bytes, Candidate] = {}
-    for candidate in filter(_could_be_fitted, found):
+    for candidate in candidates:
         values = candidate.values
-        key_of_values = (pd.factorize(values)[0] if is_text(values) else values.to_numpy()).tobytes()
-        first = distinct.setdefault(key_of_values, candidate)
-        if first is not candidate and not candidate.part:
-            distinct[key_of_values] = replace(first, twins=(*first.twins, candidate.column))
+        key = (pd.factorize(values)[0] if is_text(values) else values.to_numpy()).tobytes()
+        if key not in distinct:
+            distinct[key] = candidate
+        elif not candidate.name_part:
+            first = distinct[key]
+            distinct[key] = replace(first, equivalent_columns=(*first.equivalent_columns, candidate.column))
     return list(distinct.values())
 
 
-def _could_be_fitted(candidate: Candidate) -> bool:
-    """Not a constant, nor an id, nor a column that most samples lack."""
-    values = candidate.values
-    most = min(MAX_LEVELS, values.count() / 2) if is_text(values) else np.inf
-    return 1 < values.nunique() <= most and values.count() > len(values) / 2
-
-
 def pattern_column(study: Study) -> str:
-    """The column that a `name_pattern` takes apart, or would."""
-    made = re.compile(study.names.get("name_pattern", "")).groupindex
-    return next(name for name in (*study.columns("sample"), *study.columns("donor")) if name not in made)
+    """The column that a `name_pattern` takes apart, or would: the first id that it does not itself make."""
+    pattern_groups = re.compile(study.names.get("name_pattern", "")).groupindex
+    id_columns = (*study.columns("sample"), *study.columns("donor"))
+    return next(column for column in id_columns if column not in pattern_groups)
 
 
-def _spare_groups(study: Study, names: pd.Series) -> Iterator[Candidate]:
-    """The parts that the config's own `name_pattern` takes out, and that are no covariates."""
+def _unused_pattern_groups(study: Study, names: pd.Series) -> Iterator[Candidate]:
+    """The parts that the config's own `name_pattern` extracts, and that the study does not use."""
     pattern = study.names.get("name_pattern", "")
     for group in re.compile(pattern).groupindex:
-        if group not in study.cells and (values := _extracted(names, pattern, group)) is not None:
-            yield Candidate(group, values, str(names.name), f"part {group!r}")
+        if group in study.cells:
+            continue
+        values = _extract_group(names, pattern, group)
+        if values is not None:
+            yield Candidate(group, values, id_column=str(names.name), name_part=f"part {group!r}")
 
 
-def _parts(names: pd.Series, column: str) -> Iterator[Candidate]:
+def _name_parts(names: pd.Series, column: str) -> Iterator[Candidate]:
     """Each part that every name has, such as `Atlas` or `P3` in `Atlas_P3`, and the letters that start it."""
-    starts = {ordinal: f"{FIELD}{SEPARATOR}+" * place for place, ordinal in enumerate(ORDINALS)}
-    for ordinal, start in (starts | {"last": f".*{SEPARATOR}"}).items():
-        whole = f"{start}(?P<{column}>{FIELD})" + ("" if ordinal == "last" else ".*")
-        letters = f"{start}(?P<{column}>{LETTERS}).*"
-        of_letters = f"start of the {ordinal} part" if start else "start"
-        for part, pattern in ((f"{ordinal} part", whole), (of_letters, letters)):
-            if (values := _extracted(names, pattern, column)) is not None:
-                yield Candidate(column, values, str(names.name), part, pattern)
+    for name_part, pattern in _part_patterns(column):
+        values = _extract_group(names, pattern, column)
+        if values is not None:
+            yield Candidate(column, values, id_column=str(names.name), name_part=name_part, pattern=pattern)
 
 
-def _extracted(names: pd.Series, pattern: str, group: str) -> pd.Series | None:
-    """One group of a pattern in each name, or None unless every name matches."""
-    matches = [match for name in names if (match := re.fullmatch(pattern, name))]
-    if len(matches) < len(names):
-        return None
-    return pd.Series(recode(np.arange(len(names)), [match[group] or None for match in matches]))
+def _part_patterns(group: str) -> Iterator[tuple[str, str]]:
+    """Each part of a name to try: its description, and a pattern that captures it as the named `group`."""
+    prefixes = {ordinal: f"{FIELD}{SEPARATOR}+" * index for index, ordinal in enumerate(ORDINALS)}
+    prefixes["last"] = f".*{SEPARATOR}"
+    for ordinal, prefix in prefixes.items():
+        suffix = "" if ordinal == "last" else ".*"
+        yield f"{ordinal} part", f"{prefix}(?P<{group}>{FIELD}){suffix}"
+        description = "start" if ordinal == "first" else f"start of the {ordinal} part"
+        yield description, f"{prefix}(?P<{group}>{LETTERS}).*"
+
+
+def _extract_group(names: pd.Series, pattern: str, group: str) -> pd.Series | None:
+    """One group of a pattern in each name, as categories; or None unless every name matches."""
+    parts = []
+    for name in names:
+        match = re.fullmatch(pattern, name)
+        if match is None:
+            return None
+        parts.append(match[group] or None)
+    return pd.Series(recode(np.arange(len(names)), parts))

@@ -1,6 +1,9 @@
-"""The study tested again with one more covariate, and the findings that do not survive it."""
+"""Tests the study again with each likely confounder as one more covariate, to see which findings survive.
 
-import itertools
+A *finding* is an outcome that is significant in one comparison. The thresholds below are rules of thumb,
+which trade false warnings against missed confounders. docs/calibration.md measures both on simulated studies.
+"""
+
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.confounders.candidates import Candidate, candidates_of
-from glmmcore.abundance.confounders.screen import Screen, remainder
-from glmmcore.abundance.confounders.wording import RemovedFinding, untried_warning, warning
+from glmmcore.abundance.confounders.candidates import Candidate, find_candidates
+from glmmcore.abundance.confounders.screen import Screen, remaining_fraction
+from glmmcore.abundance.confounders.wording import RemovedFinding, confounder_warning, untried_warning
 from glmmcore.abundance.prepare.batches import check_batches
 from glmmcore.abundance.prepare.columns import is_text, values_of
 from glmmcore.abundance.study import DONOR, Covariate, Study, unit_columns
@@ -21,13 +24,17 @@ from glmmcore.abundance.testing.model import CellCounts, Model
 from glmmcore.abundance.testing.results import Results
 from glmmcore.errors import DesignError
 
-ASSOCIATION_TAIL = 0.1  # a column goes with a comparison at a p-value below this
-# For a column's own effect, shared among the columns that go with the findings. Half of all chance effects
-# would strengthen a finding, so this is 0.05 on the side that matters.
-EFFECT_TAIL = 0.1
-LEFT = 2 / 3  # a finding is removed only if no more than this part of its log odds ratio is left
-LEFT_TO_REFIT = 0.8  # by the screen's rough fit
-MOST_REFITS, MOST_SLOW_REFITS = 5, 2
+ASSOCIATION_ALPHA = 0.1  # a column is associated with a comparison at a p-value below this
+# The level for a column's own effect on an outcome, which is divided among the associated columns. Half of
+# all chance effects would strengthen a finding, so this is 0.05 on the side that matters.
+EFFECT_ALPHA = 0.1
+# A finding is removed only if no more than this fraction of its log odds ratio is left.
+MAX_REMAINING = 2 / 3
+# A column is refitted with only if the screen leaves no more than this. It is wider, as the screen is rough.
+MAX_REMAINING_IN_SCREEN = 0.8
+# Each refit costs about as much as the study's own fit.
+MAX_REFITS = 5
+MAX_SLOW_REFITS = 2  # where outcomes are fitted one at a time, as with random slopes
 
 
 class SignificantOutcomes(NamedTuple):
@@ -35,88 +42,103 @@ class SignificantOutcomes(NamedTuple):
 
     analysis: Analysis  # of the cell types, or of the lineages
     comparison: Comparison
-    outcomes: dict[int, float]  # by position, each one's log odds ratio; the clearest first
+    # Each one's log odds ratio, by its position in `analysis.outcomes`. The smallest p-value comes first.
+    estimates: dict[int, float]
 
 
 class Suspect(NamedTuple):
+    """A candidate that is associated with a comparison that has findings."""
+
     candidate: Candidate
-    findings: list[SignificantOutcomes]  # of the comparisons that it goes with
-    rough_q: float  # the screen's least for its effect on a finding that shrinks, or infinite if none does
+    findings: list[SignificantOutcomes]  # of the comparisons that it is associated with
+    # The screen's least q-value for its own effect on a finding that it shrinks; infinite if it shrinks none.
+    rough_q: float
 
 
 def confounder_warnings(analysis: Analysis, model: Model, processes: int = 1) -> list[str]:
-    """A warning for each unused column, or part of the names, that removes a finding if allowed for."""
-    findings = list(_findings(analysis))
+    """A warning for each unused column, or part of the names, that removes a finding if adjusted for."""
+    findings = list(_significant_outcomes(analysis))
     if not findings or analysis.study.unused.empty:
         return []
     screen = Screen(model.regressors)
-    candidates = candidates_of(analysis.study, screen.samples[unit_columns(screen.samples)])
-    candidates = screen.without_shares(
-        candidates, [*analysis.outcomes, *(analysis.nodes.outcomes if analysis.nodes else ())]
-    )
-    associated = [suspect for candidate in candidates if (suspect := _suspect(screen, candidate, findings))]
+    associated = _associated_candidates(analysis, screen, findings)
+    alpha = EFFECT_ALPHA / max(len(associated), 1)
     suspects = [suspect for suspect in associated if np.isfinite(suspect.rough_q)]
     suspects.sort(key=lambda suspect: suspect.rough_q)
 
-    tail = EFFECT_TAIL / max(len(associated), 1)
-    most = MOST_REFITS if model.work.is_batched else MOST_SLOW_REFITS
-    removed: dict[Candidate, list[RemovedFinding]] = {}
-    for suspect in suspects[:most]:
+    max_refits = MAX_REFITS if model.work.is_batched else MAX_SLOW_REFITS
+    removed_by: dict[Candidate, list[RemovedFinding]] = {}
+    for suspect in suspects[:max_refits]:
         try:
             adjusted = _adjusted_model(analysis, model, suspect.candidate, screen.samples)
         except DesignError:  # it has too many terms, so the user could not add the column either
             continue
-        if losses := _losses(model, adjusted, suspect, tail, processes):
-            removed[suspect.candidate] = losses
-    # Names often repeat a column in short, and then have nothing to add to it.
-    by_columns = {loss.finding for candidate in removed if not candidate.part for loss in removed[candidate]}
+        if removed := _removed_findings(model, adjusted, suspect, alpha, processes):
+            removed_by[suspect.candidate] = removed
+
     warnings = [
-        warning(analysis.study, screen.samples, candidate, losses)
-        for candidate, losses in removed.items()
-        if not candidate.part or any(loss.finding not in by_columns for loss in losses)
+        confounder_warning(analysis.study, screen.samples, candidate, removed)
+        for candidate, removed in _without_redundant_name_parts(removed_by).items()
     ]
-    if untried := [suspect.candidate for suspect in suspects[most:] if suspect.rough_q < tail]:
+    untried = [suspect.candidate for suspect in suspects[max_refits:] if suspect.rough_q < alpha]
+    if untried:
         warnings.append(untried_warning(untried))
     return warnings
 
 
-def _findings(analysis: Analysis) -> Iterator[SignificantOutcomes]:
-    """Those of the whole study. A lineage that is also an outcome is counted once."""
-    for tested in filter(None, [analysis, analysis.nodes]):
+def _significant_outcomes(analysis: Analysis) -> Iterator[SignificantOutcomes]:
+    """The findings of the whole study, first of the cell types and then of the lineages.
+
+    A lineage that is also an outcome is counted once. Subgroups and covariates of single cells are left out.
+    """
+    for tested in (analysis, analysis.nodes):
+        if not tested:
+            continue
         rows = tested.comparison_rows
         rows = rows[(rows["subgroup"] == "") & (rows["q_value"] < analysis.fdr)]
         if tested is not analysis:
             rows = rows[~rows["outcome"].isin(list(analysis.twins))]
-        places = {outcome.name: place for place, outcome in enumerate(tested.outcomes)}
-        for position, comparison in enumerate(analysis.question):
-            found = rows[rows["comparison"] == position].sort_values(["p_value", "outcome"])
-            estimates = dict(zip(found["outcome"].map(places), found["estimate"], strict=True))
+        positions = {outcome.name: position for position, outcome in enumerate(tested.outcomes)}
+        for index, comparison in enumerate(analysis.question):
+            significant = rows[rows["comparison"] == index].sort_values(["p_value", "outcome"])
+            estimates = dict(zip(significant["outcome"].map(positions), significant["estimate"], strict=True))
             is_of_cells = any(side.covariate.varies_by == "cell" for side in comparison.sides)
             if estimates and comparison.is_change and not is_of_cells:
                 yield SignificantOutcomes(tested, comparison, estimates)
 
 
-def _suspect(screen: Screen, candidate: Candidate, findings: list[SignificantOutcomes]) -> Suspect | None:
-    """The candidate with the findings whose comparison it goes with, if there are any."""
-    values = candidate.values
-    associated = [
-        found
-        for found in findings
-        if screen.association(values, found.comparison) < ASSOCIATION_TAIL
-        and not screen.restates(values, found.comparison)
-    ]
-    if not associated:
-        return None
-    fits = [
-        screen.rough_fits(values, comparison, [analysis.outcomes[place] for place in outcomes])
-        for analysis, comparison, outcomes in associated
-    ]
-    shrinks = np.concatenate([fit.remainders for fit in fits]) <= LEFT_TO_REFIT
-    evidence = q_values(np.concatenate([fit.p_values for fit in fits]))
-    return Suspect(candidate, associated, evidence[shrinks].min(initial=np.inf))
+def _associated_candidates(
+    analysis: Analysis, screen: Screen, findings: list[SignificantOutcomes]
+) -> list[Suspect]:
+    """Every candidate that is associated with the comparison of some findings, with the screen's verdict."""
+    candidates = find_candidates(analysis.study, screen.samples[unit_columns(screen.samples)])
+    lineages = analysis.nodes.outcomes if analysis.nodes else ()
+    suspects = []
+    for candidate in screen.without_shares(candidates, [*analysis.outcomes, *lineages]):
+        at_risk = [
+            significant
+            for significant in findings
+            if screen.association_p_value(candidate.values, significant.comparison) < ASSOCIATION_ALPHA
+            and not screen.is_same_trait(candidate.values, significant.comparison)
+        ]
+        if at_risk:
+            suspects.append(Suspect(candidate, at_risk, _rough_q(screen, candidate, at_risk)))
+    return suspects
+
+
+def _rough_q(screen: Screen, candidate: Candidate, findings: list[SignificantOutcomes]) -> float:
+    """The screen's least q-value for the candidate's effect on a finding that it shrinks, or infinity."""
+    fits = []
+    for analysis, comparison, estimates in findings:
+        outcomes = [analysis.outcomes[position] for position in estimates]
+        fits.append(screen.rough_fits(candidate.values, comparison, outcomes))
+    shrinks = np.concatenate([fit.remaining_fractions for fit in fits]) <= MAX_REMAINING_IN_SCREEN
+    effect_q_values = q_values(np.concatenate([fit.p_values for fit in fits]))
+    return effect_q_values[shrinks].min(initial=np.inf)
 
 
 def _adjusted_model(analysis: Analysis, model: Model, candidate: Candidate, samples: pd.DataFrame) -> Model:
+    """The analysis's model, with the candidate as one more covariate."""
     study = _with_covariate(analysis.study, candidate, samples)
     return Model(study, analysis.interactions, analysis.slopes, analysis.errors, model.request.threads)
 
@@ -124,61 +146,90 @@ def _adjusted_model(analysis: Analysis, model: Model, candidate: Candidate, samp
 def _with_covariate(study: Study, candidate: Candidate, samples: pd.DataFrame) -> Study:
     """The study with one more covariate, and so without the samples for which that is not known."""
     name = candidate.column
-    keys = unit_columns(samples)
-    known = samples[keys].assign(**{name: candidate.values}).dropna()
-    varies_by = "donor" if known.groupby(DONOR, observed=True)[name].nunique().max() == 1 else "sample"
+    id_columns = unit_columns(samples)
+    known = samples[id_columns].assign(**{name: candidate.values}).dropna()
+    is_constant_in_donors = known.groupby(DONOR, observed=True)[name].nunique().max() == 1
+    varies_by = "donor" if is_constant_in_donors else "sample"
     if is_text(known[name]):
         covariate = Covariate(name, "categorical", varies_by, levels=values_of(known[name]))
     else:
         covariate = Covariate(name, "numeric", varies_by)
-    study = replace(study, cells=study.cells.merge(known, on=keys), covariates=[*study.covariates, covariate])
+    cells = study.cells.merge(known, on=id_columns)
+    study = replace(study, cells=cells, covariates=[*study.covariates, covariate])
     return check_batches(study)  # the new covariate may leave a batch nothing to explain
 
 
-def _losses(
-    model: Model, adjusted: Model, suspect: Suspect, tail: float, processes: int
+def _removed_findings(
+    model: Model, adjusted: Model, suspect: Suspect, alpha: float, processes: int
 ) -> list[RemovedFinding]:
-    """The findings that the column removes, if it has a clear effect of its own on any of them.
+    """The findings that the suspect removes, so long as it has a significant effect on at least one of them.
 
-    Without that condition, a column that merely goes with the question would move some estimates by chance.
+    Without that condition, a column that is merely associated with the comparison would move some estimates
+    by chance.
     """
-    effect = joint_test(adjusted.regressors, suspect.candidate.column)
-    losses = []
-    p_values = []
-    for analysis in dict.fromkeys(found.analysis for found in suspect.findings):
-        findings = [found for found in suspect.findings if found.analysis is analysis]
-        comparisons = [found.comparison for found in findings]
+    suspect_effect = joint_test(adjusted.regressors, suspect.candidate.column)
+    # These two lists have an entry for each finding.
+    removals: list[RemovedFinding | None] = []
+    effect_p_values = []
+    for analysis in dict.fromkeys(significant.analysis for significant in suspect.findings):
+        findings = [significant for significant in suspect.findings if significant.analysis is analysis]
+        comparisons = [significant.comparison for significant in findings]
         counts = CellCounts(adjusted, analysis.outcomes)
-        results = compare(adjusted, counts, [*comparisons, effect], processes=processes)
-        for found in findings:
-            losses += [_loss(model, found, outcome, results) for outcome in found.outcomes]
-            p_values += list(results.column(effect, "p_value")[list(found.outcomes)])
-    is_clear = q_values(np.array(p_values)) < tail
-    return list(filter(None, losses)) if any(itertools.compress(losses, is_clear)) else []
+        results = compare(adjusted, counts, [*comparisons, suspect_effect], processes=processes)
+        p_values = results.column(suspect_effect, "p_value")
+        for significant in findings:
+            for outcome in significant.estimates:
+                removals.append(_removal(model, significant, outcome, results))
+                effect_p_values.append(p_values[outcome])
+
+    has_effect = q_values(np.array(effect_p_values)) < alpha
+    is_removed = np.array([removal is not None for removal in removals])
+    if not (has_effect & is_removed).any():
+        return []
+    return [removal for removal in removals if removal is not None]
 
 
-def _loss(
-    model: Model, findings: SignificantOutcomes, outcome: int, results: Results
+def _removal(
+    model: Model, significant: SignificantOutcomes, outcome: int, adjusted_results: Results
 ) -> RemovedFinding | None:
-    """What became of a finding, if it shrank by a third and is no longer significant, or was reversed."""
-    analysis, comparison, estimates = findings
+    """What became of a finding that adjustment removes, or None if it survives.
+
+    It is removed if it shrinks by a third and is no longer significant, or if it is reversed.
+    """
+    analysis, comparison, estimates = significant
     before = estimates[outcome]
-    after = results.column(comparison, "estimate")[outcome]
-    is_significant = results.column(comparison, "q_value")[outcome] < analysis.fdr
+    after = adjusted_results.column(comparison, "estimate")[outcome]
+    is_significant = adjusted_results.column(comparison, "q_value")[outcome] < analysis.fdr
     if comparison.is_curve:
-        # The tables have a curve's test, and not its coefficients.
-        first = compare(model, CellCounts(model, [analysis.outcomes[outcome]]), [comparison]).estimate(
-            comparison
-        )
-        left = remainder(
-            first.values[0], results.estimate(comparison).values[outcome], np.linalg.inv(first.covariance[0])
-        )
+        # The tables have a curve's test and not its coefficients, so it is fitted again for them.
+        counts = CellCounts(model, [analysis.outcomes[outcome]])
+        old_curve = compare(model, counts, [comparison]).estimate(comparison)
+        new_curve = adjusted_results.estimate(comparison)
+        precision = np.linalg.inv(old_curve.covariance[0])
+        remaining = remaining_fraction(old_curve.values[0], new_curve.values[outcome], precision)
     elif np.isinf(before):  # one group lacks the type, and beside the column there may be nothing to compare
-        left = 0.0 if np.isnan(after) and results.is_fitted[outcome] else 1.0
+        remaining = 0.0 if np.isnan(after) and adjusted_results.is_fitted[outcome] else 1.0
     else:
-        left = after / before
-    if left <= LEFT and (left < 0 or not is_significant):
-        return RemovedFinding(
-            analysis.outcomes[outcome].name, comparison, before, after, left, is_significant
-        )
+        remaining = after / before
+    if remaining <= MAX_REMAINING and (remaining < 0 or not is_significant):
+        name = analysis.outcomes[outcome].name
+        return RemovedFinding(name, comparison, before, after, remaining, is_significant)
     return None
+
+
+def _without_redundant_name_parts(
+    removed_by: dict[Candidate, list[RemovedFinding]],
+) -> dict[Candidate, list[RemovedFinding]]:
+    """The candidates, less any part of the names whose findings are all removed by real columns too.
+
+    Names often repeat a column in short, and then have nothing to add to it.
+    """
+    removed_by_columns = set()
+    for candidate, removed in removed_by.items():
+        if not candidate.name_part:
+            removed_by_columns |= {finding.key for finding in removed}
+    return {
+        candidate: removed
+        for candidate, removed in removed_by.items()
+        if not candidate.name_part or any(finding.key not in removed_by_columns for finding in removed)
+    }

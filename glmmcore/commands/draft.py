@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.checks.likeness import Likeness, Variation, indicators, root_shares
+from glmmcore.abundance.checks.likeness import Manova, PillaiTest, indicators, sqrt_shares
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import group_codes
 from glmmcore.reading.text import spelling, vocabulary
@@ -58,7 +58,7 @@ class Draft:
         frame = frame.assign(**{column: frame[column].cat.remove_unused_categories()})
         return replace(self, frame=frame, filters=[*self.filters, {"column": column, key: list(values)}])
 
-    def likeness(self, column: pd.Series, beside: pd.Series) -> Likeness:
+    def likeness(self, column: pd.Series, beside: pd.Series) -> PillaiTest:
         """How alike in composition the samples of one value are, once another column is allowed for."""
         frame = self.frame
         samples = group_codes(frame, self.unit)
@@ -71,11 +71,11 @@ class Draft:
                 cells.groupby([samples, pd.factorize(frame[self.cell_type])[0]]).sum().unstack(fill_value=0)
             )
         else:
-            return Likeness()
+            return PillaiTest()
         own, other = (
             pd.factorize(each)[0][np.unique(samples, return_index=True)[1]] for each in (column, beside)
         )
-        return Variation(root_shares(np.abs(counts.to_numpy())), indicators(other)).by_groups(own)
+        return Manova(sqrt_shares(np.abs(counts.to_numpy())), indicators(other)).test_factor(own)
 
 
 def is_constant(frame: pd.DataFrame, unit: Sequence[str], name: str) -> bool:

@@ -6,7 +6,7 @@ from itertools import chain
 
 import pandas as pd
 
-from glmmcore.abundance.checks import ids, panels, types, unused
+from glmmcore.abundance.checks import kinds
 from glmmcore.abundance.checks.nesting import find_nesting
 from glmmcore.abundance.config import check_config, settings
 from glmmcore.abundance.prepare.cohort import select_cohort
@@ -37,7 +37,9 @@ def settle(draft: Draft, found: Survey, given: Given, interview: Interview) -> t
         may_be_sort = not chooser.has_clear_question and given.reference is None
         may_be_sort = may_be_sort and not vocabulary.ranked(likeliest, vocabulary.QUESTION)
         for doubt in _doubts(draft, nothing, found):
-            if doubt.kind == panels.PANELS or (may_be_sort and doubt.kind == unused.DRIVER and doubt.values):
+            if doubt.kind == kinds.PANELS or (
+                may_be_sort and doubt.kind == kinds.EXPLAINS_COMPOSITION and doubt.values
+            ):
                 heard.add((doubt.kind, doubt.column))
                 draft = interview.choose(*_readings(doubt, draft, chooser, nothing, given))
     draft = replace(draft, question=Chooser(draft, found, given).ask(interview))
@@ -58,7 +60,10 @@ def _pooled(chooser: Chooser, choice: Choice, heard: set[tuple[str, str]]) -> It
     known = [*draft.donors, *choice.on, *draft.panels]
     for name in chooser.candidates:
         if tells_samples_apart(draft, name) and not is_constant(draft.frame, known, name):
-            if (unused.DRIVER, name) not in heard and name not in (*draft.left_off, *choice.batches):
+            if (kinds.EXPLAINS_COMPOSITION, name) not in heard and name not in (
+                *draft.left_off,
+                *choice.batches,
+            ):
                 evidence = f"{name!r} ({examples(draft.frame[name])}) tells a donor's samples apart."
                 yield Doubt(POOLED, name, evidence, "")
             return
@@ -90,33 +95,33 @@ def _readings(
     doubt: Doubt, draft: Draft, chooser: Chooser, choice: Choice, given: Given
 ) -> tuple[str, Readings]:
     name, values = doubt.column, listed(doubt.values)
-    if doubt.kind in (unused.DRIVER, POOLED):
+    if doubt.kind in (kinds.EXPLAINS_COMPOSITION, POOLED):
         return _driver(doubt, draft, chooser, given, list(choice.on))
     match doubt.kind:
-        case types.NO_TYPE:
+        case kinds.NOT_A_CELL_TYPE:
             readings = {"no cell type, and left out": _without_types(draft, doubt.values)}
             readings |= {} if doubt.is_sure else {"counts of cells like the others": draft}
             return f"{doubt.evidence} What {'are they' if doubt.values[1:] else 'is it'}?", readings
-        case types.GATES:
+        case kinds.NESTED_GATES:
             return _gates(doubt, draft)
-        case types.DENOMINATOR if draft.cell_types or doubt.values:
+        case kinds.DENOMINATOR if draft.cell_types or doubt.values:
             return _denominator(doubt, draft)
-        case panels.PANELS if name != given.compare and name not in draft.panels:
+        case kinds.PANELS if name != given.compare and name not in draft.panels:
             return _panels(doubt, draft)
-        case types.SUMMARY:
+        case kinds.SUMMARY_ROW:
             return "", {"": draft.filtered(name, "drop", doubt.values)}
-        case ids.NOBODY:
+        case kinds.UNASSIGNED_ID:
             return nobody_readings(draft, name, doubt.values)
-        case ids.REUSED if name not in draft.donors:
+        case kinds.REUSED_ID if name not in draft.donors:
             return _reused(doubt, draft)
-        case ids.LOST if name not in (next(iter(choice.on), None), *given.names):
+        case kinds.LOST_DONORS if name not in (next(iter(choice.on), None), *given.names):
             off = replace(draft, left_off={**draft.left_off, name: f"It is not known for {values}."})
             readings = {
                 f"adjust for it, without those {len(doubt.values)}": draft,
                 "keep every donor, and do not adjust for it": off,
             }
             return f"{doubt.evidence} Which matters more?", readings
-        case unused.NESTED:
+        case kinds.CLUSTERED_DONORS:
             return _nested(doubt, draft, chooser, given, list(choice.on))
     return "", {"": draft}
 

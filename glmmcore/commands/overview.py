@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from glmmcore.abundance.checks.ids import EMPTY
+from glmmcore.abundance.checks.kinds import EMPTY_DONORS
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.prepare.cohort import FILTERED
 from glmmcore.abundance.study import DONOR, LABEL, Covariate, Study
@@ -68,7 +68,7 @@ def _question(covariate: Covariate) -> str:
 def _losses(study: Study) -> Iterator[str]:
     """A donor that a filter only trimmed is named beside the reason that took the rest of it."""
     for doubt in study.doubts:
-        if doubt.kind == EMPTY:
+        if doubt.kind == EMPTY_DONORS:
             yield f"every count is 0: {counted(len(doubt.values), 'donor')} ({listed(doubt.values, 6)})"
     lost = study.exclusions[study.exclusions["cells"] > 0]
     gone = lost[lost["donor"].isin(study.donors.loc[~study.donors["kept"], "donor"])]

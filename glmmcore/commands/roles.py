@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.checks.counts import is_denominator
-from glmmcore.abundance.checks.ids import nobodies
+from glmmcore.abundance.checks.ids import unassigned_ids
+from glmmcore.abundance.checks.totals import is_denominator
 from glmmcore.abundance.limits import MAX_LABELS, MAX_LEVELS
 from glmmcore.abundance.neighbourhoods.cells import FEWEST_CELLS
 from glmmcore.abundance.study import group_codes
@@ -40,7 +40,7 @@ def guess_roles(found: Survey, given: Given, interview: Interview) -> Draft:
         totals = list(filter(TOTAL.fullmatch, draft.frame[name].cat.categories))
         if totals and not (name == draft.cell_type and _is_denominator(draft, totals)):
             draft = draft.filtered(name, "drop", totals)
-    if odd := nobodies(known_values(draft.frame[draft.donor])):
+    if odd := unassigned_ids(known_values(draft.frame[draft.donor])):
         draft = interview.choose(*nobody_readings(draft, draft.donor, odd))
     if found.key_pattern:  # the run takes the sheet's ids from the column of names, so that must have a role
         is_used = found.names in draft.unit

@@ -156,7 +156,9 @@ class _Reader:
                 + 2 * any(re.fullmatch(r"\D+0+", each) for each in part.levels)  # a baseline
                 + 1.5 * (not part.is_numbered)
                 + 1.2 * (len(part.levels) < len(other.levels))
-                + (likeness[part.at].share < likeness[other.at].share)  # donors differ more than visits
+                + (
+                    likeness[part.at].r_squared < likeness[other.at].r_squared
+                )  # donors differ more than visits
                 - 1.5 * part.values.str.isdigit().all()
                 - 10 * (not part.is_group)
             )

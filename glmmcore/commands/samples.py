@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from glmmcore.abundance.checks.replication import looks_like_samples
 from glmmcore.abundance.limits import MAX_LEVELS
-from glmmcore.abundance.prepare.replication import looks_like_samples
 from glmmcore.abundance.study import COUNT, DONOR, LABEL, group_codes
 from glmmcore.commands.draft import MOST_LEVELS, Draft, examples, is_condition, is_constant
 from glmmcore.commands.interview import Interview

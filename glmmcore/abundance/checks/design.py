@@ -1,51 +1,42 @@
-"""Every check of the design, on the cells that the cohort keeps. docs/checks.md describes each."""
-
-from dataclasses import replace
+"""Runs the checks of the design, on the cells that the cohort keeps. docs/checks.md describes each."""
 
 import pandas as pd
 
-from glmmcore.abundance.checks import ids
+from glmmcore.abundance.checks import ids, kinds
+from glmmcore.abundance.checks.cell_types import check_cell_types, check_statistics
 from glmmcore.abundance.checks.libraries import Libraries
 from glmmcore.abundance.checks.panels import check_panels
-from glmmcore.abundance.checks.types import check_statistics, check_types
-from glmmcore.abundance.checks.unused import NESTED, check_unused
+from glmmcore.abundance.checks.unused import check_unused_columns
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.study import Study
-from glmmcore.errors import DataError
+from glmmcore.abundance.study import Doubt, Study
 
 
 def check_design(
     study: Study,
     rows: pd.DataFrame,
     libraries: Libraries,
-    lost: dict[str, list[str]],
-    declared: set[str],
+    lost_donors: dict[str, list[str]],
     settings: Config,
-) -> Study:
-    """The study with its doubts, which lead its warnings. `rows` are the kept ones, as they were read.
+) -> list[Doubt]:
+    """Every doubt about the design, in the order in which the user should read them.
 
-    A loss of donors is only a note for the `declared` columns, whose gaps the config lists as `missing`.
+    `rows` are the kept rows of the cells, as they were read. `lost_donors` has, for each covariate and
+    batch, the donors in none of whose cells it is known.
     """
-    is_table_of_types = study.names.keys() & {"count", "cell_types"} and not study.gates
-    panels = [] if study.gates else check_panels(libraries, settings)
-    for doubt in panels:  # it explains nearly everything, and would hide what other columns do
-        libraries = libraries.using(doubt.column)
-    doubts = [
-        *check_statistics(study),
-        *panels,
-        *(check_types(study, libraries) if is_table_of_types else ()),
-        *ids.check_nobody(study, rows, settings),
-        *ids.check_reused(study, libraries, rows, settings),
-        *ids.check_empty(study),
-        *ids.check_of_types(study, rows, settings),
+    panel_doubts = [] if study.gates else check_panels(libraries, settings)
+    for doubt in panel_doubts:  # a panel explains nearly everything, and would hide what other columns do
+        libraries = libraries.adjusting_for(doubt.column)
+
+    doubts = check_statistics(study) + panel_doubts
+    is_table_of_counts = "count" in study.names or "cell_types" in study.names
+    if is_table_of_counts and not study.gates:
+        doubts += check_cell_types(study, libraries)
+    doubts += ids.check_unassigned_ids(study, rows, settings)
+    doubts += ids.check_reused_ids(study, libraries, rows, settings)
+    doubts += ids.check_empty_donors(study)
+    doubts += ids.check_columns_of_types(study, rows, settings)
+    for doubt in check_unused_columns(study, libraries):
         # Without a total, what a column does to the shares cannot be put in numbers.
-        *(each for each in check_unused(study, libraries) if study.has_total or each.kind == NESTED),
-        *ids.check_losses(study, lost, settings),
-    ]
-    # Outcomes that each name their own base are untouched by the other counts.
-    if settings["adds_all_types"] and (sure := [each for each in doubts if each.is_sure]):
-        raise DataError(sure[0].text)
-    asked_for = [doubt for doubt in doubts if doubt.kind == ids.LOST and doubt.column in declared]
-    warnings = [*(doubt.text for doubt in doubts if doubt not in asked_for), *study.warnings]
-    study = study.noting(doubt.text for doubt in asked_for)
-    return replace(study, doubts=doubts, warnings=warnings, libraries=pd.DataFrame())
+        if study.has_total or doubt.kind == kinds.CLUSTERED_DONORS:
+            doubts.append(doubt)
+    return doubts + ids.check_lost_donors(study, lost_donors, settings)

@@ -1,4 +1,4 @@
-"""The study as the checks see it: a row for each library, which is a sample or a part of one."""
+"""The study as the checks of the design see it: a row for each library, a sample or a part of one."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmmcore.abundance.checks.likeness import indicators
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.study import COUNT, Study, group_codes
+from glmmcore.abundance.study import COUNT, Study, first_rows, group_codes
 from glmmcore.reading.reshape.tally import LIBRARY
 from glmmcore.reading.text import spelling
 from glmmcore.reading.text.values import ROW_NAMES, fold
@@ -16,19 +16,21 @@ from glmmcore.reading.text.values import ROW_NAMES, fold
 
 @dataclass(frozen=True)
 class Libraries:
-    counts: pd.DataFrame  # a column for each label
+    """The counts and the metadata of each library. Every table has the same rows."""
+
+    counts: pd.DataFrame  # a column for each cell type
     donors: pd.Series
     samples: pd.Series  # their names, which without `sample` are the donors'
     used: pd.DataFrame  # the covariates and batches that have one value in each library
     unused: pd.DataFrame  # the other such columns of the input, as text that is empty where unknown
-    batches: list[str]
+    batches: list[str]  # the names of the batch columns
 
-    def design(self) -> np.ndarray:
+    def design_matrix(self) -> np.ndarray:
         """The used columns as numbers, without an intercept."""
-        columns = [coded(column, name in self.batches) for name, column in self.used.items()]
-        return np.hstack([np.empty((len(self.used), 0)), *columns])
+        blocks = [design_columns(column, name in self.batches) for name, column in self.used.items()]
+        return np.hstack([np.empty((len(self.used), 0)), *blocks])
 
-    def using(self, name: str) -> Self:
+    def adjusting_for(self, name: str) -> Self:
         """The libraries with that column among the used ones."""
         if name not in self.unused:
             return self
@@ -37,43 +39,47 @@ class Libraries:
 
 
 def libraries_of(study: Study, rows: pd.DataFrame, settings: Config) -> Libraries:
-    """`rows` are those of the cells, as they were read, that the cohort keeps."""
-    donor, label = study.names["donor"], study.names["cell_type"]
+    """The cohort, summed by library. `rows` are the kept rows of the cells, as they were read."""
+    donor = study.names["donor"]
     sample = study.names["sample"] or donor
-    codes = group_codes(rows, [name for name in dict.fromkeys([donor, sample, LIBRARY]) if name in rows])
-    firsts = rows.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
+    id_columns = [name for name in dict.fromkeys([donor, sample, LIBRARY]) if name in rows]
+    library_codes = group_codes(rows, id_columns)
+    metadata = rows.iloc[first_rows(library_codes)].reset_index(drop=True)
 
-    labels = rows[label].cat.remove_unused_categories()
-    counts = np.zeros((len(firsts), len(labels.cat.categories)))
-    np.add.at(counts, (codes, labels.cat.codes.to_numpy()), rows[COUNT].to_numpy())
+    labels = rows[study.names["cell_type"]].cat.remove_unused_categories()
+    counts = np.zeros((len(metadata), len(labels.cat.categories)))
+    np.add.at(counts, (library_codes, labels.cat.codes.to_numpy()), rows[COUNT].to_numpy())
 
-    named = [*settings["covariates"], *settings["batch"]]
-    used = [name for name in named if rows[name].groupby(codes).nunique().max() == 1]
-    unused = pd.DataFrame(index=firsts.index)
+    in_model = [*settings["covariates"], *settings["batch"]]
+    used = [name for name in in_model if rows[name].groupby(library_codes).nunique().max() == 1]
+    unused = pd.DataFrame(index=metadata.index)
     if LIBRARY in study.libraries:
-        taken = {fold(name) for name in (*named, donor, ROW_NAMES)}
-        spare = study.libraries.set_index(LIBRARY)
-        spare = spare[[name for name in spare if fold(name) not in taken]]
-        unused = spare.reindex(firsts[LIBRARY]).reset_index(drop=True).astype("category")
+        taken = {fold(name) for name in (*in_model, donor, ROW_NAMES)}
+        unused = study.libraries.set_index(LIBRARY)
+        unused = unused[[name for name in unused if fold(name) not in taken]]
+        unused = unused.reindex(metadata[LIBRARY]).reset_index(drop=True).astype("category")
     return Libraries(
-        pd.DataFrame(counts, columns=list(labels.cat.categories)),
-        firsts[donor].cat.remove_unused_categories(),
-        firsts[sample].cat.remove_unused_categories(),
-        firsts[used],
-        unused,
-        settings["batch"],
+        counts=pd.DataFrame(counts, columns=list(labels.cat.categories)),
+        donors=metadata[donor].cat.remove_unused_categories(),
+        samples=metadata[sample].cat.remove_unused_categories(),
+        used=metadata[used],
+        unused=unused,
+        batches=settings["batch"],
     )
 
 
-def quantities(column: pd.Series) -> np.ndarray | None:
-    """None unless the column holds three or more numbers, and nothing else."""
+def numeric_values(column: pd.Series) -> np.ndarray | None:
+    """The column as floats, if it holds three or more distinct numbers and nothing else. Otherwise None."""
     codes, values = pd.factorize(column)
-    numbers = [spelling.number(str(each)) for each in values]
-    return None if None in numbers or len(values) < 3 else np.array(numbers)[codes]
+    numbers = [spelling.number(str(value)) for value in values]
+    if None in numbers or len(values) < 3:
+        return None
+    return np.array(numbers)[codes]
 
 
-def coded(column: pd.Series, as_groups: bool = False) -> np.ndarray:
-    numbers = None if as_groups else quantities(column)
+def design_columns(column: pd.Series, as_factor: bool = False) -> np.ndarray:
+    """The column in a design matrix: standardised if numeric, or else indicators of all levels but one."""
+    numbers = None if as_factor else numeric_values(column)
     if numbers is None:
         return indicators(pd.factorize(column)[0])[:, 1:]
     return ((numbers - numbers.mean()) / (numbers.std() or 1))[:, None]

@@ -1,4 +1,8 @@
-"""Finding which columns of counts lie inside others, as a cytometer's gates do."""
+"""Finds which columns of counts lie inside others, as a cytometer's gates do.
+
+Within this file a gate is the position of its column. The thresholds are rules of thumb, which trade gates
+that are missed against separate types that are taken for gates.
+"""
 
 import math
 import re
@@ -10,161 +14,236 @@ from scipy import special
 
 from glmmcore.reading.reshape.names import without_shared_ending
 
-TAIL = 1e-3
+ALPHA = 1e-3  # the significance level for children that fill a parent, after allowing for the search
 WIDEST_GAP = 0.3  # in logs, between a parent and the children that are said to fill it
-LEAST_CELLS, FEWEST_SAMPLES = 50, 4
-MOST_ROWS, MOST_CANDIDATES = 100, 30  # in the search for children; what it finds is checked on every row
+FEWEST_CELLS = 50  # in a gate, for that sample to count as evidence
+FEWEST_SAMPLES = 4
+# These bound the time of the search for children. What it finds is then checked on every row.
+MOST_ROWS = 100
+MOST_CANDIDATES = 30
+# Ratios to the least variance of a gate's log share among its possible parents:
+AS_STEADY = 1.25  # up to this, the smaller parent is preferred
+NEARLY_AS_STEADY = 3  # up to this, a parent in another branch cannot be ruled out
 
 
 class Nesting(NamedTuple):
-    parents: dict[str, str]
-    evidence: str
+    """A tree of gates that the counts seem to have."""
+
+    parents: dict[str, str]  # by child
+    evidence: str  # a clause for the user
     is_sure: bool  # that some cells are counted twice
-    guessed: list[str]  # the gates whose parent rests on their counts alone
+    guessed: list[str]  # the gates whose parent rests on their counts alone, and on no name
 
 
 def find_nesting(counts: pd.DataFrame) -> Nesting | None:
-    names, values = list(counts.columns), counts.to_numpy(dtype=float)
+    """The tree that the columns' names and counts suggest, or None if they look like separate types."""
+    names = list(counts.columns)
+    values = counts.to_numpy(dtype=float)
     if len(names) < 3 and not any("/" in name for name in names):
         return None
-    short = without_shared_ending(names)
-    by_path, by_marker = _by_names(short, values)
-    parents = by_marker | by_path
-    filled = _filled(values)
-    is_exported = bool(by_path) and (short != names or bool(by_path.keys() & by_path.values()))
-    if not (filled or is_exported or len(parents) > 1):
+    short_names = without_shared_ending(names)
+    by_path = _parents_by_name(short_names, values, [_path_prefixes(name) for name in short_names])
+    by_marker = _parents_by_name(short_names, values, [_without_markers(name) for name in short_names])
+    by_name = by_marker | by_path
+    filled = _filled_parents(values)
+    # Paths come from gating software if they share an ending, such as `| Count`, or go three levels deep.
+    is_exported = bool(by_path) and (short_names != names or bool(by_path.keys() & by_path.values()))
+    if not (filled or is_exported or len(by_name) > 1):
         return None
 
-    is_exact = {at: (values[:, own].sum(axis=1) == values[:, at]).all() for at, own in filled.items()}
+    is_exact = {
+        parent: (values[:, children].sum(axis=1) == values[:, parent]).all()
+        for parent, children in filled.items()
+    }
     if filled and not is_exported:
-        parent = max(filled, key=is_exact.__getitem__)
-        ratios = values[:, filled[parent]].sum(axis=1) / np.maximum(values[:, parent], 1)
-        ratios = ratios[values[:, parent] > 0]
-        ends = dict.fromkeys([f"{ratios.min():.0%}", f"{ratios.max():.0%}"])
-        extent = "exactly" if is_exact[parent] else f"{' to '.join(ends)} of"
-        parts = " + ".join(repr(names[at]) for at in filled[parent])
-        evidence = f"in every sample, {parts} is {extent} {names[parent]!r}"
+        example = max(filled, key=lambda parent: is_exact[parent])
+        evidence = _evidence_of_sum(names, values, example, filled[example], is_exact[example])
     else:
-        child, parent = next(iter(parents.items()))
-        evidence = (
-            f"{len(parents):,} of the {len(names):,} names extend another, as {names[child]!r} does "
-            f"{names[parent]!r}, and in none of {len(values):,} samples is the count the larger"
-        )
-    is_sure = is_exported or any(is_exact.values()) or bool(filled and len(parents) > 1)
+        evidence = _evidence_of_names(names, by_name, len(values))
+    is_sure = is_exported or any(is_exact.values()) or bool(filled and len(by_name) > 1)
 
-    named = set(parents)
-    for parent in sorted(filled, key=lambda at: values[:, at].sum()):  # the smallest holds them directly
+    parents = dict(by_name)
+    for parent in sorted(filled, key=lambda gate: values[:, gate].sum()):  # the smallest holds them directly
         for child in filled[parent]:
             parents.setdefault(child, parent)
-    parents |= _under_one_root(values, parents, set(by_marker) - set(by_marker.values()))
+    parents |= _parents_under_one_root(values, parents, leaves=set(by_marker) - set(by_marker.values()))
     if is_exported:  # where paths say what a gate holds, it holds nothing else
         on_paths = {*by_path, *by_path.values()}
-        parents = {at: parent for at, parent in parents.items() if at in named or parent not in on_paths}
-    guessed = [names[at] for at in sorted(parents.keys() - named)]
-    return Nesting({names[at]: names[parents[at]] for at in sorted(parents)}, evidence, is_sure, guessed)
+        parents = {
+            child: parent for child, parent in parents.items() if child in by_name or parent not in on_paths
+        }
+    return Nesting(
+        parents={names[child]: names[parents[child]] for child in sorted(parents)},
+        evidence=evidence,
+        is_sure=is_sure,
+        guessed=[names[child] for child in sorted(parents) if child not in by_name],
+    )
 
 
-def _by_names(names: list[str], values: np.ndarray) -> tuple[dict[int, int], dict[int, int]]:
-    """Parents by a path, as in `Live/CD3`, and by an added marker, as in `CCR9+ Treg`. Counts must agree."""
-    position = {name: at for at, name in enumerate(names)}
-    by_path, by_marker = dict[int, int](), dict[int, int]()
-    for child, name in enumerate(names):
-        paths = [name[: cut.start()] for cut in re.finditer("/", name)]
-        cuts = [cut.end() for cut in re.finditer(r"[+−]|-(?![^\W_])", name)]
-        marked = [name[cut:].lstrip(" _") for cut in cuts]
-        marked += [
-            name[: cut.start()] for cut in re.finditer(r"[ _]|(?<=\+)", name) if cuts and cut.end() < cuts[-1]
-        ]
-        for found, options in ((by_path, paths), (by_marker, marked)):
-            known = [position[each] for each in sorted(options, key=len, reverse=True) if each in position]
-            fitting = [at for at in known if at != child and (values[:, child] <= values[:, at]).all()]
-            if fitting:
-                found[child] = fitting[0]
-    return by_path, by_marker
+def _evidence_of_sum(
+    names: list[str], values: np.ndarray, parent: int, children: list[int], is_exact: bool
+) -> str:
+    """A clause that says how much of the parent its children add up to."""
+    ratios = values[:, children].sum(axis=1) / np.maximum(values[:, parent], 1)
+    ratios = ratios[values[:, parent] > 0]
+    ends = dict.fromkeys([f"{ratios.min():.0%}", f"{ratios.max():.0%}"])
+    extent = "exactly" if is_exact else f"{' to '.join(ends)} of"
+    addition = " + ".join(repr(names[child]) for child in children)
+    return f"in every sample, {addition} is {extent} {names[parent]!r}"
 
 
-def _filled(values: np.ndarray) -> dict[int, list[int]]:
-    """The columns that others add up to, or stay just under in every sample, with those others."""
+def _evidence_of_names(names: list[str], parents: dict[int, int], n_samples: int) -> str:
+    child, parent = next(iter(parents.items()))
+    return (
+        f"{len(parents):,} of the {len(names):,} names extend another, as {names[child]!r} does "
+        f"{names[parent]!r}, and in none of {n_samples:,} samples is the count the larger"
+    )
+
+
+def _path_prefixes(name: str) -> list[str]:
+    """The names that a parent could have by a path: `Live` and `Live/CD3` for `Live/CD3/CD4`."""
+    return [name[: slash.start()] for slash in re.finditer("/", name)]
+
+
+def _without_markers(name: str) -> list[str]:
+    """The names that a parent could have with fewer markers: `Treg` for `CCR9+ Treg` or `Treg CCR9+`."""
+    # A hyphen is a sign only if no letter or digit follows it.
+    marker_ends = [sign.end() for sign in re.finditer(r"[+−]|-(?![^\W_])", name)]
+    if not marker_ends:
+        return []
+    without_leading = [name[end:].lstrip(" _") for end in marker_ends]
+    word_gaps = re.finditer(r"[ _]|(?<=\+)", name)
+    without_trailing = [name[: gap.start()] for gap in word_gaps if gap.end() < marker_ends[-1]]
+    return without_leading + without_trailing
+
+
+def _parents_by_name(names: list[str], values: np.ndarray, possible: list[list[str]]) -> dict[int, int]:
+    """Each gate's parent: the longest of its `possible` names whose count is never below the gate's."""
+    position = {name: gate for gate, name in enumerate(names)}
+    parents = {}
+    for child, parent_names in enumerate(possible):
+        for name in sorted(parent_names, key=len, reverse=True):
+            parent = position.get(name)
+            if parent is not None and parent != child and (values[:, child] <= values[:, parent]).all():
+                parents[child] = parent
+                break
+    return parents
+
+
+def _filled_parents(values: np.ndarray) -> dict[int, list[int]]:
+    """The children of each gate that some others add up to, or stay just under in every sample."""
     from scipy.optimize import nnls
 
-    order = np.argsort(-values.sum(axis=0), kind="stable")
-    some = values[:: max(len(values) // MOST_ROWS, 1), order]
-    found = {}
-    for rank, parent in enumerate(order[:-1]):
-        rows = some[some[:, rank] >= LEAST_CELLS]
-        inside = rank + 1 + np.flatnonzero((rows[:, rank + 1 :] <= rows[:, [rank]]).all(axis=0))
-        if len(rows) < FEWEST_SAMPLES or not len(inside):
+    largest_first = np.argsort(-values.sum(axis=0), kind="stable")
+    some_rows = values[:: max(len(values) // MOST_ROWS, 1), largest_first]
+    filled = {}
+    for rank, parent in enumerate(largest_first[:-1]):
+        rows = some_rows[some_rows[:, rank] >= FEWEST_CELLS]
+        ranks_inside = rank + 1 + np.flatnonzero((rows[:, rank + 1 :] <= rows[:, [rank]]).all(axis=0))
+        if len(rows) < FEWEST_SAMPLES or not len(ranks_inside):
             continue
-        shares = rows[:, inside[:MOST_CANDIDATES]] / rows[:, [rank]]
-        by_weight = np.flatnonzero(nnls(shares, np.ones(len(shares)), maxiter=1000)[0] > 0.5).tolist()
-        chances = {}
-        for chosen in filter(None, {tuple(by_weight), _largest_that_fit(shares)}):
-            children = [int(at) for at in order[inside[list(chosen)]]]
-            searched = len(order) * math.comb(shares.shape[1], len(chosen))
-            chances[searched * _chance(values, parent, children)] = children
-        if min(chances, default=1) < TAIL:
-            found[int(parent)] = chances[min(chances)]
-    return found
+        shares = rows[:, ranks_inside[:MOST_CANDIDATES]] / rows[:, [rank]]
+
+        # Two guesses at the children: a regression of the parent on the candidates, and a greedy packing.
+        weights = nnls(shares, np.ones(len(shares)), maxiter=1000)[0]
+        by_regression = tuple(np.flatnonzero(weights > 0.5).tolist())
+        children_by_p_value = {}
+        for chosen in {by_regression, _largest_that_fit(shares)}:
+            if chosen:
+                children = [int(gate) for gate in largest_first[ranks_inside[list(chosen)]]]
+                n_searched = len(largest_first) * math.comb(shares.shape[1], len(chosen))  # Bonferroni
+                children_by_p_value[n_searched * _p_value_of_gap(values, parent, children)] = children
+        if min(children_by_p_value, default=1) < ALPHA:
+            filled[int(parent)] = children_by_p_value[min(children_by_p_value)]
+    return filled
 
 
 def _largest_that_fit(shares: np.ndarray) -> tuple[int, ...]:
-    room, chosen = np.ones(len(shares)), []
-    for at, column in enumerate(shares.T):
+    """The columns, taken from the left, for which every row still has room below 1."""
+    room = np.ones(len(shares))
+    chosen = []
+    for position, column in enumerate(shares.T):
         if column.any() and (column <= room + 1e-12).all():
             room = room - column
-            chosen.append(at)
+            chosen.append(position)
     return tuple(chosen)
 
 
-def _chance(values: np.ndarray, parent: int, children: list[int]) -> float:
-    """That separate types would keep so narrow a gap, if they varied as the parent does against others."""
-    whole, parts = values[:, parent], values[:, children].sum(axis=1)
-    rows = whole >= LEAST_CELLS
-    gap = np.log(whole[rows] / np.maximum(parts[rows], 0.5)).max()
-    if (parts > whole).any() or gap > WIDEST_GAP:
+def _p_value_of_gap(values: np.ndarray, parent: int, children: list[int]) -> float:
+    """The chance that separate types would stay as close under the parent as these children's sum does.
+
+    They are taken to vary against the parent as little as the steadiest other column does.
+    """
+    parent_counts = values[:, parent]
+    sums = values[:, children].sum(axis=1)
+    is_large = parent_counts >= FEWEST_CELLS
+    gap = np.log(parent_counts[is_large] / np.maximum(sums[is_large], 0.5)).max()
+    if (sums > parent_counts).any() or gap > WIDEST_GAP:
         return 1.0
-    # Samples that repeat one another count once.
-    if (distinct := len(np.unique(values[rows], axis=0))) < FEWEST_SAMPLES:
+    n_samples = len(np.unique(values[is_large], axis=0))  # those that repeat one another count once
+    if n_samples < FEWEST_SAMPLES:
         return 1.0
-    others = np.delete(values[rows], [parent, *children], axis=1)
-    variances = np.log((others + 0.5) / whole[rows, None]).var(axis=0) - 2 * np.mean(
-        1 / (others + 0.5), axis=0
-    )
-    variances = variances[others.mean(axis=0) >= LEAST_CELLS]
-    spread = np.sqrt(max(variances.min() if variances.size else 0, 0) + 2 / np.median(whole[rows]))
+
+    others = np.delete(values[is_large], [parent, *children], axis=1)
+    sampling_variances = 2 * np.mean(1 / (others + 0.5), axis=0)
+    variances = np.log((others + 0.5) / parent_counts[is_large, None]).var(axis=0) - sampling_variances
+    variances = variances[others.mean(axis=0) >= FEWEST_CELLS]
+    least_variance = max(variances.min(), 0) if variances.size else 0
+    median_count = np.median(parent_counts[is_large])
+    sd = np.sqrt(least_variance + 2 / median_count)
     # Counts are whole, so a gap of 0 is half a cell wide.
-    width = gap + 1 / np.median(whole[rows])
-    return float(special.erf(width / spread / 8**0.5) ** distinct)
+    width = gap + 1 / median_count
+    return float(special.erf(width / sd / 8**0.5) ** n_samples)
 
 
-def _under_one_root(values: np.ndarray, known: dict[int, int], leaves: set[int]) -> dict[int, int]:
-    """Parents for all the other gates, if the largest holds them all. Else none: they may be side by side.
+def _parents_under_one_root(values: np.ndarray, known: dict[int, int], leaves: set[int]) -> dict[int, int]:
+    """Parents for all the gates that lack one, if the largest holds them all. Otherwise none.
 
     A gate goes to the smallest one that has room for it, unless it is a steadier share of a larger one.
-    The `leaves` are subsets by a marker, whose own children would be named after them.
+    The `leaves` get no children: they are subsets by a marker, whose children would be named after them.
     """
-    order = [int(at) for at in np.argsort(-values.sum(axis=0), kind="stable")]
-    room, found = values.copy(), dict[int, int]()
+    largest_first = [int(gate) for gate in np.argsort(-values.sum(axis=0), kind="stable")]
+    logs = np.log(values + 0.5)
+    room = values.copy()  # the cells of each gate that are in none of its children
     for child, parent in known.items():
         room[:, parent] -= values[:, child]
-    logs = np.log(values + 0.5)
 
-    def lineage(at: int) -> list[int]:
-        parent = known.get(at, found.get(at))
-        return [at] if parent is None else [at, *lineage(parent)]
-
-    for rank, child in enumerate(order[1:], 1):
+    guessed: dict[int, int] = {}
+    for rank, child in enumerate(largest_first[1:], 1):
         if child in known:
             continue
-        holders = [at for at in order[:rank] if at not in leaves and (values[:, child] <= room[:, at]).all()]
-        if not holders:
+        candidates = [
+            gate
+            for gate in largest_first[:rank]
+            if gate not in leaves and (values[:, child] <= room[:, gate]).all()
+        ]
+        if not candidates:  # the gates may lie side by side
             return {}
-        spreads = {at: (logs[:, child] - logs[:, at]).var() for at in holders}
-        best = [at for at in holders if spreads[at] <= 1.25 * min(spreads.values())][-1]
-        # Between rivals that fit nearly as well, the gate that holds them all is at least not wrong.
-        rivals = [at for at in holders if spreads[at] <= 3 * spreads[best] and at not in lineage(best)]
-        rivals = [at for at in rivals if best not in lineage(at)]
-        shared = (at for at in lineage(best) if at in holders and all(at in lineage(each) for each in rivals))
-        found[child] = next(shared, best)
-        room[:, found[child]] -= values[:, child]
-    return found
+        variances = {gate: (logs[:, child] - logs[:, gate]).var() for gate in candidates}
+        guessed[child] = _likeliest_parent(variances, known | guessed)
+        room[:, guessed[child]] -= values[:, child]
+    return guessed
+
+
+def _likeliest_parent(variances: dict[int, float], parents: dict[int, int]) -> int:
+    """One of the candidates, given the variance of the child's log share of each, the largest gate first."""
+    least_variance = min(variances.values())
+    best = [gate for gate in variances if variances[gate] <= AS_STEADY * least_variance][-1]
+    ancestry = _ancestry(best, parents)
+    rivals = [
+        gate
+        for gate in variances
+        if variances[gate] <= NEARLY_AS_STEADY * variances[best]
+        and gate not in ancestry
+        and best not in _ancestry(gate, parents)
+    ]
+    # Between rivals that fit nearly as well, the gate that holds them all is at least not wrong.
+    for ancestor in ancestry:
+        if ancestor in variances and all(ancestor in _ancestry(rival, parents) for rival in rivals):
+            return ancestor
+    return best
+
+
+def _ancestry(gate: int, parents: dict[int, int]) -> list[int]:
+    """The gate, its parent, and so on up to the root."""
+    return [gate, *_ancestry(parents[gate], parents)] if gate in parents else [gate]

@@ -1,239 +1,321 @@
-"""Columns that the config leaves unused, yet that explain the samples' composition."""
+"""The check for columns that the config leaves unused, yet that explain the samples' composition.
 
-from collections.abc import Iterator
+The thresholds are rules of thumb, which trade missed columns against false warnings.
+docs/checks.md has both rates, as benchmarks/checks.py measures them.
+"""
 
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.checks.libraries import Libraries, coded, quantities
+from glmmcore.abundance.checks import kinds
+from glmmcore.abundance.checks.libraries import Libraries, design_columns, numeric_values
 from glmmcore.abundance.checks.likeness import (
-    Likeness,
-    Variation,
+    Manova,
+    PillaiTest,
     group_means,
     indicators,
-    left_over,
-    root_shares,
+    residualise,
+    sqrt_shares,
 )
 from glmmcore.abundance.config.lines import as_yaml, line
-from glmmcore.abundance.study import Doubt, Study
+from glmmcore.abundance.study import Doubt, Study, first_rows
 from glmmcore.reading.reshape.libraries import is_fixed, joint_codes
 from glmmcore.reading.text import spelling
 from glmmcore.reading.text.values import fold, listed
 from glmmcore.reading.text.vocabulary import QUESTION, TRAIT, is_called
 
-NESTED, DRIVER = "nested", "driver"
-TAIL = 0.02  # the chance of any warning where no column matters, however many there are
-TAIL_IF_LINKED = 0.05  # for a column that clearly goes with a covariate, which is itself rarely chance
-# The share of the variation that a column must explain: alone, if it goes with a covariate, and if numeric.
-LARGE_SHARE, SMALL_SHARE, HALF = 0.15, 0.01, 0.5
+ALPHA = 0.02  # the chance of any warning where no column matters, however many there are
+ALPHA_IF_CONFOUNDED = 0.05  # for a column that is associated with a covariate, which is itself rarely chance
+# The share of the residual variation that a column must explain:
+LEAST_R_SQUARED = 0.15
+LEAST_R_SQUARED_IF_CONFOUNDED = 0.01
+LEAST_R_SQUARED_IF_NUMERIC = 0.5  # numbers with many values, such as ages, matter here only if they are ids
+NEARLY_AS_MUCH = 0.8  # of the largest such share
 MOST_WARNINGS = 3
-LEAST_CELLS = 10
-MOST_LEVELS = 30  # of a column that varies within donors, or that is allowed for in later tests
-FEWEST_NESTS, MOST_KINDS = 4, 5
+FEWEST_CELLS = 10  # in a library, for its composition to count
+MOST_LEVELS = 30  # of a column that varies within donors
+FEWEST_CLUSTERS = 4  # values, for a column to read as individuals by their number alone
+MOST_CODES = 5  # numbers with no more values than this are taken to stand for groups
 
 
-def check_unused(study: Study, libraries: Libraries) -> Iterator[Doubt]:
-    """The clearest column first. Each is then allowed for, so that its twins get no warning of their own."""
-    kept = (libraries.counts.sum(axis=1) >= LEAST_CELLS) & libraries.unused.notna().all(axis=1)
-    unused, used = libraries.unused[kept], libraries.used[kept]
-    donors = pd.factorize(libraries.donors[kept])[0]
-    columns = {name: unused[name] for name in unused if 1 < unused[name].nunique() < len(unused)}
-    # Numbers with many values, such as ages, are no kinds of sample. They may yet be ids.
-    measured = {name for name, column in columns.items() if _is_measured(column)}
-    columns = {
-        name: column
-        for name, column in columns.items()
-        if name not in measured or (_is_of_donors(column, donors) and not is_called(name, TRAIT))
-    }
-    if not columns or libraries.counts.shape[1] < 2:
-        return
-    counts = libraries.counts[kept]
-    design = [libraries.design()[kept]]
+def check_unused_columns(study: Study, libraries: Libraries) -> list[Doubt]:
+    """A doubt for each unused column that explains the composition, the clearest first.
+
+    Each is then adjusted for, so that columns which only repeat it get no warning of their own.
+    """
+    is_usable = (libraries.counts.sum(axis=1) >= FEWEST_CELLS) & libraries.unused.notna().all(axis=1)
+    donors = pd.factorize(libraries.donors[is_usable])[0]
+    candidates, numeric = _candidate_columns(libraries.unused[is_usable], donors)
+    if not candidates or libraries.counts.shape[1] < 2:
+        return []
+    counts = libraries.counts[is_usable]
+    used = libraries.used[is_usable]
     covariates = used.drop(columns=libraries.batches, errors="ignore")
+    design_blocks = [libraries.design_matrix()[is_usable]]
+
+    doubts = []
     for _ in range(MOST_WARNINGS):
-        scan = _Scan(root_shares(counts.to_numpy()), np.hstack(design), donors)
-        found = {name: scan.test(column) for name, column in columns.items()}
-        tail = TAIL / max(len(columns), 1)
-        clear = []
-        for name, (p_value, share) in found.items():
-            is_large = p_value < tail and share >= (HALF if name in measured else LARGE_SHARE)
-            may_confound = p_value < TAIL_IF_LINKED and share >= SMALL_SHARE and name not in measured
-            if is_large or (may_confound and _is_linked(columns[name], covariates, donors, tail)):
-                clear.append(name)
-        if not clear:
-            return
+        tester = _ColumnTester(sqrt_shares(counts.to_numpy()), np.hstack(design_blocks), donors)
+        tests = {name: tester.test(column) for name, column in candidates.items()}
+        alpha = ALPHA / max(len(candidates), 1)
+        important = [
+            name
+            for name, column in candidates.items()
+            if _is_important(column, name in numeric, tests[name], alpha, covariates, donors)
+        ]
+        if not important:
+            break
         # Of columns that explain nearly as much, the one with the fewest values is the likeliest cause.
-        most = max(found[name].share for name in clear)
-        name = min(clear, key=lambda name: (found[name].share < 0.8 * most, columns[name].nunique()))
-        column = columns.pop(name)
-        partners = _partners(column, covariates, donors, TAIL)
-        if _are_nests(column, used, donors):
-            yield _nested(study, column, found[name], donors, partners)
+        largest = max(tests[name].r_squared for name in important)
+        leading = [name for name in important if tests[name].r_squared >= NEARLY_AS_MUCH * largest]
+        name = min(leading, key=lambda name: candidates[name].nunique())
+
+        column = candidates.pop(name)
+        associated = _associated_covariates(column, covariates, donors, ALPHA)
+        if _reads_as_individuals(column, used, donors):
+            doubts.append(_clustered_donors_doubt(study, column, tests[name], donors, associated))
         else:
-            yield _driver(study, column, found[name], counts, donors, partners)
-        design.append(coded(column, as_groups=True))
+            doubts.append(_composition_doubt(study, column, tests[name], counts, donors, associated))
+        design_blocks.append(design_columns(column, as_factor=True))
+    return doubts
 
 
-class _Scan:
-    """Donors are independent and their samples are not, so a column is tested between them or within."""
+def _candidate_columns(unused: pd.DataFrame, donors: np.ndarray) -> tuple[dict[str, pd.Series], set[str]]:
+    """The columns that could group the libraries, by name; and the names of the numeric ones among them."""
+    candidates = {}
+    numeric = set()
+    for name in unused:
+        column = unused[name]
+        if not 1 < column.nunique() < len(unused):
+            continue
+        if _has_many_numbers(column):
+            # Such numbers are no kinds of sample. They may yet be ids, unless they are named like an age.
+            if not _is_donor_level(column, donors) or is_called(name, TRAIT):
+                continue
+            numeric.add(name)
+        candidates[name] = column
+    return candidates, numeric
+
+
+def _is_important(
+    column: pd.Series,
+    is_numeric: bool,
+    test: PillaiTest,
+    alpha: float,
+    covariates: pd.DataFrame,
+    donors: np.ndarray,
+) -> bool:
+    """Whether a column explains much of the composition, or a little and is confounded with a covariate."""
+    if is_numeric:
+        return test.p_value < alpha and test.r_squared >= LEAST_R_SQUARED_IF_NUMERIC
+    if test.p_value < alpha and test.r_squared >= LEAST_R_SQUARED:
+        return True
+    return (
+        test.p_value < ALPHA_IF_CONFOUNDED
+        and test.r_squared >= LEAST_R_SQUARED_IF_CONFOUNDED
+        and _is_confounded(column, covariates, donors, alpha)
+    )
+
+
+class _ColumnTester:
+    """Tests a column between donors or within them, since a donor's samples are not independent."""
 
     def __init__(self, shares: np.ndarray, design: np.ndarray, donors: np.ndarray) -> None:
-        self.donors, self.firsts = donors, np.unique(donors, return_index=True)[1]
         self.design = design
-        self.of_donors = Variation(group_means(shares, donors), group_means(design, donors))
-        self.of_firsts = self.of_samples = self.within = self.of_donors
-        if len(self.firsts) < len(donors):
-            self.of_firsts = Variation(shares[self.firsts], design[self.firsts])
-            self.of_samples, self.within = Variation(shares, design), Variation(shares, design, donors)
+        self.donors = donors
+        self.first_rows = first_rows(donors)
+        self.donor_means = Manova(group_means(shares, donors), group_means(design, donors))
+        if len(self.first_rows) == len(donors):  # with one sample a donor, the four analyses are one
+            self.first_samples = self.all_samples = self.within_donors = self.donor_means
+        else:
+            self.first_samples = Manova(shares[self.first_rows], design[self.first_rows])
+            self.all_samples = Manova(shares, design)
+            self.within_donors = Manova(shares, design, donors)
 
-    def test(self, column: pd.Series) -> Likeness:
+    def test(self, column: pd.Series) -> PillaiTest:
+        """The test of the donors' means. If the column varies within donors, the better of two tests."""
         codes = pd.factorize(column)[0]
-        if _is_of_donors(column, self.donors):
-            return self.of_donors.by_groups(codes[self.firsts])
+        if _is_donor_level(column, self.donors):
+            return self.donor_means.test_factor(codes[self.first_rows])
         if codes.max() >= MOST_LEVELS:
-            return Likeness()
-        levels, of_samples = indicators(codes), self.of_samples.by_groups(codes)
-        within, whole = (np.sum(left_over(levels, self.design, each)[0] ** 2) for each in (self.donors, None))
+            return PillaiTest()
+        levels = indicators(codes)
+        ignoring_donors = self.all_samples.test_factor(codes)
+        variation_within = np.sum(residualise(levels, self.design, self.donors)[0] ** 2)
+        variation_in_all = np.sum(residualise(levels, self.design)[0] ** 2)
         # Ignoring the donors errs on the safe side for a column that varies almost only within them.
-        across = of_samples if within > 0.9 * whole else self.of_firsts.by_groups(codes[self.firsts])
-        return Likeness(2 * min(across.p_value, self.within.by_columns(levels).p_value), of_samples.share)
+        if variation_within > 0.9 * variation_in_all:
+            between = ignoring_donors
+        else:
+            between = self.first_samples.test_factor(codes[self.first_rows])
+        within = self.within_donors.test_columns(levels)
+        return PillaiTest(2 * min(between.p_value, within.p_value), ignoring_donors.r_squared)
 
 
-def _is_measured(column: pd.Series) -> bool:
-    values = [each for each in column.unique() if each and fold(each) not in spelling.LOOKS_MISSING]
-    return len(values) > MOST_KINDS and all(spelling.number(each) is not None for each in values)
+def _has_many_numbers(column: pd.Series) -> bool:
+    """Whether its known values are all numbers, and too many to be codes for groups."""
+    values = [value for value in column.unique() if value and fold(value) not in spelling.LOOKS_MISSING]
+    return len(values) > MOST_CODES and all(spelling.number(value) is not None for value in values)
 
 
-def _is_of_donors(column: pd.Series, donors: np.ndarray) -> bool:
+def _is_donor_level(column: pd.Series, donors: np.ndarray) -> bool:
+    """Whether it has one value in each donor."""
     return is_fixed(pd.factorize(column)[0], donors)
 
 
-def _is_linked(column: pd.Series, covariates: pd.DataFrame, donors: np.ndarray, tail: float) -> bool:
-    """Not by being a finer form of the covariate: a disease's severity, or a grade that only tumours have."""
+def _determines(column: pd.Series, covariate: pd.Series) -> bool:
+    """Whether the covariate has one value for each of the column's."""
+    return is_fixed(pd.factorize(covariate)[0], pd.factorize(column)[0])
+
+
+def _is_confounded(column: pd.Series, covariates: pd.DataFrame, donors: np.ndarray, alpha: float) -> bool:
+    """Whether the column is associated with a covariate, other than by being a finer form of it.
+
+    A disease's severity is such a finer form, and so is a grade that only tumours have.
+    """
     is_known = (column != "").to_numpy()
-    partners = _partners(column[is_known], covariates[is_known], donors[is_known], tail)
-    is_finer = any(_fixes(column[is_known], each) for each in partners)
-    return bool(partners) and (not is_finer or _are_nests(column, covariates, donors))
+    associated = _associated_covariates(column[is_known], covariates[is_known], donors[is_known], alpha)
+    if not associated:
+        return False
+    is_finer_form = any(_determines(column[is_known], covariate) for covariate in associated)
+    return not is_finer_form or _reads_as_individuals(column, covariates, donors)
 
 
-def _fixes(column: pd.Series, other: pd.Series) -> bool:
-    return is_fixed(pd.factorize(other)[0], pd.factorize(column)[0])
-
-
-def _partners(
-    column: pd.Series, covariates: pd.DataFrame, donors: np.ndarray, tail: float
+def _associated_covariates(
+    column: pd.Series, covariates: pd.DataFrame, donors: np.ndarray, alpha: float
 ) -> list[pd.Series]:
-    """The covariates that the column clearly goes with, the surest first."""
-    codes, donors, found = pd.factorize(column)[0], pd.factorize(donors)[0], {}
+    """The covariates that differ significantly between the column's values, the smallest p-value first."""
+    codes = pd.factorize(column)[0]
+    donors = pd.factorize(donors)[0]
+    p_values = {}
     for name, covariate in covariates.items():
         rows = np.arange(len(donors))
-        if _is_of_donors(covariate, donors):
-            rows = np.unique(joint_codes(donors, codes), return_index=True)[1]
+        if _is_donor_level(covariate, donors):  # a donor then counts once for each value of the column
+            rows = first_rows(joint_codes(donors, codes))
         if covariate.nunique() > 1:
-            found[name] = (
-                Variation(coded(covariate)[rows], np.empty((len(rows), 0))).by_groups(codes[rows]).p_value
-            )
-    return [
-        covariates[name] for name in sorted(found, key=found.__getitem__) if found[name] < tail / len(found)
-    ]
+            manova = Manova(design_columns(covariate)[rows], np.empty((len(rows), 0)))
+            p_values[name] = manova.test_factor(codes[rows]).p_value
+    significant = [name for name in p_values if p_values[name] < alpha / len(p_values)]
+    return [covariates[name] for name in sorted(significant, key=lambda name: p_values[name])]
 
 
-def _are_nests(column: pd.Series, used: pd.DataFrame, donors: np.ndarray) -> bool:
+def _reads_as_individuals(column: pd.Series, used: pd.DataFrame, donors: np.ndarray) -> bool:
     """Whether its values read as individuals: there are many, or each has one sample of every condition."""
-    if not _is_of_donors(column, donors) or column.nunique() < 3 or is_called(str(column.name), QUESTION[:1]):
+    if not _is_donor_level(column, donors) or column.nunique() < 3:
         return False
-    is_crossed = used.shape[1] > 0 and not used.assign(**{"[nest]": column}).duplicated().any()
-    return (is_crossed and used.duplicated().mean() >= 0.5) or column.nunique() >= FEWEST_NESTS
+    if is_called(str(column.name), QUESTION[:1]):  # such as a diagnosis
+        return False
+    if column.nunique() >= FEWEST_CLUSTERS:
+        return True
+    is_crossed = used.shape[1] > 0 and not used.assign(**{"[cluster]": column}).duplicated().any()
+    return is_crossed and used.duplicated().mean() >= 0.5
 
 
-def _nested(
-    study: Study, column: pd.Series, likeness: Likeness, donors: np.ndarray, partners: list[pd.Series]
+def _clustered_donors_doubt(
+    study: Study, column: pd.Series, test: PillaiTest, donors: np.ndarray, associated: list[pd.Series]
 ) -> Doubt:
-    name, donor = str(column.name), study.names["donor"]
+    """The doubt that the donors are not independent, since they are alike within the column's values."""
+    name = str(column.name)
+    evidence = (
+        f"The {donors.max() + 1:,} donors in {study.names['donor']!r} fall into {column.nunique():,} groups "
+        f"by {name!r} ({listed(column.unique(), 3)}), which the config does not use. Those of one group are "
+        f"alike: {name!r} explains {test.r_squared:.0%} of the variation in composition that the model "
+        "leaves."
+    )
     effect = "p-values may be far off."
-    if partners:
-        effect = f"the p-values for {partners[0].name!r}, which goes with it, are likely to be too small."
-    return Doubt(
-        NESTED,
-        name,
-        f"The {donors.max() + 1:,} donors in {donor!r} fall into {column.nunique():,} groups by {name!r} "
-        f"({listed(column.unique(), 3)}), which the config does not use. Those of one group are alike: "
-        f"{name!r} explains {likeness.share:.0%} of the variation in composition that the model leaves.",
+    if associated:
+        effect = f"the p-values for {associated[0].name!r}, which goes with it, are likely to be too small."
+    advice = (
         f"They were counted as independent, so {effect} If each {name!r} is one individual, such as a "
         f"patient or a cell line, set {line('donor', name)} and "
         f"{line('sample', study.columns('sample') or study.columns('donor'))}. If it is something that "
         f"donors share, such as a litter or a run, set {line('batch', [*study.batches, name])}. If it is a "
-        "trait, add it to `covariates`.",
+        "trait, add it to `covariates`."
     )
+    return Doubt(kinds.CLUSTERED_DONORS, name, evidence, advice)
 
 
-def _driver(
+def _composition_doubt(
     study: Study,
     column: pd.Series,
-    likeness: Likeness,
+    test: PillaiTest,
     counts: pd.DataFrame,
     donors: np.ndarray,
-    partners: list[pd.Series],
+    associated: list[pd.Series],
 ) -> Doubt:
+    """The doubt that the column explains the composition. Its `values` name any unsorted kind of sample."""
     name = str(column.name)
-    shares = counts.div(counts.sum(axis=1), axis=0).groupby(column, observed=True).mean()
-    label = (np.sqrt(shares.max()) - np.sqrt(shares.min())).idxmax()
-    high, low = shares[label].idxmax(), shares[label].idxmin()
-    text = (
-        f"{name!r} is not in the model, yet explains {likeness.share:.0%} of the variation in composition "
-        f"that the model leaves. For example, {label} is {shares[label].max():.1%} of the cells where it is "
-        f"{_shown(high)}, and {shares[label].min():.1%} where it is {_shown(low)}. "
-    )
-    for partner in partners[:3]:
-        text += f"It also goes with {partner.name!r}: {_leaning(column, partner)}. "
-    if partners:
-        which = " or ".join(repr(each.name) for each in partners[:3])
-        text += f"A finding about {which} may therefore be an effect of {name!r}. "
-    whole = _unsorted(shares, column, donors)
-    keep = line("filters", [{"column": name, "keep": [whole or column[column != ""].mode().iloc[0]]}])
-    if any(_fixes(column, each) for each in partners):
+    mean_shares = counts.div(counts.sum(axis=1), axis=0).groupby(column, observed=True).mean()
+    most_changed = (np.sqrt(mean_shares.max()) - np.sqrt(mean_shares.min())).idxmax()
+    example = mean_shares[most_changed]
+    sentences = [
+        f"{name!r} is not in the model, yet explains {test.r_squared:.0%} of the variation in composition "
+        f"that the model leaves. For example, {most_changed} is {example.max():.1%} of the cells where it is "
+        f"{_quoted(example.idxmax())}, and {example.min():.1%} where it is {_quoted(example.idxmin())}."
+    ]
+    for covariate in associated[:3]:
+        sentences.append(f"It also goes with {covariate.name!r}: {_describe_association(column, covariate)}.")
+    if associated:
+        covariate_names = " or ".join(repr(covariate.name) for covariate in associated[:3])
+        sentences.append(f"A finding about {covariate_names} may therefore be an effect of {name!r}.")
+
+    unsorted = _unsorted_value(mean_shares, column, donors)
+    needs_sample = not _is_donor_level(column, donors) and study.names["sample"] is None
+    if any(_determines(column, covariate) for covariate in associated):
         advice = (
             f"No model can tell the two apart, as one fixes the other. If {name!r} is itself the question, "
             f"put `- {as_yaml(name)}` in that covariate's place."
         )
-        if not _is_of_donors(column, donors) and study.names["sample"] is None:
+        if needs_sample:
             advice += f" To keep a donor's kinds of sample apart, set {line('sample', name)}."
     else:
         advice = f"To allow for it, add `- {as_yaml(name)}` under `covariates`"
-        if not _is_of_donors(column, donors) and study.names["sample"] is None:
+        if needs_sample:
             advice += f" and set {line('sample', name)}"
-        advice += f". To analyse one kind of sample alone, set {keep}."
-    return Doubt(DRIVER, name, text.strip(), advice, [whole] if whole else [])
+        value_to_keep = unsorted or column[column != ""].mode().iloc[0]
+        filters = line("filters", [{"column": name, "keep": [value_to_keep]}])
+        advice += f". To analyse one kind of sample alone, set {filters}."
+    values = [unsorted] if unsorted else []
+    return Doubt(kinds.EXPLAINS_COMPOSITION, name, " ".join(sentences), advice, values)
 
 
-def _unsorted(shares: pd.DataFrame, column: pd.Series, donors: np.ndarray) -> str | None:
-    """The value that nearly every donor has, if each other one lacks some of its cells, as after a sort."""
-    reach = pd.Series(donors, column.index).groupby(column, observed=True).nunique() / (donors.max() + 1)
-    for value in reach.index[(reach >= 0.9) & (reach.index != "")]:
-        own, others = shares.loc[value], shares.drop(value)
-        lacking = (others < own / 4).astype(float) @ own
-        gained = (others * (own < others / 4)).sum(axis=1)
-        if (lacking > 0.1).all() and (gained < 0.02).any():
+def _unsorted_value(mean_shares: pd.DataFrame, column: pd.Series, donors: np.ndarray) -> str | None:
+    """The value that marks unsorted samples, if the column's other values look sorted from them.
+
+    Nearly every donor has such a sample. Each sorted kind is depleted fourfold in types that make up a tenth
+    of it, and at least one has hardly any cells of types that the unsorted samples lack.
+    """
+    donors_by_value = pd.Series(donors, column.index).groupby(column, observed=True).nunique()
+    fraction_of_donors = donors_by_value / (donors.max() + 1)
+    for value in fraction_of_donors.index[(fraction_of_donors >= 0.9) & (fraction_of_donors.index != "")]:
+        unsorted = mean_shares.loc[value]
+        others = mean_shares.drop(value)
+        depleted = (others < unsorted / 4).astype(float) @ unsorted
+        gained = (others * (unsorted < others / 4)).sum(axis=1)
+        if (depleted > 0.1).all() and (gained < 0.02).any():
             return str(value)
     return None
 
 
-def _leaning(column: pd.Series, partner: pd.Series) -> str:
-    if (numbers := quantities(partner)) is not None:
+def _describe_association(column: pd.Series, covariate: pd.Series) -> str:
+    """A clause with the widest difference in the covariate between the column's values."""
+    numbers = numeric_values(covariate)
+    if numbers is not None:
         means = pd.Series(numbers, column.index).groupby(column, observed=True).mean()
         return (
-            f"that averages {means.max():.3g} where it is {_shown(means.idxmax())}, and {means.min():.3g} "
-            f"where it is {_shown(means.idxmin())}"
+            f"that averages {means.max():.3g} where it is {_quoted(means.idxmax())}, and {means.min():.3g} "
+            f"where it is {_quoted(means.idxmin())}"
         )
-    table = pd.crosstab(column.astype(str), partner.astype(str))
-    sizes, shares = table.sum(), table / table.sum()
+    table = pd.crosstab(column.astype(str), covariate.astype(str))
+    sizes = table.sum()
+    shares = table / sizes
     value = (shares.max(axis=1) - shares.min(axis=1)).idxmax()
-    most, least = (
+    most, fewest = (
         f"{table.loc[value, level]} of {sizes[level]} {level} samples"
         for level in (shares.loc[value].idxmax(), shares.loc[value].idxmin())
     )
-    return f"it is {_shown(value)} in {most}, and in {least}"
+    return f"it is {_quoted(value)} in {most}, and in {fewest}"
 
 
-def _shown(value: str) -> str:
+def _quoted(value: str) -> str:
     return repr(value) if value else "empty"

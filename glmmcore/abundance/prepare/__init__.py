@@ -1,1 +1,1 @@
-"""From the inputs to the cells that are modelled."""
+"""From the inputs to the cells that are modelled: `gather`, `cohort`, `covariates` and `subsample`."""

@@ -1,4 +1,4 @@
-"""One column of the cell table as text or as numbers, whichever way it was stored."""
+"""Gives one column of the cells as text or as numbers, whichever way it was stored."""
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,17 @@ from glmmcore.values import R_MISSING_SPELLINGS
 
 
 def is_text(column: pd.Series) -> bool:
-    """False for a continuous column, which the reader leaves as floats."""
+    """Whether the column is categorical. The reader leaves only a continuous one as floats."""
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
 def values_of(column: pd.Series) -> list[str]:
-    """The values that occur, in their natural order."""
+    """The values that occur in a categorical column, in their natural order."""
     return list(column.cat.remove_unused_categories().cat.categories)
 
 
 def require_text(column: pd.Series, role: str) -> pd.Series:
+    """The column itself. A continuous one is refused, as unfit to be `role`, such as "a batch"."""
     if not is_text(column):
         raise DataError(
             f"{column.name!r} holds {column.nunique():,} different numbers, so it cannot be {role}. "
@@ -31,14 +32,15 @@ def require_text(column: pd.Series, role: str) -> pd.Series:
 def as_numbers(column: pd.Series, donors: pd.Series, remedy: str) -> np.ndarray:
     """The column as floats, NaN where missing. A value that is no number is refused with its donor."""
     if is_text(column):
-        by_code = np.array([*map(spelling.number, column.cat.categories), None], dtype=float)
-        numbers = by_code[column.cat.codes.to_numpy()]
+        # A missing value has the code −1, which picks the None at the end.
+        number_of_code = np.array([*map(spelling.number, column.cat.categories), None], dtype=float)
+        numbers = number_of_code[column.cat.codes.to_numpy()]
     else:
         numbers = column.to_numpy(dtype=float)
-    stray = column.notna().to_numpy() & ~np.isfinite(numbers)
-    if stray.any():
-        first = int(stray.argmax())
-        others = column[stray].unique()[1:]
+    is_invalid = column.notna().to_numpy() & ~np.isfinite(numbers)
+    if is_invalid.any():
+        first = int(is_invalid.argmax())
+        others = column[is_invalid].unique()[1:]
         also = f" Nor {'is' if len(others) == 1 else 'are'} {listed(others)}." if len(others) else ""
         raise DataError(
             f"{column.name!r} is {str(column.iloc[first])!r} for donor {donors.iloc[first]!r}, "
@@ -48,20 +50,21 @@ def as_numbers(column: pd.Series, donors: pd.Series, remedy: str) -> np.ndarray:
 
 
 def unknown_values(column: pd.Series, missing: list[str]) -> list[str] | list[float]:
-    """The values that `missing` spells, in any letter case, and R's missing integer."""
+    """The column's values that the config's `missing` spells, in any letter case, and R's missing integer."""
     missing = [*missing, *R_MISSING_SPELLINGS]
-    numbers = [value for value in map(spelling.number, missing) if value is not None]
     if not is_text(column):
-        return numbers
-    spellings = {fold(each) for each in missing}
+        return [number for number in map(spelling.number, missing) if number is not None]
     values = list(column.cat.categories)
-    exact = {spelling.find(each, values) for each in missing}
-    return [value for value in values if value in exact or fold(value) in spellings]
+    matches = {spelling.find(typed, values) for typed in missing}
+    in_any_case = {fold(typed) for typed in missing}
+    return [value for value in values if value in matches or fold(value) in in_any_case]
 
 
-def not_numbers(column: pd.Series, unknown: list) -> list[str]:
-    """`NA` and its like, where all else is numbers: there they can only mean a missing number."""
-    values = [value for value in column.cat.categories if value not in unknown] if is_text(column) else []
-    text = [value for value in values if spelling.number(value) is None]
-    only_gaps = all(fold(value) in spelling.NOT_A_NUMBER for value in text)
-    return text if only_gaps and len(text) < len(values) else []
+def missing_among_numbers(column: pd.Series, unknown: list) -> list[str]:
+    """Values such as `NA` in a column that otherwise holds numbers, where they can only mean a gap."""
+    if not is_text(column):
+        return []
+    values = [value for value in column.cat.categories if value not in unknown]
+    words = [value for value in values if spelling.number(value) is None]
+    has_numbers = len(words) < len(values)
+    return words if has_numbers and all(fold(word) in spelling.NOT_A_NUMBER for word in words) else []

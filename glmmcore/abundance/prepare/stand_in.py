@@ -1,4 +1,7 @@
-"""A stand-in for the breast atlas: its real donors and covariates, with simulated cell labels."""
+"""The demo's stand-in for the breast atlas: its real donors and covariates, with simulated cell labels.
+
+"The paper" is that of Gao, Mo and Lyu, whose analysis of the atlas the demo repeats.
+"""
 
 from typing import Any
 
@@ -13,13 +16,15 @@ SEED = 2024
 SIMULATED = "simulated_labels"
 
 ATLAS_CELLS = 803_283
-EPITHELIAL_SHARE_OF_REST = 352_496 / (352_496 + 416_825)
-# With every other donor above the cap of 2,000, these give the paper's n = 96,481 and m_L = 1,005.
+EPITHELIAL_SHARE_OF_REST = 352_496 / (352_496 + 416_825)  # of the cells that are not immune
+CELLS_PER_DONOR = 2_000  # the most that the paper's subsample keeps
+# The sizes of two donors. With every other one above that cap, the subsample has the paper's 96,481 cells,
+# and its smallest donor the paper's 1,005.
 SMALL_DONORS = (1_005, 1_476)
-CAP = 2_000
 
 
 def atlas_donors() -> pd.DataFrame:
+    """The atlas's real donors, with their covariates."""
     return pd.read_csv(PIPELINE / "workflow/resources/hbca_donors.csv", dtype={"parity": str})
 
 
@@ -29,72 +34,90 @@ def printed_estimates() -> pd.DataFrame:
 
 
 def simulate_cells() -> pd.DataFrame:
-    generator, donors = np.random.default_rng(SEED), atlas_donors()
-    complete = (donors[["parity", "brca_status"]] != "unknown").all(axis=1).to_numpy()
-    sizes = _sizes(complete, generator)
-    donor = np.repeat(np.arange(len(donors)), sizes)
-    immune = generator.random(len(donor)) < _immune_shares(donors, complete, generator)[donor]
-    epithelial = generator.random(len(donor)) < EPITHELIAL_SHARE_OF_REST
-    cells = donors.astype({name: "category" for name in donors if name != "donor_age"}).iloc[donor]
-    labels = pd.Categorical.from_codes(
-        np.where(immune, 1, 2 * ~epithelial), ["Epithelial", "Immune", "Stroma"]
-    )
+    """A row for each cell, with its donor's covariates and a simulated label in `level0`."""
+    generator = np.random.default_rng(SEED)
+    donors = atlas_donors()
+    is_complete = (donors[["parity", "brca_status"]] != "unknown").all(axis=1).to_numpy()
+    donor_of_cell = np.repeat(np.arange(len(donors)), _donor_sizes(is_complete, generator))
+
+    # The order of these draws is part of what the seed fixes.
+    uniforms = generator.random(len(donor_of_cell))
+    is_immune = uniforms < _immune_shares(donors, is_complete, generator)[donor_of_cell]
+    is_epithelial = generator.random(len(donor_of_cell)) < EPITHELIAL_SHARE_OF_REST
+    codes = np.where(is_immune, 1, np.where(is_epithelial, 0, 2))
+    labels = pd.Categorical.from_codes(codes, ["Epithelial", "Immune", "Stroma"])
+
+    cells = donors.astype({name: "category" for name in donors if name != "donor_age"}).iloc[donor_of_cell]
     return cells.assign(level0=labels).reset_index(drop=True)
 
 
-def _sizes(complete: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    sizes = np.zeros(len(complete), dtype=int)
-    sizes[generator.choice(np.flatnonzero(complete), len(SMALL_DONORS), replace=False)] = SMALL_DONORS
-    large = sizes == 0
-    spare = ATLAS_CELLS - sizes.sum() - CAP * large.sum()
-    sizes[large] = CAP + generator.multinomial(spare, generator.dirichlet(np.full(large.sum(), 2.0)))
+def _donor_sizes(is_complete: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Each donor's number of cells. The two small donors are among those whose covariates are complete."""
+    sizes = np.zeros(len(is_complete), dtype=int)
+    sizes[generator.choice(np.flatnonzero(is_complete), len(SMALL_DONORS), replace=False)] = SMALL_DONORS
+    is_large = sizes == 0
+    n_spare = ATLAS_CELLS - sizes.sum() - CELLS_PER_DONOR * is_large.sum()
+    shares_of_spare = generator.dirichlet(np.full(is_large.sum(), 2.0))
+    sizes[is_large] = CELLS_PER_DONOR + generator.multinomial(n_spare, shares_of_spare)
     return sizes
 
 
-def _immune_shares(donors: pd.DataFrame, complete: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """The paper's fitted model. An unknown covariate, whose donor the analysis drops, adds nothing."""
-    printed, age = printed_estimates()["estimate"], donors["donor_age"]
+def _immune_shares(
+    donors: pd.DataFrame, is_complete: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """Each donor's share of immune cells, drawn from the paper's fitted model.
+
+    An unknown covariate, whose donor the analysis drops, adds nothing.
+    """
+    estimates = printed_estimates()["estimate"]
+    age = donors["donor_age"]
     log_odds = (
-        printed["Intercept"]
-        + printed["donor_age"] * (age - age[complete].mean()) / age[complete].std()
-        + printed["parity"] * pd.to_numeric(donors["parity"], errors="coerce").fillna(0)
-        + printed["brca_status[T.BRCA1]"] * (donors["brca_status"] == "BRCA1")
-        + printed["brca_status[T.BRCA2]"] * (donors["brca_status"] == "BRCA2")
-        + generator.normal(0, np.sqrt(printed["var(donor_id)"]), len(donors))
+        estimates["Intercept"]
+        + estimates["donor_age"] * (age - age[is_complete].mean()) / age[is_complete].std()
+        + estimates["parity"] * pd.to_numeric(donors["parity"], errors="coerce").fillna(0)
+        + estimates["brca_status[T.BRCA1]"] * (donors["brca_status"] == "BRCA1")
+        + estimates["brca_status[T.BRCA2]"] * (donors["brca_status"] == "BRCA2")
+        + generator.normal(0, np.sqrt(estimates["var(donor_id)"]), len(donors))
     )
     return 1 / (1 + np.exp(-log_odds.to_numpy()))
 
 
 def write_stand_in(path: StrPath) -> None:
-    """In AnnData's documented format. Importing anndata itself would take longer than all the rest."""
+    """Write the simulated cells as an h5ad file.
+
+    It follows AnnData's documented format, since importing anndata would take longer than all the rest.
+    """
     import h5py
 
-    cells, text = simulate_cells(), h5py.string_dtype()
+    cells = simulate_cells()
+    text_type = h5py.string_dtype()
     note = "level0 is simulated from the model of Gao, Mo and Lyu. Donors and covariates are real."
 
-    def marked(node: Any, kind: str, version: str = "0.2.0") -> Any:
-        node.attrs.update({"encoding-type": kind, "encoding-version": version})
+    def with_encoding(node: Any, encoding: str, version: str = "0.2.0") -> Any:
+        node.attrs.update({"encoding-type": encoding, "encoding-version": version})
         return node
 
-    def add(group: Any, name: str, values: np.ndarray) -> None:
-        is_text = values.dtype == object
-        marked(
-            group.create_dataset(name, data=values, dtype=text if is_text else None),
-            "string-array" if is_text else "array",
-        )
+    def write_array(group: Any, name: str, values: np.ndarray) -> None:
+        if values.dtype == object:
+            with_encoding(group.create_dataset(name, data=values, dtype=text_type), "string-array")
+        else:
+            with_encoding(group.create_dataset(name, data=values), "array")
+
+    def write_frame(file: Any, name: str, table: pd.DataFrame) -> None:
+        group = with_encoding(file.create_group(name), "dataframe")
+        group.attrs.update({"_index": "_index", "column-order": np.array(table.columns, dtype=text_type)})
+        write_array(group, "_index", np.array([b"%d" % row for row in range(len(table))], dtype=object))
+        for column, values in table.items():
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                with_encoding(group.create_group(column), "categorical").attrs["ordered"] = False
+                write_array(group[column], "categories", values.cat.categories.to_numpy(dtype=object))
+                write_array(group[column], "codes", values.cat.codes.to_numpy())
+            else:
+                write_array(group, column, values.to_numpy())
 
     with atomic(path) as draft, h5py.File(draft, "w") as file:
-        marked(file, "anndata", "0.1.0")
-        for name, table in (("obs", cells), ("var", pd.DataFrame())):
-            group = marked(file.create_group(name), "dataframe")
-            group.attrs.update({"_index": "_index", "column-order": np.array(table.columns, dtype=text)})
-            add(group, "_index", np.array([b"%d" % row for row in range(len(table))], dtype=object))
-            for column, values in table.items():
-                if not isinstance(values.dtype, pd.CategoricalDtype):
-                    add(group, column, values.to_numpy())
-                    continue
-                marked(group.create_group(column), "categorical").attrs["ordered"] = False
-                add(group[column], "categories", values.cat.categories.to_numpy(dtype=object))
-                add(group[column], "codes", values.cat.codes.to_numpy())
-        notes = marked(file.create_group("uns"), "dict", "0.1.0")
-        marked(notes.create_dataset(SIMULATED, data=note, dtype=text), "string")
+        with_encoding(file, "anndata", "0.1.0")
+        write_frame(file, "obs", cells)
+        write_frame(file, "var", pd.DataFrame())
+        uns = with_encoding(file.create_group("uns"), "dict", "0.1.0")
+        with_encoding(uns.create_dataset(SIMULATED, data=note, dtype=text_type), "string")

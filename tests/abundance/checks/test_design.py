@@ -9,7 +9,7 @@ import pytest
 import yaml
 from scipy import special, stats
 
-from glmmcore.abundance.checks.likeness import Variation, indicators
+from glmmcore.abundance.checks.likeness import Manova, indicators
 from glmmcore.abundance.study import Study
 from glmmcore.errors import DataError
 from tests.studies import as_cells, prepared
@@ -230,16 +230,16 @@ def test_doubts_survive_being_saved(tmp_path):
     assert Study.load(tmp_path / "study").doubts == before.doubts
 
 
-def test_with_one_component_the_test_of_likeness_is_an_analysis_of_variance():
+def test_with_one_component_the_manova_is_an_analysis_of_variance():
     groups, values = np.arange(12) % 3, np.random.default_rng(0).uniform(size=(12, 1))
-    found = Variation(values, np.empty((12, 0)))
+    found = Manova(values, np.empty((12, 0)))
     expected = stats.f_oneway(*(values[groups == each, 0] for each in range(3))).pvalue
-    assert found.by_groups(groups).p_value == pytest.approx(expected)
-    assert found.by_columns(indicators(groups)).p_value == pytest.approx(expected)
+    assert found.test_factor(groups).p_value == pytest.approx(expected)
+    assert found.test_columns(indicators(groups)).p_value == pytest.approx(expected)
 
 
 def test_its_p_values_are_those_of_shuffling():
     random = np.random.default_rng(0)
-    variation = Variation(random.normal(size=(30, 6)) * [3, 2, 1, 1, 1, 1], np.empty((30, 0)))
-    p_values = [variation.by_groups(random.permutation(30) % 5).p_value for _ in range(1000)]
+    manova = Manova(random.normal(size=(30, 6)) * [3, 2, 1, 1, 1, 1], np.empty((30, 0)))
+    p_values = [manova.test_factor(random.permutation(30) % 5).p_value for _ in range(1000)]
     assert stats.kstest(p_values, "uniform").pvalue > 0.001

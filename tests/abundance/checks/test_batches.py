@@ -6,7 +6,7 @@ import pytest
 
 from glmmcore import DataError
 from glmmcore.abundance import analyse
-from glmmcore.abundance.prepare import batches
+from glmmcore.abundance.checks import batches
 
 
 def cells(wells):

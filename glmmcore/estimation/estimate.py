@@ -1,4 +1,8 @@
-"""Fits a design by one of the four methods, and settles the edge cases: boundaries and separation."""
+"""Fits a design by one of the four methods, and settles the edge cases: boundaries and separation.
+
+A fit has two optima. The *best* leaves out any nested intercept, or overdispersion, whose estimate is zero.
+The *full* one keeps them at a tiny floor, so that inference can still move them.
+"""
 
 import functools
 import math
@@ -11,10 +15,10 @@ from glmmcore.errors import DesignError, GLMMError
 from glmmcore.estimation.boundaries import (
     TIE,
     WEAK,
-    errors_of,
-    has_leapt,
-    has_no_excess,
+    has_no_overdispersion,
+    is_on_new_boundary,
     nearest_maximum,
+    standard_errors_of,
     starts_inside,
     with_least_rank,
 )
@@ -40,30 +44,33 @@ METHODS = ("reml", "ml", "reml-exact", "reml-joint")
 
 @dataclass(frozen=True)
 class Settings:
-    method: str = "reml"
-    nodes: int | None = None
+    """How to fit a model. A pickled `Fit` holds one, so its fields must keep their names."""
+
+    method: str = "reml"  # one of METHODS
+    nodes: int | None = None  # of the quadrature, or None for as many as are needed
     threads: int = 1
-    allow_aliased: bool = False
+    allow_aliased: bool = False  # whether to fit what can be estimated, or else refuse aliased columns
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A fitted model, without labels. β has the user's coefficients, and γ those of an optimum's columns."""
+
     design: Design
     settings: Settings
-    optimum: (
-        Optimum | None
-    )  # without nested intercepts or a dispersion that are 0; None if all rows are separated
-    full: Optimum | None  # with those at their floor; None if the variances cannot be estimated
+    optimum: Optimum | None  # the best one; None if all rows are separated
+    full: Optimum | None  # with zeros kept at their floor; None if the variances cannot be estimated
     strata: list[Stratum]  # of `full`
-    separation: Separation | None = None  # with any aliases
-    aliases: Separation | None = None
+    separation: Separation | None = None  # all the directions of β that are lost, with any aliases
+    aliases: Separation | None = None  # those that are lost to aliasing alone
 
     @functools.cached_property
     def basis(self) -> np.ndarray:
+        """`basis_of` the best optimum."""
         return self.basis_of(self.optimum) if self.optimum else np.zeros((len(self.design.names), 0))
 
     def basis_of(self, optimum: Optimum) -> np.ndarray:
-        """The finite part of β is this times the optimum's γ."""
+        """The matrix that takes the optimum's γ to the finite part of β."""
         if not self.separation:
             return optimum.problem.basis
         basis = np.zeros((len(self.design.names), self.separation.kept.size))
@@ -72,7 +79,9 @@ class Estimate:
 
     @functools.cached_property
     def finite_coefficients(self) -> np.ndarray:
-        return self.basis @ (self.optimum.point.theta[: self.basis.shape[1]] if self.optimum else np.zeros(0))
+        """β, with zeros for the columns that separation or aliasing left out."""
+        gamma = self.optimum.point.theta[: self.basis.shape[1]] if self.optimum else np.zeros(0)
+        return self.basis @ gamma
 
     def combinations(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """c'β for each row c, and whether it has no finite estimate. It is then ±∞ or NaN."""
@@ -85,51 +94,54 @@ class Estimate:
     @functools.cached_property
     def roots(self) -> list[np.ndarray]:
         """For each random term, the Λ of its covariance ΛΛ'."""
-        roots = [np.zeros((len(term.effects),) * 2) for term in self.design.random]
+        roots = [np.zeros((len(term.effects), len(term.effects))) for term in self.design.random]
         if optimum := self.optimum:
-            found = optimum.parameters.roots(optimum.point.theta)
-            for position, root in zip(optimum.problem.positions, found, strict=True):
+            estimated = optimum.parameters.roots(optimum.point.theta)
+            for position, root in zip(optimum.problem.positions, estimated, strict=True):
                 roots[position] = root
         return roots
 
     @functools.cached_property
     def variances(self) -> np.ndarray:
-        """Of every effect of every term."""
+        """The variance of every effect of every term."""
         return np.array([row.dot(row) for root in self.roots for row in root])
 
     @functools.cached_property
     def correlations(self) -> list[float]:
-        """For each term's `pairs`. With a variance of zero there is none, which is NaN."""
+        """The correlation of each of each term's `pairs`. It is NaN if either variance is zero."""
         correlations = []
         for term, root in zip(self.design.random, self.roots, strict=True):
             for pair in term.pairs:
-                one, other = (row / (math.hypot(*row) or math.nan) for row in root[list(pair)])
-                correlations.append(float(np.clip(one @ other, -1, 1)))
+                first, second = (row / (math.hypot(*row) or math.nan) for row in root[list(pair)])
+                correlations.append(float(np.clip(first @ second, -1, 1)))
         return correlations
 
     @property
     def free_parameters(self) -> int:
+        """The number of coefficients that are not aliased, variances, covariances and any dispersion."""
         coefficients = self.aliases.kept.size if self.aliases else len(self.design.names)
         return coefficients + len(self.design.spreads) + self.design.family.has_dispersion
 
     @property
     def is_singular(self) -> bool:
+        """Whether any term's covariance lacks full rank, as for lme4's `isSingular`."""
         return not all(root.any(axis=0).all() for root in self.roots)
 
     @property
     def family(self) -> Family:
-        """As estimated: without overdispersion, it is the Poisson or the binomial."""
+        """The family as estimated: without overdispersion, it is the Poisson or the binomial."""
         return (self.optimum.problem.design if self.optimum else self.design).family
 
     @property
     def dispersion(self) -> float:
+        """Its estimate; or 0 where no overdispersion was found, and 1 for a family that has none."""
         if self.optimum and self.family.has_dispersion:
             return self.optimum.parameters.dispersion(self.optimum.point.theta)
         return 0.0 if self.design.family.limit else 1.0
 
     @property
     def is_laplace(self) -> bool:
-        """Whether the likelihood is that approximation, and not exact."""
+        """Whether the likelihood is Laplace's approximation, and not exact."""
         return bool(self.optimum and self.optimum.is_laplace)
 
     @property
@@ -137,25 +149,32 @@ class Estimate:
         return self.optimum.point.value + self.optimum.problem.constant if self.optimum else 0.0
 
     @functools.cached_property
-    def _others(self) -> dict[Settings, "Estimate"]:
+    def _refits(self) -> dict[Settings, "Estimate"]:
         return {}
 
     def by(self, method: str, nodes: int | None) -> "Estimate":
-        """The same model, estimated in another way."""
+        """The same model, estimated by this method and with these nodes. The result is remembered."""
         settings = replace(self.settings, method=method, nodes=nodes)
-        if settings != self.settings and settings not in self._others:
-            other = estimate(self.design, settings, after=self) if self.converged else None
-            self._others[settings] = other if other and other.converged else estimate(self.design, settings)
-        return self._others.get(settings, self)
+        if settings == self.settings:
+            return self
+        if settings not in self._refits:
+            refit = estimate(self.design, settings, previous=self) if self.converged else None
+            if refit is None or not refit.converged:
+                refit = estimate(self.design, settings)
+            self._refits[settings] = refit
+        return self._refits[settings]
 
     @property
     def by_laplace(self) -> "Estimate":
+        """The same model, estimated with Laplace's approximation."""
         return self if self.is_laplace else self.by(self.settings.method, 1)
 
     @property
     def has_left_laplace(self) -> bool:
-        """Whether the zeros leave a model for quadrature, though `full` is none. It then only stands at these
-        estimates, and is at no maximum of its own."""
+        """Whether `full` needs Laplace's approximation, but the terms that are not zero got quadrature.
+
+        `full` is then only evaluated at these estimates, and is at no maximum of its own.
+        """
         return bool(self.full and self.full.is_laplace and not (self.is_laplace or self.settings.nodes))
 
     @property
@@ -163,57 +182,126 @@ class Estimate:
         return self.optimum is None or self.optimum.is_settled
 
 
-class _SeparationWatch:
+def estimate(design: Design, settings: Settings, previous: Estimate | None = None) -> Estimate:
+    """The fit of a design. `previous` is another fit of the same design to start from."""
+    if settings.allow_aliased and (aliases := find_aliases(design)):
+        reduced = estimate(aliases.remainder, settings)
+        separation = without_rows(design, reduced.separation.rows) if reduced.separation else aliases
+        return replace(reduced, design=design, separation=separation, aliases=aliases)
+    if previous and previous.separation and not previous.full:
+        return _separated_estimate(design, settings, previous.separation)
+
+    if previous and previous.full:
+        problem = previous.full.problem
+        strata = previous.strata
+    else:
+        problem, strata = _checked_problem(design, settings)
+    start = previous.full if previous and not previous.settings.nodes else None
+    check = _SeparationCheck(is_needed=design.family.is_discrete and not previous)
+    best, full = _best_and_full(problem, settings, check, start)
+    if check.separation:
+        return _separated_estimate(design, settings, check.separation)
+    best, full = _by_quadrature_if_possible(best, full, settings)
+    return Estimate(design, settings, best, full, strata, previous.separation if previous else None)
+
+
+def _checked_problem(design: Design, settings: Settings) -> tuple[Problem, list[Stratum]]:
+    """The design's problem and its strata. It raises if the model cannot be fitted as asked."""
+    problem = arrange(design, threads=settings.threads)
+    strata = find_strata(problem)
+    if reason := unidentified(problem, strata):
+        raise DesignError(reason)
+    asks_for_quadrature = settings.nodes is not None and settings.nodes > 1
+    if asks_for_quadrature and not (problem.has_quadrature or design.family.is_linear):
+        raise GLMMError(
+            f"nodes={settings.nodes} asks for quadrature, which is for one factor with up to "
+            f"{MOST_EFFECTS} effects, or two nested intercepts. This model gets Laplace's approximation: "
+            "leave nodes out."
+        )
+    return problem, strata
+
+
+def _separated_estimate(design: Design, settings: Settings, separation: Separation) -> Estimate:
+    """The fit to the rows that separation leaves, with as many of the outer terms as they identify."""
+    if separation.rows.all():
+        return Estimate(design, settings, None, None, [], separation)
+    term_counts = range(len(design.random), 0, -1) if design.random else [0]
+    for count in term_counts:
+        problem = arrange(separation.remainder, tuple(range(count)), settings.threads)
+        strata = find_strata(problem)
+        if not unidentified(problem, strata):
+            best, full = _best_and_full(problem, settings, _SeparationCheck(is_needed=False))
+            best, full = _by_quadrature_if_possible(best, full, settings)
+            return Estimate(design, settings, best, full, strata, separation)
+    return Estimate(design, settings, _fit_terms(separation.remainder, (), settings), None, [], separation)
+
+
+class _SeparationCheck:
     """Looks for separation once, and only if a fit shows its signs: the search costs more than a fit."""
 
-    def __init__(self, is_possible: bool) -> None:
-        self.is_open = is_possible
-        self.found: Separation | None = None
+    def __init__(self, is_needed: bool) -> None:
+        self._is_pending = is_needed
+        self.separation: Separation | None = None
 
     def __call__(self, likelihood: Integrator, ascent: Ascent) -> bool:
-        if self.is_open:
-            problem, count = likelihood.problem, likelihood.parameters.coefficients
+        """Whether the data have been found to be separated, by now."""
+        if self._is_pending:
+            problem = likelihood.problem
+            count = likelihood.parameters.coefficients
             variances = inverse(-ascent.point.hessian[:count, :count]).diagonal().tolist() or [1.0]
-            # A column is at most √n in size, so this bounds how far a row's predictor is from settled.
-            unsettled = sum(map(abs, ascent.step.direction[:count].tolist())) * problem.response.size**0.5
             is_flat = looks_separated(max(variances), min(variances))
-            if not ascent.converged or is_flat or (ascent.step.size < 1e-3 and unsettled > 0.1):
-                self.is_open, self.found = False, find_separation(problem.design, problem.basis)
-        return self.found is not None
+            # A column of n rows is at most √n in size, so this bounds the next step in any row's predictor.
+            step_length = sum(map(abs, ascent.step.direction[:count].tolist()))
+            predictor_step = step_length * problem.response.size**0.5
+            is_drifting = ascent.step.size < 1e-3 and predictor_step > 0.1  # it moves, yet gains nothing
+            if not ascent.converged or is_flat or is_drifting:
+                self._is_pending = False
+                self.separation = find_separation(problem.design, problem.basis)
+        return self.separation is not None
 
 
-def _optima(
-    problem: Problem, settings: Settings, watch: _SeparationWatch, after: Optimum | None = None
+def _best_and_full(
+    problem: Problem, settings: Settings, check: _SeparationCheck, start: Optimum | None = None
 ) -> tuple[Optimum, Optimum]:
-    """An `Estimate`'s `optimum` and `full`."""
-    first = optimise(problem, settings.method != "ml", watch, after, settings.nodes)
-    if watch.found:
+    """The best and the full optimum of a problem. Neither means anything if `check` finds separation."""
+    first = optimise(problem, settings.method != "ml", check, start, settings.nodes)
+    if check.separation:
         return first, first
     if not first.is_settled:
-        return _on_boundaries(first, settings)
-    first = _highest(first, starts_inside(first), settings)
-    best, full = _on_boundaries(first, settings)
+        return _settle_boundaries(first, settings)
+    first = _highest_maximum(first, starts_inside(first), settings)
+    best, full = _settle_boundaries(first, settings)
+    if best is first:
+        return best, full
+
     # A boundary that beats a distant maximum may itself lie just below a third.
-    if best is first or not has_leapt(first, theta := first.theta_of(best)):
+    theta = first.theta_of(best)
+    if not is_on_new_boundary(first, theta):
         return best, full
-    if (second := _highest(first, [theta], settings)) is first:
+    third = _highest_maximum(first, [theta], settings)
+    if third is first:
         return best, full
-    rival, its_full = _on_boundaries(second, settings)
-    return (rival, its_full) if rival.is_settled and rival.criterion > best.criterion - TIE else (best, full)
+    rival, rival_full = _settle_boundaries(third, settings)
+    if rival.is_settled and rival.criterion > best.criterion - TIE:
+        return rival, rival_full
+    return best, full
 
 
-def _highest(first: Optimum, starts: Iterable[np.ndarray], settings: Settings) -> Optimum:
-    best, is_restricted = first, settings.method != "ml"
+def _highest_maximum(first: Optimum, starts: Iterable[np.ndarray], settings: Settings) -> Optimum:
+    """The highest of the first optimum and those that are reached from these starts."""
+    best = first
+    is_restricted = settings.method != "ml"
     for theta in starts:
         start = nearest_maximum(first, theta)
-        other = optimise(first.problem, is_restricted, _SeparationWatch(False), start, settings.nodes)
-        if other.is_settled and other.criterion > best.criterion + TIE:
-            best = other
+        no_check = _SeparationCheck(is_needed=False)
+        candidate = optimise(first.problem, is_restricted, no_check, start, settings.nodes)
+        if candidate.is_settled and candidate.criterion > best.criterion + TIE:
+            best = candidate
     return best
 
 
-def _on_boundaries(optimum: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
-    """By the rule and the method that were asked for, with each boundary that fits as well."""
+def _settle_boundaries(optimum: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
+    """The best and the full optimum by the nodes and method asked for, on each boundary that fits as well."""
     if settings.nodes:
         optimum = with_nodes(optimum, settings.nodes)
     finish = functools.partial(_by_method, settings.method)
@@ -223,8 +311,11 @@ def _on_boundaries(optimum: Optimum, settings: Settings) -> tuple[Optimum, Optim
     return _best_with_zeros(full, settings), full
 
 
-def _without_laplace(best: Optimum, full: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
-    """Where Laplace's approximation is poor, and the factors that vary can do without it."""
+def _by_quadrature_if_possible(best: Optimum, full: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
+    """The best and the full optimum, after any refit by quadrature of the terms whose variance is not zero.
+
+    That refit is made where Laplace's approximation is poor, and those terms can do without it.
+    """
     if settings.nodes or not full.is_laplace:
         return best, full
     if best.is_laplace and best.is_settled:
@@ -233,89 +324,50 @@ def _without_laplace(best: Optimum, full: Optimum, settings: Settings) -> tuple[
         if varying != best.problem.positions and best.thin_terms():
             problem = arrange(full.problem.design, varying, settings.threads)
             if problem.has_quadrature:
-                best = _optima(problem, settings, _SeparationWatch(False))[0]
+                best, _ = _best_and_full(problem, settings, _SeparationCheck(is_needed=False))
     if not best.is_laplace:
         full = replace(full, point=full.likelihood(full.theta_of(best)))
     return best, full
 
 
 def _by_method(method: str, optimum: Optimum, box: Box) -> Optimum:
+    """The optimum of this method within the box, from that of ML or of REML's leading form."""
     if optimum.parameters.family.is_linear:  # the three forms of REML are one
         return optimum
     if method == "reml-joint":
         return maximise_criterion(optimum, box, joint_criterion(optimum))
     if method == "reml-exact":
-        return maximise_criterion(
-            optimum, box, exact_criterion(optimum), exact_criterion(optimum, POINTS // 4)
-        )
+        coarser = exact_criterion(optimum, POINTS // 4)
+        return maximise_criterion(optimum, box, exact_criterion(optimum), coarser)
     return optimum
 
 
 def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
-    """The better of an optimum and those in which a dispersion or a nested intercept's variance is zero."""
-    best, problem, theta = full, full.problem, full.point.theta
-    if (limit := problem.design.family.limit) and has_no_excess(
-        full, functools.partial(_by_method, settings.method)
-    ):
-        return _fit_terms(replace(problem.design, family=limit), problem.positions, settings)
-    errors = errors_of(full)
-    is_floored = False
+    """The best of an optimum and those with no overdispersion, or without one of the nested intercepts."""
+    problem = full.problem
+    plain_family = problem.design.family.limit
+    if plain_family and has_no_overdispersion(full, functools.partial(_by_method, settings.method)):
+        return _fit_terms(replace(problem.design, family=plain_family), problem.positions, settings)
+
+    best = full
+    standard_errors = standard_errors_of(full)
+    has_met_floor = False
     for position, variance in full.parameters.of_term.items():
-        rho = theta[variance.index]
-        at_floor = rho <= full.parameters.box.lower[variance.index]
-        if at_floor or rho < WEAK * errors[variance.index]:
-            others = tuple(other for other in problem.positions if other != position)
-            smaller = _fit_terms(problem.design, others, settings)
-            if (at_floor and not is_floored) or (
-                smaller.record.converged and smaller.criterion > best.criterion
-            ):
+        rho = full.point.theta[variance.index]
+        is_at_floor = rho <= full.parameters.box.lower[variance.index]
+        if is_at_floor or rho < WEAK * standard_errors[variance.index]:
+            remaining = tuple(kept for kept in problem.positions if kept != position)
+            smaller = _fit_terms(problem.design, remaining, settings)
+            is_better = smaller.record.converged and smaller.criterion > best.criterion
+            # The first variance at its floor is zero, whatever the criteria say.
+            if (is_at_floor and not has_met_floor) or is_better:
                 best = smaller
-            is_floored = is_floored or at_floor
+            has_met_floor = has_met_floor or is_at_floor
     return best
 
 
 def _fit_terms(design: Design, positions: tuple[int, ...], settings: Settings) -> Optimum:
-    """With these random terms only, for a design known to be free of separation."""
-    return _optima(arrange(design, positions, settings.threads), settings, _SeparationWatch(False))[0]
-
-
-def _limit(design: Design, settings: Settings, separation: Separation) -> Estimate:
-    """The fit to the rows that separation leaves, with as many of the outer terms as they identify."""
-    if separation.rows.all():
-        return Estimate(design, settings, None, None, [], separation)
-    for count in range(len(design.random), 0, -1) if design.random else [0]:
-        problem = arrange(separation.remainder, tuple(range(count)), settings.threads)
-        if not unidentified(problem, strata := find_strata(problem)):
-            best, full = _without_laplace(*_optima(problem, settings, _SeparationWatch(False)), settings)
-            return Estimate(design, settings, best, full, strata, separation)
-    return Estimate(design, settings, _fit_terms(separation.remainder, (), settings), None, [], separation)
-
-
-def estimate(design: Design, settings: Settings, after: Estimate | None = None) -> Estimate:
-    """`after` is a fit of the same design to start from."""
-    if settings.allow_aliased and (aliases := find_aliases(design)):
-        inner = estimate(aliases.remainder, settings)
-        separation = without_rows(design, inner.separation.rows) if inner.separation else aliases
-        return replace(inner, design=design, separation=separation, aliases=aliases)
-    if after and after.separation and not after.full:
-        return _limit(design, settings, after.separation)
-    start = after.full if after and not after.settings.nodes else None
-    if after and after.full:
-        problem, strata = after.full.problem, after.strata
-    else:
-        problem = arrange(design, threads=settings.threads)
-        strata = find_strata(problem)
-        if reason := unidentified(problem, strata):
-            raise DesignError(reason)
-        if (settings.nodes or 1) > 1 and not (problem.has_quadrature or design.family.is_linear):
-            raise GLMMError(
-                f"nodes={settings.nodes} asks for quadrature, which is for one factor with up to "
-                f"{MOST_EFFECTS} effects, or two nested intercepts. This model gets Laplace's approximation: "
-                "leave nodes out."
-            )
-    watch = _SeparationWatch(design.family.is_discrete and not after)
-    best, full = _optima(problem, settings, watch, start)
-    if watch.found:
-        return _limit(design, settings, watch.found)
-    best, full = _without_laplace(best, full, settings)
-    return Estimate(design, settings, best, full, strata, after.separation if after else None)
+    """The best optimum with these random terms only, for a design known to be free of separation."""
+    problem = arrange(design, positions, settings.threads)
+    best, _ = _best_and_full(problem, settings, _SeparationCheck(is_needed=False))
+    return best

@@ -1,4 +1,8 @@
-"""ML or REML for one set of random terms, with the quadrature raised until it suffices."""
+"""ML or REML for one set of random terms, with the number of quadrature nodes raised until it suffices.
+
+ℓ is the marginal log-likelihood, and θ its parameters. A *rule* is a quadrature rule. Distances between
+estimates are in standard errors. The tolerances are rules of thumb, which trade time against digits.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,13 +18,18 @@ from glmmcore.integration.coarse import CoarseRule
 from glmmcore.numerics.linalg import solve
 from glmmcore.numerics.newton import TOLERANCE, Ascent, Point, maximise
 
-QUADRATURE_TOLERANCE = 1e-4
-GRID_TOLERANCE = 5e-4  # for several effects at once, where each step of the ladder doubles the work
-CLOSENESS = 10 * TOLERANCE  # where REML's gradient takes many evaluations
-ROUGHNESS_MARGIN = 100  # rules are not asked to agree more closely than so many times their rounding
+QUADRATURE_TOLERANCE = 1e-4  # a rule suffices if its `disagreement` with the next is below this
+GRID_TOLERANCE = 5e-4  # the same for several effects at once, where each finer rule doubles the work
+ROUGHNESS_MARGIN = 100  # rules are not asked to agree more closely than so many times their rounding error
 VALUE_WEIGHT = 0.1  # of a change in the log-likelihood, against one in standard errors
-ROUGH = 0.02  # standard errors; how closely a rule is followed before it is checked
-THIN = 2.0  # information on an effect: that of two counted events, or of eight even 0/1 rows
+CLOSENESS = 10 * TOLERANCE  # the search's tolerance where REML's gradient takes many evaluations
+ROUGH = 0.02  # the tolerance of a rough search, such as the one before a rule is checked
+ROUGH_ITERATIONS = 15  # the most that a rough search may take
+FEW_ITERATIONS = 4  # a close search that takes no more has stayed near where its rule was checked
+THIN = 2.0  # too little information on an effect for Laplace: two counted events, or eight even 0/1 rows
+
+# Called after each search. It returns True to give up the fit, as when the data are separated.
+StopCheck = Callable[[Integrator, Ascent], bool]
 
 
 @dataclass(frozen=True)
@@ -37,12 +46,14 @@ class Record:
 
 @dataclass(frozen=True)
 class Optimum:
+    """The maximum of the ML or REML criterion for one `Problem`."""
+
     likelihood: Integrator
     point: Point  # ℓ and its derivatives at the estimates
-    adjustment: RemlAdjustment | None
+    adjustment: RemlAdjustment | None  # for REML's leading form
     criterion: float  # the value maximised, less `problem.constant`
     record: Record
-    information: np.ndarray | None = None  # the criterion's own, for the two forms of REML that have one
+    information: np.ndarray | None = None  # the criterion's own, for the other two forms of REML
 
     @property
     def problem(self) -> Problem:
@@ -53,179 +64,232 @@ class Optimum:
         return self.likelihood.parameters
 
     @property
+    def is_restricted(self) -> bool:
+        """Whether the criterion is any form of REML."""
+        return self.adjustment is not None or self.information is not None
+
+    @property
     def is_unbounded(self) -> bool:
-        """Whether a variance ran to its ceiling."""
-        bounds = zip(self.point.theta.tolist(), *self.parameters.box[:2], strict=True)
-        return any(at >= high or at <= low == -high for at, low, high in bounds)
+        """Whether a variance ran to its ceiling. For a parameter of either sign, both bounds are ceilings."""
+        box = self.parameters.box
+        bounds = zip(self.point.theta.tolist(), box.lower, box.upper, strict=True)
+        return any(value >= upper or value <= lower == -upper for value, lower, upper in bounds)
 
     @property
     def is_settled(self) -> bool:
+        """Whether the search converged, and to finite variances."""
         return self.record.converged and not self.is_unbounded
 
     @property
     def is_laplace(self) -> bool:
+        """Whether the likelihood is Laplace's approximation, and not exact."""
         return self.record.nodes == 1 and not self.parameters.family.is_linear
 
     def thin_terms(self) -> list[str]:
-        """Laplace's approximation takes each effect's likelihood for a normal curve, which few events do not
-        make. These factors vary, and have so few."""
+        """The factors that vary, and whose median cluster has too few events for Laplace's approximation.
+
+        That takes each effect's likelihood for a normal curve, which few events do not make.
+        """
         if not (self.is_laplace and self.parameters.family.is_discrete):
             return []
         weights = self.likelihood.linearised(self.point.theta)[0].weights
-        return [
-            term.name
-            for term, root in zip(
-                self.problem.layout.terms, self.parameters.roots(self.point.theta), strict=True
-            )
-            if root.any() and np.median(term.indicators() @ weights) < THIN * len(term.effects)
-        ]
+        roots = self.parameters.roots(self.point.theta)
+        names = []
+        for term, root in zip(self.problem.layout.terms, roots, strict=True):
+            if root.any() and np.median(term.indicators() @ weights) < THIN * len(term.effects):
+                names.append(term.name)
+        return names
 
     def adjustment_for(self, likelihood: Integrator) -> RemlAdjustment | None:
-        """To go on from here with another likelihood, by REML if this is."""
-        is_restricted = self.adjustment is not None or self.information is not None
-        return adjustment_for(likelihood, self.adjustment) if is_restricted else None
+        """REML's adjustment with which to go on from here by another likelihood, or None for ML."""
+        return adjustment_for(likelihood, self.adjustment) if self.is_restricted else None
 
     def theta_of(self, smaller: "Optimum") -> np.ndarray:
         """The estimates of a fit that may lack some variances or the dispersion, in these coordinates."""
-        own, other, theta = self.parameters, smaller.parameters, np.zeros(self.point.theta.size)
-        count, found = own.coefficients, smaller.point.theta
-        theta[:count] = np.linalg.solve(self.problem.basis, smaller.problem.basis @ found[:count])
-        if own.excess and other.excess:
-            theta[count] = own.excess.coordinate(other.excess.value(found[count]))
-        elif other.has_dispersion:
-            theta[count] = found[count]
-        for position, root in zip(smaller.problem.positions, other.roots(found), strict=True):
-            if variance := own.of_term.get(position):
+        target = self.parameters
+        source = smaller.parameters
+        estimates = smaller.point.theta
+        count = target.coefficients
+        theta = np.zeros(self.point.theta.size)
+        theta[:count] = np.linalg.solve(self.problem.basis, smaller.problem.basis @ estimates[:count])
+        if target.excess and source.excess:
+            theta[count] = target.excess.coordinate(source.excess.value(estimates[count]))
+        elif source.has_dispersion:
+            theta[count] = estimates[count]
+        for position, root in zip(smaller.problem.positions, source.roots(estimates), strict=True):
+            if variance := target.of_term.get(position):
                 theta[variance.index] = variance.coordinate(root.item() ** 2)
             else:
-                theta[own.factors[position].indices] = own.factors[position].entries(root)
-        return np.clip(theta, own.box.lower, own.box.upper)
+                factor = target.factors[position]
+                theta[factor.indices] = factor.entries(root)
+        return np.clip(theta, target.box.lower, target.box.upper)
 
 
 def closeness_for(units: int) -> float:
-    """How near a fit gets, in standard errors. It gives about as many digits at any size."""
+    """The search's tolerance for so many clusters, in standard errors. It gives about as many digits at any
+    size."""
     return TOLERANCE * max(1.0, math.sqrt(units) / 2)
 
 
 def disagreement(coarse: Point, fine: Point, parameters: Parameters) -> float:
-    """The largest of: how far the estimates move in standard errors, the relative change in their
-    variances, and a tenth of the change in the log-likelihood."""
-    shift, change, information = fine.gradient - coarse.gradient, fine.hessian - coarse.hessian, -fine.hessian
-    box = parameters.box
-    free = [low < at < high for at, low, high in zip(fine.theta.tolist(), box.lower, box.upper, strict=True)]
-    if not all(free):
-        shift, change, information = shift[free], change[free][:, free], information[free][:, free]
-    solved = solve(information, np.concatenate([shift[None], change]).T)[0]
-    relative = solved[:, 1:]
-    sizes = (
-        abs(shift.dot(solved[:, 0])),
-        abs((relative * relative.T).sum()),
+    """How much two rules differ, from ℓ by each at the same θ.
+
+    It is the largest of: how far the estimates would move in standard errors, the relative change in their
+    variances, and a tenth of the change in the log-likelihood. Parameters on a bound are left out.
+    """
+    gradient_change = fine.gradient - coarse.gradient
+    hessian_change = fine.hessian - coarse.hessian
+    information = -fine.hessian
+    bounds = zip(fine.theta.tolist(), parameters.box.lower, parameters.box.upper, strict=True)
+    is_free = [lower < value < upper for value, lower, upper in bounds]
+    if not all(is_free):
+        gradient_change = gradient_change[is_free]
+        hessian_change = hessian_change[is_free][:, is_free]
+        information = information[is_free][:, is_free]
+    solved = solve(information, np.concatenate([gradient_change[None], hessian_change]).T)[0]
+    move = solved[:, 0]
+    relative_change = solved[:, 1:]
+    squares = (
+        abs(gradient_change.dot(move)),
+        abs((relative_change * relative_change.T).sum()),
         (VALUE_WEIGHT * (fine.value - coarse.value)) ** 2,
     )
-    return math.sqrt(max(sizes)) if math.isfinite(fine.value + coarse.value) else math.inf
+    return math.sqrt(max(squares)) if math.isfinite(fine.value + coarse.value) else math.inf
 
 
 def optimise(
     problem: Problem,
     is_restricted: bool,
-    is_hopeless: Callable[[Integrator, Ascent], bool],
-    after: Optimum | None = None,
+    should_stop: StopCheck,
+    previous: Optimum | None = None,
     nodes: int | None = None,
 ) -> Optimum:
-    """`after` is a fit of the same problem to start from."""
-    if after:
-        likelihood, error = after.likelihood.fork(), after.record.quadrature_error
-        point = (
-            likelihood(after.parameters.unstuck(after.point.theta))
-            if after.parameters.factors
-            else after.point
-        )
+    """The optimum by REML if `is_restricted`, or else by ML, with a rule that is accurate enough.
+
+    `previous` is a fit of the same problem to start from. `nodes` only helps to choose the integrator:
+    `with_nodes` applies it.
+    """
+    if previous:
+        likelihood = previous.likelihood.fork()
+        quadrature_error = previous.record.quadrature_error
+        point = previous.point
+        if previous.parameters.factors:
+            point = likelihood(previous.parameters.unstuck(point.theta))
     else:
-        is_plain = problem.is_nested and problem.weights is None and not problem.design.family.limit
-        starter = choose_parameters if is_plain and problem.design.random else working_parameters
-        parameters = starter(problem)
+        parameters = _starting_parameters(problem)
         likelihood = integrator_for(problem, parameters, nodes)
         point = likelihood(parameters.start)
-        error = math.nan if likelihood.nodes == 1 and not parameters.family.is_linear else 0.0
-    adjustment = adjustment_for(likelihood, after.adjustment if after else None) if is_restricted else None
-    optimum, is_over = _climb_ladder(likelihood, point, error, adjustment, is_hopeless)
-    if optimum.parameters.factors and not (optimum.record.converged or optimum.is_unbounded or is_over):
-        parameters = restarted(problem, optimum.parameters, optimum.point.theta)
-        likelihood = integrator_for(problem, parameters, nodes)
-        adjustment = adjustment and adjustment_for(likelihood)
-        return _climb_ladder(likelihood, likelihood(parameters.start), error, adjustment, is_hopeless)[0]
+        is_laplace = likelihood.nodes == 1 and not parameters.family.is_linear
+        quadrature_error = math.nan if is_laplace else 0.0
+    adjustment = None
+    if is_restricted:
+        adjustment = adjustment_for(likelihood, previous.adjustment if previous else None)
+    optimum, was_stopped = _maximise_and_refine(likelihood, point, quadrature_error, adjustment, should_stop)
+    if not optimum.parameters.factors or optimum.record.converged or optimum.is_unbounded or was_stopped:
+        return optimum
+
+    # The search may have wandered far from where its coordinates suit. Try once more, in new ones.
+    parameters = restarted(problem, optimum.parameters, optimum.point.theta)
+    likelihood = integrator_for(problem, parameters, nodes)
+    adjustment = adjustment_for(likelihood) if is_restricted else None
+    point = likelihood(parameters.start)
+    optimum, _ = _maximise_and_refine(likelihood, point, quadrature_error, adjustment, should_stop)
     return optimum
 
 
-def _climb_ladder(
+def _starting_parameters(problem: Problem) -> Parameters:
+    """The coordinates and their start: from sums over clusters if the model allows, which is quicker."""
+    design = problem.design
+    if design.random and problem.is_nested and problem.weights is None and not design.family.limit:
+        return choose_parameters(problem)
+    return working_parameters(problem)
+
+
+def _maximise_and_refine(
     likelihood: Integrator,
     point: Point,
-    error: float,
+    quadrature_error: float,
     adjustment: RemlAdjustment | None,
-    is_hopeless: Callable[[Integrator, Ascent], bool],
+    should_stop: StopCheck,
 ) -> tuple[Optimum, bool]:
-    """Climb roughly, check the rule against the next, and climb closely once it is found to suffice.
+    """The optimum by the first rule that suffices, and whether `should_stop` ended the search.
 
-    It also returns whether the fit was found hopeless.
+    It searches roughly, checks the rule against the next, and searches closely once that check is passed.
+    The `quadrature_error` that is given is recorded only if no such check is made.
     """
-    problem, is_restricted = likelihood.problem, adjustment is not None
-    box, iterations, evaluations = likelihood.parameters.box, 0, 0
+    problem = likelihood.problem
+    box = likelihood.parameters.box
     is_grid = not problem.is_nested and likelihood.points > likelihood.nodes
-    tolerance = max(
-        GRID_TOLERANCE if is_grid else QUADRATURE_TOLERANCE, ROUGHNESS_MARGIN * likelihood.roughness
-    )
+    rule_tolerance = GRID_TOLERANCE if is_grid else QUADRATURE_TOLERANCE
+    rule_tolerance = max(rule_tolerance, ROUGHNESS_MARGIN * likelihood.roughness)
     closeness = closeness_for(len(problem.means))
-    closeness = max(closeness, CLOSENESS) if likelihood.parameters.factors else closeness
+    if likelihood.parameters.factors:
+        closeness = max(closeness, CLOSENESS)
+
+    iterations = evaluations = 0
     rule_suffices = checked_near_optimum = False
     while True:
         finer_nodes = likelihood.finer_nodes
         if rule_suffices or finer_nodes is None:
             ascent = climb(likelihood, point, box, adjustment, closeness)
         else:
-            ascent = maximise(likelihood, point, box, adjustment, ROUGH, most=15)
+            ascent = maximise(likelihood, point, box, adjustment, ROUGH, ROUGH_ITERATIONS)
         iterations += ascent.iterations
-        check_still_holds = checked_near_optimum and ascent.iterations <= 4
-        if (is_over := is_hopeless(likelihood, ascent)) or finer_nodes is None or check_still_holds:
+        was_stopped = should_stop(likelihood, ascent)
+        check_still_holds = checked_near_optimum and ascent.iterations <= FEW_ITERATIONS
+        if was_stopped or finer_nodes is None or check_still_holds:
             break
-        fine = likelihood.with_rule(finer_nodes)
-        fine_point = fine(ascent.point.theta)
-        error = disagreement(ascent.point, fine_point, likelihood.parameters)
-        if error > tolerance:  # go on with the finer rule
+
+        finer = likelihood.with_rule(finer_nodes)
+        finer_point = finer(ascent.point.theta)
+        quadrature_error = disagreement(ascent.point, finer_point, likelihood.parameters)
+        if quadrature_error > rule_tolerance:  # go on with the finer rule
             evaluations += likelihood.evaluations
-            likelihood, point = fine, fine_point
-            adjustment = adjustment and adjustment_for(fine, adjustment)
+            likelihood = finer
+            point = finer_point
+            if adjustment:
+                adjustment = adjustment_for(finer, adjustment)
             rule_suffices = checked_near_optimum = False
             continue
-        evaluations += fine.evaluations
+        evaluations += finer.evaluations
         if rule_suffices:
             break
         point = ascent.point
-        rule_suffices, checked_near_optimum = True, ascent.converged
+        rule_suffices = True
+        checked_near_optimum = ascent.converged
+
     evaluations += likelihood.evaluations
-    record = Record(ascent.converged, iterations, evaluations, ascent.step.size, likelihood.nodes, error)
-    value = criterion(likelihood, ascent.point, is_restricted)
-    return Optimum(likelihood, ascent.point, adjustment, value, record), is_over
+    nodes = likelihood.nodes
+    record = Record(ascent.converged, iterations, evaluations, ascent.step.size, nodes, quadrature_error)
+    value = criterion(likelihood, ascent.point, is_restricted=adjustment is not None)
+    return Optimum(likelihood, ascent.point, adjustment, value, record), was_stopped
 
 
 def with_nodes(accurate: Optimum, nodes: int) -> Optimum:
-    """The optimum under a given rule. Its error is its disagreement with the accurate one."""
+    """The optimum with this many nodes. Its quadrature error is its disagreement with the accurate one."""
     if accurate.likelihood.nodes <= 1:
         return accurate
-    parameters, near, before = accurate.parameters, accurate.point, accurate.record
+    parameters = accurate.parameters
+    theta = accurate.point.theta
     likelihood = accurate.likelihood.with_rule(nodes, mode_tolerance=1e-12)
-    point = likelihood(near.theta)
+    point = likelihood(theta)
     if nodes < accurate.likelihood.nodes:
-        if abs(point.value - near.value) < 1e-9 + 10 * parameters.box.noise:  # exact, as for the Gaussian
-            return replace(accurate, record=replace(before, nodes=nodes))
-        likelihood = CoarseRule(accurate.likelihood, near, nodes)
-        point = likelihood(near.theta)
+        is_exact = abs(point.value - accurate.point.value) < 1e-9 + 10 * parameters.box.noise
+        if is_exact:  # as for the Gaussian
+            return replace(accurate, record=replace(accurate.record, nodes=nodes))
+        likelihood = CoarseRule(accurate.likelihood, accurate.point, nodes)
+        point = likelihood(theta)
     adjustment = accurate.adjustment_for(likelihood)
     ascent = climb(likelihood, point, parameters.box, adjustment, CLOSENESS)
-    iterations, evaluations = (
-        before.iterations + ascent.iterations,
-        before.evaluations + likelihood.evaluations,
+    record = Record(
+        converged=ascent.converged,
+        iterations=accurate.record.iterations + ascent.iterations,
+        evaluations=accurate.record.evaluations + likelihood.evaluations,
+        step=ascent.step.size,
+        nodes=nodes,
+        quadrature_error=max(
+            disagreement(point, accurate.point, parameters), accurate.record.quadrature_error
+        ),
     )
-    error = max(disagreement(point, near, parameters), before.quadrature_error)
-    record = Record(ascent.converged, iterations, evaluations, ascent.step.size, nodes, error)
-    value = criterion(likelihood, ascent.point, adjustment is not None)
+    value = criterion(likelihood, ascent.point, is_restricted=adjustment is not None)
     return Optimum(likelihood, ascent.point, adjustment, value, record)

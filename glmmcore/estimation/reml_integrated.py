@@ -1,115 +1,168 @@
-"""The two forms of REML that integrate over β otherwise than by the leading term in `reml.py`.
+"""`reml-joint` and `reml-exact`, which integrate over the coefficients otherwise than `reml.py` does.
 
-Each is a function of the scale parameters s alone, maximised by differences from the REML estimates.
+Each is a function of the scale parameters s alone, maximised by differences from the REML estimates. The
+symbols are those of `reml.py`: θ = (γ, s), the log-likelihood ℓ, and the coefficients' information D.
 """
 
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from glmmcore.estimation.optimum import Optimum
-from glmmcore.estimation.reml import restricted, solve_coefficients
+from glmmcore.estimation.reml import restricted_loglik, solve_coefficients
 from glmmcore.numerics.differences import differentiate, step_lengths
 from glmmcore.numerics.hermite import hermite_grid
 from glmmcore.numerics.linalg import solve
 from glmmcore.numerics.newton import Box, Point, maximise
 
-POINTS = 4096
+POINTS = 4096  # at which `reml-exact` evaluates ℓ for each s; a rule of thumb, which trades time for accuracy
+MOST_GRID_DIMENSIONS = 5  # with more coefficients, a grid of so many points has under five nodes a side
 
-# From θ with its coefficients roughly right: the criterion, θ with them exact, and their information.
-Criterion = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+
+class Profiled(NamedTuple):
+    """A criterion at one s."""
+
+    value: float
+    theta: np.ndarray  # with the coefficients that go with that s
+    information: np.ndarray  # of the coefficients
+
+
+# It takes a θ whose coefficients need only be roughly right.
+Criterion = Callable[[np.ndarray], Profiled]
 
 
 def joint_criterion(start: Optimum) -> Criterion:
-    """One Laplace approximation over β and every random effect, at their joint mode."""
-    problem, parameters = start.problem, start.parameters
-    count, laplace = parameters.coefficients, start.likelihood.with_rule(1, mode_tolerance=1e-12)
+    """The criterion of one Laplace approximation over γ and every random effect, at their joint mode."""
+    count = start.parameters.coefficients
+    laplace = start.likelihood.with_rule(1, mode_tolerance=1e-12)
 
-    def criterion(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        mode = solve_coefficients(laplace.joint, theta, parameters)
+    def criterion(theta: np.ndarray) -> Profiled:
+        mode = solve_coefficients(laplace.joint_density, theta, start.parameters)
         information = -mode.hessian[:count, :count]
         value = laplace.value(mode.theta) if math.isfinite(mode.value) else -math.inf
-        return restricted(problem, value, information), mode.theta, information
+        return Profiled(restricted_loglik(start.problem, value, information), mode.theta, information)
 
     return criterion
 
 
 @functools.cache
 def normal_rule(dimension: int, budget: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and log weights for the standard normal: a Gauss–Hermite grid while that has five nodes
-    a side, and beyond it fixed Sobol points, mirrored and scaled to exact first and second moments."""
-    if dimension <= 5:
-        count = min(round(budget ** (1 / max(dimension, 1))), budget // 128)
-        nodes, log_weights = hermite_grid(*[count] * dimension)
+    """About `budget` points (point × dimension) for integrating over the standard normal, and log weights.
+
+    In few dimensions they are a Gauss–Hermite grid. In more they are fixed Sobol points, mirrored and scaled
+    to have exact first and second moments.
+    """
+    if dimension <= MOST_GRID_DIMENSIONS:
+        nodes_a_side = min(round(budget ** (1 / max(dimension, 1))), budget // 128)
+        nodes, log_weights = hermite_grid(*[nodes_a_side] * dimension)
         return nodes.T, log_weights
     from scipy.stats import qmc
 
     half = max(budget // 2, 2 ** math.ceil(math.log2(4 * dimension)))
-    points = special.ndtri(qmc.Sobol(dimension, seed=0).random(half) + 2.0**-31)
+    uniforms = qmc.Sobol(dimension, seed=0).random(half) + 2.0**-31  # so that none is zero
+    points = special.ndtri(uniforms)
     points = np.linalg.solve(np.linalg.cholesky(points.T @ points / half), points.T).T
     return np.vstack([points, -points]), np.full(2 * half, -math.log(2 * half))
 
 
 def exact_criterion(start: Optimum, budget: int = POINTS) -> Criterion:
-    """log ∫ exp ℓ dβ: the leading form, plus U(s) = log E exp(ℓ(β(s) + D^−½ z) − ℓ(β(s)) + z'z/2)."""
-    likelihood, count = start.likelihood, start.parameters.coefficients
+    """The criterion log ∫ exp ℓ dγ, integrated on about `budget` points.
+
+    It is the leading form plus the remainder log E exp(ℓ(γ(s) + D^−½ z) − ℓ(γ(s)) + z'z/2), for standard
+    normal z.
+    """
+    likelihood = start.likelihood
+    count = start.parameters.coefficients
     points, log_weights = normal_rule(count, budget)
 
-    def criterion(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        top = solve_coefficients(likelihood, theta, start.parameters)
-        information = -top.hessian[:count, :count]
-        if not math.isfinite(leading := restricted(start.problem, top.value, information)):
-            return -math.inf, top.theta, information
-        thetas = np.tile(top.theta, (len(points), 1))
+    def criterion(theta: np.ndarray) -> Profiled:
+        peak = solve_coefficients(likelihood, theta, start.parameters)
+        information = -peak.hessian[:count, :count]
+        leading = restricted_loglik(start.problem, peak.value, information)
+        if not math.isfinite(leading):
+            return Profiled(-math.inf, peak.theta, information)
+        thetas = np.tile(peak.theta, (len(points), 1))
         thetas[:, :count] += np.linalg.solve(np.linalg.cholesky(information).T, points.T).T
-        excess = (
-            np.array([likelihood.value(each) for each in thetas]) - top.value + (points**2).sum(axis=1) / 2
-        )
-        return leading + special.logsumexp(excess + log_weights), top.theta, information
+        logliks = np.array([likelihood.value(shifted) for shifted in thetas])
+        log_ratios = logliks - peak.value + (points**2).sum(axis=1) / 2
+        return Profiled(leading + special.logsumexp(log_ratios + log_weights), peak.theta, information)
 
     return criterion
 
 
 def maximise_criterion(
-    start: Optimum, box: Box, criterion: Criterion, check: Criterion | None = None
+    start: Optimum, box: Box, criterion: Criterion, coarser: Criterion | None = None
 ) -> Optimum:
-    """`check` is a coarser form of the criterion, whose effect on the estimates joins the recorded error."""
-    parameters, near, spent = start.parameters, start.point, start.likelihood.evaluations
-    count, noise = parameters.coefficients, parameters.box.noise
-    first, box = np.clip(parameters.unstuck(near.theta), box.lower, box.upper), box.tail(count, 10 * noise)
-    lengths = step_lengths(near.hessian.diagonal()[count:], slice(None), noise)
+    """The optimum of a criterion within the box, from that of REML's leading form.
 
-    def objective(function: Criterion) -> Callable[[np.ndarray], Point]:
-        value = functools.cache(lambda *scales: function(np.append(near.theta[:count], scales))[0])
-        return lambda scales: differentiate(lambda each: value(*each), scales, lengths, box)
+    `coarser` is a cruder form of the criterion. How far it would move the estimates joins the recorded
+    quadrature error.
+    """
+    parameters = start.parameters
+    count = parameters.coefficients
+    noise = parameters.box.noise
+    coefficients = start.point.theta[:count]
+    evaluations_before = start.likelihood.evaluations
+    first_scales = np.clip(parameters.unstuck(start.point.theta), box.lower, box.upper)[count:]
+    scales_box = box.tail(count, 10 * noise)
+    lengths = step_lengths(start.point.hessian.diagonal()[count:], slice(None), noise)
 
-    ascent = maximise(objective(criterion), objective(criterion)(first[count:]), box, tolerance=1e-4)
-    scales, error = ascent.point.theta, start.record.quadrature_error
-    value, theta, information = criterion(np.append(near.theta[:count], scales))
-    if check:
-        shift = objective(check)(scales).gradient - ascent.point.gradient
-        error = max(error, math.sqrt(abs(shift @ solve(-ascent.point.hessian, shift)[0])))
+    def with_derivatives(function: Criterion) -> Callable[[np.ndarray], Point]:
+        """The criterion as an objective in s, which remembers its values."""
 
-    # The information that gives s the criterion's curvature, and lets β follow s.
-    moved = [
-        criterion(theta + step)[1] - theta for step in np.diag(np.append(np.zeros(count), lengths))[count:]
-    ]
-    contrast = np.eye(theta.size)
-    contrast[:count, count:] = -(np.reshape(moved, (scales.size, theta.size))[:, :count] / lengths[:, None]).T
-    blocks = np.zeros((theta.size, theta.size))
-    blocks[:count, :count], blocks[count:, count:] = information, -ascent.point.hessian
+        @functools.cache
+        def remembered(*scales: float) -> float:
+            return function(np.append(coefficients, scales)).value
+
+        def value(scales: np.ndarray) -> float:
+            return remembered(*scales)
+
+        return lambda scales: differentiate(value, scales, lengths, scales_box)
+
+    first_point = with_derivatives(criterion)(first_scales)
+    ascent = maximise(with_derivatives(criterion), first_point, scales_box, tolerance=1e-4)
+    scales = ascent.point.theta
+    best = criterion(np.append(coefficients, scales))
+    quadrature_error = start.record.quadrature_error
+    if coarser:
+        gradient_change = with_derivatives(coarser)(scales).gradient - ascent.point.gradient
+        move = solve(-ascent.point.hessian, gradient_change)[0]
+        quadrature_error = max(quadrature_error, math.sqrt(abs(gradient_change @ move)))
+
+    information = _whole_information(criterion, best, -ascent.point.hessian, lengths)
     record = replace(
         start.record,
-        converged=ascent.converged and math.isfinite(value),
+        converged=ascent.converged and math.isfinite(best.value),
         iterations=start.record.iterations + ascent.iterations,
-        evaluations=start.record.evaluations + start.likelihood.evaluations - spent,
+        evaluations=start.record.evaluations + start.likelihood.evaluations - evaluations_before,
         step=ascent.step.size,
-        quadrature_error=error,
+        quadrature_error=quadrature_error,
     )
-    return Optimum(
-        start.likelihood, start.likelihood(theta), None, value, record, contrast.T @ blocks @ contrast
+    return Optimum(start.likelihood, start.likelihood(best.theta), None, best.value, record, information)
+
+
+def _whole_information(
+    criterion: Criterion, best: Profiled, scale_information: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """The information on all of θ that gives s the criterion's own curvature, and lets γ follow s.
+
+    `lengths` are the steps in s by which the derivative of γ(s) is found.
+    """
+    size = best.theta.size
+    count = len(best.information)
+    steps = np.diag(np.append(np.zeros(count), lengths))[count:]
+    moves = np.reshape(
+        [criterion(best.theta + step).theta - best.theta for step in steps], (len(steps), size)
     )
+    # In the coordinates γ − γ(s) and s, the information is block diagonal.
+    jacobian = np.eye(size)
+    jacobian[:count, count:] = -(moves[:, :count] / lengths[:, None]).T
+    blocks = np.zeros((size, size))
+    blocks[:count, :count] = best.information
+    blocks[count:, count:] = scale_information
+    return jacobian.T @ blocks @ jacobian

@@ -2,6 +2,7 @@
 
 Along such a direction d the likelihood only rises: x'd ≥ 0 for every row of successes alone, x'd ≤ 0
 for every row without events, and x'd = 0 for the rest. Rows with x'd ≠ 0 then carry no information.
+Here β has the coefficients, and x is a row of the model matrix.
 
 Aliased columns, as with an empty cell, are the case with no such rows: directions that no row sees.
 """
@@ -15,20 +16,24 @@ from glmmcore.formula.design import Design
 from glmmcore.numerics.aliases import dependencies
 from glmmcore.numerics.linalg import r_factor
 
-SLACK = 1e-6  # of an orthonormal column; the linear programme is solved a thousand times more closely
+SLACK = 1e-6  # an x'd below this is zero, for orthonormal columns; a rule of thumb, well above rounding
+SOLVER_TOLERANCE = 1e-9  # the linear programme is solved a thousand times more closely than that
+ROWS_AT_A_TIME = 500  # constraints that join the linear programme together; a rule of thumb for speed
 
 
 @dataclass(frozen=True)
 class Separation:
-    rows: np.ndarray  # perfectly predicted
-    gains: np.ndarray  # for each of those rows, how its fit improves along each lost direction
+    """The directions of β that have no finite estimate, and the model that is left without them."""
+
+    rows: np.ndarray  # whether each row is perfectly predicted
+    gains: np.ndarray  # for each distinct such row, how its fit improves along each lost direction
     lost: np.ndarray  # column × direction: the directions of β that the other rows cannot see
     kept: np.ndarray  # the columns of the remainder
-    remainder: Design
+    remainder: Design  # the other rows, with the kept columns
 
     def changes(self, contrasts: np.ndarray) -> np.ndarray:
-        """Of each c'β along each lost direction."""
-        return _along(contrasts, self.lost)
+        """How fast each contrast c'β changes along each lost direction, as contrast × direction."""
+        return _rounded_products(contrasts, self.lost)
 
     def limits(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row c: whether c'β has no finite estimate, and its limit.
@@ -37,106 +42,136 @@ class Separation:
         as for the difference of two groups that both have no events, and it is NaN.
         """
         changes = self.changes(contrasts)
-        is_lost, limits = np.count_nonzero(changes, axis=1) > 0, np.full(len(contrasts), np.nan)
-        for sign in (1, -1) if self.gains.size else ():
-            unsettled = np.flatnonzero(is_lost & np.isnan(limits))
-            limits[unsettled[_in_cone(sign * changes[unsettled], self.gains)]] = sign * np.inf
+        is_lost = np.count_nonzero(changes, axis=1) > 0
+        limits = np.full(len(contrasts), np.nan)
+        if self.gains.size:
+            for sign in (1, -1):
+                undecided = np.flatnonzero(is_lost & np.isnan(limits))
+                has_this_sign = _in_cone(sign * changes[undecided], self.gains)
+                limits[undecided[has_this_sign]] = sign * np.inf
         return is_lost, limits
 
 
 def looks_separated(largest: Any, least: Any) -> Any:
-    """Whether a fit shows the signs of it, in the largest and the least of its coefficients' variances."""
+    """Whether a fit shows signs of separation, in the largest and the least of its coefficients' variances.
+
+    The thresholds are rules of thumb, and only decide whether the exact check is made.
+    """
     return (largest > 100) | (largest > 1e6 * least)
 
 
-def _along(rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Their products, with rounding error cleared from those that are zero."""
+def _rounded_products(rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """rows · directions, with rounding error cleared from the products that are zero."""
     products = rows @ directions
     return products * (np.abs(products) > 1e-8 * (np.abs(rows) @ np.abs(directions)))
 
 
 def _in_cone(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Which points are sums of edges with no negative weight. Each solve settles all the points like it."""
+    """Whether each point is a sum of `edges` with no negative weight.
+
+    Each non-negative least-squares fit decides one point, and with it all the points like it.
+    """
     if edges.shape[1] == 1:
         return (points * edges.T > 0).any(axis=1)
     from scipy.optimize import nnls
 
     scales = np.abs(edges).max(axis=0)
     scales[scales == 0] = 1.0
-    points, edges = points / scales, edges / scales
-    points, edges = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (points, edges))
-    inside, unsettled = np.zeros(len(points), dtype=bool), np.arange(len(points))
-    while unsettled.size:
-        first, rest = points[unsettled[0]], points[unsettled]
-        weights = nnls(edges.T, first)[0]
-        gap = first - weights @ edges
-        if np.linalg.norm(gap) < 1e-9:
+    points = _unit_rows(points / scales)
+    edges = _unit_rows(edges / scales)
+    is_inside = np.zeros(len(points), dtype=bool)
+    undecided = np.arange(len(points))
+    while undecided.size:
+        remaining = points[undecided]
+        weights = nnls(edges.T, remaining[0])[0]
+        residual = remaining[0] - weights @ edges
+        if np.linalg.norm(residual) < 1e-9:  # it is inside, as is any point that the same edges give
             used = edges[weights > 0].T
-            shares = np.maximum(np.linalg.lstsq(used, rest.T)[0], 0)
-            settled = np.linalg.norm(used @ shares - rest.T, axis=0) < 1e-9
-            settled[0] = True
-            inside[unsettled[settled]] = True
-        else:  # no edge leans towards the gap, so whatever does is outside
-            settled = rest @ gap > 1e-6 * np.linalg.norm(gap)
-            settled[0] = True
-        unsettled = unsettled[~settled]
-    return inside
+            shares = np.maximum(np.linalg.lstsq(used, remaining.T)[0], 0)
+            is_decided = np.linalg.norm(used @ shares - remaining.T, axis=0) < 1e-9
+            is_decided[0] = True
+            is_inside[undecided[is_decided]] = True
+        else:  # no edge leans towards the residual, so whatever does is outside
+            is_decided = remaining @ residual > 1e-6 * np.linalg.norm(residual)
+            is_decided[0] = True
+        undecided = undecided[~is_decided]
+    return is_inside
 
 
-def _steepest(signed: np.ndarray) -> np.ndarray:
-    """The d in a box that maximises Σ x'd with every x'd ≥ 0, adding rows as they are found to bind."""
+def _unit_rows(matrix: np.ndarray) -> np.ndarray:
+    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+
+
+def _separating_direction(signed: np.ndarray) -> np.ndarray:
+    """The d in [−1, 1] that maximises Σ x'd with every x'd ≥ 0, over the rows x of `signed`; or else zero.
+
+    The linear programme starts with a sample of the rows, and takes in others as it is found to break them.
+    """
+    tolerance = SLACK / 100
     if signed.shape[1] == 1:  # as where one group lacks events
-        return np.array([int(signed.min() > -SLACK / 100) - int(signed.max() < SLACK / 100)])
+        return np.array([int(signed.min() > -tolerance) - int(signed.max() < tolerance)])
     from scipy.optimize import linprog
 
-    working, aim = signed[:: max(1, len(signed) // 500)], -signed.sum(axis=0)
-    options = {"primal_feasibility_tolerance": 1e-9}
+    constraints = signed[:: max(1, len(signed) // ROWS_AT_A_TIME)]
+    costs = -signed.sum(axis=0)
+    costs = costs / (np.abs(costs).max() or 1)
+    options = {"primal_feasibility_tolerance": SOLVER_TOLERANCE}
     while True:
-        solution = linprog(
-            aim / (np.abs(aim).max() or 1), -working, np.zeros(len(working)), bounds=(-1, 1), options=options
-        )
+        solution = linprog(costs, -constraints, np.zeros(len(constraints)), bounds=(-1, 1), options=options)
         if not solution.success:
             return np.zeros(signed.shape[1])
-        slack = signed @ solution.x
-        broken = np.flatnonzero(slack < -SLACK / 100)
-        if not broken.size or len(working) > 2 * len(signed):
-            return solution.x * (not broken.size)
-        working = np.vstack([working, np.unique(signed[broken[np.argsort(slack[broken])[:500]]], axis=0)])
+        margins = signed @ solution.x
+        broken = np.flatnonzero(margins < -tolerance)
+        if not broken.size:
+            return solution.x
+        if len(constraints) > 2 * len(signed):  # the same rows keep coming back
+            return np.zeros(signed.shape[1])
+        worst = broken[np.argsort(margins[broken])[:ROWS_AT_A_TIME]]
+        constraints = np.vstack([constraints, np.unique(signed[worst], axis=0)])
 
 
 def find_separation(design: Design, basis: np.ndarray) -> Separation | None:
-    """In `basis` the design's columns are orthonormal."""
+    """The design's separation, or None if it has none. In `basis` its columns are orthonormal."""
     if not (design.family.is_discrete and design.columns):
         return None
+    # +1 for a row of successes alone, −1 for a row without events, and 0 for the rest.
     signs = design.family.extremes(design.response, design.trial_counts)
     matrix = np.column_stack(design.columns).astype(float, copy=False)
-    _, sizes, axes = np.linalg.svd(r_factor(matrix[signs == 0] @ basis))
-    allowed = basis @ axes[sizes < SLACK].T
-    if not allowed.size:
+    _, singular_values, axes = np.linalg.svd(r_factor(matrix[signs == 0] @ basis))
+    allowed_directions = basis @ axes[singular_values < SLACK].T  # those that the rest cannot see
+    if not allowed_directions.size:
         return None
 
-    signed = matrix @ allowed * signs[:, None]
-    rows = np.zeros(len(signed), dtype=bool)
-    while (rest := ~rows & (signs != 0)).any():
-        if not (found := rest & (signed @ _steepest(signed[rest]) > SLACK)).any():
+    signed = matrix @ allowed_directions * signs[:, None]
+    is_separated = np.zeros(len(signed), dtype=bool)
+    while True:  # one direction need not reveal every separated row
+        is_candidate = ~is_separated & (signs != 0)
+        if not is_candidate.any():
             break
-        rows |= found
-    return without_rows(design, rows) if rows.any() else None
+        direction = _separating_direction(signed[is_candidate])
+        is_new = is_candidate & (signed @ direction > SLACK)
+        if not is_new.any():
+            break
+        is_separated |= is_new
+    return without_rows(design, is_separated) if is_separated.any() else None
 
 
 def find_aliases(design: Design) -> Separation | None:
-    return without_rows(design, np.zeros(design.response.size, dtype=bool)) if design.columns else None
+    """The design's aliased columns, as a separation of no rows, or None if it has none."""
+    if not design.columns:
+        return None
+    return without_rows(design, np.zeros(design.response.size, dtype=bool))
 
 
 def without_rows(design: Design, rows: np.ndarray) -> Separation | None:
-    """What is lost with these perfectly predicted rows, if anything is."""
+    """What is lost with the perfectly predicted rows in this mask, or None if nothing is."""
     matrix = np.column_stack(design.columns).astype(float, copy=False)
     signs = design.family.extremes(design.response, design.trial_counts)
-    lost = dependencies(r_factor(matrix[~rows]))
-    if not lost:
+    null_vectors = dependencies(r_factor(matrix[~rows]))
+    if not null_vectors:
         return None
-    kept = np.array([column for column in range(matrix.shape[1]) if column not in lost], dtype=int)
-    remainder = design.rows(~rows).holding(dict.fromkeys(lost, 0.0))
-    axes = np.column_stack(list(lost.values()))
-    gains = _along(matrix[rows] * signs[rows, None], axes)
-    return Separation(rows, np.unique(gains[gains.any(axis=1)], axis=0), axes, kept, remainder)
+    kept = np.array([column for column in range(matrix.shape[1]) if column not in null_vectors], dtype=int)
+    remainder = design.rows(~rows).holding(dict.fromkeys(null_vectors, 0.0))
+    lost = np.column_stack(list(null_vectors.values()))
+    gains = _rounded_products(matrix[rows] * signs[rows, None], lost)
+    return Separation(rows, np.unique(gains[gains.any(axis=1)], axis=0), lost, kept, remainder)

@@ -1,22 +1,33 @@
-"""How much the data hold in each stratum: between the clusters of each random term, and between rows."""
+"""The error strata of a design, as in an analysis of variance: one for each random term, and one of rows.
+
+They count the degrees of freedom at each level, and so show whether its variance can be estimated. γ has the
+coefficients of a `Problem`'s orthonormal columns.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmmcore.estimation.general_strata import unexplained, unidentified_terms
+from glmmcore.estimation.general_strata import unidentified_terms, within_cluster_residuals
 from glmmcore.integration import Problem
 from glmmcore.numerics.linalg import identity, is_positive_definite
 
+# A combination of columns is constant if less than this share of its mean square varies. It is a rule of
+# thumb, somewhat above rounding error.
+LEAST_VARIATION = 1e-13
+
 
 class Stratum(NamedTuple):
-    size: Any  # its independent contrasts; as `left`, a number or an array by outcome
-    columns: np.ndarray  # orthonormal basis of the directions of γ that vary in no finer stratum
+    """The comparisons between one term's clusters, or between rows. Counts may be arrays, by outcome."""
+
+    size: Any  # the number of its independent contrasts
+    columns: np.ndarray  # an orthonormal basis of the directions of γ that vary in no finer stratum
     coefficients: int  # how many of those vary in this one
-    left: Any  # its clusters, less the coefficients that are constant in them
+    left: Any  # the number of its clusters, less that of the coefficients that are constant in them
 
     @property
     def df(self) -> Any:
+        """Its residual degrees of freedom."""
         return self.size - self.coefficients
 
     def reaches(self, contrasts: np.ndarray) -> np.ndarray:
@@ -26,63 +37,82 @@ class Stratum(NamedTuple):
 
 
 def _null_space(gram: np.ndarray) -> np.ndarray:
-    """Columns have mean square 1, so the threshold is on their share of variation."""
-    if is_positive_definite(gram - 1e-13 * identity(len(gram))):
+    """The combinations of columns that do not vary, from the mean products of their variation."""
+    if is_positive_definite(gram - LEAST_VARIATION * identity(len(gram))):
         return gram[:, :0]
     values, vectors = np.linalg.eigh(gram)
-    return vectors[:, values < 1e-13]
+    return vectors[:, values < LEAST_VARIATION]
 
 
 def find_strata(problem: Problem) -> list[Stratum]:
-    """One for each random term, outermost first, and last the rows."""
+    """A stratum for each random term, outermost first, and last that of the rows."""
     if not problem.is_nested:
         return _general_strata(problem)
-    count, between = problem.means.shape[1], problem.between
-    if not problem.terms:
-        return [Stratum(observations(problem), identity(count), count, observations(problem) - count)]
+    if problem.terms:
+        return _nested_strata(problem)
+    count = problem.order.size
+    rows = observations(problem)
+    return [Stratum(rows, identity(count), count, rows - count)]
+
+
+def _nested_strata(problem: Problem) -> list[Stratum]:
+    """The strata of nested intercepts."""
+    count = problem.order.size
+    between = problem.between
     # Within columns may add up to a between one, as the levels of `0 + visit` do.
     hidden = _null_space(problem.within_products / problem.response.size)
-    of_units = np.zeros((count, between + hidden.shape[1]))
-    of_units[:between, :between], of_units[between:, between:] = identity(between), hidden
-    spaces, sizes, members = (
-        [of_units, identity(count)],
-        [len(problem.means), observations(problem)],
-        problem.means,
-    )
-    for term in problem.terms[-2::-1]:
-        firsts = members[term.starts[:-1]]
-        differences = (members - term.repeat(firsts)) @ spaces[0]
+    constant_in_units = np.zeros((count, between + hidden.shape[1]))
+    constant_in_units[:between, :between] = identity(between)
+    constant_in_units[between:, between:] = hidden
+
+    # For each level: the directions of γ that are constant in its clusters, and their number.
+    spaces = [constant_in_units, identity(count)]
+    cluster_counts = [len(problem.means), observations(problem)]
+    members = problem.means
+    for term in reversed(problem.terms[:-1]):
+        first_members = members[term.starts[:-1]]
+        differences = (members - term.repeat(first_members)) @ spaces[0]
         spaces.insert(0, spaces[0] @ _null_space(differences.T @ differences / len(members)))
-        sizes.insert(0, len(firsts))
-        members = firsts
-    strata, coarser_size, coarser_width = [], 0, 0
-    for size, space in zip(sizes, spaces, strict=True):
+        cluster_counts.insert(0, len(first_members))
+        members = first_members
+
+    strata = []
+    outer_clusters = outer_constants = 0
+    for clusters, space in zip(cluster_counts, spaces, strict=True):
+        constants = space.shape[1]
         strata.append(
-            Stratum(size - coarser_size, space, space.shape[1] - coarser_width, size - space.shape[1])
+            Stratum(clusters - outer_clusters, space, constants - outer_constants, left=clusters - constants)
         )
-        coarser_size, coarser_width = size, space.shape[1]
+        outer_clusters = clusters
+        outer_constants = constants
     return strata
 
 
 def _general_strata(problem: Problem) -> list[Stratum]:
-    """A term with several effects is counted as if they shared its coefficients equally."""
-    terms, count, rows = problem.layout.terms, problem.order.size, observations(problem)
+    """The strata of any terms. One with several effects is counted as if they shared its coefficients
+    equally."""
+    terms = problem.layout.terms
     strata: list[Stratum] = []
     for index, term in enumerate(terms):
-        rest = unexplained(problem, index)
-        space, clusters = _null_space(rest.T @ rest / len(rest)), len(term.labels)
+        residuals = within_cluster_residuals(problem, index)
+        space = _null_space(residuals.T @ residuals / len(residuals))
+        clusters = len(term.labels)
         left = max(clusters - space.shape[1] // len(term.effects), 1)
-        coarser = [own for own, other in zip(strata, terms, strict=False) if other.holds(term)]
-        size = max(clusters - sum(each.size for each in coarser), 1)
-        df = min(max(left - sum(each.df for each in coarser), 1), size)
+        outer = [stratum for stratum, earlier in zip(strata, terms, strict=False) if earlier.holds(term)]
+        size = max(clusters - sum(stratum.size for stratum in outer), 1)
+        df = min(max(left - sum(stratum.df for stratum in outer), 1), size)
         strata.append(Stratum(size, space, size - df, left))
-    size = max(rows - sum(own.size * len(term.effects) for own, term in zip(strata, terms, strict=True)), 1)
-    within = count - max(each.columns.shape[1] for each in strata)
+
+    count = problem.order.size
+    rows = observations(problem)
+    taken = sum(stratum.size * len(term.effects) for stratum, term in zip(strata, terms, strict=True))
+    size = max(rows - taken, 1)
+    within = count - max(stratum.columns.shape[1] for stratum in strata)
     return [*strata, Stratum(size, identity(count), min(within, size - 1), rows - count)]
 
 
 def observations(problem: Problem) -> int:
-    """Rows, or their trials, so that merging rows changes nothing."""
+    """The number of rows, or of binomial trials, so that merging rows changes nothing."""
     if problem.trials is None or problem.design.family.has_dispersion:
         return problem.row_count
     repeats = 1.0 if problem.weights is None else np.maximum(problem.weights, 1)
@@ -90,23 +120,26 @@ def observations(problem: Problem) -> int:
 
 
 def unidentified(problem: Problem, strata: list[Stratum]) -> str | None:
-    """Why the variances cannot be estimated, if they cannot."""
+    """The reason why the variances cannot be estimated, or None if they can."""
     if not problem.is_nested:
         return unidentified_terms(problem)
-    design = problem.design
+    family = problem.design.family
+    of_rows = strata[-1]
     if not problem.terms:
-        if design.family.has_dispersion and strata[0].df < 1:
+        if family.has_dispersion and of_rows.df < 1:
             return (
-                f"There are {strata[0].size} rows for {strata[0].coefficients} coefficients, which leaves "
+                f"There are {of_rows.size} rows for {of_rows.coefficients} coefficients, which leaves "
                 "nothing to estimate the dispersion from. Remove terms, or add rows."
             )
         return None
-    names = [design.random[position].name for position in problem.positions]
-    if strata[0].size == 1:
+
+    names = [problem.design.random[position].name for position in problem.positions]
+    outermost = strata[0]
+    if outermost.size == 1:
         return f"{names[0]!r} has one cluster, and a variance between clusters needs at least two."
-    if strata[0].df < 1:
+    if outermost.df < 1:
         return (
-            f"{names[0]!r} has {strata[0].size} clusters for {strata[0].coefficients} between-cluster "
+            f"{names[0]!r} has {outermost.size} clusters for {outermost.coefficients} between-cluster "
             "coefficients, which leaves nothing to estimate their variance from. Remove terms, or add "
             "clusters."
         )
@@ -116,8 +149,7 @@ def unidentified(problem: Problem, strata: list[Stratum]) -> str | None:
                 f"The terms use up every difference between {inner!r} within {outer!r}, which leaves "
                 f"nothing to estimate the variance of {inner!r} from. Remove terms, or fit (1 | {outer})."
             )
-    family = design.family
-    if (family.has_dispersion and strata[-1].df < 1) or (family.has_trials and strata[-1].size < 1):
+    if (family.has_dispersion and of_rows.df < 1) or (family.has_trials and of_rows.size < 1):
         return (
             f"The clusters of {names[-1]!r} have too few rows to tell their variance from that of a single "
             "row: some must have two or more, beyond those that the terms use up."

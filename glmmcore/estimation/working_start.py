@@ -1,6 +1,11 @@
-"""Where the optimiser starts for any model: a few rounds of a linear mixed model of the working response.
+"""Where the optimiser starts for any model: a few rounds of penalised quasi-likelihood (PQL).
 
-They also find each term's natural units, which is why shifting or rescaling a covariate changes no step.
+Each round fits a linear mixed model to the working response. The rounds also find each term's natural units,
+which is why shifting or rescaling a covariate changes no step of the search.
+
+A term's *sampling covariance* is that of a typical cluster's estimated effects about its true ones.
+`integration/parameters.py` defines the parameters θ, and the factors Λ = basis · L of a term's covariance.
+The constants are rules of thumb, which change only where the search starts.
 """
 
 import math
@@ -11,13 +16,17 @@ import numpy as np
 
 from glmmcore.errors import DesignError
 from glmmcore.estimation.start import (
-    COEFFICIENT_REACH,
     EXACT_FIT,
     FLOOR,
+    LARGEST_GROWTH,
     LARGEST_VARIANCE,
     NO_RESIDUAL,
-    RHO_REACH,
+    Coordinate,
+    coefficient_coordinates,
     floor_share,
+    log_dispersion_coordinate,
+    rho_coordinate,
+    start_and_box,
 )
 from glmmcore.formula.random import RandomTerm
 from glmmcore.integration import Parameters, Problem
@@ -25,144 +34,174 @@ from glmmcore.integration.linearised import Linearised
 from glmmcore.integration.parameters import Cholesky, Variance
 from glmmcore.numerics.hermite import GRID_LADDER, LADDER
 from glmmcore.numerics.linalg import EPSILON, r_factor, solve
-from glmmcore.numerics.newton import Box
 
 MOST_ROUNDS = 10
-LEAST_RATIO = 0.3  # of a variance to its sampling variance; a start nearer zero could stick there
-LARGEST_EXCESS = 1e4
-LARGEST_START = 100.0  # of a variance and its sampling variance together, on a log or logit scale
-LONGEST_CHANGE = 2.0  # of a row's predictor in one round
 SETTLED = 0.25  # a round that moves no predictor or log standard deviation by this much is the last
-SHARE_LEFT = (1e-15, 1 - 1e-12)  # the bounds on the share of an effect's variance that the data leave
+LONGEST_CHANGE = 2.0  # of a row's predictor in one round
+LEAST_RATIO = 0.3  # of a variance to its sampling variance; a start nearer zero could stick there
+LARGEST_START = 100.0  # of a variance and its sampling variance together, on a log or logit scale
+SHARE_LEFT = (1e-15, 1 - 1e-12)  # the bounds on an effect's conditional variance, as a share of its variance
+LITTLE_INFORMATION = 10  # if a cluster has less, the search skips the quadrature rule with fewest nodes
+
+# These two are limits of the search itself, and are rules of thumb too.
+LARGEST_OVERDISPERSION = 1e4
+ENTRY_REACH = 0.5  # the longest step in an entry of L
 
 
-class _Spread(NamedTuple):
-    """In this basis a term's covariance is diag(shares), and its sampling covariance the rest of I."""
+class _Covariance(NamedTuple):
+    """A term's covariance, in a basis where it and the sampling covariance are diagonal and add up to I."""
 
     basis: np.ndarray
-    ratios: np.ndarray  # of the one to the other
+    ratios: np.ndarray  # of the variance to the sampling variance, along each axis
 
     @property
     def root(self) -> np.ndarray:
+        """The Λ for which the covariance is ΛΛ'."""
         return self.basis * np.sqrt(self.ratios / (1 + self.ratios))
 
 
-def _aligned(
-    basis: np.ndarray, covariance: np.ndarray, sampling: np.ndarray, blocks: list[np.ndarray]
-) -> _Spread:
-    """Both matrices are in that basis."""
-    turn, ratios = np.zeros(basis.shape), np.empty(len(basis))
+def _diagonalised(
+    basis: np.ndarray, covariance: np.ndarray, sampling_covariance: np.ndarray, blocks: list[np.ndarray]
+) -> _Covariance:
+    """The `_Covariance` of two matrices that are given in this basis. Each block's largest ratio is first."""
+    change_of_basis = np.zeros(basis.shape)
+    ratios = np.empty(len(basis))
     for block in blocks:
         square = np.ix_(block, block)
-        root = np.linalg.cholesky(sampling[square])
-        whitening = np.linalg.inv(root)
+        sampling_root = np.linalg.cholesky(sampling_covariance[square])
+        whitening = np.linalg.inv(sampling_root)
         values, vectors = np.linalg.eigh(whitening @ covariance[square] @ whitening.T)
         ratios[block] = np.maximum(values[::-1], LEAST_RATIO)
-        turn[square] = root @ vectors[:, ::-1] * np.sqrt(1 + ratios[block])
-    return _Spread(basis @ turn, ratios)
+        change_of_basis[square] = sampling_root @ vectors[:, ::-1] * np.sqrt(1 + ratios[block])
+    return _Covariance(basis @ change_of_basis, ratios)
 
 
 def _first_root(term: RandomTerm, columns: np.ndarray) -> np.ndarray:
-    """Each block's columns made orthonormal."""
-    root = np.zeros((len(columns),) * 2)
+    """The Λ that makes each block of the term's columns (effect × row) orthonormal."""
+    root = np.zeros((len(columns), len(columns)))
     for block in term.blocks:
         root[np.ix_(block, block)] = np.linalg.inv(r_factor(columns[block].T)) * math.sqrt(columns.shape[1])
     return root
 
 
-class _Rounds:
+class _QuasiLikelihoodFit:
+    """The current estimates of the PQL iteration. Each call of `step` is one round."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.family = problem, problem.design.family
+        self.problem = problem
+        self.family = problem.design.family
         self.terms = problem.layout.terms if problem.terms else []
         self.columns = [problem.layout.columns(index) for index in range(len(self.terms))]
-        self.eta, self.offset = problem.rough_predictor, 0.0 if problem.offset is None else problem.offset
-        self.dispersion, size = 0.0 if self.family.limit else 1.0, 1.0
-        if not self.family.is_discrete:
+        self.offset = 0.0 if problem.offset is None else problem.offset
+        self.eta = problem.rough_predictor  # each row's linear predictor
+        self.dispersion = 0.0 if self.family.limit else 1.0
+        first_sd = 1.0  # of the random effects
+        if not self.family.is_discrete:  # take both from the residuals of least squares
             residuals = self.eta - self.offset
             residuals = residuals - problem.matrix @ (residuals @ problem.matrix) / residuals.size
             weighted = residuals if problem.weights is None else residuals * problem.weights
-            self.dispersion, size = weighted @ residuals / residuals.size, math.sqrt(np.mean(residuals**2))
-            if size**2 <= 1e-24 * np.mean(self.eta**2):
+            self.dispersion = weighted @ residuals / residuals.size
+            first_sd = math.sqrt(np.mean(residuals**2))
+            if first_sd**2 <= 1e-24 * np.mean(self.eta**2):  # nothing but rounding error
                 raise DesignError(NO_RESIDUAL if self.terms else EXACT_FIT)
         self.least_dispersion = 1e-13 * self.dispersion
-        self.roots = [size * _first_root(*each) for each in zip(self.terms, self.columns, strict=True)]
-        self.spreads: list[_Spread] = []
+        self.roots = [
+            first_sd * _first_root(term, columns)
+            for term, columns in zip(self.terms, self.columns, strict=True)
+        ]
+        self.covariances: list[_Covariance] = []
 
-    def _working(self) -> tuple[np.ndarray, np.ndarray]:
-        """The response, less any offset, and its weights."""
-        problem, link = self.problem, self.family.link
+    def _working_response(self) -> tuple[np.ndarray, np.ndarray]:
+        """The working response, less any offset, and its weights."""
+        problem = self.problem
+        link = self.family.link
         if not self.family.is_discrete:  # a Gamma's logarithm is taken to be normal
             weights = np.ones(self.eta.size) if problem.weights is None else problem.weights
             return problem.response - self.offset, weights / self.dispersion
-        errors = problem.response / problem.trial_counts - link.mean(self.eta)
-        response = self.eta - self.offset + errors / np.maximum(link.mean_derivative(self.eta), 1e-10)
+        residuals = problem.response / problem.trial_counts - link.mean(self.eta)
+        response = self.eta - self.offset + residuals / np.maximum(link.mean_derivative(self.eta), 1e-10)
         return response, problem.information(self.eta, self.dispersion)
 
     def step(self) -> float:
-        """It returns how far the round moved anything."""
-        problem, (response, weights) = self.problem, self._working()
+        """Take one round, and return how far it moved the predictor or any log standard deviation."""
+        matrix = self.problem.matrix
+        response, weights = self._working_response()
         if self.terms:
-            fitted, used, moves = self._update_spreads(response, weights)
+            fitted, effects_df, sd_ratios = self._update_mixed_model(response, weights)
         else:
-            self.coefficients = solve(
-                (problem.matrix.T * weights) @ problem.matrix, weights * response @ problem.matrix
-            )[0]
-            fitted, used, moves = problem.matrix @ self.coefficients, 0.0, []
-        spare = max(response.size - used - self.coefficients.size / 2, 1.0)
-        moves.append(self._update_dispersion(weights @ (response - fitted) ** 2 / spare) ** 0.5)
+            self.coefficients = solve((matrix.T * weights) @ matrix, weights * response @ matrix)[0]
+            fitted = matrix @ self.coefficients
+            effects_df = 0.0
+            sd_ratios = []
+
+        residual_df = max(response.size - effects_df - self.coefficients.size / 2, 1.0)
+        pearson = weights @ (response - fitted) ** 2 / residual_df
+        sd_ratios.append(self._update_dispersion(pearson) ** 0.5)
         change = fitted + self.offset - self.eta if self.family.is_discrete else np.zeros(1)
         self.eta = self.eta + np.clip(change, -LONGEST_CHANGE, LONGEST_CHANGE)
-        return max(np.abs(np.log(moves)).max(), math.sqrt(np.mean(change**2)))
+        return max(np.abs(np.log(sd_ratios)).max(), math.sqrt(np.mean(change**2)))
 
-    def _update_spreads(
+    def _update_mixed_model(
         self, response: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, float, list[float]]:
-        """By MacKay's rule, which lands at once where clusters are large. It returns the fitted values, the
-        degrees of freedom that the effects used, and the factors by which their spreads changed."""
-        problem, layout = self.problem, self.problem.layout
+        """Update the coefficients and the covariances, from one linear mixed model.
+
+        It returns the fitted values, the degrees of freedom that the effects used, and the factors by which
+        their standard deviations changed.
+        """
+        problem = self.problem
         loadings = [root.T @ columns for root, columns in zip(self.roots, self.columns, strict=True)]
         model = Linearised(problem, np.concatenate(loadings), weights)
         self.coefficients = model.covariance @ (response @ model.weighted)
         fixed = problem.matrix @ self.coefficients
         effects = model.effects_of(response - fixed)
-        self.spreads, used, moves = [], 0.0, []
-        for index, (term, entries, root) in enumerate(
-            zip(layout.terms, layout.entries, self.roots, strict=True)
-        ):
-            left = model.factorised.covariances(entries).mean(axis=0)
-            own, explained = effects[entries], model.explained[entries]
-            squares = (own.T @ own + (explained @ model.covariance @ explained.mT).sum(axis=0)) / len(own)
-            used += len(own) * (len(left) - np.trace(left))
-            covariance, sampling = np.zeros((2, *left.shape))
-            for square in (np.ix_(block, block) for block in term.blocks):
-                values, vectors = np.linalg.eigh(left[square])
-                values = np.clip(values, *SHARE_LEFT)
-                gain = vectors / np.sqrt(1 - values) @ vectors.T
-                covariance[square] = gain @ squares[square] @ gain
-                sampling[square] = vectors * (values / (1 - values)) @ vectors.T
-            self.spreads.append(self._bounded(_aligned(root, covariance, sampling, term.blocks), index))
-            moves += np.linalg.svd(np.linalg.solve(root, self.spreads[-1].root), compute_uv=False).tolist()
-        self.roots = [spread.root for spread in self.spreads]
-        return fixed + model.added(effects), used, moves
 
-    def _bounded(self, spread: _Spread, index: int) -> _Spread:
+        self.covariances = []
+        effects_df = 0.0
+        sd_ratios = []
+        for index, entries in enumerate(problem.layout.entries):
+            # These two are means over the term's clusters, for effects scaled to a unit covariance.
+            conditional = model.factorised.covariances(entries).mean(axis=0)
+            modes = effects[entries]
+            explained = model.explained[entries]
+            from_coefficients = (explained @ model.covariance @ explained.mT).sum(axis=0)  # as in REML
+            squares = (modes.T @ modes + from_coefficients) / len(modes)
+            effects_df += len(modes) * (len(conditional) - np.trace(conditional))
+
+            root = self.roots[index]
+            covariance = _mackay_update(root, squares, conditional, self.terms[index].blocks)
+            covariance = self._bounded(covariance, index)
+            self.covariances.append(covariance)
+            sd_ratios += np.linalg.svd(np.linalg.solve(root, covariance.root), compute_uv=False).tolist()
+        self.roots = [covariance.root for covariance in self.covariances]
+        return fixed + model.random_part(effects), effects_df, sd_ratios
+
+    def _bounded(self, covariance: _Covariance, index: int) -> _Covariance:
+        """The covariance of the term at `index`, scaled down along any axis that exceeds `LARGEST_START`."""
         if self.family.link.has_units:
-            return spread
-        variances = ((spread.basis.T @ self.columns[index]) ** 2).mean(axis=1)
-        return spread._replace(basis=spread.basis * np.minimum(np.sqrt(LARGEST_START / variances), 1.0))
+            return covariance
+        variances = ((covariance.basis.T @ self.columns[index]) ** 2).mean(axis=1)
+        shrinkage = np.minimum(np.sqrt(LARGEST_START / variances), 1.0)
+        return covariance._replace(basis=covariance.basis * shrinkage)
 
     def excess(self) -> np.ndarray:
+        """How fast overdispersion widens each row's variance, as a share of it."""
         return self.family.excess(self.family.link.mean(self.eta), self.problem.trial_counts)
 
     def _update_dispersion(self, pearson: float) -> float:
-        """From Pearson's statistic over its degrees of freedom. It returns the change in a row's variance."""
-        if self.family.limit:
-            excess, weights = self.excess(), self.problem.weights
-            pearson /= 1.0 if weights is None else weights.mean()
-            moved = self.dispersion + (pearson - 1) / np.mean(excess / (1 + self.dispersion * excess))
+        """Update the dispersion, and return the factor by which a row's variance changed.
+
+        `pearson` is Pearson's statistic over its degrees of freedom.
+        """
+        if self.family.limit:  # the negative binomial or the beta-binomial
+            excess = self.excess()
+            if self.problem.weights is not None:
+                pearson /= self.problem.weights.mean()
+            proposed = self.dispersion + (pearson - 1) / np.mean(excess / (1 + self.dispersion * excess))
             least = LEAST_RATIO / math.sqrt(np.mean(excess**2))
-            self.dispersion = min(max(moved, least), self.family.dispersion_from(10.0)[0])
-            return max(pearson, 1e-3) if moved > least else 1.0
+            most = self.family.dispersion_from(10.0)[0]
+            self.dispersion = min(max(proposed, least), most)
+            return max(pearson, 1e-3) if proposed > least else 1.0
         if self.family.has_dispersion:
             self.dispersion *= pearson
             if self.dispersion <= self.least_dispersion:
@@ -171,77 +210,109 @@ class _Rounds:
         return 1.0
 
 
+def _mackay_update(
+    root: np.ndarray, squares: np.ndarray, conditional: np.ndarray, blocks: list[np.ndarray]
+) -> _Covariance:
+    """A term's next covariance by MacKay's rule, which lands at once where clusters are large.
+
+    The rule divides the modes' mean `squares` by the share of the variance that the data determine, which is
+    I less the mean `conditional` covariance. Both are in the basis of the present Λ, which is `root`.
+    """
+    covariance, sampling_covariance = np.zeros((2, *conditional.shape))
+    for block in blocks:
+        square = np.ix_(block, block)
+        shares, vectors = np.linalg.eigh(conditional[square])
+        shares = np.clip(shares, *SHARE_LEFT)
+        inflation = vectors / np.sqrt(1 - shares) @ vectors.T
+        covariance[square] = inflation @ squares[square] @ inflation
+        sampling_covariance[square] = vectors * (shares / (1 - shares)) @ vectors.T
+    return _diagonalised(root, covariance, sampling_covariance, blocks)
+
+
 def working_parameters(problem: Problem) -> Parameters:
-    family, rounds = problem.design.family, _Rounds(problem)
+    """The coordinates of any problem, with their start and their bounds."""
+    family = problem.design.family
+    pql = _QuasiLikelihoodFit(problem)
     for _ in range(MOST_ROUNDS):
-        if rounds.step() < SETTLED:
+        if pql.step() < SETTLED:
             break
-    repeats = (
-        problem.weights if family.is_discrete and problem.weights is not None else np.ones(rounds.eta.size)
-    )
+    repeats = problem.weights if family.is_discrete and problem.weights is not None else np.ones(pql.eta.size)
     precision = problem.design.typical_precision
     rough = family.rough_fit(
-        problem.response * repeats, problem.trial_counts * repeats, rounds.dispersion / precision
+        problem.response * repeats, problem.trial_counts * repeats, pql.dispersion / precision
     )
+    noise = EPSILON * rough.magnitude
 
-    reach = math.inf if family.link.has_units else COEFFICIENT_REACH
-    rows = [[value, -math.inf, math.inf, reach] for value in rounds.coefficients.tolist()]  # as in `Box`
-    count, excess = len(rows), None
+    coordinates = coefficient_coordinates(family, pql.coefficients.tolist())
+    count = len(coordinates)
+    overdispersion = None
     if family.limit:
-        excess = Variance(count, 1 / math.sqrt(np.mean(rounds.excess() ** 2)))
-        scales = (rounds.dispersion, FLOOR * excess.sampling, LARGEST_EXCESS)
-        rows.append([*map(excess.coordinate, scales), RHO_REACH])
+        overdispersion = Variance(count, 1 / math.sqrt(np.mean(pql.excess() ** 2)))
+        floor = FLOOR * overdispersion.sampling
+        coordinates.append(rho_coordinate(overdispersion, pql.dispersion, floor, LARGEST_OVERDISPERSION))
     elif family.has_dispersion:
-        centre = math.log(rough.dispersion * precision)
-        rows.append([centre, centre - 40, centre + 40, 2.0])
+        coordinates.append(log_dispersion_coordinate(rough.dispersion * precision))
 
-    of_term, factors, noise = {}, {}, EPSILON * rough.magnitude
-    for position, term, spread, columns in zip(
-        problem.positions, rounds.terms, rounds.spreads, rounds.columns, strict=True
-    ):
+    of_term = {}
+    factors = {}
+    terms = zip(problem.positions, pql.terms, pql.covariances, pql.columns, strict=True)
+    for position, term, covariance, columns in terms:
         if problem.is_nested:
-            total = spread.basis.item() ** 2
-            of_term[position] = variance = Variance(len(rows), total / (1 + spread.ratios.item()))
+            total = covariance.basis.item() ** 2  # of the variance and the sampling variance
+            variance = Variance(len(coordinates), total / (1 + covariance.ratios.item()))
             floor = float(floor_share(noise, len(term.labels))) * variance.sampling
-            ceiling = 1e12 * total if family.link.has_units else LARGEST_VARIANCE
-            rows.append(
-                [
-                    *map(variance.coordinate, (max(total - variance.sampling, floor), floor, ceiling)),
-                    RHO_REACH,
-                ]
+            ceiling = LARGEST_GROWTH * total if family.link.has_units else LARGEST_VARIANCE
+            of_term[position] = variance
+            coordinates.append(
+                rho_coordinate(variance, max(total - variance.sampling, floor), floor, ceiling)
             )
         else:
-            factors[position], own = _factor(len(rows), term.blocks, spread, columns, family.link.has_units)
-            rows += own
-    start, lower, upper, steps = ([row[column] for row in rows] for column in range(4))
-    box, nodes = Box(lower, upper, steps, noise), _first_nodes(problem, rounds)
-    return Parameters(count, family, of_term, np.array(start), box, nodes, factors, excess)
+            factors[position], of_entries = _cholesky_coordinates(
+                len(coordinates), term.blocks, covariance, columns, family.link.has_units
+            )
+            coordinates += of_entries
+    start, box = start_and_box(coordinates, noise)
+    return Parameters(count, family, of_term, start, box, _first_nodes(problem, pql), factors, overdispersion)
 
 
-def _first_nodes(problem: Problem, rounds: _Rounds) -> int:
-    """A cluster with few events has a skewed integrand, for which the lowest rule seldom does."""
-    is_thin = problem.unit_sums(problem.information(rounds.eta, rounds.dispersion)).min() < 10
-    return (LADDER if all(len(each) == 1 for each in rounds.columns) else GRID_LADDER)[int(is_thin)]
+def _first_nodes(problem: Problem, pql: _QuasiLikelihoodFit) -> int:
+    """The number of quadrature nodes to try first.
+
+    A cluster with few events has a skewed integrand, for which the lowest rule seldom does.
+    """
+    ladder = LADDER if all(len(columns) == 1 for columns in pql.columns) else GRID_LADDER
+    information = problem.unit_sums(problem.information(pql.eta, pql.dispersion))
+    return ladder[1] if information.min() < LITTLE_INFORMATION else ladder[0]
 
 
-def _factor(
-    first: int, blocks: list[np.ndarray], spread: _Spread, columns: np.ndarray, has_units: bool
-) -> tuple[Cholesky, list[list[float]]]:
-    """And for each of its entries: the start, the bounds and the longest step."""
+def _cholesky_coordinates(
+    first: int, blocks: list[np.ndarray], covariance: _Covariance, columns: np.ndarray, has_units: bool
+) -> tuple[Cholesky, list[Coordinate]]:
+    """A term's `Cholesky`, whose entries begin at `first` in θ, and the start and limits of each entry."""
     entries = [(row, column) for block in blocks for row in block for column in block[block <= row]]
-    variances = ((spread.basis.T @ columns) ** 2).mean(axis=1)
+    variances = ((covariance.basis.T @ columns) ** 2).mean(axis=1)
     bounds = np.full(len(columns), math.inf) if has_units else np.sqrt(LARGEST_VARIANCE / variances)
-    starts = np.minimum(np.sqrt(spread.ratios / (1 + spread.ratios)), bounds / 2)
-    rows = [[starts[row] * (row == column), -bounds[row], bounds[row], 0.5] for row, column in entries]
-    return Cholesky(first, spread.basis, 1 / (1 + spread.ratios), blocks, *np.array(entries).T), rows
+    diagonal = np.minimum(np.sqrt(covariance.ratios / (1 + covariance.ratios)), bounds / 2)
+    coordinates = [
+        Coordinate(diagonal[row] if row == column else 0.0, -bounds[row], bounds[row], ENTRY_REACH)
+        for row, column in entries
+    ]
+    sampling_shares = 1 / (1 + covariance.ratios)
+    entry_rows, entry_columns = np.array(entries).T
+    return Cholesky(first, covariance.basis, sampling_shares, blocks, entry_rows, entry_columns), coordinates
 
 
-def _rebased(problem: Problem, parameters: Parameters, position: int, spread: _Spread) -> Parameters:
-    """With another basis for one term, and the start and the bounds that go with it."""
-    old, columns = parameters.factors[position], problem.layout.columns(problem.positions.index(position))
-    factor, rows = _factor(old.first, old.blocks, spread, columns, parameters.family.link.has_units)
-    start, lower, upper = map(np.array, (parameters.start, *parameters.box[:2]))
-    start[old.indices], lower[old.indices], upper[old.indices], _ = np.transpose(rows)
+def _with_basis(
+    problem: Problem, parameters: Parameters, position: int, covariance: _Covariance
+) -> Parameters:
+    """The parameters with this covariance's basis for one term, and the start and bounds that go with it."""
+    old = parameters.factors[position]
+    columns = problem.layout.columns(problem.positions.index(position))
+    has_units = parameters.family.link.has_units
+    factor, coordinates = _cholesky_coordinates(old.first, old.blocks, covariance, columns, has_units)
+    start = parameters.start.copy()
+    lower, upper = np.array(parameters.box.lower), np.array(parameters.box.upper)
+    start[old.indices], lower[old.indices], upper[old.indices], _ = np.transpose(coordinates)
     box = parameters.box._replace(lower=lower.tolist(), upper=upper.tolist())
     return replace(parameters, start=start, factors=parameters.factors | {position: factor}, box=box)
 
@@ -250,24 +321,31 @@ def restarted(problem: Problem, parameters: Parameters, theta: np.ndarray) -> Pa
     """Coordinates that suit this θ, for a fit that has wandered far from where it started."""
     parameters = replace(parameters, start=theta)
     for position, old in parameters.factors.items():
-        spread = _aligned(old.basis, old.root(theta) @ old.root(theta).T, np.diag(old.sampling), old.blocks)
-        parameters = _rebased(problem, parameters, position, spread)
+        in_old_basis = old.root(theta) @ old.root(theta).T
+        covariance = _diagonalised(old.basis, in_old_basis, np.diag(old.sampling), old.blocks)
+        parameters = _with_basis(problem, parameters, position, covariance)
     return parameters
 
 
 def led_by(
     problem: Problem, parameters: Parameters, theta: np.ndarray, position: int, leaders: tuple[int, ...]
 ) -> Parameters:
-    """Coordinates that start at this θ. The term's basis is triangular, with these effects first in their
-    block, so that the first entries of L give their variances and their correlation."""
+    """Coordinates that start at this θ, with the `leaders` first among their term's correlated effects.
+
+    That term's basis is triangular, so that the first entries of L give their variances and their
+    correlation, which a profile can then hold.
+    """
     old = parameters.factors[position]
-    root, sampling = old.basis @ old.root(theta), old.basis * np.sqrt(old.sampling)
+    root = old.basis @ old.root(theta)
+    sampling_root = old.basis * np.sqrt(old.sampling)
     basis = np.zeros(root.shape)
     for block in old.blocks:
-        order = [each for each in leaders if each in block] + [each for each in block if each not in leaders]
-        lower = r_factor(np.hstack([root, sampling])[order].T).T
+        order = [effect for effect in leaders if effect in block]
+        order += [effect for effect in block if effect not in leaders]
+        lower = r_factor(np.hstack([root, sampling_root])[order].T).T
         basis[np.ix_(np.array(order), block)] = lower * np.sign(lower.diagonal())
-    shares = (np.linalg.solve(basis, sampling) ** 2).sum(axis=1)
-    led = _rebased(problem, replace(parameters, start=theta), position, _Spread(basis, 1 / shares - 1 + 1e-9))
-    led.start[old.indices] = led.factors[position].entries(root)
-    return led
+    sampling_shares = (np.linalg.solve(basis, sampling_root) ** 2).sum(axis=1)
+    covariance = _Covariance(basis, ratios=1 / sampling_shares - 1 + 1e-9)
+    reordered = _with_basis(problem, replace(parameters, start=theta), position, covariance)
+    reordered.start[old.indices] = reordered.factors[position].entries(root)
+    return reordered

@@ -2,7 +2,7 @@
 
 from glmmcore.integration.compiled import CompiledIntercepts, sweep_for
 from glmmcore.integration.compiled_grid import CompiledQuadrature, grid_sweep_for
-from glmmcore.integration.glm import NoIntercepts
+from glmmcore.integration.glm import NoRandomEffects
 from glmmcore.integration.integrator import Integrator
 from glmmcore.integration.laplace import Laplace
 from glmmcore.integration.parameters import Parameters
@@ -12,13 +12,16 @@ from glmmcore.integration.quadrature import VectorQuadrature
 
 
 def integrator_for(problem: Problem, parameters: Parameters, nodes: int | None = None) -> Integrator:
-    """The one place that chooses how a model is integrated. `nodes` is what the user asked for."""
+    """The integrator that suits a model. No other place makes this choice.
+
+    `nodes` is what the user asked for. Quadrature starts at `parameters.first_nodes` whatever that is.
+    """
     if not problem.terms:
-        return NoIntercepts(problem, parameters, 0)
+        return NoRandomEffects(problem, parameters, 0)
     if problem.is_nested:
-        kind = CompiledIntercepts if sweep_for(problem) else PlainIntercepts
-        return kind(problem, parameters, parameters.first_nodes)
+        nested_class = CompiledIntercepts if sweep_for(problem) else PlainIntercepts
+        return nested_class(problem, parameters, parameters.first_nodes)
     if nodes == 1 or problem.design.family.is_linear or not problem.has_quadrature:
         return Laplace(problem, parameters)
-    grid = CompiledQuadrature if grid_sweep_for(problem) else VectorQuadrature
-    return grid(problem, parameters, parameters.first_nodes)
+    grid_class = CompiledQuadrature if grid_sweep_for(problem) else VectorQuadrature
+    return grid_class(problem, parameters, parameters.first_nodes)

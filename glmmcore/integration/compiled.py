@@ -1,11 +1,15 @@
-"""Nested intercepts by the compiled kernels, for the families that have them."""
+"""Nested intercepts by the compiled kernels, for the families that have them.
+
+A *sweep* is a kernel's pass over the clusters. It is given a `Task` (see `kernels/task.py`), which is a table
+of the addresses of its arrays, so those arrays must be kept alive here.
+"""
 
 import math
 
 import numpy as np
 
 from glmmcore.families import Binomial, Family, Gamma, Gaussian, NegativeBinomial, Poisson
-from glmmcore.integration.intercepts import Intercepts
+from glmmcore.integration.intercepts import NestedIntercepts
 from glmmcore.integration.kernels import cache
 from glmmcore.integration.kernels.task import addresses, kernel_rule, scratch_layout, scratch_words
 from glmmcore.integration.parameters import Parameters
@@ -20,32 +24,41 @@ KERNELS: dict[type[Family], str] = {
     Gaussian: "gaussian",
     NegativeBinomial: "negative-binomial",
 }
-_NOTHING = np.empty(0)
+_ABSENT = np.empty(0)  # stands for an array that a model does not have
 _PADDING = 16  # doubles between arrays that different threads write, so that they share no cache line
-_UNIT_COST = 32  # rows that take as long as a unit's own integral
+_UNIT_COST = 32  # rows that take about as long as a unit's own integral; a rule of thumb for sharing out work
 
 
 def sweep_for(problem: Problem) -> cache.Sweep | None:
+    """The compiled sweep for a problem of nested intercepts, or None if there is none."""
     family = KERNELS.get(type(problem.design.family))
-    return cache.sweep(family, len(problem.terms)) if family and problem.weights is None else None
+    if family is None or problem.weights is not None:
+        return None
+    return cache.sweep(family, len(problem.terms))
 
 
-class _Layout:
+class _KernelInputs:
     """What the kernels are told of a problem. It is worked out once, and shared by all its rules."""
 
     def __init__(self, problem: Problem, parameters: Parameters) -> None:
-        units, first_rows = problem.unit_starts, problem.row_starts[problem.unit_starts]
-        self.work_before = first_rows + _UNIT_COST * units
+        first_units = problem.unit_starts  # of each outermost cluster
+        first_rows = problem.row_starts[first_units]
+        self.work_before = first_rows + _UNIT_COST * first_units
         self.most_rows = int((first_rows[1:] - first_rows[:-1]).max())
         self.most_units = int(problem.terms[0].sizes.max())
-        optional = (_NOTHING if values is None else values for values in (problem.trials, problem.offset))
         self.addresses = addresses(
-            units, problem.row_starts, problem.response, *optional, problem.means, problem.deviations
+            first_units,
+            problem.row_starts,
+            problem.response,
+            _ABSENT if problem.trials is None else problem.trials,
+            _ABSENT if problem.offset is None else problem.offset,
+            problem.means,
+            problem.deviations,
         )
         # The kernels work from the inside out, and so take the variances in the opposite order to θ.
         inside_out = list(parameters.of_term.values())[::-1]
-        self.sampling = [each.sampling for each in inside_out]
-        order = [*range(parameters.first_variance), *(each.index for each in inside_out)]
+        self.sampling_variances = [variance.sampling for variance in inside_out]
+        order = [*range(parameters.first_variance), *(variance.index for variance in inside_out)]
         self.order = None if order == sorted(order) else np.array(order)
         self.normaliser = problem.design.family.summed_normaliser(problem.response)  # not in the kernels
         sweep = sweep_for(problem)
@@ -53,7 +66,9 @@ class _Layout:
         self.sweep = sweep
 
 
-class CompiledIntercepts(Intercepts):
+class CompiledIntercepts(NestedIntercepts):
+    """The integrator of nested intercepts that calls a kernel, on several threads if the data are large."""
+
     def __init__(
         self,
         problem: Problem,
@@ -61,88 +76,91 @@ class CompiledIntercepts(Intercepts):
         nodes: int,
         mode_tolerance: float = 1e-6,
         state: np.ndarray | None = None,
-        layout: _Layout | None = None,
+        inputs: _KernelInputs | None = None,
     ) -> None:
         super().__init__(problem, parameters, nodes, mode_tolerance, state)
-        self._layout = layout or _Layout(problem, parameters)
-        work = self._layout.work_before
-        self._allocate(chunk_starts(work if self.points == nodes else work * nodes))
+        self._inputs = inputs or _KernelInputs(problem, parameters)
+        work_before = self._inputs.work_before
+        if self.points != nodes:  # with two terms, the rows are visited at every outer node
+            work_before = work_before * nodes
+        self._allocate(chunk_starts(work_before))
 
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> "CompiledIntercepts":
         state = self.state.copy()
-        return CompiledIntercepts(self.problem, self.parameters, nodes, mode_tolerance, state, self._layout)
+        return CompiledIntercepts(self.problem, self.parameters, nodes, mode_tolerance, state, self._inputs)
 
     def _allocate(self, chunks: np.ndarray) -> None:
-        """A `Task` for each thread. `chunks` has the first cluster of each piece of work, and the end."""
-        problem, layout, size = self.problem, self._layout, self.parameters.start.size
-        rule, depth = kernel_rule(self.nodes), len(problem.terms)
+        """Make each thread's `Task`. `chunks` has the first cluster of each piece of work, and the end."""
+        problem = self.problem
+        inputs = self._inputs
+        size = self.parameters.start.size
+        rule = kernel_rule(self.nodes)
         self._theta = np.empty(size)
+        # A row for each chunk, with its value, gradient and Hessian.
         self._totals = np.empty((chunks.size - 1, 1 + size + size * size + _PADDING))
-        settings = np.array([self.mode_tolerance, self.nodes, *layout.sampling])
-        shared = (
-            chunks,
-            rule,
-            self._theta,
-            settings,
-            self.state.reshape(-1, len(problem.means)),
-            self._totals,
-            _NOTHING,
-        )
+        settings = np.array([self.mode_tolerance, self.nodes, *inputs.sampling_variances])
+        state = self.state.reshape(-1, len(problem.means))
+        shared = (chunks, rule, self._theta, settings, state, self._totals, _ABSENT)
         scratch = scratch_layout(
             problem.order.size,
             len(problem.deviations),
             size,
-            depth,
+            len(problem.terms),
             rule.shape[1],
-            layout.most_rows,
-            layout.most_units,
+            inputs.most_rows,
+            inputs.most_units,
         )
-        work = int(layout.work_before[-1]) * self.points // self.nodes
+        work = int(inputs.work_before[-1]) * self.points // self.nodes
         self._workers = Workers(min(problem.threads, chunks.size - 1), work)
-        self._memory: list[np.ndarray] = [*shared]  # the kernel has only its addresses
+        self._kept_alive: list[np.ndarray] = [*shared]  # the kernel has only their addresses
         self._tasks = []
         for _ in range(self._workers.count):
             buffer, words = scratch_words(scratch)
-            task = np.concatenate([layout.addresses + addresses(*shared), words])
-            self._memory += [buffer, task]
+            task = np.concatenate([inputs.addresses + addresses(*shared), words])
+            self._kept_alive += [buffer, task]
             self._tasks.append(task.ctypes.data)
 
     def _sweep(self, theta: np.ndarray) -> None:
-        order, sweep, count = self._layout.order, self._layout.sweep, self._workers.count
+        """Run the kernel at θ, which fills in the totals and the state."""
+        order = self._inputs.order
+        sweep = self._inputs.sweep
+        threads = self._workers.count
         self._theta[:] = theta if order is None else theta[order]
-        if excess := self.parameters.excess:  # the kernels take log φ
-            self._theta[excess.index] = math.log(self.parameters.dispersion(theta))
-        if count == 1:
+        if overdispersion := self.parameters.excess:  # the kernels take the dispersion's logarithm
+            self._theta[overdispersion.index] = math.log(self.parameters.dispersion(theta))
+        if threads == 1:
             sweep(self._tasks[0], 0, 1)
         else:
-            self._workers.map(lambda worker: sweep(self._tasks[worker], worker, count), range(count))
+            self._workers.map(lambda thread: sweep(self._tasks[thread], thread, threads), range(threads))
 
-    def _sums(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def _sum_over_clusters(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """ℓ, its gradient and its Hessian: the chunks' totals, and the dispersion's normalising term."""
         self._sweep(theta)
         if len(self._totals) == 1:
             totals = self._totals[0].copy()
         else:
             with np.errstate(all="ignore"):
                 totals = self._totals.sum(axis=0)
-        size, order = theta.size, self._layout.order
-        value, gradient, hessian = (
-            totals.item(0),
-            totals[1 : 1 + size],
-            totals[1 + size : -_PADDING].reshape(size, size),
-        )
+        size = theta.size
+        value = totals.item(0)
+        gradient = totals[1 : 1 + size]
+        hessian = totals[1 + size : -_PADDING].reshape(size, size)
+        order = self._inputs.order
         if order is not None:  # reversing twice restores the order
-            gradient, hessian = gradient[order], hessian[order[:, None], order]
+            gradient = gradient[order]
+            hessian = hessian[order[:, None], order]
         if self.parameters.has_dispersion:
             index = self.parameters.coefficients
-            normaliser, first, second = self._layout.normaliser(self._theta.item(index))
+            normaliser, first, second = self._inputs.normaliser(self._theta.item(index))
             value += normaliser
             gradient[index] += first
             hessian[index, index] += second
         return value, gradient, hessian
 
     def contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self._allocate(np.arange(self._layout.work_before.size))
+        self._allocate(np.arange(self._inputs.work_before.size))  # a chunk for each cluster
         self._sweep(theta)
-        size, count = theta.size, self.parameters.coefficients
+        size = theta.size
+        count = self.parameters.coefficients
         hessians = self._totals[:, 1 + size : -_PADDING].reshape(-1, size, size)
         return self._totals[:, 1 : 1 + count], hessians[:, :count, :count]

@@ -1,4 +1,7 @@
-"""Quadrature over one factor's effects by the compiled kernel, for the families that have one."""
+"""Quadrature over one factor's effects by the compiled kernel, for the families that have one.
+
+It takes the same integrals as `quadrature.py`. The kernel is in `kernels/slopes.py`.
+"""
 
 import math
 
@@ -17,41 +20,64 @@ from glmmcore.integration.vectors import State
 from glmmcore.numerics.threads import Workers, chunk_starts
 
 KERNELS: dict[type[Family], str] = {Binomial: "binomial", Poisson: "poisson"}  # by exact class
-MODES_ONLY = -1
+MODES_ONLY = -1  # in place of a number of derivatives, it asks the kernel for no integral at all
+CHUNK_WORK = 2**17  # rows times points, at least, in a thread's piece of work; a rule of thumb
 
 
 def grid_sweep_for(problem: Problem) -> cache.Sweep | None:
+    """The compiled sweep for a problem with one factor, or None if there is none."""
     family = KERNELS.get(type(problem.design.family))
     effects = len(problem.layout.terms[0].effects)
-    return cache.sweep(f"{family}-grid", effects) if family and problem.weights is None else None
+    if family is None or problem.weights is not None:
+        return None
+    return cache.sweep(f"{family}-grid", effects)
+
+
+def _round_up(number: int, multiple: int) -> int:
+    return -(-number // multiple) * multiple
 
 
 class _Tasks:
-    """A `GridTask` for each thread, with the arrays that they point to."""
+    """A `GridTask` for each thread, with the arrays that they point to, for one grid of nodes."""
 
-    def __init__(self, owner: "CompiledQuadrature", counts: tuple[int, ...]) -> None:
-        problem, factor, count = owner.problem, owner.factor, owner.parameters.coefficients
-        (rule, axes, factors), effects, size = grid_rule(*counts), len(counts), owner.parameters.start.size
-        chunks, points = chunk_starts(problem.row_starts * math.prod(counts), 2**17), rule.shape[1]
+    def __init__(self, integrator: "CompiledQuadrature", node_counts: tuple[int, ...]) -> None:
+        """`node_counts` has the number of nodes for each effect."""
+        problem = integrator.problem
+        factor = integrator.factor
+        coefficients = integrator.parameters.coefficients
+        size = integrator.parameters.start.size
+        effects = len(node_counts)
+        rule, axes, factors = grid_rule(*node_counts)
+        points = rule.shape[1]
+        chunks = chunk_starts(problem.row_starts * math.prod(node_counts), CHUNK_WORK)
         self.workers = Workers(min(problem.threads, chunks.size - 1), problem.response.size * points)
-        self.theta, self.root = np.empty(size), np.empty((effects, effects))
-        self.settings = np.array([owner.mode_tolerance, math.prod(counts), 0.0])
+
+        # What each call sets, and what it gets back.
+        self.theta = np.empty(size)
+        self.root = np.empty((effects, effects))
+        self.settings = np.array([integrator.mode_tolerance, math.prod(node_counts), 0.0])
         self.modes = np.empty((problem.sizes.size, effects))
         self.totals = np.empty((chunks.size - 1, 1 + size + size * size + 2 * WIDTH))
-        trials, offset = (np.empty(0) if each is None else each for each in (problem.trials, problem.offset))
-        columns = np.ascontiguousarray(np.vstack([problem.matrix.T, *owner.columns]))
+
+        # The derivative of a row's predictor in a coefficient, an entry of L or an effect is a *feature* of
+        # the row times a *move*, which is 1 or else an effect.
+        columns = np.ascontiguousarray(np.vstack([problem.matrix.T, *integrator.columns]))
         feature_of = np.concatenate(
-            [np.arange(count), count + factor.rows, count + effects + np.arange(effects)]
+            [np.arange(coefficients), coefficients + factor.rows, coefficients + effects + np.arange(effects)]
         )
-        move_of = np.concatenate([np.zeros(count, np.int64), 1 + factor.columns, np.zeros(effects, np.int64)])
-        rows, features = -(-int(problem.sizes.max()) // WIDTH) * WIDTH, count + 2 * effects + 1
-        pairs = -(-math.comb(effects + 2, 2) // 3) * 3  # these and the features are taken three at a time
-        self._memory = [
+        move_of = np.concatenate(
+            [np.zeros(coefficients, np.int64), 1 + factor.columns, np.zeros(effects, np.int64)]
+        )
+        rows = _round_up(int(problem.sizes.max()), WIDTH)
+        # The kernel takes the features, and the pairs of moves, three at a time.
+        features = coefficients + 2 * effects + 1
+        pairs = _round_up(math.comb(effects + 2, 2), 3)
+        self._kept_alive = [
             GridTask(
                 row_starts=problem.row_starts,
                 response=problem.response,
-                trials=trials,
-                offset=offset,
+                trials=np.empty(0) if problem.trials is None else problem.trials,
+                offset=np.empty(0) if problem.offset is None else problem.offset,
                 columns=columns,
                 feature_of=feature_of,
                 move_of=move_of,
@@ -82,54 +108,74 @@ class _Tasks:
             )
             for _ in range(self.workers.count)
         ]
-        for task in self._memory:
+        for task in self._kept_alive:
             task.moves[0] = 1.0
-        self._tables = [np.array(addresses(*task)) for task in self._memory]
-        self.addresses = [each.ctypes.data for each in self._tables]
+        self._address_tables = [np.array(addresses(*task)) for task in self._kept_alive]
+        self.addresses = [table.ctypes.data for table in self._address_tables]
 
 
 class CompiledQuadrature(VectorQuadrature):
+    """`VectorQuadrature`, with the modes and the integrals found by the kernel."""
+
     def __init__(
         self, problem: Problem, parameters: Parameters, nodes: int, mode_tolerance: float = 1e-6
     ) -> None:
         super().__init__(problem, parameters, nodes, mode_tolerance)
         sweep = grid_sweep_for(problem)
         assert sweep is not None
-        self._sweep, self._tasks = sweep, dict[tuple[int, ...], _Tasks]()
-        self.modes: np.ndarray = np.zeros(problem.layout.entries[0].shape)
+        self._sweep = sweep
+        self._tasks: dict[tuple[int, ...], _Tasks] = {}  # by the node counts of the grid
+        self.modes: np.ndarray = np.zeros(problem.layout.entries[0].shape)  # cluster × effect
         self._last_theta: np.ndarray | None = None
 
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> Integrator:
-        other = super().with_rule(nodes, mode_tolerance)
-        if isinstance(other, CompiledQuadrature):
-            other.modes = self.modes
-        return other
+        integrator = super().with_rule(nodes, mode_tolerance)
+        if isinstance(integrator, CompiledQuadrature):
+            integrator.modes = self.modes
+        return integrator
 
     def evaluate(self, theta: np.ndarray, count: int | None = None) -> tuple[float, np.ndarray, np.ndarray]:
-        root, size = self.factor.root(theta), theta.size
-        counts = tuple(self.nodes if each else 2 for each in map(any, root.T.tolist()))
-        if (tasks := self._tasks.get(counts)) is None:
-            tasks = self._tasks[counts] = _Tasks(self, counts)
-        tasks.theta[:], tasks.root[:], tasks.modes[:], tasks.totals[:] = theta, root, self.modes, 0.0
-        tasks.settings[2], threads = size if count is None else count, tasks.workers.count
-        tasks.workers.map(lambda each: self._sweep(tasks.addresses[each], each, threads), range(threads))
+        """ℓ, with its derivatives in at least the first `count` parameters, or else in all."""
+        root = self.factor.root(theta)
+        size = theta.size
+        # An effect whose column of L is zero is exactly normal, and two nodes give its two moments.
+        node_counts = tuple(self.nodes if any(column) else 2 for column in root.T.tolist())
+        if node_counts not in self._tasks:
+            self._tasks[node_counts] = _Tasks(self, node_counts)
+        tasks = self._tasks[node_counts]
+        tasks.theta[:] = theta
+        tasks.root[:] = root
+        tasks.modes[:] = self.modes
+        tasks.totals[:] = 0.0
+        tasks.settings[2] = size if count is None else count
+
+        threads = tasks.workers.count
+        tasks.workers.map(
+            lambda thread: self._sweep(tasks.addresses[thread], thread, threads), range(threads)
+        )
         with np.errstate(all="ignore"):
             totals = tasks.totals.sum(axis=0)
             if not math.isfinite(totals.sum()):
                 return -math.inf, np.zeros(size), -np.eye(size)
-        self.modes, self._last_theta = tasks.modes.copy(), theta
-        lower = totals[1 + size : 1 + size + size * size].reshape(size, size)
+        self.modes = tasks.modes.copy()
+        self._last_theta = theta
+        lower = totals[1 + size : 1 + size + size * size].reshape(size, size)  # the Hessian's triangle
         return totals.item(0), totals[1 : 1 + size], lower + lower.T - np.diag(lower.diagonal())
 
     @np.errstate(all="ignore")
-    def _at(self, theta: np.ndarray) -> State:
-        if self.state is None or self.state.theta is not theta:
-            if theta is not self._last_theta and self.evaluate(theta, MODES_ONLY)[0] < 0:
+    def _state_at(self, theta: np.ndarray) -> State:
+        """The state at θ, built from the modes that the kernel finds."""
+        if self.state is not None and self.state.theta is theta:
+            return self.state
+        if theta is not self._last_theta:
+            value = self.evaluate(theta, MODES_ONLY)[0]  # 0, or −∞ after an overflow
+            if value < 0:
                 raise np.linalg.LinAlgError
-            problem, loadings = self.problem, self._loadings([self.factor.root(theta)])
-            eta = problem.predictor(theta[: self.parameters.coefficients])
-            eta += (loadings * np.repeat(self.modes.T, problem.sizes, axis=1)).sum(axis=0)
-            density = problem.log_density(eta, 1.0)
-            mode = Mode(self.modes.T.ravel(), eta, density, factorise(problem, loadings, density.weight))
-            self.state = State(theta, loadings, mode, None)
+        problem = self.problem
+        loadings = self._loadings([self.factor.root(theta)])
+        eta = problem.predictor(theta[: self.parameters.coefficients])
+        eta += (loadings * np.repeat(self.modes.T, problem.sizes, axis=1)).sum(axis=0)
+        density = problem.log_density(eta, 1.0)
+        mode = Mode(self.modes.T.ravel(), eta, density, factorise(problem, loadings, density.weight))
+        self.state = State(theta, loadings, mode, None)
         return self.state

@@ -15,10 +15,13 @@ from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.newton import Point
 
 
-class Intercepts(Integrator):
-    """Adaptive Gauss–Hermite quadrature, a term at a time.
+class NestedIntercepts(Integrator):
+    """Adaptive Gauss–Hermite quadrature, a term at a time. Subclasses take the integrals.
 
     The score is a posterior mean, so it is the derivative of the value only as far as the rule is exact.
+
+    `state` is term × STATE × cluster. For the last θ it has each cluster's mode, its variance given the outer
+    effects, and the four `cluster_derivatives`. The next search for the modes starts there.
     """
 
     def __init__(
@@ -31,80 +34,88 @@ class Intercepts(Integrator):
     ) -> None:
         super().__init__(problem, parameters, nodes)
         self.mode_tolerance = mode_tolerance
-        # Term × STATE × cluster, for the last θ. Its modes are where the next search starts.
         self.state = np.zeros((len(problem.terms), STATE, len(problem.means))) if state is None else state
         self._last_theta: np.ndarray | None = None
 
-    def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> "Intercepts":
+    def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> "NestedIntercepts":
         return type(self)(self.problem, self.parameters, nodes, mode_tolerance, self.state.copy())
 
-    def probe(self, theta: np.ndarray) -> np.ndarray:
-        state, last_theta = self.state.copy(), self._last_theta
-        information = super().probe(theta)
-        self.state[:], self._last_theta = state, last_theta
+    def information_nearby(self, theta: np.ndarray) -> np.ndarray:
+        state = self.state.copy()
+        last_theta = self._last_theta
+        information = super().information_nearby(theta)
+        self.state[:] = state
+        self._last_theta = last_theta
         return information
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         self._last_theta = theta
-        return self._sums(theta)
+        return self._sum_over_clusters(theta)
 
     @abstractmethod
-    def _sums(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Over all clusters. It also fills in the state."""
+    def _sum_over_clusters(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The log-likelihood, its gradient and its Hessian. It also fills in the state."""
 
     @abstractmethod
     def contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each outermost cluster's gradient and Hessian in γ."""
+        """Each outermost cluster's gradient and Hessian in the coefficients, by this very rule."""
 
-    def of_terms(self, rows: int | slice) -> list[np.ndarray]:
+    def state_by_term(self, rows: int | slice) -> list[np.ndarray]:
+        """These rows of each term's state, cut to the number of its clusters."""
         terms = zip(self.state, self.problem.terms, strict=True)
         return [state[rows, : len(term.clusters)] for state, term in terms]
 
     def effects(self, theta: np.ndarray) -> list[Effects]:
+        """Each term's conditional modes and variances, from the state if that has the joint mode."""
         # An outer mode that is found with the inner effects integrated out is not quite the joint one.
-        has_joint_mode = theta is self._last_theta and self.points <= self.nodes
-        laplace = self if has_joint_mode else self.with_rule(1, mode_tolerance=1e-10)
-        if laplace is not self:
-            laplace(theta)
-        variances = posterior_variances(
-            self.problem, laplace.of_terms(VARIANCE), self.parameters.variances(theta)
-        )
-        both = zip(laplace.of_terms(MODE), variances, strict=True)
-        return [Effects(modes[:, None], own[:, None]) for modes, own in both]
+        at_joint_mode = self
+        if theta is not self._last_theta or self.points > self.nodes:
+            at_joint_mode = self.with_rule(1, mode_tolerance=1e-10)
+            at_joint_mode(theta)
+        modes = at_joint_mode.state_by_term(MODE)
+        given_outer = at_joint_mode.state_by_term(VARIANCE)
+        variances = posterior_variances(self.problem, given_outer, self.parameters.variances(theta))
+        return [
+            Effects(term_modes[:, None], term_variances[:, None])
+            for term_modes, term_variances in zip(modes, variances, strict=True)
+        ]
 
-    def joint(self, theta: np.ndarray) -> Point:
-        point, problem, count = self(theta), self.problem, self.parameters.coefficients
+    def joint_density(self, theta: np.ndarray) -> Point:
+        """The penalised log-likelihood at the joint mode, with its derivatives in the coefficients."""
+        problem = self.problem
+        count = self.parameters.coefficients
+        point = self(theta)
         if not (problem.terms and math.isfinite(point.value)):
             return point
-        variances, modes = (
-            self.parameters.variances(theta),
-            [each.modes[:, 0] for each in self.effects(theta)],
-        )
-        density = problem.log_density(
-            problem.predictor(theta[:count], modes), self.parameters.dispersion(theta)
-        )
-        penalty = sum(each @ each / variance for each, variance in zip(modes, variances, strict=True))
-        gradient, hessian = np.zeros(theta.size), -np.eye(theta.size)
-        gradient[:count] = modes[-1] / variances[-1] @ problem.means  # a unit's score, at its mode
+        variances = self.parameters.variances(theta)
+        modes = [effects.modes[:, 0] for effects in self.effects(theta)]
+        eta = problem.predictor(theta[:count], modes)
+        density = problem.log_density(eta, self.parameters.dispersion(theta))
+        penalty = sum(mode @ mode / variance for mode, variance in zip(modes, variances, strict=True))
+
+        unit_scores = modes[-1] / variances[-1]  # at its mode, a unit's score balances its penalty
+        gradient = np.zeros(theta.size)
+        gradient[:count] = unit_scores @ problem.means
         gradient[problem.between : count] += problem.deviations @ density.score
+        hessian = -np.eye(theta.size)
         hessian[:count, :count] = -problem.joint_information(density.weight, variances)
         return Point(theta, density.value.sum() - penalty / 2, gradient, hessian)
 
     def linearised(self, theta: np.ndarray) -> tuple[Linearised, np.ndarray, np.ndarray]:
-        problem, dispersion = self.problem, self.parameters.dispersion(theta)
-        roots, modes = (
-            np.sqrt(self.parameters.variances(theta)),
-            [each.modes[:, 0] for each in self.effects(theta)],
-        )
-        eta, effects = (
-            problem.predictor(theta[: self.parameters.coefficients], modes),
-            np.zeros(problem.layout.pattern.size),
-        )
-        for entries, own, root in zip(problem.layout.entries, modes, roots, strict=True):
-            effects[entries[:, 0]] = own / root
+        """The linear model at the joint mode, the modes over their standard deviations, and the scores."""
+        problem = self.problem
+        dispersion = self.parameters.dispersion(theta)
+        sds = np.sqrt(self.parameters.variances(theta))
+        modes = [effects.modes[:, 0] for effects in self.effects(theta)]
+        spherical_effects = np.zeros(problem.layout.pattern.size)
+        for entries, term_modes, sd in zip(problem.layout.entries, modes, sds, strict=True):
+            spherical_effects[entries[:, 0]] = term_modes / sd
+
+        eta = problem.predictor(theta[: self.parameters.coefficients], modes)
         density = problem.log_density(eta, dispersion)
         weights = problem.working_weights(eta, density, dispersion)
-        return Linearised(problem, roots[:, None] * np.ones(eta.size), weights), effects, density.score
+        loadings = sds[:, None] * np.ones(eta.size)
+        return Linearised(problem, loadings, weights), spherical_effects, density.score
 
     def by_cluster(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.with_rule(max(self.nodes, LADDER[0])).contributions(theta)
@@ -112,12 +123,14 @@ class Intercepts(Integrator):
     def cluster_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
         if theta is not self._last_theta:
             self(theta)
-        return self.of_terms(slice(DERIVATIVES, STATE))
+        return self.state_by_term(slice(DERIVATIVES, STATE))
 
     def working_model(self, theta: np.ndarray) -> WorkingModel:
         problem = self.problem
         innermost = self.parameters.of_term[problem.positions[-1]]
-        marginal = np.maximum(-self.cluster_derivatives(theta)[-1][1], 1e-12 / innermost.sampling)
-        given_outer, variances = self.of_terms(VARIANCE)[-1], self.parameters.variances(theta)
+        second_derivatives = self.cluster_derivatives(theta)[-1][1]
+        unit_information = np.maximum(-second_derivatives, 1e-12 / innermost.sampling)
+        given_outer = self.state_by_term(VARIANCE)[-1]
+        variances = self.parameters.variances(theta)
         mean_products = problem.within_products / problem.response.size
-        return model_of_units(problem, marginal, given_outer, variances, mean_products)
+        return model_of_units(problem, unit_information, given_outer, variances, mean_products)

@@ -1,7 +1,12 @@
-"""Where each random effect lies in the vector u of them all, and which of them each row has."""
+"""Where each random effect lies in the vector u of them all, and which of them each row has.
+
+The effects are ordered so that their precision H is bordered block-diagonal. `numerics/bordered.py` explains
+its blocks, border, edges and slots.
+"""
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,101 +17,134 @@ from glmmcore.numerics.bordered import Factorised, Pattern
 MOST_NUMBERS = 5 * 10**8  # that the derivatives may hold at once: 4 GB
 
 
+class _Ordering(NamedTuple):
+    """One way to order u, with one term's clusters as the blocks."""
+
+    entries: list[np.ndarray]  # for each term, cluster × effect: the index in u
+    blocks: int  # how many there are
+    width: int  # the effects in a block
+    border: int  # the effects in no block
+
+
 class Layout:
-    """A row has a slot for each effect of each term, in their order."""
+    """The order of the random effects that is cheapest to factorise, and its sparsity `pattern`.
+
+    A row has a slot for each effect of each term, in their order.
+    """
 
     def __init__(self, terms: Sequence[RandomTerm], coefficients: int) -> None:
-        """Every cluster of these terms has rows."""
+        """Every cluster of these terms has rows. `coefficients` counts those that H depends on."""
         self.terms = terms
-        self._information: tuple[Factorised, np.ndarray, np.ndarray] | None = None
         ends = np.cumsum([len(term.effects) for term in terms]).tolist()
         self.slots = [slice(end - len(term.effects), end) for term, end in zip(terms, ends, strict=True)]
-        self.examples = [example_rows(term.codes, len(term.labels)) for term in terms]
-        options = [self._with_blocks_of(term) for term in terms]
-        self.entries, blocks, width, border = min(options, key=lambda each: self._cost(*each[1:]))
-
-        matrices = coefficients + sum(len(term.effects) + len(term.pairs) for term in terms) + 2
-        rows = terms[0].codes.size
-        edges = min(blocks * border, rows * ends[-1])
-        numbers = 2 * matrices * (blocks * width**2 + edges * width + border**2) + 6 * rows * ends[-1] ** 2
-        if numbers > MOST_NUMBERS:
-            sizes = ", ".join(
-                f"{len(each.labels):,} × {len(each.effects)} of {each.name!r}" for each in terms
-            )
-            raise DesignError(
-                f"The random effects are too many to fit ({sizes}, in {rows:,} rows): {max(border, width):,} "
-                f"of them must be solved for together, and the fit would need about "
-                f"{8e-9 * numbers:,.0f} GB. The limit is {8e-9 * MOST_NUMBERS:.0f} GB. "
-                "Leave out a factor, or fit a part of the data."
-            )
+        self.examples = [example_rows(term.codes, len(term.labels)) for term in terms]  # a row a cluster
+        ordering = min((self._ordering_by(term) for term in terms), key=self._cost)
+        self._refuse_if_too_large(ordering, coefficients)
+        self.entries = ordering.entries  # for each term, cluster × effect: the index in u
         indices = [entries[term.codes].T for entries, term in zip(self.entries, terms, strict=True)]
-        self.pattern = Pattern(np.concatenate(indices), blocks, width, border)
+        self.pattern = Pattern(np.concatenate(indices), ordering.blocks, ordering.width, ordering.border)
+        self._last_information: tuple[Factorised, np.ndarray, np.ndarray] | None = None
 
-    def _cost(self, blocks: int, width: int, border: int) -> int:
+    def _cost(self, ordering: _Ordering) -> int:
+        """Roughly, the number of operations in one factorisation."""
+        _, blocks, width, border = ordering
         edges = min(blocks * border, self.terms[0].codes.size)
         return blocks * width**3 + edges * width * (width + border) + border**3
 
-    def _with_blocks_of(self, holder: RandomTerm) -> tuple[list[np.ndarray], int, int, int]:
-        """Each term's entries of u (cluster × effect); the blocks' number and width, and the border's."""
-        blocks, inner = len(holder.labels), {}
-        filled = np.zeros(blocks, dtype=np.intp)
+    def _refuse_if_too_large(self, ordering: _Ordering, coefficients: int) -> None:
+        """Raise a DesignError if the derivatives of the likelihood would need too much memory."""
+        _, blocks, width, border = ordering
+        rows = self.terms[0].codes.size
+        slots = self.slots[-1].stop
+        matrices = coefficients + sum(len(term.effects) + len(term.pairs) for term in self.terms) + 2
+        edges = min(blocks * border, rows * slots)
+        numbers = 2 * matrices * (blocks * width**2 + edges * width + border**2) + 6 * rows * slots**2
+        if numbers <= MOST_NUMBERS:
+            return
+        sizes = ", ".join(
+            f"{len(term.labels):,} × {len(term.effects)} of {term.name!r}" for term in self.terms
+        )
+        raise DesignError(
+            f"The random effects are too many to fit ({sizes}, in {rows:,} rows): {max(border, width):,} "
+            f"of them must be solved for together, and the fit would need about "
+            f"{8e-9 * numbers:,.0f} GB. The limit is {8e-9 * MOST_NUMBERS:.0f} GB. "
+            "Leave out a factor, or fit a part of the data."
+        )
+
+    def _ordering_by(self, outer: RandomTerm) -> _Ordering:
+        """The ordering whose blocks are this term's clusters, each with the effects that are nested in it."""
+        blocks = len(outer.labels)
+        entries = {}
+        filled = np.zeros(blocks, dtype=np.intp)  # the number of effects in each block so far
         for position, term in enumerate(self.terms):
-            if term is holder or holder.holds(term):
-                block, effects = holder.codes[self.examples[position]].astype(np.intp), len(term.effects)
-                order, ranks = np.argsort(block, kind="stable"), np.empty_like(block)
-                ranks[order] = np.arange(block.size) - block[order].searchsorted(block[order])
-                places = (filled[block] + ranks * effects)[:, None] + np.arange(effects)
-                inner[position] = places * blocks + block[:, None]
-                filled += effects * np.bincount(block, minlength=blocks)
-        width = int(filled.max())
-        entries, end = [], blocks * width
-        for position, term in enumerate(self.terms):
-            if position in inner:
-                entries.append(inner[position])
-            else:
-                entries.append(
-                    end + np.arange(len(term.labels) * len(term.effects)).reshape(len(term.labels), -1)
+            if term is outer or outer.holds(term):
+                effects = len(term.effects)
+                block_of = outer.codes[self.examples[position]].astype(np.intp)  # for each cluster
+                order = np.argsort(block_of, kind="stable")
+                rank_in_block = np.empty_like(block_of)
+                rank_in_block[order] = np.arange(block_of.size) - block_of[order].searchsorted(
+                    block_of[order]
                 )
-                end += entries[-1].size
-        return entries, blocks, width, end - blocks * width
+                within_block = (filled[block_of] + rank_in_block * effects)[:, None] + np.arange(effects)
+                entries[position] = within_block * blocks + block_of[:, None]
+                filled += effects * np.bincount(block_of, minlength=blocks)
+        width = int(filled.max())
+
+        border = 0
+        for position, term in enumerate(self.terms):
+            if position not in entries:
+                size = len(term.labels) * len(term.effects)
+                entries[position] = blocks * width + border + np.arange(size).reshape(len(term.labels), -1)
+                border += size
+        return _Ordering([entries[position] for position in range(len(self.terms))], blocks, width, border)
 
     def columns(self, position: int) -> np.ndarray:
-        """Effect × row: the term's Z, in the user's units."""
+        """The term's covariates Z in the user's units, as effect × row."""
         term = self.terms[position]
-        return np.array(
-            [np.broadcast_to(each.column(), term.codes.size) for each in term.effects], dtype=float
-        )
+        columns = [np.broadcast_to(effect.column(), term.codes.size) for effect in term.effects]
+        return np.array(columns, dtype=float)
 
     @functools.cached_property
     def spreads(self) -> list[tuple[int, int, int]]:
-        """The term and the two effects of each variance and covariance."""
-        return [
-            (index, one, other)
-            for index, term in enumerate(self.terms)
-            for one, other in [*((each, each) for each in range(len(term.effects))), *term.pairs]
-        ]
+        """For each variance and covariance of the random effects: its term, and its two effects."""
+        components = []
+        for index, term in enumerate(self.terms):
+            components += [(index, effect, effect) for effect in range(len(term.effects))]
+            components += [(index, first, second) for first, second in term.pairs]
+        return components
 
     @functools.cached_property
     def units(self) -> np.ndarray:
-        """For each of the `spreads`, slot × slot: the ones and zeros E by which it moves var(u)."""
-        units = np.zeros((len(self.spreads), self.slots[-1].stop, self.slots[-1].stop))
-        for unit, (index, one, other) in zip(units, self.spreads, strict=True):
-            unit[self.slots[index], self.slots[index]][[one, other], [other, one]] = 1.0
-        return units
+        """The derivative E of var(u) in each variance and covariance, as component × slot × slot.
+
+        It has ones in that component's places, and zeros elsewhere.
+        """
+        size = self.slots[-1].stop
+        derivatives = np.zeros((len(self.spreads), size, size))
+        for derivative, (index, first, second) in zip(derivatives, self.spreads, strict=True):
+            of_term = derivative[self.slots[index], self.slots[index]]
+            of_term[first, second] = of_term[second, first] = 1.0
+        return derivatives
 
     def information(self, factorised: Factorised) -> tuple[np.ndarray, np.ndarray]:
-        """With N = I − H⁻¹, which is A'V⁻¹A: N summed over clusters, and tr(NE₁NE₂) for all the `units`."""
-        if (known := self._information) and known[0] is factorised:
-            return known[1:]
-        units, slots = self.units, self.slots
-        whole, left = np.zeros((2, *units.shape[1:]))
-        for own, entries in zip(slots, self.entries, strict=True):
-            np.fill_diagonal(whole[own, own], len(entries))
-            left[own, own] = factorised.covariances(entries).sum(axis=0)
+        """The traces that give the score and the information of the variances and covariances.
+
+        Let N = I − H⁻¹, which is A'V⁻¹A in the model of `linearised.py`. The first result is the sum of N's
+        blocks over clusters (slot × slot), and the second has tr(NE₁NE₂) for each pair of those components.
+        """
+        last = self._last_information
+        if last and last[0] is factorised:
+            return last[1:]
+        derivatives = self.units
+        of_identity, of_inverse = np.zeros((2, *derivatives.shape[1:]))
+        for slots, entries in zip(self.slots, self.entries, strict=True):
+            np.fill_diagonal(of_identity[slots, slots], len(entries))
+            of_inverse[slots, slots] = factorised.covariances(entries).sum(axis=0)
         traces = factorised.cluster_traces(
-            (self.entries[index], unit[slots[index], slots[index]])
-            for unit, (index, *_) in zip(units, self.spreads, strict=True)
+            (self.entries[index], derivative[self.slots[index], self.slots[index]])
+            for derivative, (index, _, _) in zip(derivatives, self.spreads, strict=True)
         )
-        traces += np.einsum("aij,bji->ab", (whole - 2 * left) @ units, units)
-        self._information = known = factorised, whole - left, traces
-        return known[1:]
+        traces += np.einsum("aij,bji->ab", (of_identity - 2 * of_inverse) @ derivatives, derivatives)
+        sums = of_identity - of_inverse
+        self._last_information = factorised, sums, traces
+        return sums, traces

@@ -1,11 +1,13 @@
-"""The optimiser's coordinates θ = (γ, any dispersion, then each random term's slice, outermost first).
+"""The optimiser's coordinates θ: the coefficients γ, any dispersion, then each random term, outermost first.
 
-One or two nested intercepts each have ρ = log(1 + σ²/c), with c the sampling variance of a typical cluster's
-intercept. The likelihood is nearly quadratic in ρ, REML's adjustment is nearly linear in it, and σ² = 0 is a
-finite step away. A dispersion that can be 0 has such a coordinate too, and any other its logarithm.
+One or two nested intercepts each have ρ = log(1 + σ²/c), where σ² is the term's variance and c the sampling
+variance of a typical cluster's intercept. The likelihood is nearly quadratic in ρ, REML's adjustment is
+nearly linear in it, and σ² = 0 is a finite step away. A dispersion that can be 0 has such a coordinate too,
+and any other its logarithm.
 
-Other terms have the entries of a triangular L. The likelihood is even in each of its columns, so a variance
-of 0 or a correlation of ±1 is an ordinary maximum, at which a column is zero.
+Other terms have the entries of a triangular L, which is a Cholesky factor of their covariance. The likelihood
+is even in each of its columns, so a variance of 0 or a correlation of ±1 is an ordinary maximum, at which a
+column is zero.
 """
 
 import math
@@ -17,55 +19,62 @@ from glmmcore.families import Family
 from glmmcore.numerics.linalg import r_factor
 from glmmcore.numerics.newton import Box
 
+# How far from zero a search starts a diagonal entry of L, in sampling standard deviations; a rule of thumb.
+LEAST_START = 0.3
+
 
 @dataclass(frozen=True)
 class Variance:
-    """A random term's slice of θ."""
+    """The coordinate ρ of one variance σ², or of a dispersion that can be 0."""
 
-    index: int
-    sampling: float  # c
+    index: int  # in θ
+    sampling: float  # the sampling variance: c in ρ = log(1 + σ²/c)
 
     def value(self, rho: float) -> float:
+        """The variance σ² at this ρ."""
         return self.sampling * math.expm1(rho)
 
     def coordinate(self, variance: float) -> float:
+        """The ρ of this variance."""
         return math.log1p(variance / self.sampling)
 
     def derivative(self, rho: float) -> float:
-        """dσ²/dρ"""
+        """The derivative dσ²/dρ."""
         return self.sampling * math.exp(rho)
 
 
 @dataclass(frozen=True)
 class Cholesky:
-    """A term's covariance is ΛΛ', with Λ = basis · L.
+    """The coordinates of one term's covariance matrix, which is ΛΛ' with Λ = basis · L.
 
     In that basis a typical cluster's estimated effects have about unit covariance, and the most variable come
     first. So L is near 1 in size, and its small columns are the last, whatever the covariates' units.
     """
 
-    first: int  # in θ
-    basis: np.ndarray
-    sampling: np.ndarray  # the part of each unit variance that is sampling error
-    blocks: list[np.ndarray]  # the effects that are correlated with one another
+    first: int  # the index in θ of L's first entry
+    basis: np.ndarray  # effect × effect
+    sampling: np.ndarray  # the share of each of those unit variances that is sampling error
+    blocks: list[np.ndarray]  # the sets of effects that are correlated with one another
     rows: np.ndarray  # of L's free entries
-    columns: np.ndarray
+    columns: np.ndarray  # likewise
 
     @property
     def indices(self) -> np.ndarray:
+        """Where L's free entries are in θ."""
         return self.first + np.arange(self.rows.size)
 
     def root(self, theta: np.ndarray) -> np.ndarray:
-        """L"""
+        """The lower triangular matrix L."""
         root = np.zeros(self.basis.shape)
         root[self.rows, self.columns] = theta[self.first : self.first + self.rows.size]
         return root
 
     def entries(self, root: np.ndarray) -> np.ndarray:
-        """Of the L that gives the covariance of this Λ. None on its diagonal is negative."""
-        whitened, lower = np.linalg.solve(self.basis, root), np.zeros(self.basis.shape)
+        """The free entries of the L that gives the covariance root · root'. No diagonal one is negative."""
+        in_basis = np.linalg.solve(self.basis, root)
+        lower = np.zeros(self.basis.shape)
         for block in self.blocks:
-            lower[np.ix_(block, block)] = r_factor(whitened[block].T).T
+            lower[np.ix_(block, block)] = r_factor(in_basis[block].T).T
         return np.where(lower.diagonal() < 0, -lower, lower)[self.rows, self.columns]
 
     def least_share(self, theta: np.ndarray) -> float:
@@ -73,20 +82,22 @@ class Cholesky:
         return np.linalg.svd(self.root(theta).T / np.sqrt(self.sampling), compute_uv=False)[-1] ** 2
 
     def floored_root(self, theta: np.ndarray, share: float) -> np.ndarray:
-        """With this share of the sampling variance added, so that it has full rank."""
+        """The L of the covariance plus this share of the sampling variance, so that it has full rank."""
         return r_factor(np.vstack([self.root(theta).T, np.diag(np.sqrt(share * self.sampling))])).T
 
 
 @dataclass(frozen=True)
 class Parameters:
-    coefficients: int
+    """What each coordinate of θ means for one problem, where a search starts, and its bounds."""
+
+    coefficients: int  # how many there are
     family: Family
     of_term: dict[int, Variance]  # for nested intercepts, by the term's position in the design
     start: np.ndarray
     box: Box
-    first_nodes: int
-    factors: dict[int, Cholesky] = field(default_factory=dict)  # for any other terms, likewise
-    excess: Variance | None = None  # of a dispersion that can be 0
+    first_nodes: int  # the number of quadrature nodes to try first
+    factors: dict[int, Cholesky] = field(default_factory=dict)  # for any other terms, by position
+    excess: Variance | None = None  # for an overdispersion, which can be 0
 
     @property
     def has_dispersion(self) -> bool:
@@ -94,23 +105,25 @@ class Parameters:
 
     @property
     def first_variance(self) -> int:
+        """The index in θ of the random terms' first coordinate."""
         return self.coefficients + self.has_dispersion
 
     def dispersion(self, theta: np.ndarray) -> float:
         return self.dispersion_at(theta[self.coefficients])[0] if self.has_dispersion else 1.0
 
     def dispersion_at(self, coordinate: float) -> tuple[float, float]:
-        """With its derivative."""
+        """The dispersion at this value of its coordinate, and its derivative in the coordinate."""
         if not self.excess:
             return math.exp(coordinate), math.exp(coordinate)
         value, derivative = self.family.dispersion_from(max(self.excess.value(coordinate), 0.0))
         return value, derivative * self.excess.derivative(coordinate)
 
     def variances(self, theta: np.ndarray) -> np.ndarray:
-        return np.array([each.value(theta[each.index]) for each in self.of_term.values()])
+        """The variance of each nested intercept."""
+        return np.array([variance.value(theta[variance.index]) for variance in self.of_term.values()])
 
     def roots(self, theta: np.ndarray) -> list[np.ndarray]:
-        """Each term's Λ."""
+        """For each term, the Λ of its covariance ΛΛ'."""
         nested = [np.array([[math.sqrt(variance)]]) for variance in self.variances(theta).tolist()]
         return nested + [factor.basis @ factor.root(theta) for factor in self.factors.values()]
 
@@ -118,19 +131,21 @@ class Parameters:
         """The covariance of a typical cluster's estimated effects about its true ones."""
         if position in self.of_term:
             return np.array([[self.of_term[position].sampling]])
-        return self.factors[position].basis * self.factors[position].sampling @ self.factors[position].basis.T
+        factor = self.factors[position]
+        return factor.basis * factor.sampling @ factor.basis.T
 
     def in_zero_columns(self, theta: np.ndarray) -> np.ndarray:
         """For each parameter, whether it is in a column of an L that is exactly zero."""
-        found = np.zeros(theta.size, dtype=bool)
+        is_in_zero_column = np.zeros(theta.size, dtype=bool)
         for factor in self.factors.values():
-            found[factor.indices] = ~factor.root(theta)[:, factor.columns].any(axis=0)
-        return found
+            is_in_zero_column[factor.indices] = ~factor.root(theta)[:, factor.columns].any(axis=0)
+        return is_in_zero_column
 
     def unstuck(self, theta: np.ndarray) -> np.ndarray:
-        """With no column of an L at zero, which Newton's method could never leave."""
+        """A copy of θ with no column of an L at or near zero, which Newton's method could never leave."""
         theta = theta.copy()
         for factor in self.factors.values():
-            diagonal, least = factor.indices[factor.rows == factor.columns], 0.3 * np.sqrt(factor.sampling)
+            diagonal = factor.indices[factor.rows == factor.columns]
+            least = LEAST_START * np.sqrt(factor.sampling)
             theta[diagonal] = np.copysign(np.maximum(np.abs(theta[diagonal]), least), theta[diagonal])
         return theta

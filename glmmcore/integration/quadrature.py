@@ -1,7 +1,8 @@
 """Adaptive Gauss–Hermite quadrature over the one to three effects of a single factor's clusters.
 
-The score is a posterior mean, and the Hessian a mean plus a covariance. Taken with u held, those two nearly
-cancel in a large cluster. So u is made to follow θ as its posterior does, which changes no integral.
+A cluster's effects are b = Lu, for standard normal u (see `vectors.py`). The score in the parameters θ is a
+posterior mean, and the Hessian a mean plus a covariance. Taken with u held, those two nearly cancel in a
+large cluster. So u is made to follow θ as its posterior does, which changes no integral.
 """
 
 import functools
@@ -12,35 +13,51 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from glmmcore.families.base import LogDensity
 from glmmcore.integration.integrator import MOST_POINTS, Integrator
 from glmmcore.integration.laplace import Laplace
 from glmmcore.integration.linearised import factorise
 from glmmcore.integration.parameters import Parameters
 from glmmcore.integration.problem import Problem
-from glmmcore.integration.vectors import State, Vectors
+from glmmcore.integration.vectors import State, VectorIntegrator
 from glmmcore.numerics.hermite import GRID_LADDER, LADDER, hermite_grid
 
-CHUNK_POINTS = 2**16  # rows times points that are worked on at once, unless one cluster has more
-MOST_IN_CLUSTER, MOST_IN_ALL = 2**23, 2**28
+# Limits on rows times points. They are rules of thumb, which bound memory and time.
+CHUNK_POINTS = 2**16  # that are worked on at once, unless one cluster has more
+MOST_IN_CLUSTER = 2**23  # no finer rule is tried if the largest cluster would have more
+MOST_IN_ALL = 2**28  # nor if all clusters together would
 
 
 class _Chunk(NamedTuple):
-    """Each sparse matrix sums over the rows of every cluster: plainly, times each column of F = [X, Z], and
-    times each product of F and Z."""
+    """A run of clusters, with sparse matrices that sum over the rows of each.
+
+    F = [X, Z] has the fixed effects' columns, and then the random effects'.
+    """
 
     clusters: slice
     rows: slice
-    sums: Any
-    by_column: Any
-    by_product: Any
+    sums: Any  # plain sums
+    by_column: Any  # sums times each column of F
+    by_product: Any  # sums times each product of a column of F and one of Z
 
 
-class VectorQuadrature(Vectors):
+class _ClusterDerivatives(NamedTuple):
+    """The derivatives in θ of the log-likelihood of each cluster of a chunk."""
+
+    gradients: np.ndarray
+    hessians: np.ndarray  # without the term −X'WX, for the weights below
+    mean_weights: np.ndarray  # the posterior mean of each row's weight
+
+
+class VectorQuadrature(VectorIntegrator):
+    """The likelihood by a grid of nodes, centred on each cluster's mode and shaped by its curvature."""
+
     def __init__(
         self, problem: Problem, parameters: Parameters, nodes: int, mode_tolerance: float = 1e-6
     ) -> None:
         super().__init__(problem, parameters, nodes, mode_tolerance)
-        [self.factor], [self._term] = parameters.factors.values(), problem.layout.terms
+        [self.factor] = parameters.factors.values()
+        [self._term] = problem.layout.terms
 
     @property
     def points(self) -> int:
@@ -48,115 +65,163 @@ class VectorQuadrature(Vectors):
 
     @property
     def finer_nodes(self) -> int | None:
-        effects, sizes = len(self._term.effects), self.problem.sizes
-        most = min(
-            MOST_POINTS // (9 if effects == 2 else 1),
+        """The next node count for each effect, or None if its grid cannot be afforded."""
+        effects = len(self._term.effects)
+        sizes = self.problem.sizes
+        most_points = min(
+            MOST_POINTS // (9 if effects == 2 else 1),  # 64 nodes for each of two effects
             MOST_IN_CLUSTER // sizes.max(),
             MOST_IN_ALL // sizes.sum(),
         )
-        ladder = LADDER if effects == 1 else GRID_LADDER
-        return next((each for each in ladder if each > self.nodes and each**effects <= most), None)
+        for nodes in LADDER if effects == 1 else GRID_LADDER:
+            if nodes > self.nodes and nodes**effects <= most_points:
+                return nodes
+        return None
 
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> Integrator:
-        problem, parameters = self.problem, self.parameters
-        other = (
-            Laplace(problem, parameters)
-            if nodes == 1
-            else type(self)(problem, parameters, nodes, mode_tolerance)
-        )
-        other.state = self.state and self.state._replace(theta=self.state.theta.copy())
-        return other
+        integrator: VectorIntegrator
+        if nodes == 1:
+            integrator = Laplace(self.problem, self.parameters)
+        else:
+            integrator = type(self)(self.problem, self.parameters, nodes, mode_tolerance)
+        if self.state:  # with a copy of θ, the mode is only a start, and is found again to the new tolerance
+            integrator.state = self.state._replace(theta=self.state.theta.copy())
+        return integrator
 
     @functools.cached_property
     def _chunks(self) -> list[_Chunk]:
-        starts, [columns] = self.problem.row_starts, self.columns
-        features = np.vstack([self.problem.matrix.T, columns])
-        edges = [0, *np.flatnonzero(np.diff(starts[:-1] * self.points // CHUNK_POINTS)) + 1, starts.size - 1]
+        """The clusters, cut into runs of about `CHUNK_POINTS`."""
+        row_starts = self.problem.row_starts
+        [random_columns] = self.columns
+        all_columns = np.vstack([self.problem.matrix.T, random_columns])
+        chunk_of = row_starts[:-1] * self.points // CHUNK_POINTS
+        bounds = [0, *np.flatnonzero(np.diff(chunk_of)) + 1, row_starts.size - 1]
         chunks = []
-        for first, end in itertools.pairwise(edges):
-            rows, own = slice(starts[first], starts[end]), starts[first : end + 1] - starts[first]
-            products = (features[:, None, rows] * columns[:, rows]).reshape(-1, own[-1])
-            sums = (_summing(own, each) for each in (np.ones((1, own[-1])), features[:, rows], products))
-            chunks.append(_Chunk(slice(first, end), rows, *sums))
+        for first, end in itertools.pairwise(bounds):
+            rows = slice(row_starts[first], row_starts[end])
+            starts = row_starts[first : end + 1] - row_starts[first]
+            products = (all_columns[:, None, rows] * random_columns[:, rows]).reshape(-1, starts[-1])
+            chunk = _Chunk(
+                clusters=slice(first, end),
+                rows=rows,
+                sums=_summing_matrix(starts, np.ones((1, starts[-1]))),
+                by_column=_summing_matrix(starts, all_columns[:, rows]),
+                by_product=_summing_matrix(starts, products),
+            )
+            chunks.append(chunk)
         return chunks
 
-    def _rule(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        """Each cluster's centre, and the root of its spread. Two modes share one wider rule."""
-        [entries], mode = self.problem.layout.entries, state.mode
+    def _grid_placement(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The centre of each cluster's grid, and a square root of the covariance that shapes it.
+
+        A cluster's two modes share one wider grid, which is centred between them.
+        """
+        [entries] = self.problem.layout.entries
+        mode = state.mode
         if state.to_other_mode is None:
             return mode.effects[entries], np.linalg.inv(np.linalg.cholesky(mode.factorised.blocks)).mT
-        blocks = factorise(self.problem, state.loadings, np.maximum(mode.density.weight, 0)).blocks
-        away = state.to_other_mode[entries]
-        return mode.effects[entries] + away / 2, np.linalg.cholesky(
-            np.linalg.inv(blocks) + away[..., None] * away[:, None] / 25
-        )
+        precisions = factorise(self.problem, state.loadings, np.maximum(mode.density.weight, 0)).blocks
+        gaps = state.to_other_mode[entries]
+        # This leaves each mode within 2.5 standard deviations of the centre.
+        covariances = np.linalg.inv(precisions) + gaps[..., None] * gaps[:, None] / 25
+        return mode.effects[entries] + gaps / 2, np.linalg.cholesky(covariances)
 
     def _derivatives(self, state: State, count: int) -> tuple[float, np.ndarray, np.ndarray]:
-        value, gradient, hessian, matrix = 0.0, np.zeros(count), np.zeros((count, count)), self.problem.matrix
-        for chunk, values, derivatives in self._of_chunks(state, count):
+        """The sums over clusters of the log-likelihood, and of its derivatives in `count` parameters."""
+        coefficients = self.parameters.coefficients
+        value = 0.0
+        gradient = np.zeros(count)
+        hessian = np.zeros((count, count))
+        for chunk, values, derivatives in self._integrate_chunks(state, with_derivatives=count > 0):
             value += values.sum()
             if derivatives:
-                gradients, hessians, weights = derivatives
-                gradient += gradients.sum(axis=0)[:count]
-                hessian += hessians.sum(axis=0)[:count, :count]
-                hessian[: matrix.shape[1], : matrix.shape[1]] -= (matrix[chunk.rows].T * weights) @ matrix[
-                    chunk.rows
-                ]
+                matrix = self.problem.matrix[chunk.rows]
+                gradient += derivatives.gradients.sum(axis=0)[:count]
+                hessian += derivatives.hessians.sum(axis=0)[:count, :count]
+                hessian[:coefficients, :coefficients] -= (matrix.T * derivatives.mean_weights) @ matrix
         return value, gradient, hessian
 
+    @np.errstate(all="ignore")
     def by_cluster(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count, parts = self.parameters.coefficients, []
-        with np.errstate(all="ignore"):
-            for chunk, _, (gradients, hessians, weights) in self._of_chunks(self._at(theta), theta.size):
-                own = chunk.by_column @ (weights[:, None] * self.problem.matrix[chunk.rows])
-                own = own.reshape(count + len(self._term.effects), len(gradients), count)[:count].transpose(
-                    1, 0, 2
-                )
-                parts.append((gradients[:, :count], hessians[:, :count, :count] - own))
-        gradients, hessians = map(np.concatenate, zip(*parts, strict=True))
-        return gradients, hessians
+        """Each cluster's gradient and Hessian in the coefficients."""
+        count = self.parameters.coefficients
+        all_columns = count + len(self._term.effects)
+        gradients = []
+        hessians = []
+        for chunk, values, derivatives in self._integrate_chunks(
+            self._state_at(theta), with_derivatives=True
+        ):
+            assert derivatives is not None
+            weighted = derivatives.mean_weights[:, None] * self.problem.matrix[chunk.rows]
+            products = (chunk.by_column @ weighted).reshape(all_columns, len(values), count)  # F'WX
+            gradients.append(derivatives.gradients[:, :count])
+            hessians.append(derivatives.hessians[:, :count, :count] - products[:count].transpose(1, 0, 2))
+        return np.concatenate(gradients), np.concatenate(hessians)
 
-    def _of_chunks(self, state: State, count: int) -> Iterator[tuple[_Chunk, np.ndarray, Any]]:
-        """Each cluster's ℓ; and if any are wanted, its derivatives but for −X'E[W]X, and each row's E[W]."""
-        problem, codes, (centres, roots) = self.problem, self._term.codes, self._rule(state)
+    def _integrate_chunks(
+        self, state: State, with_derivatives: bool
+    ) -> Iterator[tuple[_Chunk, np.ndarray, _ClusterDerivatives | None]]:
+        """Each chunk, with its clusters' log-likelihoods, and their derivatives if those are wanted."""
+        problem = self.problem
+        codes = self._term.codes
+        dispersion = self.parameters.dispersion(state.theta)
+        centres, roots = self._grid_placement(state)
         # An effect that touches no row is exactly normal, and two nodes give its two moments.
-        nodes, log_weights = hermite_grid(*(self.nodes if each.any() else 2 for each in state.loadings))
-        at_centre = problem.predictor(state.theta[: self.parameters.coefficients])
-        at_centre += (state.loadings.T * centres[codes]).sum(axis=1)
-        spreads = np.einsum("er,red->rd", state.loadings, roots[codes])
+        nodes, log_weights = hermite_grid(*(self.nodes if loading.any() else 2 for loading in state.loadings))
+        eta_at_centre = problem.predictor(state.theta[: self.parameters.coefficients])
+        eta_at_centre += (state.loadings.T * centres[codes]).sum(axis=1)
+        eta_slopes = np.einsum("er,red->rd", state.loadings, roots[codes])  # along each axis of the grid
         log_volumes = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        for chunk in self._chunks:
-            eta = at_centre[chunk.rows, None] + spreads[chunk.rows] @ nodes
-            density = problem.log_density(eta, self.parameters.dispersion(state.theta), (chunk.rows, None))
-            effects = (
-                centres[chunk.clusters, :, None] + roots[chunk.clusters] @ nodes
-            )  # cluster × effect × node
-            heights = chunk.sums @ density.value - (effects**2).sum(axis=1) / 2
-            heights += log_weights + (nodes**2).sum(axis=0) / 2
-            peaks = heights.max(axis=1)
-            posterior = np.exp(heights - peaks[:, None])
-            masses = posterior.sum(axis=1)
-            values = peaks + np.log(masses) + log_volumes[chunk.clusters]
-            yield (
-                chunk,
-                values,
-                count and self._moments(state.theta, chunk, density, effects, posterior / masses[:, None]),
-            )
 
-    def _moments(
-        self, theta: np.ndarray, chunk: _Chunk, density: Any, effects: np.ndarray, posterior: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        (clusters, size, points), factor = effects.shape, self.factor
-        count, fixed, root = self.parameters.coefficients, self.parameters.first_variance, factor.root(theta)
-        of_rows = np.repeat(posterior, self.problem.sizes[chunk.clusters], axis=0)
-        is_void = None if posterior.all() else of_rows == 0  # nodes of no weight may have overflowed
+        for chunk in self._chunks:
+            eta = eta_at_centre[chunk.rows, None] + eta_slopes[chunk.rows] @ nodes
+            density = problem.log_density(eta, dispersion, (chunk.rows, None))
+            effects = centres[chunk.clusters, :, None] + roots[chunk.clusters] @ nodes
+            log_summands = chunk.sums @ density.value - (effects**2).sum(axis=1) / 2
+            log_summands += log_weights + (nodes**2).sum(axis=0) / 2
+            peaks = log_summands.max(axis=1)
+            summands = np.exp(log_summands - peaks[:, None])
+            totals = summands.sum(axis=1)
+            values = peaks + np.log(totals) + log_volumes[chunk.clusters]
+            derivatives = None
+            if with_derivatives:
+                posterior = summands / totals[:, None]
+                derivatives = self._posterior_derivatives(state.theta, chunk, density, effects, posterior)
+            yield chunk, values, derivatives
+
+    def _posterior_derivatives(
+        self,
+        theta: np.ndarray,
+        chunk: _Chunk,
+        density: LogDensity,
+        effects: np.ndarray,
+        posterior: np.ndarray,
+    ) -> _ClusterDerivatives:
+        """The derivatives of a chunk's clusters, as moments over the nodes.
+
+        `density` is row × node, `effects` has u as cluster × effect × node, and `posterior` has the nodes'
+        weights as cluster × node. A *curvature* is minus a second derivative of the rows' log density.
+        """
+        clusters, size, points = effects.shape
+        factor = self.factor
+        root = factor.root(theta)
+        count = self.parameters.coefficients
+        fixed = self.parameters.first_variance  # the coefficients and any dispersion
+        row_posterior = np.repeat(posterior, self.problem.sizes[chunk.clusters], axis=0)
+        has_no_weight = None if posterior.all() else row_posterior == 0
+
+        def cleared(values: np.ndarray) -> np.ndarray:
+            """The values with zeros at the nodes of no weight, where they may have overflowed."""
+            return values if has_no_weight is None else np.where(has_no_weight, 0.0, values)
 
         def summed(matrix: Any, values: np.ndarray) -> np.ndarray:
-            """Cluster × what the matrix sums × node."""
-            values = values if is_void is None else np.where(is_void, 0.0, values)
-            return (matrix @ values).reshape(-1, clusters, points).transpose(1, 0, 2)
+            """The clusters' sums, as cluster × what the matrix sums × node."""
+            return (matrix @ cleared(values)).reshape(-1, clusters, points).transpose(1, 0, 2)
 
-        # In γ, any dispersion, and b = Lu: the scores at each node, and their curvatures against b.
+        def posterior_mean(values: np.ndarray) -> np.ndarray:
+            return np.einsum("cin,cn->ci", values, posterior)
+
+        # In the coefficients, any dispersion, and b: the scores at each node, and their curvatures against b.
         scores = summed(chunk.by_column, density.score)
         curvatures = summed(chunk.by_product, density.weight).reshape(clusters, -1, size, points)
         direct = np.zeros((clusters, theta.size, theta.size))  # the mean curvature in θ, with u held
@@ -164,36 +229,43 @@ class VectorQuadrature(Vectors):
             mixed = summed(chunk.by_column, density.mixed_weight)
             scores = np.insert(scores, [count], summed(chunk.sums, density.dispersion_score), axis=1)
             curvatures = np.insert(curvatures, count, mixed[:, count:], axis=1)
-            own = np.concatenate([mixed[:, :count], summed(chunk.sums, density.dispersion_weight)], axis=1)
-            direct[:, count, :fixed] = direct[:, :fixed, count] = np.einsum("cin,cn->ci", own, posterior)
+            pure = summed(chunk.sums, density.dispersion_weight)
+            of_dispersion = posterior_mean(np.concatenate([mixed[:, :count], pure], axis=1))
+            direct[:, count, :fixed] = direct[:, :fixed, count] = of_dispersion
 
-        # The entry of L in row j and column k moves b_j by u_k.
-        rows, moves = fixed + factor.rows, effects[:, factor.columns]
-        of_theta = np.concatenate([scores[:, :fixed], scores[:, rows] * moves], axis=1)
-        against_b = np.concatenate([curvatures[:, :fixed], curvatures[:, rows] * moves[:, :, None]], axis=1)
-        by_effect = np.concatenate([effects * posterior[:, None], posterior[:, None]], axis=1).mT
-        means = (against_b.reshape(clusters, -1, points) @ by_effect).reshape(clusters, -1, size, size + 1)
+        # The same in θ. The entry of L in row j and column k moves b_j by u_k.
+        moved = fixed + factor.rows
+        moves = effects[:, factor.columns]
+        theta_scores = np.concatenate([scores[:, :fixed], scores[:, moved] * moves], axis=1)
+        against_b = np.concatenate([curvatures[:, :fixed], curvatures[:, moved] * moves[:, :, None]], axis=1)
+        # The means of those curvatures times each u, and last times 1.
+        averaging = np.concatenate([effects * posterior[:, None], posterior[:, None]], axis=1).mT
+        means = (against_b.reshape(clusters, -1, points) @ averaging).reshape(clusters, -1, size, size + 1)
         direct[:, :, fixed:] = means[:, :, factor.rows, factor.columns]
         direct[:, fixed:, :fixed] = direct[:, :fixed, fixed:].mT
 
-        pulls = -(means[..., size] @ root)  # θ × u
-        pulls[:, range(fixed, theta.size), factor.columns] += np.einsum(
-            "cin,cn->ci", scores[:, rows], posterior
-        )
-        precisions = root.T @ np.einsum("cijn,cn->cij", curvatures[:, fixed:], posterior) @ root + np.eye(
-            size
-        )
-        follows = np.linalg.solve(precisions, pulls.mT)
-        totals = of_theta + follows.mT @ (root.T @ scores[:, fixed:] - effects)
-        gradients = np.einsum("cin,cn->ci", totals, posterior)
-        totals -= gradients[..., None]
-        hessians = (totals * posterior[:, None]) @ totals.mT + pulls @ follows - direct
-        weights = density.weight if is_void is None else np.where(is_void, 0.0, density.weight)
-        return gradients, hessians, np.einsum("rn,rn->r", weights, of_rows)
+        # How fast u follows θ: its inverse precision, times the mean second derivatives in θ and u.
+        cross_derivatives = -(means[..., size] @ root)  # cluster × parameter × effect
+        cross_derivatives[:, range(fixed, theta.size), factor.columns] += posterior_mean(scores[:, moved])
+        b_curvatures = np.einsum("cijn,cn->cij", curvatures[:, fixed:], posterior)
+        precisions = root.T @ b_curvatures @ root + np.eye(size)
+        effect_rates = np.linalg.solve(precisions, cross_derivatives.mT)
+
+        total_scores = theta_scores + effect_rates.mT @ (root.T @ scores[:, fixed:] - effects)
+        gradients = posterior_mean(total_scores)
+        total_scores -= gradients[..., None]
+        score_covariances = (total_scores * posterior[:, None]) @ total_scores.mT
+        hessians = score_covariances + cross_derivatives @ effect_rates - direct
+        mean_weights = np.einsum("rn,rn->r", cleared(density.weight), row_posterior)
+        return _ClusterDerivatives(gradients, hessians, mean_weights)
 
 
-def _summing(starts: np.ndarray, columns: np.ndarray) -> Any:
-    """(column, cluster) × row"""
-    firsts = np.arange(len(columns))[:, None] * starts[-1] + starts[:-1]
-    parts = columns.ravel(), np.tile(np.arange(starts[-1]), len(columns)), np.append(firsts, columns.size)
-    return sparse.csr_array(parts, (firsts.size, starts[-1]))
+def _summing_matrix(starts: np.ndarray, columns: np.ndarray) -> Any:
+    """The sparse matrix that sums values times each of `columns` over each cluster's rows.
+
+    It is (column, cluster) × row. `starts` has the first row of each cluster, and the end.
+    """
+    rows = starts[-1]
+    firsts = np.arange(len(columns))[:, None] * rows + starts[:-1]
+    indices = np.tile(np.arange(rows), len(columns))
+    return sparse.csr_array((columns.ravel(), indices, np.append(firsts, columns.size)), (firsts.size, rows))

@@ -1,4 +1,4 @@
-"""Finds and names the columns that other columns span."""
+"""Finds and names aliased columns: those that are linear combinations of the columns before them."""
 
 from collections.abc import Sequence
 
@@ -6,39 +6,51 @@ import numpy as np
 
 from glmmcore.errors import DesignError
 
-ALIASED = 1e-10  # a column is aliased if the earlier ones leave less than this share of its length
+# A column is aliased if the earlier ones leave less than this share of its length. It is a rule of thumb:
+# well above rounding error, and low enough to keep columns that are merely collinear.
+ALIASED = 1e-10
+MOST_NAMED = 8  # aliased columns that a message names
 
 
 def dependencies(factor: np.ndarray) -> dict[int, np.ndarray]:
-    """For each column of an R factor that the earlier ones span, the combination of columns that vanishes."""
+    """For each aliased column, the weights of a combination of columns that is zero in every row.
+
+    `factor` is the R of the matrix's QR decomposition, whose columns have the same dependencies.
+    """
     lengths = np.sqrt((factor**2).sum(axis=0))
-    found: dict[int, np.ndarray] = {}
+    null_vectors: dict[int, np.ndarray] = {}
     if (np.abs(factor.diagonal()) > ALIASED * lengths).all():
-        return found
+        return null_vectors
     scales = np.where(lengths > 0, lengths, 1.0)
     scaled = factor / scales
     for column in range(len(factor)):
-        kept = [earlier for earlier in range(column) if earlier not in found]
+        kept = [earlier for earlier in range(column) if earlier not in null_vectors]
         weights = np.linalg.lstsq(scaled[:, kept], scaled[:, column])[0]
-        if np.linalg.norm(scaled[:, kept] @ weights - scaled[:, column]) <= ALIASED:
-            found[column] = np.zeros(len(factor))
-            found[column][kept], found[column][column] = -weights * (np.abs(weights) > 1e3 * ALIASED), 1.0
-            found[column] /= scales
-    return found
+        residual = scaled[:, kept] @ weights - scaled[:, column]
+        if np.linalg.norm(residual) <= ALIASED:
+            is_involved = np.abs(weights) > 1e3 * ALIASED  # smaller weights are rounding error
+            null_vector = np.zeros(len(factor))
+            null_vector[kept] = -weights * is_involved
+            null_vector[column] = 1.0
+            null_vectors[column] = null_vector / scales
+    return null_vectors
 
 
 def refuse_aliases(factor: np.ndarray, names: Sequence[str]) -> None:
+    """Raise a DesignError that names the aliased columns of this R factor, if it has any."""
     causes = []
     for column, weights in dependencies(factor).items():
-        others = ", ".join(
-            repr(names[other]) for other in np.flatnonzero(weights).tolist() if other != column
-        )
-        causes.append(
-            f"{names[column]!r} is " + (f"a combination of {others}" if others else "zero in every row")
-        )
-    if causes:
-        more = f"; and {len(causes) - 8} more" if len(causes) > 8 else ""
-        raise DesignError(
-            f"Aliased columns: {'; '.join(causes[:8])}{more}. Remove a term, or merge its levels. For a "
-            "design with an empty cell, allow_aliased=True (--allow-aliased) reports what can be estimated."
-        )
+        involved = [repr(names[index]) for index in np.flatnonzero(weights).tolist() if index != column]
+        if involved:
+            causes.append(f"{names[column]!r} is a combination of {', '.join(involved)}")
+        else:
+            causes.append(f"{names[column]!r} is zero in every row")
+    if not causes:
+        return
+    listed = "; ".join(causes[:MOST_NAMED])
+    if len(causes) > MOST_NAMED:
+        listed += f"; and {len(causes) - MOST_NAMED} more"
+    raise DesignError(
+        f"Aliased columns: {listed}. Remove a term, or merge its levels. For a "
+        "design with an empty cell, allow_aliased=True (--allow-aliased) reports what can be estimated."
+    )

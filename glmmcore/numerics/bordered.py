@@ -1,8 +1,15 @@
-"""Symmetric matrices [[D, B], [B', C]] whose D is block diagonal, B sparse and C small.
+"""Factorises H = I + A'WA, the precision of the random effects, as a bordered block-diagonal matrix.
 
-Random effects have this form when the blocks are one factor's clusters, each with all that it holds.
-Eliminating the blocks leaves a dense *border* of the other factors' effects, so no sparse Cholesky is needed.
-Every matrix here is a sum over rows, each of which touches a few *slots*, and is given as slot × slot × row.
+A is the random effects' model matrix (ZΛ in lme4's notation), and W has the rows' weights. With one grouping
+factor's clusters first, each with all the effects that are nested in it,
+
+    H = [[D,  B],     D is block diagonal, with a small block for each of those clusters;
+         [B', C]]     C, the *border*, has the effects of the factors that cross them; and B is sparse.
+
+Eliminating the blocks leaves the small dense Schur complement C − B'D⁻¹B, so no sparse Cholesky is needed.
+
+Every row of A has the same few nonzeros, one for each effect of each term. Those are its *slots*, and their
+values are its *loadings*. A sum over rows, such as A'WA, is given by its summands, as slot × slot × row.
 """
 
 import functools
@@ -16,160 +23,200 @@ from scipy.linalg import lapack
 
 from glmmcore.numerics.runs import Runs
 
-CHUNK = 2**20  # numbers in a dense piece of a sparse product
+CHUNK = 2**20  # numbers in a dense piece of a sparse product, which bounds the memory that it takes
+SMALL = 2**12  # numbers in a B that is stored whole however sparse it is; a rule of thumb for speed
 
 
 class Pattern:
-    """Entry s of block c has the index s · blocks + c, and the border follows the last of those.
+    """The sparsity pattern of A and of H, with the products that depend on it.
 
-    An *edge* joins a block to a border entry that shares a row with it. B is stored as width × edge.
+    There are `blocks` blocks of `width` effects each, and then `border` more effects. Effect s of block c has
+    the index s · blocks + c, and the border follows the last of those.
+
+    An *edge* joins a block to an effect of the border that shares a row with it, and so stands for one
+    nonzero column of that block's part of B. Matrices with B's pattern are stored as width × edge.
     """
 
     def __init__(self, indices: np.ndarray, blocks: int, width: int, border: int) -> None:
-        """`indices` is slot × row. The first slot of a row that is in a block gives the row's block."""
-        self.indices, self.blocks, self.width, self.border = indices, blocks, width, border
-        self.inner, self.size = blocks * width, blocks * width + border
-        is_inner = indices[:, 0] < self.inner
-        places, block = np.divmod(indices[is_inner], blocks)
-        self.block_of_row, outer = block[0], indices[~is_inner] - self.inner
-        keys = self.block_of_row * border + outer
-        self.is_dense = blocks * border <= max(2 * keys.size, 2**12)
-        edges, edge_of = (
-            (np.arange(blocks * border), keys) if self.is_dense else np.unique(keys, return_inverse=True)
-        )
+        """`indices` (slot × row) has the effect in each slot. The first slot that is in a block gives the
+        row's block."""
+        self.indices = indices
+        self.blocks = blocks
+        self.width = width
+        self.border = border
+        self.inner = blocks * width  # the number of effects in blocks
+        self.size = self.inner + border
+
+        is_in_block = indices[:, 0] < self.inner
+        within_block, block = np.divmod(indices[is_in_block], blocks)
+        within_border = indices[~is_in_block] - self.inner
+        self.block_of_row = block[0]
+
+        edge_keys = self.block_of_row * border + within_border
+        self.is_dense = blocks * border <= max(2 * edge_keys.size, SMALL)  # whether B is stored whole
+        if self.is_dense:
+            edges = np.arange(blocks * border)
+            edge_of_slot = edge_keys
+        else:
+            edges, edge_of_slot = np.unique(edge_keys, return_inverse=True)
         self._edge_blocks, self._edge_columns = np.divmod(edges, max(border, 1))
         self._edge_starts = self._edge_blocks.searchsorted(np.arange(blocks + 1))
+
+        # D, B and C are stored in one flat array. Each pair of a row's slots has its place there.
         self._ends = np.cumsum([blocks * width**2, width * edges.size, border**2]).tolist()
+        end_of_d, end_of_b, end_of_c = self._ends
+        block_slots = np.flatnonzero(is_in_block)
+        border_slots = np.flatnonzero(~is_in_block)
+        in_d = (self.block_of_row * width + within_block[:, None]) * width + within_block
+        in_b = end_of_d + within_block[:, None] * edges.size + edge_of_slot
+        in_c = end_of_b + within_border[:, None] * border + within_border
+        places = np.empty((len(indices), *indices.shape), dtype=np.intp)
+        places[block_slots[:, None], block_slots] = in_d
+        places[block_slots[:, None], border_slots] = in_b
+        places[border_slots, block_slots[:, None]] = in_b
+        places[border_slots[:, None], border_slots] = in_c
+        self.storage = Runs(places, end_of_c)
+        self.slots = [Runs(of_slot, self.size) for of_slot in indices]
 
-        where = np.empty((len(indices), *indices.shape), dtype=np.intp)  # of each product, in storage
-        inside, outside = np.flatnonzero(is_inner), np.flatnonzero(~is_inner)
-        where[inside[:, None], inside] = (self.block_of_row * width + places[:, None]) * width + places
-        mixed = self._ends[0] + places[:, None] * edges.size + edge_of
-        where[inside[:, None], outside] = where[outside, inside[:, None]] = mixed
-        where[outside[:, None], outside] = self._ends[1] + outer[:, None] * border + outer
-        self.where, self.slots = Runs(where, self._ends[-1]), [Runs(each, self.size) for each in indices]
-
-    def added(self, loadings: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """A · effects, along their last axis. A is the row × entry matrix of these loadings (slot × row)."""
+    def multiply(self, loadings: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """A · effects, along their last axis, for the A that has these loadings (slot × row)."""
         result = loadings[0] * self.slots[0].take(effects)
-        for slot, own in zip(self.slots[1:], loadings[1:], strict=True):
-            result += own * slot.take(effects)
+        for slot, loading in zip(self.slots[1:], loadings[1:], strict=True):
+            result += loading * slot.take(effects)
         return result
 
-    def projected(self, loadings: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """A' · values, likewise."""
+    def multiply_transposed(self, loadings: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A' · values, along their last axis, which has the rows."""
         result = self.slots[0].sums(loadings[0] * values)
-        for slot, own in zip(self.slots[1:], loadings[1:], strict=True):
-            result += slot.sums(own * values)
+        for slot, loading in zip(self.slots[1:], loadings[1:], strict=True):
+            result += slot.sums(loading * values)
         return result
 
-    def assemble(self, products: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """D, B and C."""
-        stored, (one, two, end) = self.where.sums(products), self._ends
+    def assemble(self, summands: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The parts D, B and C of the matrix that is the sum of these summands (slot × slot × row)."""
+        stored = self.storage.sums(summands)
+        end_of_d, end_of_b, end_of_c = self._ends
         return (
-            stored[:one].reshape(self.blocks, self.width, self.width),
-            stored[one:two].reshape(self.width, -1) / 2,  # both triangles went here
-            stored[two:end].reshape(self.border, self.border),
+            stored[:end_of_d].reshape(self.blocks, self.width, self.width),
+            stored[end_of_d:end_of_b].reshape(self.width, -1) / 2,  # both triangles went here
+            stored[end_of_b:end_of_c].reshape(self.border, self.border),
         )
 
-    def matrix(self, edges: np.ndarray) -> Any:
-        """B, to multiply with."""
-        return edges.reshape(self.inner, self.border) if self.is_dense else self._sparse(edges)
+    def as_matrix(self, edges: np.ndarray) -> Any:
+        """B as a dense or sparse matrix, to multiply with."""
+        if self.is_dense:
+            return edges.reshape(self.inner, self.border)
+        row_starts = np.arange(self.width)[:, None] * edges.shape[1] + self._edge_starts[:-1]
+        columns = np.tile(self._edge_columns, self.width)
+        return sparse.csr_array(
+            (edges.ravel(), columns, np.append(row_starts, edges.size)), (self.inner, self.border)
+        )
 
-    def _sparse(self, edges: np.ndarray) -> Any:
-        firsts = np.arange(self.width)[:, None] * edges.shape[1] + self._edge_starts[:-1]
-        parts = edges.ravel(), np.tile(self._edge_columns, self.width), np.append(firsts, edges.size)
-        return sparse.csr_array(parts, (self.inner, self.border))
-
-    def scaled(self, blocks: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """D · B"""
+    def blocks_times_edges(self, blocks: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """The product D · B, which has B's pattern."""
         if self.width == 1:
             return blocks.take(self._edge_blocks) * edges
         if self.is_dense:
             return (blocks @ self._by_block(edges)).transpose(1, 0, 2).reshape(edges.shape)
         return np.einsum("est,te->se", blocks[self._edge_blocks], edges)
 
-    def block_products(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """The diagonal blocks of B₁ · B₂'."""
+    def block_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The diagonal blocks of left · right', for two matrices with B's pattern."""
         if self.is_dense:
-            return self._by_block(one) @ self._by_block(other).mT
-        return Runs(self._edge_blocks, self.blocks).sums(one[:, None] * other).transpose(2, 0, 1)
+            return self._by_block(left) @ self._by_block(right).mT
+        return Runs(self._edge_blocks, self.blocks).sums(left[:, None] * right).transpose(2, 0, 1)
 
     def _by_block(self, edges: np.ndarray) -> np.ndarray:
+        """A dense B, as block × width × border."""
         return edges.reshape(self.width, self.blocks, self.border).transpose(1, 0, 2)
 
-    def border_product(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """B₁' · B₂"""
-        product = self.matrix(one).T @ self.matrix(other)
+    def border_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The dense product left' · right, for two matrices with B's pattern."""
+        product = self.as_matrix(left).T @ self.as_matrix(right)
         return product if self.is_dense else product.toarray()
 
-    def sampled(self, edges: np.ndarray, square: np.ndarray) -> np.ndarray:
-        """B · C, on the edges alone, for a symmetric C."""
+    def edges_times_border(self, edges: np.ndarray, border: np.ndarray) -> np.ndarray:
+        """The entries of B · C that lie in B's pattern, for a symmetric C."""
         if self.is_dense:
-            return (self.matrix(edges) @ square).reshape(edges.shape)
+            return (self.as_matrix(edges) @ border).reshape(edges.shape)
         product = np.empty_like(edges)
-        for own in self._alike:
-            columns = self._edge_columns[own]
-            parts = square.take(columns[..., None] * self.border + columns[:, None])
-            product[:, own] = (parts @ edges.T[own]).transpose(2, 0, 1)
+        for batch in self._edge_batches:
+            columns = self._edge_columns[batch]
+            submatrices = border.take(columns[..., None] * self.border + columns[:, None])
+            product[:, batch] = (submatrices @ edges.T[batch]).transpose(2, 0, 1)
         return product
 
     @functools.cached_property
-    def _alike(self) -> list[np.ndarray]:
-        """Block × edge, for a few blocks at a time that have equally many edges."""
-        sizes, groups = np.diff(self._edge_starts), []
-        for size in np.unique(sizes[sizes > 0]).tolist():
-            own = self._edge_starts[:-1][sizes == size, None] + np.arange(size)
-            groups += np.array_split(own, min(own.size * size * 16 // CHUNK + 1, len(own)))
-        return groups
+    def _edge_batches(self) -> list[np.ndarray]:
+        """The edges' indices, as block × edge, for a few blocks at a time that have equally many edges."""
+        counts = np.diff(self._edge_starts)
+        batches = []
+        for count in np.unique(counts[counts > 0]).tolist():
+            edges = self._edge_starts[:-1][counts == count, None] + np.arange(count)
+            pieces = min(edges.size * count * 16 // CHUNK + 1, len(edges))
+            batches += np.array_split(edges, pieces)
+        return batches
 
 
 class Factorised:
-    """H = I + the sum of the rows' products. It raises LinAlgError unless that is positive definite."""
+    """The factorisation of H, which is I plus the sum of the rows' summands (slot × slot × row).
 
-    def __init__(self, pattern: Pattern, products: np.ndarray) -> None:
-        self.pattern, (self.blocks, edges, border) = pattern, pattern.assemble(products)
+    It raises LinAlgError unless H is positive definite. The *multipliers* are D⁻¹B, as in Gaussian
+    elimination.
+    """
+
+    def __init__(self, pattern: Pattern, summands: np.ndarray) -> None:
+        self.pattern = pattern
+        self.blocks, edges, border = pattern.assemble(summands)
         self.blocks += np.eye(pattern.width)
         if pattern.width > 1:
             pivots = np.linalg.cholesky(self.blocks).diagonal(axis1=1, axis2=2) ** 2
             self._inverse_blocks = np.linalg.inv(self.blocks)
         else:
-            pivots, self._inverse_blocks = self.blocks, 1 / self.blocks
-        self._gains, failed = edges, 0
+            pivots = self.blocks
+            self._inverse_blocks = 1 / self.blocks
+
+        self._multipliers = edges  # empty, if there is no border
+        failed = 0
         if pattern.border:
-            self._gains = pattern.scaled(self._inverse_blocks, edges)  # D⁻¹B
-            border -= pattern.border_product(edges, self._gains)
+            self._multipliers = pattern.blocks_times_edges(self._inverse_blocks, edges)
+            border -= pattern.border_product(edges, self._multipliers)
             border.flat[:: pattern.border + 1] += 1
-            self._root, failed = lapack.dpotrf(border.T, overwrite_a=True)
-            pivots = np.append(pivots, self._root.diagonal() ** 2)
+            self._schur_cholesky, failed = lapack.dpotrf(border.T, overwrite_a=True)
+            pivots = np.append(pivots, self._schur_cholesky.diagonal() ** 2)
         if failed or not 0 < pivots.min() <= pivots.max() < math.inf:
             raise np.linalg.LinAlgError
         self.log_determinant = float(np.log(pivots).sum())
 
-    def _within(self, right: np.ndarray) -> np.ndarray:
-        """D⁻¹ · right"""
+    def _solve_blocks(self, right: np.ndarray) -> np.ndarray:
+        """The solution D⁻¹ · right."""
         if self.pattern.width == 1:
             return (right.T * self._inverse_blocks.ravel()).T
         by_block = right.reshape(self.pattern.width, self.pattern.blocks, -1).transpose(1, 0, 2)
         return (self._inverse_blocks @ by_block).transpose(1, 0, 2).reshape(right.shape)
 
     @functools.cached_property
-    def _gain_matrix(self) -> Any:
-        return self.pattern.matrix(self._gains)
+    def _multiplier_matrix(self) -> Any:
+        return self.pattern.as_matrix(self._multipliers)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """H⁻¹ · right"""
+        """The solution H⁻¹ · right, where `right` has the effects on its first axis."""
+        if not right.size:
+            return right
+        if not self.pattern.border:
+            return self._solve_blocks(right)
         inner = self.pattern.inner
-        if not (right.size and self.pattern.border):
-            return self._within(right) if right.size else right
-        outer = lapack.dpotrs(self._root, right[inner:] - self._gain_matrix.T @ right[:inner])[0]
-        return np.concatenate([self._within(right[:inner]) - self._gain_matrix @ outer, outer])
+        reduced = right[inner:] - self._multiplier_matrix.T @ right[:inner]
+        of_border = lapack.dpotrs(self._schur_cholesky, reduced)[0]
+        of_blocks = self._solve_blocks(right[:inner]) - self._multiplier_matrix @ of_border
+        return np.concatenate([of_blocks, of_border])
 
     @functools.cached_property
     def _inverse_border(self) -> np.ndarray:
+        """What H⁻¹ has in the place of C, which is the inverse of the Schur complement."""
         if not self.pattern.border:
             return np.zeros((0, 0))
-        upper = lapack.dpotri(self._root)[0]  # and zeros below
+        upper = lapack.dpotri(self._schur_cholesky)[0]  # and zeros below
         inverse = upper.T + upper
         np.fill_diagonal(inverse, upper.diagonal())
         return inverse
@@ -178,87 +225,119 @@ class Factorised:
     def _inverse_inner(self) -> tuple[np.ndarray, np.ndarray]:
         """What H⁻¹ has in the places of D, and minus what it has in those of B."""
         if not self.pattern.border:
-            return self._inverse_blocks, self._gains
-        edges = self.pattern.sampled(self._gains, self._inverse_border)
-        return self._inverse_blocks + self.pattern.block_products(edges, self._gains), edges
+            return self._inverse_blocks, self._multipliers
+        edges = self.pattern.edges_times_border(self._multipliers, self._inverse_border)
+        return self._inverse_blocks + self.pattern.block_products(edges, self._multipliers), edges
 
     @functools.cached_property
     def row_inverses(self) -> np.ndarray:
         """The entries of H⁻¹ that each row touches, as slot × slot × row."""
         blocks, edges = self._inverse_inner
-        return self.pattern.where.take(np.concatenate([blocks, -edges, self._inverse_border], axis=None))
+        return self.pattern.storage.take(np.concatenate([blocks, -edges, self._inverse_border], axis=None))
 
-    def _places(self, entries: np.ndarray) -> tuple[bool, tuple[np.ndarray, ...]]:
-        """Whether a term's entries (cluster × effect) are in D, and its clusters' squares there or in C."""
+    def _locate(self, entries: np.ndarray) -> tuple[bool, tuple[np.ndarray, ...]]:
+        """Whether a term's effects are in D rather than C, and the index there of its clusters' squares.
+
+        `entries` (cluster × effect) has the indices of the term's effects.
+        """
         if entries.item(0) >= self.pattern.inner:
             entries = entries - self.pattern.inner
             return False, (entries[:, :, None], entries[:, None])
-        places, blocks = np.divmod(entries, self.pattern.blocks)
-        return True, (blocks[:, :1, None], places[:, :, None], places[:, None])
+        within_block, blocks = np.divmod(entries, self.pattern.blocks)
+        return True, (blocks[:, :1, None], within_block[:, :, None], within_block[:, None])
 
     def covariances(self, entries: np.ndarray) -> np.ndarray:
-        """Cluster × effect × effect: the part of H⁻¹ that each cluster of a term has to itself."""
-        is_inner, places = self._places(entries)
-        return (self._inverse_inner[0] if is_inner else self._inverse_border)[places]
+        """Each cluster's diagonal block of H⁻¹, as cluster × effect × effect, for the term with these
+        `entries`."""
+        is_in_blocks, index = self._locate(entries)
+        return (self._inverse_inner[0] if is_in_blocks else self._inverse_border)[index]
 
     def cluster_traces(self, matrices: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        """`traces`, for matrices that give one small square to every cluster of a term. Each is the term's
-        entries, and that square."""
-        pattern, inverse, inners, outers = self.pattern, self._inverse_border, [], []
+        """The same as `traces`, for matrices that give one small square to every cluster of a term.
+
+        Each matrix is given as the term's entries (cluster × effect), and that square.
+        """
+        block_parts = []
+        border_parts = []
         for entries, square in matrices:
-            (is_inner, places), blocks = self._places(entries), np.zeros(self.blocks.shape)
-            rows, outer = slice(0, pattern.border), inverse  # the border's product, where it is not zero
-            if not is_inner:
-                rows = slice(places[0].item(0), places[0].item(-1) + 1)
-                outer = (square @ inverse[rows].reshape(*entries.shape, -1)).reshape(entries.size, -1)
-            else:
-                blocks[places] = square
-                if pattern.border:
-                    outer = pattern.border_product(self._gains, pattern.scaled(blocks, self._gains)) @ inverse
-            inners.append(blocks)
-            outers.append((rows, outer))
-        stack, doubled = np.array(inners), 2 * self._inverse_inner[0] - self._inverse_blocks
-        traces = (stack @ self._inverse_blocks).reshape(len(stack), -1) @ (doubled @ stack).reshape(
-            len(stack), -1
-        ).T
-        for one, (rows, outer) in enumerate(outers if pattern.border else ()):
-            for other, (columns, theirs) in enumerate(outers[: one + 1]):
-                traces[one, other] += np.einsum("ij,ji", outer[:, columns], theirs[:, rows])
-                traces[other, one] = traces[one, other]
+            blocks, border_part = self._parts_of(entries, square)
+            block_parts.append(blocks)
+            border_parts.append(border_part)
+
+        stack = np.array(block_parts)
+        left = stack @ self._inverse_blocks
+        right = (2 * self._inverse_inner[0] - self._inverse_blocks) @ stack
+        traces = left.reshape(len(stack), -1) @ right.reshape(len(stack), -1).T
+        if self.pattern.border:
+            for i, (rows, product) in enumerate(border_parts):
+                for j, (columns, earlier_product) in enumerate(border_parts[: i + 1]):
+                    traces[i, j] += np.einsum("ij,ji", product[:, columns], earlier_product[:, rows])
+                    traces[j, i] = traces[i, j]
         return traces
 
-    def traces(self, matrices: Iterable[np.ndarray]) -> np.ndarray:
-        """tr(H⁻¹M₁H⁻¹M₂) for every pair, in the coordinates in which H has no B."""
-        pattern, lefts, rights = self.pattern, [], []
-        for products in matrices:
-            blocks, edges, border = pattern.assemble(products)
-            within = self._inverse_blocks @ blocks
-            left, right = [within], [within.mT]
+    def _parts_of(
+        self, entries: np.ndarray, square: np.ndarray
+    ) -> tuple[np.ndarray, tuple[slice, np.ndarray]]:
+        """For one matrix of `cluster_traces`: its blocks, and its border times that of H⁻¹.
+
+        The second is given as the range of its rows that are not zero, and those rows.
+        """
+        pattern = self.pattern
+        product = self._inverse_border
+        blocks = np.zeros(self.blocks.shape)
+        is_in_blocks, index = self._locate(entries)
+        if is_in_blocks:
+            rows = slice(0, pattern.border)
+            blocks[index] = square
             if pattern.border:
-                rest = edges - pattern.scaled(blocks, self._gains)
-                half = pattern.border_product(self._gains, edges + rest)
-                outer = self._inverse_border @ (border - (half + half.T) / 2)
-                mixed = pattern.scaled(self._inverse_blocks, pattern.sampled(rest, self._inverse_border))
-                left, right = [within, 2 * mixed, outer], [within.mT, rest, outer.T]
+                edges = pattern.blocks_times_edges(blocks, self._multipliers)
+                product = pattern.border_product(self._multipliers, edges) @ product
+        else:
+            rows = slice(index[0].item(0), index[0].item(-1) + 1)
+            product = (square @ product[rows].reshape(*entries.shape, -1)).reshape(entries.size, -1)
+        return blocks, (rows, product)
+
+    def traces(self, matrices: Iterable[np.ndarray]) -> np.ndarray:
+        """tr(H⁻¹M₁H⁻¹M₂) for every pair of matrices, each given by its summands (slot × slot × row).
+
+        The matrices are taken to the coordinates in which H has no B. Each trace is then a dot product.
+        """
+        pattern = self.pattern
+        lefts = []
+        rights = []
+        for summands in matrices:
+            blocks, edges, border = pattern.assemble(summands)
+            of_blocks = self._inverse_blocks @ blocks
+            left = [of_blocks]
+            right = [of_blocks.mT]
+            if pattern.border:
+                new_edges = edges - pattern.blocks_times_edges(blocks, self._multipliers)
+                correction = pattern.border_product(self._multipliers, edges + new_edges)
+                of_border = self._inverse_border @ (border - (correction + correction.T) / 2)
+                of_edges = pattern.blocks_times_edges(
+                    self._inverse_blocks, pattern.edges_times_border(new_edges, self._inverse_border)
+                )
+                left += [2 * of_edges, of_border]
+                right += [new_edges, of_border.T]
             lefts.append(np.concatenate(left, axis=None))
             rights.append(np.concatenate(right, axis=None))
         return np.array([[left.dot(right) for right in rights] for left in lefts])
 
     def quadratic_forms(self, rows: Any) -> np.ndarray:
-        """a'H⁻¹a for each row a of a sparse matrix, whether or not the pattern has it."""
-        pattern, forms = self.pattern, []
+        """a'H⁻¹a for each row a of a sparse matrix, whether or not the pattern has such a row."""
+        pattern = self.pattern
         entries = np.arange(pattern.inner).reshape(pattern.width, -1).T
-        ends = [
-            np.broadcast_to(each, self.blocks.shape).ravel()
-            for each in (entries[..., None], entries[:, None])
-        ]
-        within = sparse.csr_array((self._inverse_blocks.ravel(), tuple(ends)))
+        row_indices = np.broadcast_to(entries[..., None], self.blocks.shape).ravel()
+        column_indices = np.broadcast_to(entries[:, None], self.blocks.shape).ravel()
+        inverse_blocks = sparse.csr_array((self._inverse_blocks.ravel(), (row_indices, column_indices)))
+
+        forms = []
         step = max(CHUNK // max(pattern.border, pattern.width), 1)
         for start in range(0, rows.shape[0], step):
-            piece = rows[start : start + step]
-            inner = piece[:, : pattern.inner]
-            outer = piece[:, pattern.inner :].toarray() - inner @ self._gain_matrix
-            forms.append(
-                (inner @ within * inner).sum(axis=1) + (outer @ self._inverse_border * outer).sum(axis=1)
-            )
+            chunk = rows[start : start + step]
+            in_blocks = chunk[:, : pattern.inner]
+            in_border = chunk[:, pattern.inner :].toarray() - in_blocks @ self._multiplier_matrix
+            of_blocks = (in_blocks @ inverse_blocks * in_blocks).sum(axis=1)
+            of_border = (in_border @ self._inverse_border * in_border).sum(axis=1)
+            forms.append(of_blocks + of_border)
         return np.concatenate(forms)

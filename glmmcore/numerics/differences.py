@@ -8,7 +8,12 @@ from glmmcore.numerics.newton import Box, Point
 
 
 def step_lengths(curvatures: np.ndarray, scales: slice, noise: float) -> np.ndarray:
-    """A small part of a standard error; more where rounding would otherwise show."""
+    """The step for each parameter's differences: a hundredth of its standard error, or more where the
+    value's rounding error `noise` would otherwise show.
+
+    `curvatures` is the Hessian's diagonal. `scales` picks the variances and the dispersion, in which the
+    objective may be nearly flat, so their steps are capped.
+    """
     share = max(0.01, 2 * noise**0.25)
     lengths = share / np.sqrt(np.abs(curvatures) + 1e-300)
     lengths[scales] = np.minimum(lengths[scales], share)
@@ -18,18 +23,24 @@ def step_lengths(curvatures: np.ndarray, scales: slice, noise: float) -> np.ndar
 def differentiate(
     value: Callable[[np.ndarray], float], theta: np.ndarray, lengths: np.ndarray, box: Box
 ) -> Point:
-    """Next to a lower bound the differences are taken just inside it, and carried back."""
-    centre, steps = np.maximum(theta, lengths + box.lower), np.diag(lengths)
-    ahead, behind = (np.array([value(centre + sign * step) for step in steps]) for sign in (1, -1))
+    """The value, gradient and Hessian at `theta`, from steps of these lengths.
+
+    Next to a lower bound the differences are taken just inside it, and the gradient is carried back.
+    """
+    centre = np.maximum(theta, lengths + box.lower)
+    steps = np.diag(lengths)
+    ahead = np.array([value(centre + step) for step in steps])
+    behind = np.array([value(centre - step) for step in steps])
     middle = value(centre)
     with np.errstate(invalid="ignore"):
-        bends = ahead + behind - 2 * middle
-        hessian = np.diag(bends)
-        for one, other in zip(*np.tril_indices(theta.size, -1), strict=True):
-            both = steps[one] + steps[other]
-            bend = value(centre + both) + value(centre - both) - 2 * middle
-            hessian[one, other] = hessian[other, one] = (bend - bends[one] - bends[other]) / 2
+        second_differences = ahead + behind - 2 * middle
+        hessian = np.diag(second_differences)
+        for i, j in zip(*np.tril_indices(theta.size, -1), strict=True):
+            diagonal_step = steps[i] + steps[j]
+            along_both = value(centre + diagonal_step) + value(centre - diagonal_step) - 2 * middle
+            hessian[i, j] = hessian[j, i] = (along_both - second_differences[i] - second_differences[j]) / 2
         hessian /= lengths * lengths[:, None]
     if not np.isfinite(hessian).all():
         return Point(theta, -np.inf, np.zeros(theta.size), -np.eye(theta.size))
-    return Point(theta, value(theta), (ahead - behind) / (2 * lengths) + hessian @ (theta - centre), hessian)
+    gradient = (ahead - behind) / (2 * lengths) + hessian @ (theta - centre)
+    return Point(theta, value(theta), gradient, hessian)

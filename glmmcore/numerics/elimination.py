@@ -1,8 +1,16 @@
-"""Sparse elimination of H = Σ⁻¹ + Z'WZ for random intercepts, for many outcomes at once.
+"""Sparse Gaussian elimination of H = Σ⁻¹ + Z'WZ for random intercepts, for many outcomes at once.
 
-The outcomes share Z, so the places that Gaussian elimination touches are found once. Terms are eliminated
-from the largest down, each in one *stage* if its block is still diagonal: samples, and then donors. The
-others, such as batches that cross the donors, are left as a small dense *border*.
+Z has the indicators of the clusters, Σ the variances σ² of their effects, and W the rows' weights. The
+outcomes share Z, so the *symbolic* factorisation, which finds the nonzeros and their fill-in, is done once.
+The *numeric* factorisation then does the arithmetic for all outcomes together.
+
+Terms are taken from the one with most clusters down: samples, say, and then donors. If a term's block of H is
+still diagonal when its turn comes, all its effects are eliminated at once. That step is a *stage*. The other
+terms, such as batches that cross the donors, are the *border*, as of a bordered block-diagonal matrix. Their
+Schur complement R is small, and is factorised as a dense matrix.
+
+An *edge* is an off-diagonal nonzero, as in the graph of a sparse matrix. A stage's edges B join its clusters
+to the effects that are left, and each pair of one cluster's edges changes one later entry of H.
 
 No formula divides by a variance, so any of them may be zero. Every array has the outcomes on its first axis,
 and the rows, effects or entries of H on its last.
@@ -18,7 +26,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-MOST_ENTRIES = 2**20  # in a stage or the border; a larger matrix is better left to BLAS, one outcome a time
+# Entries in a stage or the border. A rule of thumb: a larger matrix is better left to BLAS, one outcome at a
+# time.
+MOST_ENTRIES = 2**20
 
 
 class TooDenseError(Exception):
@@ -26,7 +36,7 @@ class TooDenseError(Exception):
 
 
 class _Summation:
-    """A fixed sparse matrix that multiplies the last axis of an array."""
+    """A fixed sparse matrix of ones. Calling it on an array multiplies the array's last axis."""
 
     def __init__(self, sources: np.ndarray, targets: np.ndarray, shape: tuple[int, int]) -> None:
         """Each source is added to its target, unless that is negative. `shape` is targets × sources."""
@@ -39,44 +49,52 @@ class _Summation:
         return np.ascontiguousarray(sums.T).reshape(*leading, len(sums))
 
 
-def _grouping(targets: np.ndarray, count: int) -> _Summation:
-    """The sums of the values that have each target."""
-    return _Summation(np.arange(targets.size), targets, (count, targets.size))
+def _sum_by(groups: np.ndarray, count: int) -> _Summation:
+    """The summation of values by their group, of which there are `count`."""
+    return _Summation(np.arange(groups.size), groups, (count, groups.size))
 
 
 class _Edges(NamedTuple):
-    """Of a term that is eliminated: the entries of H that join its clusters to the effects that are left."""
+    """The entries of H that join an eliminated term's clusters to the effects that are left."""
 
     term: int
-    clusters: np.ndarray
-    effects: np.ndarray
+    clusters: np.ndarray  # at one end of each edge, in ascending order
+    effects: np.ndarray  # at its other end
     left: np.ndarray  # with `right`, every ordered pair of edges of one cluster
     right: np.ndarray
 
 
 class _Stage(NamedTuple):
+    """The indices with which one term is eliminated."""
+
     edges: _Edges
-    pivot_entries: slice
-    edge_entries: slice
-    pair_entries: np.ndarray  # that each pair of edges changes
-    to_entries: _Summation  # of the pairs, and of their mirror images
-    to_edges: _Summation  # of the pairs, by their left edge
-    to_clusters: _Summation  # of the edges
-    to_effects: _Summation  # of the edges
+    pivot_entries: slice  # where the term's diagonal is stored
+    edge_entries: slice  # where its edges are stored
+    pair_entries: np.ndarray  # the entry that each pair of edges changes
+    pairs_to_entries: _Summation  # into those entries, and into their mirror images
+    pairs_to_edges: _Summation  # by the left edge
+    edges_to_clusters: _Summation
+    edges_to_effects: _Summation
 
 
-def _edges_of(term: int, clusters: np.ndarray, effects: np.ndarray) -> _Edges:
-    """The edges with their pairs. `clusters` are in order."""
-    counts = np.bincount(clusters)[clusters]
-    if counts.sum() > MOST_ENTRIES:
+def _paired_edges(term: int, clusters: np.ndarray, effects: np.ndarray) -> _Edges:
+    """The edges that have these ends, with their pairs. `clusters` are in order."""
+    partners = np.bincount(clusters)[clusters]  # for each edge, the number of edges of its cluster
+    if partners.sum() > MOST_ENTRIES:
         raise TooDenseError
-    left = np.arange(clusters.size).repeat(counts)
-    right = clusters.searchsorted(clusters)[left] + np.arange(left.size) - (counts.cumsum() - counts)[left]
+    left = np.arange(clusters.size).repeat(partners)
+    first_edge_of_cluster = clusters.searchsorted(clusters)
+    first_pair_of_edge = partners.cumsum() - partners
+    right = first_edge_of_cluster[left] + np.arange(left.size) - first_pair_of_edge[left]
     return _Edges(term, clusters, effects, left, right)
 
 
-class Elimination:
-    """The pattern. Effects are numbered term by term. H is stored stage by stage, and then its border."""
+class SymbolicFactorisation:
+    """The order of elimination, and the place where each nonzero of H is stored.
+
+    Effects are numbered term by term. H is stored stage by stage, as pivots and then edges, and last comes
+    its border. The *key* of the entry in row i and column j is i · size + j.
+    """
 
     def __init__(self, codes: Sequence[np.ndarray]) -> None:
         """`codes` has each term's cluster for every row. Every cluster has rows."""
@@ -84,212 +102,242 @@ class Elimination:
         ends = np.cumsum(sizes).tolist()
         self.size = ends[-1]
         self.terms = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
-        self.term_of = np.arange(len(sizes)).repeat(sizes)
+        self.term_of = np.arange(len(sizes)).repeat(sizes)  # for each effect
         self.indices = np.array(codes, dtype=np.intp) + [[term.start] for term in self.terms]  # term × row
-        eliminated, links = self._eliminate(sorted(range(len(sizes)), key=lambda term: -sizes[term]))
+
+        largest_first = sorted(range(len(sizes)), key=lambda term: -sizes[term])
+        eliminated, remaining_keys = self._eliminate(largest_first)
         self.border = np.flatnonzero(~np.isin(self.term_of, [edges.term for edges in eliminated]))
         if self.border.size**2 > MOST_ENTRIES:
             raise TooDenseError
+        self.border_terms = np.eye(len(sizes))[self.term_of[self.border]]  # indicators, as effect × term
+        self._lay_out_storage(eliminated, remaining_keys)
 
-        effects = np.arange(self.size)
-        keys = []
-        for edges in eliminated:
-            pivots = effects[self.terms[edges.term]]
-            keys += [pivots * (self.size + 1), pivots[edges.clusters] * self.size + edges.effects]
-        keys.append(np.union1d(links, self.border * (self.size + 1)))
-        one, other = self.border.searchsorted(np.divmod(keys[-1], self.size))
-        self.border_places = one * self.border.size + other  # of its entries, in the dense matrix
-        self.border_terms = np.eye(len(sizes))[self.term_of[self.border]]  # effect × term
-        self._keys = np.concatenate(keys)
-        self._order = np.argsort(self._keys)
-        bounds = np.cumsum([0, *map(len, keys)]).tolist()
-        parts = list(itertools.starmap(slice, itertools.pairwise(bounds)))
-        self.stages = [self._stage(edges, *parts[2 * at : 2 * at + 2]) for at, edges in enumerate(eliminated)]
-        self.border_entries = parts[-1]
-        self.diagonal = self._entries(effects, effects)
-
+        # Each row of the data touches the entries of H that join any two of its effects.
         rows = self.indices.shape[1]
         row_of = np.tile(np.arange(rows), len(sizes) ** 2)
-        one, other = (slots.ravel() for slots in np.broadcast_arrays(self.indices[:, None], self.indices))
-        self.assembled = _Summation(row_of, self._entries(one, other), (self._keys.size, rows))
-        self.by_row = _Summation(self._either_entry(one, other), row_of, (rows, self._keys.size))
-        self.projected = _Summation(row_of[: self.indices.size], self.indices.ravel(), (self.size, rows))
+        i, j = (effects.ravel() for effects in np.broadcast_arrays(self.indices[:, None], self.indices))
+        stored_once = np.maximum(self._find(i, j), self._find(j, i))
+        # The entries of Z'WZ, from the weights.
+        self.assemble = _Summation(row_of, self._find(i, j), (self._keys.size, rows))
+        # The diagonal of ZMZ', from the entries of a symmetric M.
+        self.row_forms = _Summation(stored_once, row_of, (rows, self._keys.size))
+        # Z' · values.
+        self.multiply_transposed = _Summation(
+            row_of[: self.indices.size], self.indices.ravel(), (self.size, rows)
+        )
 
     @property
     def entries(self) -> int:
         """The length of the longest array that an outcome needs."""
         return max(self._keys.size, self.border.size**2, *(stage.edges.left.size for stage in self.stages))
 
-    def added(self, effects: np.ndarray) -> np.ndarray:
-        """Z · effects. `projected` is Z' · values, `assembled` Z'WZ, and `by_row` the diagonal of ZMZ'."""
+    def multiply(self, effects: np.ndarray) -> np.ndarray:
+        """Z · effects, along their last axis."""
         total = effects.take(self.indices[0], axis=-1)
         for indices in self.indices[1:]:
             total += effects.take(indices, axis=-1)
         return total
 
     def _eliminate(self, order: list[int]) -> tuple[list[_Edges], np.ndarray]:
-        """The edges of each term whose block is diagonal when its turn comes, and the links that are left."""
-        pairs = itertools.permutations(self.indices, 2)
-        links = np.unique([one * self.size + other for one, other in pairs])
+        """The edges of each term whose block is diagonal when its turn comes, and the keys of the
+        off-diagonal entries that are left."""
+        keys = np.unique([i * self.size + j for i, j in itertools.permutations(self.indices, 2)])
         eliminated = []
         for term in order:
-            one, other = np.divmod(links, self.size)
-            is_from = self.term_of[one] == term
-            is_to = self.term_of[other] == term
-            if not (is_from & is_to).any():
-                edges = _edges_of(term, one[is_from] - self.terms[term].start, other[is_from])
-                filled = edges.effects[edges.left] * self.size + edges.effects[edges.right]
-                links = np.union1d(links[~is_from & ~is_to], filled[edges.left != edges.right])
-                eliminated.append(edges)
-        return eliminated, links
+            i, j = np.divmod(keys, self.size)
+            is_from_term = self.term_of[i] == term
+            is_to_term = self.term_of[j] == term
+            if (is_from_term & is_to_term).any():
+                continue
+            edges = _paired_edges(term, i[is_from_term] - self.terms[term].start, j[is_from_term])
+            fill_in = edges.effects[edges.left] * self.size + edges.effects[edges.right]
+            keys = np.union1d(keys[~is_from_term & ~is_to_term], fill_in[edges.left != edges.right])
+            eliminated.append(edges)
+        return eliminated, keys
 
-    def _entries(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """Where these entries of H are stored, or −1 for one whose mirror image is stored in its place."""
-        keys = one * self.size + other
-        found = self._order.take(self._keys[self._order].searchsorted(keys), mode="clip")
-        return np.where(self._keys[found] == keys, found, -1)
+    def _lay_out_storage(self, eliminated: list[_Edges], remaining_keys: np.ndarray) -> None:
+        """Give every nonzero its place, and make the stages."""
+        effects = np.arange(self.size)
+        sections = []
+        for edges in eliminated:
+            pivots = effects[self.terms[edges.term]]
+            sections.append(pivots * (self.size + 1))
+            sections.append(pivots[edges.clusters] * self.size + edges.effects)
+        border_keys = np.union1d(remaining_keys, self.border * (self.size + 1))
+        sections.append(border_keys)
+        self._keys = np.concatenate(sections)
+        self._key_order = np.argsort(self._keys)
 
-    def _either_entry(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return np.maximum(self._entries(one, other), self._entries(other, one))
+        bounds = np.cumsum([0, *map(len, sections)]).tolist()
+        spans = [slice(start, stop) for start, stop in itertools.pairwise(bounds)]
+        self.stages = [
+            self._stage(edges, pivot_entries=spans[2 * index], edge_entries=spans[2 * index + 1])
+            for index, edges in enumerate(eliminated)
+        ]
+        self.border_entries = spans[-1]
+        i, j = self.border.searchsorted(np.divmod(border_keys, self.size))
+        self.border_places = i * self.border.size + j  # of those entries, in the flattened dense matrix
+        self.diagonal = self._find(effects, effects)
+
+    def _find(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Where the entries (i, j) of H are stored, or −1 for one whose mirror image is stored instead."""
+        keys = i * self.size + j
+        places = self._key_order.take(self._keys[self._key_order].searchsorted(keys), mode="clip")
+        return np.where(self._keys[places] == keys, places, -1)
 
     def _stage(self, edges: _Edges, pivot_entries: slice, edge_entries: slice) -> _Stage:
-        one = edges.effects[edges.left]
-        other = edges.effects[edges.right]
-        entries = np.array([self._entries(one, other), self._entries(other, one)])
-        first = edge_entries.stop
+        """The stage that eliminates the term with these edges."""
+        i = edges.effects[edges.left]
+        j = edges.effects[edges.right]
+        changed = np.array([self._find(i, j), self._find(j, i)])
+        first_later = edge_entries.stop  # a stage changes only the entries that are stored after its own
+        pairs = np.tile(np.arange(i.size), 2)
+        shape = (self._keys.size - first_later, i.size)
         return _Stage(
             edges,
             pivot_entries,
             edge_entries,
-            pair_entries=entries.max(axis=0),
-            to_entries=_Summation(
-                np.tile(np.arange(one.size), 2), entries.ravel() - first, (self._keys.size - first, one.size)
-            ),
-            to_edges=_grouping(edges.left, edges.clusters.size),
-            to_clusters=_grouping(edges.clusters, pivot_entries.stop - pivot_entries.start),
-            to_effects=_grouping(edges.effects, self.size),
+            pair_entries=changed.max(axis=0),
+            pairs_to_entries=_Summation(pairs, changed.ravel() - first_later, shape),
+            pairs_to_edges=_sum_by(edges.left, edges.clusters.size),
+            edges_to_clusters=_sum_by(edges.clusters, pivot_entries.stop - pivot_entries.start),
+            edges_to_effects=_sum_by(edges.effects, self.size),
         )
 
 
 class _Pivots(NamedTuple):
-    """Of one stage. The second axis has length 1, to meet arrays that have several directions there."""
+    """The numbers of one stage, as outcome × 1 × cluster, or × edge.
 
-    weights: np.ndarray  # d: what the rows say of each cluster, beyond the stages before
+    The second axis has length 1, to meet arrays that have several directions there.
+    """
+
+    weights: np.ndarray  # d: the rows' information on each cluster, after the stages before
     shrinkage: np.ndarray  # 1/(1 + σ²d)
     variances: np.ndarray  # 1/(1/σ² + d): of a cluster's effect, given the effects that are left
     edges: np.ndarray  # B
-    gains: np.ndarray  # B times the variance of its cluster
+    multipliers: np.ndarray  # B times the variance of its cluster
 
 
-class _Inverse(NamedTuple):
+class _SelectedInverse(NamedTuple):
+    """The part of H⁻¹ that lies in the pattern, with what was found on the way to it."""
+
     entries: np.ndarray  # of H⁻¹, wherever H is stored
     products: list[np.ndarray]  # H⁻¹B on the edges of each stage
     forms: list[np.ndarray]  # B'H⁻¹B for its clusters
 
 
-class _Roots:
-    """Cholesky factors of a stack, by LAPACK. One that fails, as after an overflow, is NaN."""
+class _CholeskyStack:
+    """Cholesky factors of a stack of matrices, by LAPACK. One that fails, as after an overflow, is NaN."""
 
     def __init__(self, matrices: np.ndarray) -> None:
-        self._roots = np.empty(matrices.shape).mT  # each in LAPACK's order
+        self._factors = np.empty(matrices.shape).mT  # each in LAPACK's order
         self._size = matrices.shape[-1]
-        for index in range(len(matrices) if self._size else 0):
-            root, failed = lapack.dpotrf(matrices[index].T, overwrite_a=True)
-            self._roots[index] = np.nan if failed else root
+        if self._size:
+            for index, matrix in enumerate(matrices):
+                factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+                self._factors[index] = np.nan if failed else factor
 
     def log_determinants(self) -> np.ndarray:
-        return 2 * np.log(self._roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return 2 * np.log(self._factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        """Each inverse times its rows of values."""
+        """Each matrix's inverse times its rows of values."""
         if not self._size:
             return values
-        pairs = zip(self._roots, values, strict=True)
-        return np.array([lapack.dpotrs(root, rows.T)[0].T for root, rows in pairs])
+        systems = zip(self._factors, values, strict=True)
+        return np.array([lapack.dpotrs(factor, rows.T)[0].T for factor, rows in systems])
 
     def inverses(self) -> np.ndarray:
         if not self._size:
-            return self._roots
-        upper = np.array([lapack.dpotri(root)[0] for root in self._roots])  # and zeros below
+            return self._factors
+        upper = np.array([lapack.dpotri(factor)[0] for factor in self._factors])  # and zeros below
         return upper + upper.mT * (1 - np.eye(self._size))
 
 
-class Eliminated:
-    """The factorisation, from weights (outcome × row) and variances (outcome × term)."""
+class NumericFactorisation:
+    """The factorisation of each outcome's H, from weights (outcome × row) and variances (outcome × term).
 
-    def __init__(self, pattern: Elimination, weights: np.ndarray, variances: np.ndarray) -> None:
+    The border is factorised as I + ΛRΛ, where Λ has the standard deviations of its effects.
+    """
+
+    def __init__(self, pattern: SymbolicFactorisation, weights: np.ndarray, variances: np.ndarray) -> None:
         self.pattern = pattern
         self._pivots = []
-        entries = pattern.assembled(weights[:, None])
+        entries = pattern.assemble(weights[:, None])
         for stage in pattern.stages:
             variance = variances[:, None, stage.edges.term, None]
             diagonal = entries[..., stage.pivot_entries]
             edges = entries[..., stage.edge_entries]
             shrinkage = 1 / (1 + variance * diagonal)
-            gains = (variance * shrinkage).take(stage.edges.clusters, axis=-1) * edges
-            self._pivots.append(_Pivots(diagonal, shrinkage, variance * shrinkage, edges, gains))
-            _subtract_pairs(entries, stage, gains / 2, edges)
-        self._border = self._dense(entries[:, 0, pattern.border_entries])  # R
-        self._deviations = np.sqrt(variances[:, pattern.term_of[pattern.border]])  # Λ
-        scaled = self._deviations[..., None] * self._border * self._deviations[:, None]
-        self._roots = _Roots(scaled + np.eye(pattern.border.size))
+            conditional_variances = variance * shrinkage
+            multipliers = conditional_variances.take(stage.edges.clusters, axis=-1) * edges
+            self._pivots.append(_Pivots(diagonal, shrinkage, conditional_variances, edges, multipliers))
+            _subtract_pairs(entries, stage, multipliers / 2, edges)
+        self._schur = self._to_dense(entries[:, 0, pattern.border_entries])  # R
+        self._border_sds = np.sqrt(variances[:, pattern.term_of[pattern.border]])  # Λ
+        scaled = self._border_sds[..., None] * self._schur * self._border_sds[:, None]
+        self._border_factors = _CholeskyStack(scaled + np.eye(pattern.border.size))
 
-    def _dense(self, of_border: np.ndarray) -> np.ndarray:
+    def _to_dense(self, of_border: np.ndarray) -> np.ndarray:
+        """Dense matrices, from the border's stored entries."""
         size = self.pattern.border.size
         dense = np.zeros((*of_border.shape[:-1], size * size))
         dense[..., self.pattern.border_places] = of_border
         return dense.reshape(*of_border.shape[:-1], size, size)
 
-    def _stored(self, dense: np.ndarray) -> np.ndarray:
+    def _to_stored(self, dense: np.ndarray) -> np.ndarray:
+        """The border's stored entries (outcome × 1 × entry), from dense matrices."""
         return dense.reshape(len(dense), 1, -1).take(self.pattern.border_places, axis=-1)
 
     @functools.cached_property
     def _border_inverse(self) -> np.ndarray:
         """G = Λ(I + ΛRΛ)⁻¹Λ, the border's part of H⁻¹."""
-        return self._deviations[..., None] * self._roots.inverses() * self._deviations[:, None]
+        return self._border_sds[..., None] * self._border_factors.inverses() * self._border_sds[:, None]
 
     @functools.cached_property
     def _border_shrinkage(self) -> np.ndarray:
-        """Q = I − GR, which is (I + ΣR)⁻¹."""
-        return np.eye(self.pattern.border.size) - self._border_inverse @ self._border
+        """I − GR, which is (I + ΣR)⁻¹."""
+        return np.eye(self.pattern.border.size) - self._border_inverse @ self._schur
 
     @property
     def log_determinant(self) -> np.ndarray:
-        """Of ΣH."""
+        """log det(ΣH) for each outcome."""
         of_stages = sum(np.log(pivots.shrinkage[:, 0]).sum(axis=-1) for pivots in self._pivots)
-        return self._roots.log_determinants() - of_stages
+        return self._border_factors.log_determinants() - of_stages
 
     def effects_of(self, values: np.ndarray) -> np.ndarray:
-        """H⁻¹Z' · values, for outcome × any number × row."""
+        """H⁻¹Z' · values, for values that are outcome × any number × row."""
         pattern = self.pattern
         stages = list(zip(pattern.stages, self._pivots, strict=True))
-        effects = pattern.projected(values)
-        for stage, pivots in stages:
+        effects = pattern.multiply_transposed(values)
+        for stage, pivots in stages:  # forward substitution
             of_edges = effects[..., pattern.terms[stage.edges.term]].take(stage.edges.clusters, axis=-1)
-            effects -= stage.to_effects(pivots.gains * of_edges)
-        deviations = self._deviations[:, None]
-        effects[..., pattern.border] = deviations * self._roots.solve(
-            deviations * effects[..., pattern.border]
-        )
-        for stage, pivots in reversed(stages):
+            effects -= stage.edges_to_effects(pivots.multipliers * of_edges)
+
+        sds = self._border_sds[:, None]
+        effects[..., pattern.border] = sds * self._border_factors.solve(sds * effects[..., pattern.border])
+
+        for stage, pivots in reversed(stages):  # back substitution
             term = pattern.terms[stage.edges.term]
             effects[..., term] *= pivots.variances
-            effects[..., term] -= stage.to_clusters(pivots.gains * effects.take(stage.edges.effects, axis=-1))
+            of_edges = effects.take(stage.edges.effects, axis=-1)
+            effects[..., term] -= stage.edges_to_clusters(pivots.multipliers * of_edges)
         return effects
 
     @functools.cached_property
-    def _inverse(self) -> _Inverse:
-        """By Takahashi's recursion, from the border back to the first stage."""
+    def _inverse(self) -> _SelectedInverse:
+        """H⁻¹ within the pattern, by Takahashi's recursion from the border back to the first stage."""
         pattern = self.pattern
-        count = len(self._border)
-        inverse = _Inverse(np.empty((count, 1, pattern.border_entries.stop)), [], [])
-        inverse.entries[..., pattern.border_entries] = self._stored(self._border_inverse)
+        outcomes = len(self._schur)
+        inverse = _SelectedInverse(np.empty((outcomes, 1, pattern.border_entries.stop)), [], [])
+        inverse.entries[..., pattern.border_entries] = self._to_stored(self._border_inverse)
         for stage, pivots in zip(pattern.stages[::-1], self._pivots[::-1], strict=True):
             of_pairs = inverse.entries.take(stage.pair_entries, axis=-1)
-            products = stage.to_edges(of_pairs * pivots.edges.take(stage.edges.right, axis=-1))
-            forms = stage.to_clusters(products * pivots.edges)
-            of_edges = pivots.variances.take(stage.edges.clusters, axis=-1)
-            inverse.entries[..., stage.edge_entries] = -of_edges * products
+            products = stage.pairs_to_edges(of_pairs * pivots.edges.take(stage.edges.right, axis=-1))
+            forms = stage.edges_to_clusters(products * pivots.edges)
+            edge_variances = pivots.variances.take(stage.edges.clusters, axis=-1)
+            inverse.entries[..., stage.edge_entries] = -edge_variances * products
             inverse.entries[..., stage.pivot_entries] = pivots.variances * (1 + pivots.variances * forms)
             inverse.products.insert(0, products)
             inverse.forms.insert(0, forms)
@@ -297,69 +345,76 @@ class Eliminated:
 
     @property
     def effect_variances(self) -> np.ndarray:
-        """The diagonal of H⁻¹."""
+        """The effects' conditional variances (outcome × effect), which are the diagonal of H⁻¹."""
         return self._inverse.entries[:, 0].take(self.pattern.diagonal, axis=-1)
 
     @property
     def row_variances(self) -> np.ndarray:
-        """The diagonal of ZH⁻¹Z', which is the log determinant's gradient in the weights."""
-        return self.pattern.by_row(self._inverse.entries[:, 0])
+        """The diagonal of ZH⁻¹Z' (outcome × row), which is the log determinant's gradient in the weights."""
+        return self.pattern.row_forms(self._inverse.entries[:, 0])
 
     @property
     def variance_gradient(self) -> np.ndarray:
-        """The log determinant's gradient in the variances, which is the trace of each Z'V⁻¹Z."""
+        """The log determinant's gradient in the variances, as outcome × term.
+
+        For each term it is the trace of Z'V⁻¹Z, where V = W⁻¹ + ZΣZ'.
+        """
         pattern = self.pattern
-        gradient = np.vecdot(self._border, self._border_shrinkage.mT) @ pattern.border_terms
+        gradient = np.vecdot(self._schur, self._border_shrinkage.mT) @ pattern.border_terms
         for stage, pivots, forms in zip(pattern.stages, self._pivots, self._inverse.forms, strict=True):
             of_clusters = pivots.weights - pivots.shrinkage * forms
             gradient[:, stage.edges.term] = np.vecdot(pivots.shrinkage, of_clusters)[:, 0]
         return gradient
 
     def second_derivatives(self, weight_rates: np.ndarray, variance_rates: np.ndarray) -> np.ndarray:
-        """The log determinant's Hessian along straight directions, on which the weights and the variances
-        change at these rates (outcome × direction × row, or × term).
+        """The log determinant's Hessian along some straight directions, as outcome × direction × direction.
 
+        Along them the weights and the variances change at these rates (outcome × direction × row, or × term).
         The rates of H's entries go through the elimination as the entries did. Each stage adds the second
         derivatives of its own arithmetic, weighted by the entries of H⁻¹ that follow it.
         """
         pattern = self.pattern
-        rates = pattern.assembled(weight_rates)
-        half = np.zeros((*rates.shape[:2], rates.shape[1]))  # the Hessian is this plus its transpose
+        rates = pattern.assemble(weight_rates)
+        outcomes, directions, _ = rates.shape
+        half = np.zeros((outcomes, directions, directions))  # the Hessian is this plus its transpose
         for index, stage in enumerate(pattern.stages):
-            half += self._through_stage(index, rates, variance_rates[..., stage.edges.term, None])
-        half += self._through_border(rates[..., pattern.border_entries], variance_rates)
+            half += self._half_hessian_of_stage(index, rates, variance_rates[..., stage.edges.term, None])
+        half += self._half_hessian_of_border(rates[..., pattern.border_entries], variance_rates)
         return half + half.mT
 
-    def _through_border(self, rates: np.ndarray, variance_rates: np.ndarray) -> np.ndarray:
+    def _half_hessian_of_border(self, rates: np.ndarray, variance_rates: np.ndarray) -> np.ndarray:
         """Half of the Hessian of log det(I + ΣR), from the rates of R's entries."""
+        outcomes, directions, _ = rates.shape
         terms = self.pattern.border_terms
-        changes = self._times_inverse(rates)
-        half = np.empty((*rates.shape[:2], rates.shape[1]))
-        for direction in range(rates.shape[1]):
-            mirrored = changes[:, direction].mT.reshape(len(rates), -1, 1)
-            half[:, direction] = (changes.reshape(*rates.shape[:2], -1) @ mirrored)[..., 0] / -2
+        changes = self._rates_times_inverse(rates)
+        half = np.empty((outcomes, directions, directions))
+        for direction in range(directions):
+            transposed = changes[:, direction].mT.reshape(outcomes, -1, 1)
+            half[:, direction] = (changes.reshape(outcomes, directions, -1) @ transposed)[..., 0] / -2
         if variance_rates.any():
             shrinkage = self._border_shrinkage
-            squares = terms.T @ (self._border @ shrinkage) ** 2 @ terms
+            squares = terms.T @ (self._schur @ shrinkage) ** 2 @ terms
             half -= variance_rates @ squares @ variance_rates.mT / 2
             for term in np.flatnonzero(terms.any(axis=0)):
                 columns = shrinkage[..., terms[:, term] > 0]
-                half += variance_rates[..., term, None] * (self._stored(columns @ columns.mT) @ rates.mT)
+                half += variance_rates[..., term, None] * (self._to_stored(columns @ columns.mT) @ rates.mT)
         return half
 
-    def _times_inverse(self, rates: np.ndarray) -> np.ndarray:
-        """ṘG for each direction, as one sparse product for all."""
+    def _rates_times_inverse(self, rates: np.ndarray) -> np.ndarray:
+        """The rate of R times G, for each outcome and direction, by one sparse product for all."""
         outcomes, directions, entries = rates.shape
         size = self.pattern.border.size
         rows, columns = np.divmod(self.pattern.border_places, max(size, 1))
-        starts = entries * np.arange(outcomes * directions)[:, None] + rows.searchsorted(np.arange(size))
+        row_starts = entries * np.arange(outcomes * directions)[:, None] + rows.searchsorted(np.arange(size))
         columns = size * np.arange(outcomes).repeat(directions)[:, None] + columns
-        parts = rates.ravel(), columns.ravel(), np.append(starts, rates.size)
-        stacked = sparse.csr_array(parts, (starts.size, outcomes * size))
+        stacked = sparse.csr_array(
+            (rates.ravel(), columns.ravel(), np.append(row_starts, rates.size)),
+            (row_starts.size, outcomes * size),
+        )
         product = stacked @ self._border_inverse.reshape(outcomes * size, size)
         return product.reshape(outcomes, directions, size, size)
 
-    def _through_stage(self, index: int, rates: np.ndarray, variance_rates: np.ndarray) -> np.ndarray:
+    def _half_hessian_of_stage(self, index: int, rates: np.ndarray, variance_rates: np.ndarray) -> np.ndarray:
         """Half of this stage's part of the Hessian. It brings the `rates` of the later entries up to date."""
         stage = self.pattern.stages[index]
         weights, shrinkage, variances, edges, _ = self._pivots[index]
@@ -369,7 +424,7 @@ class Eliminated:
         squared_shrinkage = shrinkage**2
         squared_variances = variances**2
         pivot_rates = squared_shrinkage * variance_rates - squared_variances * weight_rates
-        form_rates = stage.to_clusters(2 * self._inverse.products[index] * edge_rates)
+        form_rates = stage.edges_to_clusters(2 * self._inverse.products[index] * edge_rates)
 
         # The stage is log(1 + σ²d) − B'H⁻¹B/(1/σ² + d), as a function of d, σ² and B.
         in_weights = squared_variances * (0.5 + variances * forms)
@@ -377,13 +432,13 @@ class Eliminated:
         in_variance = np.vecdot(squared_shrinkage * weights, weights / 2 - shrinkage * forms)[..., None]
         half = -(in_weights * weight_rates) @ weight_rates.mT - pivot_rates @ form_rates.mT
         half += variance_rates * (in_both @ weight_rates.mT - in_variance * variance_rates.mT)
-        gain_rates = variances.take(stage.edges.clusters, axis=-1) * edge_rates
-        left_rates = gain_rates.take(stage.edges.left, axis=-1)
+        multiplier_rates = variances.take(stage.edges.clusters, axis=-1) * edge_rates
+        left_rates = multiplier_rates.take(stage.edges.left, axis=-1)
         left_rates *= self._inverse.entries.take(stage.pair_entries, axis=-1)
         half -= left_rates @ edge_rates.take(stage.edges.right, axis=-1).mT
 
-        gain_rates += pivot_rates.take(stage.edges.clusters, axis=-1) * (edges / 2)
-        _subtract_pairs(rates, stage, gain_rates, edges)
+        multiplier_rates += pivot_rates.take(stage.edges.clusters, axis=-1) * (edges / 2)
+        _subtract_pairs(rates, stage, multiplier_rates, edges)
         return half
 
 
@@ -391,4 +446,4 @@ def _subtract_pairs(entries: np.ndarray, stage: _Stage, left: np.ndarray, right:
     """Take left · right' and its transpose, of each cluster's edges, from the entries after the stage."""
     products = left.take(stage.edges.left, axis=-1)
     products *= right.take(stage.edges.right, axis=-1)
-    entries[..., stage.edge_entries.stop :] -= stage.to_entries(products)
+    entries[..., stage.edge_entries.stop :] -= stage.pairs_to_entries(products)

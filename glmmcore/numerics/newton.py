@@ -1,6 +1,7 @@
 """Newton's method inside bounds. Steps are measured in standard errors, so no tolerance has units.
 
 `many/search.py` takes the same steps for many outcomes at once, so the rules here accept numbers or arrays.
+The constants are rules of thumb, which trade evaluations of the objective against the risk of stopping short.
 """
 
 import math
@@ -11,13 +12,18 @@ import numpy as np
 
 from glmmcore.numerics.linalg import solve
 
-TOLERANCE = 1e-6
-ROUNDED = 2e-3  # a step this small that turns back without shrinking is rounding error
-SHORTENING = 3  # of a step that does not climb
-MOST_TRIALS = 12  # of one step
+TOLERANCE = 1e-6  # standard errors; a search has converged when its next step is shorter
+ROUNDED = 2e-3  # standard errors; a step this small that turns back without shrinking is rounding error
+SHORTENING = 3  # a step that does not climb is divided by this
+MOST_TRIALS = 12  # lengths that the line search tries for one step
+MOST_SADDLES = 4  # that one search may step off
+SADDLE_STEPS = (0.3, 0.03)  # the lengths, in the parameters' own units, that are tried from a saddle
+LEAST_SADDLE_GAIN = 1e-4  # in the objective, for such a step to count as climbing
 
 
 class Point(NamedTuple):
+    """The objective and its derivatives at the parameters `theta`."""
+
     theta: np.ndarray
     value: float
     gradient: np.ndarray
@@ -25,38 +31,48 @@ class Point(NamedTuple):
 
 
 class Box(NamedTuple):
-    """Lists, since with so few parameters plain numbers are quicker than arrays."""
+    """The limits of a search. They are lists, since with so few parameters those are quicker than arrays."""
 
     lower: list[float]
     upper: list[float]
-    reach: list[float]  # the longest step
-    noise: float  # rounding error in the value
+    max_step: list[float]  # the longest step in each parameter
+    noise: float  # rounding error in the objective's value
 
     def tail(self, first: int, noise: float) -> "Box":
-        return Box(self.lower[first:], self.upper[first:], self.reach[first:], noise)
+        """The limits of the parameters from `first` on, for an objective with this rounding error."""
+        return Box(self.lower[first:], self.upper[first:], self.max_step[first:], noise)
 
     def holding(self, theta: np.ndarray, first: int, end: int | None = None) -> "Box":
-        """The bounds that keep a run of parameters where they are."""
+        """The limits that hold theta[first:end] fixed."""
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[first:end] = upper[first:end] = theta[first:end].tolist()
-        return Box(lower, upper, self.reach, self.noise)
+        return Box(lower, upper, self.max_step, self.noise)
 
 
 class Adjustment(Protocol):
     """A term added to the objective, known through a quadratic model that is costly to refresh."""
 
-    def refresh(self, point: Point, distance: float, tolerance: float) -> bool: ...
-    def change(self, start: Point, end: Point) -> float: ...
-    def added_to(self, point: Point) -> tuple[np.ndarray, np.ndarray]: ...
+    def refresh(self, point: Point, distance: float, tolerance: float) -> bool:
+        """Update the model if that could matter, at this `distance` from the optimum. True if it did."""
+
+    def change(self, start: Point, end: Point) -> float:
+        """How much the term rises from one point to the other."""
+
+    def added_to(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and Hessian of the objective plus the term."""
 
 
 class Step(NamedTuple):
+    """A full Newton step."""
+
     direction: np.ndarray
-    size: float  # in standard errors
-    is_concave: bool
+    size: float  # in standard errors: √(g'H⁻¹g), for the gradient g and the information H
+    is_concave: bool  # whether the objective is, in the parameters that are free to move
 
 
 class Ascent(NamedTuple):
+    """The result of a search."""
+
     point: Point
     step: Step  # the one that was not taken
     converged: bool
@@ -67,7 +83,7 @@ Objective = Callable[[np.ndarray], Point]
 
 
 def least_step(noise: Any) -> Any:
-    """The shortest step, in standard errors, that so much rounding error in the value lets a search seek."""
+    """The tightest tolerance, in standard errors, that so much rounding error in the value allows."""
     return noise**0.5 / 10
 
 
@@ -77,63 +93,88 @@ def is_rounding(size: Any, last_size: Any, alignment: Any) -> Any:
 
 
 def slack(noise: Any, size: Any, is_concave: Any) -> Any:
-    """How far a step may fall. Close in, the gradient guides better than the value, whose error is larger."""
+    """How far the value may fall over a step that is still accepted.
+
+    Close to the maximum the gradient guides better than the value, whose error is larger.
+    """
     return 10 * noise + 1e-3 * (is_concave & (size < 0.1))
 
 
 def newton_step(point: Point, box: Box, adjustment: Adjustment | None = None) -> Step:
-    """A parameter on a bound stays there if its derivative, or else the step, points outward."""
-    gradient, hessian = adjustment.added_to(point) if adjustment else (point.gradient, point.hessian)
-    bounds = enumerate(zip(point.theta.tolist(), box.lower, box.upper, strict=True))
-    sides = [(index, at <= low, at >= high) for index, (at, low, high) in bounds if not low < at < high]
+    """The Newton step from a point, in the parameters that are free to move.
+
+    A parameter on a bound stays there if its derivative points outward, or else if the step does. So the
+    step is solved for again until no more parameters need holding, as in an active-set method.
+    """
+    if adjustment:
+        gradient, hessian = adjustment.added_to(point)
+    else:
+        gradient, hessian = point.gradient, point.hessian
+    on_bounds = [
+        (index, value <= lower, value >= upper)
+        for index, (value, lower, upper) in enumerate(
+            zip(point.theta.tolist(), box.lower, box.upper, strict=True)
+        )
+        if not lower < value < upper
+    ]
     information = -hessian
     direction = gradient
     held: list[int] = []
-    is_concave = None
+    is_concave = None  # until the first solve
     while True:
         outward = [
             index
-            for index, at_lower, at_upper in sides
+            for index, at_lower, at_upper in on_bounds
             if index not in held and (at_lower if direction[index] < 0 else at_upper)
         ]
         if is_concave is not None and not outward:
             return Step(direction, math.sqrt(abs(gradient.dot(direction))), is_concave)
         for index in outward:
             gradient = gradient.copy()
-            information[index] = information[:, index] = gradient[index] = 0.0
+            gradient[index] = 0.0
+            information[index] = information[:, index] = 0.0
             information[index, index] = 1.0
         held += outward
         direction, is_concave = solve(information, gradient)
-        if held and not is_concave:  # eigenvectors leak
+        if held and not is_concave:  # a solution by eigenvectors does not keep exact zeros
             direction[held] = 0.0
 
 
 def bounded_move(theta: np.ndarray, direction: np.ndarray, box: Box) -> np.ndarray:
-    """Where a step leads, cut short at its reach or at the first bound that it meets."""
-    share, landing = 1.0, None
-    for index, (at, step, low, high, reach) in enumerate(
-        zip(theta.tolist(), direction.tolist(), *box[:3], strict=True)
-    ):
-        reach = max(reach, abs(at)) if low == -high else reach  # what has either sign may double
-        if share * abs(step) > reach:
-            share, landing = reach / abs(step), None
-        if not low <= at + share * step <= high and low < high:
-            bound = low if step < 0 else high
-            share, landing = (bound - at) / step if step else share, (index, bound)
+    """Where a step leads, once it is cut to the longest that is allowed, or at the first bound it meets."""
+    share = 1.0  # of the step
+    landing = None  # the parameter that meets a bound, and that bound
+    coordinates = zip(theta.tolist(), direction.tolist(), box.lower, box.upper, box.max_step, strict=True)
+    for index, (value, step, lower, upper, max_step) in enumerate(coordinates):
+        if lower == -upper:  # a parameter that may have either sign may also double
+            max_step = max(max_step, abs(value))
+        if share * abs(step) > max_step:
+            share = max_step / abs(step)
+            landing = None
+        if not lower <= value + share * step <= upper and lower < upper:
+            bound = lower if step < 0 else upper
+            if step:
+                share = (bound - value) / step
+            landing = (index, bound)
     theta = theta + share * direction
     if landing:
-        theta[landing[0]] = landing[1]
+        index, bound = landing
+        theta[index] = bound  # exactly, whatever the rounding
     return theta
 
 
 def _line_search(
     objective: Objective, point: Point, step: Step, box: Box, adjustment: Adjustment | None
 ) -> Point | None:
+    """The first acceptable point as the step is shortened again and again, or None if there is none."""
     theta = bounded_move(point.theta, step.direction, box)
-    allowed = slack(box.noise, step.size, step.is_concave)
+    allowed_fall = slack(box.noise, step.size, step.is_concave)
     for _ in range(MOST_TRIALS):
         trial = objective(theta)
-        if trial.value - point.value + (adjustment.change(point, trial) if adjustment else 0.0) > -allowed:
+        gain = trial.value - point.value
+        if adjustment:
+            gain += adjustment.change(point, trial)
+        if gain > -allowed_fall:
             return trial
         theta = point.theta + (theta - point.theta) / SHORTENING
     return None
@@ -145,20 +186,31 @@ def maximise(
     box: Box,
     adjustment: Adjustment | None = None,
     tolerance: float = TOLERANCE,
-    most: int = 40,
+    max_iterations: int = 40,
 ) -> Ascent:
-    tolerance, previous = max(tolerance, least_step(box.noise)), None
-    for iteration in range(most + 1):
+    """The maximum of the objective plus any adjustment, by Newton's method from `point`."""
+    tolerance = max(tolerance, least_step(box.noise))
+    previous: Step | None = None
+    for iteration in range(max_iterations + 1):
         step = newton_step(point, box, adjustment)
         if adjustment and adjustment.refresh(point, step.size, tolerance):
             step = newton_step(point, box, adjustment)
-        if step.size < tolerance or (
-            previous and is_rounding(step.size, previous.size, float(step.direction.dot(previous.direction)))
-        ):
-            return Ascent(point, step, step.is_concave and math.isfinite(point.value), iteration)
-        if iteration == most or (better := _line_search(objective, point, step, box, adjustment)) is None:
+
+        has_stopped = step.size < tolerance
+        if previous and not has_stopped:
+            alignment = float(step.direction.dot(previous.direction))
+            has_stopped = is_rounding(step.size, previous.size, alignment)
+        if has_stopped:
+            converged = step.is_concave and math.isfinite(point.value)
+            return Ascent(point, step, converged, iteration)
+        if iteration == max_iterations:
             break
-        point, previous = better, step
+
+        better = _line_search(objective, point, step, box, adjustment)
+        if better is None:
+            break
+        point = better
+        previous = step
     return Ascent(point, step, False, iteration)
 
 
@@ -168,27 +220,40 @@ def maximise_past_saddles(
     box: Box,
     adjustment: Adjustment | None,
     tolerance: float,
-    most: int = 40,
+    max_iterations: int = 40,
 ) -> Ascent:
-    """Where the gradient vanishes but the objective curves up, go on that way. If that gains nothing, the
-    point is on a flat ridge, as where a parameter has become redundant, and is a maximum."""
+    """The result of `maximise`, which is started again beside any saddle point at which it stops.
+
+    If a step off the saddle gains nothing, the point is on a flat ridge, as where a parameter has become
+    redundant, and is a maximum.
+    """
     iterations = 0
-    for _ in range(4):
-        point, step, converged, taken = maximise(objective, point, box, adjustment, tolerance, most)
+    for _ in range(MOST_SADDLES):
+        point, step, converged, taken = maximise(objective, point, box, adjustment, tolerance, max_iterations)
         iterations += taken
         if converged or step.size > max(tolerance, ROUNDED) or not math.isfinite(point.value):
             break
-        is_free = np.less(box.lower, point.theta) & np.less(point.theta, box.upper)
-        hessian, direction = (
-            adjustment.added_to(point)[1] if adjustment else point.hessian,
-            np.zeros(is_free.size),
-        )
-        direction[is_free] = np.linalg.eigh(hessian[is_free][:, is_free])[1][:, -1]
-        for length in (0.3, 0.03):
-            trial = objective(bounded_move(point.theta, length * direction, box))
-            if trial.value - point.value + (adjustment.change(point, trial) if adjustment else 0.0) > 1e-4:
-                point = trial
-                break
-        else:
+        higher = _step_off_saddle(objective, point, box, adjustment)
+        if higher is None:
             return Ascent(point, step, True, iterations)
+        point = higher
     return Ascent(point, step, converged, iterations)
+
+
+def _step_off_saddle(
+    objective: Objective, point: Point, box: Box, adjustment: Adjustment | None
+) -> Point | None:
+    """A higher point in the direction in which the objective curves up most, or None if there is none."""
+    is_free = np.less(box.lower, point.theta) & np.less(point.theta, box.upper)
+    hessian = adjustment.added_to(point)[1] if adjustment else point.hessian
+    _, eigenvectors = np.linalg.eigh(hessian[is_free][:, is_free])
+    direction = np.zeros(is_free.size)
+    direction[is_free] = eigenvectors[:, -1]
+    for length in SADDLE_STEPS:
+        trial = objective(bounded_move(point.theta, length * direction, box))
+        gain = trial.value - point.value
+        if adjustment:
+            gain += adjustment.change(point, trial)
+        if gain > LEAST_SADDLE_GAIN:
+            return trial
+    return None

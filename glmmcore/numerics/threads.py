@@ -9,48 +9,57 @@ from typing import TypeVar
 
 import numpy as np
 
-WORTH_THREADS = 2**16  # rows; below this, waking a thread costs more than it saves
+WORTH_THREADS = 2**16  # rows; as a rule of thumb, waking a thread for fewer costs more than it saves
+MOST_CHUNKS = 64  # into which one pass over the data is cut
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 
-def chunk_starts(work_before: np.ndarray, least: int = 2**15) -> np.ndarray:
-    """The first item of each chunk of about equal work, and the end; from the work before each item."""
-    count = min(64, int(work_before[-1]) // least)
+def chunk_starts(work_before: np.ndarray, least_work: int = 2**15) -> np.ndarray:
+    """The first item of each chunk of about equal work, and then the end.
+
+    `work_before` has the cumulative work before each item, and then the total.
+    """
+    total = work_before[-1]
+    count = min(MOST_CHUNKS, int(total) // least_work)
     if count < 2:
         return np.array([0, work_before.size - 1])
-    return np.unique(np.searchsorted(work_before, np.linspace(0, work_before[-1], count + count % 2 + 1)))
+    even_count = count + count % 2
+    return np.unique(np.searchsorted(work_before, np.linspace(0, total, even_count + 1)))
 
 
 @functools.cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by process, because a forked child inherits a pool without its threads."""
+def _pool(threads: int, process_id: int) -> ThreadPoolExecutor:
+    """A shared pool of threads. Each process has its own, as a forked child inherits one without threads."""
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    shares = [cores[first::threads] for first in range(threads)]
+    core_sets = [cores[first::threads] for first in range(threads)]
 
-    def keep_apart() -> None:
-        """Linux often wakes two threads on one core, and a pass is over before it moves either."""
+    def pin_to_own_cores() -> None:
+        # Linux often wakes two threads on one core, and a pass is over before it moves either.
         if len(cores) >= threads:
             with contextlib.suppress(OSError):
-                os.sched_setaffinity(0, shares.pop())
+                os.sched_setaffinity(0, core_sets.pop())
 
-    return ThreadPoolExecutor(threads, "glmmcore", keep_apart)
+    return ThreadPoolExecutor(threads, thread_name_prefix="glmmcore", initializer=pin_to_own_cores)
 
 
 class Workers:
+    """Runs work on a pool of threads, or on the calling thread if there are too few rows for a pool."""
+
     def __init__(self, threads: int, rows: int) -> None:
         self.count = threads if rows >= WORTH_THREADS else 1
 
-    def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         if self.count == 1:
             return [function(item) for item in items]
         return list(_pool(self.count, os.getpid()).map(function, items))
 
     def copy(self, values: np.ndarray, dtype: type) -> np.ndarray:
-        """Touching fresh memory is slow enough to be worth sharing out."""
+        """A copy of a vector, as this dtype. Touching fresh memory is slow enough to be worth sharing out."""
         if self.count == 1:
             return values.astype(dtype)
         copied: np.ndarray = np.empty(values.size, dtype)
-        parts = zip(np.array_split(copied, self.count), np.array_split(values, self.count), strict=True)
-        self.map(lambda part: np.copyto(part[0], part[1], casting="unsafe"), parts)
+        targets = np.array_split(copied, self.count)
+        sources = np.array_split(values, self.count)
+        self.map(lambda index: np.copyto(targets[index], sources[index], casting="unsafe"), range(self.count))
         return copied

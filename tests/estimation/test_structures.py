@@ -128,7 +128,7 @@ def test_the_linearised_adjustment_is_exact_for_the_gaussian():
     likelihood, theta = full.likelihood.fork(), full.point.theta + 0.1
 
     def adjustment(at):
-        return -np.linalg.slogdet(likelihood.probe(at))[1] / 2
+        return -np.linalg.slogdet(likelihood.information_nearby(at))[1] / 2
 
     gradient, hessian = likelihood.adjustment(theta)
     np.testing.assert_allclose(gradient, support.gradient(adjustment, theta), atol=1e-6)

@@ -1,1 +1,1 @@
-"""From the user's files to a table of cells. It knows nothing of models. `cells` is where to start."""
+"""Read the user's files into one table of cells. Nothing here knows about models. Start at `cells.py`."""

@@ -1,4 +1,7 @@
-"""Read the cells of one or many inputs into one table."""
+"""Read the cells of one or many inputs into one table of distinct rows, each with its number of cells.
+
+Each input is read and tallied alone, so only one is ever in memory cell by cell. The tallies are then merged.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,9 +11,9 @@ import pandas as pd
 
 from glmmcore.errors import DataError
 from glmmcore.reading.columns import Layout, find_columns
-from glmmcore.reading.contents import column_names, missing_column, read_columns
+from glmmcore.reading.contents import column_names, missing_column_error, read_columns
 from glmmcore.reading.formats.detection import is_anndata
-from glmmcore.reading.formats.tables import Table, column_position, row_name_column, warn_of_totals
+from glmmcore.reading.formats.tables import Table, column_position, describe_column, warn_of_totals
 from glmmcore.reading.labels import Labels, read_labels
 from glmmcore.reading.repeats import check_repeats
 from glmmcore.reading.reshape.libraries import described, find_libraries, joint_codes
@@ -20,178 +23,227 @@ from glmmcore.reading.sources import Source
 from glmmcore.reading.text.values import (
     Column,
     ColumnBuilder,
-    equal_numbers,
+    as_text,
+    constant_column,
     fold,
-    recode,
-    spell,
+    numbers_spelled_twice,
     whole_numbers_alike,
 )
 
-A_CELL_A_ROW = Layout()
+ONE_ROW_PER_CELL = Layout()
 
 
 def read_cells(
     sources: Sequence[Source],
     columns: Sequence[str],
-    layout: Layout = A_CELL_A_ROW,
+    layout: Layout = ONE_ROW_PER_CELL,
     labels: Labels | None = None,
 ) -> Cells:
-    """The distinct rows of `columns` over all inputs, and the number of cells in each."""
+    """The distinct rows of `columns` over all inputs, and the number of cells in each.
+
+    With `labels`, one of the columns comes from marker labelling and not from the inputs.
+    """
     names = [name for name in dict.fromkeys(columns) if name != layout.count]
-    parts = [_read_file(source, names, layout, labels) for source in sources]
-    cells = _combine(parts, names)
+    cells_by_file = [_read_file(source, names, layout, labels) for source in sources]
+    cells = _merge_files(cells_by_file, names)
     if not cells.counts.sum():
         raise DataError(f"There are no cells in {', '.join(source.name for source in sources[:3])}.")
-    alike = tuple(
-        f"Column {name!r} has both {'; '.join(pairs[:5])}, kept apart. If they are one, spell them alike."
-        for name in names
-        if (pairs := equal_numbers(cells.table[name].values))
-    )
-    return replace(cells, warnings=cells.warnings + alike + check_repeats(sources, parts))
+    warnings = list(cells.warnings)
+    for name in names:
+        pairs = numbers_spelled_twice(cells.table[name].values)
+        if pairs:
+            warnings.append(
+                f"Column {name!r} has both {'; '.join(pairs[:5])}, kept apart. "
+                "If they are one, spell them alike."
+            )
+    warnings += check_repeats(sources, cells_by_file)
+    return replace(cells, warnings=tuple(warnings))
 
 
 def _read_file(source: Source, names: list[str], layout: Layout, labels: Labels | None) -> Cells:
-    given = {name: spell(source.columns[name]) for name in names if name in source.columns}
-    wanted = [name for name in names if name not in given and (labels is None or name != labels[0])]
-    types: list[str] = []
-    counts: np.ndarray | None
+    """The tally of one input. A column comes from the config, from `labels`, or else from the input."""
+    from_config = [name for name in names if name in source.columns]
+    label_name = None if labels is None else labels[0]
+    from_file = [name for name in names if name not in from_config and name != label_name]
+
+    cell_types: list[str] = []  # those of a wide table
+    counts: np.ndarray | None  # of the cells in each row, unless a row is one cell
     if layout.cell_types:
-        wide, types = read_wide(source, layout.cell_types, layout.named)
-        table, counts = _read_wide(source, wide, types, wanted, layout)
+        wide, cell_types = read_wide(source, layout.cell_types, layout.named)
+        table, counts = _wide_to_long(source, wide, cell_types, from_file, layout)
     else:
-        table, counts = _read_long(source, wanted, layout)
+        table, counts = _read_long(source, from_file, layout)
     if not is_anndata(source):
-        table = warn_of_totals(table, source.name, layout.cell_type if types else None)
-    rows, warnings = len(table.frame), table.warnings
-    read = {name: table.frame[name].values for name in wanted}
+        table = warn_of_totals(table, source.name, layout.cell_type if cell_types else None)
+
+    n_rows = len(table.frame)
+    values = {name: table.frame[name].values for name in from_file}
     if labels is not None:
-        read[labels[0]] = read_labels(labels, source, rows)
-    for name, value in given.items():
-        read[name] = recode(np.zeros(rows, dtype=np.int8), [value])
+        values[labels[0]] = read_labels(labels, source, n_rows)
+    for name in from_config:
+        value = as_text(source.columns[name])
+        values[name] = constant_column(value, n_rows)
         if name in table.header:
             table = table.noting(
                 f"{source.name}: its own column {name!r} was replaced by the config's {value!r}."
             )
-    if not rows:
-        warnings += (f"{source.name} has no cells.",)
-    columns, libraries = {name: read[name] for name in names}, pd.DataFrame()
-    if layout.ids and types:
-        samples = np.arange(len(wide.frame))
-        columns[LIBRARY] = np.repeat(samples, len(types))
-        libraries = described(
-            {name: each.values for name, each in wide.frame.drop(columns=types).items()}, samples
-        )
+
+    columns = {name: values[name] for name in names}
+    libraries = pd.DataFrame()
+    if layout.ids and cell_types:
+        columns[LIBRARY], libraries = _libraries_of_wide(wide, cell_types)
     elif layout.ids:
-        columns[LIBRARY], libraries = _libraries(source, read, wanted, counts, layout)
+        columns[LIBRARY], libraries = _libraries_of_long(source, values, from_file, counts, layout)
     if len(libraries):
-        libraries = libraries.assign(**{name: spell(value) or "" for name, value in source.columns.items()})
+        libraries = libraries.assign(**{name: as_text(value) or "" for name, value in source.columns.items()})
+
     cells = tally(columns, counts, layout.follows_cells)
     file = {"location": source.name, **table.file, "cells": int(cells.counts.sum()), "columns": table.header}
-    found = {"notes": table.notes, "warnings": warnings, "libraries": libraries, "cell_types": tuple(types)}
-    return replace(cells, files=(file,), **found)
-
-
-def _libraries(
-    source: Source, read: dict[str, Column], wanted: list[str], counts: np.ndarray | None, layout: Layout
-) -> tuple[np.ndarray, pd.DataFrame]:
-    """A remote file is asked for no column that the config does not name."""
-    labels = read[layout.cell_type]
-    samples = np.zeros(len(labels), dtype=np.int32)
-    ids = [read[name] for name in layout.ids if name in read]
-    if (
-        source.is_remote
-        or not len(labels)
-        or not all(isinstance(each, pd.Categorical) for each in (labels, *ids))
-    ):
-        return samples, pd.DataFrame()
-    for column in ids:
-        samples = joint_codes(samples, pd.Categorical(column).codes)
-    skipped = {fold(name) for name in (layout.donor, layout.cell_type, layout.count) if name}
-    expected = [*wanted, *filter(None, [layout.count])]
-    return find_libraries(
-        source, expected, skipped, samples, pd.Categorical(labels).codes.astype(np.int32) + 1, counts
+    return replace(
+        cells,
+        notes=table.notes,
+        warnings=table.warnings if n_rows else (*table.warnings, f"{source.name} has no cells."),
+        files=(file,),
+        libraries=libraries,
+        cell_types=tuple(cell_types),
     )
 
 
-def _read_long(source: Source, wanted: list[str], layout: Layout) -> tuple[Table, np.ndarray | None]:
-    """A row is one cell, or `count` cells."""
-    wanted = [*wanted, *filter(None, [layout.count])]
-    if is_anndata(source):
-        table = read_columns(source, wanted)
-    elif not wanted:
-        raise DataError(f"The config gives every column of {source.name} itself: nothing is left to read.")
-    else:
-        header = column_names(source, wanted)
-        found = find_columns(source, header, wanted, layout)
-        table = read_columns(source, list(found.values()), wanted, has_counts=True)
-        table.refuse_unclear(column for name, column in found.items() if name != layout.count)
-        table = _renamed(table, found, source)
-        for name, column in found.items():
-            if column != name and table.frame[name].is_unique:  # row numbers or barcodes, and no ids
-                raise missing_column(source, name, header)
+def _read_long(source: Source, names: list[str], layout: Layout) -> tuple[Table, np.ndarray | None]:
+    """The named columns of a long input, and the cells in each row, or None if a row is one cell."""
+    names = _with_count_column(names, layout)
+    table = read_columns(source, names) if is_anndata(source) else _read_long_table(source, names, layout)
     if layout.count is None:
         return table, None
     return table, parse_counts(table.frame[layout.count].values, f"Column {layout.count!r} of {source.name}")
 
 
-def _read_wide(
-    source: Source, wide: Table, types: list[str], wanted: list[str], layout: Layout
+def _with_count_column(names: list[str], layout: Layout) -> list[str]:
+    return [*names, layout.count] if layout.count else names
+
+
+def _read_long_table(source: Source, names: list[str], layout: Layout) -> Table:
+    """The named columns of a long table, whose row names may stand in for the sample or the donor."""
+    if not names:
+        raise DataError(f"The config gives every column of {source.name} itself: nothing is left to read.")
+    header = column_names(source, names)
+    file_columns = find_columns(source, header, names, layout)
+    table = read_columns(source, list(file_columns.values()), names, has_counts=True)
+    table.refuse_unclear(column for name, column in file_columns.items() if name != layout.count)
+    table = _select_and_rename(table, file_columns, source)
+    for name, column in file_columns.items():
+        # Row names that never repeat are row numbers or barcodes, and not the ids of samples.
+        if column != name and table.frame[name].is_unique:
+            raise missing_column_error(source, name, header)
+    return table
+
+
+def _wide_to_long(
+    source: Source, wide: Table, cell_types: list[str], names: list[str], layout: Layout
 ) -> tuple[Table, np.ndarray]:
-    header = tuple(dict.fromkeys([*wide.frame.columns.drop(types), layout.cell_type]))
-    found = find_columns(source, header, wanted, layout)
-    table, counts = melt(wide, types, layout.cell_type, found.values(), source.name)
-    return _renamed(replace(table, header=header), found, source), counts
+    """The named columns with a row for each sample and cell type, and the cells in each row."""
+    header = tuple(dict.fromkeys([*wide.frame.columns.drop(cell_types), layout.cell_type]))
+    file_columns = find_columns(source, header, names, layout)
+    table, counts = melt(wide, cell_types, layout.cell_type, file_columns.values(), source.name)
+    return _select_and_rename(replace(table, header=header), file_columns, source), counts
 
 
-def _renamed(table: Table, found: dict[str, str], source: Source) -> Table:
-    """Only the columns that were found, under the config's names."""
-    header, columns = [str(name) for name in table.frame], {}
-    for name, column in found.items():
-        column = header[column_position(column, header, source)]
+def _select_and_rename(table: Table, file_columns: dict[str, str], source: Source) -> Table:
+    """The table with only these columns, under the config's names. `file_columns` is from `find_columns`."""
+    header = [str(name) for name in table.frame]
+    columns = {}
+    for name, column in file_columns.items():
+        column = header[column_position(column, header, source)]  # in the file's letter case
         columns[name] = table.frame[column].values
         if column != name:
-            what = "the row names" if column == row_name_column(table.header) else f"column {column!r}"
-            table = table.noting(f"{source.name}: took {what} as {name!r}.")
+            table = table.noting(f"{source.name}: took {describe_column(column, table.header)} as {name!r}.")
     return replace(table, frame=pd.DataFrame(columns, copy=False))
 
 
-def _combine(parts: list[Cells], names: list[str]) -> Cells:
+def _libraries_of_wide(wide: Table, cell_types: list[str]) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each long row's library, and the libraries' columns. Each row of a wide table is one library."""
+    libraries = np.arange(len(wide.frame))
+    columns = {name: column.values for name, column in wide.frame.drop(columns=cell_types).items()}
+    return np.repeat(libraries, len(cell_types)), described(columns, libraries)
+
+
+def _libraries_of_long(
+    source: Source, values: dict[str, Column], from_file: list[str], counts: np.ndarray | None, layout: Layout
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each row's library, and the libraries' columns.
+
+    A remote file counts as one library, since it is asked for no column that the config does not name.
+    """
+    labels = values[layout.cell_type]
+    ids = [values[name] for name in layout.ids if name in values]
+    samples = np.zeros(len(labels), dtype=np.int32)
+    are_categorical = all(isinstance(column, pd.Categorical) for column in (labels, *ids))
+    if source.is_remote or not len(labels) or not are_categorical:
+        return samples, pd.DataFrame()
+    for column in ids:
+        samples = joint_codes(samples, pd.Categorical(column).codes)
+    label_codes = pd.Categorical(labels).codes.astype(np.int32) + 1  # 0 for a missing label
+    skipped = {fold(name) for name in (layout.donor, layout.cell_type, layout.count) if name}
+    expected = _with_count_column(from_file, layout)
+    return find_libraries(source, expected, skipped, samples, label_codes, counts)
+
+
+def _merge_files(cells_by_file: list[Cells], names: list[str]) -> Cells:
+    """One tally from those of the inputs, with an id of 1.0 in one input matched to 1 in another."""
     columns = {}
-    respelled = False
+    has_respelled = False
     for name in names:
-        column = parts[0].table[name].values
-        if len(parts) > 1:
-            builder = ColumnBuilder(f"Column {name!r}")
-            for part in parts:
-                builder.add(part.table[name].values)
-            column = builder.finish()
+        column = _concatenate(cells_by_file, name)
         columns[name] = whole_numbers_alike(column)
-        respelled |= columns[name].dtype != column.dtype
-    if len(parts) == 1 and not respelled:
-        return parts[0]
+        has_respelled |= columns[name].dtype != column.dtype
+    if len(cells_by_file) == 1 and not has_respelled:
+        return cells_by_file[0]
+
     libraries = pd.DataFrame()
-    if LIBRARY in parts[0].table:  # each file numbers its own from 0
-        starts = np.cumsum([0, *(part.table[LIBRARY].to_numpy().max(initial=0) + 1 for part in parts[:-1])])
-        pairs = list(zip(parts, starts, strict=True))
-        columns[LIBRARY] = np.concatenate([part.table[LIBRARY] + start for part, start in pairs])
-        tables = [
-            part.libraries.set_axis(part.libraries.index + start)
-            for part, start in pairs
-            if len(part.libraries)
-        ]
-        libraries = pd.concat(tables, join="inner") if tables else libraries
-    whole = tally(
-        columns, np.concatenate([part.counts for part in parts]), any(part.rows.size for part in parts)
-    )
-    firsts = np.cumsum([0, *(len(part.table) for part in parts[:-1])])
+    if LIBRARY in cells_by_file[0].table:
+        columns[LIBRARY], libraries = _merge_libraries(cells_by_file)
+    counts = np.concatenate([cells.counts for cells in cells_by_file])
+    merged = tally(columns, counts, with_rows=any(cells.rows.size for cells in cells_by_file))
+
+    # Follow each input row to its file's tally, and from there to the merged one.
+    offsets = _offsets([len(cells.table) for cells in cells_by_file])
+    stacked_rows = [cells.rows + offset for cells, offset in zip(cells_by_file, offsets, strict=True)]
     return replace(
-        whole,
-        rows=whole.rows[
-            np.concatenate([part.rows + first for part, first in zip(parts, firsts, strict=True)])
-        ],
-        notes=tuple(note for part in parts for note in part.notes),
-        warnings=tuple(warning for part in parts for warning in part.warnings),
-        files=tuple(file for part in parts for file in part.files),
+        merged,
+        rows=merged.rows[np.concatenate(stacked_rows)],
+        notes=tuple(note for cells in cells_by_file for note in cells.notes),
+        warnings=tuple(warning for cells in cells_by_file for warning in cells.warnings),
+        files=tuple(file for cells in cells_by_file for file in cells.files),
         libraries=libraries,
-        cell_types=tuple(dict.fromkeys(name for part in parts for name in part.cell_types)),
+        cell_types=tuple(dict.fromkeys(name for cells in cells_by_file for name in cells.cell_types)),
     )
+
+
+def _concatenate(cells_by_file: list[Cells], name: str) -> Column:
+    """One column of all the inputs' tallies, end to end."""
+    if len(cells_by_file) == 1:
+        return cells_by_file[0].table[name].values
+    builder = ColumnBuilder(f"Column {name!r}")
+    for cells in cells_by_file:
+        builder.add(cells.table[name].values)
+    return builder.finish()
+
+
+def _merge_libraries(cells_by_file: list[Cells]) -> tuple[np.ndarray, pd.DataFrame]:
+    """The library of each row of the inputs' tallies, and the libraries' columns that all inputs share.
+
+    Each input numbers its libraries from 0, so they are renumbered to run on from the previous input's.
+    """
+    offsets = _offsets([cells.table[LIBRARY].to_numpy().max(initial=0) + 1 for cells in cells_by_file])
+    numbers = []
+    tables = []
+    for cells, offset in zip(cells_by_file, offsets, strict=True):
+        numbers.append(cells.table[LIBRARY] + offset)
+        if len(cells.libraries):
+            tables.append(cells.libraries.set_axis(cells.libraries.index + offset))
+    return np.concatenate(numbers), pd.concat(tables, join="inner") if tables else pd.DataFrame()
+
+
+def _offsets(sizes: list[int]) -> np.ndarray:
+    """Where each block starts, when blocks of these sizes are put end to end."""
+    return np.cumsum([0, *sizes[:-1]])

@@ -1,7 +1,7 @@
-"""The colours that scanpy keeps for a column: `uns["COLUMN_colors"]`, in the order of its categories."""
+"""Read the colours that scanpy keeps for a column: `uns["COLUMN_colors"]`, in the order of its categories."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,107 +13,121 @@ from glmmcore.reading.sources import Source
 from glmmcore.reading.text.spelling import counted
 from glmmcore.reading.text.values import Columns, whole_numbers_alike
 
-Part = tuple[Columns, Mapping[str, Any]]  # the `obs` and `uns` of an AnnData, a MuData or a modality
+_TOP_LEVEL = ""  # the key of the AnnData or MuData itself, among those of its modalities
 
 
-class _Unusable(Exception):
-    """Why stored colours cannot be given to the categories."""
+class _Metadata(NamedTuple):
+    """The `obs` and `uns` of an AnnData, a MuData or one modality."""
+
+    obs: Columns
+    uns: Mapping[str, Any]
+
+
+class _UnusableColours(Exception):
+    """The stored colours cannot be matched to the categories. The text says why."""
 
 
 def read_colours(sources: Sequence[Source], column: str) -> tuple[dict[str, str], list[str]]:
-    """Each label's colour as `#rrggbb`, and notes on colours that were not used. Remote files are not asked.
+    """Each label's colour as `#rrggbb`, and notes on colours that were not used. Remote files are skipped.
 
     Files that were coloured one by one may disagree. The first then decides, and a later one cannot give a
-    colour that is taken.
+    label a colour that is already taken.
     """
     colours: dict[str, str] = {}
     notes = []
-    disagreeing = []
+    disagreeing_files = []
     for source in sources:
         if source.is_remote or column in source.columns or not is_anndata(source):
             continue
         try:
-            found = _colours_of(source, column)
-        except _Unusable as fault:
-            notes.append(f"{source.name}: {fault}, so the figures do not use those colours.")
+            file_colours = _colours_of(source, column)
+        except _UnusableColours as reason:
+            notes.append(f"{source.name}: {reason}, so the figures do not use those colours.")
             continue
-        except DataError:  # the cells have been read, and their analysis needs nothing of `uns`
+        except DataError:  # the cells have been read, and their analysis needs nothing from `uns`
             notes.append(f"{source.name}: `uns` cannot be read, so the figures do not use any colours in it.")
             continue
         taken = set(colours.values())
-        colours = {label: colour for label, colour in found.items() if colour not in taken} | colours
-        if any(colours.get(label) != colour for label, colour in found.items()):
-            disagreeing.append(source.name)
-    if disagreeing:
+        available = {label: colour for label, colour in file_colours.items() if colour not in taken}
+        colours = available | colours
+        if any(colours.get(label) != colour for label, colour in file_colours.items()):
+            disagreeing_files.append(source.name)
+    if disagreeing_files:
         notes.append(
-            f"{disagreeing[0]} colours {column!r} otherwise than an earlier input. The figures keep the "
-            "earlier colours."
+            f"{disagreeing_files[0]} colours {column!r} otherwise than an earlier input. The figures keep "
+            "the earlier colours."
         )
     return colours, notes
 
 
 def _colours_of(source: Source, column: str) -> dict[str, str]:
+    """Each label's colour in one input. Empty if it stores none for the column."""
     if source.data is not None:
-        data = source.data
-        parts = {"": data, **getattr(data, "mod", {})}
-        return _find(
-            {key: (FrameColumns(part.obs, source.name), part.uns) for key, part in parts.items()}, column
-        )
-    from glmmcore.reading.annotated.obs import StoredColumns
+        objects = {_TOP_LEVEL: source.data, **getattr(source.data, "mod", {})}
+        metadata = {
+            key: _Metadata(FrameColumns(data.obs, source.name), data.uns) for key, data in objects.items()
+        }
+        return _first_stored_colours(metadata, column)
+
+    from glmmcore.reading.annotated.obs import StoredColumns  # these two import h5py
     from glmmcore.reading.annotated.stores import open_store
 
-    with open_store(source) as store:
-        stores = {"": store, **store.modalities()}
-        return _find(
-            {key: (StoredColumns(part.part("obs")), part.members("uns")) for key, part in stores.items()},
-            column,
-        )
+    with open_store(source) as root:
+        stores = {_TOP_LEVEL: root, **root.modalities()}
+        metadata = {
+            key: _Metadata(StoredColumns(store.part("obs")), store.members("uns"))
+            for key, store in stores.items()
+        }
+        return _first_stored_colours(metadata, column)
 
 
-def _find(parts: Mapping[str, Part], column: str) -> dict[str, str]:
-    """The first colours that are stored. `parts` has the whole under "", and then any modalities."""
-    for obs, name, uns, key in _places(parts, column):
+def _first_stored_colours(metadata: Mapping[str, _Metadata], column: str) -> dict[str, str]:
+    """Each label's colour, from the first place that has both the column and its colours."""
+    for obs, name, uns, key in _places_to_look(metadata, column):
         if name in obs.names and key in uns:
-            return _paired(obs.categories(name), uns[key], key)
+            return _pair_with_categories(obs.categories(name), uns[key], key)
     return {}
 
 
-def _places(parts: Mapping[str, Part], column: str) -> Iterator[tuple[Columns, str, Mapping[str, Any], str]]:
-    """Each table and column that the labels may come from, with an `uns` and a key for their colours."""
-    shared_obs, shared_uns = parts[""]
+def _places_to_look(
+    metadata: Mapping[str, _Metadata], column: str
+) -> Iterator[tuple[Columns, str, Mapping[str, Any], str]]:
+    """Each `obs` and column name that the labels may come from, with an `uns` and a key for their colours."""
+    shared_obs, shared_uns = metadata[_TOP_LEVEL]
     yield shared_obs, column, shared_uns, f"{column}_colors"
-    for modality, (obs, uns) in parts.items():
-        if modality:
+    for modality, (obs, uns) in metadata.items():
+        if modality != _TOP_LEVEL:
             name = column.removeprefix(f"{modality}:")
             yield obs, name, uns, f"{name}_colors"
-            # muon's plots keep a modality's colours in the whole.
+            # muon's plots keep a modality's colours in the MuData's own `uns`.
             yield shared_obs, f"{modality}:{name}", shared_uns, f"{modality}:{name}_colors"
             yield obs, name, shared_uns, f"{modality}:{name}_colors"
 
 
-def _paired(categories: list[str], stored: Any, key: str) -> dict[str, str]:
+def _pair_with_categories(categories: list[str], stored_colours: Any, key: str) -> dict[str, str]:
+    """Each category's colour. Raises _UnusableColours unless there is one valid colour for each."""
     where = f"uns[{key!r}]"
     if not categories:
-        raise _Unusable(f"{where} belongs to a column that has no categories to give its order")
-    if not isinstance(stored, list | tuple) and not getattr(stored, "shape", ()):
-        raise _Unusable(f"{where} is not a list of colours")
-    values = list(stored[:])
-    if len(values) != len(categories):
-        raise _Unusable(
-            f"{where} has {counted(len(values), 'colour')} for {counted(len(categories), 'label')}"
+        raise _UnusableColours(f"{where} belongs to a column that has no categories to give its order")
+    if not isinstance(stored_colours, list | tuple) and not getattr(stored_colours, "shape", ()):
+        raise _UnusableColours(f"{where} is not a list of colours")
+    colours = list(stored_colours[:])
+    if len(colours) != len(categories):
+        raise _UnusableColours(
+            f"{where} has {counted(len(colours), 'colour')} for {counted(len(categories), 'label')}"
         )
-    # As the cells' labels are spelled.
-    labels = whole_numbers_alike(pd.Categorical(categories))
-    return {label: _as_hex(value, where) for label, value in zip(labels, values, strict=True)}
+    labels = whole_numbers_alike(pd.Categorical(categories))  # spelled as the cells' labels are
+    return {label: _as_hex(colour, where) for label, colour in zip(labels, colours, strict=True)}
 
 
-def _as_hex(value: Any, where: str) -> str:
+def _as_hex(colour: Any, where: str) -> str:
+    """Any of matplotlib's forms of a colour as `#rrggbb`. A fully transparent one is refused."""
     from matplotlib.colors import is_color_like, to_hex, to_rgba
 
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    if isinstance(value, np.generic | np.ndarray):
-        value = value.tolist()
-    if not is_color_like(value) or to_rgba(value)[3] == 0:
-        raise _Unusable(f"{where} has {str(value)[:40]!r}, which is not a colour")
-    return to_hex(value)
+    if isinstance(colour, bytes):
+        colour = colour.decode(errors="replace")
+    if isinstance(colour, np.generic | np.ndarray):
+        colour = colour.tolist()
+    if not is_color_like(colour) or to_rgba(colour)[3] == 0:
+        raise _UnusableColours(f"{where} has {str(colour)[:40]!r}, which is not a colour")
+    return to_hex(colour)

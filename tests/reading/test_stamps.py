@@ -25,7 +25,7 @@ def test_a_table_edited_to_the_same_size_and_time_has_another_stamp(tmp_path):
 
 
 def test_only_the_inputs_beyond_the_limit_go_by_their_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(stamping, "MOST_HASHED", 10)
+    monkeypatch.setattr(stamping, "MAX_HASHED_BYTES", 10)
     (tmp_path / "large").write_text("123456789")
     (tmp_path / "small").write_text("1234")
     sources = [Source(str(tmp_path / name)) for name in ("large", "small")]

@@ -1,1 +1,1 @@
-"""AnnData and MuData stores, read a column or a block at a time."""
+"""Read AnnData and MuData a column or a block at a time, with h5py or zarr, and never the whole object."""

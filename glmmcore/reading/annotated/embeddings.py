@@ -1,49 +1,70 @@
-"""A sample of a file's own UMAP, for the report to draw."""
+"""Read a random sample of the points of an input's own UMAP, for the report to draw."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from glmmcore.reading.annotated.mudata import Modalities
-from glmmcore.reading.annotated.obsm import open_obsm
+from glmmcore.reading.annotated.mudata import MuDataColumns
+from glmmcore.reading.annotated.obsm import ObsmEntry, open_obsm
 from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.labels import Labels, read_labels
 from glmmcore.reading.sources import Source
-from glmmcore.reading.text.values import recode, spell, whole_numbers_alike
+from glmmcore.reading.text.values import Column, Columns, constant_column, whole_numbers_alike
 
-MAX_POINTS = 20_000
-NAMES = ("x_umap", "umap")
+MAX_POINTS = 20_000  # a rule of thumb: enough to show the clusters, and few enough to keep the report small
+UMAP_KEYS = ("x_umap", "umap")  # in lower case, as scanpy and Seurat name it
 
 
 def read_umap(sources: Sequence[Source], cell_type: str, labels: Labels | None = None) -> pd.DataFrame | None:
-    """Columns x, y and label, from the first local file with a UMAP: two files' UMAPs share no axes."""
+    """The columns x, y and label for a sample of cells, or None if no local input has a UMAP.
+
+    Only the first such input is used, since two files' UMAPs share no axes. Its name is in `attrs["file"]`.
+    """
     for source in sources:
         if source.is_remote or not is_anndata(source):
             continue
-        with open_obsm(source) as members:
-            # A MuData's own comes before any modality's.
-            keys = [key for name in NAMES for key in members if key.rpartition(":")[2].lower() == name]
-            umap = min((members[key] for key in keys), key=lambda umap: bool(umap.modality), default=None)
-            if umap is None or umap.shape[1] < 2:
+        with open_obsm(source) as entries:
+            umap = _find_umap(entries)
+            if umap is None or not _is_drawable(umap):
                 continue
-            obs = umap.obs
-            stored_cells = len(obs.own if isinstance(obs, Modalities) else obs)
-            if not len(obs) or (umap.modality is None and umap.shape[0] != stored_cells):
+            cell_labels = _cell_labels(source, umap.obs, cell_type, labels)
+            if cell_labels is None:
                 continue
-            if labels is not None:
-                label = read_labels(labels, source, len(obs))
-            elif cell_type in source.columns:
-                label = recode(np.zeros(len(obs), dtype=np.int8), [spell(source.columns[cell_type])])
-            elif cell_type in obs.names:
-                label = whole_numbers_alike(obs.read(cell_type))
-            else:
-                continue
-            rows = np.random.default_rng(0).choice(len(obs), min(len(obs), MAX_POINTS), replace=False)
+            n_cells = len(umap.obs)
+            # The rows stay shuffled, so that no label is always drawn on top.
+            rows = np.random.default_rng(0).choice(n_cells, min(n_cells, MAX_POINTS), replace=False)
             points = umap.read()[rows, :2].astype(float)
-        # The rows stay shuffled, so that no label is always drawn on top.
-        frame = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "label": label[rows]})
+        frame = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "label": cell_labels[rows]})
         frame = frame[np.isfinite(points).all(axis=1)].reset_index(drop=True)
         frame.attrs["file"] = source.name
         return frame
+    return None
+
+
+def _find_umap(entries: dict[str, ObsmEntry]) -> ObsmEntry | None:
+    """The entry that is named like a UMAP. A MuData's own comes before any modality's."""
+    umaps = []
+    for name in UMAP_KEYS:
+        umaps += [entry for key, entry in entries.items() if key.rpartition(":")[2].lower() == name]
+    return min(umaps, key=lambda umap: bool(umap.modality), default=None)
+
+
+def _is_drawable(umap: ObsmEntry) -> bool:
+    """Whether it has two dimensions and, unless it is a modality's, a row for each row of `obs`."""
+    n_rows, n_dimensions = umap.shape
+    if n_dimensions < 2 or not len(umap.obs):
+        return False
+    stored_obs = umap.obs.shared_obs if isinstance(umap.obs, MuDataColumns) else umap.obs
+    return umap.modality is not None or n_rows == len(stored_obs)
+
+
+def _cell_labels(source: Source, obs: Columns, cell_type: str, labels: Labels | None) -> Column | None:
+    """Each cell's type, from marker labelling, the config or `obs`. None if none of them gives it."""
+    if labels is not None:
+        return read_labels(labels, source, len(obs))
+    if cell_type in source.columns:
+        return constant_column(source.columns[cell_type], len(obs))
+    if cell_type in obs.names:
+        return whole_numbers_alike(obs.read(cell_type))
     return None

@@ -1,1 +1,1 @@
-"""Telling what a file is, and reading tables: delimited text, workbooks, Parquet and Feather."""
+"""Detect a file's format, and read tables: delimited text, Excel workbooks, Parquet and Feather."""

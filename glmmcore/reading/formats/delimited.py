@@ -1,4 +1,4 @@
-"""CSV and TSV as spreadsheets, R and pandas save them: any usual encoding and delimiter."""
+"""Read CSV and TSV as spreadsheets, R and pandas save them, detecting the encoding and the delimiter."""
 
 import codecs
 import csv
@@ -8,16 +8,23 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import islice, pairwise
-from pathlib import Path
 from typing import IO
 
 from glmmcore.errors import DataError
-from glmmcore.reading.formats.detection import HEAD_BYTES, compression
-from glmmcore.reading.formats.rows import HEAD_ROWS, RawTable, Row, filled, find_header, matches_by_row
+from glmmcore.reading.compression import open_decompressed
+from glmmcore.reading.formats.detection import HEAD_BYTES
+from glmmcore.reading.formats.rows import (
+    HEAD_ROWS,
+    RawTable,
+    Row,
+    count_expected_names,
+    count_filled,
+    find_header,
+)
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text import vocabulary
 
-DELIMITERS = ("\t", ";", ",", "|", " ")  # of two that fit equally well, the first
+DELIMITERS = ("\t", ";", ",", "|", " ")  # of two that fit equally well, the earlier is taken
 BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
@@ -27,149 +34,207 @@ BYTE_ORDER_MARKS = {
 
 @contextmanager
 def open_delimited(source: Source, expected: Sequence[str]) -> Iterator[RawTable]:
-    encoding, warnings = _encoding(source)
+    """Open a text file as a table. Any `expected` column names help to find the delimiter and the header."""
+    encoding, warnings = _detect_encoding(source)
     try:
-        with io.TextIOWrapper(_open_bytes(source), encoding, newline="") as text:
-            lines = list(islice(text, HEAD_ROWS))
-            if "\0" in "".join(lines):
+        with io.TextIOWrapper(open_decompressed(source.location), encoding, newline="") as text:
+            first_lines = list(islice(text, HEAD_ROWS))
+            if "\0" in "".join(first_lines):
                 raise DataError(f"{source.name} has NUL bytes, yet is not h5ad, zarr, xlsx or Parquet.")
-            delimiter = max(DELIMITERS, key=lambda each: _fit(lines, each, expected))
+            delimiter = max(DELIMITERS, key=lambda option: _delimiter_score(first_lines, option, expected))
             text.seek(0)
-            raw = find_header(source.name, _rows(source.name, text, delimiter), expected)
+            table = find_header(source.name, _parse_rows(source.name, text, delimiter), expected)
             if delimiter == " ":
-                _mend_printed_table(raw, lines)
-            if delimiter != "," or _is_from_r(raw, lines):
-                _name_row_names(raw)
-            raw.rows = _of_equal_width(source.name, raw.rows, raw.header)
-            raw.delimiter, raw.warnings = delimiter, warnings
-            yield raw
+                _repair_header_printed_by_r(table, first_lines)
+            if delimiter != "," or _looks_written_by_r(table, first_lines):
+                _add_row_names_to_header(table)
+            table.rows = _check_row_lengths(source.name, table.rows, table.header)
+            table.delimiter = delimiter
+            table.warnings = warnings
+            yield table
     except UnicodeError:
         raise DataError(
             f"{source.name} is not {encoding} text. Save it as CSV UTF-8, or give its `encoding`."
         ) from None
 
 
-def _open_bytes(source: Source) -> IO[bytes]:
-    path = Path(source.location)
-    with path.open("rb") as file:
-        packer = compression(file.read(8))
-    return packer.open(path) if packer else path.open("rb")
-
-
-def _encoding(source: Source) -> tuple[str, list[str]]:
-    """The file's encoding, with a warning if it is a guess."""
-    with _open_bytes(source) as file:
+def _detect_encoding(source: Source) -> tuple[str, list[str]]:
+    """The file's encoding, and a warning if that is a guess. A byte-order mark overrules the config."""
+    with open_decompressed(source.location) as file:
         head = file.read(HEAD_BYTES)
         for marks, encoding in BYTE_ORDER_MARKS.items():
             if head.startswith(marks):
                 return encoding, []
         if source.encoding:
-            try:
-                io.TextIOWrapper(io.BytesIO(), source.encoding)
-            except LookupError:
-                raise DataError(f"Unknown encoding {source.encoding!r}: try utf-8 or cp1252.") from None
+            _check_encoding_name(source.encoding)
             return source.encoding, []
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if abs(even - odd) > len(head) / 4:
-            return "utf-16-be" if even > odd else "utf-16-le", []
+        # In UTF-16, every second byte of ASCII text is zero.
+        even_zeros = head[::2].count(0)
+        odd_zeros = head[1::2].count(0)
+        if abs(even_zeros - odd_zeros) > len(head) / 4:
+            return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le", []
         file.seek(0)
-        try:
-            for _ in codecs.iterdecode(iter(lambda: file.read(1 << 20), b""), "utf-8"):
-                pass
-        except UnicodeDecodeError as error:
-            around = error.object[max(error.start - 8, 0) : error.start + 8].decode("cp1252", "replace")
-            if _mostly_utf8(error.object):
-                raise DataError(
-                    f"{source.name} is UTF-8 but for the bytes in {around!r}. Retype that value, "
-                    "or give the file's `encoding`."
-                ) from None
-            return "cp1252", [
-                f"{source.name} is not UTF-8 and was read as Windows-1252, giving {around!r}. "
-                "If that is garbled, save it as CSV UTF-8 or give its `encoding`."
-            ]
+        return _utf8_or_windows_1252(file, source.name)
+
+
+def _check_encoding_name(encoding: str) -> None:
+    try:
+        io.TextIOWrapper(io.BytesIO(), encoding)
+    except LookupError:
+        raise DataError(f"Unknown encoding {encoding!r}: try utf-8 or cp1252.") from None
+
+
+def _utf8_or_windows_1252(file: IO[bytes], file_name: str) -> tuple[str, list[str]]:
+    """UTF-8 if the whole file decodes as that, and else Windows-1252 with a warning.
+
+    A UTF-8 file with a few stray bytes is refused, since Windows-1252 would garble the rest of it.
+    """
+    blocks = iter(lambda: file.read(2**20), b"")
+    try:
+        for _ in codecs.iterdecode(blocks, "utf-8"):
+            pass
+    except UnicodeDecodeError as error:
+        excerpt = error.object[max(error.start - 8, 0) : error.start + 8].decode("cp1252", "replace")
+        if _is_mostly_utf8(error.object):
+            raise DataError(
+                f"{file_name} is UTF-8 but for the bytes in {excerpt!r}. Retype that value, "
+                "or give the file's `encoding`."
+            ) from None
+        return "cp1252", [
+            f"{file_name} is not UTF-8 and was read as Windows-1252, giving {excerpt!r}. "
+            "If that is garbled, save it as CSV UTF-8 or give its `encoding`."
+        ]
     return "utf-8", []
 
 
-def _mostly_utf8(data: bytes) -> bool:
-    beyond_ascii = [each for each in data.decode("utf-8", "replace") if not each.isascii()]
-    return beyond_ascii.count("\ufffd") <= len(beyond_ascii) / 2
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Whether at least half of the characters beyond ASCII are valid UTF-8."""
+    non_ascii = [character for character in data.decode("utf-8", "replace") if not character.isascii()]
+    return non_ascii.count("\ufffd") <= len(non_ascii) / 2
 
 
-def _fit(lines: list[str], delimiter: str, expected: Sequence[str]) -> tuple[int, bool, int]:
-    """How well a delimiter splits the lines: into the expected names, then into rows of one width."""
+def _delimiter_score(lines: list[str], delimiter: str, expected: Sequence[str]) -> tuple[int, bool, int]:
+    """How well a delimiter splits the lines, as a key whose earlier entries matter more.
+
+    They are the expected names that it reveals, whether it splits the lines at all, and the number of rows
+    that have the commonest number of fields.
+    """
     rows: list[list[str]] = []
-    with suppress(csv.Error):
-        rows.extend(filter(filled, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)))
-    width, regular = max(Counter(map(len, rows)).items(), key=lambda each: each[::-1], default=(0, 0))
-    found = max(matches_by_row(rows, expected), default=0)
-    # Spaces are also inside values, so they delimit only where nothing else does.
-    return found, width > 1 and delimiter != " ", regular if width > 1 else 0
+    with suppress(csv.Error):  # the rows before the error still count
+        rows.extend(filter(count_filled, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)))
+    rows_by_width = Counter(map(len, rows))
+    usual_width = max(rows_by_width, key=lambda width: (rows_by_width[width], width), default=0)
+    n_expected = max(count_expected_names(rows, expected), default=0)
+    if usual_width <= 1:
+        return n_expected, False, 0
+    # Spaces also occur inside values, so they are the delimiter only where nothing else is.
+    return n_expected, delimiter != " ", rows_by_width[usual_width]
 
 
-def _rows(name: str, text: Iterable[str], delimiter: str) -> Iterator[Row]:
+def _parse_rows(file_name: str, text: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """Each row with the line on which it starts. An unclosed quote or an overlong value is refused."""
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    line_number = 1
     try:
-        for cells in reader:
-            # A quote that is never closed swallows the rows after it.
-            if reader.line_num > line and any(
-                cell.count(delimiter) >= max(len(cells) - 1, 1) and "\n" in cell and delimiter != " "
-                for cell in cells
-            ):
-                raise DataError(f"Line {line} of {name} opens a quote that runs into later rows. Close it.")
-            yield line, cells
-            line = reader.line_num + 1
-    except csv.Error:  # a lenient reader has no other complaint
-        fix = (
-            "Shorten it, or close its quote" if reader.line_num > line else "Shorten it, or delete its column"
-        )
+        for fields in reader:
+            if reader.line_num > line_number and _has_unclosed_quote(fields, delimiter):
+                raise DataError(
+                    f"Line {line_number} of {file_name} opens a quote that runs into later rows. Close it."
+                )
+            yield line_number, fields
+            line_number = reader.line_num + 1
+    except csv.Error:  # unless it is strict, the reader raises this only for an overlong value
+        spans_lines = reader.line_num > line_number
+        remedy = "Shorten it, or close its quote" if spans_lines else "Shorten it, or delete its column"
         raise DataError(
-            f"Line {line} of {name} has a value of more than {csv.field_size_limit():,} characters. {fix}."
+            f"Line {line_number} of {file_name} has a value of more than {csv.field_size_limit():,} "
+            f"characters. {remedy}."
         ) from None
 
 
-def _is_from_r(raw: RawTable, lines: list[str]) -> bool:
-    """Among commas, one value too many is as likely a decimal comma as a row's name."""
+def _has_unclosed_quote(fields: list[str], delimiter: str) -> bool:
+    """Whether a field has swallowed later rows: it holds a line break, and a whole row's delimiters."""
+    if delimiter == " ":
+        return False
+    delimiters_per_row = max(len(fields) - 1, 1)
+    return any("\n" in text and text.count(delimiter) >= delimiters_per_row for text in fields)
+
+
+def _looks_written_by_r(table: RawTable, lines: list[str]) -> bool:
+    """Whether a comma-separated file has R's quoted row names, or is a table of counts with no id column.
+
+    Without such a sign, one value too many in each row is as likely to be a decimal comma as a row name.
+    """
     if lines[0].startswith('"') and lines[-1].startswith('"'):
         return True
-    are_counts = all(cell.strip().isdigit() for _, cells in raw.head for cell in cells[1:])
-    return are_counts and len(raw.header) > 2 and not vocabulary.is_called(raw.header[0], vocabulary.IDS)
+    are_counts = all(text.strip().isdigit() for _, fields in table.head for text in fields[1:])
+    return are_counts and len(table.header) > 2 and not vocabulary.is_called(table.header[0], vocabulary.IDS)
 
 
-def _mend_printed_table(raw: RawTable, lines: list[str]) -> None:
-    """R prints a table with its names unquoted over right-aligned counts, and an ftable with a line more."""
-    if len(raw.head) < 2 or raw.head[-1][0] > len(lines):
+def _repair_header_printed_by_r(table: RawTable, lines: list[str]) -> None:
+    """Correct the header, in place, of a table of counts that R has printed with spaces between columns."""
+    if len(table.head) < 2:
         return
-    first_line, first = raw.head[0]
-    if filled(first) == 1 < filled(raw.header):
-        raw.header[0], raw.head = first[0], raw.head[1:]
-        next(raw.rows)
-    ends = {tuple(each.end() for each in re.finditer(r" \d+\b", lines[line - 1])) for line, _ in raw.head}
-    printed = lines[first_line - 2]
-    if len(ends) == 1 and '"' not in printed and len(edges := ends.pop()) == filled(raw.head[0][1]) - 1 > 1:
-        start = max(
-            len(lines[line - 1]) - len(lines[line - 1].lstrip()) + len(cells[0]) for line, cells in raw.head
+    last_line_number, _ = table.head[-1]
+    if last_line_number > len(lines):
+        return
+    first_line_number, first_row = table.head[0]
+    header_line = lines[first_line_number - 2]  # the line above, since lines are numbered from 1
+    # An ftable has the name of its row variable on a line of its own, below the header.
+    if count_filled(first_row) == 1 < count_filled(table.header):
+        table.header[0] = first_row[0]
+        table.head = table.head[1:]
+        next(table.rows)
+    names = _names_over_aligned_counts(header_line, table.head, lines)
+    if names is not None:
+        table.header = names
+
+
+def _names_over_aligned_counts(header_line: str, rows: list[Row], lines: list[str]) -> list[str] | None:
+    """The header cut at the right edges of the columns of counts, or None if they do not line up with it.
+
+    R prints names without quotes, so splitting at spaces would cut `CD4 T` in two.
+    """
+    row_lines = [lines[line_number - 1] for line_number, _ in rows]
+    edges_by_row = {tuple(count.end() for count in re.finditer(r" \d+\b", line)) for line in row_lines}
+    if len(edges_by_row) != 1 or '"' in header_line:
+        return None
+    right_edges = edges_by_row.pop()
+    _, first_row = rows[0]
+    n_counts = count_filled(first_row) - 1
+    if len(right_edges) != n_counts or n_counts < 2:
+        return None
+    row_names_end = 0
+    for line, (_, fields) in zip(row_lines, rows, strict=True):
+        indent = len(line) - len(line.lstrip())
+        row_names_end = max(row_names_end, indent + len(fields[0]))
+    cuts = [0, row_names_end, *right_edges]
+    if len(header_line.rstrip()) != right_edges[-1] or any(header_line[cut] != " " for cut in cuts[1:-1]):
+        return None
+    return [header_line[left:right].strip() for left, right in pairwise(cuts)]
+
+
+def _add_row_names_to_header(table: RawTable) -> None:
+    """Give the header a blank first name if the rows start with row names, which R's write.table omits."""
+    rows = [fields for _, fields in table.head]
+    are_one_longer = all(len(fields) == len(table.header) + 1 for fields in rows)
+    has_last_value = any(fields[-1].strip() for fields in rows)  # and not just a trailing delimiter
+    have_unique_names = len({fields[0] for fields in rows}) == len(rows)
+    if are_one_longer and has_last_value and have_unique_names:
+        table.header = ["", *table.header]
+        table.notes.append(
+            "Each row has one more value than the header: the first was taken as R's row name."
         )
-        cuts = [0, start, *edges]
-        if len(printed.rstrip()) == edges[-1] and all(printed[cut] == " " for cut in cuts[1:-1]):
-            raw.header = [printed[left:right].strip() for left, right in pairwise(cuts)]
 
 
-def _name_row_names(raw: RawTable) -> None:
-    """R's write.table gives its first column, the row names, no place in the header."""
-    rows = [cells for _, cells in raw.head]
-    longer = all(len(cells) == len(raw.header) + 1 for cells in rows)
-    if longer and any(cells[-1].strip() for cells in rows) and len({c[0] for c in rows}) == len(rows):
-        raw.header = ["", *raw.header]
-        raw.notes.append("Each row has one more value than the header: the first was taken as R's row name.")
-
-
-def _of_equal_width(name: str, rows: Iterator[Row], header: list[str]) -> Iterator[Row]:
-    width = max(i for i, cell in enumerate(header) if cell.strip()) + 1
-    for line, cells in rows:
-        if len(cells) != len(header) and (len(cells) < width or filled(cells[len(header) :])):
+def _check_row_lengths(file_name: str, rows: Iterator[Row], header: list[str]) -> Iterator[Row]:
+    """The same rows, refusing one that ends before the last named column or has values beyond the header."""
+    min_length = max(position for position, name in enumerate(header) if name.strip()) + 1
+    for line_number, fields in rows:
+        if len(fields) != len(header) and (len(fields) < min_length or count_filled(fields[len(header) :])):
             raise DataError(
-                f"Line {line} of {name} has {len(cells)} values under a header of {len(header)}. Look for a "
-                "cut-off row, a note below the table, or a delimiter inside a value that has no quotes."
+                f"Line {line_number} of {file_name} has {len(fields)} values under a header of "
+                f"{len(header)}. Look for a cut-off row, a note below the table, or a delimiter inside a "
+                "value that has no quotes."
             )
-        yield line, cells
+        yield line_number, fields

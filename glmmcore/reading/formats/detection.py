@@ -1,42 +1,35 @@
-"""Tell what a file is from its first bytes, whatever its name says."""
+"""Detect a file's format from its signature, the first few bytes, whatever its extension says."""
 
-import bz2
-import gzip
-import lzma
 import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
-from types import ModuleType
 
-from glmmcore.errors import DataError, GLMMError
+from glmmcore.errors import DataError
+from glmmcore.reading.compression import compression_module
 from glmmcore.reading.r import advice
 from glmmcore.reading.r.copies import copy_of
+from glmmcore.reading.read_errors import explain_read_errors
 from glmmcore.reading.sources import Source
 
-HDF5 = b"\x89HDF\r\n\x1a\n"
-HEAD_BYTES = 4096
-ZARR_MARKS = (".zgroup", "zarr.json")
-ARROW_FORMATS = {b"PAR1": "parquet", b"ARROW1": "feather"}
-COMPRESSIONS = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-# What h5py, zarr, pyarrow, openpyxl and the unpackers raise for a damaged file.
-FAULTS = (
-    *(OSError, EOFError, ValueError, KeyError, RuntimeError, SyntaxError),
-    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
-)
+HEAD_BYTES = 4096  # how much of a file is looked at: enough to reach every signature below
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+ZIP_SIGNATURE = b"PK\3\4"
+PARQUET_SIGNATURE = b"PAR1"
+FEATHER_SIGNATURE = b"ARROW1"
+ZARR_GROUP_FILES = (".zgroup", "zarr.json")  # of zarr 2 and zarr 3
 # How saveRDS starts a file, and then how save does: portable, native or as text, in versions 2 and 3.
-R_MARKS = (
+R_SIGNATURES = (
     *(b"X\n\0\0\0", b"B\n\2\0", b"B\n\3\0", b"A\n2\n", b"A\n3\n", b"A\r\n2\r\n", b"A\r\n3\r\n"),
     *(b"RDX2\n", b"RDX3\n", b"RDB2\n", b"RDB3\n", b"RDA2\n", b"RDA3\n"),
 )
-QS_FORMATS: dict[bytes, advice.Container] = {b"\x0b\x0e\x0a\x0c": "qs", b"\x0b\x0e\x0a\xc1": "qs2"}
-OTHER_FORMATS = {
-    R_MARKS: "an R data file, which can be read only on this machine. Download it, and give its path",
+# The files of the R packages qs and qs2.
+QS_SIGNATURES: dict[bytes, advice.RFormat] = {b"\x0b\x0e\x0a\x0c": "qs", b"\x0b\x0e\x0a\xc1": "qs2"}
+# Files that we recognise but cannot read: their signatures, and what the message says that each is.
+UNSUPPORTED_FILES = {
+    R_SIGNATURES: "an R data file, which can be read only on this machine. Download it, and give its path",
     (b"\xd0\xcf\x11\xe0",): "an old (.xls) or password-protected Excel file. Save it as plain .xlsx or CSV",
     (b"\x28\xb5\x2f\xfd",): "compressed as a whole with zstd. Unpack it first, with `zstd -d`",
     (b"7z\xbc\xaf", b"Rar!"): "a 7z or RAR archive. Unpack it first",
-    tuple(QS_FORMATS): "an R qs file. In R, read it and save it again with saveRDS",
+    tuple(QS_SIGNATURES): "an R qs file. In R, read it and save it again with saveRDS",
     (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"): (
         "a Python pickle, which could run code. Load it yourself, and save it as h5ad or Parquet"
     ),
@@ -54,7 +47,8 @@ OTHER_FORMATS = {
     (b"version https://git-lfs",): "a Git LFS pointer, not the data. Run `git lfs pull`",
     (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page, not the data. Download the file again",
 }
-OTHER_FOLDERS = {
+# The same for folders, by a pattern for a file inside them.
+UNSUPPORTED_FOLDERS = {
     "matrix.mtx*": "a 10x matrix, which has no donors or cell types. Label the cells and save them as h5ad",
     "__tiledb_group.tdb": "a TileDB-SOMA store. Export it with tiledbsoma.io.to_h5ad",
     "_delta_log": "a Delta table, which keeps outdated parts too. Export it as one Parquet file",
@@ -62,134 +56,51 @@ OTHER_FOLDERS = {
 
 
 def detect_format(location: str) -> str:
-    """One of h5ad, zarr, xlsx, parquet, feather, r and text. Anything else is refused with its cause."""
+    """One of "h5ad", "zarr", "xlsx", "parquet", "feather", "r" and "text". Anything else is refused.
+
+    Every HDF5 file counts as "h5ad" here. Whether it holds an AnnData shows when it is opened.
+    """
     path = Path(location)
     if path.is_dir():
-        if any((path / mark).exists() for mark in ZARR_MARKS):
-            return "zarr"
-        for pattern, meaning in OTHER_FOLDERS.items():
-            if any(path.glob(pattern)):
-                raise DataError(f"{location} is {meaning}.")
-        if parquet_parts(path):
-            return "parquet"
-        raise DataError(
-            f"{location} is a folder, but not zarr or Parquet. For its files, give {path / '*.h5ad'}."
-        )
-    with plain_faults(location):
+        return _folder_format(location)
+    with explain_read_errors(location):
         with path.open("rb") as file:
             head = file.read(HEAD_BYTES)
-        if head.startswith(b"PK\3\4"):
+        if head.startswith(ZIP_SIGNATURE):
             return _zip_format(location)
-        if packer := compression(head):
-            with packer.open(path) as file:
+        compression = compression_module(head)
+        if compression:
+            with compression.open(path) as file:
                 head = file.read(HEAD_BYTES)
-    binary = (
-        "h5ad"
-        if is_hdf5(head)
-        else next((kind for mark, kind in ARROW_FORMATS.items() if head.startswith(mark)), None)
-    )
-    if binary and packer:
-        raise DataError(f"{location} is a compressed {binary} file. Unpack it first.")
-    if binary:
-        return binary
-    if head.startswith(R_MARKS):
+    binary_format = _random_access_format(head)
+    if binary_format and compression:
+        raise DataError(f"{location} is a compressed {binary_format} file. Unpack it first.")
+    if binary_format:
+        return binary_format
+    if head.startswith(R_SIGNATURES):
         return "r"
-    if package := QS_FORMATS.get(head[:4]):
-        line = advice.save_as_rds(location, package)
-        raise DataError(f"{location} is an R {package} file. In R, this line saves it as .rds: {line}")
-    refuse_other_formats(location, head)
-    if head[257:262] == b"ustar":
-        raise DataError(f"{location} is a tar archive. Unpack it first.")
-    if path.suffix.lower() in (".h5ad", ".h5mu", ".h5"):
-        raise DataError(f"{location} is not an HDF5 file, as an h5ad file must be. Check where it came from.")
-    if path.suffix.lower() in (".rds", ".rda", ".rdata") and b"\0" in head:
-        raise DataError(f"{location} does not start as an R data file does. Copy or download it again.")
+    _refuse_unless_text(location, head)
     return "text"
 
 
-def is_r_file(source: Source) -> bool:
-    """Whether it is one of R's files, which cannot be asked even for its header without a long parse."""
-    return source.data is None and not source.is_remote and detect_format(source.location) == "r"
-
-
-def is_anndata(source: Source) -> bool:
-    """Whether it is read as an AnnData, as a Seurat object is too, and not as a table."""
-    if source.data is not None:
-        return hasattr(type(source.data), "obs")
-    if is_r_file(source):
-        return copy_of(source).is_annotated
-    return source.is_remote or detect_format(source.location) in ("h5ad", "zarr")
-
-
-def parquet_parts(folder: Path) -> list[Path]:
-    """All its files, if they are Parquet. As with Spark, names that start with _ or . are no part."""
-    files = sorted(
-        each
-        for each in folder.rglob("*")
-        if each.is_file() and not any(name.startswith((".", "_")) for name in each.relative_to(folder).parts)
+def _folder_format(location: str) -> str:
+    """Either "zarr" or "parquet". Any other folder is refused."""
+    folder = Path(location)
+    if any((folder / name).exists() for name in ZARR_GROUP_FILES):
+        return "zarr"
+    for pattern, description in UNSUPPORTED_FOLDERS.items():
+        if any(folder.glob(pattern)):
+            raise DataError(f"{location} is {description}.")
+    if parquet_parts(folder):
+        return "parquet"
+    raise DataError(
+        f"{location} is a folder, but not zarr or Parquet. For its files, give {folder / '*.h5ad'}."
     )
-    others = [each for each in files if _first_bytes(each) != b"PAR1"]
-    if others and len(others) < len(files):
-        raise DataError(
-            f"{others[0]} lies among Parquet parts, and is not Parquet. Move it, or copy it again."
-        )
-    return [] if others else files
-
-
-def _first_bytes(path: Path) -> bytes:
-    with plain_faults(str(path)), path.open("rb") as file:
-        return file.read(4)
-
-
-def is_hdf5(head: bytes) -> bool:
-    # A user block may come first, as in the files that MuData and some R packages write.
-    return any(head.startswith(HDF5, offset) for offset in (0, 512, 1024, 2048))
-
-
-def compression(head: bytes) -> ModuleType | None:
-    """The module whose `open` unpacks a file that starts so, or None."""
-    return next((module for mark, module in COMPRESSIONS.items() if head.startswith(mark)), None)
-
-
-def refuse_other_formats(name: str, head: bytes) -> None:
-    if not head:
-        raise DataError(f"{name} is empty. Copy or download it again.")
-    for marks, meaning in OTHER_FORMATS.items():
-        if head.lstrip().startswith(marks):
-            raise DataError(f"{name} is {meaning}.")
-
-
-@contextmanager
-def plain_faults(name: str) -> Iterator[None]:
-    """Put a library's failure to read a file in plain words."""
-    try:
-        yield
-    except GLMMError:
-        raise
-    except FAULTS as error:
-        raise _unreadable(name, error) from error
-
-
-def _unreadable(name: str, error: BaseException) -> DataError:
-    if isinstance(error, PermissionError | FileNotFoundError):
-        return DataError(f"Cannot open {name}: {error.strerror}.")
-    if isinstance(error, BlockingIOError):
-        return DataError(f"Another program is writing to {name}. Close it there and run again.")
-    if isinstance(error, EOFError) or "truncated file" in str(error):
-        return DataError(f"{name} is truncated: it ends before its data does. Copy or download it again.")
-    detail = " ".join(str(error).split())[:200]
-    return DataError(f"{name} is damaged or incomplete ({detail}). Copy or download it again.")
-
-
-def zarr_root(location: str) -> str | None:
-    """Where in a zip archive the zarr store starts: zipping a folder adds a level."""
-    with zipfile.ZipFile(location) as archive:
-        groups = [each.parent for each in map(PurePosixPath, archive.namelist()) if each.name in ZARR_MARKS]
-    return "/".join(min(groups, key=lambda each: len(each.parts)).parts) if groups else None
 
 
 def _zip_format(location: str) -> str:
-    if not zipfile.is_zipfile(location):
+    """Either "xlsx" or "zarr". Any other zip archive is refused."""
+    if not zipfile.is_zipfile(location):  # it starts as one, so its index at the end has been cut off
         raise EOFError
     with zipfile.ZipFile(location) as archive:
         if "xl/workbook.xml" in archive.namelist():
@@ -199,3 +110,100 @@ def _zip_format(location: str) -> str:
     if zarr_root(location) is None:
         raise DataError(f"{location} is neither zipped zarr nor xlsx. Unpack it, or save it as xlsx or CSV.")
     return "zarr"
+
+
+def _random_access_format(head: bytes) -> str | None:
+    """The format, if it is one of those that are read by seeking and so must not be compressed as a whole."""
+    if is_hdf5(head):
+        return "h5ad"
+    if head.startswith(PARQUET_SIGNATURE):
+        return "parquet"
+    if head.startswith(FEATHER_SIGNATURE):
+        return "feather"
+    return None
+
+
+def _refuse_unless_text(location: str, head: bytes) -> None:
+    """Refuse a file whose signature or extension shows that it is not delimited text."""
+    qs_format = QS_SIGNATURES.get(head[:4])
+    if qs_format:
+        r_code = advice.save_as_rds(location, qs_format)
+        raise DataError(f"{location} is an R {qs_format} file. In R, this line saves it as .rds: {r_code}")
+    refuse_unsupported_formats(location, head)
+    if head[257:262] == b"ustar":
+        raise DataError(f"{location} is a tar archive. Unpack it first.")
+    extension = Path(location).suffix.lower()
+    if extension in (".h5ad", ".h5mu", ".h5"):
+        raise DataError(f"{location} is not an HDF5 file, as an h5ad file must be. Check where it came from.")
+    if extension in (".rds", ".rda", ".rdata") and b"\0" in head:
+        raise DataError(f"{location} does not start as an R data file does. Copy or download it again.")
+
+
+def refuse_unsupported_formats(file_name: str, head: bytes) -> None:
+    """Refuse an empty file, or one of UNSUPPORTED_FILES, saying what it is and how to convert it."""
+    if not head:
+        raise DataError(f"{file_name} is empty. Copy or download it again.")
+    for signatures, description in UNSUPPORTED_FILES.items():
+        if head.lstrip().startswith(signatures):
+            raise DataError(f"{file_name} is {description}.")
+
+
+def is_hdf5(head: bytes) -> bool:
+    # A user block may come first, as in the files that MuData and some R packages write.
+    return any(head.startswith(HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048))
+
+
+def is_r_file(source: Source) -> bool:
+    """Whether the input is a local .rds or .RData file. Even its column names need a slow, full parse."""
+    return source.data is None and not source.is_remote and detect_format(source.location) == "r"
+
+
+def is_anndata(source: Source) -> bool:
+    """Whether the input is read as an AnnData, and not as a table.
+
+    That includes MuData, Seurat and SingleCellExperiment objects, and every remote file.
+    """
+    if source.data is not None:
+        return hasattr(type(source.data), "obs")
+    if is_r_file(source):
+        return copy_of(source).is_anndata
+    return source.is_remote or detect_format(source.location) in ("h5ad", "zarr")
+
+
+def is_table_file(source: Source) -> bool:
+    """Whether the input is a file that holds a table, and neither an AnnData nor data in memory."""
+    return source.data is None and not is_anndata(source)
+
+
+def parquet_parts(folder: Path) -> list[Path]:
+    """The folder's files if they are all Parquet, and an empty list if none is. A mixture is refused."""
+    files = sorted(path for path in folder.rglob("*") if path.is_file() and not _is_hidden(path, folder))
+    not_parquet = [path for path in files if not _is_parquet(path)]
+    if not not_parquet:
+        return files
+    if len(not_parquet) < len(files):
+        raise DataError(
+            f"{not_parquet[0]} lies among Parquet parts, and is not Parquet. Move it, or copy it again."
+        )
+    return []
+
+
+def _is_hidden(path: Path, folder: Path) -> bool:
+    """Whether its name, or a subfolder's, starts with . or _. Spark keeps its own files under such names."""
+    return any(name.startswith((".", "_")) for name in path.relative_to(folder).parts)
+
+
+def _is_parquet(path: Path) -> bool:
+    with explain_read_errors(str(path)), path.open("rb") as file:
+        return file.read(len(PARQUET_SIGNATURE)) == PARQUET_SIGNATURE
+
+
+def zarr_root(location: str) -> str | None:
+    """The path of the zarr store inside a zip archive, or None. Zipping a folder puts it a level down."""
+    with zipfile.ZipFile(location) as archive:
+        members = [PurePosixPath(name) for name in archive.namelist()]
+    groups = [member.parent.parts for member in members if member.name in ZARR_GROUP_FILES]
+    if not groups:
+        return None
+    outermost = min(groups, key=len)
+    return "/".join(outermost)

@@ -1,4 +1,4 @@
-"""Tables of cells, counts or donors, in CSV, TSV, xlsx, Parquet, Feather or one of R's files."""
+"""Read a table of cells, counts or donors from CSV, TSV, xlsx, Parquet, Feather or one of R's files."""
 
 import re
 import unicodedata
@@ -16,11 +16,12 @@ import pandas as pd
 
 from glmmcore.errors import DataError, nearest
 from glmmcore.reading.formats.delimited import open_delimited
-from glmmcore.reading.formats.detection import detect_format, is_anndata, is_r_file, plain_faults
+from glmmcore.reading.formats.detection import detect_format, is_anndata, is_r_file
 from glmmcore.reading.formats.rows import RawTable
 from glmmcore.reading.r.copies import copy_of
+from glmmcore.reading.read_errors import explain_read_errors
 from glmmcore.reading.sources import Source, resolve_table
-from glmmcore.reading.text.numerals import UnclearNumber, mark_of_counts, plain_numbers
+from glmmcore.reading.text.numerals import AmbiguousNumber, decimal_mark_of_counts, standardise_numbers
 from glmmcore.reading.text.values import (
     ROW_NAMES,
     ColumnBuilder,
@@ -30,33 +31,38 @@ from glmmcore.reading.text.values import (
     listed,
 )
 
-CHUNK_ROWS = 50_000
-TOTAL = re.compile(r"(.* |sub)?totals?( cells)?:?|sum|all cells", re.IGNORECASE)
+CHUNK_ROWS = 50_000  # rows of text that are parsed at a time. A rule of thumb: more would take more memory
+TOTAL = re.compile(r"(.* |sub)?totals?( cells)?:?|sum|all cells", re.IGNORECASE)  # the label of a total
 # What R, readr and pandas call a first column that had no name.
-ONCE_ROW_NAMES = (ROW_NAMES, "Unnamed: 0", "...1", "X", "rowname", "Row.names")
-PANDAS_INDEX = "__index_level_0__"
+ROW_NAME_HEADERS = (ROW_NAMES, "Unnamed: 0", "...1", "X", "rowname", "Row.names")
+PANDAS_INDEX = "__index_level_0__"  # what pandas calls an unnamed index in Parquet and Feather
 
 
 @dataclass(frozen=True)
 class Table:
-    frame: pd.DataFrame  # see values.Column
+    """The columns that were read from one input, with what was learnt while reading them."""
+
+    frame: pd.DataFrame  # each column is a `values.Column`
     header: tuple[str, ...]  # every column of the file, read or not
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     file: dict[str, Any] = field(default_factory=dict)  # its format, bytes and version
-    orders: dict[str, list[str]] = field(default_factory=dict)  # each column's own categories
+    orders: dict[str, list[str]] = field(default_factory=dict)  # each column's categories, as it stores them
     matrix: tuple[str, ...] = ()  # the columns that came from an AnnData's X
-    unclear: dict[str, str] = field(default_factory=dict)  # columns that are right only as counts, and why
+    # Columns with numbers such as 1,134, which were read as thousands on the assumption that they are
+    # counts. Each has the message with which it is refused if it is used as anything else.
+    unclear: dict[str, str] = field(default_factory=dict)
 
     def noting(self, note: str) -> Self:
+        """The table with one more note."""
         return replace(self, notes=(*self.notes, note))
 
     def refuse_unclear(self, names: Iterable[str]) -> None:
-        """These columns are not counts, so nothing says that a 1,134 in them is whole."""
-        used = set(map(fold, names))
+        """Refuse ambiguous numbers in the named columns. They are not counts, so 1,134 may be a fraction."""
+        folded_names = set(map(fold, names))
         for name, message in self.unclear.items():
-            if fold(name) in used:
-                raise UnclearNumber(message)
+            if fold(name) in folded_names:
+                raise AmbiguousNumber(message)
 
 
 def table_header(source: Source, expected: Sequence[str] = ()) -> list[str]:
@@ -73,153 +79,224 @@ def read_table(
 ) -> Table:
     """The named columns, whatever their letter case in the file. By default, all but those of barcodes.
 
+    `table` is a `Source`, a path or an entry of the config. `expected` is as for `table_header`.
+
     With `has_counts`, a 1,134 that could be a fraction is read as thousands. The caller must then pass the
     columns that it uses as anything but counts to `Table.refuse_unclear`.
     """
     source = resolve_table(table, "the table")
-    orders: dict[str, list[str]] = {}
     with open_table(source, expected or columns or ()) as raw:
         header = tuple(name for name in raw.header if name)
-        names = header if columns is None else columns
-        positions = column_positions(names, raw.header, source)
+        positions = column_positions(header if columns is None else columns, raw.header, source)
         for name, position in positions.items():
             if raw.header[position] != name:
                 raw.notes.append(f"{source.name}: took column {raw.header[position]!r} as {name!r}.")
-        builders = {
-            name: ColumnBuilder(f"Column {name!r} of {source.name}", partial(_respell, name, source, raw))
-            for name in positions
-        }
-        for chunk in chunks_of(raw, list(positions.values())):
-            for name, values in zip(positions, chunk, strict=True):
-                orders.setdefault(name, category_order(values))
-                try:
-                    if name in builders:
-                        builders[name].add(values)
-                except TooManyValues:
-                    if columns is not None:
-                        raise
-                    del builders[name]
-        frame = pd.DataFrame({name: builder.finish() for name, builder in builders.items()}, copy=False)
+        frame, orders = _read_frame(source, raw, positions, skip_barcodes=columns is None)
     if positions and frame.empty:
         raise DataError(f"{source.name} has a header but no rows.")
+    notes = tuple(dict.fromkeys(raw.notes))
+    result = Table(
+        frame, header, notes, tuple(raw.warnings), _file_info(source), orders, unclear=raw.ambiguous
+    )
+    if not has_counts:
+        result.refuse_unclear(frame.columns)
+    return result
+
+
+def _read_frame(
+    source: Source, raw: RawTable, positions: dict[str, int], skip_barcodes: bool
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """The columns at these positions, and the stored order of each one's categories.
+
+    A column of text with too many distinct values is left out if `skip_barcodes` is set, and else refused.
+    """
+    builders = {
+        name: ColumnBuilder(f"Column {name!r} of {source.name}", partial(_clean_values, name, source, raw))
+        for name in positions
+    }
+    orders: dict[str, list[str]] = {}
+    for chunk in column_chunks(raw, list(positions.values())):
+        for name, values in zip(positions, chunk, strict=True):
+            orders.setdefault(name, category_order(values))
+            if name not in builders:
+                continue
+            try:
+                builders[name].add(values)
+            except TooManyValues:
+                if not skip_barcodes:
+                    raise
+                del builders[name]
+    return pd.DataFrame({name: builder.finish() for name, builder in builders.items()}, copy=False), orders
+
+
+def _file_info(source: Source) -> dict[str, Any]:
+    """What the report says of a local table: its format and size."""
     path = Path(source.location)
     size = None if path.is_dir() else path.stat().st_size
-    kind = copy_of(source).kind if is_r_file(source) else detect_format(source.location)
-    file = {"format": kind, "bytes": size, "version": None}
-    notes = tuple(dict.fromkeys(raw.notes))
-    read = Table(frame, header, notes, tuple(raw.warnings), file, orders, unclear=raw.unclear)
-    read.refuse_unclear(() if has_counts else builders)
-    return read
+    file_format = copy_of(source).kind if is_r_file(source) else detect_format(source.location)
+    return {"format": file_format, "bytes": size, "version": None}
 
 
 def has_column(header: Sequence[str], name: str) -> bool:
+    """Whether the header has the name, regardless of case and spacing."""
     return name in header or fold(name) in map(fold, header)
 
 
 def row_name_column(header: Sequence[str]) -> str | None:
+    """The column that holds the row names, or None if there is none."""
     if ROW_NAMES in header:
         return ROW_NAMES
-    return header[0] if header and header[0] in ONCE_ROW_NAMES else None
+    return header[0] if header and header[0] in ROW_NAME_HEADERS else None
 
 
-def warn_of_totals(table: Table, file: str, skipped: str | None = None) -> Table:
-    """The table with a warning of rows called a total. A wide table's column of types is `skipped`."""
-    warnings = [
-        f"{file} has {listed(totals, 3)} in {name!r}. If such rows add up others, delete them: they were "
-        "read as data."
-        for name, column in table.frame.select_dtypes("category").items()
-        if name != skipped and (totals := list(filter(TOTAL.fullmatch, column.cat.categories)))
-    ]
-    return replace(table, warnings=(*table.warnings, *warnings))
+def describe_column(column: str, header: Sequence[str]) -> str:
+    """The column as a message refers to it: "the row names", or "column 'age'"."""
+    return "the row names" if column == row_name_column(header) else f"column {column!r}"
+
+
+def warn_of_totals(table: Table, file_name: str, skipped: str | None = None) -> Table:
+    """The table with a warning for each column in which some rows are labelled as totals.
+
+    The column `skipped` is not searched. It is for the cell types of a table that was wide.
+    """
+    warnings = list(table.warnings)
+    for name, column in table.frame.select_dtypes("category").items():
+        if name == skipped:
+            continue
+        totals = [level for level in column.cat.categories if TOTAL.fullmatch(level)]
+        if totals:
+            warnings.append(
+                f"{file_name} has {listed(totals, 3)} in {name!r}. If such rows add up others, delete them: "
+                "they were read as data."
+            )
+    return replace(table, warnings=tuple(warnings))
 
 
 @contextmanager
 def open_table(source: Source, expected: Sequence[str]) -> Iterator[RawTable]:
-    kind = detect_format(source.location)
+    """Open a table of any format, and find its header. An AnnData is refused."""
+    file_format = detect_format(source.location)
     if is_anndata(source):
-        what = f"an {copy_of(source).kind} object" if kind == "r" else "an AnnData file"
-        raise DataError(f"{source.name} is {what}. A table is needed: CSV, TSV, xlsx or Parquet.")
-    with plain_faults(source.name):
-        if kind in ("parquet", "feather", "r"):
-            from glmmcore.reading.formats.arrow import ArrowTable
+        description = f"an {copy_of(source).kind} object" if file_format == "r" else "an AnnData file"
+        raise DataError(f"{source.name} is {description}. A table is needed: CSV, TSV, xlsx or Parquet.")
+    with explain_read_errors(source.name):
+        if file_format == "r":
+            converted = copy_of(source)
+            yield _open_arrow(str(converted.path), "feather", converted.notes)
+        elif file_format in ("parquet", "feather"):
+            yield _open_arrow(source.location, file_format, notes=[])
+        elif file_format == "xlsx":
+            from glmmcore.reading.formats.workbook import open_workbook  # openpyxl is slow to import
 
-            copy = copy_of(source) if kind == "r" else None
-            table = ArrowTable(str(copy.path), "feather") if copy else ArrowTable(source.location, kind)
-            header = [ROW_NAMES if name == PANDAS_INDEX else _trim(name) for name in table.names]
-            yield RawTable(header, [], iter(()), copy.notes if copy else [], chunks=table.chunks)
-            return
-        if kind == "xlsx":
-            from glmmcore.reading.formats.workbook import open_workbook
-        with (open_workbook if kind == "xlsx" else open_delimited)(source, expected) as raw:
-            raw.header = [_trim(name) for name in raw.header]
-            _name_unnamed(raw)
-            yield raw
+            with open_workbook(source, expected) as raw:
+                yield _with_clean_header(raw)
+        else:
+            with open_delimited(source, expected) as raw:
+                yield _with_clean_header(raw)
 
 
-def _name_unnamed(raw: RawTable) -> None:
-    """Values under no name are the row names if they come first. Elsewhere they must not go unseen."""
+def _open_arrow(location: str, file_format: str, notes: list[str]) -> RawTable:
+    from glmmcore.reading.formats.arrow import ArrowTable  # pyarrow.dataset is slow to import
+
+    table = ArrowTable(location, file_format)
+    header = [ROW_NAMES if name == PANDAS_INDEX else _trim(name) for name in table.names]
+    return RawTable(header, head=[], rows=iter(()), notes=notes, read_chunks=table.chunks)
+
+
+def _with_clean_header(raw: RawTable) -> RawTable:
+    """The same table, with its names trimmed, and a name for each column that has values but no name.
+
+    Such a column is the row names if it comes first. Elsewhere it is numbered, so that it is not overlooked.
+    """
+    raw.header = [_trim(name) for name in raw.header]
     is_first = True
     for position, name in enumerate(raw.header):
-        if not name and any(cells[position].strip() for _, cells in raw.head if position < len(cells)):
+        if not name and any(fields[position].strip() for _, fields in raw.head if position < len(fields)):
             raw.header[position] = ROW_NAMES if is_first else f"[column {position + 1}]"
-        is_first = is_first and not raw.header[position]
+        if raw.header[position]:
+            is_first = False
+    return raw
 
 
 def column_position(name: str, header: list[str], source: Source) -> int:
+    """`column_positions` for one name."""
     return column_positions([name], header, source)[name]
 
 
 def column_positions(names: Iterable[str], header: list[str], source: Source) -> dict[str, int]:
-    exact, alike = defaultdict(list), defaultdict(list)
+    """Each name's position in the header, by an exact match or else regardless of case and spacing.
+
+    A name that matches no column, or several, is refused.
+    """
+    by_name = defaultdict(list)
+    by_folded_name = defaultdict(list)
     for position, name in enumerate(header):
-        exact[name].append(position)
-        alike[fold(name)].append(position)
-    found = {}
+        by_name[name].append(position)
+        by_folded_name[fold(name)].append(position)
+    positions = {}
     for name in names:
-        positions = exact[name] or alike[fold(name)]
-        if not positions:
+        matches = by_name[name] or by_folded_name[fold(name)]
+        if not matches:
             raise DataError(
                 f"{source.name} has no column {name!r}. Nearest: {nearest(name, filter(None, header))}."
             )
-        if len(positions) > 1:
-            same = listed(header[i] for i in positions)
-            raise DataError(f"{source.name} has more than one column {name!r} ({same}). Rename all but one.")
-        found[name] = positions[0]
-    return found
+        if len(matches) > 1:
+            duplicates = listed(header[position] for position in matches)
+            raise DataError(
+                f"{source.name} has more than one column {name!r} ({duplicates}). Rename all but one."
+            )
+        positions[name] = matches[0]
+    return positions
 
 
-def chunks_of(raw: RawTable, positions: list[int]) -> Iterator[Any]:
-    if raw.chunks:
-        yield from raw.chunks(positions)
-    # One flat list: keeping the rows' own lists would set off the garbage collector again and again.
-    while values := [cells[position] for _, cells in islice(raw.rows, CHUNK_ROWS) for position in positions]:
+def column_chunks(raw: RawTable, positions: list[int]) -> Iterator[Any]:
+    """For each chunk of the table's rows, an array of values for each of the columns at these positions."""
+    if raw.read_chunks:
+        yield from raw.read_chunks(positions)
+        return
+    while True:
+        # One flat list: keeping a list for each row would set off the garbage collector again and again.
+        values = [fields[position] for _, fields in islice(raw.rows, CHUNK_ROWS) for position in positions]
+        if not values:
+            return
         yield np.array(values, dtype=object).reshape(-1, len(positions)).T
 
 
-def _respell(name: str, source: Source, raw: RawTable, values: list[str]) -> list[str | None]:
+def _clean_values(name: str, source: Source, raw: RawTable, values: list[str]) -> list[str | None]:
+    """A column's distinct values, trimmed and with standard numbers. Any change is noted in `raw`."""
     trimmed = [_trim(value) for value in values]
     if trimmed != values:
         raw.notes.append(f"{source.name}: trimmed spaces around values of {name!r}.")
     where = f"Column {name!r} of {source.name}"
     try:
-        plain = plain_numbers(trimmed, where, source.decimal, _mark(raw, trimmed))
-    except UnclearNumber as doubt:
-        plain = plain_numbers(trimmed, where, None, mark_of_counts(trimmed))
-        raw.unclear.setdefault(name, str(doubt))
-    if changed := next((pair for pair in zip(trimmed, plain, strict=True) if pair[0] != pair[1]), None):
-        raw.notes.append(f"{source.name}: read numbers such as {changed[0]!r} in {name!r} as {changed[1]}.")
-    return [value or None for value in plain]
+        cleaned = standardise_numbers(trimmed, where, source.decimal, _likely_decimal_mark(raw, trimmed))
+    except AmbiguousNumber as error:
+        # Read them as counts for now. `Table.refuse_unclear` raises the error if they are something else.
+        cleaned = standardise_numbers(trimmed, where, None, decimal_mark_of_counts(trimmed))
+        raw.ambiguous.setdefault(name, str(error))
+    for before, after in zip(trimmed, cleaned, strict=True):
+        if before != after:
+            raw.notes.append(f"{source.name}: read numbers such as {before!r} in {name!r} as {after}.")
+            break
+    return [value or None for value in cleaned]
 
 
-def _mark(raw: RawTable, values: list[str]) -> str | None:
-    """The decimal mark for a column whose own values prove none, or None if there is no telling."""
-    elsewhere = raw.marks
+def _likely_decimal_mark(raw: RawTable, values: list[str]) -> str | None:
+    """The decimal mark that the rest of the file suggests for a column, or None if there is no telling.
+
+    Semicolons between values hint at a decimal comma, since spreadsheets use them in such countries.
+    """
+    file_marks = raw.proven_decimal_marks
+    is_delimited_text = raw.delimiter is not None
     if any("," in value for value in values):
-        return next(iter(elsewhere)) if len(elsewhere) == 1 and raw.delimiter else None
-    if raw.delimiter is None or elsewhere == {"."} or (not elsewhere and raw.delimiter != ";"):
+        return next(iter(file_marks)) if is_delimited_text and len(file_marks) == 1 else None
+    if not is_delimited_text or file_marks == {"."}:
         return "."
-    return "," if elsewhere == {","} and raw.delimiter == ";" else None
+    if raw.delimiter == ";":
+        return "," if file_marks == {","} else None
+    return None if file_marks else "."
 
 
 def _trim(text: str) -> str:
+    """The text without the spaces and invisible characters around it, in Unicode's composed form."""
     return unicodedata.normalize("NFC", text.replace("\u00a0", " ").strip().strip("\ufeff\u200b").strip())

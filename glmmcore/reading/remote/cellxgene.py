@@ -2,39 +2,45 @@
 
 import json
 import os
+from typing import Any
 from urllib.parse import quote
 
 import requests
 
 from glmmcore.errors import DataError
-from glmmcore.reading.remote.web import get
-from glmmcore.reading.sources import is_address
+from glmmcore.reading.remote.web import get_with_retries
+from glmmcore.reading.sources import is_url
 from glmmcore.reading.text.values import fold, listed
 
 API = "https://api.cellxgene.cziscience.com/curation/v1"
 
 
 def find_dataset(session: requests.Session, collection: str, dataset: str) -> tuple[str, str]:
-    """The h5ad file's address and its version id. `dataset` is an id or a title."""
-    collection = collection.rstrip("/").rpartition("/")[2]  # the collection's page may be pasted whole
-    name = f"CELLxGENE collection {collection}"
+    """The URL of the dataset's h5ad file, and its version id. `dataset` is an id or a title."""
+    collection_id = collection.rstrip("/").rpartition("/")[2]  # the URL of its page may be pasted whole
+    collection_name = f"CELLxGENE collection {collection_id}"
     api = os.environ.get("GLMMCORE_CELLXGENE_API", API)
-    body = get(session, f"{api}/collections/{quote(collection)}", name, lambda response: response.content)
+    collection_url = f"{api}/collections/{quote(collection_id)}"
+    body = get_with_retries(session, collection_url, collection_name, lambda response: response.content)
     try:
-        datasets = json.loads(body)["datasets"]
-        datasets = [each | {"title": each.get("title") or "untitled"} for each in datasets]
-        found = [each for each in datasets if fold(dataset) in (each["dataset_id"], fold(each["title"]))]
-        if len(found) != 1:
-            choices = listed(f"{each['title']} ({each['dataset_id']})" for each in found or datasets)
-            raise DataError(
-                f"{name} has {'more than one' if found else 'no'} dataset {dataset!r}: {choices}."
-            )
-        addresses = [each["url"] for each in found[0]["assets"] or [] if each.get("filetype") == "H5AD"]
-        if not addresses or not is_address(addresses[0]):
-            raise DataError(f"{name} offers no h5ad file for {dataset!r}.")
-        return addresses[0], found[0]["dataset_version_id"]
+        entry = _select_dataset(json.loads(body)["datasets"], dataset, collection_name)
+        urls = [asset["url"] for asset in entry["assets"] or [] if asset.get("filetype") == "H5AD"]
+        if not urls or not is_url(urls[0]):
+            raise DataError(f"{collection_name} offers no h5ad file for {dataset!r}.")
+        return urls[0], entry["dataset_version_id"]
     except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AttributeError):
         raise DataError(
-            f"The answer about {name} is not in the form that glmmcore knows. Download the file from the "
-            "collection's page and give its path."
+            f"The answer about {collection_name} is not in the form that glmmcore knows. Download the file "
+            "from the collection's page and give its path."
         ) from None
+
+
+def _select_dataset(entries: list[dict[str, Any]], dataset: str, collection_name: str) -> dict[str, Any]:
+    """The collection's one entry with this id or title. If there is not just one, the choices are listed."""
+    entries = [entry | {"title": entry.get("title") or "untitled"} for entry in entries]
+    matches = [entry for entry in entries if fold(dataset) in (entry["dataset_id"], fold(entry["title"]))]
+    if len(matches) != 1:
+        choices = listed(f"{entry['title']} ({entry['dataset_id']})" for entry in matches or entries)
+        how_many = "more than one" if matches else "no"
+        raise DataError(f"{collection_name} has {how_many} dataset {dataset!r}: {choices}.")
+    return matches[0]

@@ -1,1 +1,1 @@
-"""From a table in any shape, and a sheet of donors, to distinct rows with their counts of cells."""
+"""Turn a long or wide table, and a sheet of donors, into distinct rows with their counts of cells."""

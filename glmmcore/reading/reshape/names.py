@@ -1,4 +1,4 @@
-"""Columns that exist only inside a sample's name, such as the group in `Salm_1`."""
+"""Split and join names: take a covariate out of a sample's name, such as the group in `Salm_1`."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -12,44 +12,57 @@ from glmmcore.reading.reshape.tally import Cells
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import listed, recode
 
-SEPARATOR, FIELD = r"[_\-. ]", r"[^_\-. ]+"  # of a name such as P1_T0
+# Patterns for the pieces of a name such as P1_T0: what lies between its fields, and one field.
+SEPARATOR = r"[_\-. ]"
+FIELD = r"[^_\-. ]+"
+
+_STEM_AND_LAST_WORD = re.compile(r"(?P<stem>.*?[^\s|_,:])[\s|_,:]+(?P<last_word>\w+)")
 
 
 def as_group(column: str) -> str:
-    """A column's name as a regular expression's group may be called: `Flow_ID` for `Flow ID`."""
+    """A column's name made valid for a group of a regular expression: `Flow_ID` for `Flow ID`."""
     return re.sub(r"\W|^(?=\d)", "_", column)
 
 
 def split_names(cells: Cells, column: str, pattern: str, wanted: Collection[str]) -> Cells:
-    """Add the wanted groups of a regular expression that each value of `column` must match whole."""
-    names, form = pd.Categorical(cells.table[column]), re.compile(pattern)
-    matches = {str(name): form.fullmatch(str(name)) for name in names.categories}
-    if unmatched := [name for name, match in matches.items() if match is None]:
+    """The cells with a new column for each wanted group of `pattern`, the config's `name_pattern`.
+
+    The pattern must match the whole of every value of `column`.
+    """
+    names = pd.Categorical(cells.table[column])
+    regex = re.compile(pattern)
+    matches = {str(name): regex.fullmatch(str(name)) for name in names.categories}
+    unmatched = [name for name, match in matches.items() if match is None]
+    if unmatched:
         raise DataError(
             f"`name_pattern` does not match {listed(unmatched, 5)} of {column!r}. "
             "It must match the whole of every name."
         )
-    parts, notes = {}, []
+    new_columns = {}
+    notes = list(cells.notes)
     for group in wanted:
         values = [match[as_group(group)] or None for match in matches.values() if match]
-        parts[group] = recode(names.codes, values)
-        notes.append(f"{group!r} was taken from the names in {column!r}: {listed(parts[group].categories)}.")
-    return replace(cells, table=cells.table.assign(**parts), notes=(*cells.notes, *notes))
+        new_columns[group] = recode(names.codes, values)
+        levels = listed(new_columns[group].categories)
+        notes.append(f"{group!r} was taken from the names in {column!r}: {levels}.")
+    return replace(cells, table=cells.table.assign(**new_columns), notes=tuple(notes))
 
 
 def without_shared_ending(names: Sequence[str]) -> list[str]:
-    """Gates' names less the word that an export adds to all of them, as in `CD3+ | Count`."""
-    parts = [re.fullmatch(r"(.*?[^\s|_,:])[\s|_,:]+(\w+)", name) for name in names]
-    endings = {part[2] if part else "" for part in parts}
-    if len(endings) > 1 or not vocabulary.ranked(endings, vocabulary.COUNT[:1]):
+    """Gates' names without a last word for "count" that they all share, as in `CD3+ | Count`."""
+    matches = [_STEM_AND_LAST_WORD.fullmatch(name) for name in names]
+    last_words = {match["last_word"] if match else "" for match in matches}
+    if len(last_words) > 1 or not vocabulary.ranked(last_words, vocabulary.COUNT[:1]):
         return list(names)
-    return [part[1] for part in parts if part]
+    return [match["stem"] for match in matches if match]
 
 
 def combined(frame: pd.DataFrame) -> pd.Categorical:
-    """One name for each combination of the columns' values, missing where any of them is."""
-    groups = frame.groupby(list(frame), observed=True).ngroup().fillna(-1).to_numpy(dtype=np.intp)
-    codes, first_rows = np.unique(groups, return_index=True)
-    rows = frame.iloc[first_rows[codes >= 0]].astype(str).to_numpy()
-    # Quoted where a value has the separator in it, so that two combinations never share a name.
-    return recode(groups, [", ".join(repr(each) if ", " in each else each for each in row) for row in rows])
+    """The interaction of the columns, with levels such as "D1, tumour". Missing where any of them is."""
+    codes = frame.groupby(list(frame), observed=True).ngroup().fillna(-1).to_numpy(dtype=np.intp)
+    distinct_codes, first_rows = np.unique(codes, return_index=True)
+    levels = []
+    for values in frame.iloc[first_rows[distinct_codes >= 0]].astype(str).to_numpy():
+        # A value with the separator in it is quoted, so that two combinations never share a name.
+        levels.append(", ".join(repr(value) if ", " in value else value for value in values))
+    return recode(codes, levels)

@@ -1,7 +1,7 @@
-"""An AnnData of samples by cell types, as scCODA and pertpy make: `X` holds counts of cells."""
+"""Read an AnnData of samples by cell types, as scCODA and pertpy make one: `X` holds counts of cells."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,103 +9,125 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from glmmcore.errors import DataError
-from glmmcore.reading.annotated.matrix import Matrix
 from glmmcore.reading.annotated.obs import StoredColumns, read_names
-from glmmcore.reading.annotated.stores import Store, open_store
-from glmmcore.reading.contents import tabulate
+from glmmcore.reading.annotated.stores import Annotations, Store, open_store
+from glmmcore.reading.contents import read_open_columns
 from glmmcore.reading.formats.tables import Table
-from glmmcore.reading.memory import FrameColumns
-from glmmcore.reading.reshape.wide import MOST_TYPES
+from glmmcore.reading.memory import FrameColumns, memory_file_info
+from glmmcore.reading.reshape.limits import MAX_CELL_TYPES, MAX_SAMPLES
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import ROW_NAMES, ColumnBuilder, Columns
 
-MOST_SAMPLES = 20_000
-MOST_ROWS_AN_ID, MOST_UNNAMED_SAMPLES = 20, 2_000
+# With more rows than these, the rows are taken for cells. Both are rules of thumb.
+MAX_SAMPLES_PER_ID = 20  # for each distinct donor or sample id
+MAX_SAMPLES_WITHOUT_IDS = 2_000  # in all, where no column is named like an id
 
 
-class _Part(NamedTuple):
-    """An AnnData, or one modality of a MuData."""
+class _Candidate(NamedTuple):
+    """An AnnData, or one modality of a MuData, that may hold the counts."""
 
     obs: Columns
     var_names: list[str]
-    load: Any  # gives the row names and X
+    load: Callable[[], tuple[np.ndarray, np.ndarray]]  # gives the row names and a dense X
 
 
 def read_samples(source: Source, cell_types: Sequence[str] = ()) -> Table:
-    """`obs` with a column for each type beside it. Of a MuData, the modality that has those types."""
-    with _parts(source) as (parts, file):
-        parts = [
-            each for each in parts if len(each.obs) <= MOST_SAMPLES and 1 < len(each.var_names) <= MOST_TYPES
-        ]
-        parts.sort(key=lambda each: (-len(set(cell_types) & set(each.var_names)), len(each.obs)))
-        table = tabulate(parts[0].obs, None, source, file) if parts else None
-        if table is None:
-            raise _holds_cells(source)
-        types, (row_names, counts) = parts[0].var_names, parts[0].load()
-    if not cell_types and not has_samples(table.frame.assign(**{ROW_NAMES: row_names})):
-        raise _holds_cells(source)
-    if len({*types, *table.frame}) < len(types) + table.frame.shape[1]:
+    """A wide table: the row names, `obs`, and a column of `X` for each cell type.
+
+    Of a MuData it reads the modality with the most of `cell_types`, and of those the one with fewest rows.
+    """
+    with _open_candidates(source) as (candidates, file_info):
+        candidates = [candidate for candidate in candidates if _has_plausible_size(candidate)]
+        if not candidates:
+            raise _holds_cells_error(source)
+        best = min(
+            candidates,
+            key=lambda candidate: (-len(set(cell_types) & set(candidate.var_names)), len(candidate.obs)),
+        )
+        obs = read_open_columns(best.obs, None, source, file_info)
+        row_names, counts = best.load()
+    if not cell_types and not has_samples(obs.frame.assign(**{ROW_NAMES: row_names})):
+        raise _holds_cells_error(source)
+    if len({*best.var_names, *obs.frame}) < len(best.var_names) + obs.frame.shape[1]:
         raise DataError(
             f"A cell type of {source.name} shares its name with another, or with a column of `obs`."
         )
     columns = {
         name: ColumnBuilder(f"{name!r} in {source.name}").add(values).finish()
-        for name, values in zip([ROW_NAMES, *types], [row_names, *counts.T], strict=True)
+        for name, values in zip([ROW_NAMES, *best.var_names], [row_names, *counts.T], strict=True)
     }
-    frame = pd.DataFrame({ROW_NAMES: columns.pop(ROW_NAMES), **table.frame, **columns})
-    return replace(table, frame=frame, header=tuple(frame), matrix=tuple(types))
+    frame = pd.DataFrame({ROW_NAMES: columns.pop(ROW_NAMES), **obs.frame, **columns})
+    return replace(obs, frame=frame, header=tuple(frame), matrix=tuple(best.var_names))
 
 
-def _holds_cells(source: Source) -> DataError:
+def _has_plausible_size(candidate: _Candidate) -> bool:
+    return len(candidate.obs) <= MAX_SAMPLES and 1 < len(candidate.var_names) <= MAX_CELL_TYPES
+
+
+def _holds_cells_error(source: Source) -> DataError:
     return DataError(
         f"{source.name} holds cells by genes, and not samples by cell types. "
         "Remove `cell_types`, and set `cell_type` to the column of labels."
     )
 
 
-def has_samples(rows: pd.DataFrame) -> bool:
-    """Whether rows could be samples, and not cells: few for each id, with no labels or barcodes."""
-    ids = vocabulary.ranked(rows, vocabulary.IDS)
-    most = MOST_ROWS_AN_ID * max(rows[name].nunique() for name in ids) if ids else MOST_UNNAMED_SAMPLES
-    has_barcodes = any(re.search("[ACGT]{10}", str(value)) for value in rows[:1].to_numpy().ravel())
-    has_labels = vocabulary.ranked(rows, vocabulary.CELL_TYPE[:3])
-    return len(rows) <= min(most, MOST_SAMPLES) and not has_barcodes and not has_labels
+def has_samples(frame: pd.DataFrame) -> bool:
+    """Whether the rows could be samples, and not cells: few for each id, with no cell labels or barcodes."""
+    id_columns = vocabulary.ranked(frame, vocabulary.IDS)
+    if id_columns:
+        max_rows = MAX_SAMPLES_PER_ID * max(frame[name].nunique() for name in id_columns)
+    else:
+        max_rows = MAX_SAMPLES_WITHOUT_IDS
+    first_row = frame[:1].to_numpy().ravel()
+    has_barcodes = any(re.search("[ACGT]{10}", str(value)) for value in first_row)
+    has_labels = bool(vocabulary.ranked(frame, vocabulary.CELL_TYPE[:3]))
+    return len(frame) <= min(max_rows, MAX_SAMPLES) and not has_barcodes and not has_labels
 
 
 @contextmanager
-def _parts(source: Source) -> Iterator[tuple[list[_Part], dict[str, Any]]]:
+def _open_candidates(source: Source) -> Iterator[tuple[list[_Candidate], dict[str, Any]]]:
+    """The AnnData, or each modality, that has an `X`; and what the report says of the file."""
     if source.data is not None:
-        parts = [
-            _Part(FrameColumns(each.obs, source.name), list(each.var_names), partial(_in_memory, each))
-            for each in getattr(source.data, "mod", {"": source.data}).values()
-            if each.X is not None
+        objects = source.data.mod.values() if hasattr(source.data, "mod") else [source.data]
+        candidates = [
+            _Candidate(
+                FrameColumns(data.obs, source.name), list(data.var_names), partial(_load_from_memory, data)
+            )
+            for data in objects
+            if data.X is not None
         ]
-        yield parts, {"format": "memory", "bytes": None, "version": None}
+        yield candidates, memory_file_info()
         return
-    with open_store(source) as store:
-        stores = [each for each in store.modalities().values() or [store] if each.has_matrix]
-        parts = [
-            _Part(StoredColumns(each.part("obs")), _names(each, "var").tolist(), partial(_stored, each))
-            for each in stores
-            if len(each.part("var")) <= MOST_TYPES
-        ]
-        yield parts, store.record
+    with open_store(source) as root:
+        candidates = []
+        for store in root.modalities().values() or [root]:
+            if store.has_matrix and len(store.part("var")) <= MAX_CELL_TYPES:
+                obs = StoredColumns(store.part("obs"))
+                var_names = _index_of(store.part("var")).tolist()
+                candidates.append(_Candidate(obs, var_names, partial(_load_from_store, store)))
+        yield candidates, root.file_info
 
 
-def _names(store: Store, part: str) -> np.ndarray:
-    return np.concatenate([np.empty(0, dtype=object), *read_names(store.part(part))])
+def _index_of(table: Annotations) -> np.ndarray:
+    return np.concatenate([np.empty(0, dtype=object), *read_names(table)])
 
 
-def _in_memory(data: Any) -> tuple[np.ndarray, np.ndarray]:
+def _load_from_memory(data: Any) -> tuple[np.ndarray, np.ndarray]:
+    from scipy import sparse  # slow to import, and few inputs need it
+
     counts = data.X[:]
     return np.asarray(data.obs_names, dtype=object), counts.toarray() if sparse.issparse(counts) else counts
 
 
-def _stored(store: Store) -> tuple[np.ndarray, np.ndarray]:
+def _load_from_store(store: Store) -> tuple[np.ndarray, np.ndarray]:
+    from scipy import sparse  # slow to import, and few inputs need it
+
+    from glmmcore.reading.annotated.matrix import Matrix  # it imports scipy.sparse too
+
     matrix = Matrix("X", store.root["X"], store.part("var"))
     blocks = [block for _, block in matrix.blocks()]
-    return _names(store, "obs"), (sparse.hstack if matrix.by_gene else sparse.vstack)(blocks).toarray()
+    stack = sparse.hstack if matrix.by_gene else sparse.vstack
+    return _index_of(store.part("obs")), stack(blocks).toarray()

@@ -1,4 +1,8 @@
-"""Tell a table of counts or shares from one of cells, by its shape and whatever its columns are called."""
+"""Tell a long table of counts or shares from one of single cells by its shape, whatever its column names.
+
+A table of counts has about one row for each sample and cell type. If its rows were read as cells, every
+cell type would seem equally common. The thresholds here are rules of thumb.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -6,63 +10,87 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.reading.formats.tables import row_name_column
-from glmmcore.reading.reshape.count_columns import holds_counts
+from glmmcore.reading.reshape.count_columns import holds_counts, is_row_number
 from glmmcore.reading.reshape.statistics import other_statistics
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import numbers_of
 
 
 def rows_of_each_type(
-    frame: pd.DataFrame, rows: np.ndarray, unit: Sequence[str], cell_type: str
+    frame: pd.DataFrame, n_rows: np.ndarray, id_columns: Sequence[str], cell_type: str
 ) -> pd.Series:
-    """By sample (numbered) and type, where each row of `frame` stands for `rows` of the input."""
-    samples = frame.groupby(list(unit), observed=True).ngroup()
-    sizes = pd.Series(rows, frame.index).groupby([samples, frame[cell_type]], observed=True).sum()
-    return sizes[sizes > 0]
+    """The number of input rows for each sample (numbered) and cell type that has any.
+
+    Each row of `frame` stands for `n_rows` of the input. The `id_columns` together identify a sample.
+    """
+    samples = frame.groupby(list(id_columns), observed=True).ngroup()
+    row_counts = pd.Series(n_rows, frame.index).groupby([samples, frame[cell_type]], observed=True).sum()
+    return row_counts[row_counts > 0]
 
 
-def has_one_row_of_each(sizes: pd.Series) -> bool:
-    samples, types = (sizes.index.unique(level).size for level in range(2))
-    return bool(sizes.max() == 1 and max(samples, types) < len(sizes))
+def has_one_row_of_each(row_counts: pd.Series) -> bool:
+    """Whether samples are crossed with cell types, and no pair has two rows. See `rows_of_each_type`."""
+    n_samples = row_counts.index.unique(0).size
+    n_cell_types = row_counts.index.unique(1).size
+    return bool(row_counts.max() == 1 and max(n_samples, n_cell_types) < len(row_counts))
 
 
-def is_too_even(sizes: pd.Series) -> bool:
-    """Whether rows fall on the types more evenly than cells could, as when a donor has several samples."""
-    by_sample, by_type = sizes.groupby(level=0), sizes.groupby(level=1, observed=True)
+def is_too_even(row_counts: pd.Series) -> bool:
+    """Whether rows are spread over the cell types more evenly than cells could be. See `rows_of_each_type`.
+
+    That happens in a table of counts where a donor has several samples. Cells would give Pearson's χ² for
+    independence a mean of about its degrees of freedom (df) or more, and a variance of about 2 df.
+    """
+    by_sample = row_counts.groupby(level=0)
+    by_type = row_counts.groupby(level=1, observed=True)
     df = (by_sample.ngroups - 1) * (by_type.ngroups - 1)
     if df < 1:
         return False
-    pearson = sizes.sum() * (
-        (sizes / by_sample.transform("sum") * sizes / by_type.transform("sum")).sum() - 1
-    )
-    if pearson < 1e-6 or pearson < min(df / 3, df - 4 * np.sqrt(2 * df)):
+    terms = row_counts / by_sample.transform("sum") * row_counts / by_type.transform("sum")
+    chi_squared = row_counts.sum() * (terms.sum() - 1)
+    # It is zero, or else both under a third of its mean and four standard deviations below it.
+    if chi_squared < 1e-6 or chi_squared < min(df / 3, df - 4 * np.sqrt(2 * df)):
         return True
-    # Where rows of zero were left out, the common types still have one row for every sample.
-    is_tied = (sizes == by_sample.transform("max")).groupby(level=0).sum() > 1
-    return bool(
-        by_sample.ngroups > 3 and (is_tied | (by_sample.sum() == 1)).mean() > 0.9 and is_tied.mean() > 0.5
-    )
+    # Where rows with a count of zero were left out, the common types still tie for a sample's most rows.
+    has_tie = (row_counts == by_sample.transform("max")).groupby(level=0).sum() > 1
+    has_one_row = by_sample.sum() == 1
+    return bool(by_sample.ngroups > 3 and (has_tie | has_one_row).mean() > 0.9 and has_tie.mean() > 0.5)
 
 
 def amounts(
     frame: pd.DataFrame, used: Collection[str], unit: Sequence[str] = ()
 ) -> tuple[list[str], list[str]]:
-    """The other columns that could say how much of a type a row stands for: counts, and shares."""
-    described = (*vocabulary.IDS, *vocabulary.TRAIT, *vocabulary.CELL_TYPE[:1])
-    spare = [name for name in frame if name not in used and name != row_name_column(list(frame))]
-    numbers = {name: numbers_of(frame[name].values) for name in spare}
-    spare = [name for name in spare if (numbers[name] >= 0).mean() > 0.5 and frame[name].nunique() > 1]
-    spare = [name for name in spare if not (len(frame) > 3 and (np.diff(numbers[name]) == 1).all())]
-    if unit:  # an age or a total is the same for all of a sample's types
-        samples = frame.groupby(list(unit), observed=True)
-        spare = [name for name in spare if samples[name].nunique().max() > 1]
-    spare.sort(key=lambda name: (vocabulary.is_called(name, described), -frame[name].nunique()))
-    spare = list(dict.fromkeys([*vocabulary.ranked(spare, vocabulary.COUNT), *spare]))
+    """The columns, besides the `used` ones, that could give each row's abundance: counts, and shares.
+
+    Both lists have the likeliest first. `unit` has the columns that identify a sample, if they are known.
+    """
+    row_names = row_name_column(list(frame))
+    candidates = [
+        name for name in frame if name not in used and name != row_names and _is_quantity(frame[name])
+    ]
+    if unit:  # an age or a total is the same for all of a sample's cell types
+        by_sample = frame.groupby(list(unit), observed=True)
+        candidates = [name for name in candidates if by_sample[name].nunique().max() > 1]
+    # Those named like counts come first, and those named like something else last. Then the most varied wins.
+    other_roles = (*vocabulary.IDS, *vocabulary.TRAIT, *vocabulary.CELL_TYPE[:1])
+    candidates.sort(key=lambda name: (vocabulary.is_called(name, other_roles), -frame[name].nunique()))
+    candidates = list(dict.fromkeys([*vocabulary.ranked(candidates, vocabulary.COUNT), *candidates]))
     statistics = other_statistics(frame)
-    counts = [name for name in spare if holds_counts(frame[name]) and name not in statistics]
-    return counts, [name for name in spare if name not in counts]
+    counts = [name for name in candidates if holds_counts(frame[name]) and name not in statistics]
+    shares = [name for name in candidates if name not in counts]
+    return counts, shares
 
 
-def add_up_to(whole: int, totals: np.ndarray, types: int) -> bool:
-    """Whether every sample adds up to the whole but for rounding, with some off by it."""
-    return bool(totals.size > 3 and np.abs(totals - whole).max() <= 1 + np.sqrt(types) and np.ptp(totals) > 0)
+def _is_quantity(column: pd.Series) -> bool:
+    """Whether a column varies, is mostly non-negative numbers, and does not just number the rows."""
+    numbers = numbers_of(column.values)
+    return bool((numbers >= 0).mean() > 0.5 and column.nunique() > 1 and not is_row_number(numbers))
+
+
+def add_up_to(target: int, totals: np.ndarray, n_cell_types: int) -> bool:
+    """Whether the samples' totals look like sums of rounded shares of `target`, such as 100.
+
+    They must all be within rounding error of it, and not all equal: exact totals could be real counts.
+    """
+    rounding_error = 1 + np.sqrt(n_cell_types)
+    return bool(totals.size > 3 and np.abs(totals - target).max() <= rounding_error and np.ptp(totals) > 0)

@@ -1,7 +1,8 @@
-"""Columns whose names say that they hold another statistic than a count, such as a median or a share.
+"""Recognise columns whose names say that they hold a statistic other than a count: a median, or a share.
 
-A cytometer's export writes a gate, a bar or a comma, and a statistic: `Live/T | Count`, `Live/T,Median,CD3`.
-There, whatever is not the count is another statistic, so those need no list.
+A cytometry export such as FlowJo's names a column by a gate, a separator (a bar or a comma) and a statistic:
+`Live/T | Count`, `Live/T,Median,CD3`. Once the separator is known, every name that has it and is not a count
+is another statistic, so those statistics need no list.
 """
 
 import re
@@ -9,48 +10,55 @@ from collections.abc import Iterable
 
 from glmmcore.reading.text import vocabulary
 
-_EXPORTED_COUNT = re.compile(r"(?i).*\S\s*([|,])\s*count")
-_OF_A_CHANNEL = re.compile(r".+/.+ \| [^|]+ \(.+\)")  # as in `Live/T | Robust SD (FITC-A)`
+_EXPORTED_COUNT = re.compile(r"(?i).*\S\s*(?P<separator>[|,])\s*count")
+_CHANNEL_STATISTIC = re.compile(r".+/.+ \| [^|]+ \(.+\)")  # as in `Live/T | Robust SD (FITC-A)`
+_PERCENT_OR_FREQUENCY_OF = re.compile(r"(?i)%|freq[a-z]*[\W_]*of(?![a-z])")  # as in `Freq. of Parent`
 
 
 def exported_counts(names: Iterable[str]) -> list[str]:
-    """The names that an export has marked as counts."""
+    """The names that a cytometry export has marked as counts."""
     return [name for name in names if _EXPORTED_COUNT.fullmatch(name)]
 
 
 def exported_statistics(names: Iterable[str]) -> list[str]:
-    """The names that an export has marked as anything else."""
-    names = list(names)
-    marks = {match[1] for match in map(_EXPORTED_COUNT.fullmatch, names) if match}
-    others = [name for name in names if not _EXPORTED_COUNT.fullmatch(name)]
-    for name in others:
-        _, bar, statistic = name.rpartition("|")
-        if bar and (_names_statistic(statistic) or _OF_A_CHANNEL.fullmatch(name)):
-            marks.add("|")
-        elif "/" in name and _names_statistic(name.partition(",")[2]):
-            marks.add(",")
-    return [name for name in others if marks.intersection(name)]
+    """The names that a cytometry export has marked as anything but counts."""
+    separators = set()
+    not_counts = []
+    for name in names:
+        count = _EXPORTED_COUNT.fullmatch(name)
+        if count:
+            separators.add(count["separator"])
+            continue
+        not_counts.append(name)
+        if "|" in name and (_is_statistic(name.rpartition("|")[2]) or _CHANNEL_STATISTIC.fullmatch(name)):
+            separators.add("|")
+        elif "/" in name and _is_statistic(name.partition(",")[2]):
+            separators.add(",")
+    return [name for name in not_counts if any(separator in name for separator in separators)]
 
 
 def other_statistics(names: Iterable[str]) -> list[str]:
-    """The names that are of no count, by an export's marks or by their words."""
+    """The names of statistics other than counts, known by an export's separator or by their words."""
     names = list(names)
     exported = set(exported_statistics(names))
-    return [name for name in names if name in exported or _names_statistic(name)]
+    return [name for name in names if name in exported or _is_statistic(name)]
 
 
 def is_share(name: str) -> bool:
-    """Whether the name is that of a percentage, a proportion or a frequency of some parent."""
-    return _has_word(name, vocabulary.SHARE) or bool(re.search(r"(?i)%|freq[a-z]*[\W_]*of(?![a-z])", name))
+    """Whether the name is that of a percentage, a proportion or a frequency of some parent gate."""
+    return _has_word(name, vocabulary.SHARE) or bool(_PERCENT_OR_FREQUENCY_OF.search(name))
 
 
-def _names_statistic(name: str) -> bool:
-    """A gate may be called `Top 5%`, so a name that ends as a count's does is one."""
-    words = _words(name)
-    is_count = bool(words) and words[-1] == "count" and not _has_word(name, vocabulary.AVERAGE)
-    if is_count or _EXPORTED_COUNT.fullmatch(name):
+def _is_statistic(name: str) -> bool:
+    """Whether the name's words mean a share or an average.
+
+    A gate may be called `Top 5%`, so a name that ends in `count` is a count, unless it is an average of one.
+    """
+    if _EXPORTED_COUNT.fullmatch(name):
         return False
-    return is_share(name) or _has_word(name, vocabulary.AVERAGE)
+    if _has_word(name, vocabulary.AVERAGE):
+        return True
+    return is_share(name) and _words(name)[-1:] != ["count"]
 
 
 def _has_word(name: str, patterns: Iterable[str]) -> bool:
@@ -58,5 +66,5 @@ def _has_word(name: str, patterns: Iterable[str]) -> bool:
 
 
 def _words(name: str) -> list[str]:
-    """`medianGenes` has two words, and the dye `PerCP` has no `perc`."""
+    """The name's words in lower case, split at capitals too: `medianGenes` has two, and `PerCP` no `perc`."""
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+\d*|[A-Z]+(?![a-z])\d*", name)]

@@ -1,1 +1,1 @@
-"""Values as text: one spelling for each, numbers as countries write them, and what people call things."""
+"""Values as text: how they are spelled, local number formats, and the usual names of columns and levels."""

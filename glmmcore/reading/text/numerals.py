@@ -1,59 +1,88 @@
-"""Numbers as spreadsheets write them in different countries: 1,5 and 1.234,5 and 1 234."""
+"""Numbers as spreadsheets write them in different countries: 1,5 and 1.234,5 and 1 234.
+
+A "decimal mark" is the point or the comma that comes before the fraction.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
 
 from glmmcore.errors import DataError
 
-
-def _pattern(mark: str, separators: str) -> re.Pattern[str]:
-    whole = rf"(\d+|[1-9]\d{{0,2}}(?P<separator>[{separators}])\d{{3}}((?P=separator)\d{{3}})*)"
-    return re.compile(rf"[+−-]?({whole}([{mark}]\d+)?|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII)
+# Besides the point and the comma, these may separate thousands: apostrophes, and spaces of several widths.
+THOUSANDS_SEPARATORS = " '’\u00a0\u202f\u2009"
 
 
-SPACES = " '’\u00a0\u202f\u2009"
-WRITTEN_WITH = {".": _pattern(".", "," + SPACES), ",": _pattern(",", "." + SPACES)}
+def _number_pattern(decimal_mark: str, separators: str) -> re.Pattern[str]:
+    """The pattern of a number with this decimal mark. Its thousands may have any one of the separators."""
+    integer = rf"(\d+|[1-9]\d{{0,2}}(?P<separator>[{separators}])\d{{3}}((?P=separator)\d{{3}})*)"
+    fraction = rf"[{decimal_mark}]\d+"
+    return re.compile(rf"[+−-]?({integer}({fraction})?|{fraction})([eE][+-]?\d+)?", re.ASCII)
 
 
-class UnclearNumber(DataError):
-    """A number such as 1,234, with nothing to show which reading is meant."""
+PATTERN_BY_MARK = {
+    ".": _number_pattern(".", "," + THOUSANDS_SEPARATORS),
+    ",": _number_pattern(",", "." + THOUSANDS_SEPARATORS),
+}
+
+
+class AmbiguousNumber(DataError):
+    """A number such as 1,234, with nothing to show whether it is a fraction or over a thousand."""
 
 
 def decimal_marks(values: Iterable[str]) -> set[str]:
-    """The marks that some value can only be read with: "," for 1,5 but nothing for 1,234."""
-    readings = ([mark for mark, form in WRITTEN_WITH.items() if form.fullmatch(each)] for each in values)
-    return {marks[0] for marks in readings if len(marks) == 1}
+    """The decimal marks that the values prove: "," for 1,5 but nothing for 1,234, which fits both."""
+    proven = set()
+    for value in values:
+        possible = [mark for mark, pattern in PATTERN_BY_MARK.items() if pattern.fullmatch(value)]
+        if len(possible) == 1:
+            proven.add(possible[0])
+    return proven
 
 
-def mark_of_counts(values: Iterable[str]) -> str | None:
-    """The only decimal mark that makes all the numbers whole: "." for 1,134, and none for 2,000."""
-    marks = {".", ","}
-    for each in values:
-        for mark, form in WRITTEN_WITH.items():
-            if form.fullmatch(each) and each.partition(mark)[2].strip("0"):
-                marks.discard(mark)
-    return marks.pop() if len(marks) == 1 else None
+def decimal_mark_of_counts(values: Iterable[str]) -> str | None:
+    """The only decimal mark that makes all the numbers whole: "." for 1,134, and None for 2,000."""
+    possible = {".", ","}
+    for value in values:
+        for mark, pattern in PATTERN_BY_MARK.items():
+            if pattern.fullmatch(value) and value.partition(mark)[2].strip("0"):
+                possible.discard(mark)
+    return possible.pop() if len(possible) == 1 else None
 
 
-def plain_numbers(values: Sequence[str], where: str, declared: str | None, likely: str | None) -> list[str]:
-    """A column's values, with its numbers in Python's spelling. Other text is left as it is.
+def standardise_numbers(
+    values: Sequence[str], where: str, declared_mark: str | None, likely_mark: str | None
+) -> list[str]:
+    """A column's values, with its numbers written as Python writes them. Other text is left as it is.
 
-    The decimal mark is the `declared` one, else the one that the column proves, else the `likely` one.
+    The decimal mark is the one that the user declared, else the one that the column proves, else the
+    likely one. `where` names the column in messages.
     """
-    numbers = [each for each in values if any(form.fullmatch(each) for form in WRITTEN_WITH.values())]
-    proven = decimal_marks(numbers)
-    if len(numbers) < len(values) / 4 and not declared:  # labels, some of which look like numbers
+    patterns = PATTERN_BY_MARK.values()
+    numbers = [value for value in values if any(pattern.fullmatch(value) for pattern in patterns)]
+    if not declared_mark and len(numbers) < len(values) / 4:  # labels, some of which look like numbers
         return list(values)
-    if len(proven) == 2 and not declared:
-        point, comma = (next(n for n in numbers if decimal_marks([n]) == {mark}) for mark in ".,")
+    mark = declared_mark or _infer_decimal_mark(numbers, where, likely_mark)
+    separators_removed = dict.fromkeys(".," + THOUSANDS_SEPARATORS)
+    translation = str.maketrans({**separators_removed, mark: ".", "−": "-"})
+    pattern = PATTERN_BY_MARK[mark]
+    return [value.translate(translation) if pattern.fullmatch(value) else value for value in values]
+
+
+def _infer_decimal_mark(numbers: list[str], where: str, likely_mark: str | None) -> str:
+    """The mark that the numbers prove, or else the likely one. Mixed or ambiguous numbers are refused."""
+    proven = decimal_marks(numbers)
+    if len(proven) == 2:
+        point = next(number for number in numbers if decimal_marks([number]) == {"."})
+        comma = next(number for number in numbers if decimal_marks([number]) == {","})
         raise DataError(f"{where} mixes decimal marks, as in {point!r} and {comma!r}. Use one throughout.")
-    mark = declared or next(iter(proven), likely)
-    if mark is None and (unclear := next((n for n in numbers if "," in n or "." in n), None)):
-        raise UnclearNumber(
-            f"{where} has {unclear!r}, which may be a fraction or thousands. "
-            'Give the file\'s decimal mark, as in {path: ..., decimal: ","}.'
-        )
-    mark = mark or "."
-    spelling = {**dict.fromkeys(".," + SPACES), mark: ".", "−": "-"}
-    table = str.maketrans(spelling)
-    return [each.translate(table) if WRITTEN_WITH[mark].fullmatch(each) else each for each in values]
+    if proven:
+        return proven.pop()
+    if likely_mark:
+        return likely_mark
+    for number in numbers:
+        if "," in number or "." in number:
+            raise AmbiguousNumber(
+                f"{where} has {number!r}, which may be a fraction or thousands. "
+                'Give the file\'s decimal mark, as in {path: ..., decimal: ","}.'
+            )
+    return "."

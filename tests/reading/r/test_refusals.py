@@ -65,7 +65,7 @@ def test_truncated_and_corrupted_files_get_only_clear_refusals(r_file, tmp_path,
 def test_a_small_file_that_unpacks_to_too_much_is_never_parsed(
     r_file, tmp_path, monkeypatch, content, most_unpacked, message
 ):
-    monkeypatch.setattr(limits, "MOST_UNPACKED", most_unpacked)
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", most_unpacked)
     monkeypatch.setattr(limits, "usable_memory", lambda: 10**7)
     monkeypatch.delattr("rdata.parser.parse_data")
     with pytest.raises(DataError, match=f"too large to load.*{message}.*readRDS.*write.csv"):

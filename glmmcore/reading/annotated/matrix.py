@@ -138,6 +138,11 @@ def find_counts(store: Store, layer: str | None) -> Matrix:
     candidates = likeliest_counts(matrices)
     if len(candidates) == 1:
         return matrices[candidates[0]]
+    if candidates:
+        raise DataError(
+            f"The layers {listed(candidates)} of {store.name} could each be its raw counts. "
+            "Name one as `layer` under `markers`."
+        )
     raise DataError(
         f"Found no raw counts in {store.name}: its values are not whole numbers. "
         f"If one of {listed(matrices)} holds counts, name it as `layer` under `markers`."

@@ -36,7 +36,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Writing tables or the page does not need matplotlib.
+    """Import a public function when it is first used, so that writing tables does not load matplotlib."""
     if name in __all__:
         module = "figures.plots" if name.startswith("plot_") else "notebook"
         return getattr(importlib.import_module(f"{__name__}.{module}"), name)

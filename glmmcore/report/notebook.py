@@ -1,4 +1,4 @@
-"""The workflow's paragraphs and page, from an analysis that a notebook holds."""
+"""The public functions that give the workflow's paragraphs and page for an analysis in memory."""
 
 import tempfile
 from pathlib import Path
@@ -14,15 +14,16 @@ from glmmcore.report.prose.methods import methods_paragraph
 from glmmcore.report.prose.references import with_references
 from glmmcore.report.prose.results import results_paragraph
 
+# Each analysis's copy with its leave-one-out refits. They can take minutes, so they are made once.
 _refitted: WeakKeyDictionary[Analysis, Analysis] = WeakKeyDictionary()
 
 
 def results_text(analysis: Analysis) -> str:
     """Return the results paragraph, as the workflow writes it to results.txt.
 
-    It says whether the findings survive the loss of a donor. So the first call of this function,
-    `methods_text` or `write_report` makes the refits that `leave_one_out` asks for, unless the analysis
-    has them.
+    It says whether the findings remain significant when one donor is left out. So the first call of this
+    function, `methods_text` or `write_report` makes the refits that `leave_one_out` asks for, unless the
+    analysis has them.
 
     Parameters
     ----------
@@ -97,19 +98,20 @@ def write_report(analysis: Analysis, path: StrPath) -> Path:
     path = Path(path).expanduser()
     check_replaceable(path, page_opening())
     analysis = _with_refits(analysis)
-    with tempfile.TemporaryDirectory() as figures:
-        write_figures(analysis, figures)
+    with tempfile.TemporaryDirectory() as figure_folder:
+        write_figures(analysis, figure_folder)
         if analysis.states:
-            write_state_figures(analysis, Path(figures, "neighbourhoods"))
+            write_state_figures(analysis, Path(figure_folder, "neighbourhoods"))
         if analysis.gene_results:
-            write_gene_figures(analysis, Path(figures, "genes"))
-        write_page_of(analysis, figures, path)
+            write_gene_figures(analysis, Path(figure_folder, "genes"))
+        write_page_of(analysis, figure_folder, path)
     return path
 
 
 def _with_refits(analysis: Analysis) -> Analysis:
-    """The analysis with its refits without each donor, which are made once."""
-    if len(analysis.without_donor) or analysis.is_screened or not analysis.has_shares:
+    """Return the analysis with its leave-one-out refits, which are made now if it lacks them."""
+    has_refits = len(analysis.without_donor) > 0 or analysis.is_screened
+    if has_refits or not analysis.has_shares:
         return analysis
     if analysis not in _refitted:
         _refitted[analysis] = with_refits(analysis)

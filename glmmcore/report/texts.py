@@ -1,4 +1,4 @@
-"""The text files of a run: the two paragraphs, and the lines with which it ends."""
+"""The text files of a run: the two paragraphs, and the summary that the terminal shows at its end."""
 
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from glmmcore.report.prose.results import results_paragraph
 
 
 def write_texts(analysis: Analysis, folder: StrPath) -> None:
+    """Write results.txt, methods.txt and summary.txt."""
     findings = Findings(analysis)
     write_text(Path(folder, "results.txt"), results_paragraph(findings) + "\n")
     write_text(Path(folder, "methods.txt"), with_references(methods_paragraph(findings)) + "\n")
@@ -19,7 +20,7 @@ def write_texts(analysis: Analysis, folder: StrPath) -> None:
 
 
 def summary(findings: Findings) -> str:
-    """The results paragraph, and then the list "Before you submit"."""
+    """Return the results paragraph, and then the list "Before you submit" if it has any items."""
     analysis = findings.analysis
     warnings = [f"Warning: {warning}" for warning in analysis.study_warnings + analysis.name_warnings]
     lines = [results_paragraph(findings)]
@@ -29,5 +30,5 @@ def summary(findings: Findings) -> str:
 
 
 def _printable(line: str) -> str:
-    """A label must not bring control codes to a terminal."""
-    return "".join(letter if letter.isprintable() else " " for letter in line)
+    """Return the line with a space for each control code, so that no label can send one to a terminal."""
+    return "".join(character if character.isprintable() else " " for character in line)

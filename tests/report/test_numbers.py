@@ -6,12 +6,12 @@ import pytest
 from scipy import stats
 
 from glmmcore.report import numbers
-from glmmcore.report.findings import detectable
+from glmmcore.report.findings.builder import detectable_effect
 
 
 @pytest.mark.parametrize("df", [3, 12, 400])
 def test_the_detectable_effect_is_found_four_times_in_five(df):
-    size, rng = detectable(SimpleNamespace(se=0.3, df=df)), np.random.default_rng(0)
+    size, rng = detectable_effect(SimpleNamespace(se=0.3, df=df)), np.random.default_rng(0)
     t = rng.normal(size / 0.3, 1, 200_000) / np.sqrt(rng.chisquare(df, 200_000) / df)
     assert np.mean(np.abs(t) > stats.t.ppf(0.975, df)) == pytest.approx(0.8, abs=0.004)
 

@@ -1,4 +1,7 @@
-"""Small copies of the figures' fonts. Each PDF cuts its own fonts from them, which is much of its cost."""
+"""Small copies of the figures' fonts, which make PDF files quicker to write.
+
+Each PDF embeds a subset of its fonts, and cutting that from a large font is much of the time that it takes.
+"""
 
 import string
 import tempfile
@@ -12,41 +15,47 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-NAME = "glmmcore small"
+FAMILY_PREFIX = "glmmcore small"
 
 
 @contextmanager
 def small_fonts() -> Iterator[None]:
-    """Figures made in here use them. Any other letter still comes from the whole font."""
-    known = font_manager.fontManager.ttflist
+    """Use the small copies in the figures that are made in this block.
+
+    A character that they lack still comes from the whole font.
+    """
+    registered = font_manager.fontManager.ttflist
     with tempfile.TemporaryDirectory() as folder:
         # matplotlib remembers a file for a name, so each copy has a name of its own.
-        name = f"{NAME} {Path(folder).name}"
-        known += [
-            font_manager.FontEntry(_cut(weight, folder), name=name, weight=weight, size="scalable")
+        family = f"{FAMILY_PREFIX} {Path(folder).name}"
+        registered += [
+            font_manager.FontEntry(_write_subset(weight, folder), name=family, weight=weight, size="scalable")
             for weight in ("normal", "bold")
         ]
         try:
-            with matplotlib.rc_context({"font.family": [name, *matplotlib.rcParams["font.family"]]}):
+            with matplotlib.rc_context({"font.family": [family, *matplotlib.rcParams["font.family"]]}):
                 yield
         finally:
-            known[:] = [each for each in known if each.name != name]
+            registered[:] = [font for font in registered if font.name != family]
 
 
-def _cut(weight: str, folder: str) -> str:
+def _write_subset(weight: str, folder: str) -> str:
+    """Write a copy of the current font with only ASCII, the minus sign and the ellipsis; return its path."""
     options = subset.Options(layout_features=[], legacy_kern=True, notdef_outline=True, name_IDs=["*"])
     options.drop_tables += ["FFTM", "GDEF", "GPOS", "GSUB", "MATH"]
     options.font_number = 0
-    cutter = subset.Subsetter(options)
-    cutter.populate(text=f"{string.printable}−…")
-    whole = Path(font_manager.findfont(font_manager.FontProperties(weight=weight)))
-    with subset.load_font(str(whole), options) as font:
-        cutter.subset(font)
-        font.save(path := Path(folder, weight + whole.suffix))
+    subsetter = subset.Subsetter(options)
+    subsetter.populate(text=f"{string.printable}−…")
+    whole_font = Path(font_manager.findfont(font_manager.FontProperties(weight=weight)))
+    path = Path(folder, weight + whole_font.suffix)
+    with subset.load_font(str(whole_font), options) as font:
+        subsetter.subset(font)
+        font.save(path)
     return str(path)
 
 
 def use_whole_fonts(figure: Figure) -> None:
-    """An SVG file only names its fonts, and its reader does not have the copies."""
+    """Take the small copies out of a figure. An SVG file only names its fonts, and no reader has these."""
     for text in figure.findobj(Text):
-        text.set_fontfamily([each for each in text.get_fontfamily() if not each.startswith(NAME)])
+        families = [family for family in text.get_fontfamily() if not family.startswith(FAMILY_PREFIX)]
+        text.set_fontfamily(families)

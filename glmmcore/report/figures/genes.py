@@ -1,4 +1,4 @@
-"""The folder of the genes' figures."""
+"""Writes the folder of the genes' figures, which `report/gene_pages.py` lists. Lengths are in inches."""
 
 import math
 from collections.abc import Callable
@@ -10,66 +10,66 @@ from glmmcore.abundance.gene_tables import LEADING_GENES
 from glmmcore.parallel import in_processes
 from glmmcore.report.figures import style
 from glmmcore.report.figures.fonts import small_fonts
-from glmmcore.report.figures.plots import genes, leading_genes
-from glmmcore.report.figures.plots.common import rows_height, title_height, title_of
+from glmmcore.report.figures.plots import genes, top_genes
+from glmmcore.report.figures.plots.common import rows_height, title_height, wrapped_title
 from glmmcore.report.gene_pages import GeneTest, drawn_tests
 
-PANEL = 1.8  # inches across, so that four fill two columns of a journal
+PANEL_WIDTH = 1.8  # so that four fill two columns of a journal
 
 
 def write_gene_figures(analysis: Analysis, folder: Path, processes: int = 1) -> None:
+    """Write each test's counts of significant genes, its volcano plots, and its top genes by sample."""
     folder.mkdir(parents=True, exist_ok=True)
     tasks: list[Callable[[], None]] = []
     for test in drawn_tests(analysis):
-        tasks.append(partial(_counts, analysis, test, folder / f"counts_{test.stem}"))
-        tasks += [
-            partial(_volcanoes, analysis, test, types, folder / name)
-            for name, types in test.volcanoes.items()
-        ]
-        tasks += [
-            partial(_leading, analysis, test, types, folder / name) for name, types in test.leading.items()
-        ]
+        tasks.append(partial(_write_counts, analysis, test, folder / test.counts_figure))
+        for name, cell_types in test.volcano_pages.items():
+            tasks.append(partial(_write_volcanoes, analysis, test, cell_types, folder / name))
+        for name, cell_types in test.top_gene_pages.items():
+            tasks.append(partial(_write_top_genes, analysis, test, cell_types, folder / name))
     with small_fonts():
         in_processes(lambda task: task(), tasks, processes)
 
 
-def _counts(analysis: Analysis, test: GeneTest, stem: Path) -> None:
+def _write_counts(analysis: Analysis, test: GeneTest, stem: Path) -> None:
     width = style.figure_width(analysis.config)
     title = test.title(analysis)
     height = rows_height(len(test.summary)) + title_height(analysis.study, title, width - 0.2) + 0.75
     with style.figure(stem, width, height, svg=True) as figure:
         genes.draw_counts(analysis, test, figure.subplots())
-        figure.suptitle(title_of(analysis.study, title, width - 0.2))
+        figure.suptitle(wrapped_title(analysis.study, title, width - 0.2))
 
 
-def _volcanoes(analysis: Analysis, test: GeneTest, types: list[str], stem: Path) -> None:
-    across = min(len(types), 3)
+def _write_volcanoes(analysis: Analysis, test: GeneTest, cell_types: list[str], stem: Path) -> None:
+    """Write a page with a volcano plot for each of these types."""
+    across = min(len(cell_types), 3)
+    down = math.ceil(len(cell_types) / across)
     width = style.COLUMN if across == 1 else style.WIDE
-    down = math.ceil(len(types) / across)
+    panel_height = 2.3 if across == 3 else 2.8
     title = test.title(analysis)
-    height = down * (2.3 if across == 3 else 2.8) + title_height(analysis.study, title, width - 0.2)
-    rows = test.rows(analysis)
+    height = down * panel_height + title_height(analysis.study, title, width - 0.2)
+    tested = test.tested_genes(analysis)
     with style.figure(stem, width, height, svg=True) as figure:
-        for place, cell_type in enumerate(types, start=1):
-            ax = figure.add_subplot(down, across, place)
-            genes.draw_volcano(analysis, rows[rows["cell_type"] == cell_type], ax)
-        figure.suptitle(title_of(analysis.study, title, width - 0.2))
+        for number, cell_type in enumerate(cell_types, start=1):
+            ax = figure.add_subplot(down, across, number)
+            genes.draw_volcano(analysis, tested[tested["cell_type"] == cell_type], ax)
+        figure.suptitle(wrapped_title(analysis.study, title, width - 0.2))
 
 
-def _leading(analysis: Analysis, test: GeneTest, types: list[str], stem: Path) -> None:
-    """A row for each type, with a panel for each of its first significant genes."""
-    rows = test.rows(analysis)
-    rows = rows[rows["cell_type"].isin(types) & (rows["q_value"] < analysis.fdr)]
-    leading = rows.groupby("cell_type").head(LEADING_GENES)
-    across = max(leading.groupby("cell_type").size().max(), 2)
-    width = across * PANEL
-    panels = leading_genes.Panels(analysis, test.comparison, PANEL - 0.5)
+def _write_top_genes(analysis: Analysis, test: GeneTest, cell_types: list[str], stem: Path) -> None:
+    """Write a page with a row for each of these types, and a panel for each of its most significant genes."""
+    tested = test.tested_genes(analysis)
+    significant = tested[tested["cell_type"].isin(cell_types) & (tested["q_value"] < analysis.fdr)]
+    top = significant.groupby("cell_type").head(LEADING_GENES)
+    across = max(top.groupby("cell_type").size().max(), 2)
+    width = across * PANEL_WIDTH
+    panels = top_genes.GenePanels(analysis, test.comparison, PANEL_WIDTH - 0.5)
     title = test.title(analysis)
-    height = len(types) * panels.height + title_height(analysis.study, title, width - 0.2) + 0.3
+    height = len(cell_types) * panels.height + title_height(analysis.study, title, width - 0.2) + 0.3
     with style.figure(stem, width, height, svg=True) as figure:
-        grid = figure.add_gridspec(len(types), across)
-        for down, cell_type in enumerate(types):
-            for place, row in enumerate(leading[leading["cell_type"] == cell_type].itertuples()):
-                panels.draw(row, figure.add_subplot(grid[down, place]), is_first=not place)
+        grid = figure.add_gridspec(len(cell_types), across)
+        for row, cell_type in enumerate(cell_types):
+            for column, gene in enumerate(top[top["cell_type"] == cell_type].itertuples()):
+                panels.draw(gene, figure.add_subplot(grid[row, column]), has_y_label=column == 0)
         panels.add_legend(figure)
-        figure.suptitle(title_of(analysis.study, title, width - 0.2))
+        figure.suptitle(wrapped_title(analysis.study, title, width - 0.2))

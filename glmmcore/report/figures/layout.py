@@ -1,4 +1,8 @@
-"""What the page and the figures agree on. The page does without matplotlib."""
+"""Which figures an analysis gets, what their files are called, and which results each shows.
+
+Both the figures and the HTML page need this, and the page does without matplotlib. The "figure of groups" is
+the main one, with a panel for each cell type (`plots/groups/`).
+"""
 
 import math
 import re
@@ -16,177 +20,240 @@ from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.levels import along_and_by
 from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
 
-# With several outcomes, the forest plot has a panel a term, up to this many.
-FOREST_PANELS = 8
-# In the figure of groups: the panels side by side in two columns of a journal, by how many stand in one.
-ACROSS_DOUBLE = {1: 2, 2: 4, 3: 5}
+# Rules of thumb, which keep a figure legible on one printed page.
+FOREST_PANELS = 8  # the most comparisons in a forest plot, and the most trees and maps
+# The panels side by side in a figure of groups two columns wide, by how many stand in one column.
+ACROSS_IN_TWO_COLUMNS = {1: 2, 2: 4, 3: 5}
 MANY_PAIRS = 10  # more brackets than this need a wide panel, and a tall one
 
 
-def outcome_stems(names: list[str]) -> dict[str, str]:
-    """A safe file name for each outcome or covariate. The number keeps `CD4+ T` and `CD4- T` apart."""
-    width = len(str(len(names)))
-    return {
-        name: f"{at:0{width}}_{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:60] or 'outcome'}"
-        for at, name in enumerate(names, start=1)
-    }
+class View(NamedTuple):
+    """The covariates by which a figure of groups is drawn."""
+
+    name: str  # of the covariate or interaction
+    along: Covariate  # on the x axis
+    by: Covariate | None = None  # of an interaction: each of its levels has a colour and a fit of its own
 
 
-def figure_setting(config: Config, key: str) -> str:
-    """A value of the config's `figures`, or its default."""
+def file_stems(names: list[str]) -> dict[str, str]:
+    """Return a safe file name for each of these names. Its number keeps `CD4+ T` and `CD4- T` apart."""
+    digits = len(str(len(names)))
+    stems = {}
+    for number, name in enumerate(names, start=1):
+        safe_name = re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")[:60]
+        stems[name] = f"{number:0{digits}}_{safe_name or 'outcome'}"
+    return stems
+
+
+def axis_levels(covariate: Covariate) -> list[str]:
+    """Return the levels that label a covariate's axis, in their order. A plain number has none."""
+    return covariate.order if covariate.is_trend else covariate.shown_levels
+
+
+# The config's `figures`
+
+
+def _figure_setting(config: Config, key: str) -> str:
     default = config_schema()["properties"]["figures"]["properties"][key]["default"]
     return config.get("figures", {}).get(key, default)
 
 
-def is_double(config: Config) -> bool:
-    return figure_setting(config, "width") == "double"
+def is_double_width(config: Config) -> bool:
+    return _figure_setting(config, "width") == "double"
 
 
-def is_linear(config: Config) -> bool:
-    return figure_setting(config, "scale") == "linear"
+def is_linear_scale(config: Config) -> bool:
+    return _figure_setting(config, "scale") == "linear"
 
 
-def with_own_figures(analysis: Analysis) -> set[str]:
-    """The outcomes that the config's `figures.each_type` asks for."""
-    everything = {outcome.name for outcome in analysis.outcomes}
+def outcomes_with_figures(analysis: Analysis) -> set[str]:
+    """Return the outcomes that get figures of their own, as the config's `figures.each_type` asks."""
+    setting = _figure_setting(analysis.config, "each_type")
+    if setting == "all":
+        return {outcome.name for outcome in analysis.outcomes}
+    if setting == "none":
+        return set()
     rows = analysis.comparison_rows
-    found = {*analysis.findings["outcome"], *rows.loc[rows["q_value"] < analysis.fdr, "outcome"]}
-    choices = {"all": everything, "findings": found, "none": set()}
-    return choices[figure_setting(analysis.config, "each_type")]
+    return {*analysis.findings["outcome"], *rows.loc[rows["q_value"] < analysis.fdr, "outcome"]}
 
 
-class View(NamedTuple):
-    """What a figure of groups is drawn by."""
-
-    name: str  # of the covariate or interaction
-    along: Covariate
-    by: Covariate | None = None
+# The results that figures show
 
 
-def main_view(analysis: Analysis) -> View | None:
-    for name, covariates in list(analysis.regressors.asked.items())[:1]:
-        drawn = along_and_by(covariates)
-        if drawn and name in set(analysis.curves["covariate"]):  # a release kept no such curves
-            return View(name, *drawn)
-    return _main_covariate(analysis.study)
-
-
-def _main_covariate(study: Study) -> View | None:
-    """The question's first. Where the config names none, numbers of donors, such as age, are passed over."""
-    likely = [each for each in study.asked if study.question or each.levels or each.varies_by != "donor"]
-    return next((View(each.column, each) for each in likely or study.asked), None)
-
-
-def odds_ratios(analysis: Analysis) -> dict[str, Comparison]:
-    """The question's comparisons that have an odds ratio, as a curve has not, by their terms."""
+def odds_ratio_comparisons(analysis: Analysis) -> dict[str, Comparison]:
+    """Return the question's comparisons that have an odds ratio, by their terms. A curve has none."""
     return {comparison.term: comparison for comparison in analysis.question if not comparison.is_curve}
 
 
-def rows_of(analysis: Analysis, comparison: Comparison, subgroup: str = "") -> pd.DataFrame:
-    """By outcome: the estimate and limits for a round step, in log odds, and the q-value.
+def results_of(analysis: Analysis, comparison: Comparison, subgroup: str = "") -> pd.DataFrame:
+    """Return a comparison's rows by outcome, with the estimate and limits in log odds for a round step.
 
     A comparison of the question has its rows of `comparisons`. Any other is a term that was adjusted for.
     """
-    keys = [asked.key for asked in analysis.question]
-    if comparison.key in keys:
+    question_keys = [asked.key for asked in analysis.question]
+    if comparison.key in question_keys:
         rows = analysis.comparison_rows
-        rows = rows[(rows["comparison"] == keys.index(comparison.key)) & (rows["subgroup"] == subgroup)]
+        position = question_keys.index(comparison.key)
+        rows = rows[(rows["comparison"] == position) & (rows["subgroup"] == subgroup)]
     else:
         rows = analysis.effect_rows[analysis.effect_rows["term"] == comparison.term]
     rows = rows.set_index("outcome")
-    return rows.assign(**{name: comparison.scale * rows[name] for name in ("estimate", "lower", "upper")})
+    scaled = {column: comparison.scale * rows[column] for column in ("estimate", "lower", "upper")}
+    return rows.assign(**scaled)
 
 
 def subgroups_of(analysis: Analysis, comparison: Comparison) -> list[str]:
-    """The levels of `by` within which a comparison of the question was made."""
+    """Return the levels of the config's `by` within which a comparison of the question was made."""
     levels = analysis.covariate(analysis.study.by).shown_levels if analysis.study.by else []
-    return [level for level in levels if not rows_of(analysis, comparison, level).empty]
+    return [level for level in levels if not results_of(analysis, comparison, level).empty]
 
 
 def comparisons_in(analysis: Analysis, view: View) -> list[Comparison]:
-    """Those that a figure of groups shows. A term that holds at one value of another covariate is not one."""
+    """Return the comparisons whose q-values a figure of groups shows.
+
+    They are the question's, or else the covariate's own terms. A term that holds only at one value of another
+    covariate is left out, since the figure is of all the samples.
+    """
     asked = [comparison for comparison in analysis.question if comparison.factor == view.name]
     return asked or [term for term in analysis.terms if term.factor == view.name and not term.held]
 
 
-def q_values(analysis: Analysis, view: View) -> dict[str, dict[Comparison, float]]:
-    """By outcome, the q-value of each of a view's comparisons that has one."""
-    found: dict[str, dict[Comparison, float]] = {}
+def q_values_in(analysis: Analysis, view: View) -> dict[str, dict[Comparison, float]]:
+    """Return, by outcome, the q-value of each of a view's comparisons that has one."""
+    q_values: dict[str, dict[Comparison, float]] = {}
     for comparison in comparisons_in(analysis, view):
-        for name, q_value in rows_of(analysis, comparison)["q_value"].dropna().items():
-            found.setdefault(name, {})[comparison] = q_value
-    return found
+        for outcome, q_value in results_of(analysis, comparison)["q_value"].dropna().items():
+            q_values.setdefault(outcome, {})[comparison] = q_value
+    return q_values
+
+
+# The figures of groups
+
+
+def main_view(analysis: Analysis) -> View | None:
+    """Return the view of the main figure: the question's interaction, or else its first covariate."""
+    factors = analysis.regressors.asked
+    if factors:
+        name, covariates = next(iter(factors.items()))
+        interaction = along_and_by(covariates)
+        # A folder of an earlier release has no curves for an interaction.
+        if interaction and name in set(analysis.curves["covariate"]):
+            return View(name, *interaction)
+    return _main_covariate_view(analysis.study)
+
+
+def _main_covariate_view(study: Study) -> View | None:
+    """Return the view of the question's first covariate.
+
+    Where the config names no question, a numeric trait of donors, such as age, is taken only if all are such.
+    """
+    preferred = [
+        covariate
+        for covariate in study.asked
+        if study.question or covariate.levels or covariate.varies_by != "donor"
+    ]
+    candidates = preferred or study.asked
+    return View(candidates[0].column, candidates[0]) if candidates else None
 
 
 def page_shape(analysis: Analysis, view: View) -> tuple[int, int]:
-    """The most rows of panels on a page of the figure of groups, and the most panels in a row."""
+    """Return the most rows of panels on a page of the figure of groups, and the most panels in a row."""
     levels = len(view.along.levels)
-    strips = levels * (len(view.by.levels) if view.by else 1)
+    strips = levels * (len(view.by.levels) if view.by else 1)  # of points, in a panel
     pairs = len(view.along.pairs)
-    across = 1 if strips > 8 or pairs > MANY_PAIRS else 2 if strips > 3 else 3
-    down = 6 if across == 2 and levels < 7 else 5
-    if pairs > 3:  # whose brackets take the room of some rows
-        down = 2 if pairs > MANY_PAIRS else 4
-    return down, ACROSS_DOUBLE[across] if is_double(analysis.config) else across
+
+    if strips > 8 or pairs > MANY_PAIRS:
+        across = 1
+    elif strips > 3:
+        across = 2
+    else:
+        across = 3
+
+    # The brackets of many pairs take the room of some rows.
+    if pairs > MANY_PAIRS:
+        down = 2
+    elif pairs > 3:
+        down = 4
+    else:
+        down = 6 if across == 2 and levels < 7 else 5
+    return down, ACROSS_IN_TWO_COLUMNS[across] if is_double_width(analysis.config) else across
 
 
 def group_pages(analysis: Analysis, view: View) -> list[list[str]]:
-    """The outcomes on each page: the findings in the order of the paragraph, and then the rest."""
-    least = {name: min(each.values()) for name, each in q_values(analysis, view).items()}
+    """Return the outcomes on each page of the figure of groups.
+
+    The significant ones come first, as in the paragraph: lineages, and then the largest changes. The nearly
+    significant ones follow by their q-values, and then the rest in their own order.
+    """
+    q_values = q_values_in(analysis, view)
+    smallest_q = {outcome: min(by_comparison.values()) for outcome, by_comparison in q_values.items()}
     curves = analysis.curves[analysis.curves["covariate"] == view.name]
-    roots = (expit(curves["estimate"]) ** 0.5).groupby(curves["outcome"])
-    sizes = (roots.max() - roots.min()).fillna(0)
+    root_shares = (expit(curves["estimate"]) ** 0.5).groupby(curves["outcome"])
+    effect_sizes = (root_shares.max() - root_shares.min()).fillna(0)  # as in `Finding.effect_size`
 
     def rank(outcome: Outcome) -> tuple[float, float]:
-        q_value = least.get(outcome.name, 1.0)
+        q_value = smallest_q.get(outcome.name, 1.0)
         if q_value >= analysis.fdr:
             return min(q_value, BORDERLINE * analysis.fdr), 0
         is_lineage = outcome.parent == ALL_CELLS and len(outcome.labels) > 1
-        return -1 if is_lineage else 0, -sizes.get(outcome.name, 0)
+        return -1 if is_lineage else 0, -effect_sizes.get(outcome.name, 0)
 
     names = [outcome.name for outcome in sorted(analysis.outcomes, key=rank)]
-    size = math.prod(page_shape(analysis, view))
-    return [names[start : start + size] for start in range(0, len(names), size)]
+    per_page = math.prod(page_shape(analysis, view))
+    return [names[start : start + per_page] for start in range(0, len(names), per_page)]
 
 
 def group_figures(analysis: Analysis) -> dict[str, tuple[View, int]]:
-    """By file name: every page for the question, of which `groups` is the first, and one for each other."""
-    main, covariates = main_view(analysis), analysis.study.covariates
+    """Return the view and the page of each figure of groups, by file name.
+
+    The question gets all of its pages, of which `groups` is the first. Any other covariate gets only one.
+    """
+    main = main_view(analysis)
     if main is None:
         return {}
-    stems = outcome_stems([each.column for each in covariates])
-    views, figures = {main.name: main} | {each.column: View(each.column, each) for each in covariates}, {}
+    covariates = analysis.study.covariates
+    stems = file_stems([covariate.column for covariate in covariates])
+    views = {main.name: main}
+    views |= {covariate.column: View(covariate.column, covariate) for covariate in covariates}
+
+    figures = {}
     for name, view in views.items():
-        is_whole = view in (main, _main_covariate(analysis.study))
-        for page in range(1, len(group_pages(analysis, view)) + 1 if is_whole else 2):
+        is_of_question = view in (main, _main_covariate_view(analysis.study))
+        page_count = len(group_pages(analysis, view)) if is_of_question else 1
+        for page in range(1, page_count + 1):
             is_first = view == main and page == 1
             stem = "groups" if is_first else f"more_groups/{stems.get(name, 'interaction')}_{page}"
             figures[stem] = view, page
     return figures
 
 
-def tree_terms(analysis: Analysis) -> list[str]:
-    """The question's comparisons, in its order."""
+def region_figures(region_fits: Analysis) -> dict[str, tuple[View, int]]:
+    """Return the same for the regions, given the analysis that fits each of them as a cell type."""
+    figures = group_figures(region_fits).values()
+    return {f"regions_{number}": figure for number, figure in enumerate(figures, start=1)}
+
+
+# Trees of lineages, and maps of neighbourhoods
+
+
+def question_terms(analysis: Analysis) -> list[str]:
     return [comparison.term for comparison in analysis.question]
 
 
 def tree_figures(analysis: Analysis) -> dict[str, str]:
-    """By file name, the term that each tree is coloured by."""
-    terms = [] if analysis.lineages.empty else tree_terms(analysis)[:FOREST_PANELS]
-    return {f"lineages/tree_{stem}": term for term, stem in outcome_stems(terms).items()}
+    """Return the term that each tree is coloured by, by file name."""
+    terms = [] if analysis.lineages.empty else question_terms(analysis)[:FOREST_PANELS]
+    return {f"lineages/tree_{stem}": term for term, stem in file_stems(terms).items()}
 
 
-def state_terms(analysis: Analysis) -> list[str]:
-    """Those that were traced back to cells. Any with a region come first."""
-    traced, found = set(analysis.cell_effects["term"].unique()), set(analysis.regions["term"])
-    terms = [term for term in tree_terms(analysis) if term in traced]
-    return sorted(terms, key=lambda term: term not in found)
+def map_terms(analysis: Analysis) -> list[str]:
+    """Return the question's terms that have an effect for each cell. Those with a region come first."""
+    with_cell_effects = set(analysis.cell_effects["term"].unique())
+    with_regions = set(analysis.regions["term"])
+    terms = [term for term in question_terms(analysis) if term in with_cell_effects]
+    return sorted(terms, key=lambda term: term not in with_regions)
 
 
-def state_figures(analysis: Analysis) -> dict[str, str]:
-    """By the end of its files' names, each term that is mapped."""
-    return {stem: term for term, stem in outcome_stems(state_terms(analysis)[:FOREST_PANELS]).items()}
-
-
-def region_figures(regions: Analysis) -> dict[str, tuple[View, int]]:
-    return {f"regions_{at}": each for at, each in enumerate(group_figures(regions).values(), 1)}
+def map_figures(analysis: Analysis) -> dict[str, str]:
+    """Return each term that is mapped, by the end of its files' names."""
+    return {stem: term for term, stem in file_stems(map_terms(analysis)[:FOREST_PANELS]).items()}

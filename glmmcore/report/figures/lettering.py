@@ -1,6 +1,6 @@
-"""A user's text in a figure: how much room it takes, and how it is fitted into less.
+"""Measures text without drawing it, and wraps or shortens it to fit a width.
 
-Sizes are in points, and lengths in inches.
+Font sizes are in points, and lengths in inches.
 """
 
 import functools
@@ -10,13 +10,13 @@ from pathlib import Path
 import matplotlib
 from fontTools.ttLib import TTFont
 
-POINT = 1 / 72
-LEADING = 1.25  # from one line to the next, in the size of the letters
+POINT = 1 / 72  # inches
+LINE_SPACING = 1.25  # from one line to the next, as a multiple of the font size
 
 
 @functools.cache
 def _letter_widths() -> dict[str, float]:
-    """Each letter's width at size 1 in matplotlib's own font, which is wider than Arial or Helvetica."""
+    """Return each letter's width at size 1 in matplotlib's own font. Arial and Helvetica are narrower."""
     with TTFont(Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")) as font:
         metrics = font["hmtx"]
         units = font["head"].unitsPerEm
@@ -24,56 +24,61 @@ def _letter_widths() -> dict[str, float]:
 
 
 def width_of(text: str, size: float) -> float:
-    """The width of the longest line."""
+    """Return the width of the longest line."""
     widths = _letter_widths()
     lines = text.replace(r"\$", "$").split("\n")
     return max(sum(widths.get(letter, 1.0) for letter in line) for line in lines) * size * POINT
 
 
 def height_of(text: str, size: float) -> float:
-    """The height of all the lines."""
-    return (text.count("\n") + 1) * size * LEADING * POINT
+    """Return the height of all the lines."""
+    return (text.count("\n") + 1) * size * LINE_SPACING * POINT
 
 
 def _words(text: str) -> list[str]:
-    """The pieces between which a line may end, each with the space that follows it."""
+    """Return the pieces between which a line may end, each with the space that follows it."""
     # SVG cannot hold a control character.
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
-    # A number is not parted from the sign before it, as in `n = 12`.
-    return re.split(r"(?<= )(?<![=<] )(?![=<] )|(?<=[^\W\d]{3}[/-])(?=[^\W\d])", " ".join(printable.split()))
+    after_space = r"(?<= )(?<![=<] )(?![=<] )"  # but not beside the sign in `n = 12` or `q < 0.05`
+    after_hyphen_or_slash = r"(?<=[^\W\d]{3}[/-])(?=[^\W\d])"  # that joins two words
+    return re.split(f"{after_space}|{after_hyphen_or_slash}", " ".join(printable.split()))
 
 
 def widest_word(text: str, size: float) -> float:
-    """The width of the narrowest line that breaks no word."""
+    """Return the width of the narrowest line that breaks no word."""
     return max(width_of(word.rstrip(), size) for word in _words(text))
 
 
 def lines_of(text: str, inches: float, size: float) -> list[str]:
-    """The text in lines of this width. A word is broken only if it is longer than a line."""
+    """Return the text in lines of this width. A word is broken only if it is longer than a line."""
     lines = [""]
     for word in _words(text):
         is_too_long = width_of(word.rstrip(), size) > inches
-        for piece in word if is_too_long else [word]:
+        pieces = list(word) if is_too_long else [word]
+        for piece in pieces:
             if lines[-1] and width_of((lines[-1] + piece).rstrip(), size) > inches and piece != " ":
                 lines.append("")
             lines[-1] += piece
     return lines
 
 
-def fitted(text: str, inches: float, size: float, most_lines: int = 1) -> str:
-    """The text on the lines that it needs, never to be read as mathematics.
+def fit_text(text: str, inches: float, size: float, most_lines: int = 1) -> str:
+    """Return the text wrapped to this width, with `$` escaped so that matplotlib reads no mathematics.
 
-    If it needs more than `most_lines`, the last of them is cut in its middle.
+    If it needs more than `most_lines`, the last of them is shortened in its middle.
     """
     lines = lines_of(text, inches, size)
     if len(lines) > most_lines:
-        lines[most_lines - 1 :] = [_cut("".join(lines[most_lines - 1 :]), inches, size)]
+        overflow = "".join(lines[most_lines - 1 :])
+        lines[most_lines - 1 :] = [_shorten(overflow, inches, size)]
     return "\n".join(line.rstrip() for line in lines).replace("$", r"\$")
 
 
-def _cut(text: str, inches: float, size: float) -> str:
-    for kept in range(min(len(text), 400) // 2, 0, -1):
-        shorter = f"{text[:kept]}…{text[-kept:]}"
+def _shorten(text: str, inches: float, size: float) -> str:
+    """Return as much of the text's start and end as fits this width, with an ellipsis between them."""
+    most_letters = min(len(text), 400)  # no figure has room for more
+    for end_length in range(most_letters // 2, 0, -1):
+        shorter = f"{text[:end_length]}…{text[-end_length:]}"
         if width_of(shorter, size) <= inches:
             return shorter
     return "…"

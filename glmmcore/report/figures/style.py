@@ -15,13 +15,20 @@ from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import Covariate
 from glmmcore.files import StrPath, atomic
 from glmmcore.report.figures.fonts import use_whole_fonts
-from glmmcore.report.figures.layout import is_double
+from glmmcore.report.figures.layout import is_double_width
 
-COLUMN, WIDE = 3.5, 7.2  # inches: one column of a journal, and two
+COLUMN = 3.5  # inches: one column of a journal
+WIDE = 7.2  # two columns
 DPI = 300
 
-# Okabe and Ito's colours, and Paul Tol's "muted" set for many categories.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+# Okabe and Ito's colours.
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+# Paul Tol's "muted" set, for cell types.
 CATEGORIES = (
     "#332288",
     "#DDCC77",
@@ -33,8 +40,11 @@ CATEGORIES = (
     "#999933",
     "#AA4499",
 )
+# For the levels of a covariate.
 GROUPS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "#332288", "#999933", "#882255", "#44AA99")
-GREY, PALE = "#666666", "#DDDDDD"
+GREY = "#666666"
+LIGHT_GREY = "#BBBBBB"  # for what has no result, or is not significant
+PALE = "#DDDDDD"
 
 STYLE: dict[Any, Any] = {
     "font.size": 7,
@@ -62,7 +72,7 @@ STYLE: dict[Any, Any] = {
     "svg.hashsalt": "glmmcore",
 }
 # Without dates, the same results make the same files.
-SAVING: dict[str, dict[str, Any]] = {
+SAVE_OPTIONS: dict[str, dict[str, Any]] = {
     "png": {"pil_kwargs": {"compress_level": 2}},
     "pdf": {"metadata": {"CreationDate": None}},
     "svg": {"metadata": {"Date": None}},
@@ -71,26 +81,32 @@ SAVING: dict[str, dict[str, Any]] = {
 
 @contextmanager
 def figure(stem: StrPath, width: float = COLUMN, height: float = 2.4, svg: bool = False) -> Iterator[Figure]:
-    """A figure to draw on, which is then saved as STEM.png and STEM.pdf, and if asked as STEM.svg."""
+    """Yield a figure to draw on, and then save it as STEM.png and STEM.pdf, and if asked as STEM.svg."""
     with matplotlib.rc_context(STYLE):
         drawing = Figure(figsize=(width, height), layout="constrained")
         yield drawing
-        for axis in (each for ax in drawing.axes for each in (ax.xaxis, ax.yaxis)):
-            if not axis.label.get_text():
-                axis.set_label_coords(0.5, 0.5)  # or all its ticks' labels are measured, to place nothing
-        for suffix in list(SAVING)[: 2 + svg]:
+        _pin_empty_axis_labels(drawing)
+        for suffix in ("png", "pdf", "svg") if svg else ("png", "pdf"):
             if suffix == "svg":
                 use_whole_fonts(drawing)
             with atomic(Path(f"{stem}.{suffix}")) as draft:
-                drawing.savefig(draft, dpi=DPI, **SAVING[suffix])
-            drawing.set_layout_engine(None)  # it is laid out once
+                drawing.savefig(draft, dpi=DPI, **SAVE_OPTIONS[suffix])
+            drawing.set_layout_engine(None)  # the first format's layout serves the others
+
+
+def _pin_empty_axis_labels(drawing: Figure) -> None:
+    """Fix the place of each empty axis label, or matplotlib measures all the tick labels to find it one."""
+    for ax in drawing.axes:
+        for axis in (ax.xaxis, ax.yaxis):
+            if not axis.label.get_text():
+                axis.set_label_coords(0.5, 0.5)
 
 
 @contextmanager
-def axes(given: Axes | None, width: float, height: float) -> Iterator[Axes]:
-    """The caller's axes, in the caller's style, or new ones in ours."""
-    if given is not None:
-        yield given
+def axes(ax: Axes | None, width: float, height: float) -> Iterator[Axes]:
+    """Yield the caller's axes, in the caller's style; or without any, new ones of this size in our style."""
+    if ax is not None:
+        yield ax
         return
     from matplotlib import pyplot
 
@@ -99,12 +115,12 @@ def axes(given: Axes | None, width: float, height: float) -> Iterator[Axes]:
 
 
 def figure_width(config: Config) -> float:
-    """The inches that the config's `figures.width` asks for."""
-    return WIDE if is_double(config) else COLUMN
+    """Return the inches that the config's `figures.width` asks for."""
+    return WIDE if is_double_width(config) else COLUMN
 
 
 def colours_of(covariate: Covariate) -> dict[str, str]:
-    """For its levels, in their order: the config's colours, and for the rest ours that it has not taken."""
+    """Return a colour for each level, in their order: the config's, or else an unused one of ours."""
     taken = set(map(to_hex, covariate.colours.values()))
-    free = itertools.cycle([each for each in GROUPS if to_hex(each) not in taken] or GROUPS)
+    free = itertools.cycle([colour for colour in GROUPS if to_hex(colour) not in taken] or GROUPS)
     return {level: covariate.colours.get(level) or next(free) for level in covariate.shown_levels}

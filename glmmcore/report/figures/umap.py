@@ -13,20 +13,25 @@ from glmmcore.reading.annotated.embeddings import read_umap
 def write_umap(
     settings: Config, files: list[str], labelled: list[str], study: StrPath, folder: StrPath
 ) -> None:
-    """Draws nothing where no local file has a UMAP. `settings` are those of reading, and of figures."""
+    """Write the UMAP of the input's cells into `folder`, or nothing if no local file has one.
+
+    `settings` are the config's keys for reading and for figures. `labelled` has the file of marker-based
+    labels, if there is one, and `study` is the folder of the prepared study.
+    """
     labels = (settings["cell_type"], labelled[0]) if labelled else None
     points = read_umap(find_sources(settings, files), settings["cell_type"], labels)
-    if points is not None:
-        from glmmcore.report.figures import style
-        from glmmcore.report.figures.lettering import fitted
-        from glmmcore.report.figures.plots.composition import legend_height, plot_umap, umap_legend
+    if points is None:
+        return
+    # matplotlib is loaded only if there is something to draw.
+    from glmmcore.report.figures import style
+    from glmmcore.report.figures.lettering import fit_text
+    from glmmcore.report.figures.plots.composition import legend_height, plot_umap, umap_legend
 
-        prepared = Study.load(study)
-        names = Names(prepared, settings.get("names", {}))
-        width = style.figure_width(settings)
-        height = 0.8 * width + legend_height(umap_legend(prepared, names, points), width) + 0.5
-        with style.figure(Path(folder, "umap"), width, height) as figure:
-            plot_umap(prepared, names, points, figure.subplots())
-            figure.suptitle(
-                fitted(f"{len(points):,} cells of {Path(points.attrs['file']).name}", width - 0.2, 8)
-            )
+    prepared = Study.load(study)
+    names = Names(prepared, settings.get("names", {}))
+    width = style.figure_width(settings)
+    height = 0.8 * width + legend_height(umap_legend(prepared, names, points), width) + 0.5
+    title = f"{len(points):,} cells of {Path(points.attrs['file']).name}"
+    with style.figure(Path(folder, "umap"), width, height) as figure:
+        plot_umap(prepared, names, points, figure.subplots())
+        figure.suptitle(fit_text(title, width - 0.2, 8))

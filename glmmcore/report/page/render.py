@@ -16,64 +16,73 @@ from glmmcore.report import numbers
 from glmmcore.version import __version__
 
 TEMPLATES = Path(__file__).parent / "templates"
-PIXELS_AN_INCH = 140
-PLACE = Markup("<img>")  # which escaped text cannot hold
+PIXELS_PER_INCH = 140  # at which a figure is shown; a rule of thumb that keeps its small letters legible
+PLACEHOLDER = Markup("<img>")  # stands for a picture until it is encoded. Escaped text cannot hold it
+FILTERS = {
+    "fixed": numbers.fixed,
+    "odds_ratio": numbers.odds_ratio,
+    "odds_interval": numbers.odds_interval,
+    "interval": numbers.interval,
+    "p_value": numbers.p_value,
+    "share": numbers.share,
+    "percent": numbers.percent,
+    "count": "{:,.0f}".format,
+}
 
 
 def write_page(path: StrPath, template: Path, processes: int = 1, **values: Any) -> None:
-    """Render a template, which may extend base.html, and use the filters and `image` set here."""
+    """Render a template with these values, and write it as one file.
+
+    The template may extend base.html, use FILTERS, and call `image(png, description)` to embed a picture.
+    """
     loader = FileSystemLoader([template.parent, TEMPLATES])
     # A line's end after a tag is kept, because it may be the space between two sentences.
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    environment.filters |= {
-        "fixed": numbers.fixed,
-        "odds_ratio": numbers.odds_ratio,
-        "odds_interval": numbers.odds_interval,
-        "interval": numbers.interval,
-        "p_value": numbers.p_value,
-        "share": numbers.share,
-        "percent": numbers.percent,
-        "count": "{:,.0f}".format,
-    }
-    pictures: list[tuple[StrPath, str]] = []
+    environment.filters |= FILTERS
 
-    def place(png: StrPath, description: str) -> Markup:
-        pictures.append((png, description))
-        return PLACE
+    # Encoding the pictures is most of the work, so it is done afterwards, in several processes.
+    pngs: list[StrPath] = []
+    descriptions: list[str] = []
 
-    # Pictures are most of the work, so they are filled in together afterwards.
-    page = environment.get_template(template.name).render(image=place, version=__version__, **values)
-    names = _file_names([png for png, _ in pictures])
-    named = [(png, description, name) for (png, description), name in zip(pictures, names, strict=True)]
-    tags = [*in_processes(lambda picture: str(_image(*picture)), named, processes), ""]
-    write_text(path, "".join(text + tag for text, tag in zip(page.split(str(PLACE)), tags, strict=True)))
+    def image(png: StrPath, description: str) -> Markup:
+        pngs.append(png)
+        descriptions.append(description)
+        return PLACEHOLDER
+
+    page = environment.get_template(template.name).render(image=image, version=__version__, **values)
+    pictures = list(zip(pngs, descriptions, _download_names(pngs), strict=True))
+    tags = in_processes(lambda picture: str(_image_tag(*picture)), pictures, processes)
+    pieces = page.split(str(PLACEHOLDER))
+    write_text(path, "".join(piece + tag for piece, tag in zip(pieces, [*tags, ""], strict=True)))
 
 
 def page_opening() -> bytes:
-    """The bytes with which each of our pages opens, up to the version of glmmcore."""
+    """Return the bytes that open each of our pages, by which an earlier one is recognised."""
     return (TEMPLATES / "base.html").read_bytes().partition(b"{{ version }}")[0]
 
 
-def _file_names(pngs: list[StrPath]) -> list[str]:
-    """What a browser saves each picture as. Its folder tells `lineages/groups.png` from `groups.png`."""
+def _download_names(pngs: list[StrPath]) -> list[str]:
+    """Return what a browser saves each picture as. The folder tells `lineages/groups` from `groups`."""
     paths = [Path(png).absolute() for png in pngs]
-    top = os.path.commonpath([path.parent for path in paths]) if paths else ""
-    return ["_".join(path.relative_to(top).parts) for path in paths]
+    common_folder = os.path.commonpath([path.parent for path in paths]) if paths else ""
+    return ["_".join(path.relative_to(common_folder).parts) for path in paths]
 
 
-def _image(png: StrPath, description: str, name: str) -> Markup:
-    """The picture inside its tag, on a palette: a third of the bytes, with no loss that shows."""
+def _image_tag(png: StrPath, description: str, download_name: str) -> Markup:
+    """Return an <img> tag that holds the picture's data."""
     encoded = io.BytesIO()
     with Image.open(png) as picture:
-        width, height = (round(side / picture.info["dpi"][0] * PIXELS_AN_INCH) for side in picture.size)
-        _on_palette(picture.convert("RGB")).save(encoded, format="png", dpi=picture.info["dpi"])
+        dpi = picture.info["dpi"]
+        width, height = (round(pixels / dpi[0] * PIXELS_PER_INCH) for pixels in picture.size)
+        _in_256_colours(picture.convert("RGB")).save(encoded, format="png", dpi=dpi)
     data = base64.b64encode(encoded.getvalue()).decode()
     tag = Markup('<img src="data:image/png;base64,{}" alt="{}" width="{}" height="{}" data-file="{}">')
-    return tag.format(data, description, width, height, name)
+    return tag.format(data, description, width, height, download_name)
 
 
-def _on_palette(picture: Image.Image) -> Image.Image:
-    small = picture.quantize(256, Image.Quantize.FASTOCTREE)
+def _in_256_colours(picture: Image.Image) -> Image.Image:
+    """Return the picture on a palette, which takes a third of the bytes with no loss that shows."""
+    quantised = picture.quantize(256, Image.Quantize.FASTOCTREE)
     # The background is averaged with its near neighbours, and would show as a grey box.
-    small.putpalette([255 if level > 250 else level for level in small.getpalette() or []])
-    return small
+    quantised.putpalette([255 if channel > 250 else channel for channel in quantised.getpalette() or []])
+    return quantised

@@ -12,87 +12,91 @@ from glmmcore.abundance.counts_table import covariate_headings
 from glmmcore.abundance.study import Covariate
 from glmmcore.abundance.testing.comparisons import two_means
 from glmmcore.abundance.testing.units import unit_of
-from glmmcore.report.figures.layout import main_view, outcome_stems
+from glmmcore.report.figures.layout import axis_levels, file_stems, main_view
 
-# In pixels: the plot's size, the margins around it, and the room for a level and for a letter.
-WIDTH = 300
+# The layout, in pixels.
+WIDTH = 300  # of the plot, without its margins
 HEIGHT = 130
-LEFT = 62
-TOP = 44
-RIGHT = 20
-LEAST_SLOT = 22
-LETTER = 7
+LEFT_MARGIN = 62
+TOP_MARGIN = 44
+RIGHT_MARGIN = 20
+LEAST_LEVEL_WIDTH = 22
+LETTER_WIDTH = 7  # a rough figure for the 12-pixel font
+
 SLANT = 40  # degrees, of names that do not fit under their groups
-GOLDEN = (5**0.5 - 1) / 2  # steps of this size spread points evenly, and without chance
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # steps of this size, modulo 1, spread points evenly with no random numbers
 
 
 class Axis(NamedTuple):
     """A linear scale from values to pixels."""
 
-    low: float
+    low: float  # the values at its ends
     high: float
-    start: float
+    start: float  # the pixels at its ends
     end: float
-    ticks: dict[float, str]
+    ticks: dict[float, str]  # each label, by its value
 
     def pixel(self, value: float) -> int:
         return round(self.start + (self.end - self.start) * (value - self.low) / (self.high - self.low))
 
 
 def strip_plot(analysis: Analysis, outcome_name: str) -> Markup:
-    """An SVG of each sample's share against the question's first covariate, with the model's shares in black.
+    """Return an SVG of each sample's share against the question's first covariate, with the fit in black.
 
     It is empty where no sample has cells to take a share of. For a lineage, pass the analysis's `nodes`.
     """
     outcome = analysis.outcome(outcome_name)
     covariate = _first_covariate(analysis)
-    points = _points(analysis, outcome.name, covariate)
+    points = _sample_points(analysis, outcome.name, covariate)
     if points.empty:
         return Markup()
     fitted = _fitted_shares(analysis, outcome.name, covariate) if covariate else {}
-    levels = [analysis.names(level) for level in _levels(covariate)] if covariate else ["all samples"]
-    places = points["place"].to_numpy(dtype=float)
+
+    levels = [analysis.names(level) for level in axis_levels(covariate)] if covariate else ["all samples"]
+    positions = points["position"].to_numpy(dtype=float)
     if levels:
-        x = _level_axis(levels)
-        places = places + 0.5 * ((points.groupby("place").cumcount().to_numpy() * GOLDEN + 0.5) % 1 - 0.5)
+        x_axis = _level_axis(levels)
+        rank_in_level = points.groupby("position").cumcount().to_numpy()
+        jitter = (rank_in_level * GOLDEN_RATIO + 0.5) % 1 - 0.5
+        positions = positions + 0.5 * jitter
     else:
-        x = _number_axis(np.array([*places, *fitted]))
-    y = _share_axis(max([points["share"].max(), *fitted.values()]))
+        x_axis = _number_axis(np.array([*positions, *fitted]))
+    y_axis = _share_axis(max([points["share"].max(), *fitted.values()]))
 
     name = analysis.names(outcome.name)
-    along = _axis_title(analysis, covariate) if covariate else ""
-    base = f"Share of {analysis.names(outcome.base.removesuffix(' cells'))} cells"
+    x_title = _axis_title(analysis, covariate) if covariate else ""
+    y_title = f"Share of {analysis.names(outcome.base.removesuffix(' cells'))} cells"
     heading = f"{name} (simulated cell labels)" if analysis.study.simulated else name
-    key = f"{base}; the model's in black" if fitted else base
-    description = f"{heading}. {base} in each sample" + (f", by {along}." if along else ".")
-    bottom = round(y.start) + 40 + _slanted_height(x)
-    parts = [
+    subheading = f"{y_title}; the model's in black" if fitted else y_title
+    description = f"{heading}. {y_title} in each sample" + (f", by {x_title}." if x_title else ".")
+
+    width = max(round(x_axis.end) + RIGHT_MARGIN, LETTER_WIDTH * len(heading), LETTER_WIDTH * len(subheading))
+    height = round(y_axis.start) + 40 + _slanted_height(x_axis)
+    elements = [
         Markup('<title>{}</title><rect width="100%" height="100%" fill="#fff"/>').format(description),
         _text(4, 14, heading, "start"),
-        _text(4, 30, key, "start"),
-        _axes(x, y),
-        _dots(x, y, places, points["share"].to_numpy()),
-        _model_marks(x, y, fitted, is_by_level=bool(covariate and covariate.levels)),
-        _text(round((x.start + x.end) / 2), bottom - 6, along, "middle"),
+        _text(4, 30, subheading, "start"),
+        _grid_and_ticks(x_axis, y_axis),
+        _dots(x_axis, y_axis, positions, points["share"].to_numpy()),
+        _model_marks(x_axis, y_axis, fitted, is_by_level=bool(covariate and covariate.levels)),
+        _text(round((x_axis.start + x_axis.end) / 2), height - 6, x_title, "middle"),
     ]
-    width = max(round(x.end) + RIGHT, LETTER * len(heading), LETTER * len(key))
-    stem = outcome_stems([other.name for other in analysis.outcomes])[outcome.name]
+    stems = file_stems([outcome.name for outcome in analysis.outcomes])
     return Markup(
         '<svg role="img" width="{0}" height="{1}" viewBox="0 0 {0} {1}" font-family="Arial, sans-serif" '
         'font-size="12" data-file="{2}_samples.svg">{3}</svg>'
-    ).format(width, bottom, stem, Markup().join(parts))
+    ).format(width, height, stems[outcome.name], Markup().join(elements))
+
+
+# What is drawn
 
 
 def _first_covariate(analysis: Analysis) -> Covariate | None:
-    """The question's first covariate. Where the config names no question, that of the main figure."""
+    """Return the question's first covariate. Where the config names no question, that of the main figure."""
     if analysis.study.question:
         return analysis.study.asked[0]
     view = main_view(analysis)
     return view.along if view else None
-
-
-def _levels(covariate: Covariate) -> list[str]:
-    return covariate.order if covariate.is_trend else covariate.shown_levels
 
 
 def _axis_title(analysis: Analysis, covariate: Covariate) -> str:
@@ -101,25 +105,25 @@ def _axis_title(analysis: Analysis, covariate: Covariate) -> str:
     return f"{name} ({unit})" if unit not in name else name
 
 
-def _points(analysis: Analysis, outcome: str, covariate: Covariate | None) -> pd.DataFrame:
-    """Each sample's `share`, and its `place` along the axis: a number, or the position of its level."""
+def _sample_points(analysis: Analysis, outcome: str, covariate: Covariate | None) -> pd.DataFrame:
+    """Return each sample's `share`, and its `position` along the axis: a number, or its level's index."""
     rows = analysis.counts[analysis.counts["outcome"] == outcome]
-    places = rows[covariate_headings(analysis.study)[covariate.column]] if covariate else 0
-    points = rows[["donor", "sample", "cells", "total"]].assign(place=places)
-    if covariate and (levels := _levels(covariate)):
-        # A long trend that varies within samples is binned, and a bin stands at the middle of its levels.
-        positions = {level: position for position, level in enumerate(levels)}
-        for label in set(points["place"]) - set(levels):
-            inside = [at for at, level in enumerate(levels) if f" + {level} + " in f" + {label} + "]
-            positions[label] = (inside[0] + inside[-1]) // 2
-        points["place"] = points["place"].map(positions)
+    values = rows[covariate_headings(analysis.study)[covariate.column]] if covariate else 0
+    points = rows[["donor", "sample", "cells", "total"]].assign(position=values)
+    if covariate and (levels := axis_levels(covariate)):
+        positions = {level: index for index, level in enumerate(levels)}
+        # A long trend that varies within samples is binned, as "I + II". A bin stands at its middle level.
+        for bin_label in set(points["position"]) - set(levels):
+            inside = [index for index, level in enumerate(levels) if f" + {level} + " in f" + {bin_label} + "]
+            positions[bin_label] = (inside[0] + inside[-1]) // 2
+        points["position"] = points["position"].map(positions)
     # Another covariate of the question may have divided a sample.
-    points = points.groupby(["donor", "sample", "place"], as_index=False).sum()
+    points = points.groupby(["donor", "sample", "position"], as_index=False).sum()
     return points.assign(share=points["cells"] / points["total"])
 
 
 def _fitted_shares(analysis: Analysis, outcome: str, covariate: Covariate) -> dict[float, float]:
-    """By place along the axis, the model's shares in the whole study's comparisons of this covariate."""
+    """Return the model's shares in the whole study's comparisons of this covariate, by position."""
     rows = analysis.comparison_rows
     rows = rows[(rows["outcome"] == outcome) & (rows["subgroup"] == "")]
     fitted: dict[float, float] = {}
@@ -127,58 +131,71 @@ def _fitted_shares(analysis: Analysis, outcome: str, covariate: Covariate) -> di
         comparison = analysis.question[row.comparison]
         if comparison.factor != covariate.column or comparison.is_curve:
             continue
-        _, level, against = comparison.sides[0]
-        places: list[float]
-        if level is not None and against is not None:
-            places = [covariate.shown_levels.index(against), covariate.shown_levels.index(level)]
-        else:
+        _, level, reference = comparison.sides[0]
+        positions: list[float]
+        if level is not None and reference is not None:
+            positions = [covariate.shown_levels.index(reference), covariate.shown_levels.index(level)]
+        else:  # a number's two shares lie one round step apart
             means = two_means(analysis.regressors, comparison)
-            coded = [mean.contrasts[0].at[covariate.column][None] for mean in means]
-            places = [covariate.centre + covariate.scale * value for value in coded]
-        shares = zip(places, (row.share_reference, row.share), strict=True)
-        fitted |= {place: share for place, share in shares if not math.isnan(share)}
+            coded_values = [mean.contrasts[0].at[covariate.column][None] for mean in means]
+            positions = [covariate.centre + covariate.scale * value for value in coded_values]
+        for position, share in zip(positions, (row.share_reference, row.share), strict=True):
+            if not math.isnan(share):
+                fitted[position] = share
     return fitted
 
 
+# The axes
+
+
 def _round_step(span: float) -> float:
-    """The least of 1, 2, 5, 10 and so on that divides a span into at most four parts."""
+    """Return the least of 1, 2, 5, 10 and so on that divides a span into at most four parts."""
     power = 10.0 ** math.floor(math.log10(span / 4))
     return next(step * power for step in (1, 2, 5, 10) if step * power >= span / 4)
 
 
 def _share_axis(highest: float) -> Axis:
+    """Return the vertical axis, from 0% to the first round percentage that holds the highest share."""
     highest = highest or 0.01
     step = _round_step(highest)
-    values = [step * count for count in range(math.ceil(round(highest / step, 9)) + 1)]
+    step_count = math.ceil(round(highest / step, 9))
+    values = [step * index for index in range(step_count + 1)]
     ticks = {value: f"{np.format_float_positional(round(100 * value, 10), trim='-')}%" for value in values}
-    return Axis(0, values[-1], TOP + HEIGHT, TOP, ticks)
+    return Axis(0, values[-1], TOP_MARGIN + HEIGHT, TOP_MARGIN, ticks)
 
 
 def _number_axis(values: np.ndarray) -> Axis:
+    """Return a horizontal axis that holds these values, with round ticks."""
     margin = 0.05 * (np.ptp(values) or abs(values[0]) or 1)
     low = values.min() - margin
     high = values.max() + margin
     step = _round_step(high - low)
-    ticks = [step * count for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
-    return Axis(low, high, LEFT, LEFT + WIDTH, {tick: f"{tick:.10g}".replace("-", "−") for tick in ticks})
+    tick_values = [step * index for index in range(math.ceil(low / step), math.floor(high / step) + 1)]
+    ticks = {value: f"{value:.10g}".replace("-", "−") for value in tick_values}
+    return Axis(low, high, LEFT_MARGIN, LEFT_MARGIN + WIDTH, ticks)
 
 
 def _level_axis(names: list[str]) -> Axis:
-    width = max(WIDTH, LEAST_SLOT * len(names))
-    axis = Axis(-0.5, len(names) - 0.5, LEFT, LEFT + width, dict(enumerate(names)))
+    """Return a horizontal axis of levels, moved to the right if a slanted name would leave the picture."""
+    width = max(WIDTH, LEAST_LEVEL_WIDTH * len(names))
+    axis = Axis(-0.5, len(names) - 0.5, LEFT_MARGIN, LEFT_MARGIN + width, dict(enumerate(names)))
     if not _slanted_height(axis):
         return axis
-    reach = LETTER * math.cos(math.radians(SLANT))
-    overhang = max(0, *(reach * len(name) - axis.pixel(place) for place, name in axis.ticks.items()))
-    return axis._replace(start=axis.start + round(overhang), end=axis.end + round(overhang))
+    slanted_letter_width = LETTER_WIDTH * math.cos(math.radians(SLANT))
+    overhangs = [slanted_letter_width * len(name) - axis.pixel(index) for index, name in enumerate(names)]
+    shift = round(max(0, *overhangs))
+    return axis._replace(start=axis.start + shift, end=axis.end + shift)
 
 
 def _slanted_height(axis: Axis) -> int:
-    """The further height that an axis's labels take when slanted, or 0 if they fit side by side."""
-    longest = LETTER * max(map(len, axis.ticks.values()))
+    """Return the further height that an axis's labels take when slanted, or 0 if they fit side by side."""
+    longest = LETTER_WIDTH * max(map(len, axis.ticks.values()))
     if longest * len(axis.ticks) <= axis.end - axis.start:
         return 0
     return round(longest * math.sin(math.radians(SLANT)))
+
+
+# The elements of the SVG. In a path, M moves to a point, L draws to one, and H, h and v draw straight lines.
 
 
 def _text(x: int, y: int, text: str, anchor: str, is_slanted: bool = False) -> Markup:
@@ -186,41 +203,43 @@ def _text(x: int, y: int, text: str, anchor: str, is_slanted: bool = False) -> M
     return Markup('<text x="{}" y="{}" text-anchor="{}"{}>{}</text>').format(x, y, anchor, slant, text)
 
 
-def _axes(x: Axis, y: Axis) -> Markup:
-    grid = "".join(f"M{x.start} {y.pixel(share)}H{x.end}" for share in y.ticks)
-    ticks = "".join(f"M{x.pixel(place)} {y.start}v4" for place in x.ticks)
-    is_slanted = _slanted_height(x) > 0
+def _grid_and_ticks(x_axis: Axis, y_axis: Axis) -> Markup:
+    """Return the horizontal grid lines, the ticks under the plot, and the labels of both."""
+    grid = "".join(f"M{x_axis.start} {y_axis.pixel(share)}H{x_axis.end}" for share in y_axis.ticks)
+    ticks = "".join(f"M{x_axis.pixel(position)} {y_axis.start}v4" for position in x_axis.ticks)
+    elements = [Markup('<path d="{}" stroke="#ddd"/><path d="{}" stroke="#555"/>').format(grid, ticks)]
+    for share, label in y_axis.ticks.items():
+        elements.append(_text(round(x_axis.start) - 6, y_axis.pixel(share) + 4, label, "end"))
+    is_slanted = _slanted_height(x_axis) > 0
     anchor = "end" if is_slanted else "middle"
-    parts = [
-        Markup('<path d="{}" stroke="#ddd"/><path d="{}" stroke="#555"/>').format(grid, ticks),
-        *(_text(round(x.start) - 6, y.pixel(share) + 4, text, "end") for share, text in y.ticks.items()),
-        *(
-            _text(x.pixel(place), round(y.start) + 17, text, anchor, is_slanted)
-            for place, text in x.ticks.items()
-        ),
-    ]
-    return Markup().join(parts)
+    for position, label in x_axis.ticks.items():
+        elements.append(_text(x_axis.pixel(position), round(y_axis.start) + 17, label, anchor, is_slanted))
+    return Markup().join(elements)
 
 
-def _dots(x: Axis, y: Axis, places: np.ndarray, shares: np.ndarray) -> Markup:
-    """All the points as one path of round dots, which takes a quarter of the bytes that circles would."""
+def _dots(x_axis: Axis, y_axis: Axis, positions: np.ndarray, shares: np.ndarray) -> Markup:
+    """Return all the points as one path of round dots, which takes a quarter of the bytes of circles."""
     dots = "".join(
-        f"M{x.pixel(place)} {y.pixel(share)}h0" for place, share in zip(places, shares, strict=True)
+        f"M{x_axis.pixel(position)} {y_axis.pixel(share)}h0"
+        for position, share in zip(positions, shares, strict=True)
     )
+    diameter = 5 if len(positions) < 150 else 3
     return Markup(
         '<path class="samples" d="{}" stroke="#0072b2" stroke-opacity=".7" stroke-width="{}" '
         'stroke-linecap="round"/>'
-    ).format(dots, 5 if len(places) < 150 else 3)
+    ).format(dots, diameter)
 
 
-def _model_marks(x: Axis, y: Axis, fitted: dict[float, float], is_by_level: bool) -> Markup:
-    """A bar across each group, or a line over one step of a number."""
+def _model_marks(x_axis: Axis, y_axis: Axis, fitted: dict[float, float], is_by_level: bool) -> Markup:
+    """Return the fitted shares as a bar across each group, or as a line over one step of a number."""
+    if not fitted:
+        return Markup()
     if is_by_level:
         path = "".join(
-            f"M{x.pixel(place - 0.35)} {y.pixel(share)}H{x.pixel(place + 0.35)}"
-            for place, share in fitted.items()
+            f"M{x_axis.pixel(position - 0.35)} {y_axis.pixel(share)}H{x_axis.pixel(position + 0.35)}"
+            for position, share in fitted.items()
         )
     else:
-        path = "M" + "L".join(f"{x.pixel(place)} {y.pixel(share)}" for place, share in fitted.items())
-    mark = Markup('<path class="model" d="{}" fill="none" stroke="#000" stroke-width="2.5"/>')
-    return mark.format(path) if fitted else Markup()
+        ends = [f"{x_axis.pixel(position)} {y_axis.pixel(share)}" for position, share in fitted.items()]
+        path = "M" + "L".join(ends)
+    return Markup('<path class="model" d="{}" fill="none" stroke="#000" stroke-width="2.5"/>').format(path)

@@ -1,4 +1,4 @@
-"""The list "Before you submit": what an author should weigh, and would not paste."""
+"""The list "Before you submit", of what an author should weigh but not paste, and the notes on refits."""
 
 import math
 from collections import defaultdict
@@ -15,133 +15,144 @@ from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.prose.genes import gene_cautions
 from glmmcore.report.prose.sentences import Sentences
-from glmmcore.report.prose.wording import joined_cells
+from glmmcore.report.prose.wording import joined_cell_types
 
-MOST_TYPES = 8  # that one list names
-MOST_CASES = 3  # comparisons, donors or samples in one caution
+# Rules of thumb that keep a caution to a few lines. Whatever is beyond them is counted, and not named.
+MOST_TYPES = 8  # in one list
+MOST_LISTS = 6  # of types, in one caution
+MOST_NAMED = 3  # donors, samples, regions or siblings
 
 
 def cautions(findings: Findings) -> list[str]:
-    """Each names its types, and says what to do. The warnings about the data stand before them."""
-    checks = [_explained, _no_typical, _among_all_cells, _fragile, _unchecked, _hidden, _outliers, _untested]
-    found = [check(findings) for check in checks] if findings.analysis.has_shares else []
-    return list(filter(None, [*found, _of_regions(findings.analysis), *gene_cautions(findings.analysis)]))
+    """Return the cautions that apply. Each names its types, and says what to do."""
+    analysis = findings.analysis
+    texts = []
+    if analysis.has_shares:
+        texts = [
+            _explained_by_other_types(findings),
+            _no_typical_type(findings),
+            _only_among_all_cells(findings),
+            _lost_without_a_donor(findings),
+            _no_donor_left_out(findings),
+            _hidden_by_a_donor(findings),
+            _outliers(analysis),
+            _untested_types(findings),
+        ]
+    texts += [_overstated_regions(analysis), *gene_cautions(analysis)]
+    return list(filter(None, texts))
 
 
-def lost_without(finding: Finding) -> str:
-    """The donors without any one of whom a finding is no longer significant."""
-    donors = [loss.donor for loss in finding.losses]
-    if len(donors) > MOST_CASES:
-        return f"donor {donors[0]} or any one of {len(donors) - 1} others"
-    return f"donor {joined(donors, word='or')}"
+# What the tables and the page say about leaving out donors
 
 
 def stability(finding: Finding, donors: int, word: str = "significant") -> str:
-    """What the refits say of a finding, for a table. Nothing is said of a donor that was not tried."""
+    """Return what the refits say of a finding, such as `significant without any one donor`.
+
+    `donors` is how many the study has, and `word` is what the caller's table calls a significant finding.
+    Nothing is claimed of a donor who was neither left out nor screened.
+    """
     if finding.losses:
-        worst = finding.losses[0].q_value
-        then = "no test is left" if math.isnan(worst) else numbers.stated(finding.letter, worst, finding.fdr)
-        return (
-            f"not {word} without {lost_without(finding)} ({'at worst, ' if finding.losses[1:] else ''}{then})"
-        )
+        worst_q = finding.losses[0].q_value
+        evidence = "no test is left"
+        if not math.isnan(worst_q):
+            evidence = numbers.stated(finding.p_or_q, worst_q, finding.fdr)
+        if len(finding.losses) > 1:
+            evidence = f"at worst, {evidence}"
+        return f"not {word} without {_decisive_donors(finding)} ({evidence})"
     if finding.tried == donors:
         return f"{word} without any one donor"
     if finding.is_screened:
         return f"{word} without any one donor ({how_screened(finding.tried)})"
-    return (
-        f"{word} without each donor that was tried ({finding.tried:,} of {donors:,})" if finding.tried else ""
-    )
+    if finding.tried:
+        return f"{word} without each donor that was tried ({finding.tried:,} of {donors:,})"
+    return ""
 
 
 def refits_note(findings: Findings) -> str:
-    """What was done to see whether a finding rests on one donor, for the page and the workbook."""
+    """Return what was done to see whether a finding rests on one donor, for the page and the workbook."""
     analysis = findings.analysis
-    tried = analysis.without_donor["donor"].nunique()
     if analysis.leave_one_out == "none":
         return "The tests were not made again without single donors."
-    whom = f"{tried:,} of the {findings.donors:,} donors"
-    refits = f"The tests were made again without one donor at a time, for {whom}."
-    if not analysis.is_screened or tried == findings.donors:
-        return refits if tried else ""
+    refitted = analysis.without_donor["donor"].nunique()
+    which_donors = f"{refitted:,} of the {findings.donors:,} donors"
+    refits = f"The tests were made again without one donor at a time, for {which_donors}."
+    if not analysis.is_screened or refitted == findings.donors:
+        return refits if refitted else ""
     screen = "Each donor's effect on the tests was approximated, with a wide margin."
-    if not tried:
+    if not refitted:
         return f"{screen} None came close to changing a finding, so no test was made again."
     return f"{screen} {refits} The others did not come close to changing a finding."
 
 
 def how_screened(refitted: int) -> str:
-    """What a claim about every donor rests on, where only so many were really left out."""
+    """Return what a claim about every donor rests on, where only so many were really left out."""
     return f"{refitted:,} by refitting, the rest by approximation" if refitted else "by approximation"
 
 
-def _listed(
-    findings: Findings, chosen: Iterable[Finding], remark: Callable[[Finding], str] = lambda _: ""
-) -> str:
-    """Their types, and in brackets their parent, the comparison where there are several, and any remark."""
-    say = Sentences(findings.analysis)
-    names = defaultdict(list)
-    for finding in chosen:
-        label = say.label(finding.comparison) if len(findings.analysis.question) > 1 else ""
-        parent = finding.parent and f"within {finding.parent}"
-        names[", ".join(filter(None, [parent, label, remark(finding)]))].append(finding.name)
-    cases = [
-        joined_cells(types, MOST_TYPES) + (bracket and f" ({bracket})") for bracket, types in names.items()
+def _decisive_donors(finding: Finding) -> str:
+    """Return, in words, the donors without any one of whom a finding is no longer significant."""
+    donors = [loss.donor for loss in finding.losses]
+    if len(donors) > MOST_NAMED:
+        return f"donor {donors[0]} or any one of {len(donors) - 1} others"
+    return f"donor {joined(donors, word='or')}"
+
+
+# The cautions. Each function returns its text, or nothing if it does not apply.
+
+
+def _explained_by_other_types(findings: Findings) -> str:
+    """Return the caution on differences that a sibling's change, or the typical type's, may explain."""
+
+    def about_siblings(finding: Finding) -> str:
+        siblings = [findings.analysis.names.of_type(name) for name in finding.opposite_siblings]
+        return f"opposite to the change in {joined(siblings, MOST_NAMED)}" if siblings else ""
+
+    doubtful = [
+        finding for finding in findings.significant if finding.opposite_siblings or finding.may_reflect_others
     ]
-    rest = sum(map(len, list(names.values())[2 * MOST_CASES :]))
-    return "; ".join([*cases[: 2 * MOST_CASES], *([f"and {numbers.spelled(rest)} more"] if rest else [])])
-
-
-def _explained(findings: Findings) -> str:
-    def by_whom(finding: Finding) -> str:
-        leaders = joined(
-            [findings.analysis.names.of_type(name) for name in finding.made_room_for], MOST_CASES
-        )
-        return leaders and f"opposite to the change in {leaders}"
-
-    chosen = [
-        finding for finding in findings.significant if finding.made_room_for or finding.may_reflect_others
-    ]
-    if not chosen:
+    if not doubtful:
         return ""
     return (
         "Proportions add up to 100%, so these differences may only reflect changes in other types: "
-        f"{_listed(findings, chosen, by_whom)}. Do not describe them as more or fewer cells without "
-        "absolute counts."
+        f"{_list_types(findings, doubtful, about_siblings)}. Do not describe them as more or fewer cells "
+        "without absolute counts."
     )
 
 
-def _no_typical(findings: Findings) -> str:
-    if not (chosen := [finding for finding in findings.significant if finding.has_no_typical]):
+def _no_typical_type(findings: Findings) -> str:
+    doubtful = [finding for finding in findings.significant if finding.has_no_typical_type]
+    if not doubtful:
         return ""
     return (
         "So many types differ that none is a stable baseline, and any of these differences may only reflect "
-        f"the others: {_listed(findings, chosen)}. "
+        f"the others: {_list_types(findings, doubtful)}. "
         "Describe them as differences in proportion, or name a type that you know to be stable as the "
         "`reference` of the `outcomes`."
     )
 
 
-def _among_all_cells(findings: Findings) -> str:
+def _only_among_all_cells(findings: Findings) -> str:
     if not (findings.of_lineages and findings.others):
         return ""
     return (
         "These types differ as a proportion of all cells, though not within their lineage, and nor does the "
-        f"lineage itself: {_listed(findings, findings.others)}. If you report them, say of which cells they "
-        "are a proportion."
+        f"lineage itself: {_list_types(findings, findings.others)}. If you report them, say of which cells "
+        "they are a proportion."
     )
 
 
-def _fragile(findings: Findings) -> str:
-    if not (chosen := [finding for finding in findings.significant if finding.losses]):
+def _lost_without_a_donor(findings: Findings) -> str:
+    fragile = [finding for finding in findings.significant if finding.losses]
+    if not fragile:
         return ""
-    cases = _listed(findings, chosen, lambda finding: f"without {lost_without(finding)}")
+    types = _list_types(findings, fragile, lambda finding: f"without {_decisive_donors(finding)}")
     return (
-        f"These differences are no longer significant when one donor is left out: {cases}. Present them as "
+        f"These differences are no longer significant when one donor is left out: {types}. Present them as "
         "tentative."
     )
 
 
-def _unchecked(findings: Findings) -> str:
+def _no_donor_left_out(findings: Findings) -> str:
     if findings.analysis.leave_one_out != "none" or not findings.significant:
         return ""
     return (
@@ -150,96 +161,129 @@ def _unchecked(findings: Findings) -> str:
     )
 
 
-def _hidden(findings: Findings) -> str:
-    """Of donors without whom there would be twice the findings, and three more."""
+def _hidden_by_a_donor(findings: Findings) -> str:
+    """Return the caution on a donor without whom the findings would double, by FEWEST_HIDDEN or more."""
     analysis = findings.analysis
-    refits = analysis.without_donor
     # A node that is also an outcome is refitted under the outcome's name.
-    twins = analysis.twins if findings.of_lineages else {}
-    absent = {
-        (finding.table, finding.comparison.term, twins.get(finding.outcome, finding.outcome)): finding
-        for finding in findings.asked
-        if not finding.is_clear
+    refit_names = analysis.twins if findings.of_lineages else {}
+    not_significant = {
+        (finding.table, finding.comparison.term, refit_names.get(finding.outcome, finding.outcome)): finding
+        for finding in findings.tested
+        if not finding.is_significant
     }
-    gained = defaultdict(list)
-    for row in refits[refits["q_value"] < analysis.fdr].itertuples():
-        if finding := absent.get((row.table, row.term, row.outcome)):
-            gained[row.donor].append(finding)
-    donor = max(gained, key=lambda name: len(gained[name]), default=None)
-    if donor is None or len(gained[donor]) < max(len(findings.significant), FEWEST_HIDDEN):
+    refits = analysis.without_donor
+    gained_without = defaultdict(list)
+    for refit in refits[refits["q_value"] < analysis.fdr].itertuples():
+        if finding := not_significant.get((refit.table, refit.term, refit.outcome)):
+            gained_without[refit.donor].append(finding)
+    if not gained_without:
+        return ""
+
+    donor = max(gained_without, key=lambda name: len(gained_without[name]))
+    gained = gained_without[donor]
+    if len(gained) < max(len(findings.significant), FEWEST_HIDDEN):
         return ""
     return (
-        f"Without donor {donor}, these would be significant too: {_listed(findings, gained[donor])}. Check "
+        f"Without donor {donor}, these would be significant too: {_list_types(findings, gained)}. Check "
         "that donor's samples, but leave them out only if you find a fault."
     )
 
 
-def _outliers(findings: Findings) -> str:
-    analysis = findings.analysis
-    outliers = analysis.samples[analysis.samples["outlier"]].sort_values("distance", ascending=False)
+def _outliers(analysis: Analysis) -> str:
+    """Return the caution on outlying samples, each with the cell type in which it stands out."""
+    samples = analysis.samples
+    outliers = samples[samples["outlier"]].sort_values("distance", ascending=False)
     if outliers.empty:
         return ""
-    cases = [
-        f"{_sample_name(analysis.samples, sample)} ({numbers.share(sample.share)} "
+    descriptions = [
+        f"{_sample_name(samples, sample)} ({numbers.share(sample.share)} "
         f"{analysis.names.of_type(sample.cell_type)}, against a median of "
         f"{numbers.share(sample.usual_share)})"
         for sample in outliers.itertuples()
     ]
-    which = "These samples are outliers, and were" if cases[1:] else "This sample is an outlier, and was"
+    if len(outliers) > 1:
+        opening = "These samples are outliers, and were kept"
+    else:
+        opening = "This sample is an outlier, and was kept"
     return (
-        f"{which} kept: {joined(cases, MOST_CASES)}. If you know of a fault in a sample, leave it out with "
-        "`filters` and report both results. Being unusual is no such fault."
+        f"{opening}: {joined(descriptions, MOST_NAMED)}. If you know of a technical fault in a sample, leave "
+        "it out with `filters` and report both results. Do not leave one out only because it is unusual."
     )
 
 
+def _untested_types(findings: Findings) -> str:
+    """Return the caution on types too rare for any test, and on any others that lack a result."""
+    rows = findings.analysis.comparison_rows
+    has_too_few_cells = rows["codes"].str.split().map(lambda codes: TOO_FEW_CELLS in codes)
+    tested_outcomes = {finding.outcome for finding in findings.of_types if finding.is_tested}
+    rare_outcomes = set(rows.loc[has_too_few_cells, "outcome"]) - tested_outcomes
+    untested = [finding for finding in findings.of_types if not finding.is_tested]
+    rare_names = dict.fromkeys(finding.full_name for finding in untested if finding.outcome in rare_outcomes)
+    failed = [finding for finding in untested if finding.outcome not in rare_outcomes]
+
+    sentences = []
+    if rare_names:
+        sentences.append(
+            f"There were too few cells to test {joined_cell_types(list(rare_names), MOST_TYPES)}."
+        )
+    if failed:
+        sentences.append(
+            f"There is no result for {_list_types(findings, failed)}; the table of comparisons says why."
+        )
+    if sentences:
+        sentences.append("Report them as not tested, or pool related types with `labels` in `outcomes`.")
+    return " ".join(sentences)
+
+
+def _overstated_regions(analysis: Analysis) -> str:
+    """Return the caution on regions, which are picked for their effects, and on any that one donor drives."""
+    regions = analysis.regions
+    if regions.empty:
+        return ""
+    names = joined(list(regions["region"]), MOST_NAMED, "other region")
+    text = (
+        f"The differences in {names} are likely to be overstated, since regions are picked for their "
+        "effects. Keep the sentence of the methods that says so."
+    )
+    driven = [f"{row.region} (donor {row.driven_by})" for row in regions.itertuples() if row.driven_by]
+    if driven:
+        text += f" One donor drives {joined(driven, MOST_NAMED)}: present that as tentative."
+    return text
+
+
+def _list_types(
+    findings: Findings, chosen: Iterable[Finding], remark: Callable[[Finding], str] = lambda _: ""
+) -> str:
+    """Return the types of the chosen findings, as in `B and T cells (mild vs control); NK cells (…)`.
+
+    The brackets have the parent, the comparison if the study has several, and any remark. Types whose
+    brackets are the same share one list.
+    """
+    writer = Sentences(findings.analysis)
+    has_several_comparisons = len(findings.analysis.question) > 1
+    types_by_note = defaultdict(list)
+    for finding in chosen:
+        parent = f"within {finding.parent}" if finding.parent else ""
+        label = writer.label(finding.comparison) if has_several_comparisons else ""
+        note = ", ".join(filter(None, [parent, label, remark(finding)]))
+        types_by_note[note].append(finding.name)
+
+    lists: list[str] = []
+    unnamed_count = 0
+    for note, types in types_by_note.items():
+        if len(lists) < MOST_LISTS:
+            names = joined_cell_types(types, MOST_TYPES)
+            lists.append(f"{names} ({note})" if note else names)
+        else:
+            unnamed_count += len(types)
+    if unnamed_count:
+        lists.append(f"and {numbers.spelled(unnamed_count)} more")
+    return "; ".join(lists)
+
+
 def _sample_name(samples: pd.DataFrame, sample: Any) -> str:
-    """With its donor only where the sample's own name does not tell it from others."""
+    """Return the name of a row of `samples`, with its donor if another sample has the same name."""
     if not sample.sample:
         return sample.donor
     is_unique = (samples["sample"] == sample.sample).sum() == 1
     return sample.sample if is_unique else f"{sample.sample} of donor {sample.donor}"
-
-
-def _untested(findings: Findings) -> str:
-    """Of types that have no result in any comparison, and then of those that lack one in some."""
-    analysis = findings.analysis
-    tested = {finding.outcome for finding in findings.of_types if not math.isnan(finding.q_value)}
-    rows = analysis.comparison_rows
-    too_few = set(rows.loc[rows["codes"].str.split().map(lambda codes: TOO_FEW_CELLS in codes), "outcome"])
-    rare: dict[str, None] = {}
-    others = []
-    for finding in findings.of_types:
-        if finding.outcome in too_few and finding.outcome not in tested:
-            rare[finding.full_name] = None
-        elif math.isnan(finding.q_value):
-            others.append(finding)
-    sentences = []
-    if rare:
-        sentences.append(f"There were too few cells to test {joined_cells(list(rare), MOST_TYPES)}.")
-    if others:
-        sentences.append(
-            f"There is no result for {_listed(findings, others)}; the table of comparisons says why."
-        )
-    if not sentences:
-        return ""
-    return (
-        f"{' '.join(sentences)} Report them as not tested, or pool related types with `labels` in `outcomes`."
-    )
-
-
-def _of_regions(analysis: Analysis) -> str:
-    if analysis.regions.empty:
-        return ""
-    regions = joined(list(analysis.regions["region"]), MOST_CASES, "other region")
-    text = (
-        f"The differences in {regions} are likely to be overstated, since regions are picked for their "
-        "effects. Keep the sentence of the methods that says so."
-    )
-    driven = [
-        f"{row.region} (donor {row.driven_by})" for row in analysis.regions.itertuples() if row.driven_by
-    ]
-    return (
-        f"{text} One donor drives {joined(driven, MOST_CASES)}: present that as tentative."
-        if driven
-        else text
-    )

@@ -6,41 +6,46 @@ from glmmcore.abundance.prepare.cohort import TOO_FEW, UNKNOWN
 from glmmcore.abundance.study import SAMPLE
 from glmmcore.reading.text.spelling import counted, joined
 
-MOST_VALUES = 4  # that a filter names
+MOST_VALUES = 4  # of a filter, that are named; a rule of thumb that keeps the sentence short
 
 
 def cohort_sentence(analysis: Analysis) -> str:
+    """Return the sentence on how many cells, samples and donors were analysed, and on any subsample."""
     study = analysis.study
-    read = study.stages[0]
-    used = study.stages[-1]
-    cells = counted(used["cells"], "cell") if study.has_total else "cells"
-    samples = f" in {counted(used['samples'], 'sample')}" if SAMPLE in study.cells else ""
-    donors = counted(read["donors"], "donor")
-    if used["donors"] < read["donors"]:
-        donors = f"{used['donors']:,} of {donors}"
+    in_input = study.stages[0]
+    analysed = study.stages[-1]
+    cells = counted(analysed["cells"], "cell") if study.has_total else "cells"
+    samples = f" in {counted(analysed['samples'], 'sample')}" if SAMPLE in study.cells else ""
+    donors = counted(in_input["donors"], "donor")
+    if analysed["donors"] < in_input["donors"]:
+        donors = f"{analysed['donors']:,} of {donors}"
     text = f"We analysed {cells}{samples} from {donors}"
-    if draw := analysis.config.get("subsample"):
-        text += f", drawing at most {draw['max_cells']:,} cells per donor at random (seed {draw['seed']})"
+    if subsample := analysis.config.get("subsample"):
+        most_cells = subsample["max_cells"]
+        text += f", drawing at most {most_cells:,} cells per donor at random (seed {subsample['seed']})"
     return f"{text}."
 
 
-def criteria_sentence(analysis: Analysis) -> str:
-    """What the config asked of a cell, and the other reasons for which some were left out."""
+def exclusions_sentence(analysis: Analysis) -> str:
+    """Return the sentence on what the config's filters excluded, and on the other reasons for exclusion."""
     exclusions = analysis.study.exclusions
     codes = set(exclusions.get("code", ()))
-    excluded = [text for rule in analysis.config.get("filters", ()) for text in _excluded_by(analysis, rule)]
-    parts = [f"cells with {joined(excluded, word='or')}"] if excluded else []
+    conditions = []
+    for rule in analysis.config.get("filters", ()):
+        conditions += _excluded_by(analysis, rule)
+    parts = [f"cells with {joined(conditions, word='or')}"] if conditions else []
     if UNKNOWN in codes:
         parts.append("cells with missing metadata")
-    if TOO_FEW in codes and (least := analysis.config.get("min_cells", 1)) > 1:
-        parts.append(f"samples of fewer than {least:,} cells")
+    min_cells = analysis.config.get("min_cells", 1)
+    if TOO_FEW in codes and min_cells > 1:
+        parts.append(f"samples of fewer than {min_cells:,} cells")
     if parts:
         return f"We excluded {', and '.join(parts)}."
     return "The Supplementary Table lists the exclusions." if exclusions["cells"].any() else ""
 
 
 def _excluded_by(analysis: Analysis, rule: Config) -> list[str]:
-    """The conditions of one filter, as in `tissue other than blood` and `age below 18`."""
+    """Return what one filter excludes, as in `tissue other than blood` and `age below 18`."""
     column = rule["column"]
     labels = {covariate.column: covariate.label for covariate in analysis.study.covariates}
     name = analysis.names(labels.get(column) or column)

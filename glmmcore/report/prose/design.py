@@ -1,4 +1,4 @@
-"""The sentence on what was compared, and the number of types that both paragraphs give."""
+"""The sentence on what was compared, and the counts of cell types that both paragraphs give."""
 
 import math
 from collections.abc import Iterable
@@ -8,23 +8,45 @@ from glmmcore.abundance.study import DONOR, SAMPLE, Covariate, unit_columns
 from glmmcore.reading.text.spelling import counted, joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
-from glmmcore.report.prose.wording import factor_name, groups_name, has_codes
+from glmmcore.report.prose.wording import factor_name, groups_name, has_abbreviated_levels
 
-MOST_GROUPS = 6  # whose sizes are given
+# Rules of thumb that keep the sentence short.
+MOST_GROUPS = 6  # that are listed with their sizes
 MOST_COVARIATES = 6  # that are named
 
 
-def count_types(analysis: Analysis, findings: Iterable[Finding]) -> tuple[int, int]:
-    """How many lineages, and how many types or gates, these findings are of."""
-    outcomes = {finding.outcome for finding in findings}
-    if not (analysis.nodes and analysis.study.lineages):
-        return 0, len(outcomes)
-    sizes = [len(node.labels) for node in analysis.nodes.outcomes if node.name in outcomes]
-    return len(sizes) - sizes.count(1), sizes.count(1)
+def design_sentence(findings: Findings) -> str:
+    """Return the first sentence of the results. It names what was adjusted for, and no later one does."""
+    analysis = findings.analysis
+    study = analysis.study
+    subject = what_was_tested(findings)
+    if not study.asked:
+        return f"We estimated {subject} in {_cohort_size(analysis)}, and compared no groups."
+
+    first = study.asked[0]
+    has_few_groups = 0 < len(first.levels) <= MOST_GROUPS and first.varies_by != "cell"
+    if len(study.asked) == 1 and has_few_groups:
+        text = f"We compared {subject} {_between_groups(analysis, first)}"
+    else:
+        factors = sorted(analysis.regressors.asked.values(), key=len)  # interactions last
+        names = joined([factor_name(analysis, factor) for factor in factors], MOST_COVARIATES)
+        text = f"We related {subject} to {names} in {_cohort_size(analysis)}"
+        if is_paired(analysis):
+            text += ", paired by donor"
+
+    adjusted_for = [
+        analysis.names.of_covariate(covariate)
+        for covariate in study.covariates
+        if covariate not in study.asked
+    ]
+    adjusted_for += map(analysis.names, study.batches)
+    if adjusted_for:
+        text += f", adjusting for {joined(adjusted_for, MOST_COVARIATES)}"
+    return f"{text}."
 
 
-def subject(findings: Findings) -> str:
-    """What was tested, as in `the proportions of 11 cell types`."""
+def what_was_tested(findings: Findings) -> str:
+    """Return the response in words, as in `the proportions of 11 cell types`."""
     analysis = findings.analysis
     if analysis.is_of_genes_alone:
         return "gene expression"
@@ -32,8 +54,8 @@ def subject(findings: Findings) -> str:
         return "the abundance of cell states"
     if findings.is_of_one_type:
         return f"the proportion of {findings.name_of(analysis.outcomes[0])}"
-    lineages, types = count_types(analysis, findings.asked)
-    types = types or len(analysis.fitted) or len(analysis.outcomes)
+    lineages, types = count_lineages_and_types(analysis, findings.tested)
+    types = types or len(analysis.fitted) or len(analysis.outcomes)  # a study may have no test, or no fit
     if lineages:
         within = f"(and of {counted(types, 'cell type')} within them)"
         return f"the proportions of {counted(lineages, 'lineage')} {within}"
@@ -42,25 +64,14 @@ def subject(findings: Findings) -> str:
     return f"the proportions of {counted(types, 'cell type')}"
 
 
-def design_sentence(findings: Findings) -> str:
-    """The paragraph's first sentence. It names what was adjusted for, and nothing after it does."""
-    analysis = findings.analysis
-    study = analysis.study
-    asked = study.asked
-    if not asked:
-        return f"We estimated {subject(findings)} in {_cohort(analysis)}, and compared no groups."
-    if len(asked) == 1 and 0 < len(asked[0].levels) <= MOST_GROUPS and asked[0].varies_by != "cell":
-        text = f"We compared {subject(findings)} {_between(analysis, asked[0])}"
-    else:
-        factors = sorted(analysis.regressors.asked.values(), key=len)
-        names = joined([factor_name(analysis, factor) for factor in factors], MOST_COVARIATES)
-        text = f"We related {subject(findings)} to {names} in {_cohort(analysis)}"
-        text += ", paired by donor" if is_paired(analysis) else ""
-    adjusted = [
-        analysis.names.of_covariate(covariate) for covariate in study.covariates if covariate not in asked
-    ]
-    adjusted += map(analysis.names, study.batches)
-    return f"{text}, adjusting for {joined(adjusted, MOST_COVARIATES)}." if adjusted else f"{text}."
+def count_lineages_and_types(analysis: Analysis, findings: Iterable[Finding]) -> tuple[int, int]:
+    """Return how many lineages, and how many types or gates, these findings are about."""
+    outcomes = {finding.outcome for finding in findings}
+    if not (analysis.nodes and analysis.study.lineages):
+        return 0, len(outcomes)
+    label_counts = [len(node.labels) for node in analysis.nodes.outcomes if node.name in outcomes]
+    types = label_counts.count(1)  # a node of one label is a type
+    return len(label_counts) - types, types
 
 
 def is_paired(analysis: Analysis) -> bool:
@@ -68,44 +79,57 @@ def is_paired(analysis: Analysis) -> bool:
     return any(covariate.levels and covariate.varies_by == "sample" for covariate in analysis.study.asked)
 
 
-def _cohort(analysis: Analysis) -> str:
-    used = analysis.study.stages[-1]
-    samples = f"{counted(used['samples'], 'sample')} from " if SAMPLE in analysis.study.cells else ""
-    return samples + counted(used["donors"], "donor")
+def _cohort_size(analysis: Analysis) -> str:
+    """Return `24 samples from 12 donors`, or `12 donors`."""
+    analysed = analysis.study.stages[-1]
+    samples = f"{counted(analysed['samples'], 'sample')} from " if SAMPLE in analysis.study.cells else ""
+    return samples + counted(analysed["donors"], "donor")
 
 
-def _between(analysis: Analysis, covariate: Covariate) -> str:
-    """The groups and their sizes, with the reference last."""
-    reference, *others = covariate.levels
-    levels = [*(level for level in reversed(covariate.shown_levels) if level in others), reference]
+def _between_groups(analysis: Analysis, covariate: Covariate) -> str:
+    """Return `between` and the groups with their sizes, the reference last.
+
+    If the groups' names are abbreviations, it opens with the covariate's: `by response, between the R …`.
+    """
+    reference = covariate.levels[0]
+    levels = [level for level in reversed(covariate.shown_levels) if level != reference] + [reference]
+    if covariate.varies_by == "sample":
+        text = f"between {_paired_groups(analysis, covariate, levels)}"
+    else:
+        text = f"between {_donor_groups(analysis, covariate, levels)}"
     name = analysis.names.of_covariate(covariate)
-    is_named = name in groups_name(analysis, covariate, [reference])
-    by = f"by {name}, " if has_codes(analysis, covariate) and not is_named else ""
-    groups = _paired_groups if covariate.varies_by == "sample" else _donor_groups
-    return f"{by}between {groups(analysis, covariate, levels)}"
+    groups_have_name = name in groups_name(analysis, covariate, [reference])
+    if has_abbreviated_levels(analysis, covariate) and not groups_have_name:
+        return f"by {name}, {text}"
+    return text
 
 
 def _donor_groups(analysis: Analysis, covariate: Covariate, levels: list[str]) -> str:
-    donors = analysis.study.cells.drop_duplicates(DONOR)[covariate.column].value_counts()
+    """Return words such as `the severe (39 donors), mild (18) and control (20) groups`."""
+    donor_counts = analysis.study.cells.drop_duplicates(DONOR)[covariate.column].value_counts()
     if len(levels) == 2:
         return " and ".join(
-            f"{groups_name(analysis, covariate, [level])} ({counted(donors[level], 'donor')})"
+            f"{groups_name(analysis, covariate, [level])} ({counted(donor_counts[level], 'donor')})"
             for level in levels
         )
-    sizes = [counted(donors[levels[0]], "donor"), *(f"{donors[level]:,}" for level in levels[1:])]
+    sizes = [counted(donor_counts[levels[0]], "donor"), *(f"{donor_counts[level]:,}" for level in levels[1:])]
     return groups_name(analysis, covariate, levels, sizes)
 
 
 def _paired_groups(analysis: Analysis, covariate: Covariate, levels: list[str]) -> str:
+    """Return words such as `tumour and normal samples from 12 donors (10 complete pairs)`."""
     samples = analysis.study.cells.drop_duplicates(unit_columns(analysis.study.cells))
-    levels_of_donor = samples.groupby(DONOR, observed=True)[covariate.column].nunique()
-    paired = int((levels_of_donor > 1).sum())
-    donors = levels_of_donor.size
+    levels_per_donor = samples.groupby(DONOR, observed=True)[covariate.column].nunique()
+    paired_donors = int((levels_per_donor > 1).sum())
+    donors = levels_per_donor.size
     sizes = [f"n = {(samples[covariate.column] == level).sum():,}" for level in levels]
     if len(levels) == 2:
-        pairing = counted(paired, "complete pair")
-        sizes = [] if paired >= math.ceil(donors / 2) else sizes
+        pairing = counted(paired_donors, "complete pair")
+        if paired_donors >= math.ceil(donors / 2):  # the number of pairs then says enough
+            sizes = []
+    elif paired_donors == donors:
+        pairing = "paired by donor"
     else:
-        pairing = "paired by donor" if paired == donors else f"{numbers.spelled(paired)} with paired samples"
+        pairing = f"{numbers.spelled(paired_donors)} with paired samples"
     groups = groups_name(analysis, covariate, levels, sizes).removeprefix("the ")
     return f"{groups} from {counted(donors, 'donor')} ({pairing})"

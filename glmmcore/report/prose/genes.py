@@ -12,67 +12,79 @@ from glmmcore.report import numbers
 from glmmcore.report.prose.sentences import Sentences
 from glmmcore.report.prose.wording import groups_name
 
-MOST_NAMED = 3  # types, in a caution
-# Above this share of a type's genes, too few are left for the library sizes to rest on.
+MOST_NAMED = 3  # types in a caution; a rule of thumb that keeps it short
+# TMM normalisation assumes that most genes do not change. Above this share of a type's genes, that is false.
 MOST_CHANGED = 0.5
 SAME_MODEL = "Each gene was fitted by Poisson regression with the same terms, and tested in the same way."
 
 
 def genes_sentence(analysis: Analysis) -> str:
-    """In how many types genes differ, and how many do in the type that has most."""
+    """Return the results' sentence: in how many types genes differ, and how many in the top type."""
     if analysis.gene_results is None:
         return ""
     summary = analysis.gene_summary
     tested = summary[(summary["subgroup"] == "") & (summary["tested"] > 0)]
     if tested.empty:
         return "No cell type had enough samples and counts for its genes to be tested."
-    types = tested["cell_type"].nunique()
+    type_count = tested["cell_type"].nunique()
+    genes = analysis.genes
+    significant = genes[(genes["q_value"] < analysis.fdr) & (genes["subgroup"] == "")]
+
     question = analysis.question
     verb = "differed" if all(comparison.is_of_levels for comparison in question) else "varied"
-    genes = analysis.genes
-    found = genes[(genes["q_value"] < analysis.fdr) & (genes["subgroup"] == "")]
-    context = "in any comparison" if found.empty else "in at least one comparison"
     if len(question) == 1:
-        context = Sentences(analysis).context(question[0])
-    if found.empty:
-        only = analysis.names.of_type(tested["cell_type"].iloc[0])
-        where = only if types == 1 else f"any of the {numbers.spelled(types)} cell types tested"
+        context = Sentences(analysis).between_or_with(question[0])
+    else:
+        context = "in any comparison" if significant.empty else "in at least one comparison"
+
+    if significant.empty:
+        where = f"any of the {numbers.spelled(type_count)} cell types tested"
+        if type_count == 1:
+            where = analysis.names.of_type(tested["cell_type"].iloc[0])
         return f"No gene's expression {verb} significantly {context} within {where}."
 
-    counts = found.groupby("cell_type", sort=False)["gene"].nunique()
-    leader = counts.idxmax()
-    name = analysis.names.of_type(leader)
-    directions = _directions(analysis, tested[tested["cell_type"] == leader].iloc[0])
+    genes_per_type = significant.groupby("cell_type", sort=False)["gene"].nunique()
+    top_type = genes_per_type.idxmax()
+    top_name = analysis.names.of_type(top_type)
+    top_count = genes_per_type[top_type]
+    directions = _counts_by_direction(analysis, tested[tested["cell_type"] == top_type].iloc[0])
     threshold = f"q < {analysis.fdr:g}"
-    if len(counts) == 1:
-        where = name if types == 1 else f"{name} alone, of {numbers.spelled(types)} types"
-        amount = numbers.spelled_with(counts[leader], "gene")
+    if len(genes_per_type) == 1:
+        where = top_name if type_count == 1 else f"{top_name} alone, of {numbers.spelled(type_count)} types"
+        gene_count = numbers.spelled_with(top_count, "gene")
         evidence = f"{directions}; {threshold}" if directions else threshold
-        return f"Within {where}, the expression of {amount} {verb} {context} ({evidence})."
-    some = "both" if types == 2 else f"all {numbers.spelled(types)}"
-    if len(counts) < types:
-        some = f"{numbers.spelled(len(counts))} of {numbers.spelled(types)}"
+        return f"Within {where}, the expression of {gene_count} {verb} {context} ({evidence})."
+
+    if len(genes_per_type) < type_count:
+        how_many = f"{numbers.spelled(len(genes_per_type))} of {numbers.spelled(type_count)}"
+    else:
+        how_many = "both" if type_count == 2 else f"all {numbers.spelled(type_count)}"
+    top_detail = directions or f"n = {top_count:,}"
     return (
-        f"Gene expression {verb} {context} within {some} cell types ({threshold}), with the largest number "
-        f"of genes in {name} ({directions or f'n = {counts[leader]:,}'})."
+        f"Gene expression {verb} {context} within {how_many} cell types ({threshold}), with the largest "
+        f"number of genes in {top_name} ({top_detail})."
     )
 
 
-def _directions(analysis: Analysis, row: pd.Series) -> str:
-    """Such as `40 higher and 12 lower in the mild group`, if the question has one direction."""
-    first, *others = analysis.question
-    if others or first.is_curve or len(first.sides) != 1:
+def _counts_by_direction(analysis: Analysis, summary_row: pd.Series) -> str:
+    """Return words such as `40 higher and 12 lower in the mild group`.
+
+    It is empty unless the question is one comparison of two groups, or of a number.
+    """
+    comparison = analysis.question[0]
+    if len(analysis.question) > 1 or comparison.is_curve or len(comparison.sides) != 1:
         return ""
-    [(covariate, level, _)] = first.sides
+    [(covariate, level, _)] = comparison.sides
     words = ("rising", "falling") if level is None else ("higher", "lower")
-    counts = zip((row["higher"], row["lower"]), words, strict=True)
+    counts = zip((summary_row["higher"], summary_row["lower"]), words, strict=True)
     text = joined([f"{numbers.spelled(count)} {word}" for count, word in counts if count])
     return text if level is None else f"{text} in {groups_name(analysis, covariate, [level])}"
 
 
-def sums_sentences(analysis: Analysis) -> list[str]:
-    """The methods' sentences on what is counted."""
-    if (results := analysis.gene_results) is None:
+def pseudobulk_methods(analysis: Analysis) -> list[str]:
+    """Return the methods' sentences on how counts were summed, filtered and normalised."""
+    results = analysis.gene_results
+    if results is None:
         return []
     sums = "The input held raw counts, summed by sample and cell type."
     if results.min_cells:
@@ -88,8 +100,8 @@ def sums_sentences(analysis: Analysis) -> list[str]:
     ]
 
 
-def tests_sentences(analysis: Analysis) -> list[str]:
-    """The methods' sentences on what sets the test of genes apart."""
+def gene_test_methods(analysis: Analysis) -> list[str]:
+    """Return the methods' sentences on how the test of a gene differs from that of a cell type."""
     sentences = []
     if analysis.errors == "auto":
         sentences.append(
@@ -97,7 +109,8 @@ def tests_sentences(analysis: Analysis) -> list[str]:
             "over the genes, and then moderated across genes (after Smyth 2004)."
         )
     tested = analysis.genes.dropna(subset="p_value")
-    if (tested[["lower", "upper"]].abs() == float("inf")).any(axis=None):
+    has_absent_gene = (tested[["lower", "upper"]].abs() == float("inf")).any(axis=None)
+    if has_absent_gene:
         sentences.append(
             f"A gene absent from a group was tested with one count added, multiplying p by {ONE_CELL_FACTOR}."
         )
@@ -112,34 +125,38 @@ def tests_sentences(analysis: Analysis) -> list[str]:
 
 
 def gene_cautions(analysis: Analysis) -> list[str]:
-    """What an author should weigh: types without a test, lost samples, and more change than TMM allows."""
-    if (results := analysis.gene_results) is None:
+    """Return the cautions on types without a test, samples left out, and more change than TMM allows."""
+    results = analysis.gene_results
+    if results is None:
         return []
     summary = analysis.gene_summary
-    whole = summary[summary["subgroup"] == ""]
-    tested = set(whole.loc[whole["tested"] > 0, "cell_type"])
-    untested = list(whole.loc[whole["tested"] == 0, "cell_type"].unique())
-    samples = results.samples[results.samples[LABEL].isin(tested)]
-    lost = samples[samples[REASON] != ""]
-    changed = summary.loc[summary["significant"] > MOST_CHANGED * summary["tested"], "cell_type"].unique()
-
+    whole_study = summary[summary["subgroup"] == ""]
+    tested_types = set(whole_study.loc[whole_study["tested"] > 0, "cell_type"])
     cautions = []
-    if untested:
-        where = _named(analysis, untested)
-        where += ", in one comparison or more" if tested & set(untested) else ""
+
+    if untested_types := list(whole_study.loc[whole_study["tested"] == 0, "cell_type"].unique()):
+        where = _list_types(analysis, untested_types)
+        if tested_types & set(untested_types):
+            where += ", in one comparison or more"
         cautions.append(f"Genes could not be tested in {where}. The section on genes says why.")
-    if len(lost):
+
+    samples = results.samples[results.samples[LABEL].isin(tested_types)]
+    left_out = samples[samples[REASON] != ""]
+    if len(left_out):
         cautions.append(
-            f"The tests of genes leave out {len(lost):,} of the {len(samples):,} sums by sample and type, "
-            f"from {counted(lost[DONOR].nunique(), 'donor')}, for having too few cells or counts."
+            f"The tests of genes leave out {len(left_out):,} of the {len(samples):,} sums by sample and "
+            f"type, from {counted(left_out[DONOR].nunique(), 'donor')}, for having too few cells or counts."
         )
-    if changed.size:
+
+    is_mostly_changed = summary["significant"] > MOST_CHANGED * summary["tested"]
+    if changed_types := list(summary.loc[is_mostly_changed, "cell_type"].unique()):
         cautions.append(
-            f"Most of the tested genes differ in {_named(analysis, list(changed))}. Library sizes assume "
-            "that most do not, so read each fold change there only against the other genes'."
+            f"Most of the tested genes differ in {_list_types(analysis, changed_types)}. The normalisation "
+            "of library sizes assumes that most do not, so read each fold change there only as relative to "
+            "the other genes."
         )
     return cautions
 
 
-def _named(analysis: Analysis, types: list[str]) -> str:
+def _list_types(analysis: Analysis, types: list[str]) -> str:
     return joined([analysis.names.of_type(label) for label in types], MOST_NAMED)

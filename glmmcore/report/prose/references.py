@@ -1,6 +1,6 @@
 """The works that the methods paragraph may cite."""
 
-# By how the paragraph cites each.
+# Each key is the work as the paragraph cites it.
 REFERENCES = {
     "Bell and McCaffrey 2002": (
         "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression with "
@@ -65,9 +65,10 @@ REFERENCES = {
 
 
 def references(paragraph: str) -> list[str]:
-    """Those that this paragraph cites."""
+    """Return the full reference of each work that this paragraph cites."""
     return [text for citation, text in REFERENCES.items() if citation in paragraph]
 
 
 def with_references(paragraph: str) -> str:
+    """Return the paragraph, and then each of its references after a blank line."""
     return "\n\n".join([paragraph, *references(paragraph)])

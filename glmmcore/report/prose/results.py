@@ -1,4 +1,8 @@
-"""The results paragraph: the design, the overall test, the largest differences, the others, the refits."""
+"""The results paragraph, which has five parts.
+
+They are the design, the overall test, the largest differences with their numbers, the other differences, and
+what happens when one donor is left out. docs/paragraphs.md describes its form.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -13,255 +17,311 @@ from glmmcore.reading.text.spelling import joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
 from glmmcore.report.prose.cautions import how_screened
-from glmmcore.report.prose.design import count_types, design_sentence, subject
+from glmmcore.report.prose.design import count_lineages_and_types, design_sentence, what_was_tested
 from glmmcore.report.prose.genes import genes_sentence
 from glmmcore.report.prose.sentences import Detail, Sentences, statistics
 from glmmcore.report.prose.states import region_findings, regions_sentence
 from glmmcore.report.prose.subgroups import subgroups_sentence
 from glmmcore.report.prose.wording import capitalised, factor_name
 
+# Choices of style, which keep the paragraph short enough to paste.
 MOST_WORDS = 150
-MOST_NAMED = 6  # findings without their numbers
-MOST_COUNTED = 3  # comparisons whose other findings are counted apart
-TABLE = "(Supplementary Table)"
+MOST_NAMED = 6  # types or covariates in one list; more are only counted
+MOST_COMPARISONS = 3  # that get a count or a p-value each; more share one total
+SEE_TABLE = "(Supplementary Table)"
 
 
-class Length(NamedTuple):
+class Verbosity(NamedTuple):
     """How much the paragraph spells out."""
 
-    with_numbers: int  # findings
-    others: Detail | None  # none gives the others as one total
+    with_numbers: int  # how many findings get their numbers
+    others: Detail | None  # how each comparison gives its other findings; None for one total of them all
 
 
-LENGTHS = [
-    *(Length(with_numbers, "names") for with_numbers in (3, 2, 1)),
-    *(Length(with_numbers, "count") for with_numbers in (3, 2)),
-    *(Length(with_numbers, None) for with_numbers in (3, 2, 1, 0)),
+# From the fullest to the shortest.
+VERBOSITIES = [
+    *(Verbosity(with_numbers, "names") for with_numbers in (3, 2, 1)),
+    *(Verbosity(with_numbers, "count") for with_numbers in (3, 2)),
+    *(Verbosity(with_numbers, None) for with_numbers in (3, 2, 1, 0)),
 ]
 
 
 def results_paragraph(findings: Findings) -> str:
-    """The fullest paragraph that fits in MOST_WORDS. What it does not spell out, it counts."""
+    """Return the fullest paragraph that fits in MOST_WORDS. What it does not spell out, it counts."""
     regions = region_findings(findings.analysis)
-    for length in LENGTHS:
-        paragraph = " ".join(filter(None, _parts(findings, regions, length)))
+    for verbosity in VERBOSITIES:
+        paragraph = " ".join(filter(None, _all_sentences(findings, regions, verbosity)))
         if len(paragraph.split()) <= MOST_WORDS:
             break
     return paragraph
 
 
-def question(findings: Findings) -> str:
-    """The study's question, as the title of its page."""
+def page_title(findings: Findings) -> str:
+    """Return the study's question in words, such as `Does cell-type abundance depend on age?`."""
     analysis = findings.analysis
     factors = list(analysis.regressors.asked.values())
     if not factors:
         return "Cell-type abundance"
-    what = subject(findings) if findings.is_of_one_type else "cell-type abundance"
     if analysis.is_of_genes_alone:
-        what = "gene expression"
-    if drawn := along_and_by(factors[0]):
-        along, by = (analysis.names.of_covariate(covariate) for covariate in drawn)
-        return f"Does the effect of {along} on {what} depend on {by}?"
-    names = [analysis.names.of_covariate(covariate) for covariate in analysis.study.asked]
-    return f"Does {what} depend on {joined(names, MOST_NAMED, word='or')}?"
-
-
-def _parts(findings: Findings, regions: list[Finding], length: Length) -> list[str]:
-    analysis = findings.analysis
-    parts = ["The cell labels are simulated." if analysis.study.simulated else "", design_sentence(findings)]
-    if not analysis.has_shares:
-        of_regions = _differences(findings, regions, length, "region")
-        return [*parts, regions_sentence(analysis), *of_regions, genes_sentence(analysis)]
-    if not findings.asked:
-        parts.append("No comparison could be tested." if analysis.question else "")
+        response = "gene expression"
     elif findings.is_of_one_type:
-        parts += _of_one_type(findings, length)
+        response = what_was_tested(findings)
     else:
-        parts.append(_overall(findings))
-        parts += _of_types(findings, length) if findings.significant else [_strongest(findings)]
-    parts += [subgroups_sentence(findings), _refits(findings), regions_sentence(analysis)]
-    if regions and length.with_numbers > 1:
-        parts.append(Sentences(analysis).of_significant(regions[:1], "numbers", said=[]))
-    return [*parts, genes_sentence(analysis)]
+        response = "cell-type abundance"
+    if interaction := along_and_by(factors[0]):
+        effect, modifier = map(analysis.names.of_covariate, interaction)
+        return f"Does the effect of {effect} on {response} depend on {modifier}?"
+    names = [analysis.names.of_covariate(covariate) for covariate in analysis.study.asked]
+    return f"Does {response} depend on {joined(names, MOST_NAMED, word='or')}?"
 
 
-def _noun(findings: Findings) -> str:
+def _all_sentences(findings: Findings, regions: list[Finding], verbosity: Verbosity) -> list[str]:
+    """Return the paragraph's sentences in order. One that does not apply is empty."""
+    analysis = findings.analysis
+    sentences = ["The cell labels are simulated."] if analysis.study.simulated else []
+    sentences.append(design_sentence(findings))
+    if analysis.has_shares:
+        sentences += _cell_type_sentences(findings, verbosity)
+        sentences += [subgroups_sentence(findings), _leave_one_out_sentence(findings)]
+        sentences.append(regions_sentence(analysis))
+        if regions and verbosity.with_numbers > 1:
+            sentences.append(Sentences(analysis).of_significant(regions[:1], "numbers", earlier=[]))
+    else:
+        sentences.append(regions_sentence(analysis))
+        sentences += _difference_sentences(findings, regions, verbosity, "region")
+    sentences.append(genes_sentence(analysis))
+    return sentences
+
+
+def _cell_type_sentences(findings: Findings, verbosity: Verbosity) -> list[str]:
+    """Return the sentences on the overall test, the differences, and the comparisons that have none."""
+    if not findings.tested:
+        return ["No comparison could be tested."] if findings.analysis.question else []
+    if findings.is_of_one_type:
+        return _single_type_sentences(findings, verbosity)
+    overall = _overall_sentence(findings)
+    if not findings.significant:
+        return [overall, _strongest_evidence_sentence(findings)]
+
+    differences = _difference_sentences(findings, findings.significant, verbosity, _type_noun(findings))
+    significant_keys = {finding.comparison.key for finding in findings.significant}
+    comparisons = {finding.comparison.key: finding.comparison for finding in findings.tested}
+    null_comparisons = [comparison for key, comparison in comparisons.items() if key not in significant_keys]
+    if not null_comparisons:
+        return [overall, *differences]
+    no_differences = _no_differences_sentence(findings, null_comparisons)
+    # If the question is an interaction, then its absence is the answer, and comes first.
+    if len(null_comparisons[0].sides) > 1:
+        return [overall, no_differences, *differences]
+    return [overall, *differences, no_differences]
+
+
+def _type_noun(findings: Findings) -> str:
     return "population" if findings.analysis.study.tree else "type"
 
 
-def _overall(findings: Findings) -> str:
-    """The test of overall composition, and the number of types that differ."""
+# The overall test
+
+
+def _overall_sentence(findings: Findings) -> str:
+    """Return the words on the test of overall composition, and on the number of types that differ."""
     analysis = findings.analysis
     factors = analysis.regressors.asked
     tests = analysis.overall[analysis.overall["within"] == ALL_CELLS].dropna(subset="p_value")
     is_of_groups = all(comparison.is_of_levels for comparison in analysis.question)
-    verb, verb_past = ("differ", "differed") if is_of_groups else ("vary", "varied")
+    differ = "differ" if is_of_groups else "vary"
+    differed = "differed" if is_of_groups else "varied"
     threshold = f"(q < {analysis.fdr:g})"
-    types = _proportions_that_differ(findings)
-    none = f"single {_noun(findings)}"
+    proportions = _significant_proportions(findings)
+    single_type = f"single {_type_noun(findings)}"
 
     if len(tests) != 1 or len(factors) != 1:
-        of_types = f"No {none} {verb_past} significantly."
-        if types:
+        if proportions:
             where = " in at least one comparison" if len(factors) > 1 else ""
-            of_types = f"The {types} differed{where} {threshold}."
+            about_types = f"The {proportions} differed{where} {threshold}."
+        else:
+            about_types = f"No {single_type} {differed} significantly."
         p_values = dict(zip(tests["covariate"], tests["p_value"], strict=True))
-        return f"{_of_several_factors(analysis, p_values)} {of_types}".strip()
+        return f"{_overall_of_several_factors(analysis, p_values)} {about_types}".strip()
+
     p_value = tests["p_value"].item()
     # The test is of every label, also where the outcomes are only some.
-    labels = analysis.study.cells[LABEL].nunique()
-    scope = f"all {labels} labels; " if labels > len(analysis.outcomes) and not analysis.study.tree else ""
+    label_count = analysis.study.cells[LABEL].nunique()
+    has_more_labels = label_count > len(analysis.outcomes) and not analysis.study.tree
+    scope = f"all {label_count} labels; " if has_more_labels else ""
     evidence = f"({scope}{numbers.stated('p', p_value)})"
-    cause = "" if is_of_groups else f" with {factor_name(analysis, next(iter(factors.values())))}"
+    [covariates] = factors.values()
+    with_factor = "" if is_of_groups else f" with {factor_name(analysis, covariates)}"
     if p_value < SIGNIFICANCE:
-        of_types = f"as did the {types} {threshold}" if types else f"but no {none} did so significantly"
-        return f"Overall composition {verb_past}{cause} {evidence}, {of_types}."
+        opening = f"Overall composition {differed}{with_factor} {evidence}"
+        if proportions:
+            return f"{opening}, as did the {proportions} {threshold}."
+        return f"{opening}, but no {single_type} did so significantly."
+    if proportions:
+        opening = f"Overall composition did not {differ} significantly{with_factor} {evidence}"
+        return f"{opening}, but the {proportions} did {threshold}."
+    return (
+        f"Neither overall composition {evidence} nor any {single_type} {differed} significantly{with_factor}."
+    )
+
+
+def _significant_proportions(findings: Findings) -> str:
+    """Return words such as `proportions of one lineage and three types`, or nothing if none differ."""
+    lineages, types = count_lineages_and_types(findings.analysis, findings.significant)
+    counts = []
+    if lineages:
+        counts.append(numbers.spelled_with(lineages, "lineage"))
     if types:
-        of_types = f"but the {types} did {threshold}"
-        return f"Overall composition did not {verb} significantly{cause} {evidence}, {of_types}."
-    return f"Neither overall composition {evidence} nor any {none} {verb_past} significantly{cause}."
+        counts.append(numbers.spelled_with(types, "population" if findings.analysis.study.gates else "type"))
+    if not counts:
+        return ""
+    return f"proportion{'s' if lineages + types > 1 else ''} of {joined(counts)}"
 
 
-def _proportions_that_differ(findings: Findings) -> str:
-    lineages, types = count_types(findings.analysis, findings.significant)
-    noun = "population" if findings.analysis.study.gates else "type"
-    counts = [numbers.spelled_with(*pair) for pair in ((lineages, "lineage"), (types, noun)) if pair[0]]
-    return f"proportion{'s' if lineages + types > 1 else ''} of {joined(counts)}" if counts else ""
-
-
-def _of_several_factors(analysis: Analysis, p_values: dict[str, float]) -> str:
-    def causes(are_significant: bool) -> list[str]:
-        return [
-            f"{factor_name(analysis, analysis.regressors.asked[factor])} ({numbers.stated('p', p_value)})"
-            for factor, p_value in p_values.items()
-            if (p_value < SIGNIFICANCE) == are_significant
-        ]
-
-    did = joined(causes(True), MOST_COUNTED)
-    did_not = joined(causes(False), MOST_COUNTED, word="or")
-    if did:
-        return (
-            f"Overall composition varied with {did}{did_not and f', but not significantly with {did_not}'}."
-        )
-    return did_not and f"Overall composition did not vary significantly with {did_not}."
-
-
-def _of_one_type(findings: Findings, length: Length) -> list[str]:
-    """With one outcome, each comparison has its numbers, whether or not it is significant."""
-    say = Sentences(findings.analysis)
-    ordered = sorted(findings.asked, key=lambda finding: not finding.is_clear)
-    others = ordered[length.with_numbers :]
-    sentences = []
-    follows_none = False  # whether the sentence before found nothing
-    for finding in ordered[: length.with_numbers]:
-        comparison = finding.comparison
-        if follows_none and not (comparison.averaged_over or comparison.held_at):
-            sentences.append(f"Nor did it {say.differ(comparison)} ({statistics(finding)}).")
+def _overall_of_several_factors(analysis: Analysis, p_values: dict[str, float]) -> str:
+    """Return the sentence on which factors overall composition varied with, given each one's p-value."""
+    significant = []
+    not_significant = []
+    for factor, p_value in p_values.items():
+        text = f"{factor_name(analysis, analysis.regressors.asked[factor])} ({numbers.stated('p', p_value)})"
+        if p_value < SIGNIFICANCE:
+            significant.append(text)
         else:
-            sentences.append(say.of_finding(finding))
-        follows_none = not finding.is_clear
-    if others:
-        significant = sum(finding.is_clear for finding in others)
+            not_significant.append(text)
+
+    varied_with = joined(significant, MOST_COMPARISONS)
+    not_with = joined(not_significant, MOST_COMPARISONS, word="or")
+    if varied_with and not_with:
+        return f"Overall composition varied with {varied_with}, but not significantly with {not_with}."
+    if varied_with:
+        return f"Overall composition varied with {varied_with}."
+    return f"Overall composition did not vary significantly with {not_with}." if not_with else ""
+
+
+# The differences
+
+
+def _single_type_sentences(findings: Findings, verbosity: Verbosity) -> list[str]:
+    """Return the sentences of a study of one outcome, in which a comparison has its numbers in any case."""
+    writer = Sentences(findings.analysis)
+    significant_first = sorted(findings.tested, key=lambda finding: not finding.is_significant)
+    sentences = []
+    follows_null_result = False
+    for finding in significant_first[: verbosity.with_numbers]:
+        comparison = finding.comparison
+        has_conditions = comparison.averaged_over or comparison.held_at
+        if follows_null_result and not has_conditions:
+            sentences.append(f"Nor did it {writer.differ_significantly(comparison)} ({statistics(finding)}).")
+        else:
+            sentences.append(writer.of_finding(finding))
+        follows_null_result = not finding.is_significant
+
+    if remaining := significant_first[verbosity.with_numbers :]:
+        significant_count = sum(finding.is_significant for finding in remaining)
         sentences.append(
-            f"Of {numbers.spelled_with(len(others), 'further comparison')}, "
-            f"{numbers.spelled(significant) if significant else 'none'} "
-            f"{'were' if significant > 1 else 'was'} significant {TABLE}."
+            f"Of {numbers.spelled_with(len(remaining), 'further comparison')}, "
+            f"{numbers.spelled(significant_count) if significant_count else 'none'} "
+            f"{'were' if significant_count > 1 else 'was'} significant {SEE_TABLE}."
         )
     return sentences
 
 
-def _of_types(findings: Findings, length: Length) -> list[str]:
-    """The differences, and the comparisons that have none."""
-    differences = _differences(findings, findings.significant, length, _noun(findings))
-    with_findings = {finding.comparison.key for finding in findings.significant}
-    tested = {finding.comparison.key: finding.comparison for finding in findings.asked}
-    without = [comparison for key, comparison in tested.items() if key not in with_findings]
-    if not without:
-        return differences
-    # Where the question is an interaction, that there is none is the answer.
-    if len(without[0].sides) > 1:
-        return [_no_differences(findings, without), *differences]
-    return [*differences, _no_differences(findings, without)]
-
-
-def _no_differences(findings: Findings, comparisons: list[Comparison]) -> str:
-    say = Sentences(findings.analysis)
+def _no_differences_sentence(findings: Findings, comparisons: list[Comparison]) -> str:
+    """Return the sentence on the comparisons in which no type differs. More than two are only counted."""
     verb = "differed" if all(comparison.is_of_levels for comparison in comparisons) else "varied"
-    where = " or ".join(map(say.context, comparisons))
     if len(comparisons) > 2:
         total = numbers.spelled_with(len(findings.analysis.question), "comparison")
         where = f"in {numbers.spelled(len(comparisons))} of the {total}"
-    return f"No {_noun(findings)} {verb} significantly {where}."
+    else:
+        where = " or ".join(map(Sentences(findings.analysis).between_or_with, comparisons))
+    return f"No {_type_noun(findings)} {verb} significantly {where}."
 
 
-def _differences(findings: Findings, significant: list[Finding], length: Length, noun: str) -> list[str]:
-    """For each comparison, a sentence on the first findings with their numbers, and one on the others."""
-    say = Sentences(findings.analysis)
-    leading = significant[: length.with_numbers]
-    others = significant[length.with_numbers :]
-    detail = length.others
-    if detail and len({finding.outcome for finding in others}) > MOST_NAMED:
-        detail = "count"
-    if len({finding.comparison.key for finding in others}) > MOST_COUNTED:
-        detail = None
+def _difference_sentences(
+    findings: Findings, significant: list[Finding], verbosity: Verbosity, noun: str
+) -> list[str]:
+    """Return each comparison's sentences: on its first findings with their numbers, and on the rest."""
+    writer = Sentences(findings.analysis)
+    with_numbers = significant[: verbosity.with_numbers]
+    remaining = significant[verbosity.with_numbers :]
+    detail = _detail_of_remaining(remaining, verbosity)
 
     sentences = []
-    said: list[Finding] = []
-    last_of_others = None
+    earlier: list[Finding] = []
+    cites_table = None  # the index of the last sentence that gives findings without their numbers
     for key in dict.fromkeys(finding.comparison.key for finding in significant):
-        with_numbers = [finding for finding in leading if finding.comparison.key == key]
-        for together in _in_sentences(findings, with_numbers):
-            sentences.append(say.of_significant(together, "numbers", said))
-            said += together
-        if detail and (rest := [finding for finding in others if finding.comparison.key == key]):
-            last_of_others = len(sentences)
-            sentences.append(say.of_significant(rest, detail, said, noun))
-    if last_of_others is not None:
-        sentences[last_of_others] = f"{sentences[last_of_others][:-1]} {TABLE}."
-    elif others:
-        total = numbers.spelled_with(len(others), "further difference" if leading else "difference")
-        sentences.append(f"We found {total} {TABLE}.")
+        its_first = [finding for finding in with_numbers if finding.comparison.key == key]
+        for of_sentence in _split_into_sentences(findings, its_first):
+            sentences.append(writer.of_significant(of_sentence, "numbers", earlier))
+            earlier += of_sentence
+        its_remaining = [finding for finding in remaining if finding.comparison.key == key]
+        if detail and its_remaining:
+            cites_table = len(sentences)
+            sentences.append(writer.of_significant(its_remaining, detail, earlier, noun))
+
+    if cites_table is not None:
+        sentences[cites_table] = f"{sentences[cites_table].removesuffix('.')} {SEE_TABLE}."
+    elif remaining:
+        total = numbers.spelled_with(len(remaining), "further difference" if with_numbers else "difference")
+        sentences.append(f"We found {total} {SEE_TABLE}.")
     return sentences
 
 
-def _in_sentences(findings: Findings, told: list[Finding]) -> list[list[Finding]]:
-    """Those of one parent share a sentence, from the top of the tree down. An absent type stands alone."""
-    parents = ["", *(finding.parent for finding in findings.asked)]
+def _detail_of_remaining(remaining: list[Finding], verbosity: Verbosity) -> Detail | None:
+    """Return how to give the findings that get no numbers: as `verbosity` says, unless they are too many."""
+    if len({finding.comparison.key for finding in remaining}) > MOST_COMPARISONS:
+        return None
+    if verbosity.others and len({finding.outcome for finding in remaining}) > MOST_NAMED:
+        return "count"
+    return verbosity.others
 
-    def place(finding: Finding) -> tuple[int, str]:
-        return parents.index(finding.parent), finding.outcome if finding.absent_from is not None else ""
 
-    return [list(together) for _, together in itertools.groupby(sorted(told, key=place), place)]
+def _split_into_sentences(findings: Findings, chosen: list[Finding]) -> list[list[Finding]]:
+    """Return the chosen findings by sentence: one for each parent, from the top of the tree down.
+
+    A type that is absent from a group has a sentence of its own.
+    """
+    parents = ["", *(finding.parent for finding in findings.tested)]
+
+    def sentence_key(finding: Finding) -> tuple[int, str]:
+        absent_type = finding.outcome if finding.absent_from is not None else ""
+        return parents.index(finding.parent), absent_type
+
+    return [list(group) for _, group in itertools.groupby(sorted(chosen, key=sentence_key), sentence_key)]
 
 
-def _strongest(findings: Findings) -> str:
-    finding = min(findings.asked, key=lambda finding: (finding.q_value, finding.p_value))
+def _strongest_evidence_sentence(findings: Findings) -> str:
+    finding = min(findings.tested, key=lambda finding: (finding.q_value, finding.p_value))
     claim = Sentences(findings.analysis).claim(finding)
     return f"The strongest evidence was for {claim} ({statistics(finding)})."
 
 
-def _refits(findings: Findings) -> str:
-    """How many differences survive the loss of a donor. It says how many donors were tried, if not all."""
+# Leaving out donors
+
+
+def _leave_one_out_sentence(findings: Findings) -> str:
+    """Return how many differences remain significant without one donor, or nothing if none was left out."""
     significant = findings.significant
-    tried = min((finding.tried for finding in significant), default=0)
-    if tried == findings.donors:
+    refitted = min((finding.tried for finding in significant), default=0)
+    if refitted == findings.donors:
         when = "when any one donor was left out"
     elif significant and findings.analysis.is_screened:
-        when = f"when any one donor was left out ({how_screened(tried)})"
-    elif tried:
-        when = f"when any one of the {tried:,} most influential donors was left out"
+        when = f"when any one donor was left out ({how_screened(refitted)})"
+    elif refitted:
+        when = f"when any one of the {refitted:,} most influential donors was left out"
     else:
         return ""
+
     total = len(significant)
     stable = sum(not finding.losses for finding in significant)
     if total == 1:
-        outcome = "remained significant" if stable else "did not always remain significant"
-        return f"This difference {outcome} {when}."
+        predicate = "remained significant" if stable else "did not always remain significant"
+        return f"This difference {predicate} {when}."
     if stable == total:
-        which = "Both differences" if total == 2 else f"All {numbers.spelled(total)} differences"
-    elif stable < len(numbers.SMALL):
-        some = numbers.spelled(stable) if stable else "none"
-        which = capitalised(f"{some} of the {numbers.spelled(total)} differences")
-    else:
-        which = f"Of the {total:,} differences, {stable:,}"
-    return f"{which} remained significant {when}."
+        subject = "Both differences" if total == 2 else f"All {numbers.spelled(total)} differences"
+    elif stable < len(numbers.NUMBER_WORDS):
+        stable_in_words = numbers.spelled(stable) if stable else "none"
+        subject = capitalised(f"{stable_in_words} of the {numbers.spelled(total)} differences")
+    else:  # a sentence does not open with digits
+        subject = f"Of the {total:,} differences, {stable:,}"
+    return f"{subject} remained significant {when}."

@@ -1,4 +1,7 @@
-"""The neighbourhoods' regions, in words."""
+"""What the two paragraphs say of cell states: the test of neighbourhoods, and the regions that it finds.
+
+A region is a connected set of cells whose neighbourhoods differ significantly in one direction.
+"""
 
 import math
 from dataclasses import replace
@@ -9,11 +12,11 @@ from glmmcore.reading.text.spelling import joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding, Findings
 
-MOST_GENES = 2
+MOST_MARKERS = 2  # genes that describe a region in a sentence; the table has more
 
 
-def described_regions(analysis: Analysis) -> list[tuple[Any, Finding]]:
-    """Each row of `regions` with its finding: the largest change first, and those that one donor drives last.
+def regions_with_findings(analysis: Analysis) -> list[tuple[Any, Finding]]:
+    """Return each row of `regions` with its finding: the largest first, and those that one donor drives last.
 
     A finding has no interval, which would be too narrow for a region that was picked for its effect.
     """
@@ -23,29 +26,35 @@ def described_regions(analysis: Analysis) -> list[tuple[Any, Finding]]:
     by_region = {(finding.outcome, finding.comparison.term): finding for finding in findings}
     pairs = []
     for row in analysis.regions.itertuples():
-        finding = by_region[row.region, row.term]
-        named = replace(finding, name=f"cells in {row.region}", description=_described(analysis, row))
-        pairs.append((row, replace(named, lower=math.nan, upper=math.nan)))
-    return sorted(pairs, key=lambda pair: (bool(pair[0].driven_by), -pair[1].size))
+        finding = replace(
+            by_region[row.region, row.term],
+            name=f"cells in {row.region}",
+            description=_description(analysis, row),
+            lower=math.nan,
+            upper=math.nan,
+        )
+        pairs.append((row, finding))
+    return sorted(pairs, key=lambda pair: (bool(pair[0].driven_by), -pair[1].effect_size))
 
 
 def region_findings(analysis: Analysis) -> list[Finding]:
-    return [finding for _, finding in described_regions(analysis)]
+    return [finding for _, finding in regions_with_findings(analysis)]
 
 
-def _described(analysis: Analysis, region: Any) -> str:
-    """Its commonest label and its marker genes, where it has them."""
+def _description(analysis: Analysis, region: Any) -> str:
+    """Return a region's commonest label and first marker genes: `80% B cells, marked by CD27 and IGHA1`."""
     parts = []
-    if region.labels:
-        label, _, share = region.labels.partition("%), ")[0].removesuffix("%)").rpartition(" (")
-        parts.append(f"{share}% {analysis.names.of_type(label)}")
+    if region.labels:  # such as "B (80%), T (15%)"
+        commonest = region.labels.partition("%), ")[0].removesuffix("%)")
+        label, _, percent = commonest.rpartition(" (")
+        parts.append(f"{percent}% {analysis.names.of_type(label)}")
     if region.markers:
-        parts.append(f"marked by {joined(region.markers.split(', ')[:MOST_GENES])}")
+        parts.append(f"marked by {joined(region.markers.split(', ')[:MOST_MARKERS])}")
     return ", ".join(parts)
 
 
 def regions_sentence(analysis: Analysis) -> str:
-    """How many regions differ, how many cells they hold, and how many of them one donor drives."""
+    """Return how many regions differ, how many cells they hold, and how many of them one donor drives."""
     if analysis.states is None:
         return ""
     opening = "In a label-free test of cell neighbourhoods,"
@@ -53,17 +62,22 @@ def regions_sentence(analysis: Analysis) -> str:
     if regions.empty:
         is_tested = analysis.neighbourhoods["p_value"].count()
         return f"{opening} no region {'differed significantly' if is_tested else 'could be tested'}."
-    cells = analysis.cell_effects
-    share = (cells["region"] != "").to_numpy().reshape(cells["term"].nunique(), -1).any(axis=0).mean()
+
+    # The table lists all the cells once for each term.
+    cell_effects = analysis.cell_effects
+    is_in_region = (cell_effects["region"] != "").to_numpy().reshape(cell_effects["term"].nunique(), -1)
+    share = is_in_region.any(axis=0).mean()
     count = numbers.spelled_with(len(regions), "region")
     text = f"{opening} {count} holding {numbers.share(share)} of the cells differed (q < {analysis.fdr:g})"
-    if driven := int((regions["driven_by"] != "").sum()):
-        text += f"; {numbers.spelled(driven) if len(regions) > 1 else 'it'} depended on a single donor"
+    if driven_count := int((regions["driven_by"] != "").sum()):
+        text += f"; {numbers.spelled(driven_count) if len(regions) > 1 else 'it'} depended on a single donor"
     return f"{text}."
 
 
-def states_methods(analysis: Analysis) -> list[str]:
-    if (states := analysis.states) is None:
+def neighbourhood_methods(analysis: Analysis) -> list[str]:
+    """Return the sentences of the methods paragraph on neighbourhoods and regions, if the study has them."""
+    states = analysis.states
+    if states is None:
         return []
     count = analysis.neighbourhoods["neighbourhood"].nunique()
     sizes = joined([f"{size:,}" for size in states.sizes])

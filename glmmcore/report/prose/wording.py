@@ -1,4 +1,4 @@
-"""What a sentence calls a covariate, a group and a list of things."""
+"""What a sentence calls a covariate, a group and a list of cell types."""
 
 import re
 from collections.abc import Sequence
@@ -7,69 +7,79 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import Covariate
 from glmmcore.reading.text.spelling import joined
 
+# What the text calls the standard errors, for each value of the config's `errors`.
 ERROR_NAMES = {"auto": "robust", "robust": "robust", "calibrated": "calibrated"}
-LONGEST_CODE = 3  # letters of a level such as `NR`, which says nothing of what was measured
-_ANSWERS = {"yes", "no", "true", "false", "y", "n"}
+# A rule of thumb: a level of at most so many letters, such as `NR`, does not say what was measured.
+LONGEST_ABBREVIATION = 3
+_YES_OR_NO = {"yes", "no", "true", "false", "y", "n"}
 
 
 def capitalised(text: str) -> str:
-    """The text as it opens a sentence. A name such as `pDC` or `γδ` keeps its case."""
-    return text[0].upper() + text[1:] if re.match(r"[a-z]+(?![\w+])", text) else text
+    """Return the text as it opens a sentence. A name such as `pDC` or `γδ` keeps its case."""
+    opens_with_plain_word = re.match(r"[a-z]+(?![\w+])", text)
+    return text[0].upper() + text[1:] if opens_with_plain_word else text
 
 
-def joined_cells(names: Sequence[str], most: int = 1000) -> str:
-    """Names of types as in a sentence: `B, NK and T cells`."""
-    if len(names) > most + 1 or not all(name.endswith(" cells") for name in names):
+def joined_cell_types(names: Sequence[str], most: int = 1000) -> str:
+    """Return a list of types that says `cells` only once, if it can: `B, NK and T cells`."""
+    is_cut_short = len(names) > most + 1
+    if is_cut_short or not all(name.endswith(" cells") for name in names):
         return joined(names, most)
     return f"{joined([name.removesuffix(' cells') for name in names])} cells"
 
 
 def factor_name(analysis: Analysis, covariates: Sequence[Covariate]) -> str:
-    """The name of a covariate, or of the interaction of several."""
+    """Return the name of a covariate, or of the interaction of several."""
     names = joined([analysis.names.of_covariate(covariate) for covariate in covariates])
     return f"the interaction of {names}" if len(covariates) > 1 else names
 
 
-def has_codes(analysis: Analysis, covariate: Covariate) -> bool:
-    """Whether its levels are abbreviations, beside which a reader needs the covariate's name."""
-    return all(len(analysis.names(level)) <= LONGEST_CODE for level in covariate.levels)
+def has_abbreviated_levels(analysis: Analysis, covariate: Covariate) -> bool:
+    """Whether its levels are so short that a reader needs the covariate's name beside them."""
+    return all(len(analysis.names(level)) <= LONGEST_ABBREVIATION for level in covariate.levels)
 
 
 def level_name(analysis: Analysis, covariate: Covariate, level: str) -> str:
-    """A level's name, after its covariate's where it means nothing alone, as `4`, `II` or `yes` do."""
+    """Return a level's name, after its covariate's if it means nothing alone: `stage II`, `smoker = yes`."""
     name = analysis.names(level)
     if level in analysis.names.given:
         return name
-    levels = {level.lower() for level in covariate.levels}
-    if levels <= _ANSWERS:
-        return f"{analysis.names.of_covariate(covariate)} = {name}"
+    covariate_name = analysis.names.of_covariate(covariate)
+    levels = set(map(str.lower, covariate.levels))
+    if levels <= _YES_OR_NO:
+        return f"{covariate_name} = {name}"
     needs_covariate = (
         levels == {"positive", "negative"}
-        or any(not level[0].isalpha() for level in levels)
-        or all(re.fullmatch(r"[ivx]+|[a-z]\d*", level) for level in levels)
-        or (has_codes(analysis, covariate) and len(analysis.study.asked) > 1)
+        or any(not text[0].isalpha() for text in levels)
+        or all(re.fullmatch(r"[ivx]+|[a-z]\d*", text) for text in levels)  # Roman numerals, or `a` or `t1`
+        or (has_abbreviated_levels(analysis, covariate) and len(analysis.study.asked) > 1)
     )
-    return f"{analysis.names.of_covariate(covariate)} {name}" if needs_covariate else name
+    return f"{covariate_name} {name}" if needs_covariate else name
 
 
 def groups_name(
     analysis: Analysis, covariate: Covariate, levels: Sequence[str], sizes: Sequence[str] = ()
 ) -> str:
-    """`the mild group`, `the mild and control groups` or `the tumour samples`, with any sizes in brackets."""
+    """Return `the mild group`, `the mild and control groups` or `the tumour samples`.
+
+    Any `sizes` follow their levels in brackets. No noun is added to names that have one, as `arm B` does.
+    """
     names = [level_name(analysis, covariate, level) for level in levels]
-    sized = [f"{name} ({size})" for name, size in zip(names, sizes, strict=False)] or names
-    if covariate.varies_by != "donor":
-        noun = f"{covariate.varies_by}s"
-    elif all(re.match(r"(group|arm|cohort)\b", name, re.IGNORECASE) for name in names):
-        return joined(sized)
-    else:
-        noun = "groups" if len(levels) > 1 else "group"
-    has_noun = all(re.search(r"\b(group|arm|cohort|samples|cells|donors|patients)$", name) for name in names)
-    return f"the {joined(sized)}" if has_noun else f"the {joined(sized)} {noun}"
+    names_with_sizes = [f"{name} ({size})" for name, size in zip(names, sizes, strict=False)]
+    listing = joined(names_with_sizes or names)
+
+    is_of_donors = covariate.varies_by == "donor"
+    if is_of_donors and all(re.match(r"(group|arm|cohort)\b", name, re.IGNORECASE) for name in names):
+        return listing
+    if all(re.search(r"\b(group|arm|cohort|samples|cells|donors|patients)$", name) for name in names):
+        return f"the {listing}"
+    if not is_of_donors:
+        return f"the {listing} {covariate.varies_by}s"
+    return f"the {listing} {'groups' if len(levels) > 1 else 'group'}"
 
 
 def term_names(analysis: Analysis) -> dict[str, str]:
-    """For each term that holds at one value of other covariates only, its name with those values."""
+    """Return a fuller name for each term that an interaction makes conditional: `age, where sex is F`."""
     conditions = {comparison.term: comparison.where(analysis.names) for comparison in analysis.terms}
     for term in analysis.regressors.terms:
         if term.is_of_curve:

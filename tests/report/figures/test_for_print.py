@@ -19,9 +19,9 @@ from glmmcore.examples import simulated_cells
 from glmmcore.report import numbers
 from glmmcore.report.figures import style
 from glmmcore.report.figures.folder import write_figures
-from glmmcore.report.figures.lettering import fitted, width_of
-from glmmcore.report.figures.plots.forest import Forests
-from glmmcore.report.figures.plots.subgroups import SubgroupForests
+from glmmcore.report.figures.lettering import fit_text, width_of
+from glmmcore.report.figures.plots.forest import ForestFigure
+from glmmcore.report.figures.plots.subgroups import SubgroupFigure
 from glmmcore.report.figures.umap import write_umap
 from tests.report.figures.inspection import drawn_brackets, faults, visible_texts
 from tests.studies import ROLES, analysed, as_cells, counts, from_log_weights
@@ -114,7 +114,7 @@ def test_a_linear_plot_of_shares_starts_at_zero_and_has_the_data(severity):
 
 def test_the_forest_and_the_overview_show_the_question_alone(severity):
     wanted = ["mild vs control", "severe vs control", "severe vs mild"]
-    assert [ax.get_title("center") for ax in drawn(Forests(severity)).axes] == wanted
+    assert [ax.get_title("center") for ax in drawn(ForestFigure(severity)).axes] == wanted
     ax = report.plot_overview(severity, Figure().subplots())
     assert [label.get_text() for label in ax.get_xticklabels()] == wanted
 
@@ -127,7 +127,7 @@ def test_a_forest_s_long_title_is_whole_on_the_caller_s_axes(severity):
 
 
 def test_each_subgroup_stands_beside_the_whole_with_the_table_s_numbers(severity):
-    drawing = SubgroupForests(severity)
+    drawing = SubgroupFigure(severity)
     with rc_context(style.STYLE):
         figure = Figure(drawing.size)
         drawing.draw(figure)
@@ -161,7 +161,7 @@ def test_every_plot_has_the_author_s_names_whole_and_in_its_width(severity, widt
     ]
     figures = [laid_out(report.plot_groups(analysis)), *(laid_out(ax.figure) for ax in axes)]
     assert {figure.get_figwidth() for figure in figures} == {3.5 if width == "single" else 7.2}
-    for figure in (*figures, drawn(Forests(analysis)), drawn(SubgroupForests(analysis))):
+    for figure in (*figures, drawn(ForestFigure(analysis)), drawn(SubgroupFigure(analysis))):
         texts = [text.get_text().replace("-\n", "-").replace("\n", " ") for text in visible_texts(figure)]
         assert any(name in text for name in LONG.values() for text in texts)
         assert not set(texts) & set(LONG) and "…" not in "".join(texts)
@@ -175,7 +175,7 @@ def test_only_a_study_with_subgroups_gets_their_figure(tmp_path):
     analysis = analysed(table, covariates="group", by="site", figures={"each_type": "none"})
     write_figures(analysis, tmp_path)
     assert {path.suffix for path in tmp_path.glob("subgroups.*")} == {".png", ".pdf", ".svg"}
-    assert not SubgroupForests(replace(analysis, study=replace(analysis.study, by=""))).rows
+    assert not SubgroupFigure(replace(analysis, study=replace(analysis.study, by=""))).rows
 
 
 def coloured_cells():
@@ -237,6 +237,6 @@ def test_fitted_text_is_whole_or_says_that_it_is_cut_and_never_too_wide():
     for _ in range(100):
         text = " ".join("".join(random.choice(list("Wil/-$γ=3"), size)) for size in random.integers(1, 25, 4))
         inches = random.uniform(0.3, 2)
-        found = fitted(text, inches, 6, random.integers(1, 6))
+        found = fit_text(text, inches, 6, random.integers(1, 6))
         assert width_of(found, 6) <= inches
         assert "…" in found or "".join(found.replace(r"\$", "$").split()) == "".join(text.split())

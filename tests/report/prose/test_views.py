@@ -196,11 +196,11 @@ def test_the_main_figure_opens_with_the_change_that_the_paragraph_does():
 
 def test_the_words_for_a_direction_are_those_of_the_truth(planted):
     analysis = planted[1]
-    by_name = {finding.outcome: finding for finding in Findings(analysis).asked}
+    by_name = {finding.outcome: finding for finding in Findings(analysis).tested}
     for name, word in (("t1", "higher"), ("t2", "lower")):
         claim = f"a {word} proportion of {name} cells in the severe disease group than in the healthy control"
         assert Sentences(analysis).claim(by_name[name]).startswith(claim)
-        assert f"{name} cells was {word} in the severe" in sentence(analysis, by_name[name].against_typical)
+        assert f"{name} cells was {word} in the severe" in sentence(analysis, by_name[name].fold_change)
         assert "did not differ significantly" in sentence(analysis, replace(by_name[name], q_value=0.0501))
 
 
@@ -257,7 +257,7 @@ def test_a_type_that_a_group_lacks_at_one_site_is_not_called_absent_from_it():
     table = study({4: -30.0 * (STATE == "severe_disease") * (site == "north")}, site=site)
     keys = {"covariates": ["group", "site"], "interactions": [["group", "site"]], "question": "group"}
     analysis = analysed(table, **keys)
-    [finding] = [row for row in Findings(analysis).asked if row.outcome == "t4" and row.is_of_levels]
+    [finding] = [row for row in Findings(analysis).tested if row.outcome == "t4" and row.is_of_levels]
     assert finding.estimate == -np.inf and "found only" not in sentence(analysis, replace(finding, q_value=0))
 
 
@@ -278,7 +278,7 @@ def test_with_nothing_to_find_it_gives_the_strongest_evidence():
 def test_means_that_run_against_the_odds_ratio_give_way_to_the_fitted_shares():
     weights = np.column_stack([[*[-4.0] * 9, 2, *[-3.0] * 10], np.zeros(20)])
     analysis = analysed(from_log_weights(weights, np.repeat(["first", "second"], 10)), covariates="group")
-    found = re.search(rf"\({NUMBER}% vs {NUMBER}%", sentence(analysis, Findings(analysis).asked[0]))
+    found = re.search(rf"\({NUMBER}% vs {NUMBER}%", sentence(analysis, Findings(analysis).tested[0]))
     assert float(found[2]) < float(found[1]) == pytest.approx(100 * special.expit(-3), rel=0.1)
 
 

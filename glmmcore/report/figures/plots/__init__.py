@@ -4,7 +4,7 @@ from glmmcore.report.figures.plots.composition import plot_composition as plot_c
 from glmmcore.report.figures.plots.donors import plot_donor_effects as plot_donor_effects
 from glmmcore.report.figures.plots.donors import plot_quantiles as plot_quantiles
 from glmmcore.report.figures.plots.forest import plot_forest as plot_forest
-from glmmcore.report.figures.plots.groups import plot_groups as plot_groups
+from glmmcore.report.figures.plots.groups.figure import plot_groups as plot_groups
 from glmmcore.report.figures.plots.lineages import plot_lineages as plot_lineages
 from glmmcore.report.figures.plots.overview import plot_overview as plot_overview
 from glmmcore.report.figures.plots.samples import plot_samples as plot_samples

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.report.figures import style
-from glmmcore.report.figures.plots.common import room_of, say_empty, title_of
+from glmmcore.report.figures.plots.common import available_width, show_message, wrapped_title
 
 
 def plot_donor_effects(analysis: Analysis, outcome: str | None = None, ax: Axes | None = None) -> Axes:
@@ -35,12 +35,17 @@ def plot_donor_effects(analysis: Analysis, outcome: str | None = None, ax: Axes 
     >>> ax = plot_donor_effects(simulated_analysis(), "B")
     """
     with style.axes(ax, style.figure_width(analysis.config), 2.4) as ax:
-        effects = _effects(analysis, outcome, ax)
+        effects = _prepare_axes(analysis, outcome, ax)
         if effects is not None:
-            rank, reach = np.arange(1, len(effects) + 1), 1.96 * effects["se"]
+            rank = np.arange(1, len(effects) + 1)
+            half_width = 1.96 * effects["se"]
             ax.axhline(0, color=style.GREY, linewidth=0.6, linestyle="--")
             ax.vlines(
-                rank, effects["effect"] - reach, effects["effect"] + reach, color=style.SKY, linewidth=0.6
+                rank,
+                effects["effect"] - half_width,
+                effects["effect"] + half_width,
+                color=style.SKY,
+                linewidth=0.6,
             )
             ax.plot(rank, effects["effect"], "o", color=style.BLUE, markersize=2, markeredgewidth=0)
             ax.set_xlabel("Donors, in order")
@@ -71,11 +76,11 @@ def plot_quantiles(analysis: Analysis, outcome: str | None = None, ax: Axes | No
     >>> ax = plot_quantiles(simulated_analysis(), "B")
     """
     with style.axes(ax, style.figure_width(analysis.config), 2.4) as ax:
-        effects = _effects(analysis, outcome, ax)
+        effects = _prepare_axes(analysis, outcome, ax)
         if effects is not None:
             effect = effects["effect"].to_numpy()
             quantiles = np.array(
-                [NormalDist().inv_cdf((at + 0.5) / len(effect)) for at in range(len(effect))]
+                [NormalDist().inv_cdf((rank + 0.5) / len(effect)) for rank in range(len(effect))]
             )
             ax.plot(
                 quantiles,
@@ -88,12 +93,13 @@ def plot_quantiles(analysis: Analysis, outcome: str | None = None, ax: Axes | No
         return ax
 
 
-def _effects(analysis: Analysis, outcome: str | None, ax: Axes) -> pd.DataFrame | None:
+def _prepare_axes(analysis: Analysis, outcome: str | None, ax: Axes) -> pd.DataFrame | None:
+    """Label the axes, and return the donor effects in rising order. If there are none, say why instead."""
     name = analysis.outcome(outcome).name
-    ax.set_title(title_of(analysis.study, analysis.names(name), room_of(ax) - 0.6))
+    ax.set_title(wrapped_title(analysis.study, analysis.names(name), available_width(ax) - 0.6))
     effects = analysis.effects[analysis.effects["outcome"] == name].sort_values("effect")
     if not effects["effect"].any():
-        say_empty(ax, "Not fitted" if effects.empty else "No variation\nbetween donors")
+        show_message(ax, "Not fitted" if effects.empty else "No variation\nbetween donors")
         return None
     ax.set_ylabel("Donor effect (log odds)")
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))

@@ -1,6 +1,7 @@
 """The tree of lineages or gates, with each node's effect within its parent."""
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -14,16 +15,23 @@ from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.errors import DataError, nearest
 from glmmcore.report import numbers
 from glmmcore.report.figures import style
-from glmmcore.report.figures.layout import rows_of, tree_terms
-from glmmcore.report.figures.lettering import fitted
-from glmmcore.report.figures.plots.common import ROW, colour_limit, room_of, title_height, title_of
+from glmmcore.report.figures.layout import question_terms, results_of
+from glmmcore.report.figures.lettering import fit_text
+from glmmcore.report.figures.plots.common import (
+    ROW_HEIGHT,
+    available_width,
+    colour_limit,
+    title_height,
+    wrapped_title,
+)
 
-MOST_ROWS = 300  # beyond which the finest levels are left off, but for their findings
-INDENT = 0.16  # inches
+MOST_ROWS = 300  # a rule of thumb: beyond it, only the significant leaves are drawn
+INDENT = 0.16  # inches, for each level of the tree
+BRANCH_GREY = "#999999"
 
 
 def _comparison(analysis: Analysis, term: str) -> Comparison:
-    """The question's comparison by that name, or else the term."""
+    """Return the question's comparison by that name, or else the term."""
     known = {comparison.term: comparison for comparison in (*analysis.terms, *analysis.question)}
     if term not in known:
         raise DataError(f"There is no term {term!r}. Nearest: {nearest(term, known)}.")
@@ -31,29 +39,31 @@ def _comparison(analysis: Analysis, term: str) -> Comparison:
 
 
 def _rows(analysis: Analysis, term: str) -> list[tuple[Outcome, int]]:
-    """Each node with its depth, every parent before its children."""
+    """Return each node with its depth in the tree, every parent before its children."""
     assert analysis.nodes
     nodes = analysis.nodes.outcomes
-    names, parents = {each.node for each in nodes}, {each.parent for each in nodes}
-    q_values = rows_of(analysis.nodes, _comparison(analysis, term))["q_value"]
-    clear = {node.node for node in nodes if q_values[node.name] < analysis.fdr}
 
-    def below(node: Outcome, depth: int) -> list[tuple[Outcome, int]]:
-        return [
-            (node, depth),
-            *(row for each in nodes if each.parent == node.node for row in below(each, depth + 1)),
-        ]
+    def subtree(root: Outcome, depth: int) -> list[tuple[Outcome, int]]:
+        rows = [(root, depth)]
+        for node in nodes:
+            if node.parent == root.node:
+                rows += subtree(node, depth + 1)
+        return rows
 
-    rows = [row for each in nodes if each.parent not in names for row in below(each, 0)]
+    names = {node.node for node in nodes}
+    rows = [row for node in nodes if node.parent not in names for row in subtree(node, 0)]
     if len(rows) > MOST_ROWS:
-        rows = [row for row in rows if row[0].node in parents | clear]
+        q_values = results_of(analysis.nodes, _comparison(analysis, term))["q_value"]
+        significant = {node.node for node in nodes if q_values[node.name] < analysis.fdr}
+        kept = significant | {node.parent for node in nodes}
+        rows = [(node, depth) for node, depth in rows if node.node in kept]
     return rows[:MOST_ROWS]
 
 
 def lineages_size(analysis: Analysis, term: str) -> tuple[float, float]:
     width = style.figure_width(analysis.config)
     title = title_height(analysis.study, _comparison(analysis, term).worded(analysis.names), width - 0.2)
-    return width, max(len(_rows(analysis, term)) * ROW, 1.3) + title + 0.96
+    return width, max(len(_rows(analysis, term)) * ROW_HEIGHT, 1.3) + title + 0.96
 
 
 def plot_lineages(analysis: Analysis, term: str | None = None, ax: Axes | None = None) -> Axes:
@@ -86,70 +96,93 @@ def plot_lineages(analysis: Analysis, term: str | None = None, ax: Axes | None =
         raise DataError(
             "The analysis has no tree to draw. It needs a covariate, and `lineages` or `parents`."
         )
-    term = term or tree_terms(analysis)[0]
+    term = term or question_terms(analysis)[0]
     comparison = _comparison(analysis, term)
     rows = _rows(analysis, term)
-    table = rows_of(analysis.nodes, comparison).loc[[node.name for node, _ in rows]]
+    nodes = [node for node, _ in rows]
+    table = results_of(analysis.nodes, comparison).loc[[node.name for node in nodes]]
     estimates = table["estimate"].to_numpy()
-    is_clear = (table["q_value"] < analysis.fdr).to_numpy()
-    followers = {name for name, own, *_ in analysis.followers if own == term}
-    if "made_room_for" in table:  # as the question's comparisons have
-        followers = set(table.index[table["made_room_for"] != ""])
-    has_followed = np.array([each.name in followers for each, _ in rows])
+    is_significant = (table["q_value"] < analysis.fdr).to_numpy()
+    explained = _explained_by_siblings(analysis, term, table)
+    is_emphasised = is_significant & ~np.array([node.name in explained for node in nodes])
+
     # A few huge effects must not leave all the others white.
-    sizes = np.abs(estimates[np.isfinite(estimates)])
-    limit = colour_limit(np.quantile(sizes, 0.9) if sizes.size else 0)
-    scale = ScalarMappable(Normalize(-limit, limit), colormaps["RdBu_r"].with_extremes(bad="#BBBBBB"))
-    x, y = INDENT * (1 + np.array([depth for _, depth in rows])), np.arange(len(rows))
+    magnitudes = np.abs(estimates[np.isfinite(estimates)])
+    limit = colour_limit(np.quantile(magnitudes, 0.9) if magnitudes.size else 0)
+    scale = ScalarMappable(Normalize(-limit, limit), colormaps["RdBu_r"].with_extremes(bad=style.LIGHT_GREY))
+    x = INDENT * (1 + np.array([depth for _, depth in rows]))
+
     with style.axes(ax, *lineages_size(analysis, term)) as ax:
-        place = {each.node: at for at, (each, _) in enumerate(rows)}
-        branches = [
-            [(x[at] - INDENT, place.get(each.parent, -0.6)), (x[at] - INDENT, at), (x[at], at)]
-            for at, (each, _) in enumerate(rows)
-        ]
-        ax.add_collection(LineCollection(branches, colors="#999999", linewidths=0.5, zorder=1))
+        _draw_branches(ax, nodes, x)
         ax.scatter(
-            *(x, y, 36, scale.to_rgba(np.clip(estimates, -limit, limit))),
-            edgecolors=np.where(is_clear & ~has_followed, "black", "#999999").tolist(),
-            linewidths=np.where(is_clear, 1.1, 0.3).tolist(),
+            x,
+            np.arange(len(nodes)),
+            36,
+            scale.to_rgba(np.clip(estimates, -limit, limit)),
+            edgecolors=np.where(is_emphasised, "black", BRANCH_GREY).tolist(),
+            linewidths=np.where(is_significant, 1.1, 0.3).tolist(),
             zorder=2,
         )
-        for at, (each, _) in enumerate(rows):
+        for row, node in enumerate(nodes):
             # There is room for an odds ratio, and for bold letters, which are wider.
-            text = fitted(analysis.names(each.node), (room_of(ax) - 0.6 - x[at]) / 1.15, 6)
-            if is_clear[at] and np.isfinite(estimates[at]):
-                text += f"  {numbers.odds_ratio(estimates[at])}"
-            weight = "bold" if is_clear[at] and not has_followed[at] else "normal"
-            ax.text(x[at] + 0.08, at, text, size=6, va="center", weight=weight, in_layout=False)
-        ax.set(xlim=(-0.05, room_of(ax) - 0.1), ylim=(len(rows) - 0.4, -0.7))
+            text = fit_text(analysis.names(node.node), (available_width(ax) - 0.6 - x[row]) / 1.15, 6)
+            if is_significant[row] and np.isfinite(estimates[row]):
+                text += f"  {numbers.odds_ratio(estimates[row])}"
+            weight = "bold" if is_emphasised[row] else "normal"
+            ax.text(x[row] + 0.08, row, text, size=6, va="center", weight=weight, in_layout=False)
+        ax.set(xlim=(-0.05, available_width(ax) - 0.1), ylim=(len(nodes) - 0.4, -0.7))
         ax.set_axis_off()
-        ax.set_title(title_of(analysis.study, comparison.worded(analysis.names), room_of(ax) - 0.2), pad=14)
-        rings = {f"q < {analysis.fdr:g}": "black"}
-        if followers:
-            rings["The same, but it may only have made room"] = "#999999"
-        handles = [
-            Line2D([], [], ls="", marker="o", ms=5, mfc="white", mec=each, mew=1.1) for each in rings.values()
-        ]
-        ax.legend(
-            handles,
-            list(rings),
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=2,
-            fontsize=6,
-            borderpad=0,
-            borderaxespad=0.1,
+        ax.set_title(
+            wrapped_title(analysis.study, comparison.worded(analysis.names), available_width(ax) - 0.2),
+            pad=14,
         )
+        _draw_legend(ax, analysis.fdr, has_explained=bool(explained))
         if not comparison.is_curve:
-            height = ax.figure.bbox.height / ax.figure.dpi
-            bar = ax.figure.colorbar(
-                scale,
-                ax=ax,
-                location="bottom",
-                extend="both",
-                shrink=min(2.1 / room_of(ax), 1),
-                pad=0.05 / height,
-            )
-            bar.set_ticks([-limit, 0, limit], labels=[f"{np.exp(each):.3g}" for each in (-limit, 0, limit)])
-            bar.set_label("Odds ratio within the parent (grey: none)", size=6)
+            _draw_colour_bar(ax, scale, limit)
         return ax
+
+
+def _explained_by_siblings(analysis: Analysis, term: str, table: pd.DataFrame) -> set[str]:
+    """Return the nodes whose change may only reflect a sibling's opposite one."""
+    if "made_room_for" in table:  # as the rows of the question's comparisons have
+        return set(table.index[table["made_room_for"] != ""])
+    return {name for name, its_term, *_ in analysis.followers if its_term == term}
+
+
+def _draw_branches(ax: Axes, nodes: list[Outcome], x: np.ndarray) -> None:
+    """Draw an elbow from each node's parent to the node. Those of the top level start above the first row."""
+    row_of = {node.node: row for row, node in enumerate(nodes)}
+    branches = [
+        [(x[row] - INDENT, row_of.get(node.parent, -0.6)), (x[row] - INDENT, row), (x[row], row)]
+        for row, node in enumerate(nodes)
+    ]
+    ax.add_collection(LineCollection(branches, colors=BRANCH_GREY, linewidths=0.5, zorder=1))
+
+
+def _draw_legend(ax: Axes, fdr: float, has_explained: bool) -> None:
+    """Draw the key to the black rings, and to the grey ones if there are any."""
+    rings = {f"q < {fdr:g}": "black"}
+    if has_explained:
+        rings["The same, but it may only have made room"] = BRANCH_GREY
+    handles = [
+        Line2D([], [], ls="", marker="o", ms=5, mfc="white", mec=colour, mew=1.1) for colour in rings.values()
+    ]
+    ax.legend(
+        handles,
+        list(rings),
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=2,
+        fontsize=6,
+        borderpad=0,
+        borderaxespad=0.1,
+    )
+
+
+def _draw_colour_bar(ax: Axes, scale: ScalarMappable, limit: float) -> None:
+    height = ax.figure.bbox.height / ax.figure.dpi
+    shrink = min(2.1 / available_width(ax), 1)
+    bar = ax.figure.colorbar(scale, ax=ax, location="bottom", extend="both", shrink=shrink, pad=0.05 / height)
+    ticks = [-limit, 0, limit]
+    bar.set_ticks(ticks, labels=[f"{np.exp(tick):.3g}" for tick in ticks])
+    bar.set_label("Odds ratio within the parent (grey: none)", size=6)

@@ -1,25 +1,27 @@
 """Each sample's share of an outcome against a covariate, with the fit."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import Covariate
 from glmmcore.report.figures import style
-from glmmcore.report.figures.layout import is_linear
-from glmmcore.report.figures.lettering import fitted, width_of
+from glmmcore.report.figures.layout import axis_levels, is_linear_scale
+from glmmcore.report.figures.lettering import fit_text, width_of
 from glmmcore.report.figures.plots.common import (
+    available_width,
     jitter,
-    mark_number,
-    proportion_of,
-    room_of,
-    say_empty,
-    title_of,
+    proportion_label,
+    set_number_ticks,
+    show_message,
+    wrapped_title,
 )
 from glmmcore.report.figures.plots.level_axis import LevelLabels, level_labels
 
-BESIDE = 0.7  # inches: the axis of shares, with its name
+Y_AXIS_WIDTH = 0.7  # inches, with its tick labels and title
+FIT_OFFSET = 0.36  # how far a group's fitted share stands to the right of its points, in levels
 
 
 def plot_shares(
@@ -48,70 +50,92 @@ def plot_shares(
     >>> from glmmcore.report import plot_shares
     >>> ax = plot_shares(simulated_analysis(), "group", "B")
     """
-    coded, chosen = analysis.covariate(covariate), analysis.outcome(outcome)
-    points = analysis.shares(chosen, coded)
+    along = analysis.covariate(covariate)
+    chosen = analysis.outcome(outcome)
+    points = analysis.shares(chosen, along)
     width = style.figure_width(analysis.config)
-    with style.axes(ax, width, 2.3 + labels_height(analysis, coded, width)) as ax:
-        ax.set_title(title_of(analysis.study, analysis.names(chosen.name), room_of(ax) - BESIDE))
+    with style.axes(ax, width, 2.3 + labels_height(analysis, along, width)) as ax:
+        ax.set_title(
+            wrapped_title(analysis.study, analysis.names(chosen.name), available_width(ax) - Y_AXIS_WIDTH)
+        )
         if points.empty:
-            return say_empty(ax, "No cells")
-        events, cells = points["events"].to_numpy(), points["cells"].to_numpy()
-        curve = analysis.curve(chosen.name, coded)
-        at, (fit, lower, upper) = curve["at"].to_numpy(), curve[["estimate", "lower", "upper"]].to_numpy().T
-        modelled = _share(fit[np.isfinite(fit)])
-        if is_linear(analysis.config):
-            share = events / cells
-            edges = _linear_axis(ax, np.append(share, modelled))
+            return show_message(ax, "No cells")
+        events = points["events"].to_numpy()
+        cells = points["cells"].to_numpy()
+        curve = analysis.curve(chosen.name, along)
+        log_odds = curve["estimate"].to_numpy()
+        modelled = _share(log_odds[np.isfinite(log_odds)])
+        if is_linear_scale(analysis.config):
+            shares = events / cells
+            edges = _linear_axis(ax, np.append(shares, modelled))
         else:
             # A share of 0 has no log odds, so it is drawn where half a cell would be.
-            share = np.clip(events, 0.5, cells - 0.5) / cells
-            edges = _logit_axis(ax, np.append(share, modelled.clip(1e-8, 1 - 1e-8)))
-        if coded.levels:
-            places = np.array([coded.shown_levels.index(each) for each in coded.levels])
-            at, x = (
-                places[at.astype(int)],
-                places[points["value"].cat.codes] + 0.5 * jitter(np.arange(len(points))),
-            )
-            colours = np.array([*map(style.colours_of(coded).get, points["value"])])
-            # A group with no cells of the type has its fit at the edge of the axis.
-            fit = np.where(np.isinf(fit), np.clip(fit, *edges), fit)
-            ax.vlines(at + 0.36, _share(lower), _share(upper), color="black", linewidth=0.8, zorder=3)
-            ax.plot(at + 0.36, _share(fit), "D", color="black", markersize=3, zorder=3)
+            shares = np.clip(events, 0.5, cells - 0.5) / cells
+            edges = _logit_axis(ax, np.append(shares, modelled.clip(1e-8, 1 - 1e-8)))
+
+        if along.levels:
+            positions = np.array([along.shown_levels.index(level) for level in along.levels])
+            x = positions[points["value"].cat.codes] + 0.5 * jitter(np.arange(len(points)))
+            colours = np.array([*map(style.colours_of(along).get, points["value"])])
+            _draw_group_fits(ax, curve, positions, edges)
         else:
-            x, colours = points["value"].to_numpy(), np.full(len(points), style.BLUE)
-            ax.plot(at, _share(fit), color="black", zorder=3)
-            ax.fill_between(at, _share(lower), _share(upper), color="black", alpha=0.15, linewidth=0)
-            mark_number(ax, x, 4)
-        if labels := _level_labels(analysis, coded, room_of(ax)):
+            x = points["value"].to_numpy()
+            colours = np.full(len(points), style.BLUE)
+            _draw_curve(ax, curve)
+            set_number_ticks(ax, x, 4)
+        if labels := _level_labels(analysis, along, available_width(ax)):
             labels.put_on(ax)
             ax.set_xlim(-0.5, len(labels.texts) - 0.45)
-        size = 3 if len(points) < 200 else 1.6
-        for rows, marker in (
-            ((events > 0) & (events < cells), "o"),
-            (events == 0, "v"),
-            (events == cells, "^"),
-        ):
-            for colour in dict.fromkeys(colours):
-                own = rows & (colours == colour)
-                ax.plot(
-                    x[own], share[own], marker, color=colour, alpha=0.65, markersize=size, markeredgewidth=0
-                )
-        of_what = proportion_of(analysis.names, chosen)
-        ax.set_xlabel(fitted(analysis.names.of_covariate(coded), room_of(ax) - BESIDE + 0.2, 7, 3))
-        ax.set_ylabel(fitted(of_what, 1.5, 7) if width_of(of_what, 7) <= 1.5 else "Proportion")
+        _draw_samples(ax, x, shares, colours, is_zero=events == 0, is_one=events == cells)
+
+        y_title = proportion_label(analysis.names, chosen)
+        ax.set_xlabel(
+            fit_text(analysis.names.of_covariate(along), available_width(ax) - Y_AXIS_WIDTH + 0.2, 7, 3)
+        )
+        ax.set_ylabel(fit_text(y_title, 1.5, 7) if width_of(y_title, 7) <= 1.5 else "Proportion")
         return ax
 
 
+def _draw_group_fits(ax: Axes, curve: pd.DataFrame, positions: np.ndarray, edges: np.ndarray) -> None:
+    """Draw each group's fitted share and interval. `positions` has each level's place on the x axis."""
+    x = positions[curve["at"].to_numpy().astype(int)] + FIT_OFFSET
+    estimate, lower, upper = curve[["estimate", "lower", "upper"]].to_numpy().T
+    # A group with no cells of the type has its fit at the edge of the axis.
+    estimate = np.where(np.isinf(estimate), np.clip(estimate, *edges), estimate)
+    ax.vlines(x, _share(lower), _share(upper), color="black", linewidth=0.8, zorder=3)
+    ax.plot(x, _share(estimate), "D", color="black", markersize=3, zorder=3)
+
+
+def _draw_curve(ax: Axes, curve: pd.DataFrame) -> None:
+    x = curve["at"].to_numpy()
+    estimate, lower, upper = curve[["estimate", "lower", "upper"]].to_numpy().T
+    ax.plot(x, _share(estimate), color="black", zorder=3)
+    ax.fill_between(x, _share(lower), _share(upper), color="black", alpha=0.15, linewidth=0)
+
+
+def _draw_samples(
+    ax: Axes, x: np.ndarray, shares: np.ndarray, colours: np.ndarray, is_zero: np.ndarray, is_one: np.ndarray
+) -> None:
+    """Draw each sample as a circle, or as a triangle if its share is 0 or 1."""
+    size = 3 if len(x) < 200 else 1.6
+    for has_marker, marker in ((~is_zero & ~is_one, "o"), (is_zero, "v"), (is_one, "^")):
+        for colour in dict.fromkeys(colours):
+            rows = has_marker & (colours == colour)
+            ax.plot(
+                x[rows], shares[rows], marker, color=colour, alpha=0.65, markersize=size, markeredgewidth=0
+            )
+
+
 def labels_height(analysis: Analysis, covariate: Covariate, inches: float) -> float:
-    """The inches under the axis that a covariate's levels take, in a plot of this width."""
+    """Return the inches under the axis that a covariate's levels take, in a plot of this width."""
     labels = _level_labels(analysis, covariate, inches)
     return labels.height if labels else 0.1
 
 
 def _level_labels(analysis: Analysis, covariate: Covariate, inches: float) -> LevelLabels | None:
-    levels = covariate.order if covariate.is_trend else covariate.shown_levels
+    levels = axis_levels(covariate)
     names = [analysis.names(level) for level in levels]
-    return level_labels(names, (inches - BESIDE) / len(names)) if names else None
+    return level_labels(names, (inches - Y_AXIS_WIDTH) / len(names)) if names else None
 
 
 def _share(log_odds: np.ndarray) -> np.ndarray:
@@ -131,14 +155,19 @@ def _logit_axis(ax: Axes, shares: np.ndarray) -> np.ndarray:
     """Set a log-odds axis marked in percent, and return the log odds just inside its ends."""
     log_odds = np.log(shares / (1 - shares))
     span = np.ptp(log_odds) or 1
-    ends, outwards = np.array([log_odds.min(), log_odds.max()]), np.array([-span, span])
+    ends = np.array([log_odds.min(), log_odds.max()])
+    outwards = np.array([-span, span])
     low, high = _share(ends + 0.06 * outwards)
-    steps = [1] if span > 6 else [1, 3] if span > 3.5 else [1, 2, 5]
+    steps = [1, 2, 5]  # the ticks within a decade
+    if span > 6:
+        steps = [1]
+    elif span > 3.5:
+        steps = [1, 3]
     small = [step * 10.0**power for power in range(-9, 0) for step in steps if step * 10.0**power < 0.5]
-    ticks = [each for each in [*small, 0.5, *(1 - each for each in small)] if low <= each <= high]
+    ticks = [tick for tick in [*small, 0.5, *(1 - tick for tick in small)] if low <= tick <= high]
     if len(ticks) < 3:
-        ticks = [each for each in MaxNLocator(4).tick_values(low, high) if low <= each <= high]
+        ticks = [tick for tick in MaxNLocator(4).tick_values(low, high) if low <= tick <= high]
     ax.set(yscale="logit", ylim=(low, high))
-    ax.set_yticks(ticks, [f"{100 * each:.8g}%" for each in ticks])
+    ax.set_yticks(ticks, [f"{100 * tick:.8g}%" for tick in ticks])
     ax.yaxis.set_minor_locator(NullLocator())
     return ends + 0.04 * outwards

@@ -1,4 +1,4 @@
-"""Where in the embedding the cells change, and in which labels."""
+"""Plots of the neighbourhoods' results: each cell's local effect on a map, and by the cell's label."""
 
 import numpy as np
 import pandas as pd
@@ -13,38 +13,38 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.errors import DataError, nearest
 from glmmcore.report.figures import style
-from glmmcore.report.figures.layout import state_terms
-from glmmcore.report.figures.lettering import fitted
+from glmmcore.report.figures.layout import map_terms
+from glmmcore.report.figures.lettering import fit_text
 from glmmcore.report.figures.plots.common import (
+    available_width,
     colour_limit,
     jitter,
     label_rows,
-    room_of,
     rows_height,
     title_height,
-    title_of,
+    wrapped_title,
 )
-from glmmcore.report.figures.plots.forest import ratio_ticks
+from glmmcore.report.figures.plots.forest import set_ratio_ticks
 
-MOST_NUMBERED = 12  # regions
-OUTLINED = 0.9  # the share of a region's cells inside its outline
+MOST_NUMBERED = 12  # regions; a rule of thumb, since more numbers would hide the map
+OUTLINED_FRACTION = 0.9  # of a region's cells, that lie inside its outline
 GRID = 200  # squares along each side of the map, for the outlines
 
 
-def _points(analysis: Analysis, term: str | None) -> tuple[pd.DataFrame, Comparison]:
-    """The cells that are drawn, with their effect for a round step."""
+def _drawn_cells(analysis: Analysis, term: str | None) -> tuple[pd.DataFrame, Comparison]:
+    """Return the cells to draw, each with its `region` and `effect` for a round step; and the comparison."""
     if analysis.states is None:
         raise DataError("The analysis has no neighbourhoods to draw. Set `neighbourhoods` in its config.")
-    known = state_terms(analysis)
-    if (term := term or known[0]) not in known:
+    known = map_terms(analysis)
+    term = term or known[0]
+    if term not in known:
         raise DataError(f"The question has no term {term!r}. Nearest: {nearest(term, known)}.")
     cells = analysis.cell_effects
     points = analysis.states.points
     comparison = analysis.of_states(term)
-    own = cells[cells["term"] == term].iloc[points["row"]]
-    return points.assign(
-        effect=comparison.scale * own["estimate"].to_numpy(), region=own["region"].to_numpy()
-    ), comparison
+    rows = cells[cells["term"] == term].iloc[points["row"]]
+    effects = comparison.scale * rows["estimate"].to_numpy()
+    return points.assign(effect=effects, region=rows["region"].to_numpy()), comparison
 
 
 def _axis_name(comparison: Comparison) -> str:
@@ -83,50 +83,51 @@ def plot_neighbourhoods(analysis: Analysis, term: str | None = None, ax: Axes | 
     >>> result = analyse(simulated_cells(), donor="donor", covariates="group", neighbourhoods=True)
     >>> ax = plot_neighbourhoods(result)
     """
-    points, comparison = _points(analysis, term)
+    points, comparison = _drawn_cells(analysis, term)
     limit = colour_limit(np.nan_to_num(points["effect"].abs().quantile(0.99)))
     scale = ScalarMappable(Normalize(-limit, limit), colormaps["coolwarm"].with_extremes(bad=style.PALE))
     points = points.sort_values("region", key=lambda names: names != "", kind="stable")  # regions on top
-    colours, is_outside = (
-        np.array(scale.to_rgba(points["effect"].to_numpy())),
-        (points["region"] == "").to_numpy(),
-    )
-    colours[is_outside, :3] = 0.3 * colours[is_outside, :3] + 0.7 * 0.87
+    colours = np.array(scale.to_rgba(points["effect"].to_numpy()))
+    is_outside = (points["region"] == "").to_numpy()
+    colours[is_outside, :3] = 0.3 * colours[is_outside, :3] + 0.7 * 0.87  # faded towards pale grey
     with style.axes(ax, *map_size(analysis, comparison.term)) as ax:
-        size = np.clip(15_000 / len(points), 1, 6) * room_of(ax) / style.COLUMN
+        size = np.clip(15_000 / len(points), 1, 6) * available_width(ax) / style.COLUMN
         ax.scatter(points["x"], points["y"], size, colours, linewidths=0, rasterized=True)
         drawn = set(points["region"])
-        for place, region in enumerate(name for name in analysis.regions["region"] if name in drawn):
-            _outline(ax, points, region, is_numbered=place < MOST_NUMBERED)
-        name = fitted(points["map"].iloc[0] or "The embedding's main axis", 2, 7)
+        regions = [name for name in analysis.regions["region"] if name in drawn]
+        for rank, region in enumerate(regions):
+            _outline(ax, points, region, is_numbered=rank < MOST_NUMBERED)
+        name = fit_text(points["map"].iloc[0] or "The embedding's main axis", 2, 7)
         ax.set(xticks=[], yticks=[], xlabel=f"{name} 1", ylabel=f"{name} 2")
-        ax.set_title(title_of(analysis.study, comparison.worded(analysis.names), room_of(ax) - 0.4))
-        shrink = min(2.1 / room_of(ax), 1)
+        ax.set_title(
+            wrapped_title(analysis.study, comparison.worded(analysis.names), available_width(ax) - 0.4)
+        )
+        shrink = min(2.1 / available_width(ax), 1)
         bar = ax.figure.colorbar(scale, ax=ax, location="bottom", extend="both", shrink=shrink, pad=0.02)
-        bar.set_ticks([-limit, 0, limit], labels=[f"{np.exp(each):.3g}" for each in (-limit, 0, limit)])
+        bar.set_ticks([-limit, 0, limit], labels=[f"{np.exp(tick):.3g}" for tick in (-limit, 0, limit)])
         bar.set_label(f"{_axis_name(comparison)} (pale: in no region)", size=6)
         return ax
 
 
 def _outline(ax: Axes, points: pd.DataFrame, region: str, is_numbered: bool) -> None:
     """Draw a contour of the density of a region's cells, and put its number in each of its larger parts."""
-    places = points[["x", "y"]].to_numpy(dtype=float)
-    is_placed = np.isfinite(places).all(axis=1)
-    is_inside = is_placed & (points["region"] == region).to_numpy()
+    coordinates = points[["x", "y"]].to_numpy(dtype=float)
+    has_coordinates = np.isfinite(coordinates).all(axis=1)
+    is_inside = has_coordinates & (points["region"] == region).to_numpy()
     if not is_inside.any():
         return
     # The margin lets a contour close around cells at the map's edge.
-    spans = np.ptp(places[is_placed], axis=0)
+    spans = np.ptp(coordinates[has_coordinates], axis=0)
     spans[spans == 0] = 1
-    corner = places[is_placed].min(axis=0) - 0.1 * spans
-    side = 1.2 * spans / GRID
-    columns, rows = ((places[is_inside] - corner) // side).astype(int).T
+    corner = coordinates[has_coordinates].min(axis=0) - 0.1 * spans
+    square_size = 1.2 * spans / GRID
+    columns, rows = ((coordinates[is_inside] - corner) // square_size).astype(int).T
     counts = np.zeros((GRID, GRID))
     np.add.at(counts, (rows, columns), 1)
     # Few cells need more smoothing, or each would get a ring of its own.
     density = ndimage.gaussian_filter(counts, np.clip(120 / np.sqrt(is_inside.sum()), 3, 7), mode="constant")
-    x, y = (corner + side * (np.arange(GRID)[:, None] + 0.5)).T
-    level = min(np.quantile(density[rows, columns], 1 - OUTLINED), 0.5 * density.max())
+    x, y = (corner + square_size * (np.arange(GRID)[:, None] + 0.5)).T
+    level = min(np.quantile(density[rows, columns], 1 - OUTLINED_FRACTION), 0.5 * density.max())
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     ax.contour(x, y, density, [level], colors="black", linewidths=0.6)
     ax.set(**limits)
@@ -134,10 +135,10 @@ def _outline(ax: Axes, points: pd.DataFrame, region: str, is_numbered: bool) -> 
         return
     parts, _ = ndimage.label(density >= level)
     sizes = np.bincount(parts[rows, columns])[1:]
-    depth = ndimage.distance_transform_edt(parts > 0)
+    depth = ndimage.distance_transform_edt(parts > 0)  # a number stands as far from the outline as it can
     halo = [withStroke(linewidth=2, foreground="white")]
-    for part in 1 + np.flatnonzero(sizes >= 0.1 * sizes.max()):
-        row, column = ndimage.maximum_position(depth, parts, part)
+    for part_number in 1 + np.flatnonzero(sizes >= 0.1 * sizes.max()):
+        row, column = ndimage.maximum_position(depth, parts, part_number)
         ax.text(
             x[column], y[row], region.split()[-1], ha="center", va="center", weight="bold", path_effects=halo
         )
@@ -151,21 +152,22 @@ def by_label_size(analysis: Analysis, term: str) -> tuple[float, float]:
 
 
 def plot_by_label(analysis: Analysis, term: str, ax: Axes) -> None:
-    points, comparison = _points(analysis, term)
+    """Draw each cell's local odds ratio, in a row for each label. The largest median comes first."""
+    points, comparison = _drawn_cells(analysis, term)
     order = points.groupby("label", observed=True)["effect"].median().sort_values(ascending=False).index
     rows = pd.Index(list(order)).get_indexer(points["label"]) + 0.7 * jitter(np.arange(len(points)))
-    is_found = (points["region"] != "").to_numpy()
-    higher = "In a region" if comparison.is_curve else "In a region: higher"
-    sides = {
-        "In no region": (~is_found, "#BBBBBB"),
-        "In a region: lower": (is_found & (points["effect"] < 0), style.BLUE),
-        higher: (is_found & (points["effect"] > 0), style.VERMILION),
+    is_in_region = (points["region"] != "").to_numpy()
+    higher_label = "In a region" if comparison.is_curve else "In a region: higher"
+    kinds = {
+        "In no region": (~is_in_region, style.LIGHT_GREY),
+        "In a region: lower": (is_in_region & (points["effect"] < 0), style.BLUE),
+        higher_label: (is_in_region & (points["effect"] > 0), style.VERMILION),
     }
-    for name, (own, colour) in sides.items():
-        if own.any():
+    for name, (is_drawn, colour) in kinds.items():
+        if is_drawn.any():
             ax.scatter(
-                np.exp(points["effect"][own]),
-                rows[own],
+                np.exp(points["effect"][is_drawn]),
+                rows[is_drawn],
                 1.5,
                 colour,
                 linewidths=0,
@@ -174,7 +176,9 @@ def plot_by_label(analysis: Analysis, term: str, ax: Axes) -> None:
             )
     ax.axvline(1, color=style.GREY, linewidth=0.6, linestyle="--")
     ax.set(xscale="log", xlabel=f"{_axis_name(comparison)} of each cell")
-    ratio_ticks(ax, 0.5 * room_of(ax))
-    label_rows(ax, [analysis.names(label) for label in order], 0.42 * room_of(ax))
-    ax.figure.suptitle(title_of(analysis.study, comparison.worded(analysis.names), room_of(ax) - 0.2))
+    set_ratio_ticks(ax, 0.5 * available_width(ax))
+    label_rows(ax, [analysis.names(label) for label in order], 0.42 * available_width(ax))
+    ax.figure.suptitle(
+        wrapped_title(analysis.study, comparison.worded(analysis.names), available_width(ax) - 0.2)
+    )
     ax.figure.legend(loc="outside lower center", ncols=3, fontsize=6, markerscale=3, handletextpad=0.1)

@@ -1,8 +1,11 @@
+// What the page does in a browser: it sorts and searches tables, enlarges and saves figures, and copies text.
+// The page is complete without this script.
+
 function create(tag, properties) {
   return Object.assign(document.createElement(tag), properties);
 }
 
-// A row of buttons under an element. It stays off paper.
+// Adds a row of buttons under an element. The row is not printed.
 function addTools(element, ...tools) {
   const row = create("div", {className: "tools"});
   row.append(...tools);
@@ -49,7 +52,7 @@ function byValue(a, b, sign) {
 
 function makeSearchable(table) {
   const box = create("input", {type: "search", placeholder: "Search", ariaLabel: "Search the table"});
-  // Unlike the box, this line goes on paper too, so a part of a table never passes for the whole.
+  // Unlike the box, this line is printed, so that a filtered table is never mistaken for the whole.
   const status = create("p", {className: "filtered", role: "status"});
   (table.closest(".scroll") ?? table).before(box, status);
   box.oninput = () => {
@@ -139,9 +142,9 @@ async function copyText(element) {
   }
 }
 
-// Folds
+// Collapsed sections
 
-// A link to a folded section unfolds it.
+// Opens every collapsed section around the target of a link.
 function unfold(hash) {
   let folded = document.getElementById(hash.slice(1))?.closest("details");
   for (; folded; folded = folded.parentElement.closest("details")) folded.open = true;

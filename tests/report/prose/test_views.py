@@ -425,3 +425,11 @@ def test_the_methods_say_what_was_done(keys, said, unsaid):
     assert all(each in text for each in said) and not any(
         each in text for each in [*unsaid, "control the"]
     ), text
+
+
+def test_a_joint_test_s_q_value_is_not_rounded_to_the_study_s_own_threshold(tmp_path):
+    keys = {"fdr": 0.1, "leave_one_out": "none", "figures": {"each_type": "none"}}
+    analysis = analysed(counts(labels="BT"), covariates="group", **keys)
+    analysis = replace(analysis, tests=analysis.tests.assign(q_value=0.09996))
+    page = write_report(analysis, tmp_path / "report.html").read_text()
+    assert 'data-value="0.09996">0.09996<' in page

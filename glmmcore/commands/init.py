@@ -1,4 +1,4 @@
-"""`glmmcore init`: a commented config, which has been tried on the data."""
+"""`glmmcore init`: a commented config, which has been tried on the data. `first_config/` has the steps."""
 
 import os
 import shlex
@@ -7,24 +7,28 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from glmmcore.abundance.checks.severity import triage
 from glmmcore.abundance.config import Config, check_config
 from glmmcore.abundance.config.text import read_text
 from glmmcore.abundance.neighbourhoods.cells import place_cells
 from glmmcore.abundance.study import Study
-from glmmcore.commands.config_text import config_text
-from glmmcore.commands.draft import Draft, is_condition, is_quantity
-from glmmcore.commands.interview import Interview, wrapped
-from glmmcore.commands.mending import settle
-from glmmcore.commands.overview import overview
-from glmmcore.commands.question import Choice, prepare, unreplicated
-from glmmcore.commands.roles import guess_roles
-from glmmcore.commands.survey import Given, Survey, survey
-from glmmcore.errors import ConfigError, DataError, DataWarning, warn
+from glmmcore.commands.first_config import draft_checks
+from glmmcore.commands.first_config.config_text import config_text
+from glmmcore.commands.first_config.covariates import ModelChoice
+from glmmcore.commands.first_config.draft import Draft
+from glmmcore.commands.first_config.flags import Flags
+from glmmcore.commands.first_config.inputs import Inputs, read_inputs
+from glmmcore.commands.first_config.interview import Interview
+from glmmcore.commands.first_config.overview import overview
+from glmmcore.commands.first_config.revisions import revise_draft
+from glmmcore.commands.first_config.roles import guess_roles
+from glmmcore.commands.first_config.trial_models import prepare_study
+from glmmcore.commands.terminal import wrapped
+from glmmcore.errors import ConfigError, DataWarning, warn
 from glmmcore.files import write_text
 from glmmcore.reading.reshape.count_columns import holds_counts
 from glmmcore.reading.sources import Source, resolve_inputs, resolve_table
 from glmmcore.reading.text.values import listed
-from glmmcore.reading.text.vocabulary import IDS, is_called, likeness_to_cell_types
 
 
 def init(
@@ -37,95 +41,78 @@ def init(
     yes: bool = False,
     **columns: Any,
 ) -> None:
+    """Guess a config for the files, write it to `output`, and print it with an overview of the study.
+
+    The arguments are the command's options, and `columns` are those that `Flags` holds.
+    """
     if os.path.lexists(output):
         raise ConfigError(f"{output} exists already. Remove it, or name another file with --output.")
     options = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
     options = {key: value for key, value in options.items() if value is not None}
-    entries = [{"path": file, **options} if options else file for file in files]
-    sources, given, interview = resolve_inputs(entries), Given(**columns), Interview(yes)
-    found = survey(
-        sources, given, None if donor_table is None else resolve_table(donor_table, "--donor-table")
-    )
-    draft = guess_roles(found, given, interview)
-    if given.compare and (refusal := unreplicated(draft, [given.compare])):
-        raise DataError(refusal)
-    draft, choice = settle(draft, found, given, interview)
-    if draft.embedding and not choice.on:
-        if not found.has_expression:
-            raise DataError(f"{found.name} has an embedding and no labels. {_no_question(draft)}")
-        draft = replace(draft, embedding=None)  # markers need no question
+    input_entries = [{"path": file, **options} if options else file for file in files]
+    sources = resolve_inputs(input_entries)
+    donor_source = None if donor_table is None else resolve_table(donor_table, "--donor-table")
+    flags = Flags(**columns)
+    interview = Interview(yes)
 
-    text = config_text(entries, donor_table, found, draft, choice, interview.doubts)
+    inputs = read_inputs(sources, flags, donor_source)
+    draft, model = _guess_study(inputs, flags, interview)
+    text = config_text(input_entries, donor_table, inputs, draft, model, interview.assumptions)
     config = check_config(read_text(text, output))
-    study = _tried(sources, config)
-    shown = (
-        overview(study, config, _left_out(found, draft, choice), draft.embedding)
-        if study
-        else "The run will label the cells by their markers."
-    )
+    study = _prepare_as_run_would(sources, config)
+    if study is None:
+        summary = "The run will label the cells by their markers."
+    else:
+        summary = overview(study, config, _unused_rows_and_counts(inputs, draft, model), draft.embedding)
+    if inputs.raw_counts and model.covariates and "genes" not in config:
+        summary += f"\n\nThere are raw counts too. To test the genes, switch on `genes` in {output}."
     write_text(output, text)
 
     print(text, flush=True)
-    for warning in [
-        *(study.warnings if study else _of_markers(sources[0], output)),
-        *_cautions(draft, choice),
-    ]:
+    doubts = draft_checks.check_default_markers(sources[0], output) if study is None else []
+    doubts += draft_checks.check_cautions(model)
+    doubts += draft_checks.check_type_names(draft)
+    doubts += draft_checks.check_has_question(draft, model)
+    for warning in [*(study.warnings if study else []), *triage(doubts).warnings]:
         warn(warning, DataWarning, "study")
     sys.stderr.flush()
-    for doubt in interview.doubts:
-        print(wrapped(doubt, "Check: "))
-    if found.raw_counts and choice.on and "genes" not in config:
-        shown += f"\n\nThere are raw counts too. To test the genes, switch on `genes` in {output}."
+    for assumption in interview.assumptions:
+        print(wrapped(assumption, "Check: "))
     run = "glmmcore run" if output == "config.yaml" else f"glmmcore run {shlex.quote(output)}"
-    print(f"\n{shown}\n\nWrote {output}. If that is your study, type `{run}`. If not, edit the file.")
+    print(f"\n{summary}\n\nWrote {output}. If that is your study, type `{run}`. If not, edit the file.")
 
 
-def _tried(sources: list[Source], config: Config) -> Study | None:
-    """The study as a run would prepare it, or the run's refusal. None if markers must first label it."""
+def _guess_study(inputs: Inputs, flags: Flags, interview: Interview) -> tuple[Draft, ModelChoice]:
+    """The final draft and its model. The two checks here are of kinds that `triage` refuses."""
+    draft = guess_roles(inputs, flags, interview)
+    if flags.compare:
+        triage(draft_checks.check_replicated(draft, [flags.compare]))
+    draft, model = revise_draft(draft, inputs, flags, interview)
+    triage(draft_checks.check_has_labels_or_question(draft, model, inputs))
+    if not model.covariates:  # neighbourhoods need a question, so markers must label the cells instead
+        draft = replace(draft, embedding=None)
+    return draft, model
+
+
+def _prepare_as_run_would(sources: list[Source], config: Config) -> Study | None:
+    """The prepared study, or the run's refusal. None if markers must first label it, which is slow."""
     if "markers" in config:
         return None
     if "neighbourhoods" not in config:
-        return prepare(sources, config)
+        return prepare_study(sources, config)
     placed = place_cells(sources, config)
     return placed.study.noting(warnings=placed.warnings)
 
 
-def _left_out(found: Survey, draft: Draft, choice: Choice) -> list[str]:
-    lines = [f"the rows {listed(found.summary_rows)}, which sum up the others"] if found.summary_rows else []
+def _unused_rows_and_counts(inputs: Inputs, draft: Draft, model: ModelChoice) -> list[str]:
+    """Lines for the overview, on a wide table's rows of summaries and its whole numbers that have no role."""
+    lines = []
+    if inputs.summary_rows:
+        lines.append(f"the rows {listed(inputs.summary_rows)}, which sum up the others")
     if draft.cell_types:
-        used = {*draft.cell_types, *draft.unit, *choice.on, *choice.batches, found.row_names, found.key}
-        if columns := [name for name in draft.frame if name not in used and holds_counts(draft.frame[name])]:
-            lines.append(f"{listed(columns)}: whole numbers, but not taken as counts of cells")
+        used = {*draft.cell_types, *draft.id_columns, *model.covariates, *model.batches}
+        used_as_ids = (inputs.row_names, inputs.sheet_id)
+        unused = [name for name in draft.frame if name not in used and name not in used_as_ids]
+        if whole_numbers := [name for name in unused if holds_counts(draft.frame[name])]:
+            lines.append(f"{listed(whole_numbers)}: whole numbers, but not taken as counts of cells")
     return lines
-
-
-def _cautions(draft: Draft, choice: Choice) -> list[str]:
-    cautions = [f"{name!r} is switched on, with a caution. {why}" for name, why in choice.on.items() if why]
-    if draft.cell_types and not draft.parents and likeness_to_cell_types(draft.cell_types) < -0.5:
-        cautions.append(
-            f"{listed(draft.cell_types, 3)} were taken as cell types, but read like samples. Check them."
-        )
-    if not choice.on:
-        cautions.append(_no_question(draft))
-    return cautions
-
-
-def _no_question(draft: Draft) -> str:
-    others = [name for name in draft.frame.select_dtypes("category") if name not in draft.taken]
-    groups = [name for name in others if not is_called(name, IDS) and not is_quantity(draft.frame[name])]
-    # The donors' own names may be the groups, as `control` and `treated` are.
-    groups += [draft.donor] if is_condition(draft.frame[draft.donor]) else []
-    return unreplicated(draft, groups) or (
-        "No column can be compared, so this config tests nothing. Give a sheet of covariates with "
-        "--donor-table, or take a group from the samples' names with `name_pattern`."
-    )
-
-
-def _of_markers(source: Source, output: str) -> list[str]:
-    from glmmcore.abundance.markers.label import check_defaults
-
-    try:
-        check_defaults(source)
-    except DataError as error:
-        return [f"Edit `markers` in {output} before you run it. {error}"]
-    return []

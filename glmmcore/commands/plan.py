@@ -6,14 +6,15 @@ from pathlib import Path
 from glmmcore.abundance.planning.pilot import read_pilot
 from glmmcore.abundance.planning.power import power_table, settings_of, warn_of_doubts
 from glmmcore.abundance.results import load
-from glmmcore.commands.interview import wrapped
+from glmmcore.commands.terminal import printable, wrapped
 from glmmcore.files import write_csv
 from glmmcore.report.figures.plans import write_plan_figure
 from glmmcore.report.prose.plans import plan_text
 from glmmcore.runner import guards, ownership
 from glmmcore.version import __version__
 
-DEEPER = 4  # times as many cells are tried, and as few
+# So many times as many cells are tried, and as few. It is a rule of thumb, for a change that shows.
+DEPTH_FACTOR = 4
 
 
 def plan(
@@ -23,26 +24,31 @@ def plan(
     cells: int | None,
     outcomes: Sequence[str] | None = None,
 ) -> None:
+    """Simulate the power of larger studies, write it under `results`, and print it.
+
+    The finished run in `results` is the pilot. The other arguments are the command's options.
+    """
     folder = Path(results)
     guards.check_finished(folder)
     ownership.check_writer(folder, "plan")
     analysis = load(results)
     pilot = read_pilot(analysis, outcomes)
-    sizes = settings_of(pilot, donors, odds_ratio, cells)
+    # A scenario is a number of donors, a depth in cells, and an odds ratio.
+    scenarios = settings_of(pilot, donors, odds_ratio, cells)
     warn_of_doubts(pilot)
-    middle, depth, ratio = sizes[(len(sizes) - 1) // 2]
-    depths = [(middle, each, ratio) for each in (max(depth // DEEPER, 1), depth * DEEPER)]
-    table = power_table(pilot, sizes + depths)
+    middle_donors, depth, ratio = scenarios[(len(scenarios) - 1) // 2]
+    other_depths = (max(depth // DEPTH_FACTOR, 1), depth * DEPTH_FACTOR)
+    table = power_table(pilot, scenarios + [(middle_donors, n_cells, ratio) for n_cells in other_depths])
     by_donors = table[table["cells"] == depth]
-    by_cells = table[table["donors"] == middle].sort_values("cells", kind="stable")
+    by_cells = table[table["donors"] == middle_donors].sort_values("cells", kind="stable")
 
     settings = {"donors": list(donors), "odds_ratio": odds_ratio, "cells": cells, "outcomes": outcomes}
     with ownership.publishing(folder, "plan", {"version": __version__, "plan": settings}) as draft:
         write_csv(draft / "plan/plan.csv", table)
         write_plan_figure(analysis, by_donors, by_cells, pilot, draft / "plan/plan")
         guards.check_finished(folder)  # a run may have begun meanwhile
+
     opening, powers, *closing = plan_text(pilot, by_donors, by_cells, analysis.study.simulated)
-    # A label must not bring control codes to a terminal.
-    text = "\n\n".join([wrapped(opening, ""), powers, *(wrapped(each, "") for each in closing)])
-    print("".join(each if each.isprintable() or each == "\n" else " " for each in text))
+    powers = "\n".join(map(printable, powers.split("\n")))  # a table, whose lines must not be wrapped
+    print("\n\n".join([wrapped(opening), powers, *map(wrapped, closing)]))
     print(f"\nWrote {folder / 'plan/plan.csv'}, and the figure {folder / 'plan/plan.pdf'}.")

@@ -11,7 +11,7 @@ import pytest
 from glmmcore.abundance import analyse, study
 from glmmcore.abundance.config import check_config
 from glmmcore.cli import main
-from glmmcore.commands.question import prepare
+from glmmcore.commands.first_config.trial_models import prepare_study
 from glmmcore.reading.reshape.statistics import other_statistics
 from glmmcore.reading.sources import resolve_inputs
 from glmmcore.reading.text.vocabulary import control_levels
@@ -60,7 +60,7 @@ def run(config):
 
 def prepared(config):
     """The study as a run would fit it, without the time that fitting takes."""
-    return prepare(resolve_inputs(config["input"]), config)
+    return prepare_study(resolve_inputs(config["input"]), config)
 
 
 def design(study):

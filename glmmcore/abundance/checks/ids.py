@@ -46,7 +46,7 @@ def check_reused_ids(study: Study, libraries: Libraries, rows: pd.DataFrame, set
             advice = (
                 "An individual has only one, yet each id was taken as one donor. If the ids were used again "
                 f"for other individuals, set {line('donor', [*study.columns('donor'), name])}. If one of the "
-                "values is a slip, correct it."
+                "values is a typo, correct it."
             )
             return [Doubt(kinds.REUSED_ID, name, evidence, advice)]
     return []
@@ -90,7 +90,7 @@ def check_unassigned_ids(study: Study, rows: pd.DataFrame, settings: Config) -> 
             verb = "each count" if len(unassigned) > 1 else "counts"
             evidence = (
                 f"{listed(unassigned)} in {name!r} ({counted(n_cells, 'cell')}) {verb} as {role}, but may be "
-                "nobody: doublets, or cells that could not be assigned."
+                "doublets, or cells that could not be assigned."
             )
             advice = f"If so, set {line('filters', [{'column': name, 'drop': unassigned}])}."
             doubts.append(Doubt(kinds.UNASSIGNED_ID, name, evidence, advice, unassigned))

@@ -49,7 +49,7 @@ def check_replication(study: Study) -> list[Doubt]:
             )
             advice = (
                 "It is tested against cell-level noise, so its p-values are likely to be far too small and "
-                f"its intervals too narrow. To mend this, {remedy}."
+                f"its intervals too narrow. To fix this, {remedy}."
             )
             doubts.append(Doubt(kinds.PSEUDOREPLICATION, name, evidence, advice))
         else:

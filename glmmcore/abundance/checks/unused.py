@@ -254,7 +254,8 @@ def _composition_doubt(
         f"{_quoted(example.idxmax())}, and {example.min():.1%} where it is {_quoted(example.idxmin())}."
     ]
     for covariate in associated[:3]:
-        sentences.append(f"It also goes with {covariate.name!r}: {_describe_association(column, covariate)}.")
+        association = _describe_association(column, covariate)
+        sentences.append(f"It is also associated with {covariate.name!r}: {association}.")
     if associated:
         covariate_names = " or ".join(repr(covariate.name) for covariate in associated[:3])
         sentences.append(f"A finding about {covariate_names} may therefore be an effect of {name!r}.")
@@ -263,8 +264,8 @@ def _composition_doubt(
     needs_sample = not _is_donor_level(column, donors) and study.names["sample"] is None
     if any(_determines(column, covariate) for covariate in associated):
         advice = (
-            f"No model can tell the two apart, as one fixes the other. If {name!r} is itself the question, "
-            f"put `- {as_yaml(name)}` in that covariate's place."
+            f"No model can tell the two apart, as one determines the other. If {name!r} is itself the "
+            f"question, put `- {as_yaml(name)}` in that covariate's place."
         )
         if needs_sample:
             advice += f" To keep a donor's kinds of sample apart, set {line('sample', name)}."

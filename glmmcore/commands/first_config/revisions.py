@@ -177,7 +177,11 @@ def ask_about_unassigned(draft: Draft, column: str, suspects: list[str]) -> Prom
     likely = suspects if spans_groups else vocabulary.ranked(suspects, vocabulary.NOBODY)
 
     def leave_out(ids: list[str]) -> Options:
-        return {f"nobody, so leave out {listed(ids)}": draft.with_filter(column, "drop", ids)}
+        return {
+            f"doublets or unassigned cells, so leave out {listed(ids)}": draft.with_filter(
+                column, "drop", ids
+            )
+        }
 
     options = {"like the others": draft} | leave_out(suspects)
     if likely:

@@ -152,7 +152,7 @@ def _sample_columns_of_cells(
         else:
             options = of_cells | of_samples
         question = (
-            f"{name!r} ({describe_values(frame[name])}) changes from cell to cell. What is it a trait of?"
+            f"{name!r} ({describe_values(frame[name])}) changes from cell to cell. What is it a property of?"
         )
         chosen = interview.choose(question, options)
     return chosen

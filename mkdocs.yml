@@ -24,5 +24,6 @@ nav:
   - A first analysis: [install.md, own-study.md, paragraphs.md, terms.md]
   - Recipes: [recipes.md, neighbourhoods.md, genes.md]
   - Reference: [command.md, config.md, inputs.md, remote.md, markers.md, checks.md, outputs.md, workflow.md, cluster.md, api.md, lme4.md, reference.md, upgrading.md]
-  - The method and its evidence: [choosing.md, method.md, calibration.md, simulation.md, speed.md]
+  - The method and its evidence: [choosing.md, method.md, estimation.md, calibration.md, speed.md]
+  - The paper: [breast.md, simulation.md]
   - For developers: [contributing.md, architecture.md]

@@ -5,9 +5,7 @@ of `--counts FOLDER`, which is as for `benchmarks.real_counts`.
 """
 
 import argparse
-import os
 import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -23,7 +21,6 @@ import glmmcore
 from benchmarks import peers
 from benchmarks.timing import machine, markdown, publish, seconds
 from glmmcore.abundance import analyse, leave_one_out
-from glmmcore.files import PIPELINE
 
 FORMULA = "~ group + age + (1 | donor)"
 EDGER = """
@@ -36,22 +33,6 @@ run <- function() {
     glmQLFTest(glmQLFit(y, design), coef = 2)
 }
 cat(median(replicate(3, system.time(run())[["elapsed"]])), as.character(packageVersion("edgeR")))
-"""
-# In a process of its own, so that it can be another checkout's `analyse`.
-ANALYSE = """
-import sys, time, warnings, pandas
-from glmmcore.abundance import analyse
-warnings.simplefilter("ignore")
-table = pandas.read_csv(sys.argv[1])
-keys = {"donor": "donor", "sample": "sample" if "sample" in table else None, "cell_type": "cell_type"}
-keys |= {"count": "count", "covariates": sys.argv[2:]}
-labels = table["cell_type"].unique().tolist()
-def timed(table):
-    started = time.perf_counter()
-    analyse(table, **keys)
-    return time.perf_counter() - started
-few = table[table["cell_type"].isin(labels[:: len(labels) // 6][:6])]
-print((min(timed(table) for _ in range(2)) - min(timed(few) for _ in range(3))) / (len(labels) - 6))
 """
 
 
@@ -126,40 +107,26 @@ def as_long(samples: pd.DataFrame, events: pd.DataFrame) -> pd.DataFrame:
     return samples.join(events).melt(list(samples), var_name="cell_type", value_name="count")
 
 
-def for_each_type(table: Path, covariates: list[str], against: Path | None) -> str:
-    def milliseconds(checkout: Path) -> float:
-        command, environment = (
-            [sys.executable, "-P", "-c", ANALYSE, table, *covariates],
-            os.environ | {"PYTHONPATH": str(checkout)},
-        )
-        return 1000 * float(subprocess.check_output(command, env=environment))
-
-    own = milliseconds(PIPELINE)
-    if not against:
-        return f"{own:.1f} ms"
-    theirs = milliseconds(against)
-    return f"{own:.1f} ms, which is {own / theirs:.2f} of the {theirs:.0f} ms of release 0.2"
+def for_each_type(table: pd.DataFrame, covariates: list[str]) -> str:
+    """The time that one more type adds to `analyse`, from all the types against six of them."""
+    roles = {role: role for role in ("donor", "sample", "cell_type", "count") if role in table}
+    labels = table["cell_type"].unique().tolist()
+    six = table[table["cell_type"].isin(labels[:: len(labels) // 6][:6])]
+    of_all = seconds(partial(analyse, table, covariates=covariates, **roles), least=2)
+    of_six = seconds(partial(analyse, six, covariates=covariates, **roles), least=3)
+    return f"{1000 * (of_all - of_six) / (len(labels) - 6):.1f} ms"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--counts", type=Path)
-    parser.add_argument("--against", type=Path, help="a checkout of release 0.2")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", glmmcore.GLMMWarning)
     rows = engine()
-    with tempfile.TemporaryDirectory() as folder:
-        as_long(*study(50, 206)).to_csv(table := Path(folder, "counts.csv"), index=False)
-        rows.append(
-            [
-                "`analyse`, for each further type, with 50 donors",
-                for_each_type(table, ["group", "age"], arguments.against),
-            ]
-        )
+    cost = for_each_type(as_long(*study(50, 206)), ["group", "age"])
+    rows.append(["`analyse`, for each further type, with 50 donors", cost])
     if arguments.counts:
-        cost = for_each_type(
-            arguments.counts / "pelka2021_colon_fine.csv", ["age", "tissue"], arguments.against
-        )
+        cost = for_each_type(pd.read_csv(arguments.counts / "pelka2021_colon_fine.csv"), ["age", "tissue"])
         rows.append(["The same for the real, nested types of Pelka et al.", cost])
     analysis = analyse(
         as_long(*study(300, 100)),

@@ -19,8 +19,7 @@ from benchmarks import abundance_methods as methods
 from benchmarks import made_up_studies as studies
 from benchmarks import peers
 from benchmarks.made_up_studies import Cohort, Draw
-from benchmarks.timing import machine, markdown, publish, seconds
-from glmmcore.abundance import analyse
+from benchmarks.timing import markdown, publish
 from glmmcore.parallel import in_processes
 
 SIZES = {"2 v 2": (2, 2), "3 v 3": (3, 3), "5 v 5": (5, 5), "6 v 24": (6, 24), "25 v 25": (25, 25)}
@@ -163,23 +162,6 @@ def folds(results: pd.DataFrame) -> str:
     return markdown(["Thinned", "Method", "False discoveries", "Unchanged types at p < 0.05", "Power"], rows)
 
 
-def many_types(folder: Path) -> str:
-    """Run with OMP_NUM_THREADS=1."""
-    table = pd.read_csv(folder / "pelka2021_colon_fine.csv")
-    keys = {"donor": "donor", "sample": "sample", "cell_type": "cell_type", "count": "count"}
-    elapsed = seconds(partial(analyse, table, covariates=["age", "tissue"], **keys), least=1)
-    table["others"] = table.groupby("sample")["count"].transform("sum") - table["count"]
-    formula, types = (
-        "cbind(count, others) ~ age + tissue + (1 | donor/sample)",
-        list(table.groupby("cell_type")),
-    )
-    fits = seconds(lambda: [glmmcore.fit(formula, rows, threads=1) for _, rows in types], least=1)
-    return (
-        f"The {len(types)} fine types of Pelka et al., nested, on age and tissue, fit in {fits:.1f} s on "
-        f"one core. With every interval, test and influence, `analyse` takes {elapsed:.0f} s ({machine()})."
-    )
-
-
 def main(folder: Path | None) -> None:
     if not all(map(peers.has_r_package, ["speckle", "statmod", "LinDA"])):
         sys.exit("This benchmark needs R with speckle, statmod and LinDA.")
@@ -187,7 +169,6 @@ def main(folder: Path | None) -> None:
     warnings.simplefilter("ignore", glmmcore.GLMMWarning)
     is_real = folder is not None and all((folder / f"{name}.csv").exists() for name in studies.TABLES)
     if folder and is_real:
-        publish("calibration.md", "many_types", many_types(folder))
         cohorts = studies.read_cohorts(folder)
     else:
         print("The real tables were not found, so all counts below are SIMULATED.", end="\n\n", flush=True)

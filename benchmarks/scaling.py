@@ -2,7 +2,6 @@
 
 import functools
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,6 @@ import numpy as np
 import glmmcore
 from benchmarks.timing import markdown, publish, seconds
 from benchmarks.workloads import BREAST, CROSSED, SIMPLE, SLOPES, bernoulli, breast, crossed
-from glmmcore.integration.kernels.cache import run_compiler
 
 
 def fit(data: Any, threads: int = 1) -> glmmcore.Fit:
@@ -115,18 +113,8 @@ def start_up() -> str:
     )
 
 
-def vector_share() -> str:
-    code = run_compiler("binomial", "1", "--show").decode()
-    operations = re.findall(r"= f(?:add|sub|mul|div) (?:\w+ )*?(<8 x double>|double)", code)
-    vectors = operations.count("<8 x double>")
-    return (
-        f"In the compiled binomial kernel, {vectors} of {len(operations)} floating-point instructions work "
-        "on eight numbers."
-    )
-
-
 def main() -> None:
-    for section in (growth, further_growth, second_thread, start_up, vector_share):
+    for section in (growth, further_growth, second_thread, start_up):
         publish("speed.md", section.__name__, section())
 
 

@@ -108,11 +108,7 @@ def tabulate(section: str, loads: list[Workload], names: list[str]) -> dict[str,
             else ""
             for name in [OURS, *names]
         ]
-        ratios = [
-            f"**{fastest / ours['seconds']:.2f}**",
-            f"{workload.target:g}",
-            f"{1e3 * ours['with_intervals']:,.1f}",
-        ]
+        ratios = [f"**{fastest / ours['seconds']:.2f}**", f"{1e3 * ours['with_intervals']:,.1f}"]
         distance = max(each["distance"] for each in others.values())
         rows.append([workload.name, f"{len(workload.data):,}", *times, *ratios, f"{distance:.3f}"])
     header = [
@@ -121,7 +117,6 @@ def tabulate(section: str, loads: list[Workload], names: list[str]) -> dict[str,
         OURS,
         *names,
         "Times faster",
-        "Target",
         "With `table()`",
         "Largest difference (SE)",
     ]
@@ -134,7 +129,7 @@ def main() -> None:
     names = peers.available()
     results = tabulate("peers", workloads(), names)
     plot(results, names)
-    results |= tabulate("further", further_workloads(), names[:2])
+    results |= tabulate("further", further_workloads(), names)
     if "lme4" in names:
         with tempfile.TemporaryDirectory() as folder:
             publish("speed.md", "replicates", replicates_a_second(Path(folder)))

@@ -1,11 +1,11 @@
 """Where the workflow's time and memory go.
 
     python -m benchmarks.workflow_time [--repeats 3] [--against CHECKOUT] [--simulation | CONFIG]
-    python -m benchmarks.workflow_time --targets POOLED_COHORT.yaml PELKA_FINE.csv
+    python -m benchmarks.workflow_time --large POOLED_COHORT.yaml PELKA_FINE.csv
 
 It runs the default workflow, the paper's simulation study, or a config whose paths are absolute, in scratch
 folders on two cores. Another checkout's workflow is run in turn with it, so that the host's speed cancels.
-`--targets` times one run each of a large pooled study and of a study of many types, in imports.
+`--large` times one run each of a large pooled study and of a study of many types.
 """
 
 import argparse
@@ -50,8 +50,8 @@ def run(checkout: Path, options: list[str], *keys: str) -> tuple[float, float, d
         return seconds, imports, {log.stem: DONE.findall(log.read_text())[-1] for log in logs}
 
 
-def targets(pooled_config: Path, pelka_counts: Path) -> None:
-    """Print each run's time beside its target. Processor time tells more where the cores are shared."""
+def time_large_studies(pooled_config: Path, pelka_counts: Path) -> None:
+    """Print each run's time. Processor time tells more where the cores are shared."""
     pooled = yaml.safe_load(pooled_config.read_text())
     pooled["input"] = str(pooled_config.resolve().parent / pooled["input"])
     needed = pooled | {"leave_one_out": "needed"}
@@ -64,25 +64,22 @@ def targets(pooled_config: Path, pelka_counts: Path) -> None:
         "leave_one_out": "needed",
         "figures": {"each_type": "none"},
     }
-    # Each is a name, a config, the folder of its results, and the target.
+    # Each is a name, a config, and the folder of its results.
     runs = [
-        ("The pooled cohort, with `needed`", needed, "needed", 30),
-        ("The same again, with another colour", recoloured, "needed", 12),
-        ("The pooled cohort, with `all`", pooled | {"leave_one_out": "all"}, "all", 90),
-        ("Pelka's 87 types, with `needed`", pelka, "pelka", 25),
+        ("The pooled cohort, with `needed`", needed, "needed"),
+        ("The same again, with another colour", recoloured, "needed"),
+        ("The pooled cohort, with `all`", pooled | {"leave_one_out": "all"}, "all"),
+        ("Pelka's 87 types, with `needed`", pelka, "pelka"),
     ]
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for name, config in (("first", pooled), ("second", pelka)):  # to compile what the machine has not yet
             _run_config(config | {"leave_one_out": "none", "output": name}, folder, "--until", "fit_models")
-        for name, config, output, target in runs:
-            imports = [timed(["-c", "import pandas, formulaic"], folder, PIPELINE) for _ in range(3)]
+        for name, config, output in runs:
             seconds, processor = _run_config(config | {"output": output}, folder)
-            imports += [timed(["-c", "import pandas, formulaic"], folder, PIPELINE) for _ in range(3)]
             refitted = pd.read_csv(Path(folder, output, "tables/without_donor.csv"))["donor"].nunique()
-            figures = (seconds, processor, seconds / median(imports))
-            rows.append([name, str(refitted), *(f"{figure:.1f}" for figure in figures), str(target)])
-    print(markdown(["Run", "Donors refitted", "Seconds", "Processor seconds", "Imports", "Target"], rows))
+            rows.append([name, str(refitted), f"{seconds:.1f}", f"{processor:.1f}"])
+    print(markdown(["Run", "Donors refitted", "Seconds", "Processor seconds"], rows))
     print(machine())
 
 
@@ -101,12 +98,12 @@ def main() -> None:
     what = parser.add_mutually_exclusive_group()
     what.add_argument("config", nargs="?", type=Path)
     what.add_argument("--simulation", action="store_true")
-    what.add_argument("--targets", nargs=2, type=Path, metavar=("POOLED_CONFIG", "PELKA_COUNTS"))
+    what.add_argument("--large", nargs=2, type=Path, metavar=("POOLED_CONFIG", "PELKA_COUNTS"))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--against", type=Path)
     arguments = parser.parse_args()
-    if arguments.targets:
-        targets(*arguments.targets)
+    if arguments.large:
+        time_large_studies(*arguments.large)
         return
     options = ["--configfile", str(arguments.config.resolve())] if arguments.config else []
     checkouts = [PIPELINE, *([arguments.against.resolve()] if arguments.against else [])]

@@ -20,7 +20,6 @@ class Workload:
     formula: str
     family: str
     data: pd.DataFrame
-    target: float  # times faster than the fastest peer
 
 
 def _labels(codes: np.ndarray) -> pd.Categorical:
@@ -121,12 +120,12 @@ BREAST = "y ~ age + parity + brca + (1 | cluster)"
 def workloads() -> list[Workload]:
     cells, with_depth = breast(), BREAST.replace("brca", "brca + depth")
     return [
-        Workload("breast model", BREAST, "binomial", cells.drop(columns="depth"), 30),
-        Workload("breast + cell covariate", with_depth, "binomial", cells, 8),
-        Workload("Poisson", SIMPLE, "poisson", paper_design("poisson"), 15),
-        Workload("Bernoulli", SIMPLE, "binomial", paper_design("binomial"), 6),
-        Workload("Gamma", SIMPLE, "gamma", paper_design("gamma"), 15),
-        Workload("10,000 clusters of 5", SIMPLE, "binomial", bernoulli(10_000, 5), 5),
+        Workload("breast model", BREAST, "binomial", cells.drop(columns="depth")),
+        Workload("breast + cell covariate", with_depth, "binomial", cells),
+        Workload("Poisson", SIMPLE, "poisson", paper_design("poisson")),
+        Workload("Bernoulli", SIMPLE, "binomial", paper_design("binomial")),
+        Workload("Gamma", SIMPLE, "gamma", paper_design("gamma")),
+        Workload("10,000 clusters of 5", SIMPLE, "binomial", bernoulli(10_000, 5)),
     ]
 
 
@@ -140,23 +139,23 @@ def further_workloads() -> list[Workload]:
         _public(
             "sleepstudy",
             "Reaction ~ Days + (1 + Days | Subject)",
-            Workload("Gaussian, slopes", SLOPES, "gaussian", small, 1),
+            Workload("Gaussian, slopes", SLOPES, "gaussian", small),
         ),
         _public(
             "contraception",
             "use ~ age + urban + (1 + urban | district)",
-            Workload("small Bernoulli, slopes", SLOPES, "binomial", bernoulli(60, 32, 0.5), 2),
+            Workload("small Bernoulli, slopes", SLOPES, "binomial", bernoulli(60, 32, 0.5)),
         ),
-        Workload("Bernoulli, slopes", SLOPES, "binomial", bernoulli(100, 210, 0.5), 3),
-        Workload("negative binomial", SIMPLE, "negative-binomial", negative_binomial(), 10),
+        Workload("Bernoulli, slopes", SLOPES, "binomial", bernoulli(100, 210, 0.5)),
+        Workload("negative binomial", SIMPLE, "negative-binomial", negative_binomial()),
         _public(
             "verbagg",
             "y ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)",
-            Workload("Bernoulli, crossed", CROSSED, "binomial", crossed(7584, 316, 24, "binomial"), 2),
+            Workload("Bernoulli, crossed", CROSSED, "binomial", crossed(7584, 316, 24, "binomial")),
         ),
         _public(
             "insteval",
             "y ~ service + (1 | s) + (1 | d) + (1 | dept)",
-            Workload("Gaussian, crossed", CROSSED, "gaussian", crossed(73_421, 2972, 1128, "gaussian"), 2),
+            Workload("Gaussian, crossed", CROSSED, "gaussian", crossed(73_421, 2972, 1128, "gaussian")),
         ),
     ]

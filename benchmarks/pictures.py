@@ -5,6 +5,7 @@ python -m benchmarks.pictures
 
 import contextlib
 import re
+import shutil
 import subprocess
 import tempfile
 from dataclasses import replace
@@ -20,6 +21,7 @@ from glmmcore.report.figures.folder import write_figures
 from tests.recipes import recipes
 
 PICTURES = {
+    "subgroups and several cohorts": "figures/subgroups.png",
     "batches": "figures/forest.png",
     "lineages": "figures/lineages/tree_*.png",
     "neighbourhoods": "figures/neighbourhoods/map_*.png",
@@ -29,10 +31,8 @@ PICTURES = {
 
 
 def main() -> None:
-    code, names = (
-        re.findall(r"```python\n(.*?)```", (DOCS / "own-study.md").read_text(), re.DOTALL)[0],
-        dict[str, Any](),
-    )
+    code = re.findall(r"```python\n(.*?)```", (DOCS / "own-study.md").read_text(), re.DOTALL)[0]
+    names: dict[str, Any] = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec(code, names)
         counts = names["cells"].groupby(["patient", "tissue", "age", "label"], sort=False).size()
@@ -53,15 +53,16 @@ def main() -> None:
         keep("groups.png", "groups")
 
         write_simulated_trial()
+        shutil.copy(DOCS / "simulated_seurat.rds", ".")
         for name, (config, commands) in recipes().items():
             if config:
                 Path("config.yaml").write_text(config)
             subprocess.run(commands, shell=True, check=True)
             picture = next(Path("results").glob(PICTURES.get(name, "figures/groups.png")))
-            if name == "gates":  # a CSV cannot say that it is simulated
-                result = load("results")
+            if name != "planning" and not (result := load("results")).study.simulated:
+                # Only an h5ad file can say that it is simulated.
                 write_figures(replace(result, study=replace(result.study, simulated=True)), ".")
-                picture = Path("groups.png")
+                picture = Path(picture.name)
             keep(picture, f"recipe_{name.replace(' ', '_')}")
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,11 +11,15 @@ import anndata
 import pytest
 
 import glmmcore
+from glmmcore.examples import write_simulated_trial
 from tests.recipes import DOCS, block, recipes
 
 pytestmark = pytest.mark.system
 
 PLANTED = {
+    "a seurat object": r"The disease group had a higher estimated proportion of Monocytes",
+    "ordered stages": r"proportion of Fibroblasts was higher with increasing stage",
+    "subgroups and several cohorts": r"difference in Macrophages was larger in the north",
     "two groups": r"The treated group had (a )?higher estimated proportions? of CD\d T cells",
     "paired samples": r"varied with the interaction.* For day 28 vs day 0, the odds ratios? of CD\d T cells",
     "over time": r"CD\d T cells[^.]* \(\d+% at 0 days, \d+% at \d+ days and \d+% at",
@@ -35,11 +40,22 @@ def shell(commands, folder):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", [name for name, (config, _) in recipes().items() if config])
+def test_the_first_command_writes_every_file_that_a_recipe_reads(tmp_path):
+    shell(block("sh", (DOCS / "recipes.md").read_text()), tmp_path)
+    inputs = {name for config, _ in recipes().values() for name in re.findall(r"simulated_\w+\.\w+", config)}
+    assert {path.name for path in tmp_path.iterdir()} == inputs
+
+
+@pytest.mark.parametrize("name", [name for name in recipes() if name != "planning"])
 def test_a_recipe_finds_what_was_planted(name, tmp_path, monkeypatch):
     config, commands = recipes()[name]
-    (tmp_path / "config.yaml").write_text(config)
-    shell(block("sh", (DOCS / "recipes.md").read_text()) + commands, tmp_path)
+    if config:
+        # The figures of single types would take a third of the time, and have tests of their own.
+        (tmp_path / "config.yaml").write_text(config + "figures: {each_type: none}\n")
+        write_simulated_trial(tmp_path)
+    else:
+        shutil.copy(DOCS / "simulated_seurat.rds", tmp_path)
+    shell(commands, tmp_path)
     paragraph = (tmp_path / "results/results.txt").read_text()
     assert re.search(PLANTED[name], paragraph), paragraph
     if name == "lineages":

@@ -103,7 +103,7 @@ class _Tasks:
                 posterior=aligned((points,)),
                 search=aligned((2, effects)),
                 precision=aligned((effects, effects)),
-                pulls=aligned((size, effects)),
+                cross_derivatives=aligned((size, effects)),
                 curvature=aligned((size + effects, size + effects)),
             )
             for _ in range(self.workers.count)

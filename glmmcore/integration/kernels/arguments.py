@@ -31,6 +31,7 @@ class _Matrix(types.Array):
 
 
 def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The pointer to an array's element, with no test for a negative index."""
     return element_pointer(context, builder, signature.args[0], *arguments[:2])
 
 
@@ -43,6 +44,7 @@ class Table(types.Type):
     """A pointer to the words of a named tuple of arrays: each one's address, then its extents."""
 
     def __init__(self, record: type) -> None:
+        """Work out each field's first word and its type, from the record's annotations."""
         super().__init__(f"table({record.__name__})")
         self.fields: dict[str, tuple[int, Any]] = {}
         self.words = 0
@@ -61,12 +63,16 @@ class Table(types.Type):
 
 @register_model(Table)
 class _TableModel(models.PrimitiveModel):
+    """In machine code a table is a pointer to its first word."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, WORD.as_pointer())
 
 
 @infer_getattr
 class _TableFields(AttributeTemplate):
+    """Tells numba the type of each of a table's fields."""
+
     key = Table
 
     def generic_resolve(self, table: Table, name: str) -> Any:
@@ -75,12 +81,12 @@ class _TableFields(AttributeTemplate):
 
 @lower_getattr_generic(Table)
 def _read_field(context: Any, builder: Any, table: Table, pointer: Any, name: str) -> Any:
+    """The array, or the inner table, that a field of the table describes."""
     start, kind = table.fields[name]
     if isinstance(kind, Table):
         return builder.gep(pointer, [WORD(start)])
-    address, *shape = words = [
-        builder.load(builder.gep(pointer, [WORD(start + at)])) for at in range(1 + kind.ndim)
-    ]
+    words = [builder.load(builder.gep(pointer, [WORD(start + offset)])) for offset in range(1 + kind.ndim)]
+    address, *shape = words
     for word in words:  # the table never changes, so these loads may leave the loops
         word.set_metadata("invariant.load", builder.module.add_metadata([]))
     array = context.make_array(kind)(context, builder)

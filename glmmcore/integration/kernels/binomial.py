@@ -1,4 +1,7 @@
-"""K(a) = Σ y(η + a) − n log(1 + e^η e^a). Keeping e^η leaves no exponential in the loop over rows."""
+"""The binomial's kernels: K(a) = Σ y(η + a) − n log(1 + e^η e^a), in the symbols of `rows.py`.
+
+A row has n trials, of probability p. Keeping e^η leaves no exponential in the loop over rows.
+"""
 
 import math
 
@@ -26,13 +29,14 @@ from glmmcore.integration.kernels.rows import (
 )
 from glmmcore.integration.kernels.task import TILE, TOTALS, WIDTH, Task
 
-LIMIT = 300.0
+LIMIT = 300.0  # on η and on a, so that e^η e^a cannot overflow
 LINEAR, EVENTS, HIGHEST = range(3)  # in `task.sums`: Σ yη, Σ y, max η; then Σ (y − n)(x − x̄)
 ODDS, WEIGHTS = range(2)  # buffers in `task.rows`
 
 
 @kernel
 def _trials(task: Task, unit: Unit, row: int) -> Lanes:
+    """The trials of eight rows, and zero past the unit's end."""
     if task.trials.size:
         return load_first(task.trials, unit.first + row, unit.size - row)
     return keep_first(repeat(1.0), unit.size - row)
@@ -40,8 +44,11 @@ def _trials(task: Task, unit: Unit, row: int) -> Lanes:
 
 @kernel
 def prepare(task: Task, unit: Unit) -> None:
+    """Keep each row's odds e^η, and the unit's sums that do not depend on a."""
     mean = mean_predictor(task, unit)
-    linear, events, highest = repeat(0.0), repeat(0.0), repeat(-LIMIT)
+    linear = repeat(0.0)
+    events = repeat(0.0)
+    highest = repeat(-LIMIT)
     for row in range(0, unit.size, WIDTH):
         eta = predictor(task, unit, mean, row)
         y = load_first(task.response, unit.first + row, unit.size - row)
@@ -64,7 +71,8 @@ def prepare(task: Task, unit: Unit) -> None:
 def derivatives(task: Task, unit: Unit, effect: float) -> tuple[float, float]:
     """K' = Σ y − np and K'' = −Σ np(1 − p)."""
     growth = math.exp(effect)
-    expected, variance = repeat(0.0), repeat(0.0)
+    expected = repeat(0.0)
+    variance = repeat(0.0)
     for row in range(0, unit.size, WIDTH):
         odds = load(task.rows, (ODDS, unit.start + row)) * growth
         failure = 1.0 / (1.0 + odds)
@@ -76,7 +84,7 @@ def derivatives(task: Task, unit: Unit, effect: float) -> tuple[float, float]:
 
 @kernel
 def _run(task: Task, first: int, most: int) -> tuple[float, int]:
-    """A row's n, and how many rows from it on have the same."""
+    """A row's number of trials, and how many rows from it on have the same, up to `most`."""
     if not task.trials.size:
         return 1.0, most
     count = 1
@@ -88,7 +96,10 @@ def _run(task: Task, first: int, most: int) -> tuple[float, int]:
 @kernel
 def at_nodes(task: Task, unit: Unit, effects: Lanes, node: int) -> Lanes:
     """K, and Σ (y − np)(x − x̄). Rows with the same n share one logarithm, of their running product."""
-    scores, odds, tile, deviations = task.inner.scores, task.rows, task.tile, task.deviations
+    scores = task.inner.scores
+    odds = task.rows
+    tile = task.tile
+    deviations = task.deviations
     growth = exp(effects)
     store(task.inner.growth, node, growth)
     value = task.sums[unit.slot, LINEAR] + task.sums[unit.slot, EVENTS] * effects
@@ -116,8 +127,10 @@ def at_nodes(task: Task, unit: Unit, effects: Lanes, node: int) -> Lanes:
 
 @kernel
 def add_curvature(task: Task, unit: Unit) -> None:
-    """−Σ E[np(1 − p)] (x − x̄)(x − x̄)'"""
-    weights, growth, hessian = task.inner.weights, task.inner.growth, task.inner.hessian
+    """Add −Σ E[np(1 − p)] (x − x̄)(x − x̄)' to the Hessian, where E is the posterior mean."""
+    weights = task.inner.weights
+    growth = task.inner.growth
+    hessian = task.inner.hessian
     for row in range(0, unit.size, WIDTH):
         base = load(task.rows, (ODDS, unit.start + row))
         variance = repeat(0.0)
@@ -131,7 +144,9 @@ def add_curvature(task: Task, unit: Unit) -> None:
 
 @kernel
 def of_one_row(task: Task, unit: Unit, effects: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    trials, events = task.trials[unit.first] if task.trials.size else 1.0, task.sums[unit.slot, EVENTS]
+    """K, K' and K'' at eight effects, for a unit of one row."""
+    trials = task.trials[unit.first] if task.trials.size else 1.0
+    events = task.sums[unit.slot, EVENTS]
     odds = task.rows[ODDS, unit.start] * exp(effects)
     failure = 1.0 / (1.0 + odds)
     mean = trials * odds * failure

@@ -31,12 +31,13 @@ _MOST_WAIT = 120.0  # seconds, after which the lock's holder is taken to be susp
 
 
 def sweep(family: str, depth: int) -> Sweep | None:
-    """None, with one warning, where it cannot be compiled."""
+    """The compiled sweep for a family and a number of terms; or None, with one warning, if that fails."""
     with _lock:
         return _loaded(family, depth)[0]
 
 
 def _folders() -> list[Path]:
+    """The folders in which machine code may be kept, in order of preference."""
     if chosen := os.environ.get("GLMMCORE_CACHE"):
         return [Path(chosen)]
     folders = [_SOURCE / "__pycache__"]
@@ -46,6 +47,7 @@ def _folders() -> list[Path]:
 
 
 def _processor() -> tuple[str, str]:
+    """The processor's name and features."""
     import llvmlite.binding as llvm
 
     try:
@@ -55,6 +57,7 @@ def _processor() -> tuple[str, str]:
 
 
 def target_machine() -> Any:
+    """LLVM's code generator for this processor."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
@@ -65,6 +68,7 @@ def target_machine() -> Any:
 
 
 def fingerprint() -> str:
+    """A digest of all that the machine code depends on: the compiler, the processor and the source."""
     import llvmlite.binding as llvm
 
     compiler = sys.modules["llvmlite"].__version__, llvm.get_process_triple(), _processor()
@@ -75,7 +79,10 @@ def fingerprint() -> str:
 
 
 def run_compiler(*arguments: str) -> bytes:
-    """The answer comes in a file, since any package may print as Python starts."""
+    """The output of `compiler.py`, run with these arguments in a process of its own.
+
+    It comes in a file, since any package may print as Python starts.
+    """
     # In this process's order: the folder that holds glmmcore may also hold another Python's packages.
     environment = {
         **os.environ,
@@ -93,7 +100,7 @@ def run_compiler(*arguments: str) -> bytes:
 
 
 def link(code: bytes) -> tuple[Sweep, Any]:
-    """With its engine, which the code does not outlive."""
+    """The function in this machine code, and the engine that must be kept for as long as it is used."""
     import llvmlite.binding as llvm
 
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
@@ -105,6 +112,7 @@ def link(code: bytes) -> tuple[Sweep, Any]:
 
 
 def _read(name: str) -> bytes | None:
+    """The stored machine code of this name, or None if no folder has an intact copy."""
     for folder in _folders():
         with contextlib.suppress(OSError):
             stored = (folder / name).read_bytes()
@@ -114,7 +122,10 @@ def _read(name: str) -> bytes | None:
 
 
 def _write(name: str, code: bytes) -> None:
-    """Where no folder can be written, the next process compiles again."""
+    """Store machine code after its checksum.
+
+    Where no folder can be written, the next process compiles again.
+    """
     for folder in _folders():
         partial = folder / f"{name}.{uuid.uuid4().hex}"
         try:
@@ -128,7 +139,7 @@ def _write(name: str, code: bytes) -> None:
 
 
 def _wait_for(lock: IO[bytes]) -> None:
-    """The system frees the lock of a process that is killed."""
+    """Take the lock, or give up after `_MOST_WAIT`. The system frees the lock of a killed process."""
     if sys.platform == "win32":
         return
     import fcntl
@@ -169,6 +180,7 @@ def _turn_to_compile(name: str) -> Iterator[None]:
 
 
 def _machine_code(family: str, depth: int) -> bytes:
+    """A sweep's machine code: the stored copy, or else a new one, which is then stored."""
     name = f"{family}-{depth}-{fingerprint()}.kernel"
     if (code := _read(name)) is not None:
         return code
@@ -181,6 +193,7 @@ def _machine_code(family: str, depth: int) -> bytes:
 
 @functools.cache
 def _loaded(family: str, depth: int) -> tuple[Sweep | None, Any]:
+    """What `link` gives for a sweep, or two Nones after a warning."""
     try:
         return link(_machine_code(family, depth))
     except (ImportError, AttributeError, OSError, RuntimeError) as error:

@@ -16,16 +16,15 @@ from glmmcore.integration.kernels.cache import ENTRY, fingerprint, link, target_
 
 
 def optimised_module(family: str, depth: int) -> Any:
-    """The sweep as one self-contained function."""
+    """The LLVM module that has the sweep as one self-contained function."""
     for name in [name for name in os.environ if name.startswith("NUMBA_")]:
         del os.environ[name]
     os.environ.update(NUMBA_OPT="0", NUMBA_LOOP_VECTORIZE="0", NUMBA_DISABLE_JIT="0")
     from glmmcore.integration.kernels.slopes import compile_grid
     from glmmcore.integration.kernels.sweeps import compile_sweep
 
-    compiled = (compile_grid if family.endswith("-grid") else compile_sweep)(
-        family.removesuffix("-grid"), depth
-    )
+    compile_kernel = compile_grid if family.endswith("-grid") else compile_sweep
+    compiled = compile_kernel(family.removesuffix("-grid"), depth)
     module = llvm.parse_assembly(compiled.inspect_llvm())
     module.get_function(compiled.native_name).name = ENTRY
     for symbol in (*module.functions, *module.global_variables):
@@ -37,7 +36,9 @@ def optimised_module(family: str, depth: int) -> Any:
     passes = llvm.create_pass_builder(target_machine(), options)
     passes.getModulePassManager().run(module, passes)
     needed = {
-        each.name for each in module.functions if each.is_declaration and not each.name.startswith("llvm.")
+        function.name
+        for function in module.functions
+        if function.is_declaration and not function.name.startswith("llvm.")
     }
     if foreign := needed - {"exp", "expm1", "log", "sqrt"}:
         raise RuntimeError(
@@ -47,6 +48,7 @@ def optimised_module(family: str, depth: int) -> Any:
 
 
 def main(expected: str, path: str, family: str, depth: str, *flags: str) -> None:
+    """Compile a sweep and write it to `path`, if this copy of the source has the `expected` fingerprint."""
     if fingerprint() != expected:
         sys.exit("the compiler found another copy of glmmcore or of llvmlite")
     module = optimised_module(family, int(depth))

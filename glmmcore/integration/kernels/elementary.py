@@ -19,6 +19,7 @@ _LOG2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
 
 
 def _all(value: float) -> Any:
+    """A constant with this value in every lane."""
     return DOUBLES([float(value)] * WIDTH)
 
 
@@ -27,11 +28,12 @@ def _multiply_add(builder: Any, left: Any, right: Any, addend: Any) -> Any:
 
 
 def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
-    """Estrin's scheme: its multiplications do not wait on one another as Horner's do."""
+    """The polynomial at x, by Estrin's scheme, whose products do not wait on one another as Horner's do."""
     terms = [_all(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = [_multiply_add(builder, terms[k + 1], x, terms[k]) for k in range(0, len(terms) - 1, 2)]
-        terms, x = pairs + terms[2 * len(pairs) :], builder.fmul(x, x)
+        terms = pairs + terms[2 * len(pairs) :]
+        x = builder.fmul(x, x)
     return terms[0]
 
 
@@ -62,7 +64,7 @@ def _log(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def exp(typing: Any, value: Any) -> Any:
-    """Zero below −700, and constant above 700."""
+    """The exponential of each lane. It is zero below −700, and constant above 700."""
     return lanes(value), lowering(_exp)
 
 
@@ -79,5 +81,5 @@ def sqrt(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def log(typing: Any, value: Any) -> Any:
-    """For finite, positive, normal numbers only."""
+    """The logarithm of each lane, for finite, positive, normal numbers only."""
     return lanes(value), lowering(_log)

@@ -1,4 +1,7 @@
-"""K(a) = −(Σ (r − r̄)² + m (r̄ − a)²) / 2φ, with r = y − η."""
+"""The Gaussian's kernels: K(a) = −(Σ (r − r̄)² + m (r̄ − a)²) / 2φ, in the symbols of `rows.py`.
+
+The unit has m rows, whose residuals r = y − η have the mean r̄.
+"""
 
 import math
 
@@ -29,8 +32,11 @@ RESIDUALS, ONES = range(2)  # buffers in `task.rows`
 
 @kernel
 def prepare(task: Task, unit: Unit) -> None:
-    mean, precision = mean_predictor(task, unit), task.scales[0]
-    residuals, squares = repeat(0.0), repeat(0.0)
+    """Keep the residuals' mean, their sum of squares about it, and the within columns' sums."""
+    mean = mean_predictor(task, unit)
+    precision = task.scales[0]
+    residuals = repeat(0.0)
+    squares = repeat(0.0)
     for row in range(0, unit.size, WIDTH):
         left = unit.size - row
         residual = load_first(task.response, unit.first + row, left) - predictor(task, unit, mean, row)

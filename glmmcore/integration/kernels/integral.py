@@ -1,5 +1,8 @@
 """One adaptive Gauss–Hermite integral over a random intercept, with its derivatives.
 
+A cluster has the mean predictor μ, an effect a of variance σ², and the likelihood L. K(a) is the
+log-likelihood of its rows given a (see `rows.py`).
+
 The variable of integration is the intercept t = μ + a, so μ and σ² appear in the normal density alone.
 That keeps the derivatives accurate however much a cluster's rows say about t.
 """
@@ -14,55 +17,70 @@ from glmmcore.integration.kernels.task import DERIVATIVES, WIDTH, Integral, Matr
 
 
 def mode_finder(derivatives: Any, limit: float) -> Any:
-    """Newton's method on h(a) = K(a) − a²/2σ², which is concave, kept inside the bracket found so far."""
+    """A kernel that finds the mode of K(a) − a²/2σ², and the inverse of the curvature there.
+
+    That function is concave. Newton's method is kept inside the bracket found so far. `derivatives` gives
+    K' and K'', and is never asked for them beyond ±limit.
+    """
 
     @kernel
     def find_mode(
         task: Task, subject: Any, shift: float, variance: float, mode: float
     ) -> tuple[float, float]:
-        low, high, reach, spread = -math.inf, math.inf, limit / 100, variance
-        last, boost = math.inf, 1.0
+        """Start at `mode`, for a unit or cluster whose outer effect is `shift`. A failure gives NaN."""
+        low = -math.inf
+        high = math.inf
+        max_step = limit / 100
+        mode_variance = variance
+        last_step = math.inf
+        boost = 1.0
         if not math.isfinite(mode):
             mode = 0.0
         for _ in range(200):
             score, curvature = derivatives(task, subject, min(max(shift + mode, -limit), limit))
-            spread = variance / (1.0 - variance * curvature)
-            step = (score - mode / variance) * spread
-            if not step * step > task.settings[0] ** 2 * spread + 1e-29 * mode * mode:
-                return mode + step, spread
+            mode_variance = variance / (1.0 - variance * curvature)
+            step = (score - mode / variance) * mode_variance
+            if not step * step > task.settings[0] ** 2 * mode_variance + 1e-29 * mode * mode:
+                return mode + step, mode_variance
             if step > 0:
                 low = mode
             else:
                 high = mode
-            boost = 2.0 * boost if step / last > 0.8 else 1.0  # down an exponential, steps stay near 1
-            last, step = step, step * boost
-            if abs(step) > reach:
-                step = math.copysign(reach, step)
-                reach *= 2
+            boost = 2.0 * boost if step / last_step > 0.8 else 1.0  # down an exponential, steps stay near 1
+            last_step = step
+            step = step * boost
+            if abs(step) > max_step:
+                step = math.copysign(max_step, step)
+                max_step *= 2
             mode += step
             if not low < mode < high:
                 mode = 0.5 * (low + high)
                 if not low < mode < high:  # rounding in the score: the bracket can shrink no more
-                    return mode, spread
-        return math.nan, spread
+                    return mode, mode_variance
+        return math.nan, mode_variance
 
     return find_mode
 
 
 @kernel
-def weigh_nodes(task: Task, integral: Integral, variance: float, spread: float) -> float:
-    """log ∫ exp K(a) N(a; 0, σ²) da. Leaves posterior weights, and the scores of σ² and μ, at the nodes."""
-    precision, last = 1.0 / variance, integral.gradient.size - 1
+def weigh_nodes(task: Task, integral: Integral, variance: float, mode_variance: float) -> float:
+    """log ∫ exp K(a) N(a; 0, σ²) da, from K at the nodes.
+
+    It leaves the posterior weights, and the scores of σ² and μ, at the nodes.
+    """
+    precision = 1.0 / variance
+    last = integral.gradient.size - 1
     peaks = repeat(-math.inf)
     for node in range(0, task.rule.shape[1], WIDTH):
         effect = load(integral.effects, node)
-        pull = effect * precision
-        term = load(integral.weights, node) - 0.5 * effect * pull + load(task.rule, (1, node))
+        mean_score = effect * precision
+        term = load(integral.weights, node) - 0.5 * effect * mean_score + load(task.rule, (1, node))
         peaks = maximum(peaks, term)
         store(integral.weights, node, term)
-        store(integral.scores, (last - 1, node), 0.5 * (pull * pull - precision))
-        store(integral.scores, (last, node), pull)
-    peak, masses = largest(peaks), repeat(0.0)
+        store(integral.scores, (last - 1, node), 0.5 * (mean_score * mean_score - precision))
+        store(integral.scores, (last, node), mean_score)
+    peak = largest(peaks)
+    masses = repeat(0.0)
     for node in range(0, task.rule.shape[1], WIDTH):
         weight = exp(load(integral.weights, node) - peak)
         masses += weight
@@ -70,27 +88,27 @@ def weigh_nodes(task: Task, integral: Integral, variance: float, spread: float) 
     mass = total(masses)
     for node in range(0, task.rule.shape[1], WIDTH):
         store(integral.weights, node, load(integral.weights, node) * (1.0 / mass))
-    return peak + math.log(mass * math.sqrt(spread * precision))
+    return peak + math.log(mass * math.sqrt(mode_variance * precision))
 
 
 @kernel
 def posterior_moments(task: Task, integral: Integral, variance: float) -> None:
-    """gradient = E[score]; Hessian = Cov[score] + E[second derivatives of the normal density]."""
+    """Set the gradient to E[score], and the Hessian to Cov[score] + E[the normal density's Hessian]."""
     last = integral.gradient.size - 1
-    for one in range(last + 1):
+    for i in range(last + 1):
         means = repeat(0.0)
         for node in range(0, task.rule.shape[1], WIDTH):
-            means += load(integral.weights, node) * load(integral.scores, (one, node))
-        integral.gradient[one] = total(means)
-    for one in range(last + 1):
-        for other in range(one + 1):
+            means += load(integral.weights, node) * load(integral.scores, (i, node))
+        integral.gradient[i] = total(means)
+    for i in range(last + 1):
+        for j in range(i + 1):
             products = repeat(0.0)
             for node in range(0, task.rule.shape[1], WIDTH):
                 weighted = load(integral.weights, node) * (
-                    load(integral.scores, (one, node)) - integral.gradient[one]
+                    load(integral.scores, (i, node)) - integral.gradient[i]
                 )
-                products += weighted * (load(integral.scores, (other, node)) - integral.gradient[other])
-            integral.hessian[one, other] = total(products)
+                products += weighted * (load(integral.scores, (j, node)) - integral.gradient[j])
+            integral.hessian[i, j] = total(products)
     precision = 1.0 / variance
     integral.hessian[last, last] -= precision
     integral.hessian[last, last - 1] -= precision * integral.gradient[last]
@@ -99,19 +117,15 @@ def posterior_moments(task: Task, integral: Integral, variance: float) -> None:
 
 @kernel
 def keep_derivatives(integral: Integral, state: Matrix, cluster: int) -> None:
-    """The first four derivatives of log L in μ. The last two follow from ∂L/∂σ² = ½ ∂²L/∂μ²."""
+    """Store the first four derivatives of log L in μ. The last two follow from ∂L/∂σ² = ½ ∂²L/∂μ²."""
     last = integral.gradient.size - 1
-    first, second, mixed = (
-        integral.gradient[last],
-        integral.hessian[last, last],
-        integral.hessian[last, last - 1],
-    )
+    first = integral.gradient[last]
+    second = integral.hessian[last, last]
+    mixed = integral.hessian[last, last - 1]
     third = 2.0 * (mixed - first * second)
-    state[DERIVATIVES, cluster], state[DERIVATIVES + 1, cluster], state[DERIVATIVES + 2, cluster] = (
-        first,
-        second,
-        third,
-    )
+    state[DERIVATIVES, cluster] = first
+    state[DERIVATIVES + 1, cluster] = second
+    state[DERIVATIVES + 2, cluster] = third
     fourth = 4.0 * (integral.hessian[last - 1, last - 1] - first * mixed) - 2.0 * (
         second * second + first * third
     )
@@ -120,14 +134,18 @@ def keep_derivatives(integral: Integral, state: Matrix, cluster: int) -> None:
 
 @kernel
 def add_derivatives(integral: Integral, means: Vector, first: int, size: int, into: Vector) -> None:
-    """The chain rule through μ = x̄'β. The other parameters are those from `first` on, of `size`."""
+    """Add the integral's derivatives to the totals `into`, by the chain rule through μ = x̄'γ.
+
+    `means` is x̄. The integral's other parameters are those from `first` on, of `size` in all.
+    """
     last = integral.gradient.size - 1
-    gradient, hessian = into[1:], into[1 + size :]
+    gradient = into[1:]
+    hessian = into[1 + size :]
     for column in range(means.size):
         mean = means[column]
         gradient[column] += mean * integral.gradient[last]
-        for other in range(column + 1):
-            hessian[column * size + other] += mean * means[other] * integral.hessian[last, last]
+        for j in range(column + 1):
+            hessian[column * size + j] += mean * means[j] * integral.hessian[last, last]
         for local in range(column + 1 - first):
             hessian[column * size + first + local] += mean * integral.hessian[last, local]
     for local in range(last):
@@ -135,33 +153,39 @@ def add_derivatives(integral: Integral, means: Vector, first: int, size: int, in
         gradient[first + local] += integral.gradient[local]
         for column in range(min(first + local + 1, means.size)):
             hessian[start + column] += means[column] * integral.hessian[last, local]
-        for other in range(local + 1):
-            hessian[start + first + other] += integral.hessian[local, other]
+        for j in range(local + 1):
+            hessian[start + first + j] += integral.hessian[local, j]
 
 
 def unit_integrator(family: FamilyKernels) -> Any:
-    at_nodes, add_curvature = family.at_nodes, family.add_curvature
-    is_scaled, limit = family.has_dispersion and family.is_scaled, family.limit
+    """A kernel that takes one unit's integral, for this family."""
+    at_nodes = family.at_nodes
+    add_curvature = family.add_curvature
+    is_scaled = family.has_dispersion and family.is_scaled
+    limit = family.limit
     has_own_dispersion = family.has_dispersion and not is_scaled
 
     @kernel
-    def integrate(task: Task, unit: Unit, shift: float, variance: float, mode: float, spread: float) -> float:
+    def integrate(
+        task: Task, unit: Unit, shift: float, variance: float, mode: float, mode_variance: float
+    ) -> float:
         """A unit's log-likelihood given the outer effect `shift`; its derivatives go to `task.inner`."""
-        integral, within = task.inner, task.deviations.shape[0]
+        integral = task.inner
+        within = task.deviations.shape[0]
         for node in range(0, task.rule.shape[1], WIDTH):
-            effects = mode + math.sqrt(spread) * load(task.rule, (0, node))
+            effects = mode + math.sqrt(mode_variance) * load(task.rule, (0, node))
             value = at_nodes(task, unit, clip(shift + effects, limit), node)
             store(integral.effects, node, effects)
             store(integral.weights, node, value)
             if is_scaled:  # K is proportional to 1/φ, so each derivative in log φ only flips its sign
                 store(integral.scores, (within, node), 0.0 - value)
-        value = weigh_nodes(task, integral, variance, spread)
+        value = weigh_nodes(task, integral, variance, mode_variance)
         posterior_moments(task, integral, variance)
         if within or has_own_dispersion:
             add_curvature(task, unit)
         if is_scaled:
-            for other in range(within + 1):
-                integral.hessian[within, other] -= integral.gradient[other]
+            for j in range(within + 1):
+                integral.hessian[within, j] -= integral.gradient[j]
         return value
 
     return integrate

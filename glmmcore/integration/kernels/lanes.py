@@ -41,12 +41,14 @@ lanes = _LanesType()
 
 
 def _repeat(builder: Any, value: Any) -> Any:
+    """A vector with this number in every lane."""
     empty = ir.VectorType(value.type, WIDTH)(ir.Undefined)
     first = builder.insert_element(empty, value, INT32(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(INT32, WIDTH)([0] * WIDTH))
 
 
 def _widened(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """The arguments as vectors, with each plain number repeated across lanes."""
     return [
         value if kind == lanes else _repeat(builder, context.cast(builder, value, kind, types.float64))
         for value, kind in zip(arguments, signature.args, strict=True)
@@ -61,6 +63,7 @@ def lowering(build: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _define(function: Any, instruction: str) -> None:
+    """Make a Python operator on lanes compile to this LLVM instruction."""
     type_callable(function)(lambda context: lambda left, right: lanes if lanes in (left, right) else None)
     generate = lowering(lambda builder, left, right: getattr(builder, instruction)(left, right, flags=FUSED))
     for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
@@ -82,6 +85,7 @@ def lesser(builder: Any, value: Any, bound: Any) -> Any:
 
 
 def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
+    """One number from all the lanes, which are combined in pairs."""
     distance = WIDTH // 2
     while distance:
         partners = ir.VectorType(INT32, WIDTH)([lane ^ distance for lane in range(WIDTH)])
@@ -92,6 +96,7 @@ def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
 
 @intrinsic
 def repeat(typing: Any, value: Any) -> Any:
+    """Lanes that all hold this number."""
     return lanes(value), lowering(lambda builder, value: value)
 
 
@@ -102,6 +107,8 @@ def maximum(typing: Any, value: Any, bound: Any) -> Any:
 
 @intrinsic
 def if_positive(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """In each lane, `then` where `test` is positive, and `otherwise` where it is not."""
+
     def choose(builder: Any, test: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", test, DOUBLES([0.0] * WIDTH)), then, otherwise)
 
@@ -118,15 +125,18 @@ def clip(typing: Any, value: Any, limit: Any) -> Any:
 
 @intrinsic
 def total(typing: Any, value: Any) -> Any:
+    """The sum of the lanes."""
     return types.float64(value), lowering(lambda builder, value: _fold(builder, value, ir.IRBuilder.fadd))
 
 
 @intrinsic
 def largest(typing: Any, value: Any) -> Any:
+    """The largest of the lanes."""
     return types.float64(value), lowering(lambda builder, value: _fold(builder, value, greater))
 
 
 def _first(builder: Any, count: Any) -> Any:
+    """The mask of the first `count` lanes."""
     positions = ir.VectorType(INT64, WIDTH)(list(range(WIDTH)))
     return builder.icmp_signed("<", positions, _repeat(builder, count))
 
@@ -158,6 +168,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write eight numbers from `array[index]` on."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _pointer(context, builder, array, *arguments[:2]), align=8)
 

@@ -2,6 +2,7 @@
 
 Poisson has s = 1, C = Σ yη, A = Σ y and S = Σ e^η.
 Gamma has s = −1 and, with u = log y − η, C = Σ (1 + u)/φ, A = m/φ and S = Σ e^u/φ.
+The unit has m rows, and the other symbols are those of `rows.py`.
 """
 
 import math
@@ -34,19 +35,27 @@ CONSTANT, LINEAR, EXPONENTIAL = range(3)  # C, A and S in `task.sums`
 
 @kernel
 def _poisson_terms(y: Lanes, eta: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Each row's parts of C, A and S."""
     return y * eta, y, exp(eta)
 
 
 @kernel
 def _gamma_terms(log_y: Lanes, eta: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Each row's parts of C, A and S, times φ."""
     return 1.0 + (log_y - eta), repeat(1.0), exp(log_y - eta)
 
 
 def _kernels(terms: Any, sign: float, has_dispersion: bool) -> FamilyKernels:
+    """The kernels of a family whose rows give these `terms`, and whose s is `sign`."""
+
     @kernel
     def prepare(task: Task, unit: Unit) -> None:
-        mean, precision = mean_predictor(task, unit), task.scales[0]
-        constant, linear, exponential = repeat(0.0), repeat(0.0), repeat(0.0)
+        """Keep C, A and S, and the within columns' sums and cross products that go with A and S."""
+        mean = mean_predictor(task, unit)
+        precision = task.scales[0]
+        constant = repeat(0.0)
+        linear = repeat(0.0)
+        exponential = repeat(0.0)
         for row in range(0, unit.size, WIDTH):
             left = unit.size - row
             c, a, s = terms(
@@ -94,6 +103,7 @@ def _kernels(terms: Any, sign: float, has_dispersion: bool) -> FamilyKernels:
 
 @kernel
 def _of_one_count(task: Task, unit: Unit, effects: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """K, K' and K'' at eight effects, for a Poisson unit of one row."""
     sums = task.sums[unit.slot]
     mean = sums[EXPONENTIAL] * exp(effects)
     return sums[CONSTANT] + sums[LINEAR] * effects - mean, sums[LINEAR] - mean, 0.0 - mean

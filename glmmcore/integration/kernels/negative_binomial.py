@@ -1,4 +1,7 @@
-"""K(a) = Σ y(η + a) − (y + r) log(1 + e^η e^a / r), with r = 1/φ. The part that is free of η is left out."""
+"""The negative binomial's kernels: K(a) = Σ y(η + a) − (y + r) log(1 + e^η e^a / r), with r = 1/φ.
+
+The symbols are those of `rows.py`. The part that is free of η is left out.
+"""
 
 import math
 
@@ -33,32 +36,44 @@ def _counts(task: Task, unit: Unit, row: int) -> Lanes:
 
 @kernel
 def prepare(task: Task, unit: Unit) -> None:
-    mean, shape = mean_predictor(task, unit), task.scales[0]
-    linear, events = repeat(0.0), repeat(0.0)
+    """Keep each row's odds e^η/r, and the unit's Σ yη and Σ y."""
+    mean = mean_predictor(task, unit)
+    shape = task.scales[0]
+    linear = repeat(0.0)
+    events = repeat(0.0)
     for row in range(0, unit.size, WIDTH):
-        eta, y = predictor(task, unit, mean, row), _counts(task, unit, row)
+        eta = predictor(task, unit, mean, row)
+        y = _counts(task, unit, row)
         linear += y * eta - keep_first((y + shape) * maximum(eta - LIMIT, 0.0), unit.size - row)
         events += y
         store(task.rows, (ODDS, unit.start + row), exp(clip(eta, LIMIT)) * (1.0 / shape))
-    task.sums[unit.slot, LINEAR], task.sums[unit.slot, EVENTS] = total(linear), total(events)
+    task.sums[unit.slot, LINEAR] = total(linear)
+    task.sums[unit.slot, EVENTS] = total(events)
 
 
 @kernel
 def derivatives(task: Task, unit: Unit, effect: float) -> tuple[float, float]:
-    growth, pulls, weights = math.exp(effect), repeat(0.0), repeat(0.0)
+    """K' and K'' at this effect."""
+    growth = math.exp(effect)
+    expected_total = repeat(0.0)
+    weights = repeat(0.0)
     for row in range(0, unit.size, WIDTH):
         odds = keep_first(load(task.rows, (ODDS, unit.start + row)), unit.size - row) * growth
-        rest = 1.0 / (1.0 + odds)
-        pull = (_counts(task, unit, row) + task.scales[0]) * (odds * rest)
-        pulls += pull
-        weights += pull * rest
-    return task.sums[unit.slot, EVENTS] - total(pulls), -total(weights)
+        complement = 1.0 / (1.0 + odds)
+        expected = (_counts(task, unit, row) + task.scales[0]) * (odds * complement)
+        expected_total += expected
+        weights += expected * complement
+    return task.sums[unit.slot, EVENTS] - total(expected_total), -total(weights)
 
 
 @kernel
 def at_nodes(task: Task, unit: Unit, effects: Lanes, node: int) -> Lanes:
-    scores, within, shape = task.inner.scores, task.deviations.shape[0], task.scales[0]
-    growth, of_dispersion = exp(effects), repeat(0.0)
+    """K at eight effects. It stores the scores of the within coefficients, and then that of log φ."""
+    scores = task.inner.scores
+    within = task.deviations.shape[0]
+    shape = task.scales[0]
+    growth = exp(effects)
+    of_dispersion = repeat(0.0)
     store(task.inner.growth, node, growth)
     value = task.sums[unit.slot, LINEAR] + task.sums[unit.slot, EVENTS] * effects
     for column in range(within):
@@ -66,17 +81,15 @@ def at_nodes(task: Task, unit: Unit, effects: Lanes, node: int) -> Lanes:
     for start in range(0, unit.size, TILE):
         count = min(TILE, unit.size - start)
         for row in range(count):
-            y, odds = (
-                task.response[unit.first + start + row],
-                task.rows[ODDS, unit.start + start + row] * growth,
-            )
+            y = task.response[unit.first + start + row]
+            odds = task.rows[ODDS, unit.start + start + row] * growth
             factor = 1.0 + odds
-            rest = 1.0 / factor
-            logarithm = log(factor) + (odds - (factor - 1.0)) * rest  # with what the sum rounded away
-            pull = (y + shape) * (odds * rest)
+            complement = 1.0 / factor
+            logarithm = log(factor) + (odds - (factor - 1.0)) * complement  # with what the sum rounded away
+            expected = (y + shape) * (odds * complement)
             value -= (y + shape) * logarithm
-            of_dispersion += shape * logarithm - pull
-            store(task.tile, row * WIDTH, y - pull)
+            of_dispersion += shape * logarithm - expected
+            store(task.tile, row * WIDTH, y - expected)
         for column in range(within):
             score = load(scores, (column, node))
             for row in range(count):
@@ -88,18 +101,25 @@ def at_nodes(task: Task, unit: Unit, effects: Lanes, node: int) -> Lanes:
 
 @kernel
 def add_curvature(task: Task, unit: Unit) -> None:
-    """In log φ too, where the logarithms' mean is taken from the score's."""
-    integral, within, shape = task.inner, task.deviations.shape[0], task.scales[0]
+    """Add the posterior mean of K's second derivatives in the within coefficients and in log φ.
+
+    The mean of the logarithms in the second is taken from the score's.
+    """
+    integral = task.inner
+    within = task.deviations.shape[0]
+    shape = task.scales[0]
     of_dispersion = repeat(0.0)
     for row in range(0, unit.size, WIDTH):
         base = keep_first(load(task.rows, (ODDS, unit.start + row)), unit.size - row)
-        y, share, variance = _counts(task, unit, row), repeat(0.0), repeat(0.0)
+        y = _counts(task, unit, row)
+        share = repeat(0.0)
+        variance = repeat(0.0)
         for node in range(integral.weights.size):
             odds = base * integral.growth[node]
-            rest = 1.0 / (1.0 + odds)
-            weighted = integral.weights[node] * (odds * rest)
+            complement = 1.0 / (1.0 + odds)
+            weighted = integral.weights[node] * (odds * complement)
             share += weighted
-            variance += weighted * rest
+            variance += weighted * complement
         weight = (y + shape) * variance
         store(task.rows, (WEIGHTS, unit.start + row), weight)
         of_dispersion += (y - shape) * share + weight

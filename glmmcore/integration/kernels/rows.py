@@ -7,6 +7,9 @@ A family's kernels give K(a), the log-likelihood of one unit's rows when a is ad
 - `at_nodes` returns K at eight values of a, and stores its derivatives in the within coefficients;
 - `add_curvature` adds the posterior mean of its second derivatives in them to the integral's Hessian;
 - `of_one_row`, which is optional, returns K, K' and K'' at eight values of a, for a unit of one row.
+
+In the families' formulas, a row has the response y, the columns x and the linear predictor η. Its unit's mean
+of x is x̄. The coefficients are γ, and the dispersion is φ.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +19,8 @@ from glmmcore.integration.kernels.task import TILE, TOTALS, WIDTH, Matrix, Task,
 
 
 class FamilyKernels(NamedTuple):
+    """The kernels of one family, as listed above, and what the sweep must know of it."""
+
     prepare: Any
     derivatives: Any
     at_nodes: Any
@@ -27,15 +32,18 @@ class FamilyKernels(NamedTuple):
 
 
 class Unit(NamedTuple):
+    """Where one unit's rows lie."""
+
     number: int
-    first: int  # row
-    size: int
+    first: int  # its first row
+    size: int  # its number of rows
     start: int  # of its rows in `task.rows`
     slot: int  # its row of `task.sums`
 
 
 @kernel
 def locate(task: Task, number: int, first_unit: int) -> Unit:
+    """The unit with this number, in a cluster that starts at `first_unit`."""
     first = task.row_starts[number]
     size = task.row_starts[number + 1] - first
     return Unit(number, first, size, first - task.row_starts[first_unit], number - first_unit)
@@ -43,7 +51,7 @@ def locate(task: Task, number: int, first_unit: int) -> Unit:
 
 @kernel
 def mean_predictor(task: Task, unit: Unit) -> float:
-    """x̄'β"""
+    """The unit's mean predictor x̄'γ."""
     value = 0.0
     for column in range(task.means.shape[1]):
         value += task.means[unit.number, column] * task.theta[column]
@@ -52,7 +60,7 @@ def mean_predictor(task: Task, unit: Unit) -> float:
 
 @kernel
 def predictor(task: Task, unit: Unit, mean: float, row: int) -> Lanes:
-    """x̄'β + (x − x̄)'β + offset, for eight rows of the unit."""
+    """η = x̄'γ + (x − x̄)'γ + offset, for eight rows of the unit from `row` on."""
     within = task.deviations.shape[0]
     value = repeat(mean)
     for column in range(within):
@@ -77,17 +85,17 @@ def column_sum(task: Task, unit: Unit, column: int, buffer: int) -> float:
 def add_cross_products(task: Task, unit: Unit, buffer: int, factor: float, into: Vector, stride: int) -> None:
     """into += factor · Σ w (x − x̄)(x − x̄)', a lower triangle whose rows are `stride` apart."""
     for start in range(0, unit.size, 8 * TILE):
-        for one in range(task.deviations.shape[0]):
-            for other in range(one + 1):
+        for i in range(task.deviations.shape[0]):
+            for j in range(i + 1):
                 value = repeat(0.0)
                 for row in range(start, min(start + 8 * TILE, unit.size), WIDTH):
                     left = unit.size - row
                     value += (
                         load_first(task.rows, (buffer, unit.start + row), left)
-                        * load_first(task.deviations, (one, unit.first + row), left)
-                        * load_first(task.deviations, (other, unit.first + row), left)
+                        * load_first(task.deviations, (i, unit.first + row), left)
+                        * load_first(task.deviations, (j, unit.first + row), left)
                     )
-                into.flat[one * stride + other] += factor * total(value)
+                into.flat[i * stride + j] += factor * total(value)
 
 
 @kernel
@@ -102,7 +110,8 @@ def keep_cross_products(task: Task, unit: Unit, buffer: int, factor: float) -> N
 
 @kernel
 def add_kept_products(task: Task, unit: Unit, factor: float, hessian: Matrix) -> None:
+    """Add `factor` times the unit's kept cross products to the Hessian's lower triangle."""
     within = task.deviations.shape[0]
-    for one in range(within):
-        for other in range(one + 1):
-            hessian[one, other] += factor * task.sums[unit.slot, TOTALS + (2 + one) * within + other]
+    for i in range(within):
+        for j in range(i + 1):
+            hessian[i, j] += factor * task.sums[unit.slot, TOTALS + (2 + i) * within + j]

@@ -1,4 +1,7 @@
-"""The sum over clusters of the log-likelihood and its derivatives, for one term or two nested ones."""
+"""The sum over clusters of the log-likelihood and its derivatives, for one term or two nested ones.
+
+One such pass over the data is a *sweep*. `task.py` and `rows.py` define the symbols.
+"""
 
 import math
 from typing import Any
@@ -31,7 +34,7 @@ FAMILIES = {
     "gaussian": GAUSSIAN,
     "negative-binomial": NEGATIVE_BINOMIAL,
 }
-NEGLIGIBLE = 32.0  # a fall in the log integrand
+NEGLIGIBLE = 32.0  # a fall in the log integrand beyond which a node adds about 10⁻¹⁴ of the peak, or less
 
 
 @kernel
@@ -41,22 +44,28 @@ def _clear(values: Vector) -> None:
 
 
 @kernel
-def _do_nothing(task: Task, cluster: int, mode: float, spread: float) -> None:
+def _do_nothing(task: Task, cluster: int, mode: float, mode_variance: float) -> None:
+    """Stands in for `one_row.py`'s kernel, for a family that lacks `of_one_row`."""
     pass
 
 
 def _one_term(family: FamilyKernels) -> Any:
-    prepare, integrate = family.prepare, unit_integrator(family)
+    """A kernel that adds a cluster's value, gradient and Hessian to the totals, for one term."""
+    prepare = family.prepare
+    integrate = unit_integrator(family)
     find_mode = mode_finder(family.derivatives, family.limit)
 
     @kernel
     def add_cluster(task: Task, cluster: int, into: Vector) -> None:
-        size, integral = task.theta.size, task.inner
-        variance, unit = task.scales[1], locate(task, cluster, cluster)
+        size = task.theta.size
+        integral = task.inner
+        variance = task.scales[1]
+        unit = locate(task, cluster, cluster)
         prepare(task, unit)
-        mode, spread = find_mode(task, unit, 0.0, variance, task.state[MODE, cluster])
-        task.state[MODE, cluster], task.state[VARIANCE, cluster] = mode, spread
-        into[0] += integrate(task, unit, 0.0, variance, mode, spread)
+        mode, mode_variance = find_mode(task, unit, 0.0, variance, task.state[MODE, cluster])
+        task.state[MODE, cluster] = mode
+        task.state[VARIANCE, cluster] = mode_variance
+        into[0] += integrate(task, unit, 0.0, variance, mode, mode_variance)
         keep_derivatives(integral, task.state, cluster)
         add_derivatives(integral, task.means[cluster], size + 1 - integral.gradient.size, size, into)
 
@@ -64,23 +73,35 @@ def _one_term(family: FamilyKernels) -> Any:
 
 
 def _two_terms(family: FamilyKernels) -> Any:
-    """The outer integrand K(b) is the sum of the units' own integrals, each with b added to its mean."""
-    prepare, integrate = family.prepare, unit_integrator(family)
+    """A kernel that adds an outer cluster's value, gradient and Hessian to the totals, for two terms.
+
+    The outer integrand K(b) is the sum of the units' own log integrals, each with the outer effect b added
+    to its mean.
+    """
+    prepare = family.prepare
+    integrate = unit_integrator(family)
     find_inner_mode = mode_finder(family.derivatives, family.limit)
 
     @kernel
     def outer_derivatives(task: Task, cluster: int, shift: float) -> tuple[float, float]:
-        integral, variance = task.inner, task.scales[1]
-        score, curvature, last = 0.0, 0.0, integral.gradient.size - 1
+        """K' and K'' at the outer effect `shift`. It leaves the units' modes there in the state."""
+        integral = task.inner
+        variance = task.scales[1]
+        score = 0.0
+        curvature = 0.0
+        last = integral.gradient.size - 1
         for number in range(task.unit_starts[cluster], task.unit_starts[cluster + 1]):
             unit = locate(task, number, task.unit_starts[cluster])
-            mode, spread = find_inner_mode(task, unit, shift, variance, task.state[STATE + MODE, number])
-            task.state[STATE + MODE, number], task.state[STATE + VARIANCE, number] = mode, spread
+            mode, mode_variance = find_inner_mode(
+                task, unit, shift, variance, task.state[STATE + MODE, number]
+            )
+            task.state[STATE + MODE, number] = mode
+            task.state[STATE + VARIANCE, number] = mode_variance
             if task.settings[1] == 1:  # the joint mode, which makes one node Laplace's approximation
                 score += mode / variance
-                curvature += (spread / variance - 1.0) / variance
+                curvature += (mode_variance / variance - 1.0) / variance
             else:
-                integrate(task, unit, shift, variance, mode, spread)
+                integrate(task, unit, shift, variance, mode, mode_variance)
                 keep_derivatives(integral, task.state[STATE:], number)
                 score += integral.gradient[last]
                 curvature += min(integral.hessian[last, last], 0.0)
@@ -90,77 +111,85 @@ def _two_terms(family: FamilyKernels) -> Any:
 
     @kernel
     def add_units(task: Task, cluster: int, shift: float, into: Vector) -> None:
-        size, integral = task.theta.size, task.inner
+        """Add the value and derivatives of each of the cluster's units, at the outer effect `shift`."""
+        size = task.theta.size
+        integral = task.inner
         variance = task.scales[1]
         for number in range(task.unit_starts[cluster], task.unit_starts[cluster + 1]):
             unit = locate(task, number, task.unit_starts[cluster])
-            moved = (1.0 - task.state[STATE + VARIANCE, number] / variance) * (
+            mode_shift = (1.0 - task.state[STATE + VARIANCE, number] / variance) * (
                 shift - task.state[MODE, cluster]
             )
-            mode, spread = find_inner_mode(
-                task, unit, shift, variance, task.state[STATE + MODE, number] - moved
+            mode, mode_variance = find_inner_mode(
+                task, unit, shift, variance, task.state[STATE + MODE, number] - mode_shift
             )
-            into[0] += integrate(task, unit, shift, variance, mode, spread)
+            into[0] += integrate(task, unit, shift, variance, mode, mode_variance)
             for column in range(task.centre.size):
                 task.shifted[column] = task.means[number, column] - task.centre[column]
             add_derivatives(integral, task.shifted, size - integral.gradient.size, size, into)
 
     @kernel
-    def fill_nodes(task: Task, cluster: int, mode: float, spread: float) -> None:
-        """From the middle outwards. The integrand is log-concave, so once negligible it stays so."""
-        integral, count, peak = task.outer, int(task.settings[1]), -math.inf
+    def fill_nodes(task: Task, cluster: int, mode: float, mode_variance: float) -> None:
+        """Find K and its derivatives at the outer nodes, from the middle outwards.
+
+        The integrand is log-concave, so once negligible it stays so.
+        """
+        integral = task.outer
+        count = int(task.settings[1])
+        peak = -math.inf
         for node in range(task.rule.shape[1]):
             _clear(task.node_totals[node])
-            integral.effects[node], integral.weights[node] = (
-                mode + math.sqrt(spread) * task.rule[0, node],
-                -math.inf,
-            )
+            integral.effects[node] = mode + math.sqrt(mode_variance) * task.rule[0, node]
+            integral.weights[node] = -math.inf
         for side in range(2):
-            node, direction = (count - 1) // 2 + side, 2 * side - 1
+            node = (count - 1) // 2 + side
+            direction = 2 * side - 1
             while 0 <= node < count:
                 add_units(task, cluster, integral.effects[node], task.node_totals[node])
                 integral.weights[node] = task.node_totals[node, 0]
-                height = integral.weights[node] - 0.5 * integral.effects[node] ** 2 / task.scales[2]
-                if height < peak - NEGLIGIBLE:
+                log_integrand = integral.weights[node] - 0.5 * integral.effects[node] ** 2 / task.scales[2]
+                if log_integrand < peak - NEGLIGIBLE:
                     break
-                peak, node = max(peak, height), node + direction
+                peak = max(peak, log_integrand)
+                node = node + direction
         for node in range(task.rule.shape[1]):
-            for one in range(task.theta.size - 1):
-                integral.scores[one, node] = task.node_totals[node, 1 + one]
+            for i in range(task.theta.size - 1):
+                integral.scores[i, node] = task.node_totals[node, 1 + i]
 
     has_lanes = family.of_one_row is not None
     fill_on_lanes = node_filler(family) if has_lanes else _do_nothing
 
     @kernel
     def add_cluster(task: Task, cluster: int, into: Vector) -> None:
-        size, integral = task.theta.size, task.outer
-        first, end, variance = (
-            task.unit_starts[cluster],
-            task.unit_starts[cluster + 1],
-            task.scales[2],
-        )
+        """Find the outer mode, fill the nodes around it, and take the posterior moments."""
+        size = task.theta.size
+        integral = task.outer
+        first = task.unit_starts[cluster]
+        end = task.unit_starts[cluster + 1]
+        variance = task.scales[2]
         _clear(task.centre)
         for number in range(first, end):
             prepare(task, locate(task, number, first))
             for column in range(task.centre.size):
                 task.centre[column] += task.means[number, column] / (end - first)
-        mode, spread = find_outer_mode(task, cluster, 0.0, variance, task.state[MODE, cluster])
-        task.state[MODE, cluster], task.state[VARIANCE, cluster] = mode, spread
-        is_on_lanes = has_lanes and has_single_rows(task, cluster, spread)
+        mode, mode_variance = find_outer_mode(task, cluster, 0.0, variance, task.state[MODE, cluster])
+        task.state[MODE, cluster] = mode
+        task.state[VARIANCE, cluster] = mode_variance
+        is_on_lanes = has_lanes and has_single_rows(task, cluster, mode_variance)
         if is_on_lanes:
-            fill_on_lanes(task, cluster, mode, spread)
+            fill_on_lanes(task, cluster, mode, mode_variance)
         else:
-            fill_nodes(task, cluster, mode, spread)
-        into[0] += weigh_nodes(task, integral, variance, spread)
+            fill_nodes(task, cluster, mode, mode_variance)
+        into[0] += weigh_nodes(task, integral, variance, mode_variance)
         posterior_moments(task, integral, variance)
         if is_on_lanes:
             add_curvatures(task, cluster)
         else:
             for node in range(task.rule.shape[1]):
-                for one in range(size - 1):
-                    for other in range(one + 1):
-                        curvature = task.node_totals[node, 1 + size + one * size + other]
-                        integral.hessian[one, other] += integral.weights[node] * curvature
+                for i in range(size - 1):
+                    for j in range(i + 1):
+                        curvature = task.node_totals[node, 1 + size + i * size + j]
+                        integral.hessian[i, j] += integral.weights[node] * curvature
         keep_derivatives(integral, task.state, cluster)
         add_derivatives(integral, task.centre, 0, size, into)
 
@@ -169,19 +198,21 @@ def _two_terms(family: FamilyKernels) -> Any:
 
 @kernel
 def _to_theta(task: Task, depth: int, totals: Vector) -> None:
-    """From derivatives in σ² = c(e^ρ − 1) to derivatives in ρ, and from the lower triangle to the whole."""
+    """Turn the derivatives in σ² = c(e^ρ − 1) into those in ρ, and fill the Hessian's upper triangle."""
     size = task.theta.size
-    gradient, hessian = totals[1:], totals[1 + size :]
+    gradient = totals[1:]
+    hessian = totals[1 + size :]
     for term in range(depth):
-        index, derivative = size - depth + term, task.scales[1 + term] + task.settings[2 + term]
+        index = size - depth + term
+        derivative = task.scales[1 + term] + task.settings[2 + term]
         gradient[index] *= derivative
-        for other in range(size):
-            hessian[max(index, other) * size + min(index, other)] *= derivative
+        for j in range(size):
+            hessian[max(index, j) * size + min(index, j)] *= derivative
         hessian[index * size + index] = hessian[index * size + index] * derivative + gradient[index]
-    for one in range(size):
-        for other in range(one + 1):
-            hessian[other * size + one] = hessian[one * size + other]
-            totals[0] += 0.0 * hessian[one * size + other]  # any overflow shows in the value
+    for i in range(size):
+        for j in range(i + 1):
+            hessian[j * size + i] = hessian[i * size + j]
+            totals[0] += 0.0 * hessian[i * size + j]  # any overflow shows in the value
 
 
 def compile_sweep(family: str, depth: int) -> Any:
@@ -191,6 +222,7 @@ def compile_sweep(family: str, depth: int) -> Any:
 
     @kernel
     def do_task(task: Task, first: int, stride: int) -> None:
+        """Work out the dispersion and the variances, and sum over this thread's chunks."""
         task.scales[0] = math.exp(-task.theta[task.means.shape[1]]) if has_dispersion else 1.0
         for term in range(depth):
             task.scales[1 + term] = task.settings[2 + term] * math.expm1(

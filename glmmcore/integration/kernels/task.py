@@ -2,9 +2,13 @@
 
 A *unit* is an innermost cluster: a donor with one random term, a sample with two. Its rows are contiguous.
 A kernel is given a table of integers that holds each array's address and extents, in the order of `Task`.
+
+A cluster's effect a has the variance σ², whose coordinate is ρ = log(1 + σ²/c) for a sampling variance c. The
+coefficients are γ, the dispersion is φ, and a row's linear predictor is η.
 """
 
 import functools
+import itertools
 import math
 from typing import Annotated, Any, NamedTuple
 
@@ -16,12 +20,12 @@ WIDTH = 8  # doubles that one vector instruction works on
 TILE = 128  # rows handled at once, so that their vectors stay in the fastest cache
 MOST_ON_LANES = 128  # nodes of a nested rule, up to which eight outer nodes may be taken at once
 TOTALS = 3  # numbers that a family may keep for a unit, before its per-column sums
-MODE, VARIANCE, DERIVATIVES, STATE = (
-    0,
-    1,
-    2,
-    6,
-)  # â (also the next start), v, and four derivatives in the mean
+
+# The rows of a term's state, which has a column for each cluster.
+MODE = 0  # of the cluster's effect; also where the next search starts
+VARIANCE = 1  # the inverse of the log integrand's curvature there
+DERIVATIVES = 2  # the first of four: those of the cluster's log-likelihood in its mean
+STATE = 6  # the number of rows
 
 Indices = Annotated[np.ndarray, "int64", 1]
 Vector = Annotated[np.ndarray, "float64", 1]
@@ -75,39 +79,39 @@ class Task(NamedTuple):
 
 
 class GridTask(NamedTuple):
-    """The same for one factor with several effects: see `slopes.py`. A unit is then a cluster."""
+    """One thread's view of an evaluation for one factor with several effects: see `slopes.py`."""
 
     row_starts: Indices
     response: Vector
     trials: Vector
     offset: Vector
     columns: Matrix  # those of X and then of Z, × row
-    feature_of: Indices  # each direction
-    move_of: Indices
+    feature_of: Indices  # for each direction, its row of `features`
+    move_of: Indices  # and its row of `moves`
     chunks: Indices
     rule: Matrix  # each effect's nodes, and their log weights
     axes: Matrix  # effect × the values that its nodes take
     factors: Indices  # for each node and effect, its row of `table`
     theta: Vector
     root: Matrix  # L
-    settings: Vector  # the modes' tolerance, the number of nodes, and 1 for derivatives or −1 for modes alone
+    settings: Vector  # the modes' tolerance, the number of nodes, and what to find: see `slopes.py`
     modes: Matrix  # cluster × effect; also where the search starts
     totals: Matrix  # chunk × (value, gradient, the Hessian's lower triangle)
     # The thread's own, for the cluster under way.
-    rows: Matrix
-    features: Matrix  # × row
-    table: Matrix  # × row: the factors of e^η, for each entry of `axes`
-    linear: Vector
+    rows: Matrix  # the response, the trials, the fixed part of η and the score, × row
+    features: Matrix  # feature × row
+    table: Matrix  # entry of `axes` × row: the factors of e^η
+    linear: Vector  # the parts of the log integrand that are linear in the effects
     weights: Matrix  # node × row
     pairs: Matrix  # pair of moves × node: their product with its posterior weight
     moments: Matrix  # pair of moves × row: the posterior mean of their product with the weight
     scores: Matrix  # feature × node
-    moves: Matrix  # × node
+    moves: Matrix  # move × node
     totals_at: Matrix  # parameter × node: its whole score
-    posterior: Vector
-    search: Matrix
-    precision: Matrix  # of u, or its root
-    pulls: Matrix  # parameter × effect
+    posterior: Vector  # each node's weight
+    search: Matrix  # the effects' present value, and a step from it
+    precision: Matrix  # of the effects, or its Cholesky factor
+    cross_derivatives: Matrix  # parameter × effect: of the log integrand
     curvature: Matrix  # direction × direction
 
 
@@ -119,6 +123,7 @@ def aligned(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def addresses(*arrays: np.ndarray) -> list[int]:
+    """The words that describe these arrays in a table: each one's address, then its extents."""
     words: list[int] = []
     for array in arrays:
         if not (array.flags.c_contiguous and array.itemsize == 8):
@@ -128,18 +133,25 @@ def addresses(*arrays: np.ndarray) -> list[int]:
 
 
 class Layout(NamedTuple):
-    doubles: int
+    """Where a thread's scratch arrays lie in one buffer."""
+
+    doubles: int  # the buffer's length
     words: np.ndarray  # for a buffer at address 0
-    is_address: np.ndarray
+    is_address: np.ndarray  # for each word; the others are extents
 
 
 @functools.lru_cache(maxsize=64)
 def scratch_layout(
     columns: int, within: int, size: int, depth: int, nodes: int, rows: int, units: int
 ) -> Layout:
-    """The thread's own arrays, cut from one buffer. `rows` and `units` are the most that a cluster has."""
+    """The layout of the thread's own arrays of a `Task`, which are cut from one buffer.
+
+    `columns` and `within` count columns, `size` parameters, and `depth` terms. `rows` and `units` are the
+    most that a cluster has.
+    """
 
     def integral(derivatives: int) -> list[tuple[int, ...]]:
+        """The shapes of an `Integral`'s arrays."""
         return [
             (nodes,),
             (nodes,),
@@ -162,8 +174,10 @@ def scratch_layout(
         "shifted": [(columns,)],
     }
     assert tuple(shapes) == Task._fields[-len(shapes) :]
-    words, is_address, doubles = [], [], 0
-    for shape in (shape for field in shapes.values() for shape in field):
+    words = []
+    is_address = []
+    doubles = 0
+    for shape in itertools.chain.from_iterable(shapes.values()):
         words += [8 * doubles, *shape]
         is_address += [1, *(0 for _ in shape)]
         doubles += -(-math.prod(shape) // WIDTH) * WIDTH
@@ -178,7 +192,7 @@ def scratch_words(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def kernel_rule(count: int) -> np.ndarray:
-    """The rule for a plain integrand, filled up to whole vectors with nodes of no weight."""
+    """Nodes and log weights for a plain integrand, filled up to whole vectors with nodes of no weight."""
     nodes, log_weights = gauss_hermite(count)
     spare = (0, -count % WIDTH)
     return np.array(

@@ -74,8 +74,8 @@ def of_analysis() -> list[list[str]]:
     plain = processor_seconds(run, 4)
     pooled = processor_seconds(partial(run, batch="pool"), 4)
     analysis = run(batch="pool")
-    model = Model(analysis.study, analysis.interactions).asking(precision=PRECISION)
-    starts = compare(model, CellCounts(model, analysis.outcomes), analysis.question).fitted.ends
+    model = Model(analysis.study, analysis.interactions).with_request(precision=PRECISION)
+    starts = compare(model, CellCounts(model, analysis.outcomes), analysis.question).fitted.warm_starts
 
     def refit_all() -> None:
         for donor in range(DONORS):

@@ -115,7 +115,7 @@ def seconds(table: pd.DataFrame, keys: dict) -> float:
 
     config, steps = (
         check_config(keys, required=()),
-        [(cells, "find_libraries"), (cells, "described"), (cohorts, "check_design")],
+        [(cells, "find_libraries"), (cells, "library_columns"), (cohorts, "check_design")],
     )
     originals = [getattr(*step) for step in steps]
     for step, function in zip(steps, originals, strict=True):

@@ -22,7 +22,7 @@ from benchmarks.gene_studies import Draw
 from benchmarks.timing import machine, markdown, publish, seconds
 from glmmcore.abundance import analyse
 from glmmcore.abundance.config import check_config
-from glmmcore.abundance.genes.analysis import find_genes
+from glmmcore.abundance.genes.analysis import analyse_genes
 from glmmcore.abundance.genes.sums import sum_genes
 from glmmcore.abundance.prepare.gather import sources_of
 from glmmcore.parallel import available_threads, in_processes
@@ -186,7 +186,10 @@ def speed(folder: Path, work: Path) -> None:
         draw = draw._replace(counts=counts.set_axis([f"g{number}" for number in range(TIMED_GENES)], axis=1))
         config = check_config(KEYS, required=())
         sums = sum_genes(sources_of(as_anndata(draw)), config)
-        times = [seconds(partial(find_genes, sums, config), least=3), seconds(partial(ours, draw), least=1)]
+        times = [
+            seconds(partial(analyse_genes, sums, config), least=3),
+            seconds(partial(ours, draw), least=1),
+        ]
 
         timed = Path(tempfile.mkdtemp(dir=work))  # an earlier run's times would be of another load
         run_peers({timed: draw})

@@ -123,9 +123,11 @@ def verdicts(analysis: Analysis) -> dict[tuple[str, ...], set[str]]:
         *findings.fold_changes.values(),
     ]
     return {
-        (finding.table, finding.comparison.term, finding.outcome): {loss.donor for loss in finding.losses}
+        (finding.table, finding.comparison.term, finding.outcome): {
+            loss.donor for loss in finding.overturning_refits
+        }
         for finding in every
-        if finding.tried or finding.is_screened
+        if finding.refit_count or finding.is_screened
     }
 
 

@@ -108,7 +108,7 @@ def warn(message: str, category: type[GLMMWarning], code: str) -> None:
     warnings.warn(category(message, code), stacklevel=depth)
 
 
-def nearest(name: object, valid: Iterable[object], most: int = 3) -> str:
+def closest_names(name: object, valid: Iterable[object], most: int = 3) -> str:
     """The valid names closest to a mistyped one, quoted for a message."""
     typed = str(name).casefold()
 

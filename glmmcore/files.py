@@ -23,7 +23,7 @@ _PACKAGE = Path(__file__).resolve().parent
 # The folder of the Snakefile: a wheel carries a copy, a checkout has it beside the package.
 PIPELINE = _PACKAGE / "pipeline" if (_PACKAGE / "pipeline").is_dir() else _PACKAGE.parent
 
-# Text that a spreadsheet would run as a formula. Apostrophes may lead, so that `defuse` can be undone.
+# Text that a spreadsheet would run as a formula. Apostrophes may lead, so that escaping can be undone.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d*)?([eE][+-]?\d+)?")
 
@@ -96,22 +96,22 @@ def write_csv(path: StrPath, table: "pd.DataFrame", float_format: str | None = "
     has_carriage_return = False
     for column in table.select_dtypes(exclude=["number", "bool"]):
         values = table[column].astype("category")
-        safe[column] = values.cat.rename_categories(defuse)
+        safe[column] = values.cat.rename_categories(escape_formula)
         has_carriage_return |= any("\r" in str(value) for value in values.cat.categories)
     # Minimal quoting misses a lone carriage return, which would start a new row.
     quoting = csv.QUOTE_ALL if has_carriage_return else csv.QUOTE_MINIMAL
-    safe.columns = [defuse(str(column)) for column in table.columns]
+    safe.columns = [escape_formula(str(column)) for column in table.columns]
     with atomic(path) as draft:
         safe.to_csv(draft, index=False, float_format=float_format, lineterminator="\n", quoting=quoting)
 
 
-def defuse(text: object) -> object:
+def escape_formula(text: object) -> object:
     """The text, with a leading apostrophe if a spreadsheet would otherwise read it as a formula."""
     if isinstance(text, str) and _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text):
         return "'" + text
     return text
 
 
-def undo_defuse(text: str) -> str:
-    """The text without the apostrophe that `defuse` may have added."""
+def unescape_formula(text: str) -> str:
+    """The text without the apostrophe that `escape_formula` may have added."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

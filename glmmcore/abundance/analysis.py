@@ -22,7 +22,7 @@ from glmmcore.abundance.study import Covariate, Study, unit_columns
 from glmmcore.abundance.testing.comparisons import Comparison, question, terms
 from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.abundance.testing.regressors import Regressors
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.files import StrPath
 
 NODES_FOLDER = "lineages"  # where the analysis of the tree's nodes is saved, inside the folder of the fits
@@ -178,7 +178,7 @@ class Analysis:
         """The covariate of that column."""
         by_column = {covariate.column: covariate for covariate in self.study.covariates}
         if column not in by_column:
-            raise DataError(f"There is no covariate {column!r}. Nearest: {nearest(column, by_column)}.")
+            raise DataError(f"There is no covariate {column!r}. Nearest: {closest_names(column, by_column)}.")
         return by_column[column]
 
     def outcome(self, name: str | None) -> Outcome:
@@ -189,7 +189,7 @@ class Analysis:
                 raise DataError(f"There are {len(names)} outcomes. Name one, as in outcome={names[0]!r}.")
             return self.outcomes[0]
         if str(name) not in names:
-            raise DataError(f"There is no outcome {name!r}. Nearest: {nearest(name, names)}.")
+            raise DataError(f"There is no outcome {name!r}. Nearest: {closest_names(name, names)}.")
         return self.outcomes[names.index(str(name))]
 
     @cached_property

@@ -149,13 +149,13 @@ def analyse(
     # The modules of neighbourhoods and of genes are imported only for a study that has them.
     embedded_cells = None
     if "neighbourhoods" in config:
-        from glmmcore.abundance.neighbourhoods.analysis import find_states
+        from glmmcore.abundance.neighbourhoods.analysis import analyse_neighbourhoods
         from glmmcore.abundance.neighbourhoods.cells import place_cells
 
         embedded_cells = place_cells(sources, config)
     pseudobulk = None
     if "genes" in config:
-        from glmmcore.abundance.genes.analysis import find_genes
+        from glmmcore.abundance.genes.analysis import analyse_genes
         from glmmcore.abundance.genes.sums import sum_genes
 
         pseudobulk = sum_genes(sources, config)
@@ -172,9 +172,11 @@ def analyse(
     _warn_each(analysis.design_warnings + analysis.name_warnings)
     _warn_each(analysis.fit_warnings, code="no-majority")
     if pseudobulk:
-        analysis = replace(analysis, gene_results=find_genes(pseudobulk, settings.for_genes(config), threads))
+        analysis = replace(
+            analysis, gene_results=analyse_genes(pseudobulk, settings.for_genes(config), threads)
+        )
     if embedded_cells is not None:
-        states = find_states(sources, embedded_cells, config, threads)
+        states = analyse_neighbourhoods(sources, embedded_cells, config, threads)
         _warn_each(states.warnings[len(embedded_cells.warnings) :])  # the first ones were raised above
         analysis = replace(analysis, states=states).with_config(config)
     return analysis

@@ -62,7 +62,7 @@ _INTEGER_COLUMNS = ["donors", "samples", "comparison"]
 DTYPES = dict.fromkeys(_TEXT_COLUMNS, "str") | dict.fromkeys(_INTEGER_COLUMNS, "int64")
 
 # In `without_donor`, the `table` that a lineage's row names, by the one that a type's row would name.
-OF_LINEAGES = {
+LINEAGE_TABLES = {
     "estimates": "lineages",
     "tests": "lineages",
     "pairs": "lineage_pairs",

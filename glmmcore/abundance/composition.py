@@ -9,12 +9,12 @@ from glmmcore.abundance.study import COUNT, DONOR, LABEL, SAMPLE, Covariate, Stu
 
 # An outlier lies more than this many times as far from its group's centre as the median sample does. It is a
 # rule of thumb, which keeps a sample that is significantly but only slightly unusual from being named.
-FAR = 3
+OUTLIER_DISTANCE = 3
 
 
-def grouping(study: Study) -> Covariate | None:
+def grouping_covariate(study: Study) -> Covariate | None:
     """The first covariate that sorts whole samples into groups, looking first in the question."""
-    for covariate in [*study.asked, *study.covariates]:
+    for covariate in [*study.question_covariates, *study.covariates]:
         if covariate.levels and covariate.varies_by != "cell":
             return covariate
     return None
@@ -27,8 +27,8 @@ def sample_counts(study: Study) -> pd.DataFrame:
 
 
 def sample_groups(study: Study) -> pd.Series | None:
-    """Each sample's level of the `grouping`, in the order of `sample_counts`; or None if there is none."""
-    covariate = grouping(study)
+    """Each sample's level of the `grouping_covariate`, in the order of `sample_counts`; or None."""
+    covariate = grouping_covariate(study)
     if covariate is None:
         return None
     return study.cells.groupby(unit_columns(study.cells), observed=True)[covariate.column].first()
@@ -66,7 +66,7 @@ def describe_samples(study: Study) -> pd.DataFrame:
             "x": x,
             "y": y,
             "distance": distances,
-            "outlier": (distances > FAR) & is_significant,
+            "outlier": (distances > OUTLIER_DISTANCE) & is_significant,
             "cell_type": counts.columns.astype(str)[most_deviant_types],
             "share": root_share**2,
             "usual_share": group_root_share**2,

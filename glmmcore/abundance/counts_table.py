@@ -76,7 +76,7 @@ def binned(values: pd.Series) -> pd.Series:
 def _point_of_row(study: Study, rows: pd.DataFrame) -> np.ndarray:
     """For each row of the design, the number of the point that it is part of."""
     keys = rows[unit_columns(rows)].copy()
-    asked = {study.by, *(covariate.column for covariate in study.asked)}
+    asked = {study.by, *(covariate.column for covariate in study.question_covariates)}
     for covariate in study.covariates:
         if covariate.varies_by == "cell" and covariate.column in asked:
             values = rows[covariate.column]

@@ -11,6 +11,7 @@ import pandas as pd
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.columns import as_table
 from glmmcore.abundance.comparisons_table import with_rows_of_outcomes
+from glmmcore.abundance.composition_tests import CompositionTests
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.confounders.refits import confounder_warnings
 from glmmcore.abundance.remarks import distinct_codes
@@ -22,7 +23,6 @@ from glmmcore.abundance.testing.comparisons import Comparison, question, terms
 from glmmcore.abundance.testing.model import CellCounts, Model
 from glmmcore.abundance.testing.outcomes import Outcome, resolve_outcomes, tree_outcomes
 from glmmcore.abundance.testing.regressors import Regressors
-from glmmcore.abundance.wholes import CompositionTests
 from glmmcore.errors import ConfigError
 from glmmcore.reading.text.values import listed
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 from glmmcore.abundance.study import LABEL, Covariate, Study
-from glmmcore.errors import ConfigError, nearest
+from glmmcore.errors import ConfigError, closest_names
 from glmmcore.reading.text.spelling import in_words
 
 # What joins labels in the name of an outcome, such as `CD4 + CD8 among T`.
@@ -20,14 +20,14 @@ class Names:
     """Turns a label into what readers see: its entry in the config's `names`, or else the label in words."""
 
     def __init__(self, study: Study, given: Mapping[str, str]) -> None:
-        self.given = given  # the config's `names`
+        self.configured = given  # the config's `names`
         self._study = study
 
     def __call__(self, label: str) -> str:
         """The name of a type, a level or a column. In the name of an outcome, each label is named apart."""
-        if label in self.given:
-            return self.given[label]
-        return "".join(self.given.get(piece) or in_words(piece) for piece in _CONNECTIVES.split(label))
+        if label in self.configured:
+            return self.configured[label]
+        return "".join(self.configured.get(piece) or in_words(piece) for piece in _CONNECTIVES.split(label))
 
     def of_covariate(self, covariate: Covariate) -> str:
         return self(covariate.label or covariate.column)
@@ -35,7 +35,7 @@ class Names:
     def of_type(self, label: str) -> str:
         """A type as a sentence has it: the config's name, or else a plural such as `T4 cells`."""
         name = self(label)
-        if label in self.given or is_plural(name):
+        if label in self.configured or is_plural(name):
             return name
         if re.fullmatch(r"\d+([._,-]\d+)*", label):  # the number of a cluster or a subcluster
             return f"cluster {label} cells"
@@ -61,15 +61,15 @@ class Names:
         ]
         return [
             f"`names` has {label!r}, but no cell type or level of the analysis is called that. "
-            f"Nearest: {nearest(label, known)}."
-            for label in self.given
+            f"Nearest: {closest_names(label, known)}."
+            for label in self.configured
             if label not in known
         ]
 
     def _check_distinct(self, labels: list[str]) -> None:
         label_by_name: dict[str, str] = {}
         for label in labels:
-            name = self.given.get(label, label)
+            name = self.configured.get(label, label)
             first_label = label_by_name.setdefault(name, label)
             if first_label != label:
                 raise ConfigError(

@@ -14,7 +14,7 @@ import pandas as pd
 
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import Covariate, Study, group_codes
-from glmmcore.abundance.testing.levels import along_and_by, level_pairs
+from glmmcore.abundance.testing.levels import axis_and_line_covariates, level_pairs
 from glmmcore.reading.text import spelling
 
 if TYPE_CHECKING:
@@ -153,8 +153,8 @@ def _reorder_curves(fitted: Analysis, shown: Analysis) -> pd.DataFrame:
     table = shown.curves.copy()
     line_ranks = np.zeros(len(table), dtype=int)
     axis_by_name = {covariate.column: covariate for covariate in shown.study.covariates}
-    for name, covariates in shown.regressors.asked.items():
-        if layout := along_and_by(covariates):
+    for name, covariates in shown.regressors.question_factors.items():
+        if layout := axis_and_line_covariates(covariates):
             axis_by_name[name], by = layout
             in_curve = (table["covariate"] == name).to_numpy()
             line_ranks[in_curve] = pd.Index(by.levels).get_indexer(table.loc[in_curve, "level"])

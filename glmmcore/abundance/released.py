@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 from glmmcore.abundance.testing import reasons
-from glmmcore.abundance.testing.comparisons import Comparison, two_means
+from glmmcore.abundance.testing.comparisons import Comparison, compared_means
 from glmmcore.abundance.testing.regressors import Regressors
 
 NOT_MADE = "the release that wrote this folder did not make this comparison: run the study again"
@@ -40,7 +40,7 @@ def comparison_rows(
     for position, comparison in enumerate(comparisons):
         rows = _stored_rows(tables, comparison).set_index("outcome").reindex(outcomes)
         rows["reason"] = rows["reason"].astype(object).where(rows["reason"].notna(), NOT_MADE)
-        means = two_means(regressors, comparison)  # there may be none
+        means = compared_means(regressors, comparison)  # there may be none
         for column, mean in zip(("share_reference", "share"), means, strict=False):
             shares = _fitted_shares(tables["curves"], comparison, mean).reindex(outcomes)
             rows[column] = shares.where(rows["estimate"].notna())
@@ -82,7 +82,7 @@ def _stored_rows(tables: Mapping[str, pd.DataFrame], comparison: Comparison) -> 
 
 
 def _fitted_shares(curves: pd.DataFrame, comparison: Comparison, mean: Comparison) -> pd.Series:
-    """Each outcome's share at one of a comparison's `two_means`, read off its fitted levels or its line."""
+    """Each outcome's share at one of a comparison's `compared_means`, read off its levels or its line."""
     covariate = comparison.sides[0].covariate
     [(level, coded_value)] = mean.contrasts[0].at[covariate.column].items()
     rows = curves[curves["covariate"] == covariate.column]

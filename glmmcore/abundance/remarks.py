@@ -56,9 +56,9 @@ class Remarks:
     def add_conditions(self, comparisons: Sequence[Comparison]) -> None:
         """For a term that is also in an interaction, say at which values of the others it holds."""
         for position, comparison in enumerate(comparisons):
-            if comparison.held:
+            if comparison.held_at_in_words:
                 is_shown = (self._rows["comparison"] == position) & self._rows["p_value"].notna()
-                self.add(is_shown, reasons.holds_only(comparison.held))
+                self.add(is_shown, reasons.holds_only(comparison.held_at_in_words))
 
     def add_tests(self, results: Results, comparisons: Sequence[Comparison], counts: ModelCounts) -> None:
         """Say why a row's estimate, standard error or test is missing or infinite."""
@@ -88,8 +88,7 @@ def distinct_codes(of_rows: Iterable[str]) -> set[str]:
 
 def remarks_on(results: Results, comparisons: Sequence[Comparison], counts: ModelCounts) -> Remarks:
     """The reasons for the rows of `results.rows(comparisons)`."""
-    wording = reasons.OF_GENES if counts.model.is_of_genes else None
-    remarks = Remarks(results.rows(comparisons), wording)
+    remarks = Remarks(results.rows(comparisons), counts.model.kind.reason_texts)
     remarks.add_tests(results, comparisons, counts)
     remarks.add_cautions(results.fitted.reasons)
     remarks.add_flags()

@@ -13,7 +13,7 @@ import pandas as pd
 
 from glmmcore.abundance import screening
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.columns import OF_LINEAGES, as_table
+from glmmcore.abundance.columns import LINEAGE_TABLES, as_table
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import DONOR, Study
 from glmmcore.abundance.tabulate import pair_rows
@@ -84,8 +84,8 @@ def refit_table(
     tables = [plan.table(donor_slice, processes) for plan in plans]
     for lineage_table in tables[1:]:
         table_names = lineage_table["table"]
-        lineage_table["table"] = table_names.map(OF_LINEAGES).astype(table_names.dtype)
-    return by_donor(study, tables), all(plan.is_screened for plan in plans)
+        lineage_table["table"] = table_names.map(LINEAGE_TABLES).astype(table_names.dtype)
+    return concatenate_refits(study, tables), all(plan.is_screened for plan in plans)
 
 
 def planned_refits(study: Study, outcomes: list[Outcome], settings: Config) -> list["Refits"]:
@@ -105,7 +105,7 @@ def planned_refits(study: Study, outcomes: list[Outcome], settings: Config) -> l
     return plans
 
 
-def by_donor(study: Study, tables: list[pd.DataFrame]) -> pd.DataFrame:
+def concatenate_refits(study: Study, tables: list[pd.DataFrame]) -> pd.DataFrame:
     """Tables of refits as one, sorted by donor with the lineages' rows last, however the work was split."""
     table = pd.concat(tables)
     donor_codes = study.cells[DONOR].cat.categories.get_indexer(table["donor"])
@@ -146,7 +146,7 @@ class Refits:
     def __init__(
         self, model: Model, outcomes: list[Outcome], settings: Config, partitions: Sequence[np.ndarray] = ()
     ) -> None:
-        self._model = model.asking(precision=PRECISION)
+        self._model = model.with_request(precision=PRECISION)
         self._outcomes = outcomes
         self._fdr = settings["fdr"]
         self._terms = terms(model.regressors, settings["contrasts"])
@@ -172,9 +172,9 @@ class Refits:
 
     def _choose_donors(self, mode: str) -> None:
         """Test the whole study, keep its fits as starting values, and set `donors` and `is_screened`."""
-        results = self._compare(self._model.asking(robust=True, by_cluster=True), None)
+        results = self._compare(self._model.with_request(robust=True, by_cluster=True), None)
         log_fits = self._fit_log_shares(self._model, None)
-        self._starts = results.fitted.ends
+        self._starts = results.fitted.warm_starts
         self._log_starts = log_fits.ends if log_fits else None
 
         reported = [*self._terms, *(comparison for comparison in self._question if not comparison.is_term)]
@@ -345,7 +345,9 @@ class Refits:
 
 def _pairs_of_interacting_factors(regressors: Regressors) -> list[Comparison]:
     """The pairs of levels of the question's factors that have an interaction, which no term stands for."""
-    main_effects = [covariates[0] for covariates in regressors.asked.values() if len(covariates) == 1]
+    main_effects = [
+        covariates[0] for covariates in regressors.question_factors.values() if len(covariates) == 1
+    ]
     return level_pairs(
         [covariate for covariate in main_effects if regressors.interacting_with({covariate.column})]
     )

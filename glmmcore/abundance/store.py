@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from glmmcore.errors import DataError
-from glmmcore.files import StrPath, defuse, file_digest, undo_defuse, write_csv, write_text
+from glmmcore.files import StrPath, escape_formula, file_digest, unescape_formula, write_csv, write_text
 
 FORMAT = 1  # the version of this layout
 RECORD = "record.json"
@@ -88,13 +88,13 @@ def _stored_type(column: pd.Series) -> StoredType:
 def _read_table(path: Path, types: dict[str, StoredType]) -> pd.DataFrame:
     """A saved table. Every column's type is stated, so that `007` or `NA` is only ever taken for text.
 
-    Text that a spreadsheet would take for a formula was escaped in writing (`defuse`), which is undone here.
+    It undoes `escape_formula`, which marked the text that a spreadsheet would take for a formula.
     """
     dtypes: dict[str, Any] = dict(types)
     for column, stored in types.items():
         if isinstance(stored, list):
             dtypes[column] = pd.CategoricalDtype(
-                pd.Index([defuse(category) for category in stored], dtype=str)
+                pd.Index([escape_formula(category) for category in stored], dtype=str)
             )
     table = pd.read_csv(
         path,
@@ -109,5 +109,5 @@ def _read_table(path: Path, types: dict[str, StoredType]) -> pd.DataFrame:
         if isinstance(stored, list):
             table[column] = table[column].cat.rename_categories(stored)
         elif stored == "str":
-            table[column] = table[column].fillna("").map(undo_defuse).astype(str)
+            table[column] = table[column].fillna("").map(unescape_formula).astype(str)
     return table

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance import store
-from glmmcore.abundance.config.check import NO_LABELS
+from glmmcore.abundance.config.columns import NO_LABELS
 from glmmcore.files import StrPath
 from glmmcore.reading.text.spelling import in_words
 
@@ -144,7 +144,7 @@ class Study:
         return self.gates or self.lineages
 
     @property
-    def asked(self) -> list[Covariate]:
+    def question_covariates(self) -> list[Covariate]:
         """The covariates of the question, in its order."""
         by_column = {covariate.column: covariate for covariate in self.covariates}
         return [by_column[column] for column in self.question or by_column]
@@ -159,7 +159,7 @@ class Study:
             return several
         return [self.names[role]] if self.names[role] else []
 
-    def noting(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> Self:
+    def with_messages(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> Self:
         """The study with these notes and warnings after those that it has."""
         return replace(self, notes=[*self.notes, *notes], warnings=[*self.warnings, *warnings])
 
@@ -216,7 +216,7 @@ def flow_chart_row(stage: str, cells: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def standard_weights(cells: pd.DataFrame, over: str, max_cells: int | None) -> np.ndarray:
+def standardising_weights(cells: pd.DataFrame, over: str, max_cells: int | None) -> np.ndarray:
     """Each row's weight in standardising a covariate: each donor counts once, or each analysed cell."""
     counts = cells[COUNT].to_numpy(dtype=float)
     donors = group_codes(cells, [DONOR])

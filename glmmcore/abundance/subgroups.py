@@ -17,7 +17,7 @@ from glmmcore.abundance.study import Covariate, Study
 from glmmcore.abundance.tabulate import comparison_rows
 from glmmcore.abundance.testing import reasons
 from glmmcore.abundance.testing.compare import compare
-from glmmcore.abundance.testing.comparisons import Comparison, two_means
+from glmmcore.abundance.testing.comparisons import Comparison, compared_means
 from glmmcore.abundance.testing.contrasts import coding, difference
 from glmmcore.abundance.testing.model import Model, ModelCounts
 from glmmcore.abundance.testing.regressors import Regressors
@@ -82,7 +82,9 @@ class Subgroups:
                 comparisons.append(comparison)
             if len(by_level) > 1:
                 heterogeneity_tests[position] = _heterogeneity_test(by_level, self._by)
-        means = [mean for comparison in comparisons for mean in two_means(self._model.regressors, comparison)]
+        means = [
+            mean for comparison in comparisons for mean in compared_means(self._model.regressors, comparison)
+        ]
 
         counts = counts._replace(model=self._model)  # whose rows are the same
         tested = [*comparisons, *heterogeneity_tests.values(), *means]
@@ -119,7 +121,7 @@ class Subgroups:
 def _interactions_with(by: str, regressors: Regressors) -> list[list[str]]:
     """The user's interactions, and that of `by` with every part of the question, the smallest first."""
     interactions = {frozenset(columns): columns for columns in regressors.interactions}
-    for covariates in regressors.asked.values():
+    for covariates in regressors.question_factors.values():
         columns = [covariate.column for covariate in covariates if covariate.column != by]
         for size in range(1, len(columns) + 1):
             for subset in itertools.combinations(columns, size):

@@ -20,10 +20,10 @@ from glmmcore.abundance.testing.compare import compare, q_values
 from glmmcore.abundance.testing.comparisons import (
     Comparison,
     UserContrasts,
+    compared_means,
     joint_test,
     question,
     terms,
-    two_means,
 )
 from glmmcore.abundance.testing.contrasts import Contrast
 from glmmcore.abundance.testing.levels import curve_points, level_means, level_pairs
@@ -31,7 +31,7 @@ from glmmcore.abundance.testing.model import CellCounts, Model, ModelCounts
 from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.abundance.testing.regressors import Regressors
 from glmmcore.abundance.testing.results import COLUMNS, Results
-from glmmcore.many.interface import KINDS, Counts
+from glmmcore.many.interface import PAPER_SE_TYPES, Counts
 
 INFLUENTIAL_DONORS = 3  # that the table `influence` lists for each coefficient
 SPREAD_COLUMNS = [
@@ -54,12 +54,12 @@ def pair_rows(results: Results, pairs: Sequence[Comparison]) -> pd.DataFrame:
 def comparison_rows(results: Results, comparisons: Sequence[Comparison], counts: ModelCounts) -> pd.DataFrame:
     """The rows of some comparisons, with their reasons and with the two shares that give each odds ratio.
 
-    The results must include each comparison's `two_means`.
+    The results must include each comparison's `compared_means`.
     """
     rows = results.rows(comparisons)
     shares = np.full((2, counts.size, len(comparisons)), np.nan)
     for position, comparison in enumerate(comparisons):
-        for side, mean in enumerate(two_means(counts.model.regressors, comparison)):
+        for side, mean in enumerate(compared_means(counts.model.regressors, comparison)):
             shares[side, :, position] = expit(results.column(mean, "estimate"))
     reference_shares, level_shares = np.where(rows["estimate"].isna(), np.nan, shares.reshape(2, -1))
     is_joint_test = rows["statistic"].notna()
@@ -102,9 +102,9 @@ class Tables:
             *self._linearity_tests.values(),
             *self._pairs,
             *(mean.comparison for mean in (*self._level_means, *self._curve_points)),
-            *(mean for comparison in self._question for mean in two_means(regressors, comparison)),
+            *(mean for comparison in self._question for mean in compared_means(regressors, comparison)),
         ]
-        self._results = compare(model.asking(details=True), self._counts, tested, processes=processes)
+        self._results = compare(model.with_request(details=True), self._counts, tested, processes=processes)
         assert self._results.fitted.details
         self.details = self._results.fitted.details
 
@@ -162,7 +162,7 @@ class Tables:
         term_rows["parameter"] = term_rows["comparison"] + spread_count * is_user_contrast
 
         spread_rows = pd.DataFrame(
-            self.details.spreads.reshape(-1, len(SPREAD_COLUMNS)), columns=SPREAD_COLUMNS
+            self.details.variance_components.reshape(-1, len(SPREAD_COLUMNS)), columns=SPREAD_COLUMNS
         )
         outcomes, spreads = np.divmod(np.arange(len(spread_rows)), spread_count)
         flags = {name: False for name, dtype in COLUMNS.items() if dtype is bool}
@@ -210,7 +210,7 @@ class Tables:
         has_paper_errors = ~np.isnan(paper_variances[outcomes, 0, -1])
         for se_type in ("empirical", "corrected", "normal"):
             variances = paper_variances[
-                outcomes, KINDS.index(se_type), np.minimum(parameters, donor_variance)
+                outcomes, PAPER_SE_TYPES.index(se_type), np.minimum(parameters, donor_variance)
             ]
             rows[f"se_{se_type}"] = np.where(is_blank, np.nan, np.sqrt(variances))
             is_negative = has_paper_errors & np.isnan(variances) & (parameters == donor_variance)
@@ -224,7 +224,7 @@ class Tables:
         rows["p_straight"] = np.nan
         for position, test in enumerate(self._joint_tests):
             in_test = rows["comparison"] == position
-            if test.held:
+            if test.held_at_in_words:
                 remarks.add(in_test & rows["is_tested"], reasons.AT_REFERENCE)
             if test.term in self._linearity_tests:
                 rows.loc[in_test, "p_straight"] = self._results.column(
@@ -301,7 +301,7 @@ class Tables:
     def influence(self) -> pd.DataFrame:
         """The table `influence`: the few donors whose removal would move each coefficient most."""
         coefficients = self._terms[1 : len(self._model.regressors.terms)]  # all but the intercept
-        changes = self.details.deletions.mT[:, 1:]  # outcome × coefficient × donor
+        changes = self.details.dfbeta.mT[:, 1:]  # outcome × coefficient × donor
         has_cells = np.broadcast_to(~np.isnan(self.details.effects[:, None, :, 0]), changes.shape)
         # Donors whose change is unknown rank after the rest, and those without cells last of all.
         priorities = np.where(has_cells, np.nan_to_num(np.abs(changes), nan=-1.0), -2.0)

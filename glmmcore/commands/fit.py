@@ -19,7 +19,7 @@ from glmmcore.errors import DataError, DataWarning, warn
 from glmmcore.files import check_replaceable, write_csv
 from glmmcore.formula.parsing import parse
 from glmmcore.reading.formats.tables import read_table, warn_of_totals
-from glmmcore.reading.text.values import fold, whole_numbers_alike
+from glmmcore.reading.text.values import fold, strip_decimal_zeros
 
 HEADER = b"term,estimate,se,df,lower,upper,p_value\n"  # of the table that --output writes
 
@@ -61,7 +61,7 @@ def _model_data(
     needed = [*model.columns, weights] if weights else list(model.columns)
     table = warn_of_totals(read_table({"path": path, **options}, list(dict.fromkeys(needed))), path)
     _show_messages(table.notes, table.warnings)
-    frame = pd.DataFrame({name: whole_numbers_alike(column.values) for name, column in table.frame.items()})
+    frame = pd.DataFrame({name: strip_decimal_zeros(column.values) for name, column in table.frame.items()})
     frame.index += 1  # for messages that name a row
     # Messages name a row by its cluster, if the model has any.
     row_names = frame[model.grouping_columns[0]] if model.bars else frame.index.to_series()

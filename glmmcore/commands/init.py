@@ -101,7 +101,7 @@ def _prepare_as_run_would(sources: list[Source], config: Config) -> Study | None
     if "neighbourhoods" not in config:
         return prepare_study(sources, config)
     placed = place_cells(sources, config)
-    return placed.study.noting(warnings=placed.warnings)
+    return placed.study.with_messages(warnings=placed.warnings)
 
 
 def _unused_rows_and_counts(inputs: Inputs, draft: Draft, model: ModelChoice) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from glmmcore.abundance.planning.pilot import read_pilot
-from glmmcore.abundance.planning.power import power_table, settings_of, warn_of_doubts
+from glmmcore.abundance.planning.power import designs_to_simulate, power_table, warn_of_imprecise_variances
 from glmmcore.abundance.results import load
 from glmmcore.commands.terminal import printable, wrapped
 from glmmcore.files import write_csv
@@ -34,8 +34,8 @@ def plan(
     analysis = load(results)
     pilot = read_pilot(analysis, outcomes)
     # A scenario is a number of donors, a depth in cells, and an odds ratio.
-    scenarios = settings_of(pilot, donors, odds_ratio, cells)
-    warn_of_doubts(pilot)
+    scenarios = designs_to_simulate(pilot, donors, odds_ratio, cells)
+    warn_of_imprecise_variances(pilot)
     middle_donors, depth, ratio = scenarios[(len(scenarios) - 1) // 2]
     other_depths = (max(depth // DEPTH_FACTOR, 1), depth * DEPTH_FACTOR)
     table = power_table(pilot, scenarios + [(middle_donors, n_cells, ratio) for n_cells in other_depths])

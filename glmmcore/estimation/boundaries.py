@@ -22,13 +22,13 @@ from glmmcore.numerics.linalg import inverse, r_factor
 from glmmcore.numerics.newton import Box, Point, bounded_move, maximise, maximise_past_saddles, newton_step
 
 # These are rules of thumb, which trade the time of further fits against the risk of missing a higher maximum.
-WEAK = 2.5  # standard errors; a variance nearer zero than this may be the lesser of two maxima
+NEAR_ZERO_Z = 2.5  # standard errors; a variance nearer zero than this may be the lesser of two maxima
 TIE = (
     2e-5  # criteria that differ by less are equal: it is what a hundredth of a standard error costs, or less
 )
 RUNGS = 0.25 * 3.0 ** np.arange(9)  # the variances that are tried, as multiples of the sampling variance
 NEAR = RUNGS[0] / 4  # an estimate below this multiple has stopped well short of the first rung
-DEEP = 8.0  # the search ends once the criterion is this far below the boundary's, and still falling
+GIVE_UP_DROP = 8.0  # the search ends once the criterion is this far below the boundary's, and still falling
 FAR_BEHIND = 0.5  # a rough fit on the boundary whose criterion is lower by this much is not refined
 
 # From the optimum of REML's leading form, or of ML, to that of the method that was asked for.
@@ -42,14 +42,14 @@ def standard_errors_of(optimum: Optimum) -> np.ndarray:
 
 def _ladders(parameters: Parameters, theta: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """The index of each coordinate that is on or near its boundary, with its values at the rungs."""
-    for variance in [parameters.excess, *parameters.of_term.values()]:
+    for variance in [parameters.overdispersion, *parameters.of_term.values()]:
         if variance and theta[variance.index] < NEAR:
             yield variance.index, np.log1p(RUNGS)
     for factor in parameters.factors.values():
         is_diagonal = factor.rows == factor.columns
         for index, row in zip(factor.indices[is_diagonal].tolist(), factor.rows[is_diagonal], strict=True):
-            if theta[index] ** 2 < NEAR * factor.sampling[row]:
-                yield index, np.sqrt(RUNGS * factor.sampling[row])
+            if theta[index] ** 2 < NEAR * factor.sampling_shares[row]:
+                yield index, np.sqrt(RUNGS * factor.sampling_shares[row])
 
 
 def is_on_new_boundary(first: Optimum, theta: np.ndarray) -> bool:
@@ -76,7 +76,7 @@ def nearest_maximum(first: Optimum, theta: np.ndarray) -> Optimum:
     adjustment = None
     if first.adjustment:
         adjustment = adjustment_for(likelihood) if parameters.factors else _EagerAdjustment(likelihood)
-    start = likelihood(parameters.unstuck(theta))
+    start = likelihood(parameters.away_from_zero(theta))
     ascent = maximise(likelihood, start, parameters.box, adjustment, ROUGH, ROUGH_ITERATIONS)
     return replace(first, likelihood=likelihood, point=ascent.point, adjustment=adjustment)
 
@@ -103,7 +103,7 @@ def starts_inside(optimum: Optimum) -> Iterator[np.ndarray]:
             if profile > last_profile or slope > 0:
                 yield theta
                 break
-            if not profile > optimum.criterion - DEEP:
+            if not profile > optimum.criterion - GIVE_UP_DROP:
                 break
             theta = bounded_move(theta, step.direction, held)
             last_profile = profile
@@ -135,7 +135,7 @@ def _rival(best: Optimum, theta: np.ndarray, box: Box, finish: Finish) -> Optimu
 
 def has_no_overdispersion(full: Optimum, finish: Finish) -> bool:
     """Whether the family's overdispersion is at its floor, or the fit is as good with it held there."""
-    overdispersion = full.parameters.excess
+    overdispersion = full.parameters.overdispersion
     if not overdispersion:
         return False
     theta = full.point.theta
@@ -143,9 +143,9 @@ def has_no_overdispersion(full: Optimum, finish: Finish) -> bool:
     index = overdispersion.index
     if theta[index] <= box.lower[index]:
         return True
-    if theta[index] > WEAK * standard_errors_of(full)[index]:
+    if theta[index] > NEAR_ZERO_Z * standard_errors_of(full)[index]:
         return False
-    theta = full.parameters.unstuck(theta)
+    theta = full.parameters.away_from_zero(theta)
     theta[index] = box.lower[index]
     return _rival(full, theta, box.holding(theta, index, index + 1), finish) is not None
 
@@ -173,7 +173,7 @@ def with_least_rank(full: Optimum, finish: Finish) -> Optimum:
             largest_se = standard_errors[factor.indices[np.isin(factor.rows, block)]].max()
             for rank in reversed(range(block.size)):
                 theta, largest_cut = _truncated(factor, best.point.theta, block, rank)
-                if largest_cut > WEAK * largest_se:
+                if largest_cut > NEAR_ZERO_Z * largest_se:
                     break
                 held = box
                 for index in factor.indices[np.isin(factor.columns, block[rank:])].tolist():

@@ -13,8 +13,8 @@ import numpy as np
 
 from glmmcore.errors import DesignError, GLMMError
 from glmmcore.estimation.boundaries import (
+    NEAR_ZERO_Z,
     TIE,
-    WEAK,
     has_no_overdispersion,
     is_on_new_boundary,
     nearest_maximum,
@@ -120,7 +120,7 @@ class Estimate:
     def free_parameters(self) -> int:
         """The number of coefficients that are not aliased, variances, covariances and any dispersion."""
         coefficients = self.aliases.kept.size if self.aliases else len(self.design.names)
-        return coefficients + len(self.design.spreads) + self.design.family.has_dispersion
+        return coefficients + len(self.design.variance_components) + self.design.family.has_dispersion
 
     @property
     def is_singular(self) -> bool:
@@ -152,7 +152,7 @@ class Estimate:
     def _refits(self) -> dict[Settings, "Estimate"]:
         return {}
 
-    def by(self, method: str, nodes: int | None) -> "Estimate":
+    def refitted(self, method: str, nodes: int | None) -> "Estimate":
         """The same model, estimated by this method and with these nodes. The result is remembered."""
         settings = replace(self.settings, method=method, nodes=nodes)
         if settings == self.settings:
@@ -167,7 +167,7 @@ class Estimate:
     @property
     def by_laplace(self) -> "Estimate":
         """The same model, estimated with Laplace's approximation."""
-        return self if self.is_laplace else self.by(self.settings.method, 1)
+        return self if self.is_laplace else self.refitted(self.settings.method, 1)
 
     @property
     def has_left_laplace(self) -> bool:
@@ -355,7 +355,7 @@ def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
     for position, variance in full.parameters.of_term.items():
         rho = full.point.theta[variance.index]
         is_at_floor = rho <= full.parameters.box.lower[variance.index]
-        if is_at_floor or rho < WEAK * standard_errors[variance.index]:
+        if is_at_floor or rho < NEAR_ZERO_Z * standard_errors[variance.index]:
             remaining = tuple(kept for kept in problem.positions if kept != position)
             smaller = _fit_terms(problem.design, remaining, settings)
             is_better = smaller.record.converged and smaller.criterion > best.criterion

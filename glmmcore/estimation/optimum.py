@@ -112,8 +112,8 @@ class Optimum:
         count = target.coefficients
         theta = np.zeros(self.point.theta.size)
         theta[:count] = np.linalg.solve(self.problem.basis, smaller.problem.basis @ estimates[:count])
-        if target.excess and source.excess:
-            theta[count] = target.excess.coordinate(source.excess.value(estimates[count]))
+        if target.overdispersion and source.overdispersion:
+            theta[count] = target.overdispersion.coordinate(source.overdispersion.value(estimates[count]))
         elif source.has_dispersion:
             theta[count] = estimates[count]
         for position, root in zip(smaller.problem.positions, source.roots(estimates), strict=True):
@@ -174,7 +174,7 @@ def optimise(
         quadrature_error = previous.record.quadrature_error
         point = previous.point
         if previous.parameters.factors:
-            point = likelihood(previous.parameters.unstuck(point.theta))
+            point = likelihood(previous.parameters.away_from_zero(point.theta))
     else:
         parameters = _starting_parameters(problem)
         likelihood = integrator_for(problem, parameters, nodes)

@@ -21,8 +21,11 @@ from glmmcore.numerics.newton import Ascent, Box, Objective, Point, maximise, ma
 
 FIRST_MEASURED = 0.3  # standard errors from the optimum, within which the gradient is first measured
 MEASURED_AGAIN = 2.0  # and within which it may be measured again
-LEAST_BEND = 1e-4  # the least error that the gradient's model is taken to make, for each unit moved
-MODEST = (-1.2, 1 / 3)  # a learnt curvature is kept only if, times each of these, it leaves ℓ concave
+LEAST_GRADIENT_ERROR = 1e-4  # the least error that the gradient's model is taken to make, for each unit moved
+CURVATURE_LIMITS = (
+    -1.2,
+    1 / 3,
+)  # a learnt curvature is kept only if, times each of these, it leaves ℓ concave
 
 # Beyond these sizes the fallback of `climb` would take minutes. So many points mean that a variance is
 # running away.
@@ -31,14 +34,16 @@ MOST_GRID_POINTS = 1000
 MOST_SCALES = 4
 
 
-def drift(point: Point, count: int) -> np.ndarray:
+def coefficient_path_slopes(point: Point, count: int) -> np.ndarray:
     """The derivative of the path γ(s), as coefficient × scale parameter."""
     return solve(-point.hessian[:count, :count], point.hessian[:count, count:])[0]
 
 
 def scale_information(point: Point, count: int) -> np.ndarray:
     """The information on s in the profile likelihood: minus the Hessian of ℓ(γ(s), s)."""
-    return -point.hessian[count:, count:] - point.hessian[count:, :count].dot(drift(point, count))
+    return -point.hessian[count:, count:] - point.hessian[count:, :count].dot(
+        coefficient_path_slopes(point, count)
+    )
 
 
 def probe_length(roughness: Any) -> Any:
@@ -58,7 +63,7 @@ def is_fresh(moved: Any, tolerance: Any, count: int, least_curvature: Any, gradi
     return is_tiny_move | is_nearly_linear | has_predicted_well
 
 
-def is_telling(moved: Any) -> Any:
+def shows_curvature(moved: Any) -> Any:
     """Whether a move is long enough to show a curvature, and short enough for that to be local."""
     return (moved > 1e-3) & (moved < 2)
 
@@ -126,10 +131,10 @@ class RemlAdjustment:
             return False
         gradient -= known
         self._gradient_error = math.inf
-        if is_telling(moved):
+        if shows_curvature(moved):
             residual = gradient - self._gradient_at(point.theta)
             strayed = math.sqrt(abs(residual.dot(solve(-point.hessian, residual)[0])))
-            self._gradient_error = max(strayed / moved, LEAST_BEND)
+            self._gradient_error = max(strayed / moved, LEAST_GRADIENT_ERROR)
             self._learn_curvature(point, move, residual)
         self.anchor = point.theta
         self.gradient = gradient
@@ -152,7 +157,7 @@ class RemlAdjustment:
         gradient = np.zeros(point.theta.size)
         here = half_log_determinant(information)
         is_in_zero_column = parameters.in_zero_columns(point.theta)
-        for index, direction in enumerate(drift(point, count).T, count):
+        for index, direction in enumerate(coefficient_path_slopes(point, count).T, count):
             if is_in_zero_column[index]:  # the adjustment is even in it, so its derivative is zero
                 continue
             theta = point.theta.copy()
@@ -180,7 +185,7 @@ class RemlAdjustment:
         curvature = secant_change(residual, move, squared_length)
         if self.curvature is not None:
             curvature += self.curvature
-        if all(is_positive_definite(factor * curvature - point.hessian) for factor in MODEST):
+        if all(is_positive_definite(factor * curvature - point.hessian) for factor in CURVATURE_LIMITS):
             self.curvature = curvature
 
 
@@ -209,7 +214,7 @@ class LinearisedAdjustment(RemlAdjustment):
         if not (self.count and math.isfinite(point.value)):
             return False
         try:
-            gradient, hessian = self.likelihood.adjustment(point.theta)
+            gradient, hessian = self.likelihood.linear_reml_derivatives(point.theta)
         except np.linalg.LinAlgError:
             return False
         if not self.likelihood.parameters.family.is_linear:

@@ -108,7 +108,7 @@ def maximise_criterion(
     noise = parameters.box.noise
     coefficients = start.point.theta[:count]
     evaluations_before = start.likelihood.evaluations
-    first_scales = np.clip(parameters.unstuck(start.point.theta), box.lower, box.upper)[count:]
+    first_scales = np.clip(parameters.away_from_zero(start.point.theta), box.lower, box.upper)[count:]
     scales_box = box.tail(count, 10 * noise)
     lengths = step_lengths(start.point.hessian.diagonal()[count:], slice(None), noise)
 

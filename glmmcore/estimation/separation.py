@@ -135,7 +135,7 @@ def find_separation(design: Design, basis: np.ndarray) -> Separation | None:
     if not (design.family.is_discrete and design.columns):
         return None
     # +1 for a row of successes alone, −1 for a row without events, and 0 for the rest.
-    signs = design.family.extremes(design.response, design.trial_counts)
+    signs = design.family.separation_signs(design.response, design.trial_counts)
     matrix = np.column_stack(design.columns).astype(float, copy=False)
     _, singular_values, axes = np.linalg.svd(r_factor(matrix[signs == 0] @ basis))
     allowed_directions = basis @ axes[singular_values < SLACK].T  # those that the rest cannot see
@@ -166,12 +166,12 @@ def find_aliases(design: Design) -> Separation | None:
 def without_rows(design: Design, rows: np.ndarray) -> Separation | None:
     """What is lost with the perfectly predicted rows in this mask, or None if nothing is."""
     matrix = np.column_stack(design.columns).astype(float, copy=False)
-    signs = design.family.extremes(design.response, design.trial_counts)
+    signs = design.family.separation_signs(design.response, design.trial_counts)
     null_vectors = dependencies(r_factor(matrix[~rows]))
     if not null_vectors:
         return None
     kept = np.array([column for column in range(matrix.shape[1]) if column not in null_vectors], dtype=int)
-    remainder = design.rows(~rows).holding(dict.fromkeys(null_vectors, 0.0))
+    remainder = design.rows(~rows).with_coefficients_fixed(dict.fromkeys(null_vectors, 0.0))
     lost = np.column_stack(list(null_vectors.values()))
     gains = _rounded_products(matrix[rows] * signs[rows, None], lost)
     return Separation(rows, np.unique(gains[gains.any(axis=1)], axis=0), lost, kept, remainder)

@@ -21,8 +21,8 @@ LARGEST_VARIANCE = 1000.0  # on a log or logit scale; the ladder of nodes reache
 LARGEST_GROWTH = 1e12  # of a variance from its start, where the predictor has the response's units
 FLOOR = 1e-4  # of its sampling variance; below this a variance is zero to any statistical precision
 FEW_EVENTS = 30  # a cluster with less information is too skewed, as a rule, for the fewest nodes
-COEFFICIENT_REACH = 4.0  # the longest step in a coefficient, on a log or logit scale
-RHO_REACH = 1.5  # the longest step in a ρ
+MAX_COEFFICIENT_STEP = 4.0  # the longest step in a coefficient, on a log or logit scale
+MAX_RHO_STEP = 1.5  # the longest step in a ρ
 LOG_DISPERSION_REACH = 2.0  # the longest step in a dispersion's logarithm
 LOG_DISPERSION_RANGE = 40  # how far that may move from its start
 LARGEST_WITHIN_START = 5.0  # the most that the within coefficients' start may add to a row's predictor
@@ -45,7 +45,7 @@ class Coordinate(NamedTuple):
 
 
 def coefficient_coordinates(family: Family, starts: list[float]) -> list[Coordinate]:
-    max_step = math.inf if family.link.has_units else COEFFICIENT_REACH
+    max_step = math.inf if family.link.has_units else MAX_COEFFICIENT_STEP
     return [Coordinate(start, -math.inf, math.inf, max_step) for start in starts]
 
 
@@ -57,7 +57,7 @@ def log_dispersion_coordinate(dispersion: float) -> Coordinate:
 def rho_coordinate(variance: Variance, start: float, floor: float, ceiling: float) -> Coordinate:
     """The coordinate ρ of a variance that has this start and these bounds."""
     to_rho = variance.coordinate
-    return Coordinate(to_rho(start), to_rho(floor), to_rho(ceiling), RHO_REACH)
+    return Coordinate(to_rho(start), to_rho(floor), to_rho(ceiling), MAX_RHO_STEP)
 
 
 def start_and_box(coordinates: list[Coordinate], noise: float) -> tuple[np.ndarray, Box]:

@@ -23,14 +23,14 @@ class Stratum(NamedTuple):
     size: Any  # the number of its independent contrasts
     columns: np.ndarray  # an orthonormal basis of the directions of γ that vary in no finer stratum
     coefficients: int  # how many of those vary in this one
-    left: Any  # the number of its clusters, less that of the coefficients that are constant in them
+    cluster_df: Any  # the number of its clusters, less that of the coefficients that are constant in them
 
     @property
     def df(self) -> Any:
         """Its residual degrees of freedom."""
         return self.size - self.coefficients
 
-    def reaches(self, contrasts: np.ndarray) -> np.ndarray:
+    def is_needed_for(self, contrasts: np.ndarray) -> np.ndarray:
         """For each combination of γ, whether only comparisons in this stratum or above can estimate it."""
         rounding = 1e-7 * np.abs(contrasts).max(axis=1, keepdims=True, initial=0)
         return (np.abs(contrasts @ self.columns) > rounding).any(axis=1)
@@ -81,7 +81,9 @@ def _nested_strata(problem: Problem) -> list[Stratum]:
     for clusters, space in zip(cluster_counts, spaces, strict=True):
         constants = space.shape[1]
         strata.append(
-            Stratum(clusters - outer_clusters, space, constants - outer_constants, left=clusters - constants)
+            Stratum(
+                clusters - outer_clusters, space, constants - outer_constants, cluster_df=clusters - constants
+            )
         )
         outer_clusters = clusters
         outer_constants = constants
@@ -98,7 +100,7 @@ def _general_strata(problem: Problem) -> list[Stratum]:
         space = _null_space(residuals.T @ residuals / len(residuals))
         clusters = len(term.labels)
         left = max(clusters - space.shape[1] // len(term.effects), 1)
-        outer = [stratum for stratum, earlier in zip(strata, terms, strict=False) if earlier.holds(term)]
+        outer = [stratum for stratum, earlier in zip(strata, terms, strict=False) if earlier.contains(term)]
         size = max(clusters - sum(stratum.size for stratum in outer), 1)
         df = min(max(left - sum(stratum.df for stratum in outer), 1), size)
         strata.append(Stratum(size, space, size - df, left))

@@ -248,7 +248,7 @@ def working_parameters(problem: Problem) -> Parameters:
     overdispersion = None
     if family.limit:
         overdispersion = Variance(count, 1 / math.sqrt(np.mean(pql.excess() ** 2)))
-        floor = FLOOR * overdispersion.sampling
+        floor = FLOOR * overdispersion.sampling_variance
         coordinates.append(rho_coordinate(overdispersion, pql.dispersion, floor, LARGEST_OVERDISPERSION))
     elif family.has_dispersion:
         coordinates.append(log_dispersion_coordinate(rough.dispersion * precision))
@@ -260,11 +260,11 @@ def working_parameters(problem: Problem) -> Parameters:
         if problem.is_nested:
             total = covariance.basis.item() ** 2  # of the variance and the sampling variance
             variance = Variance(len(coordinates), total / (1 + covariance.ratios.item()))
-            floor = float(floor_share(noise, len(term.labels))) * variance.sampling
+            floor = float(floor_share(noise, len(term.labels))) * variance.sampling_variance
             ceiling = LARGEST_GROWTH * total if family.link.has_units else LARGEST_VARIANCE
             of_term[position] = variance
             coordinates.append(
-                rho_coordinate(variance, max(total - variance.sampling, floor), floor, ceiling)
+                rho_coordinate(variance, max(total - variance.sampling_variance, floor), floor, ceiling)
             )
         else:
             factors[position], of_entries = _cholesky_coordinates(
@@ -322,12 +322,12 @@ def restarted(problem: Problem, parameters: Parameters, theta: np.ndarray) -> Pa
     parameters = replace(parameters, start=theta)
     for position, old in parameters.factors.items():
         in_old_basis = old.root(theta) @ old.root(theta).T
-        covariance = _diagonalised(old.basis, in_old_basis, np.diag(old.sampling), old.blocks)
+        covariance = _diagonalised(old.basis, in_old_basis, np.diag(old.sampling_shares), old.blocks)
         parameters = _with_basis(problem, parameters, position, covariance)
     return parameters
 
 
-def led_by(
+def with_effects_first(
     problem: Problem, parameters: Parameters, theta: np.ndarray, position: int, leaders: tuple[int, ...]
 ) -> Parameters:
     """Coordinates that start at this θ, with the `leaders` first among their term's correlated effects.
@@ -337,7 +337,7 @@ def led_by(
     """
     old = parameters.factors[position]
     root = old.basis @ old.root(theta)
-    sampling_root = old.basis * np.sqrt(old.sampling)
+    sampling_root = old.basis * np.sqrt(old.sampling_shares)
     basis = np.zeros(root.shape)
     for block in old.blocks:
         order = [effect for effect in leaders if effect in block]

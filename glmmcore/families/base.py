@@ -110,7 +110,7 @@ class Family:
             (response != np.floor(response), "counts must be whole numbers."),
         ]
 
-    def extremes(self, response: np.ndarray, trials: Trials) -> np.ndarray:
+    def separation_signs(self, response: np.ndarray, trials: Trials) -> np.ndarray:
         """The direction in which each row could be separated.
 
         It is −1 for a row that is fitted ever better as η falls, +1 as η rises, and otherwise 0.

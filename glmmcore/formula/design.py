@@ -39,7 +39,7 @@ class Design:
         return 1.0 if self.trials is None else self.trials
 
     @property
-    def repeats(self) -> np.ndarray | None:
+    def frequency_weights(self) -> np.ndarray | None:
         """The weights if they are frequency weights, which say how many rows each row stands for."""
         return self.weights if self.family.is_discrete else None
 
@@ -51,7 +51,7 @@ class Design:
         return float(self.weights.mean())
 
     @property
-    def spreads(self) -> list[tuple[int, tuple[int, ...]]]:
+    def variance_components(self) -> list[tuple[int, tuple[int, ...]]]:
         """The variance components: first every variance of a random effect, and then every correlation.
 
         Each is the position of its random term, with the index of one effect or the indices of two.
@@ -75,7 +75,7 @@ class Design:
             weights=None if self.weights is None else self.weights[keep],
         )
 
-    def holding(self, values: dict[int, float]) -> "Design":
+    def with_coefficients_fixed(self, values: dict[int, float]) -> "Design":
         """The design with some coefficients fixed, as {index: value}. Their columns move into the offset."""
         offset = self.offset
         for index, value in values.items():

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmmcore.errors import DesignError, FormulaError, nearest
+from glmmcore.errors import DesignError, FormulaError, closest_names
 from glmmcore.formula import functions
 from glmmcore.formula.functions import Function, State
 
@@ -194,7 +194,7 @@ class _Parser:
         if function is None:
             raise FormulaError(
                 f"{name}() is not a function that a formula may use (nearest: "
-                f"{nearest(name, functions.FUNCTIONS)}). Compute the column in the data first."
+                f"{closest_names(name, functions.FUNCTIONS)}). Compute the column in the data first."
             )
         position = self.position
         columns_before = len(self.columns)

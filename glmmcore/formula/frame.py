@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmcore.errors import DataError, DataWarning, nearest, warn
+from glmmcore.errors import DataError, DataWarning, closest_names, warn
 from glmmcore.numerics.threads import Workers
 from glmmcore.values import R_MISSING, R_MISSING_SPELLINGS
 
@@ -99,7 +99,9 @@ def read_frame(data: Any, names: Iterable[str], threads: int = 1, drop_missing: 
     missing = {}
     for name in names:
         if name not in data.columns:
-            raise DataError(f"The data have no column {name!r}. Nearest: {nearest(name, data.columns)}.")
+            raise DataError(
+                f"The data have no column {name!r}. Nearest: {closest_names(name, data.columns)}."
+            )
         series = data[name]
         if series.ndim > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename all but one.")

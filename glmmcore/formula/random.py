@@ -136,7 +136,7 @@ class RandomTerm:
             (np.ones(row_count), self.codes, np.arange(row_count + 1)), (len(self.labels), row_count)
         )
 
-    def holds(self, inner: "RandomTerm") -> bool:
+    def contains(self, inner: "RandomTerm") -> bool:
         """Whether `inner` is nested in this term: each of its clusters lies inside one of these."""
         outer_cluster = np.empty(len(inner.labels), dtype=self.codes.dtype)
         outer_cluster[inner.codes] = self.codes
@@ -144,7 +144,7 @@ class RandomTerm:
 
     def has_same_clusters(self, term: "RandomTerm") -> bool:
         """Whether the two terms group the rows alike, whatever their labels."""
-        return len(self.labels) == len(term.labels) and self.holds(term)
+        return len(self.labels) == len(term.labels) and self.contains(term)
 
 
 def intercept_term(grouping: tuple[str, ...], frame: Frame) -> RandomTerm:

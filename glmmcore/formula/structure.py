@@ -22,7 +22,7 @@ def random_terms(bars: tuple[Bar, ...], frame: Frame) -> tuple[RandomTerm, ...]:
     if len(terms) == 1:
         return (terms[0],)
     terms = _drop_redundant_terms(terms)
-    if len(terms) == 2 and terms[0].holds(terms[1]):
+    if len(terms) == 2 and terms[0].contains(terms[1]):
         # The kernels need the inner clusters to be numbered in the order of the outer ones.
         outer, inner = terms
         grouping = tuple(dict.fromkeys((*outer.grouping, *inner.grouping)))
@@ -102,7 +102,7 @@ def _outermost_first(terms: list[RandomTerm]) -> list[RandomTerm]:
 
     def sort_key(term: RandomTerm) -> tuple[int, int, str]:
         coarser_terms = [coarser for coarser in terms if len(coarser.labels) < len(term.labels)]
-        depth = sum(coarser.holds(term) for coarser in coarser_terms)
+        depth = sum(coarser.contains(term) for coarser in coarser_terms)
         return depth, -len(term.labels), term.name
 
     return sorted(terms, key=sort_key)

@@ -12,8 +12,8 @@ from glmmcore.integration.problem import MOST_EFFECTS
 from glmmcore.numerics.linalg import rounding_in_inverse
 
 # Two rules of thumb for when numerical inaccuracy deserves a warning.
-NOTICEABLE = 0.005  # in standard errors of the estimates, from quadrature or from rounding
-NEARLY_ALIASED = NOTICEABLE / 50  # the relative rounding error in the coefficients' covariance
+NOTICEABLE_INACCURACY = 0.005  # in standard errors of the estimates, from quadrature or from rounding
+NEARLY_ALIASED = NOTICEABLE_INACCURACY / 50  # the relative rounding error in the coefficients' covariance
 
 
 def aliased_terms(fitted: Estimate) -> tuple[str, ...]:
@@ -47,10 +47,10 @@ def fit_warnings(fitted: Estimate) -> list[GLMMWarning]:
 def laplace_warning(optimum: Optimum | None) -> ConvergenceWarning | None:
     """A warning if the fit is by Laplace's approximation, and its clusters have too few events for that."""
     term_names = optimum.thin_terms() if optimum else []
-    return thin_warning(term_names) if term_names else None
+    return few_events_warning(term_names) if term_names else None
 
 
-def thin_warning(term_names: list[str]) -> ConvergenceWarning:
+def few_events_warning(term_names: list[str]) -> ConvergenceWarning:
     """The warning that the clusters of these terms have too few events for Laplace's approximation."""
     return ConvergenceWarning(
         "This model is integrated by Laplace's approximation, which is poor where clusters have as few "
@@ -110,14 +110,14 @@ def _convergence_warning(fitted: Estimate) -> ConvergenceWarning | None:
             + _advice_to_use_ml(fitted),
             "not-converged",
         )
-    if not fitted.settings.nodes and record.quadrature_error > NOTICEABLE:
+    if not fitted.settings.nodes and record.quadrature_error > NOTICEABLE_INACCURACY:
         return ConvergenceWarning(
             f"Numerical integration, at its limit of {record.nodes} nodes, may leave an error of "
             f"{record.quadrature_error:.2g} standard errors in the estimates.",
             "quadrature-error",
         )
     rounding = optimum.parameters.box.noise
-    if rounding > NOTICEABLE:
+    if rounding > NOTICEABLE_INACCURACY:
         return ConvergenceWarning(
             "The counts are so large, or the response so nearly exact, that rounding may leave an error of "
             f"{rounding:.1g} in the log-likelihood, and as much in the estimates.",
@@ -135,7 +135,7 @@ def _convergence_warning(fitted: Estimate) -> ConvergenceWarning | None:
 
 def _unbounded_warning(fitted: Estimate, optimum: Optimum) -> ConvergenceWarning:
     """The warning that the dispersion, or else a variance, ran to its upper bound."""
-    dispersion = optimum.parameters.excess
+    dispersion = optimum.parameters.overdispersion
     if dispersion and optimum.point.theta[dispersion.index] >= optimum.parameters.box.upper[dispersion.index]:
         return ConvergenceWarning(
             "The dispersion ran to the end of its range: too few rows have a mix of outcomes. Do not use "
@@ -155,7 +155,7 @@ def _advice_to_use_ml(fitted: Estimate) -> str:
 
     REML's adjustment grows with the variances, and sparse data may not hold it back.
     """
-    if fitted.settings.method == "ml" or not fitted.by("ml", fitted.settings.nodes).converged:
+    if fitted.settings.method == "ml" or not fitted.refitted("ml", fitted.settings.nodes).converged:
         return ""
     return (
         " This is REML's failure: the ML estimates are finite. Fit with method='ml' to get them, and take "

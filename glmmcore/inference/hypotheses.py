@@ -13,7 +13,7 @@ from glmmcore.estimation.separation import find_aliases
 from glmmcore.estimation.strata import find_strata
 from glmmcore.formula.design import Design
 from glmmcore.formula.random import RandomTerm
-from glmmcore.inference.covariance.robust import NO_SPREAD
+from glmmcore.inference.covariance.robust import ZERO_SANDWICH_SHARE
 from glmmcore.inference.intervals.coefficients import coefficient_limits
 from glmmcore.inference.intervals.profile import normal_quantile
 from glmmcore.inference.intervals.wald import LARGEST_EXPONENT, Inference
@@ -65,7 +65,7 @@ def wald_test(inference: Inference, contrasts: np.ndarray, se: str) -> TestResul
         df_denominator = inference.calibration.joint_df(contrasts)
     elif se == "robust":
         model_covariance = contrasts @ inference.covariance("calibrated")[:count, :count] @ contrasts.T
-        if np.linalg.eigvals(np.linalg.solve(model_covariance, covariance)).real.min() < NO_SPREAD:
+        if np.linalg.eigvals(np.linalg.solve(model_covariance, covariance)).real.min() < ZERO_SANDWICH_SHARE:
             message = "The clusters are too few, or agree too exactly, for a robust test of these terms."
             return _no_wald_test(df, message)
         if df == 1:
@@ -109,8 +109,8 @@ def _estimable_contrasts(fitted: Estimate, contrasts: np.ndarray) -> np.ndarray:
 
 def coefficients_test(fitted: Estimate, indices: list[int], calibrated: bool) -> TestResult:
     """The likelihood-ratio test, by ML, that the coefficients at these indices are all zero."""
-    ml_fit = fitted.by("ml", fitted.settings.nodes)
-    null_design = fitted.design.holding(dict.fromkeys(indices, 0.0))
+    ml_fit = fitted.refitted("ml", fitted.settings.nodes)
+    null_design = fitted.design.with_coefficients_fixed(dict.fromkeys(indices, 0.0))
     df = len(indices)
     if fitted.aliases:
         null_aliases = find_aliases(null_design)
@@ -134,7 +134,7 @@ def likelihood_interval(fitted: Estimate, index: int, level: float, calibrated: 
         cutoff = normal_quantile(level) ** 2
     else:
         cutoff = size * math.log1p(special.stdtrit(residual_df, (1 + level) / 2) ** 2 / residual_df)
-    return coefficient_limits(fitted.by("ml", fitted.settings.nodes), index, cutoff)
+    return coefficient_limits(fitted.refitted("ml", fitted.settings.nodes), index, cutoff)
 
 
 def _stratum_size_and_df(fitted: Estimate, indices: list[int]) -> tuple[float, float]:
@@ -149,11 +149,11 @@ def _stratum_size_and_df(fitted: Estimate, indices: list[int]) -> tuple[float, f
         contrasts = contrasts[:, fitted.aliases.kept]
     problem = arrange(design)
     *cluster_strata, row_stratum = find_strata(problem)
-    strata = sorted(cluster_strata, key=lambda stratum: stratum.left)
+    strata = sorted(cluster_strata, key=lambda stratum: stratum.cluster_df)
     if design.family.has_dispersion:
         strata.append(row_stratum)
     for stratum in strata:
-        if stratum.reaches(contrasts @ problem.basis).any():
+        if stratum.is_needed_for(contrasts @ problem.basis).any():
             return stratum.size, stratum.df
     return math.inf, math.inf
 

@@ -126,7 +126,7 @@ def _check_can_simulate(fitted: Estimate, replicates: int) -> None:
         raise GLMMError(f"replicates={replicates!r} must be a whole number above 1.")
     if not fitted.converged:
         raise GLMMError(f"There is nothing to simulate from, since {convergence_failure(fitted)}.")
-    frequencies = fitted.design.repeats
+    frequencies = fitted.design.frequency_weights
     if frequencies is not None and not 2 <= frequencies.sum() <= MOST_SIMULATED_ROWS:
         raise GLMMError(
             f"The weights stand for {frequencies.sum():,.6g} rows, each of which would be simulated. That "
@@ -141,8 +141,8 @@ def _simulate_design(fitted: Estimate, eta: np.ndarray, rng: np.random.Generator
     rows 30% of the time, and else two, so that the information is right on average.
     """
     design = fitted.design
-    if design.repeats is not None:
-        copies = np.floor(design.repeats + rng.random(eta.size)).astype(np.intp)
+    if design.frequency_weights is not None:
+        copies = np.floor(design.frequency_weights + rng.random(eta.size)).astype(np.intp)
         rows = np.repeat(np.arange(eta.size), copies)
         design = replace(design.rows(rows), weights=None)
         eta = eta[rows]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmcore.errors import GLMMError, nearest
+from glmmcore.errors import GLMMError, closest_names
 from glmmcore.estimation.estimate import Estimate
 
 Names = str | Iterable[str]  # one name, or several
@@ -18,7 +18,9 @@ def as_list(names: Names) -> list[str]:
 def check_choice(argument: str, value: Any, choices: Sequence[str]) -> None:
     """Raise a GLMMError that lists the choices, nearest first, unless the argument's value is among them."""
     if value not in choices:
-        raise GLMMError(f"{argument}={value!r} is not known: use {nearest(value, choices, len(choices))}.")
+        raise GLMMError(
+            f"{argument}={value!r} is not known: use {closest_names(value, choices, len(choices))}."
+        )
 
 
 def require_clusters(fitted: Estimate, subject: str) -> None:
@@ -41,7 +43,7 @@ def indices_of(
             indices += [names.index(coefficient) for coefficient in names_by_term[name]]
         else:
             known = {*names, *names_by_term} - {"1"}
-            raise GLMMError(f"The fit has no term {name!r}. Nearest: {nearest(name, known)}.")
+            raise GLMMError(f"The fit has no term {name!r}. Nearest: {closest_names(name, known)}.")
     if not indices:
         raise GLMMError("Name at least one term.")
     return list(dict.fromkeys(indices))

@@ -6,7 +6,7 @@ derivatives of the value, so here they are found by differences.
 
 import numpy as np
 
-from glmmcore.integration.integrator import Effects, Integrator, WorkingModel
+from glmmcore.integration.integrator import ConditionalModes, Integrator, WorkingModel
 from glmmcore.integration.linearised import Linearised
 from glmmcore.numerics.differences import differentiate, step_lengths
 from glmmcore.numerics.newton import Point
@@ -42,7 +42,7 @@ class CoarseRule(Integrator):
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> Integrator:
         return self._inner.with_rule(nodes, mode_tolerance)
 
-    def effects(self, theta: np.ndarray) -> list[Effects]:
+    def effects(self, theta: np.ndarray) -> list[ConditionalModes]:
         return self._inner.effects(theta)
 
     def by_cluster(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,8 +54,8 @@ class CoarseRule(Integrator):
     def linearised(self, theta: np.ndarray) -> tuple[Linearised, np.ndarray, np.ndarray]:
         return self._inner.linearised(theta)
 
-    def adjustment(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._inner.adjustment(theta)
+    def linear_reml_derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._inner.linear_reml_derivatives(theta)
 
     def working_model(self, theta: np.ndarray) -> WorkingModel | Linearised:
         return self._inner.working_model(theta)

@@ -57,7 +57,7 @@ class _KernelInputs:
         )
         # The kernels work from the inside out, and so take the variances in the opposite order to θ.
         inside_out = list(parameters.of_term.values())[::-1]
-        self.sampling_variances = [variance.sampling for variance in inside_out]
+        self.sampling_variances = [variance.sampling_variance for variance in inside_out]
         order = [*range(parameters.first_variance), *(variance.index for variance in inside_out)]
         self.order = None if order == sorted(order) else np.array(order)
         self.normaliser = problem.design.family.summed_normaliser(problem.response)  # not in the kernels
@@ -126,7 +126,7 @@ class CompiledIntercepts(NestedIntercepts):
         sweep = self._inputs.sweep
         threads = self._workers.count
         self._theta[:] = theta if order is None else theta[order]
-        if overdispersion := self.parameters.excess:  # the kernels take the dispersion's logarithm
+        if overdispersion := self.parameters.overdispersion:  # the kernels take the dispersion's logarithm
             self._theta[overdispersion.index] = math.log(self.parameters.dispersion(theta))
         if threads == 1:
             sweep(self._tasks[0], 0, 1)

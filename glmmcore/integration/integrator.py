@@ -23,7 +23,7 @@ from glmmcore.progress import pulse
 MOST_POINTS = 192**2
 
 
-class Effects(NamedTuple):
+class ConditionalModes(NamedTuple):
     """The conditional modes of one term's random effects, as lme4's `ranef` gives them."""
 
     modes: np.ndarray  # cluster × effect
@@ -67,7 +67,7 @@ class Integrator(ABC):
         value, gradient, hessian = self.evaluate(theta)
         if not math.isfinite(value):
             return Point(theta, -math.inf, np.zeros(theta.size), -np.eye(theta.size))
-        if overdispersion := self.parameters.excess:
+        if overdispersion := self.parameters.overdispersion:
             # The chain rule, from the logarithm of the dispersion's scale to its coordinate in θ.
             index = overdispersion.index
             derivative = -1 / math.expm1(-theta[index])
@@ -116,7 +116,7 @@ class Integrator(ABC):
         """ℓ, its gradient and its Hessian, with any dispersion's derivatives on the log scale."""
 
     @abstractmethod
-    def effects(self, theta: np.ndarray) -> list[Effects]:
+    def effects(self, theta: np.ndarray) -> list[ConditionalModes]:
         """Each term's conditional modes and variances, at the joint mode of all the random effects."""
 
     @abstractmethod
@@ -138,7 +138,7 @@ class Integrator(ABC):
     def working_model(self, theta: np.ndarray) -> WorkingModel | Linearised:
         """The linear model from which degrees of freedom are found. No variance in it is quite zero."""
 
-    def adjustment(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def linear_reml_derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and Hessian of REML's adjustment −½ log det D, for the linearised model.
 
         Only models whose terms have `parameters.factors` offer it.

@@ -5,7 +5,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from glmmcore.integration.integrator import Effects, Integrator, WorkingModel
+from glmmcore.integration.integrator import ConditionalModes, Integrator, WorkingModel
 from glmmcore.integration.kernels.task import DERIVATIVES, MODE, STATE, VARIANCE
 from glmmcore.integration.linearised import Linearised
 from glmmcore.integration.parameters import Parameters
@@ -65,7 +65,7 @@ class NestedIntercepts(Integrator):
         terms = zip(self.state, self.problem.terms, strict=True)
         return [state[rows, : len(term.clusters)] for state, term in terms]
 
-    def effects(self, theta: np.ndarray) -> list[Effects]:
+    def effects(self, theta: np.ndarray) -> list[ConditionalModes]:
         """Each term's conditional modes and variances, from the state if that has the joint mode."""
         # An outer mode that is found with the inner effects integrated out is not quite the joint one.
         at_joint_mode = self
@@ -76,7 +76,7 @@ class NestedIntercepts(Integrator):
         given_outer = at_joint_mode.state_by_term(VARIANCE)
         variances = posterior_variances(self.problem, given_outer, self.parameters.variances(theta))
         return [
-            Effects(term_modes[:, None], term_variances[:, None])
+            ConditionalModes(term_modes[:, None], term_variances[:, None])
             for term_modes, term_variances in zip(modes, variances, strict=True)
         ]
 
@@ -129,7 +129,7 @@ class NestedIntercepts(Integrator):
         problem = self.problem
         innermost = self.parameters.of_term[problem.positions[-1]]
         second_derivatives = self.cluster_derivatives(theta)[-1][1]
-        unit_information = np.maximum(-second_derivatives, 1e-12 / innermost.sampling)
+        unit_information = np.maximum(-second_derivatives, 1e-12 / innermost.sampling_variance)
         given_outer = self.state_by_term(VARIANCE)[-1]
         variances = self.parameters.variances(theta)
         mean_products = problem.within_products / problem.response.size

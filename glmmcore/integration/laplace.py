@@ -24,7 +24,7 @@ from glmmcore.numerics.bordered import Factorised
 
 # The step in η of the differences that give a row's third and fourth derivatives. It is a rule of thumb,
 # which trades their truncation error against their rounding error.
-STEP = 1e-3
+ETA_STEP = 1e-3
 ROUGHNESS = 1e-11  # the relative error that those differences are taken to leave in the Hessian
 LARGEST_INVERSE = 1e3  # an L whose inverse has a larger entry is treated as singular; a rule of thumb
 
@@ -56,7 +56,7 @@ class Laplace(VectorIntegrator):
         """How the rows' weights change with η at the mode, by central differences."""
         dispersion = self.parameters.dispersion(state.theta)
         design = self.problem.design
-        step = STEP
+        step = ETA_STEP
         if design.family.is_linear:  # any step is exact for a square, and a row's own spread rounds least
             step = (dispersion / design.typical_precision) ** 0.5
         ahead = self.problem.log_density(state.mode.eta + step, dispersion)
@@ -137,7 +137,7 @@ def _of_linear_determinant(
     There a parameter only moves the covariance of u, by T + T', which is quicker than the general case.
     """
     sums, traces = layout.information(factorised)
-    indicators = layout.units / layout.units.sum(axis=(1, 2), keepdims=True)
+    indicators = layout.component_indicators / layout.component_indicators.sum(axis=(1, 2), keepdims=True)
     jacobian = 2 * np.einsum("aij,bij->ab", changes, indicators)  # of the variances and covariances of u
     second_order = np.einsum("aij,bij->ab", sums @ changes, changes)
     second_order[0] *= 2  # the log dispersion acts through an exponential, and not through a square

@@ -77,7 +77,7 @@ class Layout:
         entries = {}
         filled = np.zeros(blocks, dtype=np.intp)  # the number of effects in each block so far
         for position, term in enumerate(self.terms):
-            if term is outer or outer.holds(term):
+            if term is outer or outer.contains(term):
                 effects = len(term.effects)
                 block_of = outer.codes[self.examples[position]].astype(np.intp)  # for each cluster
                 order = np.argsort(block_of, kind="stable")
@@ -105,7 +105,7 @@ class Layout:
         return np.array(columns, dtype=float)
 
     @functools.cached_property
-    def spreads(self) -> list[tuple[int, int, int]]:
+    def variance_components(self) -> list[tuple[int, int, int]]:
         """For each variance and covariance of the random effects: its term, and its two effects."""
         components = []
         for index, term in enumerate(self.terms):
@@ -114,14 +114,14 @@ class Layout:
         return components
 
     @functools.cached_property
-    def units(self) -> np.ndarray:
+    def component_indicators(self) -> np.ndarray:
         """The derivative E of var(u) in each variance and covariance, as component × slot × slot.
 
         It has ones in that component's places, and zeros elsewhere.
         """
         size = self.slots[-1].stop
-        derivatives = np.zeros((len(self.spreads), size, size))
-        for derivative, (index, first, second) in zip(derivatives, self.spreads, strict=True):
+        derivatives = np.zeros((len(self.variance_components), size, size))
+        for derivative, (index, first, second) in zip(derivatives, self.variance_components, strict=True):
             of_term = derivative[self.slots[index], self.slots[index]]
             of_term[first, second] = of_term[second, first] = 1.0
         return derivatives
@@ -135,14 +135,14 @@ class Layout:
         last = self._last_information
         if last and last[0] is factorised:
             return last[1:]
-        derivatives = self.units
+        derivatives = self.component_indicators
         of_identity, of_inverse = np.zeros((2, *derivatives.shape[1:]))
         for slots, entries in zip(self.slots, self.entries, strict=True):
             np.fill_diagonal(of_identity[slots, slots], len(entries))
             of_inverse[slots, slots] = factorised.covariances(entries).sum(axis=0)
         traces = factorised.cluster_traces(
             (self.entries[index], derivative[self.slots[index], self.slots[index]])
-            for derivative, (index, _, _) in zip(derivatives, self.spreads, strict=True)
+            for derivative, (index, _, _) in zip(derivatives, self.variance_components, strict=True)
         )
         traces += np.einsum("aij,bji->ab", (of_identity - 2 * of_inverse) @ derivatives, derivatives)
         sums = of_identity - of_inverse

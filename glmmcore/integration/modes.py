@@ -15,7 +15,7 @@ from glmmcore.integration.problem import Problem
 from glmmcore.numerics.bordered import Factorised
 
 MOST_STEPS = 100  # of one search, which then gives up
-REACH = 5.0  # the most that one step may change any row's η
+MAX_ETA_STEP = 5.0  # the most that one step may change any row's η
 SAFE_STEP = 1e-3  # conditional standard deviations; so short a step is taken without checking that it climbs
 SAME_MODE = 1e-3  # two modes that differ by less in every effect are one
 NEGLIGIBLE_MODE = 20  # a second mode whose log density is lower by this much adds nothing to an integral
@@ -88,7 +88,7 @@ class ModeSearch:
             last_size = size if is_concave else math.inf
 
             eta_step = self.pattern.multiply(self.loadings, step)
-            share = min(1.0, REACH / max(np.abs(eta_step).max(), 1e-300))
+            share = min(1.0, MAX_ETA_STEP / max(np.abs(eta_step).max(), 1e-300))
             while True:  # shorten the step until it climbs
                 effects = current.effects + share * step
                 eta = current.eta + share * eta_step

@@ -28,19 +28,19 @@ class Variance:
     """The coordinate ρ of one variance σ², or of a dispersion that can be 0."""
 
     index: int  # in θ
-    sampling: float  # the sampling variance: c in ρ = log(1 + σ²/c)
+    sampling_variance: float  # the sampling variance: c in ρ = log(1 + σ²/c)
 
     def value(self, rho: float) -> float:
         """The variance σ² at this ρ."""
-        return self.sampling * math.expm1(rho)
+        return self.sampling_variance * math.expm1(rho)
 
     def coordinate(self, variance: float) -> float:
         """The ρ of this variance."""
-        return math.log1p(variance / self.sampling)
+        return math.log1p(variance / self.sampling_variance)
 
     def derivative(self, rho: float) -> float:
         """The derivative dσ²/dρ."""
-        return self.sampling * math.exp(rho)
+        return self.sampling_variance * math.exp(rho)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Cholesky:
 
     first: int  # the index in θ of L's first entry
     basis: np.ndarray  # effect × effect
-    sampling: np.ndarray  # the share of each of those unit variances that is sampling error
+    sampling_shares: np.ndarray  # the share of each of those unit variances that is sampling error
     blocks: list[np.ndarray]  # the sets of effects that are correlated with one another
     rows: np.ndarray  # of L's free entries
     columns: np.ndarray  # likewise
@@ -79,11 +79,11 @@ class Cholesky:
 
     def least_share(self, theta: np.ndarray) -> float:
         """The smallest ratio, in any direction, of the effects' variance to their sampling variance."""
-        return np.linalg.svd(self.root(theta).T / np.sqrt(self.sampling), compute_uv=False)[-1] ** 2
+        return np.linalg.svd(self.root(theta).T / np.sqrt(self.sampling_shares), compute_uv=False)[-1] ** 2
 
     def floored_root(self, theta: np.ndarray, share: float) -> np.ndarray:
         """The L of the covariance plus this share of the sampling variance, so that it has full rank."""
-        return r_factor(np.vstack([self.root(theta).T, np.diag(np.sqrt(share * self.sampling))])).T
+        return r_factor(np.vstack([self.root(theta).T, np.diag(np.sqrt(share * self.sampling_shares))])).T
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Parameters:
     box: Box
     first_nodes: int  # the number of quadrature nodes to try first
     factors: dict[int, Cholesky] = field(default_factory=dict)  # for any other terms, by position
-    excess: Variance | None = None  # for an overdispersion, which can be 0
+    overdispersion: Variance | None = None  # for an overdispersion, which can be 0
 
     @property
     def has_dispersion(self) -> bool:
@@ -113,10 +113,10 @@ class Parameters:
 
     def dispersion_at(self, coordinate: float) -> tuple[float, float]:
         """The dispersion at this value of its coordinate, and its derivative in the coordinate."""
-        if not self.excess:
+        if not self.overdispersion:
             return math.exp(coordinate), math.exp(coordinate)
-        value, derivative = self.family.dispersion_from(max(self.excess.value(coordinate), 0.0))
-        return value, derivative * self.excess.derivative(coordinate)
+        value, derivative = self.family.dispersion_from(max(self.overdispersion.value(coordinate), 0.0))
+        return value, derivative * self.overdispersion.derivative(coordinate)
 
     def variances(self, theta: np.ndarray) -> np.ndarray:
         """The variance of each nested intercept."""
@@ -127,12 +127,12 @@ class Parameters:
         nested = [np.array([[math.sqrt(variance)]]) for variance in self.variances(theta).tolist()]
         return nested + [factor.basis @ factor.root(theta) for factor in self.factors.values()]
 
-    def sampling(self, position: int) -> np.ndarray:
+    def sampling_covariance(self, position: int) -> np.ndarray:
         """The covariance of a typical cluster's estimated effects about its true ones."""
         if position in self.of_term:
-            return np.array([[self.of_term[position].sampling]])
+            return np.array([[self.of_term[position].sampling_variance]])
         factor = self.factors[position]
-        return factor.basis * factor.sampling @ factor.basis.T
+        return factor.basis * factor.sampling_shares @ factor.basis.T
 
     def in_zero_columns(self, theta: np.ndarray) -> np.ndarray:
         """For each parameter, whether it is in a column of an L that is exactly zero."""
@@ -141,11 +141,11 @@ class Parameters:
             is_in_zero_column[factor.indices] = ~factor.root(theta)[:, factor.columns].any(axis=0)
         return is_in_zero_column
 
-    def unstuck(self, theta: np.ndarray) -> np.ndarray:
+    def away_from_zero(self, theta: np.ndarray) -> np.ndarray:
         """A copy of θ with no column of an L at or near zero, which Newton's method could never leave."""
         theta = theta.copy()
         for factor in self.factors.values():
             diagonal = factor.indices[factor.rows == factor.columns]
-            least = LEAST_START * np.sqrt(factor.sampling)
+            least = LEAST_START * np.sqrt(factor.sampling_shares)
             theta[diagonal] = np.copysign(np.maximum(np.abs(theta[diagonal]), least), theta[diagonal])
         return theta

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmmcore.integration.integrator import Effects, Integrator, WorkingModel
+from glmmcore.integration.integrator import ConditionalModes, Integrator, WorkingModel
 from glmmcore.integration.linearised import Linearised
 from glmmcore.numerics.newton import Point
 
@@ -84,8 +84,8 @@ class Polar(Integrator):
     def information_nearby(self, theta: np.ndarray) -> np.ndarray:
         return self._inner.information_nearby(self._cartesian(theta))
 
-    def adjustment(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._chain_rule(theta, *self._inner.adjustment(self._cartesian(theta)))
+    def linear_reml_derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._chain_rule(theta, *self._inner.linear_reml_derivatives(self._cartesian(theta)))
 
     @property
     def points(self) -> int:
@@ -101,7 +101,7 @@ class Polar(Integrator):
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> Integrator:
         return Polar(self._inner.with_rule(nodes, mode_tolerance), self._first, self._row)
 
-    def effects(self, theta: np.ndarray) -> list[Effects]:
+    def effects(self, theta: np.ndarray) -> list[ConditionalModes]:
         return self._inner.effects(self._cartesian(theta))
 
     def by_cluster(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

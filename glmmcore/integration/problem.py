@@ -175,7 +175,7 @@ class Problem:
     @property
     def row_count(self) -> int:
         """The number of rows, with each count taken as often as its weight repeats it."""
-        repeats = self.design.repeats
+        repeats = self.design.frequency_weights
         return self.response.size if repeats is None else round(np.maximum(repeats, 1).sum())
 
     def unit_sums(self, values: np.ndarray) -> np.ndarray:

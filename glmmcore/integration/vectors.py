@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from glmmcore.integration.integrator import Effects, Integrator
+from glmmcore.integration.integrator import ConditionalModes, Integrator
 from glmmcore.integration.linearised import Linearised
 from glmmcore.integration.modes import Mode, ModeSearch
 from glmmcore.integration.parameters import Parameters
@@ -49,7 +49,7 @@ class VectorIntegrator(Integrator):
         for slots, columns, factor in zip(layout.slots, self.columns, factors, strict=True):
             for row, column in zip(factor.rows.tolist(), factor.columns.tolist(), strict=True):
                 self.loading_rates.append((slots.start + column, columns[row]))
-        # The parameters, the gradient and the Hessian of the last `adjustment`.
+        # The parameters, the gradient and the Hessian of the last `linear_reml_derivatives`.
         self._last_adjustment: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def fork(self) -> Self:
@@ -114,13 +114,13 @@ class VectorIntegrator(Integrator):
         pulse()
         return self.evaluate(theta, 0)[0]
 
-    def effects(self, theta: np.ndarray) -> list[Effects]:
+    def effects(self, theta: np.ndarray) -> list[ConditionalModes]:
         mode = self._state_at(theta).mode
         by_term = []
         for entries, root in zip(self.problem.layout.entries, self.parameters.roots(theta), strict=True):
             spherical_covariances = mode.factorised.covariances(entries)
             variances = (root @ spherical_covariances * root).sum(axis=2)
-            by_term.append(Effects(mode.effects[entries] @ root.T, variances))
+            by_term.append(ConditionalModes(mode.effects[entries] @ root.T, variances))
         return by_term
 
     def joint_density(self, theta: np.ndarray) -> Point:
@@ -152,7 +152,7 @@ class VectorIntegrator(Integrator):
         roots = [factor.floored_root(theta, share) for factor, share in zip(factors, shortfalls, strict=True)]
         return Linearised(self.problem, self._loadings(roots), model.weights)
 
-    def adjustment(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def linear_reml_derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of the linearised model's REML adjustment. Those in the coefficients are zero."""
         if self._last_adjustment and self._last_adjustment[0] is theta:
             return self._last_adjustment[1:]
@@ -175,7 +175,7 @@ class VectorIntegrator(Integrator):
         family = parameters.family
         if not parameters.has_dispersion:
             return None
-        if not parameters.excess:  # the variance is proportional to the exponential of the coordinate
+        if not parameters.overdispersion:  # the variance is proportional to the exponential of the coordinate
             return np.ones((2, self.problem.response.size))
         coordinate = theta[parameters.coefficients]
         dispersion, first = parameters.dispersion_at(coordinate)

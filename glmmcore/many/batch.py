@@ -16,9 +16,9 @@ import numpy as np
 from glmmcore.errors import Reason, as_reasons
 from glmmcore.estimation.separation import Separation
 from glmmcore.estimation.strata import Stratum
-from glmmcore.inference.covariance.calibrated import most_df
+from glmmcore.inference.covariance.calibrated import df_cap
 from glmmcore.inference.covariance.cluster_rows import ClusterRows, WorkingRows, crossing_terms
-from glmmcore.inference.covariance.robust import Sandwich, from_information
+from glmmcore.inference.covariance.robust import Sandwich, scores_from_derivatives
 from glmmcore.inference.covariance.satterthwaite import Satterthwaite
 from glmmcore.inference.resampling import deletion_steps
 from glmmcore.many.fits import Fits
@@ -166,11 +166,11 @@ class BatchFits(Fits):
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         gamma_contrasts = contrasts @ self._basis
-        return np.minimum(self._satterthwaite.df(gamma_contrasts), most_df(self._strata, gamma_contrasts))
+        return np.minimum(self._satterthwaite.df(gamma_contrasts), df_cap(self._strata, gamma_contrasts))
 
     def joint_df(self, contrasts: np.ndarray) -> np.ndarray:
         gamma_contrasts = contrasts @ self._basis
-        ceiling = most_df(self._strata, gamma_contrasts).min(axis=-1)
+        ceiling = df_cap(self._strata, gamma_contrasts).min(axis=-1)
         return np.minimum(self._satterthwaite.joint_df(gamma_contrasts), ceiling)
 
     @functools.cached_property
@@ -190,8 +190,8 @@ class BatchFits(Fits):
     def sandwich(self) -> Sandwich:
         if self._are_units_crossed:
             rows = self._cluster_rows
-            return Sandwich(self._basis @ rows.root, rows.adjusted(), self._inflation)
-        root, clusters = from_information(self._problem, *self._cluster_derivatives)
+            return Sandwich(self._basis @ rows.root, rows.adjusted_scores(), self._inflation)
+        root, clusters = scores_from_derivatives(self._problem, *self._cluster_derivatives)
         return Sandwich(self._basis @ root, clusters)
 
     @property

@@ -7,7 +7,7 @@ where c is a typical cluster's sampling variance, so ρ is zero where σ² is.
 
 import numpy as np
 
-from glmmcore.estimation.boundaries import DEEP, NEAR, RUNGS, TIE, WEAK
+from glmmcore.estimation.boundaries import GIVE_UP_DROP, NEAR, NEAR_ZERO_Z, RUNGS, TIE
 from glmmcore.estimation.optimum import ROUGH
 from glmmcore.many.search import FIRST_PASS_TOLERANCE, Search, maximise_all, move_to_nearest_maximum
 from glmmcore.numerics.hermite import LADDER
@@ -29,7 +29,7 @@ def try_zero_variance(search: Search, term: int, is_settled: np.ndarray, precisi
     standard_errors = np.sqrt(inverse(-search.hessian)[:, index, index])
     # The general path asks whether a standard deviation is within WEAK standard errors of zero. Its relative
     # standard error is half that of the variance.
-    is_weak = -2 * np.expm1(-rho) < WEAK * standard_errors
+    is_weak = -2 * np.expm1(-rho) < NEAR_ZERO_Z * standard_errors
     candidates = np.flatnonzero(is_settled & (rho > 0) & is_weak)
     has_moved_far = np.zeros(rho.size, dtype=bool)
     if not candidates.size:
@@ -105,7 +105,7 @@ def _interior_starts(search: Search, index: int) -> np.ndarray:
         starts[active[rises]] = theta[rises]
         previous_criterion[active] = profile_criterion
 
-        continues = is_in_bounds & ~rises & (profile_criterion > boundary_criterion[active] - DEEP)
+        continues = is_in_bounds & ~rises & (profile_criterion > boundary_criterion[active] - GIVE_UP_DROP)
         if not continues.any():
             break
         active = active[continues]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.families import Family
 from glmmcore.formula.frame import as_table
 from glmmcore.many.likelihoods import Counts
@@ -40,7 +40,8 @@ def _trials_table(data: pd.DataFrame, events: pd.DataFrame, trials: Any, family:
     if isinstance(trials, str):
         if trials not in data.columns:
             raise DataError(
-                f"The data have no column {trials!r} for `trials`. Nearest: {nearest(trials, data.columns)}."
+                f"The data have no column {trials!r} for `trials`. "
+                f"Nearest: {closest_names(trials, data.columns)}."
             )
         trials = data[trials]
     if np.ndim(trials) == 0:

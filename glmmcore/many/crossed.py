@@ -8,10 +8,10 @@ import functools
 import numpy as np
 
 from glmmcore.errors import Reason
-from glmmcore.inference.covariance.calibrated import AMPLE, has_inner_covariate
+from glmmcore.inference.covariance.calibrated import MOST_KENWARD_ROGER_CLUSTERS, has_inner_covariate
 from glmmcore.inference.covariance.cluster_rows import crossing_terms
-from glmmcore.inference.covariance.satterthwaite import OfCrossedIntercepts
-from glmmcore.inference.diagnostics import thin_warning
+from glmmcore.inference.covariance.satterthwaite import CrossedSatterthwaite
+from glmmcore.inference.diagnostics import few_events_warning
 from glmmcore.inference.intervals.profile import normal_quantile
 from glmmcore.inference.intervals.variances import FEW_CLUSTERS
 from glmmcore.inference.intervals.wald import CONFIDENCE
@@ -60,25 +60,27 @@ class CrossedFits(BatchFits):
         warnings = super().warnings()
         is_poor = is_laplace_poor(self._full) & self.is_laplace[:, None]
         for index in np.flatnonzero(is_poor.any(axis=1)):
-            warning = thin_warning([self.design.random[term].name for term in np.flatnonzero(is_poor[index])])
+            warning = few_events_warning(
+                [self.design.random[term].name for term in np.flatnonzero(is_poor[index])]
+            )
             outcome = self.outcomes[index]
             warnings[outcome] = [Reason(warning.code, str(warning)), *warnings.get(outcome, [])]
         return warnings
 
     @functools.cached_property
-    def _satterthwaite(self) -> OfCrossedIntercepts:
+    def _satterthwaite(self) -> CrossedSatterthwaite:
         variances = np.maximum(self._full.variances, LEAST_SHARE * self._full.sampling_variance)
-        return OfCrossedIntercepts(self._problem, self._joint_mode.weights, variances)
+        return CrossedSatterthwaite(self._problem, self._joint_mode.weights, variances)
 
     @property
     def _needs_kenward_roger(self) -> np.ndarray:
-        has_few_clusters = self._problem.terms[0].clusters.size <= AMPLE
+        has_few_clusters = self._problem.terms[0].clusters.size <= MOST_KENWARD_ROGER_CLUSTERS
         is_needed = self._are_units_crossed or (has_few_clusters and has_inner_covariate(self._strata))
         return np.full(self.outcomes.size, is_needed)
 
     @property
     def _working_inflation(self) -> np.ndarray:
-        return self._satterthwaite.inflation
+        return self._satterthwaite.kenward_roger_term
 
     @functools.cached_property
     def _cluster_derivatives(self) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +105,7 @@ class CrossedFits(BatchFits):
 
         # By the chain rule to the variances, where they are added to those of the adjustment.
         variance_per_rho = variances + full.sampling_variance
-        working_model = OfCrossedIntercepts(self._problem, self._joint_mode.weights, variances)
+        working_model = CrossedSatterthwaite(self._problem, self._joint_mode.weights, variances)
         gradient, hessian = working_model.adjustment()
         gradient += rho_gradient / variance_per_rho
         slope_products = variance_per_rho[..., None] * variance_per_rho[:, None]

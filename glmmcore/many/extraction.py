@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from glmmcore.families import Family
-from glmmcore.inference.covariance.asymptotic import KINDS
+from glmmcore.inference.covariance.asymptotic import PAPER_SE_TYPES
 from glmmcore.many.fits import COMPONENT_COLUMNS, Fits
 from glmmcore.many.likelihoods import Counts
 from glmmcore.many.outputs import Details, Estimate, Request
@@ -98,10 +98,10 @@ class Extraction:
         shapes["by_cluster"] = (coefficient_count, self.axes.cluster_count if self.request.by_cluster else 0)
         if self.request.details:
             shapes |= dict.fromkeys(Details._fields, ())  # those not named below are flags
-            shapes["spreads"] = (len(self.axes.component_names), len(COMPONENT_COLUMNS))
-            shapes["paper_variances"] = (len(KINDS), coefficient_count + 1)
+            shapes["variance_components"] = (len(self.axes.component_names), len(COMPONENT_COLUMNS))
+            shapes["paper_variances"] = (len(PAPER_SE_TYPES), coefficient_count + 1)
             shapes["effects"] = (self.axes.unit_count, 2)
-            shapes["deletions"] = (self.axes.unit_count, coefficient_count)
+            shapes["dfbeta"] = (self.axes.unit_count, coefficient_count)
         return shapes
 
     def extract(self, fits: Fits) -> dict[str, Any]:
@@ -200,7 +200,7 @@ class Extraction:
         random_terms = fits.design.random
         has_one_intercept = len(random_terms) == 1 and random_terms[0].is_intercept
         arrays: dict[str, Any] = {
-            "spreads": component_rows(fits, self.axes.component_names),
+            "variance_components": component_rows(fits, self.axes.component_names),
             "has_paper_errors": has_one_intercept,
             "uses_laplace": fits.is_laplace,
             "is_widened": fits.has_standard_errors and fits.has_kenward_roger_term(self.request.robust),
@@ -208,7 +208,7 @@ class Extraction:
         if has_one_intercept:
             arrays["paper_variances"], arrays["has_small_paper_errors"] = fits.paper_variances()
         units = self.axes.units_of(fits)
-        for name, values in (("effects", fits.random_intercepts()), ("deletions", fits.dfbeta())):
+        for name, values in (("effects", fits.random_intercepts()), ("dfbeta", fits.dfbeta())):
             arrays[name] = np.full((*values.shape[:-2], self.axes.unit_count, values.shape[-1]), np.nan)
             arrays[name][..., units, :] = values
         return arrays

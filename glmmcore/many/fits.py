@@ -12,7 +12,7 @@ import numpy as np
 
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.formula.design import Design
-from glmmcore.inference.covariance.asymptotic import KINDS
+from glmmcore.inference.covariance.asymptotic import PAPER_SE_TYPES
 from glmmcore.inference.covariance.robust import Sandwich
 from glmmcore.inference.intervals.wald import CONFIDENCE, Inference, parameter_names
 from glmmcore.inference.prediction.effects import cluster_effects
@@ -95,8 +95,9 @@ class Fits(ABC):
     def paper_variances(self) -> tuple[np.ndarray, Any]:
         """The asymptotic variances of Gao, Mo and Lyu, which are defined for one random intercept.
 
-        They are each of `KINDS` × (the coefficients, and then the variance). It also returns whether the
-        intercept's are too small, as they can be beside an uncentred covariate that varies within clusters.
+        They are each of `PAPER_SE_TYPES` × (the coefficients, and then the variance). It also returns
+        whether the intercept's are too small, as they can be beside an uncentred covariate that varies within
+        clusters.
         """
 
     @abstractmethod
@@ -117,7 +118,7 @@ class Fits(ABC):
         robust = variances_of(contrasts, sandwich.covariance)
         robust_df = sandwich.df(contrasts)
         robust_df = np.where(np.isnan(robust_df), model_df, robust_df)  # all its variance is from the model
-        return Variances(model, model_df, robust, robust_df, sandwich.is_lone(contrasts))
+        return Variances(model, model_df, robust, robust_df, sandwich.rests_on_one_cluster(contrasts))
 
 
 class SingleFit(Fits):
@@ -152,7 +153,7 @@ class SingleFit(Fits):
 
     def has_kenward_roger_term(self, robust: bool) -> bool:
         calibration = self._inference.calibration
-        return (calibration.is_crossed or not robust) and bool(calibration.inflation.any())
+        return (calibration.is_crossed or not robust) and bool(calibration.kenward_roger_term.any())
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         return self._inference.calibration.df(contrasts)
@@ -174,7 +175,7 @@ class SingleFit(Fits):
         names = parameter_names(self.fitted)[len(self.design.names) :]
         values = [*self.fitted.variances, *self.fitted.correlations]
         components = {}
-        for name, value, (term, _) in zip(names, values, self.design.spreads, strict=True):
+        for name, value, (term, _) in zip(names, values, self.design.variance_components, strict=True):
             if term in self._estimated_terms:
                 components[name] = value
         return components
@@ -187,10 +188,10 @@ class SingleFit(Fits):
 
     def paper_variances(self) -> tuple[np.ndarray, bool]:
         if self.fitted.is_singular:
-            return np.full((len(KINDS), len(self.design.names) + 1), np.nan), False
+            return np.full((len(PAPER_SE_TYPES), len(self.design.names) + 1), np.nan), False
         asymptotics = self._inference.asymptotics
-        variances = np.array([asymptotics.covariance(kind).diagonal() for kind in KINDS])
-        return variances, asymptotics.neglects_within
+        variances = np.array([asymptotics.covariance(kind).diagonal() for kind in PAPER_SE_TYPES])
+        return variances, asymptotics.understates_intercept
 
     def random_intercepts(self) -> np.ndarray:
         modes, variances = cluster_effects(self.fitted)[self.unit_term]

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmcore.integration.laplace import ROUGHNESS, STEP
-from glmmcore.integration.modes import MOST_STEPS, REACH
+from glmmcore.integration.laplace import ETA_STEP, ROUGHNESS
+from glmmcore.integration.modes import MAX_ETA_STEP, MOST_STEPS
 from glmmcore.many.likelihoods import Likelihoods, LogLikelihood
 from glmmcore.numerics.intercepts import InterceptModel
 
@@ -66,9 +66,9 @@ class LaplaceLikelihoods(Likelihoods):
             weighted_response = weights * (eta[active] - fixed_eta[active]) + scores
             model = InterceptModel(intercepts, weights, variances[active])
             effects[active] = model.effects_of(weighted_response[:, None])[:, 0]
-            steps = fixed_eta[active] + intercepts.added(effects[active]) - eta[active]
+            steps = fixed_eta[active] + intercepts.multiply(effects[active]) - eta[active]
             step_sizes = np.abs(steps).max(axis=1)
-            eta[active] += steps * (REACH / np.maximum(step_sizes, REACH))[:, None]
+            eta[active] += steps * (MAX_ETA_STEP / np.maximum(step_sizes, MAX_ETA_STEP))[:, None]
             active = active[step_sizes > tolerance]
             if not active.size:
                 break
@@ -96,7 +96,7 @@ class LaplaceLikelihoods(Likelihoods):
         prior_variances = variances.repeat(intercepts.sizes, axis=1)  # outcome × effect
         # Σ⁻¹b. At the mode it is also Z' · scores, which rounds more where counts are large, and so serves
         # only where a variance is zero.
-        effect_scores = intercepts.projected(mode.scores)
+        effect_scores = intercepts.multiply_transposed(mode.scores)
         np.divide(mode.effects, prior_variances, out=effect_scores, where=prior_variances > 0)
         penalty = np.vecdot(effect_scores, mode.effects) + mode.model.log_determinant
         value = mode.log_densities.sum(axis=1) - penalty / 2
@@ -110,7 +110,7 @@ class LaplaceLikelihoods(Likelihoods):
         self, outcomes: np.ndarray, theta: np.ndarray, sampling_variance: np.ndarray, state: np.ndarray
     ) -> np.ndarray:
         """The observed information of the coefficients, so near the `state` that one step finds the mode."""
-        mode = self.joint_mode(outcomes, theta, sampling_variance, state, tolerance=REACH)
+        mode = self.joint_mode(outcomes, theta, sampling_variance, state, tolerance=MAX_ETA_STEP)
         no_variances = sampling_variance[:, :0]
         _, hessian = self._derivatives(outcomes, mode, mode.effects, no_variances)
         return -hessian
@@ -129,8 +129,8 @@ class LaplaceLikelihoods(Likelihoods):
         log_det_in_eta = model.row_variances * weight_slopes
         row_gradients = mode.scores[:, None] * columns - log_det_in_eta[:, None] * eta_derivatives / 2
         row_informations = (model.weights[:, None] * eta_derivatives)[:, None] * columns[:, None]
-        gradients = intercepts.projected(row_gradients)
-        hessians = -intercepts.projected(row_informations)
+        gradients = intercepts.multiply_transposed(row_gradients)
+        hessians = -intercepts.multiply_transposed(row_informations)
         outermost = intercepts.terms[0]
         return gradients[..., outermost].mT, np.moveaxis(hessians[..., outermost], -1, 1)
 
@@ -140,9 +140,9 @@ class LaplaceLikelihoods(Likelihoods):
 
     def _weight_derivatives(self, outcomes: np.ndarray, mode: LaplaceMode) -> tuple[np.ndarray, np.ndarray]:
         """The first and the second derivative of each row's weight in η, by central differences."""
-        ahead = self.family.expected_weight(self.trials[outcomes], mode.eta + STEP)
-        behind = self.family.expected_weight(self.trials[outcomes], mode.eta - STEP)
-        return (ahead - behind) / (2 * STEP), (ahead + behind - 2 * mode.model.weights) / STEP**2
+        ahead = self.family.expected_weight(self.trials[outcomes], mode.eta + ETA_STEP)
+        behind = self.family.expected_weight(self.trials[outcomes], mode.eta - ETA_STEP)
+        return (ahead - behind) / (2 * ETA_STEP), (ahead + behind - 2 * mode.model.weights) / ETA_STEP**2
 
     def _derivatives(
         self, outcomes: np.ndarray, mode: LaplaceMode, effect_scores: np.ndarray, variance_slopes: np.ndarray
@@ -182,14 +182,14 @@ class LaplaceLikelihoods(Likelihoods):
         log_det_hessian = model.second_derivatives(weight_jacobian, variance_jacobian)
         # The second derivatives of the mode enter through one sum, which one more solve gives for all pairs.
         log_det_in_eta = row_variances * weight_slopes
-        adjoint = intercepts.added(model.effects_of(log_det_in_eta[:, None]))[:, 0]
+        adjoint = intercepts.multiply(model.effects_of(log_det_in_eta[:, None]))[:, 0]
         row_curvatures = row_variances * weight_curvatures - adjoint * weight_slopes
         log_det_hessian += (eta_derivatives * row_curvatures[:, None]) @ eta_derivatives.mT
         gradient -= (eta_derivatives @ log_det_in_eta[..., None])[..., 0] / 2
 
         # What only the variances have.
         if terms.size:
-            effect_adjoints = intercepts.projected(log_det_in_eta - weights * adjoint)
+            effect_adjoints = intercepts.multiply_transposed(log_det_in_eta - weights * adjoint)
             row_adjoints = variance_slopes[..., None] * effect_adjoints.take(effect_of_row, axis=1)
             cross_terms = row_adjoints @ score_decreases.mT
             log_det_hessian[:, rhos] -= cross_terms

@@ -33,7 +33,7 @@ def strata_by_outcome(problem: Problem, strata: list[Stratum], is_used: np.ndarr
     for stratum, is_cluster_used in zip(strata[:-1], used_clusters(problem, is_used), strict=True):
         cluster_count = is_cluster_used.sum(axis=1)
         residual_df = cluster_count - stratum.columns.shape[1]
-        resized.append(stratum._replace(size=cluster_count - outer_count, left=residual_df))
+        resized.append(stratum._replace(size=cluster_count - outer_count, cluster_df=residual_df))
         outer_count = cluster_count
     return [*resized, strata[-1]]
 

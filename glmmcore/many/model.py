@@ -69,7 +69,7 @@ class DesignSubset:
         assert self.batch_problem
         remainder = self.design.rows(~separation.rows)
         dropped_columns = set(range(len(remainder.names))) - set(separation.kept)
-        remainder = remainder.holding(dict.fromkeys(dropped_columns, 0.0))
+        remainder = remainder.with_coefficients_fixed(dict.fromkeys(dropped_columns, 0.0))
         if not remainder.response.size:
             return None
         # Only nested terms are dropped here, and never that of the independent units.

@@ -9,11 +9,11 @@ import functools
 
 import numpy as np
 
-from glmmcore.inference.covariance.asymptotic import KINDS, effect_moments
-from glmmcore.inference.covariance.calibrated import AMPLE, has_inner_covariate
-from glmmcore.inference.covariance.satterthwaite import OfIntercepts
+from glmmcore.inference.covariance.asymptotic import PAPER_SE_TYPES, effect_moments
+from glmmcore.inference.covariance.calibrated import MOST_KENWARD_ROGER_CLUSTERS, has_inner_covariate
+from glmmcore.inference.covariance.satterthwaite import NestedSatterthwaite
 from glmmcore.inference.covariance.shape import measure_shape
-from glmmcore.inference.intervals.profile import QUICK, normal_quantile
+from glmmcore.inference.intervals.profile import QUICK_TOLERANCE, normal_quantile
 from glmmcore.inference.intervals.wald import CONFIDENCE
 from glmmcore.integration.kernels.task import DERIVATIVES, MODE, VARIANCE
 from glmmcore.integration.working import model_of_rows, model_of_units, posterior_variances
@@ -40,7 +40,7 @@ class NestedFits(BatchFits):
         return [state[:, index, quantity, : len(term.clusters)] for index, term in enumerate(terms)]
 
     @functools.cached_property
-    def _satterthwaite(self) -> OfIntercepts:
+    def _satterthwaite(self) -> NestedSatterthwaite:
         """Degrees of freedom, from a working linear model that has one row for each innermost cluster."""
         full = self._full
         problem = self._problem
@@ -52,7 +52,7 @@ class NestedFits(BatchFits):
         within_products = (problem.deviations * is_row_used[:, None]) @ problem.deviations.T
         mean_products = within_products / is_row_used.sum(axis=1)[:, None, None]
         model = model_of_units(problem, information, inner_state[:, VARIANCE], full.variances, mean_products)
-        return OfIntercepts(model)
+        return NestedSatterthwaite(model)
 
     @functools.cached_property
     def _joint_state(self) -> np.ndarray:
@@ -85,13 +85,13 @@ class NestedFits(BatchFits):
 
     @functools.cached_property
     def _needs_kenward_roger(self) -> np.ndarray:
-        has_few_clusters = self._is_cluster_used[0].sum(axis=1) <= AMPLE
+        has_few_clusters = self._is_cluster_used[0].sum(axis=1) <= MOST_KENWARD_ROGER_CLUSTERS
         return (has_few_clusters & has_inner_covariate(self._strata)) | self._are_units_crossed
 
     @property
     def _working_inflation(self) -> np.ndarray:
         model = model_of_rows(self._problem, self._joint_mode.weights, self._full.variances)
-        return OfIntercepts(model).inflation
+        return NestedSatterthwaite(model).kenward_roger_term
 
     @functools.cached_property
     def _cluster_derivatives(self) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +123,7 @@ class NestedFits(BatchFits):
             self._full.variances[:, term],
         )
         cutoffs = np.column_stack(shape.cutoffs(normal_quantile(CONFIDENCE)))
-        limits = variance_limits(optima, term, cutoffs, QUICK)
+        limits = variance_limits(optima, term, cutoffs, QUICK_TOLERANCE)
         variances = optima.variances[:, term]
         df = self._strata[term].df
         se = variance_standard_errors(variances, optima.variance_se[:, term], sampling_variance, df)
@@ -141,8 +141,8 @@ class NestedFits(BatchFits):
         # Outcome × cluster × coefficient: the square of each cluster's weight in least squares.
         squared_weights = (columns @ inverse(columns.mT @ columns) @ self._basis.T) ** 2
 
-        variances = np.empty((variance.size, len(KINDS), len(self._basis) + 1))
-        for index, kind in enumerate(KINDS):
+        variances = np.empty((variance.size, len(PAPER_SE_TYPES), len(self._basis) + 1))
+        for index, kind in enumerate(PAPER_SE_TYPES):
             second, _, fourth = effect_moments(kind, state[:, MODE], state[:, VARIANCE], variance[:, None])
             variance_of_square = np.vecdot(fourth, is_used) / cluster_counts - variance**2
             variances[:, index, :-1] = (second[..., None] * squared_weights).sum(axis=1)

@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmmcore.estimation.boundaries import WEAK
+from glmmcore.estimation.boundaries import NEAR_ZERO_Z
 from glmmcore.estimation.optimum import CLOSENESS, QUADRATURE_TOLERANCE, ROUGHNESS_MARGIN, THIN, VALUE_WEIGHT
 from glmmcore.estimation.separation import looks_separated
 from glmmcore.estimation.strata import find_strata
 from glmmcore.families import Family
-from glmmcore.inference.diagnostics import NEARLY_ALIASED, NOTICEABLE
+from glmmcore.inference.diagnostics import NEARLY_ALIASED, NOTICEABLE_INACCURACY
 from glmmcore.integration.integrator import MOST_POINTS
 from glmmcore.integration.problem import Problem, arrange
 from glmmcore.many.boundaries import has_higher_interior_maximum, try_zero_variance
@@ -140,7 +140,7 @@ def is_laplace_poor(search: Search) -> np.ndarray:
     likelihoods = search.likelihoods
     intercepts = likelihoods.problem.intercepts
     weights = likelihoods.family.expected_weight(likelihoods.trials[search.outcomes], search.state)
-    information = intercepts.projected(weights)  # outcome × effect
+    information = intercepts.multiply_transposed(weights)  # outcome × effect
     medians = np.column_stack([np.median(information[:, effects], axis=1) for effects in intercepts.terms])
     return (search.variances > 0) & (medians < THIN)
 
@@ -260,7 +260,7 @@ def _optima_at(search: Search, is_settled: np.ndarray) -> Optima:
     covariance = inverse(search.information)
     diagonal = covariance.diagonal(axis1=1, axis2=2)
     is_settled &= ~looks_separated(diagonal.max(axis=1), diagonal.min(axis=1))
-    is_settled &= search.noise < NOTICEABLE
+    is_settled &= search.noise < NOTICEABLE_INACCURACY
     is_settled &= rounding_in_inverses(search.information, covariance) < NEARLY_ALIASED
 
     # The information on each ρ, with the coefficients profiled out. It leaves out REML's adjustment, whose
@@ -302,7 +302,7 @@ def _compare_with_reduced_models(optima: Optima, counts: Counts, precision: floa
     has_earlier_floor = np.zeros(optima.is_settled.size, dtype=bool)
     for index, position in enumerate(problem.positions, search.coefficient_count):
         is_at_floor = search.theta[:, index] <= search.lower[:, index]
-        is_weak = is_at_floor | (search.theta[:, index] < WEAK * standard_errors[:, index])
+        is_weak = is_at_floor | (search.theta[:, index] < NEAR_ZERO_Z * standard_errors[:, index])
         candidates = np.flatnonzero(optima.is_settled & is_weak)
         if not candidates.size:
             continue

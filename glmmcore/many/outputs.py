@@ -46,7 +46,7 @@ class Details(NamedTuple):
     """All that is reported of a fit besides its contrasts."""
 
     # Variance or correlation of the random effects × (estimate, standard error, df, lower and upper limit).
-    spreads: np.ndarray
+    variance_components: np.ndarray
     # Each of `KINDS` × (the coefficients, then the variance): the asymptotic variances of Gao, Mo and Lyu.
     paper_variances: np.ndarray
     has_paper_errors: np.ndarray  # whether those are defined, as they are for one random intercept
@@ -54,7 +54,7 @@ class Details(NamedTuple):
     uses_laplace: np.ndarray  # whether the likelihood is Laplace's approximation
     is_widened: np.ndarray  # whether the requested covariance has Kenward and Roger's inflation
     effects: np.ndarray  # unit × (the mode of its random intercept, that intercept's posterior variance)
-    deletions: np.ndarray  # unit × coefficient: about how that would change without the unit (DFBETA)
+    dfbeta: np.ndarray  # unit × coefficient: about how that would change without the unit (DFBETA)
 
 
 class Fitted(NamedTuple):
@@ -63,4 +63,4 @@ class Fitted(NamedTuple):
     estimates: list[Estimate]  # one for each matrix of contrasts
     reasons: list[list[Reason]]  # each outcome's warnings, or why it has no fit
     details: Details | None  # if they were requested
-    ends: np.ndarray  # where each search ended: warm starts for a fit to nearly the same counts
+    warm_starts: np.ndarray  # where each search ended: warm starts for a fit to nearly the same counts

@@ -7,7 +7,12 @@ reaches the root of its cutoff.
 
 import numpy as np
 
-from glmmcore.inference.intervals.profile import CHECKED_BEYOND, PRECISE, crossing_steps, first_guess
+from glmmcore.inference.intervals.profile import (
+    PRECISE_TOLERANCE,
+    RECHECK_NODES_BEYOND,
+    crossing_steps,
+    first_guess,
+)
 from glmmcore.many.optima import Optima, with_more_nodes
 from glmmcore.many.search import Search, maximise_all
 from glmmcore.numerics.linalg import inverse
@@ -59,7 +64,7 @@ class _LimitSearch:
             self._find_distances(is_pending, guesses)
             if not self.latest_fits.likelihoods.problem.is_nested:  # Laplace's approximation has no nodes
                 break
-            is_far = is_pending & ~(self.signs * self.distances <= CHECKED_BEYOND)
+            is_far = is_pending & ~(self.signs * self.distances <= RECHECK_NODES_BEYOND)
             is_pending = _add_nodes_where_needed(self.latest_fits, is_far)
             latest_rho = self.latest_fits.theta[:, self.index]
             guesses = np.where(
@@ -129,6 +134,6 @@ def _add_nodes_where_needed(search: Search, is_far: np.ndarray) -> np.ndarray:
         far = np.flatnonzero(is_far)
         coarse = search.take(far)
         fine = with_more_nodes(search, far)
-        needs_more[far] = np.abs(fine.criterion - coarse.criterion) > PRECISE
+        needs_more[far] = np.abs(fine.criterion - coarse.criterion) > PRECISE_TOLERANCE
         search.nodes[needs_more] = fine.nodes[needs_more[far]]
     return needs_more

@@ -11,7 +11,7 @@ from glmmcore.families import Family, family_named
 from glmmcore.formula.fixed import build_fixed
 from glmmcore.formula.frame import as_table, read_frame
 from glmmcore.formula.parsing import parse
-from glmmcore.inference.covariance.robust import NO_SPREAD
+from glmmcore.inference.covariance.robust import ZERO_SANDWICH_SHARE
 from glmmcore.inference.fit.fitting import checked_threads
 from glmmcore.inference.intervals.wald import check_level, wald_columns
 from glmmcore.inference.selection import check_choice
@@ -118,7 +118,7 @@ class ManyFits:
         }
         if se == "robust":
             flags["lone-cluster"] = self._variances.is_lone == 1
-            flags["no-spread"] = self._variances.robust < NO_SPREAD * self._variances.model
+            flags["no-spread"] = self._variances.robust < ZERO_SANDWICH_SHARE * self._variances.model
             variances = np.where(flags["no-spread"], self._variances.model, self._variances.robust)
             df = self._variances.robust_df
         columns = wald_columns(estimates, variances, df, level)

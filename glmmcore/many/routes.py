@@ -20,7 +20,7 @@ from glmmcore.estimation.estimate import Estimate, Settings, estimate
 from glmmcore.estimation.optimum import closeness_for
 from glmmcore.estimation.separation import Separation, find_separation
 from glmmcore.families import Family
-from glmmcore.inference.covariance.cluster_rows import crossing_terms, sandwich_numbers
+from glmmcore.inference.covariance.cluster_rows import crossing_terms, sandwich_array_size
 from glmmcore.inference.diagnostics import fit_warnings
 from glmmcore.integration.problem import Problem
 from glmmcore.many.crossed import CrossedFits
@@ -136,7 +136,7 @@ def _entries_per_outcome(subset: DesignSubset) -> int:
         parameter_count = coefficient_count + len(problem.terms)
         entries = max(entries, problem.intercepts.shared.entries * parameter_count)
     if crossing_terms(problem, subset.unit_term):
-        entries = max(entries, sandwich_numbers(problem, subset.unit_term) // 2)
+        entries = max(entries, sandwich_array_size(problem, subset.unit_term) // 2)
     return entries
 
 

@@ -20,16 +20,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmcore.estimation.reml import (
+    CURVATURE_LIMITS,
     FIRST_MEASURED,
-    LEAST_BEND,
+    LEAST_GRADIENT_ERROR,
     MEASURED_AGAIN,
-    MODEST,
     is_fresh,
-    is_telling,
     probe_length,
     secant_change,
+    shows_curvature,
 )
-from glmmcore.estimation.start import COEFFICIENT_REACH, RHO_REACH
+from glmmcore.estimation.start import MAX_COEFFICIENT_STEP, MAX_RHO_STEP
 from glmmcore.many.laplace import LaplaceLikelihoods
 from glmmcore.many.likelihoods import Likelihoods, LogLikelihood
 from glmmcore.numerics.linalg import (
@@ -40,7 +40,7 @@ from glmmcore.numerics.linalg import (
     invert_each,
     rounding_in_inverses,
 )
-from glmmcore.numerics.newton import MOST_TRIALS, SHORTENING, is_rounding, least_step, slack
+from glmmcore.numerics.newton import MOST_TRIALS, SHORTENING, allowed_decrease, is_rounding, least_step
 
 # A rule of thumb. More steps would keep a few more outcomes from the slower general path.
 MAX_ITERATIONS = 20
@@ -238,8 +238,8 @@ class Search:
         """Where the step leads, cut short at the longest step allowed or at the first bound that it meets."""
         theta = self.theta
         step = self.step
-        longest = np.maximum(np.abs(theta), COEFFICIENT_REACH)
-        longest[:, self.coefficient_count :] = RHO_REACH
+        longest = np.maximum(np.abs(theta), MAX_COEFFICIENT_STEP)
+        longest[:, self.coefficient_count :] = MAX_RHO_STEP
         bounds = np.where(step < 0, self.lower, self.upper)
         with np.errstate(divide="ignore", invalid="ignore"):
             fraction_to_bound = np.where(step == 0, np.inf, (bounds - theta) / step)
@@ -324,7 +324,7 @@ def _line_search(search: Search) -> np.ndarray:
     """Take each step, shortened until the criterion does not fall. Return for which searches that worked."""
     start = search.theta.copy()
     theta = search.theta_after_step()
-    lowest_accepted = search.value - slack(search.noise, search.step_size, search.is_concave)
+    lowest_accepted = search.value - allowed_decrease(search.noise, search.step_size, search.is_concave)
     is_rejected = np.ones(lowest_accepted.size, dtype=bool)
     for _ in range(MOST_TRIALS):
         with search.subset(is_rejected) as rejected:
@@ -395,7 +395,7 @@ def _update_reml_hessian(search: Search, residual: np.ndarray) -> None:
     it is small beside the curvature of ℓ itself.
     """
     distance = _distance_since_measurement(search)
-    is_usable = is_telling(distance)
+    is_usable = shows_curvature(distance)
     search.reml_misfit = np.full(distance.size, np.inf)
     if not is_usable.any():
         return
@@ -407,10 +407,12 @@ def _update_reml_hessian(search: Search, residual: np.ndarray) -> None:
 
     covariance = inverse(identity_where_fixed(-search.hessian, is_fixed))
     residual_size = np.sqrt(np.abs(np.vecdot(residual, matvec(covariance, residual))))  # in standard errors
-    search.reml_misfit[is_usable] = np.maximum(residual_size[is_usable] / distance[is_usable], LEAST_BEND)
+    search.reml_misfit[is_usable] = np.maximum(
+        residual_size[is_usable] / distance[is_usable], LEAST_GRADIENT_ERROR
+    )
 
     squared_length = np.maximum(np.vecdot(move, move), 1e-100)[:, None]  # never divide by zero
     updated = search.reml_hessian + secant_change(residual, move, squared_length)
-    for factor in MODEST:
+    for factor in CURVATURE_LIMITS:
         is_usable &= are_positive_definite(identity_where_fixed(factor * updated - search.hessian, is_fixed))
     search.reml_hessian[is_usable] = updated[is_usable]

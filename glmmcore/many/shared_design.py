@@ -141,11 +141,11 @@ class SharedDesign:
         )
         return Fitted(extraction.estimates(arrays), reasons, extraction.details(arrays), ends)
 
-    def parameters(self, counts: Counts, with_errors: bool) -> tuple[np.ndarray, np.ndarray]:
+    def parameters(self, counts: Counts, with_se: bool) -> tuple[np.ndarray, np.ndarray]:
         """The estimates of a binomial model and their calibrated standard errors, as outcome × parameter.
 
         The parameters are the coefficients, and then the variances and correlations. What is not finite is
-        NaN, and so are all the standard errors without `with_errors`.
+        NaN, and so are all the standard errors without `with_se`.
         """
         coefficient_count = len(self._kept)
         component_names = self._axes.component_names
@@ -160,7 +160,7 @@ class SharedDesign:
                 estimates[..., coefficient_count + component_names.index(name)] = value
 
             se = np.full(estimates.shape, np.nan)
-            if with_errors and fits.has_standard_errors:
+            if with_se and fits.has_standard_errors:
                 variances = fits.covariance.diagonal(axis1=-2, axis2=-1)
                 se[..., :coefficient_count] = np.where(is_separated, np.nan, np.sqrt(variances))
                 rows = component_rows(fits, component_names)

@@ -83,13 +83,13 @@ def _fit_working_model(
     weighted_response = weights * eta_less_offset + scores
     weighted = np.concatenate([weighted_columns, weighted_response[:, None]], axis=1)
     predicted_effects = model.effects_of(weighted)
-    cross_products = (weighted - weights[:, None] * intercepts.added(predicted_effects)) @ problem.matrix
+    cross_products = (weighted - weights[:, None] * intercepts.multiply(predicted_effects)) @ problem.matrix
     covariance = inverse(cross_products[:, :-1])
     coefficients = matvec(covariance, cross_products[:, -1])
     column_effects = predicted_effects[:, :-1]  # outcome × coefficient × effect
     effects = predicted_effects[:, -1] - (coefficients[:, None] @ column_effects)[:, 0]
     fixed_eta = (coefficients[:, None] @ problem.matrix.T)[:, 0]
-    eta_change = fixed_eta + intercepts.added(effects) - eta_less_offset
+    eta_change = fixed_eta + intercepts.multiply(effects) - eta_less_offset
 
     # MacKay's rule. These arrays are outcome × term.
     cluster_counts = intercepts.sizes

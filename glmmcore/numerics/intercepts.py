@@ -32,12 +32,12 @@ class Intercepts:
             self.indices = np.vstack([self.indices, np.arange(rows) + self.shared.size])
         self.sizes = np.array([term.stop - term.start for term in self.terms])
 
-    def added(self, effects: np.ndarray) -> np.ndarray:
+    def multiply(self, effects: np.ndarray) -> np.ndarray:
         """Z · effects, along their last axis: the sum of each row's effects."""
         total = self.shared.multiply(effects)
         return total + effects[..., self.terms[-1]] if self.has_row_term else total
 
-    def projected(self, values: np.ndarray) -> np.ndarray:
+    def multiply_transposed(self, values: np.ndarray) -> np.ndarray:
         """Z' · values, along their last axis: the sum of each cluster's values."""
         sums = self.shared.multiply_transposed(values)
         return np.concatenate([sums, values], axis=-1) if self.has_row_term else sums

@@ -92,7 +92,7 @@ def is_rounding(size: Any, last_size: Any, alignment: Any) -> Any:
     return (0.9 * last_size < size) & (size < ROUNDED) & (alignment < 0)
 
 
-def slack(noise: Any, size: Any, is_concave: Any) -> Any:
+def allowed_decrease(noise: Any, size: Any, is_concave: Any) -> Any:
     """How far the value may fall over a step that is still accepted.
 
     Close to the maximum the gradient guides better than the value, whose error is larger.
@@ -168,7 +168,7 @@ def _line_search(
 ) -> Point | None:
     """The first acceptable point as the step is shortened again and again, or None if there is none."""
     theta = bounded_move(point.theta, step.direction, box)
-    allowed_fall = slack(box.noise, step.size, step.is_concave)
+    allowed_fall = allowed_decrease(box.noise, step.size, step.is_concave)
     for _ in range(MOST_TRIALS):
         trial = objective(theta)
         gain = trial.value - point.value

@@ -16,7 +16,7 @@ from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.formats.tables import Table, column_position, describe_column, warn_of_totals
 from glmmcore.reading.labels import Labels, read_labels
 from glmmcore.reading.repeats import check_repeats
-from glmmcore.reading.reshape.libraries import described, find_libraries, joint_codes
+from glmmcore.reading.reshape.libraries import find_libraries, joint_codes, library_columns
 from glmmcore.reading.reshape.tally import LIBRARY, Cells, parse_counts, tally
 from glmmcore.reading.reshape.wide import melt, read_wide
 from glmmcore.reading.sources import Source
@@ -27,7 +27,7 @@ from glmmcore.reading.text.values import (
     constant_column,
     fold,
     numbers_spelled_twice,
-    whole_numbers_alike,
+    strip_decimal_zeros,
 )
 
 ONE_ROW_PER_CELL = Layout()
@@ -129,7 +129,7 @@ def _read_long_table(source: Source, names: list[str], layout: Layout) -> Table:
     header = column_names(source, names)
     file_columns = find_columns(source, header, names, layout)
     table = read_columns(source, list(file_columns.values()), names, has_counts=True)
-    table.refuse_unclear(column for name, column in file_columns.items() if name != layout.count)
+    table.refuse_ambiguous_numbers(column for name, column in file_columns.items() if name != layout.count)
     table = _select_and_rename(table, file_columns, source)
     for name, column in file_columns.items():
         # Row names that never repeat are row numbers or barcodes, and not the ids of samples.
@@ -164,7 +164,7 @@ def _libraries_of_wide(wide: Table, cell_types: list[str]) -> tuple[np.ndarray, 
     """Each long row's library, and the libraries' columns. Each row of a wide table is one library."""
     libraries = np.arange(len(wide.frame))
     columns = {name: column.values for name, column in wide.frame.drop(columns=cell_types).items()}
-    return np.repeat(libraries, len(cell_types)), described(columns, libraries)
+    return np.repeat(libraries, len(cell_types)), library_columns(columns, libraries)
 
 
 def _libraries_of_long(
@@ -194,7 +194,7 @@ def _merge_files(cells_by_file: list[Cells], names: list[str]) -> Cells:
     has_respelled = False
     for name in names:
         column = _concatenate(cells_by_file, name)
-        columns[name] = whole_numbers_alike(column)
+        columns[name] = strip_decimal_zeros(column)
         has_respelled |= columns[name].dtype != column.dtype
     if len(cells_by_file) == 1 and not has_respelled:
         return cells_by_file[0]

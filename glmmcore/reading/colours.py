@@ -11,7 +11,7 @@ from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.memory import FrameColumns
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text.spelling import counted
-from glmmcore.reading.text.values import Columns, whole_numbers_alike
+from glmmcore.reading.text.values import Columns, strip_decimal_zeros
 
 _TOP_LEVEL = ""  # the key of the AnnData or MuData itself, among those of its modalities
 
@@ -116,7 +116,7 @@ def _pair_with_categories(categories: list[str], stored_colours: Any, key: str) 
         raise _UnusableColours(
             f"{where} has {counted(len(colours), 'colour')} for {counted(len(categories), 'label')}"
         )
-    labels = whole_numbers_alike(pd.Categorical(categories))  # spelled as the cells' labels are
+    labels = strip_decimal_zeros(pd.Categorical(categories))  # spelled as the cells' labels are
     return {label: _as_hex(colour, where) for label, colour in zip(labels, colours, strict=True)}
 
 

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from glmmcore.reading.contents import column_names, holds, missing_column_error
+from glmmcore.reading.contents import column_names, input_has_column, missing_column_error
 from glmmcore.reading.formats.tables import row_name_column
 from glmmcore.reading.reshape.wide import read_wide
 from glmmcore.reading.sources import Source
@@ -49,7 +49,7 @@ def find_columns(
     Any other missing column is refused, and the message suggests names from the header and from `others`.
     """
     columns = {name: name for name in wanted}
-    missing = [name for name in wanted if not holds(source, header, name)]
+    missing = [name for name in wanted if not input_has_column(source, header, name)]
     missing_id = next((name for name in (layout.sample, layout.donor) if name in missing), None)
     row_names = row_name_column(header)
     has_counts = layout.count or layout.cell_types
@@ -68,4 +68,4 @@ def _is_mistyped(id_name: str, header: Sequence[str], layout: Layout) -> bool:
     unused = [fold(name) for name in header if fold(name) not in named and name != row_name_column(header)]
     if difflib.get_close_matches(fold(id_name), unused, cutoff=TYPO_SIMILARITY):
         return True
-    return id_name == layout.donor and bool(vocabulary.ranked(unused, vocabulary.PERSON))
+    return id_name == layout.donor and bool(vocabulary.matching_names(unused, vocabulary.PERSON))

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.reading.annotated.columns import open_columns
 from glmmcore.reading.annotated.mudata import ModalitiesDisagree, MuDataColumns
 from glmmcore.reading.formats.detection import is_r_file, is_table_file
@@ -23,7 +23,7 @@ def column_names(source: Source, expected: Sequence[str] = ()) -> list[str]:
         return columns.names
 
 
-def holds(source: Source, header: Sequence[str], name: str) -> bool:
+def input_has_column(source: Source, header: Sequence[str], name: str) -> bool:
     """Whether the input has the column. Case is ignored only in a table file, since people type those."""
     return name in header or (is_table_file(source) and has_column(header, name))
 
@@ -31,7 +31,7 @@ def holds(source: Source, header: Sequence[str], name: str) -> bool:
 def missing_column_error(source: Source, name: str, available: Sequence[str]) -> DataError:
     """The error for a column that the input lacks, which suggests the nearest of the available names."""
     choices = dict.fromkeys(column for column in (*available, *source.columns) if column != ROW_NAMES)
-    hint = f"Nearest: {nearest(name, choices)}." if choices else "It has no columns at all."
+    hint = f"Nearest: {closest_names(name, choices)}." if choices else "It has no columns at all."
     return DataError(f"{source.name} has no column {name!r}. {hint}")
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from glmmcore.errors import DataError
 from glmmcore.reading.annotated.columns import open_columns
 from glmmcore.reading.annotated.mudata import MuDataColumns
-from glmmcore.reading.annotated.stores import Annotations, is_array, open_store
+from glmmcore.reading.annotated.stores import StoredFrame, is_array, open_store
 from glmmcore.reading.formats.detection import is_table_file
 from glmmcore.reading.formats.tables import column_chunks, open_table
 from glmmcore.reading.sources import Source
@@ -93,7 +93,7 @@ def _from_store(source: Source, is_wanted: NameFilter, step: int) -> NamedColumn
                 yield name, _read_every_nth(obs, name, step)
 
 
-def _read_every_nth(obs: Annotations, name: str, step: int) -> Any:
+def _read_every_nth(obs: StoredFrame, name: str, step: int) -> Any:
     """Every `step`th value of a stored column, with its categories looked up and its mask applied."""
     stored = obs.locate(name)
     if stored.values.shape != (len(obs),):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from glmmcore.errors import ConfigError, DataError, nearest
+from glmmcore.errors import ConfigError, DataError, closest_names
 
 # The keys that an entry may have: that of a `donor_table`, of an input file, and of a CELLxGENE dataset.
 TABLE_KEYS = ("path", "sheet", "encoding", "decimal")
@@ -122,7 +122,7 @@ def _parse_columns(columns: object, key: str) -> dict[str, object]:
 def _check_keys(settings: Mapping[str, Any], valid_keys: tuple[str, ...], key: str) -> None:
     for name in settings:
         if name not in valid_keys:
-            raise ConfigError(f"Unknown key {name!r} in {key}. Nearest: {nearest(name, valid_keys)}.")
+            raise ConfigError(f"Unknown key {name!r} in {key}. Nearest: {closest_names(name, valid_keys)}.")
 
 
 def _expand_pattern(source: Source, must_exist: bool) -> list[Source]:
@@ -160,6 +160,6 @@ def _not_found_error(location: str) -> DataError:
     """The error for a missing file, which suggests similar names in its folder."""
     path = Path(location)
     siblings = [sibling.name for sibling in path.parent.iterdir()] if path.parent.is_dir() else []
-    suggestion = f" Nearest in its folder: {nearest(path.name, siblings)}." if siblings else ""
+    suggestion = f" Nearest in its folder: {closest_names(path.name, siblings)}." if siblings else ""
     relative_to = "" if path.is_absolute() else f" (relative paths start from {Path.cwd()})"
     return DataError(f"No file matches {location}{relative_to}.{suggestion}")

@@ -26,7 +26,7 @@ class GeneTest(NamedTuple):
     summary: pd.DataFrame  # its rows of `gene_summary`, the type with most significant genes first
 
     def title(self, analysis: Analysis) -> str:
-        label = self.comparison.worded(analysis.names)
+        label = self.comparison.label_with(analysis.names)
         if not self.subgroup:
             return label
         by_name = analysis.names.of_covariate(analysis.covariate(analysis.study.by))

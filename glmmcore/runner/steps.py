@@ -42,7 +42,7 @@ def read_cells(settings: Config, files: list[str], label_files: list[str], desti
     study = gather(find_sources(settings, files), settings, labels)
     if label_files:
         summary = json.loads(Path(label_files[1]).read_text(encoding="utf-8"))
-        study = study.noting(summary["notes"], summary.get("warnings", []))
+        study = study.with_messages(summary["notes"], summary.get("warnings", []))
     for file in study.files:
         log.info("Read %s cells from %s", f"{file['cells']:,}", file["location"])
     log_messages(study.notes, study.warnings)
@@ -123,14 +123,14 @@ def fit(
 ) -> None:
     """Fit the study, and either refit it without each donor or gather those refits from the pieces."""
     from glmmcore.abundance.fits import fit_study
-    from glmmcore.abundance.stability import by_donor, with_refits
+    from glmmcore.abundance.stability import concatenate_refits, with_refits
 
     study = Study.load(study_folder)
     analysis = fit_study(study, settings, processes=processes)
     if pieces:
         tables = [pd.read_parquet(piece) for piece in pieces]
         is_screened = tables[0].attrs["is_screened"]
-        analysis = replace(analysis, without_donor=by_donor(study, tables), is_screened=is_screened)
+        analysis = replace(analysis, without_donor=concatenate_refits(study, tables), is_screened=is_screened)
     else:
         analysis = with_refits(analysis, processes)
 
@@ -157,7 +157,7 @@ def fit_neighbourhoods(
     processes: int,
 ) -> None:
     """Run and save the neighbourhood analysis. Each of `table_paths` gets the table that has its name."""
-    from glmmcore.abundance.neighbourhoods.analysis import find_states
+    from glmmcore.abundance.neighbourhoods.analysis import analyse_neighbourhoods
     from glmmcore.abundance.neighbourhoods.cells import place_cells
     from glmmcore.reading.sources import resolve_inputs
 
@@ -165,7 +165,7 @@ def fit_neighbourhoods(
     sources = resolve_inputs(config["input"])
     cells = place_cells(sources, config, Path(label_files[0]) if label_files else None)
     log_messages([f"The embedding is {cells.embedding}."], cells.warnings)
-    states = find_states(sources, cells, config, processes=processes)
+    states = analyse_neighbourhoods(sources, cells, config, processes=processes)
     log_messages([], states.warnings[len(cells.warnings) :])
     states.save(destination)
     for path in table_paths:

@@ -13,7 +13,7 @@ from glmmcore.errors import DesignError, GLMMWarning
 from glmmcore.estimation.estimate import Estimate, Settings, estimate
 from glmmcore.files import StrPath, atomic
 from glmmcore.formula.design import Design
-from glmmcore.inference.covariance.asymptotic import KINDS as PAPER_KINDS
+from glmmcore.inference.covariance.asymptotic import PAPER_SE_TYPES as PAPER_KINDS
 from glmmcore.inference.hypotheses import likelihood_interval
 from glmmcore.inference.intervals.wald import CONFIDENCE, Inference
 from glmmcore.simulation.designs import Simulator
@@ -67,7 +67,7 @@ def replicates(simulator: Simulator, numbers: range) -> np.ndarray:
         for position, design in enumerate(designs, start):
             if fitted := _fit_ml(design):
                 ml_fits[position] = fitted
-        reml_fits = {position: fitted.by("reml", None) for position, fitted in ml_fits.items()}
+        reml_fits = {position: fitted.refitted("reml", None) for position, fitted in ml_fits.items()}
         for position, fitted in ml_fits.items():
             if fitted.converged:
                 _fill_ml_fields(results[position], fitted, kinds)
@@ -114,7 +114,7 @@ def _fill_reml_fields(result: np.ndarray, fitted: Estimate) -> None:
     result[:, _REML_FIELD] = table[:, _ESTIMATE]
     result[:, calibrated] = table[:, _LIMITS]
     # The two kinds differ only for the coefficients.
-    robust_rows = inference.contrasts(
+    robust_rows = inference.contrast_rows(
         np.eye(coefficients), "robust", CONFIDENCE, inference.sandwich.covariance
     )
     result[:coefficients, robust] = [row[_LIMITS] for row in robust_rows]

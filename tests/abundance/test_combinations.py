@@ -193,7 +193,7 @@ def test_leaving_out_a_donor(name):
         for finding in Findings(replace(analysis, without_donor=refits)).leading
         if (finding.outcome, finding.comparison.label) == ("A", DESIGNS[name].label)
     ]
-    assert finding.tried == len(analysis.donors) and not finding.losses
+    assert finding.refit_count == len(analysis.donors) and not finding.overturning_refits
 
     of_finding = refits[(refits["table"] == finding.table) & (refits["term"] == finding.comparison.term)]
     table, keys = study(DESIGNS[name], "types", False)

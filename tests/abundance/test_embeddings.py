@@ -12,7 +12,7 @@ from glmmcore.abundance.neighbourhoods import cells as placing
 from glmmcore.abundance.neighbourhoods import expression as expressing
 from glmmcore.abundance.neighbourhoods.expression import Scale, expression_of, log_normalised_blocks, scale_of
 from glmmcore.errors import DataError
-from glmmcore.reading.annotated.components import likeliest_embedding, read_embedding
+from glmmcore.reading.embeddings import likeliest_embedding, read_embedding
 from glmmcore.reading.sources import Source
 
 RNG = np.random.default_rng(0)

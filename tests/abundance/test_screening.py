@@ -40,7 +40,7 @@ def test_a_clear_finding_needs_no_refit_and_the_report_says_what_it_rests_on():
     assert "no single donor's removal could change a finding" in methods_text(analysis)
     findings = Findings(with_refits(analysis))
     assert stability(findings.leading[0], 40) == "significant without any one donor (by approximation)"
-    assert "no test was made again" in refits_note(findings)
+    assert "no test was repeated" in refits_note(findings)
 
 
 def test_the_needed_refits_are_rows_of_all_and_are_the_worst_of_them(borderline):
@@ -70,7 +70,7 @@ def test_if_there_is_no_time_for_the_needed_donors_the_others_are_not_called_scr
 
 @pytest.mark.parametrize("most", [5000, 1])
 def test_the_workbook_leaves_many_refits_to_their_file_and_says_so(borderline, most, monkeypatch, tmp_path):
-    monkeypatch.setattr(tables, "MOST_REFITS", most)
+    monkeypatch.setattr(tables, "MAX_REFIT_ROWS", most)
     tables.write_supplement(borderline, pd.DataFrame(), tmp_path / "book.xlsx")
     book = openpyxl.load_workbook(tmp_path / "book.xlsx")
     note = dict(book["contents"].values)["Refits"]

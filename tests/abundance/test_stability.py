@@ -97,7 +97,8 @@ def test_a_study_too_large_for_every_donor_says_what_was_tried_and_never_survive
     monkeypatch.setattr(Work, "donors_to_drop", lambda work, outcomes: 8)
     part = Findings(replace(analysis, without_donor=leave_one_out(analysis)))
     verdicts = [
-        {own.outcome: bool(own.losses) for own in each.leading + each.others} for each in (whole, part)
+        {own.outcome: bool(own.overturning_refits) for own in each.leading + each.significant_on_other_scale}
+        for each in (whole, part)
     ]
     assert verdicts[0] == verdicts[1] and set(verdicts[0].values()) == {True, False}
     assert stability(whole.leading[0], 20) == "significant without any one donor"

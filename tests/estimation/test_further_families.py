@@ -100,7 +100,7 @@ def test_a_beta_binomial_cluster_with_two_modes_is_integrated_over_both():
         theta = np.array(
             [
                 -6 / full.problem.basis.item(),
-                full.parameters.excess.coordinate(1 / 100),
+                full.parameters.overdispersion.coordinate(1 / 100),
                 deviation / factor.basis.item(),
             ]
         )

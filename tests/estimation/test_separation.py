@@ -98,5 +98,5 @@ def test_a_row_between_the_two_sides_has_no_prediction():
         fit = glmmcore.fit("y ~ w + (1 | g)", data)
     np.testing.assert_array_equal(fit.coef, [np.nan, np.inf])
     assert fit.predict(pd.DataFrame({"w": [-0.5, 0.5]}), effects="new").tolist() == [0, 1]
-    with pytest.raises(glmmcore.DataError, match="open"):
+    with pytest.raises(glmmcore.DataError, match="undetermined"):
         fit.predict(pd.DataFrame({"w": [0.05]}), effects="new")

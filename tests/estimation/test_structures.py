@@ -130,7 +130,7 @@ def test_the_linearised_adjustment_is_exact_for_the_gaussian():
     def adjustment(at):
         return -np.linalg.slogdet(likelihood.information_nearby(at))[1] / 2
 
-    gradient, hessian = likelihood.adjustment(theta)
+    gradient, hessian = likelihood.linear_reml_derivatives(theta)
     np.testing.assert_allclose(gradient, support.gradient(adjustment, theta), atol=1e-6)
     np.testing.assert_allclose(hessian, support.hessian(adjustment, theta, 1e-3), atol=1e-4)
 

@@ -67,7 +67,9 @@ def assert_as_general(design, family, counts, monkeypatch, general, alone=0, det
     found = design.fit(family, counts, CONTRASTS, request)
     assert len(general) == alone
     monkeypatch.setattr(DesignSubset, "is_batched", lambda subset, family: False)
-    monkeypatch.setattr(calibrated, "QUICK", 0.005)  # the general path's limits are otherwise the rougher
+    monkeypatch.setattr(
+        calibrated, "QUICK_TOLERANCE", 0.005
+    )  # the general path's limits are otherwise the rougher
     wanted = design.fit(family, counts, CONTRASTS, request)
     assert len(general) == alone + counts.size
     assert found.reasons == wanted.reasons
@@ -77,7 +79,9 @@ def assert_as_general(design, family, counts, monkeypatch, general, alone=0, det
     if details:
         for values, others in zip(found.details[1:], wanted.details[1:], strict=True):
             assert_close(values, others)
-        np.testing.assert_allclose(found.details.spreads, wanted.details.spreads, rtol=5e-3, atol=2e-5)
+        np.testing.assert_allclose(
+            found.details.variance_components, wanted.details.variance_components, rtol=5e-3, atol=2e-5
+        )
     return found
 
 
@@ -98,7 +102,7 @@ def test_a_batch_gives_all_that_the_general_path_does(structure, family, monkeyp
     design, counts = study(structure, [-1, -3, -5])
     found = assert_as_general(design, family, counts, monkeypatch, general)
     if "sample" in FORMULAS[structure]:
-        assert (found.details.spreads[1, :, 0] == 0).any()
+        assert (found.details.variance_components[1, :, 0] == 0).any()
 
 
 def test_unused_and_separated_rows_stay_in_a_batch(monkeypatch, general):
@@ -122,7 +126,7 @@ def test_few_events_get_the_warning_or_the_quadrature_of_a_single_fit(details, m
 
 def test_a_warm_start_ends_where_a_cold_one_does(general):
     design, counts = study("samples", [-1, -3, -5])
-    ends = design.fit("binomial", counts, CONTRASTS, Request()).ends
+    ends = design.fit("binomial", counts, CONTRASTS, Request()).warm_starts
     assert ends["nodes"].all()
     counts.events[:, 5] //= 2
     cold, warm = (design.fit("binomial", counts, CONTRASTS, Request(), starts) for starts in (None, ends))
@@ -133,13 +137,13 @@ def test_a_warm_start_ends_where_a_cold_one_does(general):
 
 def test_an_end_by_laplace_never_sets_the_rule_of_a_nested_fit():
     crossed, counts = study("crossed", [-7, -6])
-    ends = crossed.fit("binomial", counts, CONTRASTS, Request()).ends
+    ends = crossed.fit("binomial", counts, CONTRASTS, Request()).warm_starts
     nested = study("donors in sites", [0])[0]
     cold = nested.fit("binomial", counts, CONTRASTS, Request())
-    ends["beta"] = cold.ends["beta"]
-    ends["variances"] = cold.ends["variances"]
+    ends["beta"] = cold.warm_starts["beta"]
+    ends["variances"] = cold.warm_starts["variances"]
     warm = nested.fit("binomial", counts, CONTRASTS, Request(), ends)
-    assert warm.ends["nodes"].tolist() == cold.ends["nodes"].tolist()
+    assert warm.warm_starts["nodes"].tolist() == cold.warm_starts["nodes"].tolist()
 
 
 def test_a_sandwich_too_large_for_memory_is_refused_by_name(monkeypatch):

@@ -8,7 +8,7 @@ import pytest
 
 from glmmcore.errors import DataError
 from glmmcore.reading.annotated import obs
-from glmmcore.reading.annotated.embeddings import read_umap
+from glmmcore.reading.annotated.umap import read_umap
 from glmmcore.reading.cells import read_cells
 from glmmcore.reading.columns import Layout, find_columns, offered_columns
 from glmmcore.reading.sources import Source, resolve_inputs
@@ -154,7 +154,7 @@ def test_nothing_but_the_needed_columns_is_touched(h5ad, tmp_path, rows):
 
 
 def test_the_umap_keeps_each_point_with_its_label(h5ad, monkeypatch):
-    monkeypatch.setattr("glmmcore.reading.annotated.embeddings.MAX_POINTS", 20)
+    monkeypatch.setattr("glmmcore.reading.annotated.umap.MAX_POINTS", 20)
     monkeypatch.setattr("glmmcore.reading.annotated.obsm.CHUNK_ROWS", 7)
     plain = h5ad("plain.h5ad", type=[1])
     mapped = h5ad("mapped.h5ad", type=range(50), obsm={"X_umap": np.outer(np.arange(50), [1.0, -1])})

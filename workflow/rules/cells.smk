@@ -13,7 +13,7 @@ with launch.one_line_errors():
     USER_SOURCES = [] if inputs.is_demo(READING) else SOURCES  # the stand-in is a result, and not an input
     if INVOCATION.is_main_process:
         ownership.check_inputs(OUTPUT, [source.location for source in USER_SOURCES + DONOR_TABLE if not source.is_remote])
-        inputs.check_sources(SOURCES, READING)
+        inputs.require_columns(SOURCES, READING)
     # A stamp identifies a file's content in a recipe.
     # A wide table in an AnnData has its counts where expression would be.
     STAMPS = stamps(USER_SOURCES, with_expression=bool(READING["markers"] or READING["cell_types"]))

@@ -65,8 +65,8 @@ rule refit_seeds:
         step=step_record("6_seeds"),
         table=captioned(TABLES / "subsample.csv", "subsample", "Tables"),
     params:
-        settings=settings.for_spread(config),
-        made_by=recipe("refit_seeds", settings.for_spread(config), after="subsample_cells"),
+        settings=settings.for_seed_refits(config),
+        made_by=recipe("refit_seeds", settings.for_seed_refits(config), after="subsample_cells"),
     log:
         LOGS / "refit_seeds.log",
     threads: FIT_THREADS if "subsample" in config else 1

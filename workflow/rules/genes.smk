@@ -9,7 +9,7 @@ if "genes" in config:
     TESTING = settings.for_genes(config)
     with launch.one_line_errors():
         if INVOCATION.is_main_process:
-            inputs.check_raw_counts(SOURCES, config)
+            inputs.require_raw_counts(SOURCES, config)
         SUMS_MADE_BY = recipe("sum_genes", SUMMING | {"files": stamps(USER_SOURCES, with_expression=True)}, after="code_covariates")
     GENES_MADE_BY = recipe("gather_genes", TESTING, after="sum_genes")
     # Named by their recipe, so that no piece of another analysis is ever gathered.

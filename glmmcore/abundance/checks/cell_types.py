@@ -5,7 +5,7 @@ import pandas as pd
 
 from glmmcore.abundance.checks import kinds
 from glmmcore.abundance.checks.libraries import Libraries
-from glmmcore.abundance.checks.likeness import group_means
+from glmmcore.abundance.checks.manova import group_means
 from glmmcore.abundance.checks.measurements import find_measurements
 from glmmcore.abundance.checks.nesting import Nesting, find_nesting
 from glmmcore.abundance.checks.totals import (
@@ -16,7 +16,7 @@ from glmmcore.abundance.checks.totals import (
     is_denominator,
     reads_as_cell_type,
 )
-from glmmcore.abundance.config.lines import line
+from glmmcore.abundance.config.lines import config_line
 from glmmcore.abundance.study import Doubt, Study
 from glmmcore.reading.reshape.margins import summary_rows
 from glmmcore.reading.reshape.statistics import other_statistics
@@ -90,7 +90,7 @@ def _check_summary_rows(counts: pd.DataFrame, samples: pd.Series) -> list[Doubt]
         f"In {column!r}, the counts of {listed(names)} are the {' and the '.join(statistics.values())} of "
         f"the other {samples.nunique() - len(statistics):,} samples' counts, yet were read as data."
     )
-    advice = f"To leave them out, set {line('filters', [{'column': column, 'drop': names}])}."
+    advice = f"To leave them out, set {config_line('filters', [{'column': column, 'drop': names}])}."
     return [Doubt(kinds.SUMMARY_ROW, column, evidence, advice, names)]
 
 
@@ -115,7 +115,7 @@ def _check_denominator(
         if name not in counts:
             steps.append("add it to `cell_types`" if _is_wide(study) else "give it a row in each sample")
         if len(all_parents) < TOO_MANY_TO_LIST:
-            steps.append(f"set {line('parents', all_parents)}")
+            steps.append(f"set {config_line('parents', all_parents)}")
         else:
             steps.append("make it their parent in `parents`")
         advice = (
@@ -137,7 +137,7 @@ def _possible_denominators(
     unused = libraries.unused
     return {
         name: numbers_of(unused[name].values)
-        for name in vocabulary.ranked(unused, TOTAL_NAMES)
+        for name in vocabulary.matching_names(unused, TOTAL_NAMES)
         # A total that several libraries have in common is their donor's, or the study's.
         if _is_wide(study) or unused[name].nunique() > 0.8 * len(unused)
     }
@@ -174,7 +174,7 @@ def _gates_doubt(nesting: Nesting) -> Doubt:
     evidence = f"Some counts {verb} inside others, as gates do: {nesting.evidence}."
     advice = (
         "Added up as cell types, they count the same cells more than once. To test each as a share of "
-        f"its parent, set {line('parents', nesting.parents)}."
+        f"its parent, set {config_line('parents', nesting.parents)}."
     )
     parent = next(iter(nesting.parents.values()))
     return Doubt(
@@ -202,9 +202,9 @@ def _how_to_leave_out(study: Study, types: list[str], unwanted: list[str]) -> st
     """A sentence with the line of config that removes some of the cell types."""
     kept = [name for name in types if name not in unwanted]
     if not _is_wide(study):
-        remedy = f"set {line('filters', [{'column': study.names['cell_type'], 'drop': unwanted}])}"
+        remedy = f"set {config_line('filters', [{'column': study.names['cell_type'], 'drop': unwanted}])}"
     elif len(kept) < TOO_MANY_TO_LIST:
-        remedy = f"set {line('cell_types', kept)}"
+        remedy = f"set {config_line('cell_types', kept)}"
     else:
         remedy = "list only the others in `cell_types`"
     return f"To leave {'them' if len(unwanted) > 1 else 'it'} out, {remedy}."

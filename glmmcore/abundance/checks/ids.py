@@ -8,7 +8,7 @@ import pandas as pd
 from glmmcore.abundance.checks import kinds
 from glmmcore.abundance.checks.libraries import Libraries
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.config.lines import line
+from glmmcore.abundance.config.lines import config_line
 from glmmcore.abundance.study import COUNT, Doubt, Study
 from glmmcore.reading.text import spelling, vocabulary
 from glmmcore.reading.text.spelling import counted
@@ -33,7 +33,7 @@ def check_reused_ids(study: Study, libraries: Libraries, rows: pd.DataFrame, set
         levels = [
             level for level in column.cat.categories if level and fold(level) not in spelling.LOOKS_MISSING
         ]
-        if not vocabulary.is_inborn(name, levels):
+        if not vocabulary.is_sex_or_genotype(name, levels):
             continue
         is_known = column.isin(levels) & ~donors.isin(unassigned)
         levels_by_donor = column[is_known].astype(str).groupby(donors[is_known], observed=True).unique()
@@ -45,8 +45,8 @@ def check_reused_ids(study: Study, libraries: Libraries, rows: pd.DataFrame, set
             )
             advice = (
                 "An individual has only one, yet each id was taken as one donor. If the ids were used again "
-                f"for other individuals, set {line('donor', [*study.columns('donor'), name])}. If one of the "
-                "values is a typo, correct it."
+                f"for other individuals, set {config_line('donor', [*study.columns('donor'), name])}. "
+                "If one of the values is a typo, correct it."
             )
             return [Doubt(kinds.REUSED_ID, name, evidence, advice)]
     return []
@@ -54,7 +54,7 @@ def check_reused_ids(study: Study, libraries: Libraries, rows: pd.DataFrame, set
 
 def unassigned_ids(ids: Sequence[str]) -> list[str]:
     """The ids that seem to name no one: `Doublet` and the like, and a few plain words among numbered ids."""
-    suspects = vocabulary.ranked(ids, vocabulary.NOBODY)
+    suspects = vocabulary.matching_names(ids, vocabulary.UNASSIGNED_IDS)
     unnumbered = [name for name in ids if not re.search(r"\d", name)]
     n_numbered = len(ids) - len(unnumbered)
     if len(unnumbered) <= MOST_UNNUMBERED and n_numbered >= max(FEWEST_NUMBERED, 2 * len(unnumbered)):
@@ -78,13 +78,13 @@ def check_unassigned_ids(study: Study, rows: pd.DataFrame, settings: Config) -> 
             continue
         values = list(rows[name].cat.remove_unused_categories().cat.categories)
         # `Negative` is a fair result of a test. Only beside doublets does it mean a cell without a hashtag.
-        all_but_negative = vocabulary.NOBODY[:-1]
-        if role == "a level" and not vocabulary.ranked(values, all_but_negative):
+        all_but_negative = vocabulary.UNASSIGNED_IDS[:-1]
+        if role == "a level" and not vocabulary.matching_names(values, all_but_negative):
             continue
         if role == "a donor":
             unassigned = unassigned_ids(values)
         else:
-            unassigned = vocabulary.ranked(values, vocabulary.NOBODY)
+            unassigned = vocabulary.matching_names(values, vocabulary.UNASSIGNED_IDS)
         if unassigned and len(values) - len(unassigned) > 1:
             n_cells = rows.loc[rows[name].isin(unassigned), COUNT].sum()
             verb = "each count" if len(unassigned) > 1 else "counts"
@@ -92,7 +92,7 @@ def check_unassigned_ids(study: Study, rows: pd.DataFrame, settings: Config) -> 
                 f"{listed(unassigned)} in {name!r} ({counted(n_cells, 'cell')}) {verb} as {role}, but may be "
                 "doublets, or cells that could not be assigned."
             )
-            advice = f"If so, set {line('filters', [{'column': name, 'drop': unassigned}])}."
+            advice = f"If so, set {config_line('filters', [{'column': name, 'drop': unassigned}])}."
             doubts.append(Doubt(kinds.UNASSIGNED_ID, name, evidence, advice, unassigned))
     return doubts
 

@@ -70,7 +70,7 @@ def _check_single_cells(study: Study, sources: Sequence[Source], layout: Layout)
     frame = read_columns(source, expected=layout.named, has_counts=True).frame
     id_columns = [name for name in frame if has_column(_sample_columns(study), name)]
     used_columns = [name for name in frame if has_column(layout.named, name)]
-    counts, shares = shape.amounts(frame, used_columns, id_columns)
+    counts, shares = shape.abundance_columns(frame, used_columns, id_columns)
     if counts:
         advice = f"If {counts[0]!r} holds numbers of cells, set `count: {counts[0]}`."
         if counts[1:]:
@@ -93,7 +93,7 @@ def _check_single_cells(study: Study, sources: Sequence[Source], layout: Layout)
 
 def _check_unused_counts(source: Source, layout: Layout) -> list[Doubt]:
     """A doubt for each unused column of a table of single cells that is named as a count, and may be one."""
-    named_as_counts = vocabulary.ranked(column_names(source, layout.named), vocabulary.COUNT)
+    named_as_counts = vocabulary.matching_names(column_names(source, layout.named), vocabulary.COUNT)
     unused = [name for name in named_as_counts if not has_column(layout.named, name)]
     if not unused:
         return []
@@ -128,7 +128,7 @@ def _check_not_shares(study: Study, source: Source, layout: Layout) -> list[Doub
     for sample_columns in (_sample_columns(study), all_metadata):
         totals = cells.groupby(sample_columns, observed=True, dropna=False)[COUNT].sum().to_numpy()
         totals = totals[totals > 0]
-        if shape.add_up_to(100, totals, n_types):
+        if shape.look_like_rounded_shares(100, totals, n_types):
             evidence = f"{subject}: every sample adds up to 100, but for rounding."
             return [Doubt(kinds.PERCENTAGES, column, evidence, NEEDS_COUNTS)]
         if (totals == 100).all():
@@ -153,6 +153,6 @@ def _common_scale(totals: np.ndarray, n_types: int) -> int | None:
     if len(totals) >= 6 and 80 <= totals.min() < totals.max() <= 101:
         return 100
     for scale in (1_000, 10_000, 100_000, 1_000_000):
-        if shape.add_up_to(scale, totals, n_types):
+        if shape.look_like_rounded_shares(scale, totals, n_types):
             return scale
     return None

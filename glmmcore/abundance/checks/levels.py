@@ -62,7 +62,7 @@ def check_varies_in_subgroups(study: Study) -> list[Doubt]:
     if not study.by:
         return []
     doubts = []
-    for covariate in study.asked:
+    for covariate in study.question_covariates:
         name = covariate.column
         if study.cells.groupby(study.by, observed=True)[name].nunique().max() < 2:
             evidence = (

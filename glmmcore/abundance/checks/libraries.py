@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.checks.likeness import indicators
+from glmmcore.abundance.checks.manova import indicators
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import COUNT, Study, first_rows, group_codes
 from glmmcore.reading.reshape.tally import LIBRARY

@@ -5,7 +5,7 @@ import pandas as pd
 from glmmcore.abundance.checks import kinds
 from glmmcore.abundance.checks.libraries import Libraries
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.config.lines import line
+from glmmcore.abundance.config.lines import config_line
 from glmmcore.abundance.study import Doubt
 from glmmcore.reading.text.values import listed
 
@@ -43,6 +43,6 @@ def _panels_doubt(name: str, values: pd.Index, shared_types: list[str], settings
     advice = "Their shares cannot be compared, and neither the figure nor the test of all cells means much."
     if settings["adds_all_types"]:
         outcomes = [{"among": {name: [panel]}} for panel in panels]
-        advice += f" To test each type as a share of its own panel, set {line('outcomes', outcomes)}."
-    advice += f" To analyse one alone, set {line('filters', [{'column': name, 'keep': panels[:1]}])}."
+        advice += f" To test each type as a share of its own panel, set {config_line('outcomes', outcomes)}."
+    advice += f" To analyse one alone, set {config_line('filters', [{'column': name, 'keep': panels[:1]}])}."
     return Doubt(kinds.PANELS, name, evidence, advice, panels)

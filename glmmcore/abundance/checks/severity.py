@@ -60,4 +60,4 @@ def triage(
 def report_doubts(study: Study, doubts: Iterable[Doubt]) -> Study:
     """The study with the doubts among its notes and warnings, unless one of them stops the run."""
     messages = triage(doubts)
-    return study.noting(messages.notes, messages.warnings)
+    return study.with_messages(messages.notes, messages.warnings)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcore.abundance.checks.likeness import residualise
+from glmmcore.abundance.checks.manova import residualise
 from glmmcore.reading.text import vocabulary
 
 TOTAL_NAMES = (*vocabulary.TOTAL, *vocabulary.COUNT)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmmcore.abundance.checks import kinds
 from glmmcore.abundance.checks.libraries import Libraries, design_columns, numeric_values
-from glmmcore.abundance.checks.likeness import (
+from glmmcore.abundance.checks.manova import (
     Manova,
     PillaiTest,
     group_means,
@@ -17,12 +17,12 @@ from glmmcore.abundance.checks.likeness import (
     residualise,
     sqrt_shares,
 )
-from glmmcore.abundance.config.lines import as_yaml, line
+from glmmcore.abundance.config.lines import as_yaml, config_line
 from glmmcore.abundance.study import Doubt, Study, first_rows
-from glmmcore.reading.reshape.libraries import is_fixed, joint_codes
+from glmmcore.reading.reshape.libraries import is_constant_within, joint_codes
 from glmmcore.reading.text import spelling
 from glmmcore.reading.text.values import fold, listed
-from glmmcore.reading.text.vocabulary import QUESTION, TRAIT, is_called
+from glmmcore.reading.text.vocabulary import CONDITION_COLUMNS, TRAIT, is_called
 
 ALPHA = 0.02  # the chance of any warning where no column matters, however many there are
 ALPHA_IF_CONFOUNDED = 0.05  # for a column that is associated with a covariate, which is itself rarely chance
@@ -160,12 +160,12 @@ def _has_many_numbers(column: pd.Series) -> bool:
 
 def _is_donor_level(column: pd.Series, donors: np.ndarray) -> bool:
     """Whether it has one value in each donor."""
-    return is_fixed(pd.factorize(column)[0], donors)
+    return is_constant_within(pd.factorize(column)[0], donors)
 
 
 def _determines(column: pd.Series, covariate: pd.Series) -> bool:
     """Whether the covariate has one value for each of the column's."""
-    return is_fixed(pd.factorize(covariate)[0], pd.factorize(column)[0])
+    return is_constant_within(pd.factorize(covariate)[0], pd.factorize(column)[0])
 
 
 def _is_confounded(column: pd.Series, covariates: pd.DataFrame, donors: np.ndarray, alpha: float) -> bool:
@@ -203,7 +203,7 @@ def _reads_as_individuals(column: pd.Series, used: pd.DataFrame, donors: np.ndar
     """Whether its values read as individuals: there are many, or each has one sample of every condition."""
     if not _is_donor_level(column, donors) or column.nunique() < 3:
         return False
-    if is_called(str(column.name), QUESTION[:1]):  # such as a diagnosis
+    if is_called(str(column.name), CONDITION_COLUMNS[:1]):  # such as a diagnosis
         return False
     if column.nunique() >= FEWEST_CLUSTERS:
         return True
@@ -227,10 +227,10 @@ def _clustered_donors_doubt(
         effect = f"the p-values for {associated[0].name!r}, which goes with it, are likely to be too small."
     advice = (
         f"They were counted as independent, so {effect} If each {name!r} is one individual, such as a "
-        f"patient or a cell line, set {line('donor', name)} and "
-        f"{line('sample', study.columns('sample') or study.columns('donor'))}. If it is something that "
-        f"donors share, such as a litter or a run, set {line('batch', [*study.batches, name])}. If it is a "
-        "trait, add it to `covariates`."
+        f"patient or a cell line, set {config_line('donor', name)} and "
+        f"{config_line('sample', study.columns('sample') or study.columns('donor'))}. "
+        "If it is something that donors share, such as a litter or a run, "
+        f"set {config_line('batch', [*study.batches, name])}. If it is a trait, add it to `covariates`."
     )
     return Doubt(kinds.CLUSTERED_DONORS, name, evidence, advice)
 
@@ -268,13 +268,13 @@ def _composition_doubt(
             f"question, put `- {as_yaml(name)}` in that covariate's place."
         )
         if needs_sample:
-            advice += f" To keep a donor's kinds of sample apart, set {line('sample', name)}."
+            advice += f" To keep a donor's kinds of sample apart, set {config_line('sample', name)}."
     else:
         advice = f"To allow for it, add `- {as_yaml(name)}` under `covariates`"
         if needs_sample:
-            advice += f" and set {line('sample', name)}"
+            advice += f" and set {config_line('sample', name)}"
         value_to_keep = unsorted or column[column != ""].mode().iloc[0]
-        filters = line("filters", [{"column": name, "keep": [value_to_keep]}])
+        filters = config_line("filters", [{"column": name, "keep": [value_to_keep]}])
         advice += f". To analyse one kind of sample alone, set {filters}."
     values = [unsorted] if unsorted else []
     return Doubt(kinds.EXPLAINS_COMPOSITION, name, " ".join(sentences), advice, values)

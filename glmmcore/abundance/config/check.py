@@ -7,13 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from glmmcore.abundance.config import covariates, roles
-from glmmcore.abundance.config.columns import (  # noqa: F401 (some are imported from here by other modules)
-    NO_LABELS,
-    Config,
-    donor_columns,
-    name_column,
-    sample_columns,
-)
+from glmmcore.abundance.config.columns import NO_LABELS, Config
 from glmmcore.abundance.config.schema import conform
 from glmmcore.errors import ConfigError
 

@@ -8,7 +8,7 @@ import re
 from typing import Any
 
 from glmmcore.abundance.config.columns import EXCLUSIVE_ROLES, Config, covariate_columns, duplicates
-from glmmcore.errors import ConfigError, nearest
+from glmmcore.errors import ConfigError, closest_names
 
 # The type that each of these keys of a covariate implies.
 IMPLIED_TYPES = {
@@ -170,5 +170,5 @@ def _check_is_covariate(config: Config, key: str, column: str) -> None:
     if column not in covariates:
         raise ConfigError(
             f"Config: `{key}` names {column!r}, which is not in `covariates`. "
-            f"Nearest: {nearest(column, covariates)}."
+            f"Nearest: {closest_names(column, covariates)}."
         )

@@ -22,7 +22,7 @@ def as_yaml(value: Any) -> str:
     return in_brackets.strip()[1:-1]
 
 
-def line(key: str, value: Any) -> str:
+def config_line(key: str, value: Any) -> str:
     """The config line `key: value` in backticks, for a message."""
     if key in ("donor", "sample") and isinstance(value, list) and len(value) == 1:
         value = value[0]

@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from glmmcore.errors import ConfigError, nearest
+from glmmcore.errors import ConfigError, closest_names
 from glmmcore.files import PIPELINE
 
 Schema = dict[str, Any]
@@ -82,7 +82,9 @@ def _coerce_mapping(mapping: Mapping[Any, Any], schema: Schema, path: KeyPath) -
                 coerced[key] = _coerce(value, properties[key], (*path, key))
         elif additional is False:
             inside = f" in {_describe_path(path)}" if path else ""
-            raise ConfigError(f"Config: unknown key {key!r}{inside}. Nearest: {nearest(key, properties)}.")
+            raise ConfigError(
+                f"Config: unknown key {key!r}{inside}. Nearest: {closest_names(key, properties)}."
+            )
         else:
             coerced[key] = _coerce(value, additional if isinstance(additional, dict) else {}, (*path, key))
     return coerced
@@ -137,7 +139,7 @@ def _describe_error(error: Any) -> str:
             allowed = " or ".join(_TYPE_DESCRIPTIONS[name] for name in types)
             return f"must be {allowed}, not {'empty' if value is None else repr(value)}"
         case "enum":
-            return f"cannot be {value!r}. Nearest: {nearest(value, expected)}"
+            return f"cannot be {value!r}. Nearest: {closest_names(value, expected)}"
         case "required":
             return "needs " + " and ".join(f"`{key}`" for key in expected if key not in value)
         case "minimum":

@@ -138,7 +138,7 @@ def for_umap(config: Config) -> Config:
     return _select_if_set(config, "names") | {"figures": {"width": width}}
 
 
-def for_spread(config: Config) -> Config:
+def for_seed_refits(config: Config) -> Config:
     """The settings for refitting on other subsamples, to show how much the estimates depend on the seed."""
     draws = _select(config.get("subsample", {}), "max_cells", "seed", "repeats")
     return _select(config, "outcomes", "interactions", "slopes") | draws

@@ -15,7 +15,7 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.confounders.candidates import Candidate, find_candidates
 from glmmcore.abundance.confounders.screen import Screen, remaining_fraction
 from glmmcore.abundance.confounders.wording import RemovedFinding, confounder_warning, untried_warning
-from glmmcore.abundance.prepare.batches import check_batches
+from glmmcore.abundance.prepare.batches import with_usable_batches
 from glmmcore.abundance.prepare.columns import is_text, values_of
 from glmmcore.abundance.study import DONOR, Covariate, Study, unit_columns
 from glmmcore.abundance.testing.compare import compare, q_values
@@ -156,7 +156,7 @@ def _with_covariate(study: Study, candidate: Candidate, samples: pd.DataFrame) -
         covariate = Covariate(name, "numeric", varies_by)
     cells = study.cells.merge(known, on=id_columns)
     study = replace(study, cells=cells, covariates=[*study.covariates, covariate])
-    return check_batches(study)  # the new covariate may leave a batch nothing to explain
+    return with_usable_batches(study)  # the new covariate may leave a batch nothing to explain
 
 
 def _removed_findings(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcore.abundance.checks.likeness import indicators
+from glmmcore.abundance.checks.manova import indicators
 from glmmcore.abundance.confounders.candidates import Candidate
 from glmmcore.abundance.prepare.columns import is_text
 from glmmcore.abundance.study import DONOR, group_codes, unit_columns

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.config.lines import as_yaml, line
+from glmmcore.abundance.config.lines import as_yaml, config_line
 from glmmcore.abundance.confounders.candidates import Candidate, pattern_column
 from glmmcore.abundance.prepare.columns import is_text
 from glmmcore.abundance.prepare.covariates import guess_type
 from glmmcore.abundance.study import DONOR, Covariate, Study
 from glmmcore.abundance.testing.comparisons import Comparison
-from glmmcore.abundance.testing.units import amount
+from glmmcore.abundance.testing.units import value_in_words
 from glmmcore.reading.text import spelling
 from glmmcore.reading.text.spelling import counted, joined
 
@@ -125,8 +125,9 @@ def _association_with_number(covariate: Covariate, compared: pd.Series, values: 
     if covariate.is_trend:
         return f"Its value {means.idxmax()} goes with a higher {covariate.name} than {means.idxmin()} does."
     return (
-        f"The mean {covariate.name} is {amount(covariate, means.max())} where it is {means.idxmax()}, "
-        f"and {amount(covariate, means.min())} where it is {means.idxmin()}."
+        f"The mean {covariate.name} is {value_in_words(covariate, means.max())} "
+        f"where it is {means.idxmax()}, and {value_in_words(covariate, means.min())} "
+        f"where it is {means.idxmin()}."
     )
 
 
@@ -173,7 +174,7 @@ def _config_advice(study: Study, candidate: Candidate) -> str:
     # A config has one `name_pattern`, which applies to one column.
     if "name_pattern" in study.names or candidate.id_column != pattern_column(study):
         return f"put that part in a column called {candidate.column!r}, and {add_covariate}"
-    return f"set {line('name_pattern', candidate.pattern)} and {add_covariate}"
+    return f"set {config_line('name_pattern', candidate.pattern)} and {add_covariate}"
 
 
 def _outcome_name(finding: RemovedFinding) -> str:

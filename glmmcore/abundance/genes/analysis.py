@@ -25,7 +25,7 @@ class GeneTables(NamedTuple):
     points: pd.DataFrame  # the leading genes' counts per million in each sample, for the figures
 
 
-def find_genes(pseudobulk: Pseudobulk, config: Config, threads: int = 1) -> GeneResults:
+def analyse_genes(pseudobulk: Pseudobulk, config: Config, threads: int = 1) -> GeneResults:
     """The differential expression of every cell type, tested in this process."""
     tables = compare_types(pseudobulk, pseudobulk.cell_types, config, threads)
     return gather_genes(pseudobulk.study, [tables], config, pseudobulk.data)

@@ -14,13 +14,14 @@ from glmmcore.abundance.config import Config
 from glmmcore.abundance.gene_tables import LIBRARY_SIZE, REASON, TOTAL
 from glmmcore.abundance.genes.libraries import is_expressed, library_sizes, samples_needed
 from glmmcore.abundance.limits import LEAST_GENE_COUNT
-from glmmcore.abundance.prepare.batches import check_batches
+from glmmcore.abundance.prepare.batches import with_usable_batches
 from glmmcore.abundance.remarks import remarks_on
 from glmmcore.abundance.study import COUNT, DONOR, SAMPLE, Study, group_codes
 from glmmcore.abundance.subgroups import Subgroups
 from glmmcore.abundance.testing.compare import compare, is_reversed
 from glmmcore.abundance.testing.comparisons import Comparison, question
 from glmmcore.abundance.testing.model import Model
+from glmmcore.abundance.testing.outcome_kinds import GENES
 from glmmcore.abundance.testing.regressors import Regressors
 from glmmcore.abundance.testing.testability import why_not_estimable
 from glmmcore.errors import DesignError
@@ -63,10 +64,8 @@ def compare_genes(
     try:
         is_tested, low_count_reason = _filter_genes(study, cells, counts, samples, config)
         is_used = (samples[REASON] == "").to_numpy()
-        type_study = check_batches(_with_sample_for_each_row(replace(study, cells=cells[is_used])))
-        model = Model(
-            type_study, config["interactions"], config["slopes"], config["errors"], threads, "poisson"
-        )
+        type_study = with_usable_batches(_with_sample_for_each_row(replace(study, cells=cells[is_used])))
+        model = Model(type_study, config["interactions"], config["slopes"], config["errors"], threads, GENES)
     except DesignError as error:
         samples.loc[samples[REASON] == "", REASON] = "its type is not tested"
         rows = _untested_comparisons(comparisons, str(error).rstrip("."))
@@ -151,7 +150,7 @@ def _smallest_group_size(study: Study, cells: pd.DataFrame) -> int:
     """
     sizes = [len(cells) // 2]
     for covariate in study.covariates:
-        if covariate.levels and (covariate in study.asked or covariate.column == study.by):
+        if covariate.levels and (covariate in study.question_covariates or covariate.column == study.by):
             sizes.append(cells.groupby(covariate.column, observed=True).size().min())
     return int(min(sizes))
 

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 
 from glmmcore.reading.annotated.obs import read_names
-from glmmcore.reading.annotated.stores import Annotations
+from glmmcore.reading.annotated.stores import StoredFrame
 
 # Widely used human markers, chosen by a language model, as label → symbol → Ensembl id. The ids serve files
 # that carry no symbols; the symbols also match mouse genes.
@@ -64,7 +64,7 @@ NAME_COLUMN = re.compile(r"symbol|ensembl|^(gene|feature)?[_. ]?(name|id)?s?$", 
 class GeneIndex:
     """Looks up a file's genes by any name that its `var` gives them, in the index or in a column."""
 
-    def __init__(self, var: Annotations) -> None:
+    def __init__(self, var: StoredFrame) -> None:
         self._positions: dict[str, set[int]] = defaultdict(set)
         name_columns = [column for column in var.names if NAME_COLUMN.search(column)]
         for column in [None, *name_columns]:  # None is the index

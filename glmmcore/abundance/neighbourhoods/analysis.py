@@ -21,13 +21,13 @@ from glmmcore.abundance.study import LABEL
 from glmmcore.abundance.testing import reasons
 from glmmcore.abundance.testing.compare import are_mostly_absent
 from glmmcore.abundance.testing.comparisons import Comparison, question, terms
-from glmmcore.abundance.testing.fits import of_outcomes
+from glmmcore.abundance.testing.fits import select_outcomes
 from glmmcore.abundance.testing.model import Model
 from glmmcore.abundance.testing.results import Results
 from glmmcore.errors import DesignError
-from glmmcore.reading.annotated import components
+from glmmcore.reading import embeddings
 from glmmcore.reading.sources import Source
-from glmmcore.reading.text.vocabulary import ranked
+from glmmcore.reading.text.vocabulary import matching_names
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ MAX_DESIGN_ROWS = 20_000
 MAX_MAP_POINTS = 20_000
 
 
-def find_states(
+def analyse_neighbourhoods(
     sources: list[Source], cells: PlacedCells, config: Config, threads: int = 1, processes: int = 1
 ) -> States:
     """The whole neighbourhood analysis: form and test the neighbourhoods, then find and describe regions."""
@@ -63,7 +63,7 @@ def find_states(
     cell_effects = _cell_effects_by_term(model, patches, results, with_regions, config["fdr"])
     labels = study.cells[LABEL].iloc[cells.rows].reset_index(drop=True)
     cell_names = [
-        components.cell_names(source, file["cells"])
+        embeddings.cell_names(source, file["cells"])
         for source, file in zip(sources, study.files, strict=True)
     ]
     regions, region_analysis = _describe_regions(sources, cells, labels, cell_effects, config, processes)
@@ -120,7 +120,7 @@ def _no_overlap_warnings(patches: Patches, results: Results, comparisons: list[C
         "cells of one group only. That is what an embedding looks like that was not integrated, and the "
         "regions would then show batches and not cell states. Give integrated components as the `embedding`."
         for comparison in comparisons
-        if are_mostly_absent(of_outcomes(results.estimate(comparison), smallest))
+        if are_mostly_absent(select_outcomes(results.estimate(comparison), smallest))
     ]
 
 
@@ -234,9 +234,9 @@ def _with_region_q_values(analysis: Analysis, regions: pd.DataFrame) -> Analysis
 def _map_points(sources: list[Source], cells: PlacedCells, labels: pd.Series) -> pd.DataFrame:
     """The cells to plot, shuffled: on the file's own UMAP or the like, or else on two principal axes."""
     plotted = np.random.default_rng(0).permutation(len(labels))[:MAX_MAP_POINTS]
-    offered = components.offered_embeddings(sources[0]) if len(sources) == 1 else {}
-    for map_name in ranked(offered, components.MAPS):
-        coordinates = components.read_embedding(sources[0], offered[map_name])
+    offered = embeddings.offered_embeddings(sources[0]) if len(sources) == 1 else {}
+    for map_name in matching_names(offered, embeddings.PLOTTING_EMBEDDINGS):
+        coordinates = embeddings.read_embedding(sources[0], offered[map_name])
         if len(coordinates) == cells.is_kept.size and coordinates.shape[1] > 1:
             x, y = coordinates[cells.is_kept][plotted, :2].T
             break

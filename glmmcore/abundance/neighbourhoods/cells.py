@@ -16,13 +16,13 @@ from glmmcore.abundance.prepare.follow import follow_cells
 from glmmcore.abundance.prepare.inputs import is_demo
 from glmmcore.abundance.study import DONOR, Study, group_codes, unit_columns
 from glmmcore.errors import DataError
-from glmmcore.reading.annotated import components
-from glmmcore.reading.annotated.components import Embedding
+from glmmcore.reading import embeddings
+from glmmcore.reading.embeddings import Embedding
 from glmmcore.reading.formats.detection import is_r_file
 from glmmcore.reading.r.copies import copy_of
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text.values import listed
-from glmmcore.reading.text.vocabulary import ranked
+from glmmcore.reading.text.vocabulary import matching_names
 
 # Round limits, which bound the memory and the time. docs/config.md lists them.
 MAX_CELLS = 5_000_000
@@ -84,11 +84,11 @@ def choose_embedding(sources: list[Source], requested: Embedding | None) -> Embe
 
     It reads no coordinates, so that a fault is met before any long work.
     """
-    embedding = requested or components.likeliest_embedding(sources[0])
+    embedding = requested or embeddings.likeliest_embedding(sources[0])
     if embedding is None:
         _check_components_can_be_computed(sources)
         return None
-    shapes = [components.shape_of(source, embedding) for source in sources]
+    shapes = [embeddings.shape_of(source, embedding) for source in sources]
     cell_counts, dimensions = zip(*shapes, strict=True)
     if len(set(dimensions)) > 1:
         raise DataError(
@@ -111,7 +111,7 @@ def _check_components_can_be_computed(sources: list[Source]) -> None:
                 f"{reason}"
             )
         if expression is None or len(sources) > 1:
-            offered = listed(components.offered_embeddings(first)) or "none"
+            offered = listed(embeddings.offered_embeddings(first)) or "none"
             raise DataError(
                 f"{first.name} has no principal or integrated components, and they can be computed only "
                 "for one AnnData or R object on this machine that has expression. Add them, or name an "
@@ -138,7 +138,7 @@ def _check_enough_cells(study: Study) -> None:
 
 def _small_group_warnings(study: Study) -> list[str]:
     """A warning for each factor of the question that has a level with too few donors."""
-    factors = [covariate.column for covariate in study.asked if covariate.levels]
+    factors = [covariate.column for covariate in study.question_covariates if covariate.levels]
     warnings = []
     for column in factors:
         donors = study.cells.groupby(column, observed=True)[DONOR].nunique()
@@ -182,7 +182,7 @@ def _read_embedding(
     sources: list[Source], embedding: Embedding, is_kept: np.ndarray
 ) -> tuple[np.ndarray, str, list[str]]:
     """The kept cells' coordinates in the inputs' own embedding, its description, and any warnings."""
-    coordinates = np.concatenate([components.read_embedding(source, embedding) for source in sources])
+    coordinates = np.concatenate([embeddings.read_embedding(source, embedding) for source in sources])
     name = embedding if isinstance(embedding, str) else f"the columns {embedding[0]} to {embedding[-1]}"
     if len(coordinates) != is_kept.size:
         raise DataError(
@@ -202,7 +202,10 @@ def _read_embedding(
 
     description = f"{name} ({coordinates.shape[1]} dimensions)"
     warnings = []
-    if ranked([name], components.MAPS) or coordinates.shape[1] < components.FEWEST_DIMENSIONS:
+    if (
+        matching_names([name], embeddings.PLOTTING_EMBEDDINGS)
+        or coordinates.shape[1] < embeddings.FEWEST_DIMENSIONS
+    ):
         warnings.append(
             f"The embedding, {description}, looks like a UMAP or another map made for plotting. Such maps "
             "tear states apart and crowd others together. Give principal or integrated components instead."

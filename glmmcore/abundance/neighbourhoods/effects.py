@@ -9,8 +9,8 @@ from glmmcore.abundance.neighbourhoods.patches import Patches
 from glmmcore.abundance.testing.compare import Pooling, compare, typical_effect
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.contrasts import ContrastMatrix
-from glmmcore.abundance.testing.fits import of_outcomes
-from glmmcore.abundance.testing.levels import every_difference
+from glmmcore.abundance.testing.fits import select_outcomes
+from glmmcore.abundance.testing.levels import pairwise_contrasts
 from glmmcore.abundance.testing.model import Model
 from glmmcore.abundance.testing.results import Results
 from glmmcore.many.interface import Counts
@@ -50,7 +50,7 @@ def compare_neighbourhoods(
     """
     counts = NeighbourhoodCounts(patches, row_of_cell, model.rows.size)
     pooling = Pooling(patches.positions_by_size, [np.arange(counts.size)], patches.fdr_weights)
-    return compare(model.asking(precision=FIT_TOLERANCE), counts, comparisons, pooling, processes)
+    return compare(model.with_request(precision=FIT_TOLERANCE), counts, comparisons, pooling, processes)
 
 
 def centred_effects(model: Model, patches: Patches, results: Results, comparison: Comparison) -> np.ndarray:
@@ -62,12 +62,12 @@ def centred_effects(model: Model, patches: Patches, results: Results, comparison
     effects = estimate.values.copy()
     if comparison.is_change:
         for positions in patches.positions_by_size:
-            effects[positions] -= typical_effect(of_outcomes(estimate, positions))
+            effects[positions] -= typical_effect(select_outcomes(estimate, positions))
     if not comparison.is_curve:
         return effects
 
     # Each difference between knots is a linear combination of the contrasts that were tested.
-    knot_differences = every_difference([side.covariate for side in comparison.sides])
+    knot_differences = pairwise_contrasts([side.covariate for side in comparison.sides])
     tested = ContrastMatrix(model.regressors, comparison.contrasts).averaged_over()
     wanted = ContrastMatrix(model.regressors, knot_differences).averaged_over()
     return effects @ np.linalg.lstsq(tested.T, wanted.T)[0]

@@ -56,9 +56,13 @@ class Pilot:
     log_odds: np.ndarray  # of a typical donor of the reference group
     donors: int
     shared_variance: np.ndarray  # that a donor's two groups have in common, and that pairing removes
-    spread: np.ndarray  # the variance between the units that are compared: donors, or a donor's two groups
+    unit_variance: (
+        np.ndarray
+    )  # the variance between the units that are compared: donors, or a donor's two groups
     df: np.ndarray  # the degrees of freedom of that variance
-    sampling: np.ndarray  # the binomial variance that drawing the cells adds to it, at the pilot's depth
+    sampling_variance: (
+        np.ndarray
+    )  # the binomial variance that drawing the cells adds to it, at the pilot's depth
     reasons: dict[str, str]  # for every outcome that was asked for: a caution, or why it has no plan
     se_type: str  # the pilot's `errors`
     fdr: float
@@ -79,7 +83,7 @@ def read_pilot(analysis: Analysis, names: str | Sequence[str] | None = None) -> 
     # Sum the rows of each unit, and fit the sums.
     unit_of_row = group_codes(rows, [DONOR, "[group]"])
     sample_of_row = group_codes(rows, unit_columns(rows))
-    row_cells = regressors.total(analysis.study.cells[COUNT].to_numpy())[is_used]
+    row_cells = regressors.sum_by_row(analysis.study.cells[COUNT].to_numpy())[is_used]
     sample_cells = np.bincount(sample_of_row, row_cells)
     row_weights = row_cells / sample_cells[sample_of_row]  # so that every sample weighs alike
     model = _unit_model(analysis, comparison, is_used, unit_of_row, row_weights)
@@ -109,9 +113,9 @@ def read_pilot(analysis: Analysis, names: str | Sequence[str] | None = None) -> 
         log_odds=fit.log_odds[has_fit],
         donors=donors,
         shared_variance=(fit.between * is_paired)[has_fit],
-        spread=spread[has_fit],
+        unit_variance=spread[has_fit],
         df=np.maximum(fit.df, 1.0)[has_fit],
-        sampling=sampling[has_fit],
+        sampling_variance=sampling[has_fit],
         reasons=dict(zip(outcome_names, _reasons(counts, fit), strict=True)),
         se_type=analysis.errors,
         fdr=analysis.fdr,
@@ -152,10 +156,10 @@ def _fit_units(model: Model, counts: Counts, is_paired: bool, donors: int) -> _U
         Comparison("groups", level, (Contrast(at={GROUP: {level: 1.0}}),)) for level in GROUP_LEVELS
     ]
     [difference] = [comparison for comparison in question(model.regressors, {}) if comparison.factor == GROUP]
-    results = compare(model.asking(details=True), counts, [difference, *group_means])
+    results = compare(model.with_request(details=True), counts, [difference, *group_means])
     assert results.fitted.details
     # Each is outcome × variance component: that of donors, and then any of a donor's groups.
-    variances, standard_errors, df = np.moveaxis(results.fitted.details.spreads[..., :3], -1, 0)
+    variances, standard_errors, df = np.moveaxis(results.fitted.details.variance_components[..., :3], -1, 0)
     has_fit = np.isfinite(variances[:, 0] + standard_errors[:, 0])
     if not has_fit.any():
         raise DataError(
@@ -284,7 +288,7 @@ def _planned_comparison(analysis: Analysis) -> Comparison | None:
     A pilot with no covariates gives None. Its plan is for two groups of donors like its own.
     """
     study = analysis.study
-    asked = analysis.regressors.asked
+    asked = analysis.regressors.question_factors
     refusal = "A plan is for comparing the cell types of two groups of donors or samples, but"
     if not study.has_labels:
         raise DataError(f"{refusal} this study has no labels. Run it with `cell_type`.")
@@ -297,7 +301,9 @@ def _planned_comparison(analysis: Analysis) -> Comparison | None:
     if asks_interaction:
         interacting = {covariate.column for term in asked.values() if len(term) > 1 for covariate in term}
     # Where the config names no question, any column of groups will do.
-    candidates = study.asked[:1] if study.question and not study.by else study.asked
+    candidates = (
+        study.question_covariates[:1] if study.question and not study.by else study.question_covariates
+    )
     candidates = [
         covariate
         for covariate in candidates
@@ -317,7 +323,7 @@ def _planned_comparison(analysis: Analysis) -> Comparison | None:
             f"{refusal} this study asks about the interaction of {names}. Run it with one of them as the "
             "`question`."
         )
-    covariate = study.asked[0]
+    covariate = study.question_covariates[0]
     kind = "a trend" if covariate.is_trend else "a number"
     if covariate.varies_by == "cell":
         kind = "a property of single cells"

@@ -89,12 +89,12 @@ def plan(
     [1.0, 1.0, 1.0]
     """
     pilot = read_pilot(analysis, outcomes)
-    designs = settings_of(pilot, donors, odds_ratio, cells)
-    warn_of_doubts(pilot)
+    designs = designs_to_simulate(pilot, donors, odds_ratio, cells)
+    warn_of_imprecise_variances(pilot)
     return power_table(pilot, designs)
 
 
-def settings_of(
+def designs_to_simulate(
     pilot: Pilot, donors: object, odds_ratio: object, cells: object
 ) -> list[tuple[int, int, float]]:
     """The designs to simulate: every combination of the user's (donors, cells, odds ratio), once checked."""
@@ -116,7 +116,7 @@ def _checked_numbers(name: str, argument: object, lowest: float, highest: float,
     return sorted(set(map(float, values)))
 
 
-def warn_of_doubts(pilot: Pilot) -> None:
+def warn_of_imprecise_variances(pilot: Pilot) -> None:
     """Warn of the outcomes whose variance the pilot hardly determines."""
     imprecise = [name for name in pilot.outcomes if pilot.reasons[name]]
     if not imprecise:
@@ -170,7 +170,7 @@ class _StudySimulator:
         self.donor_of_unit = np.arange(2 * donors) // (2 if pilot.is_paired else 1)
         self.depths = np.rint(pilot.depths * cells / pilot.cells).astype(np.int64)
         model = Model(two_group_study(self.donor_of_unit, self.group_of_unit), [], errors=pilot.se_type)
-        self.model = model.asking(precision=FIT_TOLERANCE)
+        self.model = model.with_request(precision=FIT_TOLERANCE)
         [self.comparison] = question(model.regressors, {})
 
     def draw(self, effect: float, studies: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -186,9 +186,13 @@ class _StudySimulator:
 
         # The pilot saw the units' variance and the sampling variance together. So it is their sum that is
         # drawn, from the scaled inverse chi-square.
-        total_variances = (pilot.spread + pilot.sampling) * pilot.df / random.chisquare(pilot.df, shape)
-        unit_sds = np.sqrt(np.clip(total_variances - pilot.sampling, 0, MAX_VARIANCE))
-        baseline_se = np.sqrt((pilot.shared_variance + pilot.spread + pilot.sampling) / pilot.donors)
+        total_variances = (
+            (pilot.unit_variance + pilot.sampling_variance) * pilot.df / random.chisquare(pilot.df, shape)
+        )
+        unit_sds = np.sqrt(np.clip(total_variances - pilot.sampling_variance, 0, MAX_VARIANCE))
+        baseline_se = np.sqrt(
+            (pilot.shared_variance + pilot.unit_variance + pilot.sampling_variance) / pilot.donors
+        )
         baselines = random.normal(pilot.log_odds, baseline_se, shape)
 
         donor_effects = random.normal(0, np.sqrt(pilot.shared_variance)[:, None], (*shape, donors))

@@ -7,7 +7,7 @@ from glmmcore.abundance.checks.severity import report_doubts
 from glmmcore.abundance.study import Study
 
 
-def check_batches(study: Study) -> Study:
+def with_usable_batches(study: Study) -> Study:
     """The study with only the batch columns that the model can use, and with any doubts reported."""
     if not study.batches:
         return study

@@ -209,7 +209,7 @@ def _with_kept_cells(study: Study, selection: _Selection) -> Study:
         lost_levels={name: selection.lost_levels(name) for name in selection.settings["covariates"]},
         stages=selection.stages,
     )
-    study = study.noting(selection.notes + exclusion_notes(exclusions, study.has_total))
+    study = study.with_messages(selection.notes + exclusion_notes(exclusions, study.has_total))
     doubts = [
         *selection.doubts,
         *check_spelling(roles[LABEL], labels, "pool them with `labels` in an outcome"),
@@ -246,7 +246,7 @@ def _without_redundant_sample_level(study: Study) -> Study:
     if study.cells.groupby(DONOR, observed=True)[SAMPLE].nunique().max() > 1:
         return study
     note = "Every donor has one sample, so the two levels are one, and the model has a donor effect only."
-    return replace(study, cells=study.cells.drop(columns=SAMPLE)).noting([note])
+    return replace(study, cells=study.cells.drop(columns=SAMPLE)).with_messages([note])
 
 
 def _passes_sample_filters(study: Study, settings: Config) -> np.ndarray:

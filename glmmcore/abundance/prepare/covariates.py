@@ -20,7 +20,7 @@ from glmmcore.abundance.checks.severity import report_doubts
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.limits import MAX_LEVELS, MAX_LEVELS_IN_PAIRS
 from glmmcore.abundance.prepare import columns
-from glmmcore.abundance.prepare.batches import check_batches
+from glmmcore.abundance.prepare.batches import with_usable_batches
 from glmmcore.abundance.study import (
     DONOR,
     SAMPLE,
@@ -28,7 +28,7 @@ from glmmcore.abundance.study import (
     Doubt,
     Study,
     centre_and_scale,
-    standard_weights,
+    standardising_weights,
     unit_columns,
 )
 from glmmcore.errors import ConfigError, DataError
@@ -62,7 +62,7 @@ def code_covariates(study: Study, settings: Config) -> Study:
 
         if covariate_type in ("standardised", "curve"):
             over = entry.get("over", "donors")
-            weights = standard_weights(cells, over, settings["max_cells"])
+            weights = standardising_weights(cells, over, settings["max_cells"])
             centre, scale = centre_and_scale(cells[name].to_numpy(), weights)
             covariate = replace(covariate, centre=centre, scale=scale, over=over)
             cells[name] = (cells[name] - centre) / scale
@@ -70,14 +70,14 @@ def code_covariates(study: Study, settings: Config) -> Study:
             _require_values_for_curve(cells[name])
             covariate = replace(covariate, knots=knots_of(cells, covariate))
         covariates.append(covariate)
-        study = study.noting(_notes_on_coding(entry, covariate))
+        study = study.with_messages(_notes_on_coding(entry, covariate))
 
     study = replace(
         study, cells=cells, covariates=covariates, question=settings["question"], by=settings["by"] or ""
     )
     study = report_doubts(study, check_varies_in_subgroups(study))
     study = report_doubts(study, check_replication(study))
-    return check_batches(study)
+    return with_usable_batches(study)
 
 
 def guess_type(column: pd.Series) -> str:

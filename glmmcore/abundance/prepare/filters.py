@@ -9,7 +9,7 @@ from glmmcore.abundance.checks import kinds
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.prepare import columns
 from glmmcore.abundance.study import Doubt
-from glmmcore.errors import nearest
+from glmmcore.errors import closest_names
 from glmmcore.reading.text import spelling
 
 
@@ -44,7 +44,7 @@ def check_values_occur(rule: Config, column: pd.Series) -> list[Doubt]:
         if spelling.find(typed, values) is None:
             evidence = f"The filter that drops {typed!r} did nothing: no cell has that {name!r}."
             doubts.append(
-                Doubt(kinds.UNMATCHED_FILTER, name, evidence, f"Nearest: {nearest(typed, values)}.")
+                Doubt(kinds.UNMATCHED_FILTER, name, evidence, f"Nearest: {closest_names(typed, values)}.")
             )
     return doubts
 

@@ -15,7 +15,7 @@ from glmmcore.abundance.checks import kinds
 from glmmcore.abundance.checks.severity import report_doubts
 from glmmcore.abundance.study import COUNT, OVERLAP, Doubt, Gate, Study, first_rows, group_codes
 from glmmcore.errors import DataError
-from glmmcore.reading.reshape.libraries import is_fixed
+from glmmcore.reading.reshape.libraries import is_constant_within
 from glmmcore.reading.reshape.names import without_shared_ending
 from glmmcore.reading.text import spelling
 from glmmcore.reading.text.values import listed, recode
@@ -86,10 +86,10 @@ def separate_gates(study: Study, typed_parents: Mapping[str, str], is_analysed: 
     )
 
     note = "The counts are of nested gates. Unless `outcomes` says otherwise, each is a share of its parent."
-    study = report_doubts(study.noting([note]), _check_overlap(analysed_counts, tree))
+    study = report_doubts(study.with_messages([note]), _check_overlap(analysed_counts, tree))
     if len(tree.roots) == 1:
         root = tree.short_names[tree.roots[0]]
-        study = study.noting([f"{root!r} holds every cell, so it is the total and is not tested."])
+        study = study.with_messages([f"{root!r} holds every cell, so it is the total and is not tested."])
     return study
 
 
@@ -100,7 +100,7 @@ def _pivot_by_sample(cells: pd.DataFrame, label_column: str) -> tuple[pd.DataFra
         raise DataError(f"A count has no name in {label_column!r}. With `parents`, each must name its gate.")
     metadata = [name for name in cells if name not in (label_column, COUNT)]
     for name in metadata:
-        if cells[name].nunique() > 1 and is_fixed(pd.factorize(cells[name])[0], gate_of_row):
+        if cells[name].nunique() > 1 and is_constant_within(pd.factorize(cells[name])[0], gate_of_row):
             raise DataError(
                 f"{name!r} describes gates, and with `parents` the config may use only columns of samples."
             )

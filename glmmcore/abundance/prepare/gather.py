@@ -14,16 +14,16 @@ from glmmcore.abundance.checks import kinds
 from glmmcore.abundance.checks.input_table import check_input_table, is_pseudobulk
 from glmmcore.abundance.checks.severity import report_doubts
 from glmmcore.abundance.config import Config
-from glmmcore.abundance.config.check import NO_LABELS, donor_columns, name_column, sample_columns
+from glmmcore.abundance.config.columns import NO_LABELS, donor_columns, name_column, sample_columns
 from glmmcore.abundance.prepare.stand_in import SIMULATED
 from glmmcore.abundance.study import COUNT, Doubt, Study
 from glmmcore.errors import DataError
 from glmmcore.reading.cells import read_cells
 from glmmcore.reading.colours import read_colours
 from glmmcore.reading.columns import Layout, find_columns, offered_columns
-from glmmcore.reading.contents import column_names, holds
+from glmmcore.reading.contents import column_names, input_has_column
 from glmmcore.reading.reshape.donors import describe_by_sheet, join_donor_table, sheet_ids
-from glmmcore.reading.reshape.names import as_group, combined, split_names
+from glmmcore.reading.reshape.names import as_group, combine_columns, split_names
 from glmmcore.reading.reshape.tally import LIBRARY
 from glmmcore.reading.sources import Source, resolve_inputs, resolve_table
 
@@ -94,7 +94,9 @@ def plan_columns(sources: list[Source], settings: Config) -> ColumnPlan:
     ]
 
     def inputs_have(name: str) -> bool:
-        return all(name in source.columns or holds(source, header, name) for source, header in headers)
+        return all(
+            name in source.columns or input_has_column(source, header, name) for source, header in headers
+        )
 
     sheet = _sheet_source(settings["donor_table"])
     sheet_header = []
@@ -108,7 +110,9 @@ def plan_columns(sources: list[Source], settings: Config) -> ColumnPlan:
             input_ids.append(sample)
         never_from_sheet = (*input_ids, layout.cell_type, layout.count)
         from_sheet = [
-            name for name in to_read if holds(sheet, sheet_header, name) and name not in never_from_sheet
+            name
+            for name in to_read
+            if input_has_column(sheet, sheet_header, name) and name not in never_from_sheet
         ]
         join_columns = [name for name in dict.fromkeys(join_columns) if name not in from_sheet]
 
@@ -116,7 +120,7 @@ def plan_columns(sources: list[Source], settings: Config) -> ColumnPlan:
         ids_in_names = [
             name for name in sheet_header if as_group(name) in pattern_groups and name not in needed
         ]
-        if ids_in_names and not any(holds(sheet, sheet_header, name) for name in join_columns):
+        if ids_in_names and not any(input_has_column(sheet, sheet_header, name) for name in join_columns):
             join_columns = ids_in_names[:1]
             from_names.append(ids_in_names[0])
         sheet_ids(sheet, sheet_header, join_columns)  # only to refuse a sheet that cannot be joined
@@ -167,7 +171,7 @@ def _gather(
 
     study = report_doubts(study, _check_sheet_is_used(plan))
     if settings.get("may_be_sums") and is_pseudobulk(study, sources, plan.layout):
-        study = replace(study, has_cell_counts=False, has_total=False).noting([PSEUDOBULK_NOTE])
+        study = replace(study, has_cell_counts=False, has_total=False).with_messages([PSEUDOBULK_NOTE])
     elif study.has_labels:
         study = report_doubts(study, check_input_table(study, sources, plan.layout))
     return study, cells.rows
@@ -182,7 +186,7 @@ def _with_combined_ids(table: pd.DataFrame, settings: Config) -> tuple[pd.DataFr
     for role, id_columns in (("donor", donor_columns(settings)), ("sample", sample_columns(settings))):
         names[role] = " and ".join(id_columns) or None
         if len(id_columns) > 1:
-            table = table.assign(**{names[role]: combined(table[id_columns])})
+            table = table.assign(**{names[role]: combine_columns(table[id_columns])})
             names[f"{role}_columns"] = id_columns
     return table, names
 

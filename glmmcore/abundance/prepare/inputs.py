@@ -40,7 +40,7 @@ def may_have_umap(settings: Config, sources: list[Source]) -> bool:
     return any(is_r_file(source) or is_anndata(source) for source in local)
 
 
-def check_raw_counts(sources: list[Source], config: Config) -> None:
+def require_raw_counts(sources: list[Source], config: Config) -> None:
     """Refuse an input that has no raw counts for `genes`. R's files wait until they are converted."""
     from glmmcore.reading.annotated.raw_counts import open_raw_counts
 
@@ -52,7 +52,7 @@ def check_raw_counts(sources: list[Source], config: Config) -> None:
                 pass
 
 
-def check_sources(sources: list[Source], settings: Config) -> None:
+def require_columns(sources: list[Source], settings: Config) -> None:
     """Refuse an input that lacks a column. R's files wait until a job has converted them."""
     if is_demo(settings):  # its file may not be made yet
         plan_columns([Source("The demo", data=pd.DataFrame(columns=DEMO_COLUMNS))], settings)

@@ -22,14 +22,14 @@ from glmmcore.abundance.testing.fits import (
     CountSource,
     OutcomeFits,
     fit_contrasts,
-    of_outcomes,
     refit_contrasts,
+    select_outcomes,
     separated_rows,
 )
 from glmmcore.abundance.testing.model import Model
 from glmmcore.abundance.testing.results import COLUMNS, Results
 from glmmcore.abundance.testing.variance import Variance, choose_variance, nan_to_identity, relative_to_model
-from glmmcore.many.interface import NO_SPREAD, Counts, Estimate, Fitted
+from glmmcore.many.interface import ZERO_SANDWICH_SHARE, Counts, Estimate, Fitted
 
 CONFIDENCE = 0.95
 # A type that one group lacks is tested with one cell added to that group. An absence is picked out by being
@@ -97,7 +97,7 @@ def _test_by_pool(
     columns: Columns = {name: np.empty(has_one_cell.size, dtype) for name, dtype in COLUMNS.items()}
     for pool in pooling.pools:
         pool_columns = _test_pool(
-            model, comparison, of_outcomes(estimate, pool), has_one_cell[pool], pooling.outcomes_overlap
+            model, comparison, select_outcomes(estimate, pool), has_one_cell[pool], pooling.outcomes_overlap
         )
         for name, values in pool_columns.items():
             columns[name][pool] = values
@@ -214,7 +214,7 @@ def typical_effect(estimate: Estimate) -> np.ndarray:
     When one cell state shrinks, the share of every other grows. So a neighbourhood's effect must lie clear
     of zero, and of this median too: it is tested against the nearest value between the two.
     """
-    known = of_outcomes(estimate, _has_estimate(estimate))
+    known = select_outcomes(estimate, _has_estimate(estimate))
     # Where a group lacks most, the median would jump from one group's side to the other's.
     if not len(known.values) or are_mostly_absent(estimate):
         return np.zeros(estimate.values.shape[1])
@@ -347,7 +347,7 @@ def _hotelling_test(estimate: Estimate, variance: Variance, values: np.ndarray) 
     contrast_count = values.shape[1]
     denominator_df = estimate.wishart_df - contrast_count + 1
     least_eigenvalues = np.linalg.eigvals(relative_to_model(estimate, estimate.robust)).real.min(axis=1)
-    has_test = (denominator_df > 0) & (least_eigenvalues >= NO_SPREAD)
+    has_test = (denominator_df > 0) & (least_eigenvalues >= ZERO_SANDWICH_SHARE)
 
     sandwich = nan_to_identity(np.where(has_test[:, None, None], estimate.robust, np.nan))
     statistic = _quadratic_form(values, sandwich)
@@ -385,7 +385,7 @@ def _huynh_feldt_df(estimate: Estimate) -> float:
     That is how many independent directions carry the robust variance, on average over the outcomes. Huynh
     and Feldt's estimate leaves out the unevenness that chance alone gives a sandwich.
     """
-    known = of_outcomes(estimate, _has_estimate(estimate))
+    known = select_outcomes(estimate, _has_estimate(estimate))
     relative = relative_to_model(known, known.robust)
     trace_of_square = (relative * relative.mT).sum(axis=(1, 2))
     uncorrected_df = relative.trace(axis1=1, axis2=2) ** 2 / np.maximum(trace_of_square, 1e-300)

@@ -12,14 +12,14 @@ import numpy as np
 from glmmcore.abundance.study import Covariate
 from glmmcore.abundance.testing.contrasts import Coding, Contrast, coding, difference
 from glmmcore.abundance.testing.regressors import Regressors, Term, column_keys
-from glmmcore.abundance.testing.units import amount, per_step, round_step
-from glmmcore.errors import ConfigError, nearest
+from glmmcore.abundance.testing.units import per_step, round_step, value_in_words
+from glmmcore.errors import ConfigError, closest_names
 
 UserContrasts = Mapping[str, Mapping[str, float]]  # the config's `contrasts`: by name, each term's weight
 DisplayName = Callable[[str], str]  # from a label in the data to what the reader sees
 
 
-class Side(NamedTuple):
+class ComparedCovariate(NamedTuple):
     """What one covariate does in a comparison. That of an interaction has one for each of its covariates.
 
     A factor sets `level` against another. Without levels, it is a number's step or a whole curve or factor.
@@ -41,7 +41,7 @@ class Comparison:
     term: str  # its name in that table
     contrasts: tuple[Contrast, ...]
     factor: str = ""  # the covariate or interaction that it belongs to; empty for a user's contrast
-    sides: tuple[Side, ...] = ()
+    sides: tuple[ComparedCovariate, ...] = ()
     averaged_over: tuple[Covariate, ...] = ()  # covariates that it interacts with, and is averaged over
     held_at: tuple[Covariate, ...] = ()  # covariates that it interacts with, and holds at their reference
     scale: float = 1.0  # from the contrast, which is in the model's units, to the effect of a round step
@@ -49,7 +49,7 @@ class Comparison:
     label_has_factor_names: bool = False  # as in `group: severe vs control`
     se_type: str = ""  # if given, it replaces the model's
 
-    def worded(self, name: DisplayName) -> str:
+    def label_with(self, name: DisplayName) -> str:
         """Its label, such as `severe vs control, averaged over site`, with `name` applied to each name."""
         phrases = [self._side_in_words(side, name) for side in self.sides] or [name(self.term)]
         label = phrases[0] if len(phrases) == 1 else " × ".join(f"({phrase})" for phrase in phrases)
@@ -60,7 +60,7 @@ class Comparison:
             return f"{label}, where {self.where(name)}"
         return label
 
-    def _side_in_words(self, side: Side, name: DisplayName) -> str:
+    def _side_in_words(self, side: ComparedCovariate, name: DisplayName) -> str:
         covariate, level, against = side
         covariate_name = name(covariate.label or covariate.column)
         if level is not None and against is not None:
@@ -74,17 +74,19 @@ class Comparison:
         """The values of other covariates at which it holds, such as `sex is female`; or ""."""
         conditions = []
         for covariate in self.held_at:
-            reference = covariate.levels[0] if covariate.levels else amount(covariate, covariate.centre)
+            reference = (
+                covariate.levels[0] if covariate.levels else value_in_words(covariate, covariate.centre)
+            )
             conditions.append(f"{name(covariate.label or covariate.column)} is {name(reference)}")
         return " and ".join(conditions)
 
     @property
     def label(self) -> str:
         """Its label with the data's own names, as the tables have it."""
-        return self.worded(str)
+        return self.label_with(str)
 
     @property
-    def held(self) -> str:
+    def held_at_in_words(self) -> str:
         """The values at which it holds, with the data's own names; or ""."""
         return self.where(str)
 
@@ -124,9 +126,9 @@ def question(regressors: Regressors, contrasts: UserContrasts) -> list[Compariso
     A covariate that interacts with others is averaged over them, so their reference levels do not matter.
     """
     comparisons = []
-    for factor, covariates in regressors.asked.items():
+    for factor, covariates in regressors.question_factors.items():
         if any(covariate.knots for covariate in covariates):  # a curve has one joint test
-            side_choices = [[Side(covariate)] for covariate in covariates]
+            side_choices = [[ComparedCovariate(covariate)] for covariate in covariates]
         else:
             side_choices = [_requested_sides(covariate) for covariate in covariates]
         for sides in itertools.product(*side_choices):
@@ -158,7 +160,7 @@ def joint_test(regressors: Regressors, factor: str) -> Comparison:
     return _coefficient_comparison(regressors, "tests", factor, factor_terms)
 
 
-def two_means(regressors: Regressors, comparison: Comparison) -> list[Comparison]:
+def compared_means(regressors: Regressors, comparison: Comparison) -> list[Comparison]:
     """The two log odds whose difference a comparison is, the reference first.
 
     A number's lie one round step apart, around its mean. An interaction, a curve and a user's contrast have
@@ -183,15 +185,17 @@ def two_means(regressors: Regressors, comparison: Comparison) -> list[Comparison
     return means
 
 
-def _requested_sides(covariate: Covariate) -> list[Side]:
+def _requested_sides(covariate: Covariate) -> list[ComparedCovariate]:
     """A factor's pairs of levels that the config names, or else each level against the reference."""
     if not covariate.levels:
-        return [Side(covariate)]
+        return [ComparedCovariate(covariate)]
     pairs = covariate.pairs or [[level, covariate.levels[0]] for level in covariate.levels[1:]]
-    return [Side(covariate, level, against) for level, against in pairs]
+    return [ComparedCovariate(covariate, level, against) for level, against in pairs]
 
 
-def _marginal_comparison(regressors: Regressors, factor: str, sides: tuple[Side, ...]) -> Comparison:
+def _marginal_comparison(
+    regressors: Regressors, factor: str, sides: tuple[ComparedCovariate, ...]
+) -> Comparison:
     """One comparison of the question, averaged over any other covariates that it interacts with."""
     is_curve = any(side.covariate.knots for side in sides)
     columns = [side.covariate.column for side in sides]
@@ -204,7 +208,7 @@ def _marginal_comparison(regressors: Regressors, factor: str, sides: tuple[Side,
     return _with_round_steps(regressors, comparison)
 
 
-def _side_codings(side: Side, is_joint: bool) -> list[Coding]:
+def _side_codings(side: ComparedCovariate, is_joint: bool) -> list[Coding]:
     """The side's difference in its covariate's columns. A joint test has one for each of those columns."""
     if is_joint:
         return [{key: 1.0} for key in column_keys(side.covariate)]
@@ -213,11 +217,11 @@ def _side_codings(side: Side, is_joint: bool) -> list[Coding]:
     return [difference(side.covariate, side.level, side.against)]
 
 
-def _is_against_reference(sides: Sequence[Side]) -> bool:
+def _is_against_reference(sides: Sequence[ComparedCovariate]) -> bool:
     return all(side.level is None or side.against == side.covariate.levels[0] for side in sides)
 
 
-def _term_name(sides: Sequence[Side]) -> str:
+def _term_name(sides: Sequence[ComparedCovariate]) -> str:
     """A coefficient's name, such as `group[T.b]`; or `group[c vs b]` where b is not the reference."""
     if _is_against_reference(sides):
         return Term(tuple((side.covariate, side.level) for side in sides)).name
@@ -227,7 +231,7 @@ def _term_name(sides: Sequence[Side]) -> str:
     )
 
 
-def _table_of(sides: Sequence[Side], is_curve: bool, is_averaged: bool) -> str:
+def _table_of(sides: Sequence[ComparedCovariate], is_curve: bool, is_averaged: bool) -> str:
     """The table that already has this very test and q-value, or else "comparisons"."""
     if not _is_against_reference(sides):
         return "comparisons"
@@ -249,9 +253,9 @@ def _coefficient_comparison(
     sides = []
     for covariate, key in first_term.parts:
         if isinstance(key, str) and len(tested_terms) == 1:
-            sides.append(Side(covariate, key, covariate.levels[0]))
+            sides.append(ComparedCovariate(covariate, key, covariate.levels[0]))
         else:
-            sides.append(Side(covariate))
+            sides.append(ComparedCovariate(covariate))
     comparison = Comparison(
         table,
         name,
@@ -273,7 +277,7 @@ def _user_comparisons(regressors: Regressors, contrasts: UserContrasts) -> list[
             if term not in term_by_name:
                 raise ConfigError(
                     f"The contrast {name!r} names {term!r}, which is not a term (a reference level "
-                    f"has none). Nearest: {nearest(term, term_by_name)}."
+                    f"has none). Nearest: {closest_names(term, term_by_name)}."
                 )
         columns = {column for term in weights for column in term_by_name[term].columns}
         held_at = regressors.interacting_with(columns) if columns else ()

@@ -45,7 +45,7 @@ class OutcomeFits(NamedTuple):
     unseparated_rows: RowMasks
 
 
-def of_outcomes(arrays: Arrays, outcomes: np.ndarray) -> Arrays:
+def select_outcomes(arrays: Arrays, outcomes: np.ndarray) -> Arrays:
     """A named tuple of the same type, with only these outcomes of each array."""
     return type(arrays)(*(values[outcomes] for values in arrays))
 
@@ -97,7 +97,9 @@ def refit_contrasts(
     def fit_block(block: np.ndarray) -> Fitted:
         unseparated = {index: unseparated_rows[outcome] for index, outcome in enumerate(block.tolist())}
         block_counts = change_counts(counts.of(block))
-        fitted = _fit_block(model.asking(details=False), block_counts, matrix, set_sizes, unseparated, None)
+        fitted = _fit_block(
+            model.with_request(details=False), block_counts, matrix, set_sizes, unseparated, None
+        )
         return with_reworded_reasons(model, fitted, {})
 
     return concatenate_fits(map_blocks(model, fit_block, np.array(list(unseparated_rows)), processes))
@@ -212,5 +214,5 @@ def concatenate_fits(fits: Sequence[Fitted], order: np.ndarray | None = None) ->
         [concatenate(estimates) for estimates in estimates_by_contrast_set],
         [all_reasons[outcome] for outcome in positions],
         concatenate([fitted.details for fitted in fits]) if fits[0].details else None,
-        np.concatenate([fitted.ends for fitted in fits])[positions],
+        np.concatenate([fitted.warm_starts for fitted in fits])[positions],
     )

@@ -17,10 +17,10 @@ from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.study import COUNT, LABEL
 from glmmcore.abundance.testing.compare import CONFIDENCE, Columns, q_values, t_test
 from glmmcore.abundance.testing.contrasts import Contrast, ContrastMatrix
-from glmmcore.abundance.testing.fits import of_outcomes
+from glmmcore.abundance.testing.fits import select_outcomes
 from glmmcore.abundance.testing.log_shares import LogShareEffects
 from glmmcore.abundance.testing.model import Model
-from glmmcore.abundance.testing.moderation import FEWEST_TYPES, moderate
+from glmmcore.abundance.testing.moderation import FEWEST_OUTCOMES, moderate
 from glmmcore.abundance.testing.outcomes import Outcome
 
 # A composition of fewer types gets no fold changes. A rule of thumb: so few hardly have a majority.
@@ -74,8 +74,8 @@ def fold_changes(effects: LogShareEffects, partitions: Sequence[np.ndarray], eff
     estimates, variances, df, agreement = np.full((4, effects.values.size), np.nan)
     for partition in partitions:
         known = partition[~np.isnan(effects.values[partition])]
-        if known.size >= FEWEST_TYPES:
-            centred = _subtract_centre(of_outcomes(effects, known), effect_scale)
+        if known.size >= FEWEST_OUTCOMES:
+            centred = _subtract_centre(select_outcomes(effects, known), effect_scale)
             estimates[known] = centred.estimates
             variances[known] = centred.variances
             df[known] = centred.df

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from glmmcore.abundance.limits import LEAST_EXPLAINED, SIGNIFICANCE
-from glmmcore.abundance.testing.fits import of_outcomes
+from glmmcore.abundance.testing.fits import select_outcomes
 from glmmcore.abundance.testing.log_shares import LogShareEffects
 from glmmcore.abundance.testing.overall import deviations_from_mean, overall_test
 
@@ -67,7 +67,7 @@ def _find_leaders(
     """The parts without which the rest do not differ among themselves. They are set aside one at a time."""
 
     def overall_p_value(subset: np.ndarray) -> float:
-        _, p_value = overall_test([of_outcomes(effects, subset)])
+        _, p_value = overall_test([select_outcomes(effects, subset)])
         return p_value
 
     leaders: list[int] = []
@@ -76,7 +76,7 @@ def _find_leaders(
         if leaders and overall_p_value(remaining) >= SIGNIFICANCE:
             break
         known = remaining[~np.isnan(effects.values[remaining])]
-        p_values = deviations_from_mean(of_outcomes(effects, known)).p_values
+        p_values = deviations_from_mean(select_outcomes(effects, known)).p_values
         most_deviant_first = known[np.argsort(p_values, kind="stable")]
         candidates = most_deviant_first[is_significant[most_deviant_first]][:MOST_CANDIDATES]
         if not candidates.size:

@@ -13,7 +13,7 @@ import numpy as np
 
 from glmmcore.abundance.limits import MAX_LEVELS_IN_PAIRS, MAX_TERMS
 from glmmcore.abundance.study import Covariate
-from glmmcore.abundance.testing.comparisons import Comparison, Side
+from glmmcore.abundance.testing.comparisons import ComparedCovariate, Comparison
 from glmmcore.abundance.testing.contrasts import Coding, Contrast, coding, difference
 from glmmcore.abundance.testing.regressors import Regressors, column_keys, spline_column
 
@@ -61,7 +61,7 @@ def level_pairs(covariates: Sequence[Covariate]) -> list[Comparison]:
         for against, level in _value_pairs(factor):
             contrast = Contrast({factor.column: difference(factor, level, against)})
             term = f"{factor.column}[{level} vs {against}]"
-            side = Side(factor, str(level), str(against))
+            side = ComparedCovariate(factor, str(level), str(against))
             pairs.append(Comparison("pairs", term, (contrast,), factor=factor.column, sides=(side,)))
     return pairs
 
@@ -90,8 +90,8 @@ def _lines(regressors: Regressors) -> list[_Line]:
     lines = [
         _Line(covariate.column, covariate) for covariate in regressors.covariates if not covariate.levels
     ]
-    for name, covariates in regressors.asked.items():
-        if layout := along_and_by(covariates):
+    for name, covariates in regressors.question_factors.items():
+        if layout := axis_and_line_covariates(covariates):
             axis, by = layout
             lines += [_Line(name, axis, by, level) for level in by.levels]
     return lines
@@ -106,7 +106,7 @@ def _axis_points(covariate: Covariate, coded: np.ndarray) -> list[tuple[float, s
     return [(covariate.centre + covariate.scale * value, value) for value in values]
 
 
-def along_and_by(covariates: Sequence[Covariate]) -> tuple[Covariate, Covariate] | None:
+def axis_and_line_covariates(covariates: Sequence[Covariate]) -> tuple[Covariate, Covariate] | None:
     """How an interaction of two is drawn: the covariate on the axis, and the factor with a line per level.
 
     The axis is a number if there is one, or else a factor that varies within donors. None: it is not drawn.
@@ -119,7 +119,7 @@ def along_and_by(covariates: Sequence[Covariate]) -> tuple[Covariate, Covariate]
     return (axis, by) if 0 < len(by.levels) <= MOST_LINES else None
 
 
-def every_difference(covariates: Sequence[Covariate]) -> list[Contrast]:
+def pairwise_contrasts(covariates: Sequence[Covariate]) -> list[Contrast]:
     """The differences between every two levels or knots. As a set, they do not depend on the reference.
 
     Those of an interaction are differences of differences. If they are too many, its columns stand in.

@@ -76,7 +76,7 @@ def fit_log_shares(
 
     fitted = concatenate_fits(map_blocks(model, fit_block, np.arange(counts.size), processes))
     effects = [_as_effects(estimate) for estimate in fitted.estimates]
-    return LogShareFits(effects, fitted.reasons, fitted.ends)
+    return LogShareFits(effects, fitted.reasons, fitted.warm_starts)
 
 
 def _limits_under_separation(model: Model, counts: Counts, matrix: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.abundance.study import DONOR, SAMPLE, Study, batch_column, group_codes
-from glmmcore.abundance.testing.outcome_kinds import GENES, SHARES, OutcomeKind
+from glmmcore.abundance.testing.outcome_kinds import SHARES, OutcomeKind
 from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.abundance.testing.regressors import Regressors
 from glmmcore.abundance.work import Work
@@ -59,10 +59,8 @@ class Model:
         slopes: Sequence[str] = (),
         errors: str = "auto",
         threads: int = 1,
-        kind: OutcomeKind | str = SHARES,
+        kind: OutcomeKind = SHARES,
     ) -> None:
-        if isinstance(kind, str):
-            kind = {"poisson": GENES}[kind]
         self.regressors = Regressors(study, interactions)
         self.kind = kind
         self.se_type = errors
@@ -162,15 +160,11 @@ class Model:
         model._code_design(rows)  # noqa: SLF001 (it is our own copy)
         return model
 
-    def asking(self, **request: float | bool) -> "Model":
+    def with_request(self, **request: float | bool) -> "Model":
         """A copy of the model, with these fields of its `request` changed."""
         model = copy.copy(self)
         model.request = self.request._replace(**request)  # type: ignore[arg-type]
         return model
-
-    @property
-    def is_of_genes(self) -> bool:
-        return self.kind is GENES
 
     @property
     def work(self) -> Work:

@@ -16,7 +16,7 @@ PRIOR_DF = (1, 2, 4, 8, 16, 32)
 TREND_POWERS = (0.0, 0.25)
 # Fewer outcomes are not moderated: two shares of one whole have the same variance, and teach each other
 # nothing.
-FEWEST_TYPES = 3
+FEWEST_OUTCOMES = 3
 # Degrees of freedom are capped here. More would call for a finer grid, and change no quantile.
 MOST_DF = 1000
 # Of the grids, in log variance. Like their ranges it is a rule of thumb, which trades accuracy for time.
@@ -31,7 +31,7 @@ def moderate(variances: np.ndarray, df: np.ndarray, sampling: np.ndarray) -> tup
     `variances` are estimates with `df` degrees of freedom, and `sampling` are the sampling variances. The
     results are the parameters of a scaled inverse chi-square that matches each true variance's posterior.
     """
-    if variances.size < FEWEST_TYPES:
+    if variances.size < FEWEST_OUTCOMES:
         return np.maximum(variances, sampling), df
     df = np.minimum(df, MOST_DF)
     variances = np.maximum(variances, 1e-6 * sampling)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from glmmcore.abundance.testing.compare import q_values, t_test
-from glmmcore.abundance.testing.fits import of_outcomes
+from glmmcore.abundance.testing.fits import select_outcomes
 from glmmcore.abundance.testing.log_shares import LogShareEffects
 from glmmcore.abundance.testing.moderation import moderate
 
@@ -39,7 +39,7 @@ def overall_test(effects: Sequence[LogShareEffects]) -> tuple[float, float]:
     for contrast_effects in effects:
         is_known = ~np.isnan(contrast_effects.values)
         if is_known.sum() > 1:
-            deviations = deviations_from_mean(of_outcomes(contrast_effects, is_known))
+            deviations = deviations_from_mean(select_outcomes(contrast_effects, is_known))
             simes_p_value = q_values(deviations.p_values).min()
             p_values += [_sum_of_squares_p_value(deviations), simes_p_value]
     if not p_values:

@@ -24,7 +24,7 @@ from glmmcore.abundance.study import (
     batch_column,
     centre_and_scale,
     group_codes,
-    standard_weights,
+    standardising_weights,
     tested_counts,
     unit_columns,
 )
@@ -145,7 +145,7 @@ class Regressors:
         self.curves = {
             term.factor: [covariate for covariate, _ in term.parts] for term in self.terms if term.is_of_curve
         }
-        self.asked = _question_factors(study, interactions)
+        self.question_factors = _question_factors(study, interactions)
 
         row_columns = [
             *unit_columns(study.cells),
@@ -158,7 +158,7 @@ class Regressors:
         self._study_row_count = len(self.rows)  # counts keep the whole study's rows, even after `subset`
 
         donors = self.rows[DONOR].cat.codes.to_numpy()
-        row_cells = self.total(self.cells[COUNT].to_numpy())
+        row_cells = self.sum_by_row(self.cells[COUNT].to_numpy())
         self.weights = row_cells / np.bincount(donors, row_cells)[donors]
         if len(self.rows) * len(self.terms) > MAX_DESIGN_ENTRIES:
             raise DesignError(
@@ -194,9 +194,9 @@ class Regressors:
     @cached_property
     def _standardising_weights(self) -> dict[str, np.ndarray]:
         """For each standardised covariate, each design row's weight in its mean and standard deviation."""
-        rows = self.rows.assign(**{COUNT: self.total(self.cells[COUNT].to_numpy())})
+        rows = self.rows.assign(**{COUNT: self.sum_by_row(self.cells[COUNT].to_numpy())})
         return {
-            covariate.column: standard_weights(rows, covariate.over, None)
+            covariate.column: standardising_weights(rows, covariate.over, None)
             for covariate in self.covariates
             if covariate.over
         }
@@ -227,7 +227,7 @@ class Regressors:
             key = (outcome.base_column, *outcome.base_values)
             if key not in denominators:
                 base_counts = cell_counts * outcome.in_base(self.cells)
-                denominators[key] = base_counts, self.total(base_counts)
+                denominators[key] = base_counts, self.sum_by_row(base_counts)
             base_counts, base_totals = denominators[key]
             trials[index] = base_totals
 
@@ -247,7 +247,7 @@ class Regressors:
     def _rows_by_label(self) -> dict[str, np.ndarray]:
         return self.cells.groupby(LABEL, observed=True).indices
 
-    def total(self, counts: np.ndarray) -> np.ndarray:
+    def sum_by_row(self, counts: np.ndarray) -> np.ndarray:
         """A count for each row of the study's `cells`, summed into the design rows."""
         return np.bincount(self.row_of, counts).astype(np.int64)
 
@@ -282,7 +282,7 @@ def _question_factors(study: Study, interactions: list[list[str]]) -> dict[str, 
     with covariates that are only adjusted for.
     """
     covariate_by_column = {covariate.column: covariate for covariate in study.covariates}
-    asked = [covariate.column for covariate in study.asked]
+    asked = [covariate.column for covariate in study.question_covariates]
     inside = [columns for columns in interactions if set(columns) <= set(asked)]
     inside.sort(key=len, reverse=True)
     main_effects = [[column] for column in asked]

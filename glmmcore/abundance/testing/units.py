@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmcore.abundance.study import Covariate
 
-TIMES = re.compile(r"(?<![a-z])(hour|day|week|month|year)s(?![a-z])")  # units of time in a column's name
+TIME_UNITS = re.compile(r"(?<![a-z])(hour|day|week|month|year)s(?![a-z])")  # units of time in a column's name
 # The longest step, in standard deviations. A rule of thumb, which lets an SD of 8 years have a step of 10.
 LONGEST_STEP = 1.3
 
@@ -35,7 +35,7 @@ def unit_of(covariate: Covariate) -> str:
     """The unit that the config gives, or else a unit of time in the covariate's name, or else ""."""
     if covariate.is_trend:
         return ""
-    time_unit = TIMES.search(f"{covariate.label} {covariate.column}".lower())
+    time_unit = TIME_UNITS.search(f"{covariate.label} {covariate.column}".lower())
     return covariate.unit or (time_unit[0] if time_unit else "")
 
 
@@ -48,7 +48,7 @@ def per_step(covariate: Covariate, step: float) -> str:
     return f"per {unit[:-1] if is_plural else unit}"
 
 
-def amount(covariate: Covariate, value: float) -> str:
+def value_in_words(covariate: Covariate, value: float) -> str:
     """A covariate's value in words, with its unit where that is known. A trend's is the nearest level."""
     if covariate.is_trend:
         return covariate.order[round(value)]

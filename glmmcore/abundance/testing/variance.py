@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmcore.abundance.testing.moderation import FEWEST_TYPES, moderate
-from glmmcore.many.interface import NO_SPREAD, Estimate
+from glmmcore.abundance.testing.moderation import FEWEST_OUTCOMES, moderate
+from glmmcore.many.interface import ZERO_SANDWICH_SHARE, Estimate
 
 
 class Variance(NamedTuple):
@@ -47,7 +47,7 @@ def choose_variance(
     df = estimate.robust_df.copy()
     if se_type == "auto":
         is_known = ~np.isnan(robust_variance)
-        if is_known.sum() < FEWEST_TYPES:
+        if is_known.sum() < FEWEST_OUTCOMES:
             # With nothing to borrow from, a group of two donors has about one degree of freedom, and no test
             # could find anything.
             uses_model = (df < 2) & (estimate.df > df + 1) & (estimate.df < donor_count)
@@ -61,7 +61,7 @@ def choose_variance(
         # each other less than they seem to. So a variance below the model's moves halfway to it, in logs.
         chosen = np.maximum(chosen, np.sqrt(chosen * model_variance))
 
-    has_no_spread = chosen < NO_SPREAD * model_variance
+    has_no_spread = chosen < ZERO_SANDWICH_SHARE * model_variance
     return Variance(
         chosen=np.where(uses_model | has_no_spread, model_variance, chosen),
         df=np.where(uses_model, estimate.df, df),

@@ -20,14 +20,17 @@ from glmmcore.commands.first_config.flags import Flags
 from glmmcore.commands.first_config.inputs import Inputs
 from glmmcore.commands.first_config.interview import Interview
 from glmmcore.commands.first_config.trial_models import TrialModels
-from glmmcore.errors import ConfigError, nearest
+from glmmcore.errors import ConfigError, closest_names
 from glmmcore.reading.text import spelling, vocabulary
 from glmmcore.reading.text.values import numbers_of
 from glmmcore.reading.text.vocabulary import control_levels, is_called
 
 FEWEST_DONORS = 3  # in each of two groups, for a column's name to count in its favour; and in a paired design
 MOST_TRIED = 10  # candidates for the question, since each trial prepares a study
-USUAL_COVARIATES = (*vocabulary.QUESTION[:1], *vocabulary.ADJUSTMENT)  # such as a diagnosis, age and sex
+USUAL_COVARIATES = (
+    *vocabulary.CONDITION_COLUMNS[:1],
+    *vocabulary.COVARIATE_COLUMNS,
+)  # such as a diagnosis, age and sex
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,11 @@ class ModelChooser:
         if matching := [name for name in names if spelling.find(typed, values[name]) is not None]:
             return matching
         levels = [value for name in names if len(values[name]) <= MOST_LEVELS for value in values[name]]
-        hint = f"Nearest: {nearest(typed, dict.fromkeys(levels))}." if levels else "Name one with --compare."
+        hint = (
+            f"Nearest: {closest_names(typed, dict.fromkeys(levels))}."
+            if levels
+            else "Name one with --compare."
+        )
         raise ConfigError(f"--reference names {typed!r}, which no column that could be compared has. {hint}")
 
     def choose(self) -> ModelChoice:
@@ -197,7 +204,7 @@ class ModelChooser:
     def _objections_to_batches(self, covariates: list[str]) -> dict[str, str]:
         """The columns that are named as batches and would add something, each with any objection to it."""
         objections = {}
-        for name in vocabulary.ranked(self.free_columns, vocabulary.BATCH):
+        for name in vocabulary.matching_names(self.free_columns, vocabulary.BATCH):
             if name not in covariates:
                 objection = self.trials.objection_to_batch(covariates, name)
                 if objection is not None:
@@ -233,10 +240,12 @@ def _rank_as_question(draft: Draft, name: str, subdivides_another: bool) -> tupl
     levels = [] if is_quantity(column) else known_values(column)
     donors_by_level = draft.frame.drop_duplicates([*draft.donor_columns, name])[name].value_counts()
     has_tiny_groups = bool(levels) and (donors_by_level[levels] >= FEWEST_DONORS).sum() < 2
-    is_trait = is_called(name, vocabulary.TRAIT) and not is_called(name, vocabulary.QUESTION)  # such as age
+    is_trait = is_called(name, vocabulary.TRAIT) and not is_called(
+        name, vocabulary.CONDITION_COLUMNS
+    )  # such as age
     # 0 for a name such as `disease`, 1 for one such as `visit`, and 2 for any other.
     name_rank = next(
-        (rank for rank, pattern in enumerate(vocabulary.QUESTION) if is_called(name, [pattern])), 2
+        (rank for rank, pattern in enumerate(vocabulary.CONDITION_COLUMNS) if is_called(name, [pattern])), 2
     )
     return (
         fraction_known(column) < 0.5,
@@ -247,6 +256,6 @@ def _rank_as_question(draft: Draft, name: str, subdivides_another: bool) -> tupl
         len(levels) > MOST_LEVELS,
         is_trait,
         subdivides_another and not is_trait,
-        is_trait and not is_called(name, vocabulary.ADJUSTMENT),
+        is_trait and not is_called(name, vocabulary.COVARIATE_COLUMNS),
         name.lower() if is_trait else "",  # other columns keep the file's order
     )

@@ -15,7 +15,7 @@ from glmmcore.reading.reshape.donors import id_column
 from glmmcore.reading.reshape.names import FIELD, SEPARATOR, as_group
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text import vocabulary
-from glmmcore.reading.text.values import ROW_NAMES, fold, listed, whole_numbers_alike
+from glmmcore.reading.text.values import ROW_NAMES, fold, listed, strip_decimal_zeros
 
 MOST_SKIPPED_FIELDS = 3  # between an id and the nearer end of the name that holds it
 
@@ -37,8 +37,8 @@ class JoinedSheet(NamedTuple):
 
 def join_sheet(frame: pd.DataFrame, cell_types: list[str], source: Source, flags: Flags) -> JoinedSheet:
     """The inputs' frame with the sheet joined, on the two columns that have the most values in common."""
-    table = read_columns(source, expected=[*flags.columns, *vocabulary.ranked(frame, vocabulary.IDS)])
-    sheet = pd.DataFrame({name: whole_numbers_alike(column.values) for name, column in table.frame.items()})
+    table = read_columns(source, expected=[*flags.columns, *vocabulary.matching_names(frame, vocabulary.IDS)])
+    sheet = pd.DataFrame({name: strip_decimal_zeros(column.values) for name, column in table.frame.items()})
     metadata = frame.drop(columns=cell_types)
 
     ids_in_names = None
@@ -72,7 +72,7 @@ def _best_matching_columns(
 
     A pair must have one name, or have the sheet's default column of ids, or be row names and a column of ids.
     """
-    sheet_ids = {*vocabulary.ranked(sheet, vocabulary.IDS), *flags.columns, default_id}
+    sheet_ids = {*vocabulary.matching_names(sheet, vocabulary.IDS), *flags.columns, default_id}
     n_shared = {}
     for sheet_key in sheet:
         for input_key in metadata:

@@ -7,7 +7,7 @@ from typing import Literal, Self
 import numpy as np
 import pandas as pd
 
-from glmmcore.abundance.checks.likeness import Manova, PillaiTest, indicators, sqrt_shares
+from glmmcore.abundance.checks.manova import Manova, PillaiTest, indicators, sqrt_shares
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.study import first_rows, group_codes
 from glmmcore.commands.first_config.columns import is_constant_within, is_quantity, known_values

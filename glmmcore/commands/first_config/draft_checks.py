@@ -33,7 +33,11 @@ def check_replicated(draft: Draft, names: Iterable[str]) -> list[Doubt]:
         if (
             1 < n_donors == column.nunique() <= MOST_LEVELS
             and is_constant_within(frame, draft.donor_columns, name)
-            and (n_donors <= VERY_FEW_DONORS or is_condition(column) or is_called(name, vocabulary.QUESTION))
+            and (
+                n_donors <= VERY_FEW_DONORS
+                or is_condition(column)
+                or is_called(name, vocabulary.CONDITION_COLUMNS)
+            )
         ):
             evidence = (
                 f"Each group of {name!r} ({listed(known_values(column), 4)}) has one donor, so nothing can "

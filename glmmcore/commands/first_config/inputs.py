@@ -10,14 +10,14 @@ from glmmcore.commands.first_config.donor_table import IdsInNames, join_sheet
 from glmmcore.commands.first_config.flags import Flags
 from glmmcore.commands.first_config.table_shape import InputFile, read_file
 from glmmcore.errors import DataError
-from glmmcore.reading.annotated.components import likeliest_embedding
 from glmmcore.reading.annotated.raw_counts import open_raw_counts
 from glmmcore.reading.annotated.stores import open_store
+from glmmcore.reading.embeddings import likeliest_embedding
 from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.reshape.count_columns import has_numbers
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text import vocabulary
-from glmmcore.reading.text.values import ROW_NAMES, ColumnBuilder, TooManyValues, listed, whole_numbers_alike
+from glmmcore.reading.text.values import ROW_NAMES, ColumnBuilder, TooManyValues, listed, strip_decimal_zeros
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def _concatenate(files: list[InputFile], flags: Flags) -> pd.DataFrame:
             builder = ColumnBuilder(name)
             for frame in frames:
                 builder.add(frame[name].values)
-            column = whole_numbers_alike(builder.finish())
+            column = strip_decimal_zeros(builder.finish())
             if isinstance(column, pd.Categorical) or name in flags.columns:
                 columns[name] = column
     return pd.DataFrame(columns, copy=False)
@@ -104,7 +104,7 @@ def _concatenate(files: list[InputFile], flags: Flags) -> pd.DataFrame:
 
 def _row_names_are_ids(frame: pd.DataFrame) -> bool:
     """Whether a long table's row names are its samples, and not row numbers or barcodes."""
-    are_row_numbers = has_numbers(frame[ROW_NAMES]) and vocabulary.ranked(frame, vocabulary.IDS)
+    are_row_numbers = has_numbers(frame[ROW_NAMES]) and vocabulary.matching_names(frame, vocabulary.IDS)
     return frame[ROW_NAMES].nunique() <= len(frame) / 2 and not are_row_numbers
 
 

@@ -20,11 +20,11 @@ from glmmcore.commands.first_config.inputs import Inputs
 from glmmcore.commands.first_config.interview import Interview
 from glmmcore.errors import DataError
 from glmmcore.reading.reshape import shape
-from glmmcore.reading.reshape.count_columns import has_numbers, holds_counts, no_counts
+from glmmcore.reading.reshape.count_columns import has_numbers, holds_counts, no_counts_error
 from glmmcore.reading.reshape.statistics import other_statistics
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import listed, numbers_of
-from glmmcore.reading.text.vocabulary import is_called, ranked
+from glmmcore.reading.text.vocabulary import is_called, matching_names
 
 R_MARGIN_NAME = r"var\d"  # as R's table() names its margins
 
@@ -47,13 +47,13 @@ def draft_of_long_table(inputs: Inputs, flags: Flags, interview: Interview) -> D
     # The columns that are still without a role, and those of them in which some value recurs.
     free = [name for name in categorical if name not in (count, *flags.columns)]
     grouping = [name for name in free if name in repeated]
-    ids = ranked(grouping, vocabulary.IDS)
+    ids = matching_names(grouping, vocabulary.IDS)
     if not is_of_counts:
         ids = [name for name in ids if is_called(name, vocabulary.PERSON) or not samples.is_well(frame, name)]
     donor = flags.donor or (ids[0] if ids else flags.sample)
     labels = [
         name
-        for name in ranked(free, vocabulary.CELL_TYPE)
+        for name in matching_names(free, vocabulary.CELL_TYPE)
         if frame[name].nunique() <= MAX_LABELS and name != donor and not is_condition(frame[name])
     ]
 
@@ -70,7 +70,7 @@ def draft_of_long_table(inputs: Inputs, flags: Flags, interview: Interview) -> D
             frame, [name for name in grouping if name not in labels], interview
         )
     named_samples = (
-        name for name in ranked(free, vocabulary.SAMPLE) if samples.is_sample(frame, donor, name)
+        name for name in matching_names(free, vocabulary.SAMPLE) if samples.is_sample(frame, donor, name)
     )
     sample = flags.sample or next(named_samples, donor)
     draft = Draft(frame, donor, [sample] if sample != donor else [], count=count)
@@ -119,8 +119,8 @@ def _count_by_name(frame: pd.DataFrame, factors: list[str]) -> str | None:
 
     In a table of single cells, `counts` would be molecules.
     """
-    named = ranked(factors, (*vocabulary.IDS, *vocabulary.CELL_TYPE, *vocabulary.QUESTION))
-    if ranked(named, vocabulary.IDS) and ranked(named, SURE_CELL_TYPE_NAMES):
+    named = matching_names(factors, (*vocabulary.IDS, *vocabulary.CELL_TYPE, *vocabulary.CONDITION_COLUMNS))
+    if matching_names(named, vocabulary.IDS) and matching_names(named, SURE_CELL_TYPE_NAMES):
         keys = named
         most_rows_a_group = 5.0  # further columns may split a sample's cells of one type
     else:
@@ -130,7 +130,7 @@ def _count_by_name(frame: pd.DataFrame, factors: list[str]) -> str | None:
         return None
     # A count differs from type to type, and a sample's total does not.
     sample_keys = [key for key in keys if not is_called(key, vocabulary.CELL_TYPE)]
-    for name in ranked(frame, vocabulary.COUNT):
+    for name in matching_names(frame, vocabulary.COUNT):
         if holds_counts(frame[name]) and not any(
             is_constant_within(frame, [key], name) for key in sample_keys
         ):
@@ -142,7 +142,7 @@ def _has_unnamed_count(frame: pd.DataFrame, factors: list[str]) -> bool:
     """Whether the factors tell every row apart, and some other column could be its amount of cells."""
     if len(factors) < 2 or frame.duplicated(factors).any():
         return False
-    counts, shares = shape.amounts(frame, factors)
+    counts, shares = shape.abundance_columns(frame, factors)
     # An age is fixed by one factor, and an amount of cells is not.
     return any(
         not any(is_constant_within(frame, [factor], name) for factor in factors)
@@ -210,7 +210,7 @@ def _as_pseudobulk(draft: Draft, inputs: Inputs, flags: Flags) -> Draft | None:
     keys = [*draft.id_columns, draft.cell_type]
     if draft.frame.duplicated(keys).any():
         return None
-    counts, _ = shape.amounts(draft.frame, [*keys, *flags.columns])
+    counts, _ = shape.abundance_columns(draft.frame, [*keys, *flags.columns])
     counts_of_cells = (name for name in counts if "cell" in name.lower())  # any others count molecules
     return replace(draft, count=draft.count or next(counts_of_cells, None), is_pseudobulk=True)
 
@@ -224,9 +224,9 @@ def _with_count_by_values(draft: Draft, inputs: Inputs, flags: Flags) -> Draft |
     if not (shape.has_one_row_of_each(n_rows) or shape.is_too_even(n_rows)):
         return None
     used = [*draft.id_columns, draft.cell_type, *flags.columns]
-    counts, shares = shape.amounts(frame, used, draft.id_columns)
+    counts, shares = shape.abundance_columns(frame, used, draft.id_columns)
     if len(shares) > 1 and all(is_constant_within(frame, [draft.cell_type], name) for name in counts):
-        raise no_counts(frame, inputs.name)  # a wide table of shares, whose rows are samples
+        raise no_counts_error(frame, inputs.name)  # a wide table of shares, whose rows are samples
     count = roles_by_values.count_column(frame, counts)
     if not count:
         return None

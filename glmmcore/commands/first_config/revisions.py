@@ -81,7 +81,7 @@ def _resolve_panels_and_sorting(
     may_be_sorting = (
         not chooser.has_clear_question
         and flags.reference is None
-        and not is_called(likeliest, vocabulary.QUESTION)
+        and not is_called(likeliest, vocabulary.CONDITION_COLUMNS)
     )
     empty_model = ModelChoice()
     for doubt in _design_doubts(draft, empty_model, inputs):
@@ -174,7 +174,7 @@ def ask_about_unassigned(draft: Draft, column: str, suspects: list[str]) -> Prom
         and not is_constant_within(frame[is_suspect], [column], name)
         for name in frame.columns.difference(list(filter(None, draft.reserved)))
     )
-    likely = suspects if spans_groups else vocabulary.ranked(suspects, vocabulary.NOBODY)
+    likely = suspects if spans_groups else vocabulary.matching_names(suspects, vocabulary.UNASSIGNED_IDS)
 
     def leave_out(ids: list[str]) -> Options:
         return {
@@ -293,7 +293,7 @@ def _ask_about_clustered_donors(
     as_covariate = _option_of_covariate(draft, chooser.inputs, model, name)
     as_nothing = {"nothing to allow for": draft}
 
-    if is_called(name, (*vocabulary.QUESTION, *vocabulary.ADJUSTMENT)):
+    if is_called(name, (*vocabulary.CONDITION_COLUMNS, *vocabulary.COVARIATE_COLUMNS)):
         likeliest = as_covariate if as_covariate and not flags.names_covariates else as_nothing
     elif flags.donor or is_called(draft.donor, vocabulary.PERSON) or is_called(name, vocabulary.BATCH):
         likeliest = as_batch

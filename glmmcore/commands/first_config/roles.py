@@ -17,12 +17,12 @@ from glmmcore.commands.first_config.long_table import draft_of_long_table
 from glmmcore.commands.first_config.revisions import ask_about_unassigned
 from glmmcore.commands.first_config.roles_by_values import with_donor_of_pairs
 from glmmcore.commands.first_config.sample_names import with_names_split
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.reading.formats.tables import TOTAL
 from glmmcore.reading.reshape.count_columns import has_numbers
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import numbers_of
-from glmmcore.reading.text.vocabulary import is_called, ranked
+from glmmcore.reading.text.vocabulary import is_called, matching_names
 
 
 def guess_roles(inputs: Inputs, flags: Flags, interview: Interview) -> Draft:
@@ -63,7 +63,7 @@ def guess_roles(inputs: Inputs, flags: Flags, interview: Interview) -> Draft:
 
 def _require_column(name: str, frame: pd.DataFrame) -> None:
     if name not in frame:
-        raise DataError(f"No column {name!r} groups the cells. Nearest: {nearest(name, frame)}.")
+        raise DataError(f"No column {name!r} groups the cells. Nearest: {closest_names(name, frame)}.")
 
 
 def _draft_of_wide_table(inputs: Inputs, flags: Flags) -> Draft:
@@ -73,7 +73,7 @@ def _draft_of_wide_table(inputs: Inputs, flags: Flags) -> Draft:
     free = [name for name in frame if name not in taken and frame[name].nunique() > 1]
     columns = [name for name in free if name != inputs.row_names]
     # The likeliest ids first: by their names, then any text that differs in every row, then the row names.
-    ids = ranked(columns, vocabulary.IDS)
+    ids = matching_names(columns, vocabulary.IDS)
     ids += [name for name in columns if frame[name].is_unique and not has_numbers(frame[name])]
     ids += [name for name in free if name == inputs.row_names]
 

@@ -20,11 +20,11 @@ from glmmcore.commands.first_config.draft import Draft
 from glmmcore.commands.first_config.flags import Flags
 from glmmcore.commands.first_config.interview import Interview
 from glmmcore.commands.first_config.samples import repeats_cell_type
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.reading.reshape.count_columns import has_numbers
 from glmmcore.reading.text import vocabulary
 from glmmcore.reading.text.values import numbers_of
-from glmmcore.reading.text.vocabulary import is_called, likeness_to_cell_types, ranked
+from glmmcore.reading.text.vocabulary import is_called, likeness_to_cell_types, matching_names
 
 FEWEST_DONORS = 4  # for a column to read as donors by the number of its values
 FEWEST_CELLS = 5  # of the mean donor, or the mean cluster
@@ -66,14 +66,14 @@ def donor_column(frame: pd.DataFrame, names: list[str], interview: Interview) ->
     if not candidates or is_blind_guess:
         raise DataError(
             "No column with two or more values reads like a donor. "
-            f"Choose one with --donor. Nearest: {nearest('donor', candidates or names, 8)}."
+            f"Choose one with --donor. Nearest: {closest_names('donor', candidates or names, 8)}."
         )
     return interview.choose("Which column names the donors?", column_options(frame, candidates))
 
 
 def _fixes_another(frame: pd.DataFrame, name: str, names: list[str]) -> bool:
     """Whether a coarser one of the `names` is constant within this column's values, doublets aside."""
-    unassigned = ranked(known_values(frame[name]), vocabulary.NOBODY)
+    unassigned = matching_names(known_values(frame[name]), vocabulary.UNASSIGNED_IDS)
     rows = frame[~frame[name].isin(unassigned)]
     coarser = [column for column in names if 1 < rows[column].nunique() < rows[name].nunique()]
     return any(is_constant_within(rows, [name], column) for column in coarser)
@@ -118,7 +118,7 @@ def with_donor_of_pairs(draft: Draft, flags: Flags) -> Draft:
     for name in names:
         if name in draft.reserved or name in flags.columns or has_numbers(samples[name]):
             continue
-        if is_called(name, (*vocabulary.QUESTION, *vocabulary.TRAIT)) or is_condition(samples[name]):
+        if is_called(name, (*vocabulary.CONDITION_COLUMNS, *vocabulary.TRAIT)) or is_condition(samples[name]):
             continue
         n_groups = samples[name].nunique()
         if not 3 <= n_groups <= len(samples) / 1.5:
@@ -140,7 +140,7 @@ def with_hashtags(draft: Draft, varying: list[str], interview: Interview) -> Dra
         return draft
     pool = draft.donor
     by_hashtag = replace(draft, donor=name)
-    is_assigned = ~frame[name].isin(ranked(known_values(frame[name]), vocabulary.NOBODY))
+    is_assigned = ~frame[name].isin(matching_names(known_values(frame[name]), vocabulary.UNASSIGNED_IDS))
     if is_constant_within(frame[is_assigned], [name], pool):
         options = {f"the donor, and {pool!r} is a pool of several": by_hashtag}
     else:
@@ -156,8 +156,8 @@ def with_hashtags(draft: Draft, varying: list[str], interview: Interview) -> Dra
 def _is_hashtag(draft: Draft, name: str) -> bool:
     """Whether a column has doublets and two or more other values, and is no labelling of cell types."""
     values = known_values(draft.frame[name])
-    has_doublets = bool(ranked(values, vocabulary.NOBODY[:1]))
-    n_assigned = len(values) - len(ranked(values, vocabulary.NOBODY))
+    has_doublets = bool(matching_names(values, vocabulary.UNASSIGNED_IDS[:1]))
+    n_assigned = len(values) - len(matching_names(values, vocabulary.UNASSIGNED_IDS))
     if not has_doublets or n_assigned < 2:
         return False
     return likeness_to_cell_types(values) <= 0 and not repeats_cell_type(draft, name)
@@ -182,7 +182,7 @@ def label_columns(
     type_scores = {name: likeness_to_cell_types(known_values(frame[name]) or ["0"]) for name in unnamed}
     by_values = [name for name in unnamed if type_scores[name] > SURELY]
     numbered_clusters = [
-        name for name in ranked(by_name, vocabulary.CELL_TYPE[-1:]) if has_numbers(frame[name])
+        name for name in matching_names(by_name, vocabulary.CELL_TYPE[-1:]) if has_numbers(frame[name])
     ]
     candidates = [name for name in by_name if name not in numbered_clusters] + by_values + numbered_clusters
 

@@ -180,7 +180,9 @@ class _NameSplitter:
             is_fixed_by_group = is_constant_within(frame, [self.group_column], name)
             if fixes_group and is_fixed_by_group:
                 return True
-            if (fixes_group or is_fixed_by_group) and vocabulary.is_called(name, vocabulary.QUESTION):
+            if (fixes_group or is_fixed_by_group) and vocabulary.is_called(
+                name, vocabulary.CONDITION_COLUMNS
+            ):
                 return True
         return False
 
@@ -220,7 +222,7 @@ class _NameSplitter:
         reads_as_unpaired = (
             is_replicate_number
             or vocabulary.is_called(donor.stems[0], vocabulary.TRAIT)  # as in rep1
-            or vocabulary.is_inborn("", visit.levels)  # no donor has two sexes or genotypes
+            or vocabulary.is_sex_or_genotype("", visit.levels)  # no donor has two sexes or genotypes
         )
         looks_paired = donor_test.p_value < SAME_DONOR_ALPHA
 

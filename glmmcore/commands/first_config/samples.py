@@ -198,7 +198,7 @@ def _may_be_pooled_samples(draft: Draft, name: str) -> bool:
 
 
 def _reads_as_question(column: pd.Series) -> bool:
-    return is_condition(column) or is_called(str(column.name), vocabulary.QUESTION)
+    return is_condition(column) or is_called(str(column.name), vocabulary.CONDITION_COLUMNS)
 
 
 def _fixes_others(frame: pd.DataFrame, keys: Sequence[str], name: str) -> bool:

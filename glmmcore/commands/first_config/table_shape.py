@@ -11,7 +11,7 @@ from glmmcore.reading.contents import column_names, read_columns
 from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.formats.tables import Table, row_name_column
 from glmmcore.reading.reshape import wide
-from glmmcore.reading.reshape.count_columns import guess_types, has_numbers, no_counts, types_in_rows
+from glmmcore.reading.reshape.count_columns import guess_types, has_numbers, no_counts_error, types_in_rows
 from glmmcore.reading.reshape.samples import has_samples, read_samples
 from glmmcore.reading.reshape.statistics import exported_counts, exported_statistics
 from glmmcore.reading.sources import Source
@@ -34,7 +34,7 @@ def read_file(source: Source, flags: Flags) -> InputFile:
     """The file as a wide table if it reads as one, and otherwise as it is."""
     expected = [name for name in flags.columns if name != flags.cell_type]
     if not is_anndata(source):
-        wide.check_header(column_names(source, expected), source.name)
+        wide.check_column_limit(column_names(source, expected), source.name)
     table = read_columns(source, expected=expected, has_counts=True)
     as_wide = None
     if len(table.frame) and not flags.count:
@@ -43,7 +43,7 @@ def read_file(source: Source, flags: Flags) -> InputFile:
         return InputFile(table, [], [])
 
     table, cell_types = as_wide
-    wide.check_width(cell_types, source.name)
+    wide.check_cell_type_limit(cell_types, source.name)
     table = wide.with_row_names(table)
     samples = wide.without_summary_rows(table, cell_types, source.name)
     sample_names = set(wide.sample_names(samples))
@@ -63,7 +63,9 @@ def _anndata_as_wide(obs: Table, source: Source, flags: Flags) -> tuple[Table, l
     # A symbol such as CD4 could be a type or a gene. Many of them are genes, unless each row names a sample.
     n_symbols = sum(bool(_GENE_SYMBOL.fullmatch(name)) for name in cell_types)
     are_genes = n_symbols >= max(len(cell_types) / 2, 10)
-    has_sample_names = any(obs.frame[name].is_unique for name in vocabulary.ranked(obs.frame, vocabulary.IDS))
+    has_sample_names = any(
+        obs.frame[name].is_unique for name in vocabulary.matching_names(obs.frame, vocabulary.IDS)
+    )
     if cell_types and (has_sample_names or not are_genes):
         return samples, cell_types
     return None
@@ -89,17 +91,21 @@ def _table_as_wide(table: Table, source: Source, flags: Flags) -> tuple[Table, l
     # Beside an export's statistics, whole numbers that do not read as counts describe the samples.
     may_be_metadata = is_cytometer_export and not exported_counts(cell_types)
     if len(cell_types) < 2 or (may_be_metadata and vocabulary.likeness_to_cell_types(cell_types) <= 0):
-        raise no_counts(table.frame, source.name)
+        raise no_counts_error(table.frame, source.name)
     return table, cell_types
 
 
 def _rows_are_samples(frame: pd.DataFrame, cell_types: list[str]) -> bool:
     """Whether the rows are samples, and not cells that have some columns of whole numbers."""
-    ids = [name for name in (row_name_column(list(frame)), *vocabulary.ranked(frame, vocabulary.IDS)) if name]
+    ids = [
+        name
+        for name in (row_name_column(list(frame)), *vocabulary.matching_names(frame, vocabulary.IDS))
+        if name
+    ]
     numeric = [name for name in frame if name not in ids and has_numbers(frame[name])]
     if len(numeric) < 2 or not has_samples(frame.drop(columns=cell_types)):
         return False
-    labels = vocabulary.ranked(frame, vocabulary.CELL_TYPE)
+    labels = vocabulary.matching_names(frame, vocabulary.CELL_TYPE)
     text_ids = [name for name in ids if not _starts_with_integers(frame[name])]
     if text_ids and all(frame[name].is_unique for name in text_ids):
         return len(cell_types) > 1 or not labels

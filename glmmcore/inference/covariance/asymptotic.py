@@ -19,7 +19,7 @@ from glmmcore.inference.covariance.hessian import parameter_count
 from glmmcore.inference.selection import require_clusters
 from glmmcore.numerics.linalg import inverse
 
-KINDS = ("normal", "empirical", "corrected")
+PAPER_SE_TYPES = ("normal", "empirical", "corrected")
 
 
 def require_papers_model(fitted: Estimate, subject: str, advice: str) -> None:
@@ -150,7 +150,7 @@ class Asymptotics:
         return covariance
 
     @functools.cached_property
-    def neglects_within(self) -> bool:
+    def understates_intercept(self) -> bool:
         """Whether the paper's variance of the intercept misses more than it includes.
 
         It leaves out the uncertainty that the intercept inherits from within columns that are not centred.

@@ -19,17 +19,17 @@ from glmmcore.inference.covariance.cluster_rows import crossing_terms
 from glmmcore.inference.covariance.hessian import criterion_information, in_user_units, theta_covariance
 from glmmcore.inference.covariance.satterthwaite import (
     GeneralSatterthwaite,
-    OfIntercepts,
+    NestedSatterthwaite,
     satterthwaite_of,
 )
 from glmmcore.inference.covariance.shape import NORMAL_SHAPE, Shape, measure_shape
-from glmmcore.inference.intervals.profile import QUICK, normal_quantile
+from glmmcore.inference.intervals.profile import QUICK_TOLERANCE, normal_quantile
 from glmmcore.inference.intervals.variances import VarianceIntervals
 from glmmcore.integration.working import model_of_rows
 
 # With more outer clusters than this, nested intercepts go without Kenward and Roger's term. It falls as one
 # over their number, while its cost grows. The value is a rule of thumb.
-AMPLE = 500
+MOST_KENWARD_ROGER_CLUSTERS = 500
 
 
 def has_inner_covariate(strata: list[Stratum]) -> bool:
@@ -37,7 +37,7 @@ def has_inner_covariate(strata: list[Stratum]) -> bool:
     return any(stratum.coefficients for stratum in strata[1:-1])
 
 
-def most_df(strata: list[Stratum], contrasts: np.ndarray) -> np.ndarray:
+def df_cap(strata: list[Stratum], contrasts: np.ndarray) -> np.ndarray:
     """A cap on the degrees of freedom of each contrast of γ.
 
     If only comparisons between clusters can estimate it, the cap is the number of clusters less the
@@ -48,8 +48,8 @@ def most_df(strata: list[Stratum], contrasts: np.ndarray) -> np.ndarray:
     """
     cap = np.full(len(contrasts), math.inf)
     for stratum in strata[:-1]:
-        cluster_df = np.asarray(stratum.left)[..., None]  # it may have an axis of outcomes
-        cap = np.where(stratum.reaches(contrasts), np.minimum(cap, cluster_df), cap)
+        cluster_df = np.asarray(stratum.cluster_df)[..., None]  # it may have an axis of outcomes
+        cap = np.where(stratum.is_needed_for(contrasts), np.minimum(cap, cluster_df), cap)
     return cap
 
 
@@ -61,7 +61,7 @@ class Calibration:
 
     def __init__(self, fitted: Estimate, position: int) -> None:
         """The clusters of the random term at `position` are the study's independent units."""
-        self.fitted = fitted.by("reml", None)
+        self.fitted = fitted.refitted("reml", None)
         self._position = position
         if fitted.converged and not self.fitted.converged:
             warn(
@@ -72,14 +72,14 @@ class Calibration:
                 "unsettled-reml",
             )
         self.satterthwaite = satterthwaite_of(self.fitted.full) if self.fitted.full else None
-        self._intervals = VarianceIntervals(self.fitted, QUICK)
+        self._intervals = VarianceIntervals(self.fitted, QUICK_TOLERANCE)
 
     @functools.cached_property
     def shapes(self) -> list[Shape]:
         """For each random term, how far its effects are from normal. Only nested intercepts are measured."""
         shapes = [NORMAL_SHAPE] * len(self.fitted.design.random)
         full = self.fitted.full
-        if not (full and isinstance(self.satterthwaite, OfIntercepts)):
+        if not (full and isinstance(self.satterthwaite, NestedSatterthwaite)):
             return shapes
         theta = full.point.theta
         for (position, parameter), derivatives, residual_weights in zip(
@@ -88,7 +88,7 @@ class Calibration:
             self.satterthwaite.residual_weights,
             strict=True,
         ):
-            weights = np.maximum(-derivatives[1], 1e-12 / parameter.sampling)
+            weights = np.maximum(-derivatives[1], 1e-12 / parameter.sampling_variance)
             variance = parameter.value(theta[parameter.index])
             shapes[position] = measure_shape(derivatives, weights, residual_weights, variance)
         return shapes
@@ -108,17 +108,20 @@ class Calibration:
         """
         if self.is_crossed or any(len(term.effects) > 1 for term in self.fitted.design.random):
             return True
-        return has_inner_covariate(self.fitted.strata) and full.problem.terms[0].clusters.size <= AMPLE
+        return (
+            has_inner_covariate(self.fitted.strata)
+            and full.problem.terms[0].clusters.size <= MOST_KENWARD_ROGER_CLUSTERS
+        )
 
     @functools.cached_property
-    def inflation(self) -> np.ndarray:
+    def kenward_roger_term(self) -> np.ndarray:
         """Kenward and Roger's addition to the covariance of β, or zeros where the model needs none."""
         full = self.fitted.full
         if not (full and self.fitted.converged and self._needs_kenward_roger(full)):
             count = len(self.fitted.design.names)
             return np.zeros((count, count))
         if isinstance(self.satterthwaite, GeneralSatterthwaite):
-            of_gamma = self.satterthwaite.inflation
+            of_gamma = self.satterthwaite.kenward_roger_term
         else:
             of_gamma = _nested_kenward_roger(full)
         basis = self.fitted.basis_of(full)
@@ -139,8 +142,8 @@ class Calibration:
             of_theta = np.zeros((0, 0))
         covariance = in_user_units(self.fitted, of_theta)
         count = len(self.fitted.design.names)
-        covariance[:count, :count] += self.inflation
-        for index, (position, _) in enumerate(self.fitted.design.spreads, count):
+        covariance[:count, :count] += self.kenward_roger_term
+        for index, (position, _) in enumerate(self.fitted.design.variance_components, count):
             widening = math.sqrt(self.shapes[position].inflation)
             covariance[index] *= widening
             covariance[:, index] *= widening
@@ -150,13 +153,13 @@ class Calibration:
         """The degrees of freedom of each contrast of β."""
         assert self.satterthwaite and self.fitted.full
         of_gamma = contrasts.dot(self.fitted.basis_of(self.fitted.full))
-        return np.minimum(self.satterthwaite.df(of_gamma), most_df(self.fitted.strata, of_gamma))
+        return np.minimum(self.satterthwaite.df(of_gamma), df_cap(self.fitted.strata, of_gamma))
 
     def joint_df(self, contrasts: np.ndarray) -> float:
         """The denominator's degrees of freedom in an F test of all these contrasts of β."""
         assert self.satterthwaite and self.fitted.full
         of_gamma = contrasts @ self.fitted.basis_of(self.fitted.full)
-        return float(min(self.satterthwaite.joint_df(of_gamma), most_df(self.fitted.strata, of_gamma).min()))
+        return float(min(self.satterthwaite.joint_df(of_gamma), df_cap(self.fitted.strata, of_gamma).min()))
 
     def component_interval(
         self, position: int, effects: tuple[int, ...], level: float
@@ -195,4 +198,6 @@ def _nested_kenward_roger(full: Optimum) -> np.ndarray:
     eta = problem.predictor(theta[: full.parameters.coefficients], modes)
     dispersion = full.parameters.dispersion(theta)
     weights = problem.working_weights(eta, problem.log_density(eta, dispersion), dispersion)
-    return OfIntercepts(model_of_rows(problem, weights, full.parameters.variances(theta))).inflation
+    return NestedSatterthwaite(
+        model_of_rows(problem, weights, full.parameters.variances(theta))
+    ).kenward_roger_term

@@ -74,10 +74,10 @@ def crossing_terms(problem: Problem, index: int) -> list[int]:
     if problem.is_nested and index == 0:
         return []
     terms = problem.layout.terms
-    return [position for position, term in enumerate(terms) if not terms[index].holds(term)]
+    return [position for position, term in enumerate(terms) if not terms[index].contains(term)]
 
 
-def sandwich_numbers(problem: Problem, index: int) -> int:
+def sandwich_array_size(problem: Problem, index: int) -> int:
     """The size of the largest array in one outcome's sandwich by the clusters of the term at this index."""
     entries = problem.layout.entries
     crossing = [entries[position] for position in crossing_terms(problem, index)]
@@ -90,7 +90,7 @@ def _check_memory(problem: Problem, index: int) -> None:
     """Raise a DesignError if crossing factors make the sandwich too large for memory."""
     terms = problem.layout.terms
     crossing = [terms[position] for position in crossing_terms(problem, index)]
-    numbers = 4 * sandwich_numbers(problem, index)  # so many copies are held at once
+    numbers = 4 * sandwich_array_size(problem, index)  # so many copies are held at once
     if crossing and numbers > MOST_NUMBERS:
         sizes = " and ".join(f"{len(term.labels):,} levels of {term.name!r}" for term in crossing)
         raise DesignError(
@@ -279,7 +279,7 @@ class ClusterRows:
             decompositions.append(np.linalg.eigh(stack.columns @ covariance @ stack.columns.mT))
         return decompositions
 
-    def adjusted(self) -> AdjustedScores:
+    def adjusted_scores(self) -> AdjustedScores:
         """Each cluster's score, with its residuals enlarged by (I − H)^−½.
 
         Any rotation of the whitened residuals gives an unbiased sandwich. For the linear model the published

@@ -10,7 +10,7 @@ import numpy as np
 
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
-from glmmcore.estimation.reml import ScaleCriterion, drift, scale_information
+from glmmcore.estimation.reml import ScaleCriterion, coefficient_path_slopes, scale_information
 from glmmcore.formula.random import RandomTerm
 from glmmcore.inference.covariance.components import variance_or_correlation, wishart_variance
 from glmmcore.numerics.linalg import identity, inverse, is_positive_definite
@@ -19,7 +19,7 @@ from glmmcore.numerics.linalg import identity, inverse, is_positive_definite
 def parameter_count(fitted: Estimate) -> int:
     """The number of the user's parameters, which is the size of every covariance here."""
     design = fitted.design
-    return len(design.names) + len(design.spreads) + design.family.has_dispersion
+    return len(design.names) + len(design.variance_components) + design.family.has_dispersion
 
 
 def hessian_covariance(fitted: Estimate) -> np.ndarray:
@@ -49,7 +49,7 @@ def criterion_information(optimum: Optimum, exact: bool) -> np.ndarray:
     if not optimum.adjustment:
         return information
     if parameters.factors and (parameters.family.is_linear or not exact):
-        _, adjustment_hessian = optimum.likelihood.adjustment(theta)
+        _, adjustment_hessian = optimum.likelihood.linear_reml_derivatives(theta)
         return information - adjustment_hessian[count:, count:]
     if not (optimum.record.converged and information.size):
         return information
@@ -68,7 +68,9 @@ def theta_covariance(optimum: Optimum, information_on_s: np.ndarray, is_correlat
     information = -optimum.point.hessian
     information[count:, count:] = information_on_s
     if is_correlated:  # put back what profiling out β took off
-        information[count:, count:] -= information[count:, :count].dot(drift(optimum.point, count))
+        information[count:, count:] -= information[count:, :count].dot(
+            coefficient_path_slopes(optimum.point, count)
+        )
     else:
         information[count:, :count] = information[:count, count:] = 0.0
     return inverse(information)
@@ -93,7 +95,7 @@ def in_user_units(fitted: Estimate, of_theta: np.ndarray) -> np.ndarray:
         jacobian[: len(design.names), :count] = fitted.basis
         if parameters.has_dispersion:
             _, jacobian[-1, count] = parameters.dispersion_at(theta[count])
-    for index, (position, effects) in enumerate(design.spreads, len(design.names)):
+    for index, (position, effects) in enumerate(design.variance_components, len(design.names)):
         if not (optimum and _has_full_rank(design.random[position], fitted.roots[position], effects[0])):
             boundary_variances[index] = _boundary_component_variance(fitted, position, effects)
         elif position in parameters.of_term:
@@ -122,13 +124,13 @@ def _boundary_component_variance(fitted: Estimate, position: int, effects: tuple
     if not (fitted.full and position in fitted.full.problem.positions):
         return math.inf
     root = fitted.roots[position]
-    sampling_covariance = fitted.full.parameters.sampling(position)
+    sampling_covariance = fitted.full.parameters.sampling_covariance(position)
     return wishart_variance(root @ root.T, sampling_covariance, effects, fitted.strata[position].df)
 
 
 def _zero_dispersion_variance(fitted: Estimate) -> float:
     """The squared standard error of a dispersion that is estimated at 0."""
-    parameter = fitted.full.parameters.excess if fitted.full else None
+    parameter = fitted.full.parameters.overdispersion if fitted.full else None
     if not parameter:
         return math.inf
-    return 2 * parameter.sampling**2 / fitted.strata[-1].df
+    return 2 * parameter.sampling_variance**2 / fitted.strata[-1].df

@@ -31,7 +31,7 @@ from glmmcore.integration import Problem
 from glmmcore.numerics.linalg import identity, variances_of
 
 # A sandwich below this share of the model's variance is zero but for rounding: the clusters agree exactly.
-NO_SPREAD = 1e-8
+ZERO_SANDWICH_SHARE = 1e-8
 
 # The published CR2 of a linear model needs a matrix of samples by samples for each cluster. With more than so
 # many in a cluster, the general form is used, which is as unbiased. A rule of thumb, to limit the cost.
@@ -72,7 +72,7 @@ class Sandwich:
         unobserved = self.basis @ self._unobserved @ self.basis.mT
         return self.contributions.mT @ self.contributions + unobserved + self._inflation
 
-    def is_lone(self, contrasts: np.ndarray) -> np.ndarray:
+    def rests_on_one_cluster(self, contrasts: np.ndarray) -> np.ndarray:
         """For each contrast, whether a single cluster determines a part of it that matters."""
         return self._unobserved_shares(contrasts) > NOTABLE_UNOBSERVED_SHARE
 
@@ -150,9 +150,9 @@ def sandwich_of(fitted: Estimate, position: int, inflation: np.ndarray | float) 
     if crossing_terms(problem, index) or (problem.design.family.is_linear and _has_small_clusters(problem)):
         rows = ClusterRows(problem, index, working_rows(full))
         root = rows.root
-        clusters = rows.adjusted()
+        clusters = rows.adjusted_scores()
     else:
-        root, clusters = from_information(problem, *full.likelihood.by_cluster(full.point.theta))
+        root, clusters = scores_from_derivatives(problem, *full.likelihood.by_cluster(full.point.theta))
     return Sandwich(fitted.basis_of(full) @ root, clusters, inflation)
 
 
@@ -163,7 +163,7 @@ def _has_small_clusters(problem: Problem) -> bool:
     return max(np.bincount(outermost[rows]).max() for rows in layout.examples) <= MOST_INNER_CLUSTERS
 
 
-def from_information(
+def scores_from_derivatives(
     problem: Problem, gradients: np.ndarray, hessians: np.ndarray
 ) -> tuple[np.ndarray, AdjustedScores]:
     """A root of the model's covariance of γ, and the clusters' adjusted scores in its coordinates.

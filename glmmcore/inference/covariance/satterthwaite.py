@@ -133,7 +133,7 @@ class _CrossedPrecision:
         """V⁻¹ · matrix, and Z_k' times that for every term k."""
         intercepts = self._model.intercepts
         solved = self._model.weights[:, None] * self._model.residuals(matrix.mT)
-        sums = intercepts.projected(solved)
+        sums = intercepts.multiply_transposed(solved)
         return solved.mT, [sums[..., term].mT for term in intercepts.terms]
 
     def project(self, term: int, matrix: np.ndarray) -> np.ndarray:
@@ -210,7 +210,7 @@ class _InterceptsSatterthwaite(Satterthwaite):
         return np.stack([influence.mT @ influence for influence in self._influences], axis=-3)
 
     @property
-    def inflation(self) -> np.ndarray:
+    def kenward_roger_term(self) -> np.ndarray:
         """What D⁻¹ lacks, as the clusters' weights rest on estimated variances (Kenward and Roger 1997)."""
         total = np.zeros(self.covariance.shape)
         for (first, second), (through_precision, through_coefficients) in self._pair_products.items():
@@ -220,7 +220,7 @@ class _InterceptsSatterthwaite(Satterthwaite):
         return 2 * total
 
 
-class OfIntercepts(_InterceptsSatterthwaite):
+class NestedSatterthwaite(_InterceptsSatterthwaite):
     """Satterthwaite's approximation for one intercept, or two nested ones."""
 
     _precision: _NestedPrecision
@@ -261,7 +261,7 @@ class OfIntercepts(_InterceptsSatterthwaite):
         return np.stack(derivatives, axis=-3)
 
 
-class OfCrossedIntercepts(_InterceptsSatterthwaite):
+class CrossedSatterthwaite(_InterceptsSatterthwaite):
     """Satterthwaite's approximation for any intercepts, of many outcomes that have no dispersion."""
 
     def __init__(self, problem: Problem, weights: np.ndarray, variances: np.ndarray) -> None:
@@ -300,8 +300,10 @@ class GeneralSatterthwaite(Satterthwaite):
         self.model = model
         self.covariance = model.covariance
         layout = model.problem.layout
-        self._eu = np.zeros((len(layout.spreads), *model.explained.shape))  # parameter × u × γ: EU
-        for eu, (term, first, second) in zip(self._eu, layout.spreads, strict=True):
+        self._eu = np.zeros(
+            (len(layout.variance_components), *model.explained.shape)
+        )  # parameter × u × γ: EU
+        for eu, (term, first, second) in zip(self._eu, layout.variance_components, strict=True):
             entries = layout.entries[term]
             eu[entries[:, [first, second]]] = model.explained[entries[:, [second, first]]]
         # Parameter × γ × γ: D⁻¹U'EU, which is the derivative of D⁻¹ times D.
@@ -329,14 +331,14 @@ class GeneralSatterthwaite(Satterthwaite):
         through_both = np.tensordot(self._precision_eu @ self.covariance, self._eu, ((1, 2), (1, 2)))
         traces = precision_traces + through_coefficients - 2 * through_both
         if problem.design.family.has_dispersion:
-            with_dispersion = (problem.layout.units * precision_sums).sum(axis=(1, 2))
+            with_dispersion = (problem.layout.component_indicators * precision_sums).sum(axis=(1, 2))
             with_dispersion -= np.trace(relative, axis1=1, axis2=2)
             residual_df = problem.row_count - len(self.covariance)
             traces = np.block([[traces, with_dispersion[:, None]], [with_dispersion, residual_df]])
         return inverse(traces / 2)
 
     @property
-    def inflation(self) -> np.ndarray:
+    def kenward_roger_term(self) -> np.ndarray:
         """What D⁻¹ lacks, as the clusters' weights rest on estimated variances (Kenward and Roger 1997)."""
         count = len(self._eu)
         weights = self._parameter_covariance[:count, :count]  # without any dispersion
@@ -366,4 +368,4 @@ def satterthwaite_of(full: Optimum) -> Satterthwaite | ResidualDf:
     if not full.problem.terms:
         return ResidualDf(full.problem)
     model = full.likelihood.working_model(full.point.theta)
-    return GeneralSatterthwaite(model) if isinstance(model, Linearised) else OfIntercepts(model)
+    return GeneralSatterthwaite(model) if isinstance(model, Linearised) else NestedSatterthwaite(model)

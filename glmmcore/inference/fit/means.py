@@ -94,7 +94,7 @@ def _contrast_table(
     model: FittedModel, contrasts: np.ndarray, labels: pd.Index, se: str, level: float
 ) -> pd.DataFrame:
     """A labelled row of `COLUMNS` for each contrast, with a warning for any that has no estimate."""
-    rows = model.inference.contrasts(contrasts, se, level, model.inference.covariance(se))
+    rows = model.inference.contrast_rows(contrasts, se, level, model.inference.covariance(se))
     table = pd.DataFrame(rows, index=labels, columns=COLUMNS, dtype=float)
     inestimable = labels[table["estimate"].isna()].tolist()
     if inestimable:

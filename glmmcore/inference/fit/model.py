@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable
 
-from glmmcore.errors import GLMMError, InferenceWarning, nearest, warn
+from glmmcore.errors import GLMMError, InferenceWarning, closest_names, warn
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.formula.fixed import FixedTerms
 from glmmcore.formula.frame import Frame
@@ -11,7 +11,7 @@ from glmmcore.inference.intervals.wald import Inference, parameter_names
 from glmmcore.inference.prediction.effects import cluster_effects
 from glmmcore.inference.prediction.reference_grid import ReferenceGrid
 from glmmcore.inference.selection import Names, as_list, check_choice, indices_of, require_clusters
-from glmmcore.integration.integrator import Effects
+from glmmcore.integration.integrator import ConditionalModes
 
 
 class FittedModel:
@@ -30,7 +30,7 @@ class FittedModel:
         self.variance_names = [name for term in estimate.design.random for name in term.variance_names]
 
     @functools.cached_property
-    def effects(self) -> list[Effects]:
+    def effects(self) -> list[ConditionalModes]:
         """For each random term, its clusters' conditional modes and variances."""
         return cluster_effects(self.estimate)
 
@@ -57,7 +57,7 @@ class FittedModel:
             if name not in self.group_names:
                 raise GLMMError(
                     f"`effects` names {name!r}, which is no grouping factor of the fit. "
-                    f"Nearest: {nearest(name, self.group_names)}."
+                    f"Nearest: {closest_names(name, self.group_names)}."
                 )
         return [position for position, name in enumerate(self.group_names) if name in names]
 

@@ -82,7 +82,7 @@ def predict(
         if np.isnan(eta).any():
             cause = "An empty cell" if fitted.aliases else "Separation"
             row = index[np.isnan(eta).argmax()]
-            raise DataError(f"{cause} leaves the prediction for row {row} open.")
+            raise DataError(f"{cause} leaves the prediction for row {row} undetermined.")
     for position in known_terms:
         eta += fitted.design.random[position].predictor(model.effects[position].modes, new_rows)
 

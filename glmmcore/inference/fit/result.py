@@ -289,7 +289,7 @@ class Fit:
         ['a decade']
         """
         labels, matrix = contrast_matrix(contrasts, self._model.terms.names)
-        rows = self._model.inference.contrasts(matrix, se, level, self._model.inference.covariance(se))
+        rows = self._model.inference.contrast_rows(matrix, se, level, self._model.inference.covariance(se))
         return pd.DataFrame(rows, index=labels, columns=COLUMNS, dtype=float)
 
     def profile(

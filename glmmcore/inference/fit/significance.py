@@ -49,7 +49,7 @@ def variance_test(model: FittedModel, group: str | None) -> TestResult:
     names = model.variance_names
     name = names[0] if group is None else group
     check_choice("group", name, names)
-    position, (effect,) = model.estimate.design.spreads[names.index(name)]
+    position, (effect,) = model.estimate.design.variance_components[names.index(name)]
     with progress("Refitting"):
         return hypotheses.variance_test(model.estimate, position, effect)
 
@@ -72,7 +72,7 @@ def _profile_limits(model: FittedModel, index: int, level: float, calibrated: bo
     coefficient_count = len(model.terms.names)
     if index < coefficient_count:
         return hypotheses.likelihood_interval(model.estimate, index, level, calibrated)
-    components = model.estimate.design.spreads
+    components = model.estimate.design.variance_components
     cutoff = normal_quantile(level) ** 2
     if index == coefficient_count + len(components):
         return model.inference.variance_intervals.of_dispersion(cutoff)

@@ -6,7 +6,7 @@ import numpy as np
 
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.inference.covariance.hessian import hessian_covariance
-from glmmcore.inference.intervals.profile import PRECISE, find_crossing
+from glmmcore.inference.intervals.profile import PRECISE_TOLERANCE, find_crossing
 from glmmcore.inference.refits import FailedFit, convergence_failure, likelihood_ratio, refit
 
 # How far a search goes before it calls a limit infinite. These are rules of thumb, meant to lie far beyond
@@ -73,7 +73,7 @@ class _CoefficientProfile:
     def _zeta(self, value: float) -> float:
         """The square root of the likelihood ratio against this value of the coefficient, or NaN."""
         try:
-            held = refit(self.fitted.design.holding({self.index: value}), self.fitted)
+            held = refit(self.fitted.design.with_coefficients_fixed({self.index: value}), self.fitted)
             return math.sqrt(likelihood_ratio(self.fitted, held))
         except FailedFit as failure:
             self.last_failure = failure
@@ -85,7 +85,7 @@ class _CoefficientProfile:
         def zeta_with_no_slope(distance: float) -> tuple[float, float]:
             return self._zeta(start + sign * distance), 0.0
 
-        distance = find_crossing(zeta_with_no_slope, self.target, guess, furthest, PRECISE)
+        distance = find_crossing(zeta_with_no_slope, self.target, guess, furthest, PRECISE_TOLERANCE)
         if math.isnan(distance):
             failure = self.last_failure or FailedFit("the search did not end")
             return failure.warn_and_give_nan(self.subject)

@@ -22,11 +22,11 @@ from glmmcore.numerics.newton import Point, bounded_move, newton_step
 # These are all rules of thumb, which trade the accuracy of a limit against the number of fits that it takes.
 
 # Two tolerances for a limit, in standard errors. A last Newton step leaves only a small part of either.
-PRECISE = 0.005  # for `Fit.profile`
-QUICK = 0.05  # for the calibrated intervals, which every table has
+PRECISE_TOLERANCE = 0.005  # for `Fit.profile`
+QUICK_TOLERANCE = 0.05  # for the calibrated intervals, which every table has
 
 # Further above the estimate than this, in θ, the number of quadrature nodes that sufficed is checked again.
-CHECKED_BEYOND = 0.7
+RECHECK_NODES_BEYOND = 0.7
 
 LEAST_GAIN = 0.02  # in the deviance: a second maximum that gains less than this would hardly move a limit
 FLAT_SLOPE = 1e-6  # a profile's slope that is zero but for rounding
@@ -191,7 +191,7 @@ class ScaleProfile:
             # On a new branch, the slope from the estimate is a poor guide to the last step.
             tolerance = self.tolerance / 10 if restarts else self.tolerance
             distance = find_crossing(zeta, target, guess, furthest, tolerance)
-            if math.isnan(distance) or sign * distance > CHECKED_BEYOND:
+            if math.isnan(distance) or sign * distance > RECHECK_NODES_BEYOND:
                 guess = abs(self.last_point.theta[self.index] - estimate) or guess
                 if self.is_adaptive and self._add_nodes_if_needed():
                     continue
@@ -235,11 +235,13 @@ class ScaleProfile:
         """The fall and its slope at the maximum that is reached from this start; NaN if none is reached."""
         parameters = self.full.parameters
         index = self.index
-        theta = parameters.unstuck(start)
+        theta = parameters.away_from_zero(start)
         theta[index] = value
         adjustment = self.full.adjustment
         if adjustment:
-            is_only_variance = index == parameters.first_variance == theta.size - 1 and not parameters.excess
+            is_only_variance = (
+                index == parameters.first_variance == theta.size - 1 and not parameters.overdispersion
+            )
             make_adjustment = _FrozenAdjustment if is_only_variance else adjustment_for
             adjustment = make_adjustment(self.likelihood, adjustment)
         bounds = parameters.box.holding(theta, index, index + 1)
@@ -280,7 +282,7 @@ class ScaleProfile:
         finer = self.likelihood.with_rule(nodes)
         fine_height = criterion(finer, finer(self.last_point.theta), is_reml)
         coarse_height = criterion(finer, self.last_point, is_reml)
-        is_needed = abs(fine_height - coarse_height) > PRECISE
+        is_needed = abs(fine_height - coarse_height) > PRECISE_TOLERANCE
         if is_needed:
             self.likelihood = finer
         return is_needed

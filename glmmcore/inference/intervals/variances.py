@@ -17,8 +17,8 @@ from glmmcore.errors import InferenceWarning, warn
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.estimation.optimum import Optimum
 from glmmcore.estimation.reml import adjustment_for, criterion
-from glmmcore.estimation.working_start import led_by
-from glmmcore.inference.intervals.profile import PRECISE, ScaleProfile
+from glmmcore.estimation.working_start import with_effects_first
+from glmmcore.inference.intervals.profile import PRECISE_TOLERANCE, ScaleProfile
 from glmmcore.inference.refits import convergence_failure
 from glmmcore.integration import Integrator, integrator_for
 from glmmcore.integration.coarse import CoarseRule
@@ -52,7 +52,7 @@ class VarianceIntervals:
     A cutoff is the likelihood ratio at which an interval ends.
     """
 
-    def __init__(self, fitted: Estimate, tolerance: float = PRECISE) -> None:
+    def __init__(self, fitted: Estimate, tolerance: float = PRECISE_TOLERANCE) -> None:
         """`tolerance` is that of a limit, in standard errors."""
         self.fitted = fitted
         self.tolerance = tolerance
@@ -152,7 +152,7 @@ class VarianceIntervals:
         )
         lower = 0.0 if is_zero else max(profile.limit(-1, cutoff), 0.0)
         # Whether zero is in the interval decides a correlation's interval, so a near miss is checked.
-        if 0 < lower**2 < cholesky.sampling[column] / 10:
+        if 0 < lower**2 < cholesky.sampling_shares[column] / 10:
             fall_at_zero, _ = profile.fall(0.0)
             if fall_at_zero < cutoff / 2:
                 lower = 0.0
@@ -186,7 +186,7 @@ class VarianceIntervals:
 
     def _with_effects_first(self, full: Optimum, position: int, effects: tuple[int, ...]) -> _Reparametrised:
         """The same likelihood, by the same quadrature rule, with these effects first in their block."""
-        parameters = led_by(full.problem, full.parameters, full.point.theta, position, effects)
+        parameters = with_effects_first(full.problem, full.parameters, full.point.theta, position, effects)
         cholesky = parameters.factors[position]
         [column] = [block[0] for block in cholesky.blocks if effects[0] in block]
         [index] = cholesky.indices[cholesky.rows == column].tolist()

@@ -15,7 +15,7 @@ from glmmcore.inference.covariance import asymptotic
 from glmmcore.inference.covariance.asymptotic import Asymptotics, require_papers_model
 from glmmcore.inference.covariance.calibrated import Calibration
 from glmmcore.inference.covariance.hessian import hessian_covariance
-from glmmcore.inference.covariance.robust import NO_SPREAD, Sandwich, sandwich_of
+from glmmcore.inference.covariance.robust import ZERO_SANDWICH_SHARE, Sandwich, sandwich_of
 from glmmcore.inference.intervals.profile import normal_quantile
 from glmmcore.inference.intervals.variances import VarianceIntervals
 from glmmcore.inference.selection import check_choice, require_clusters
@@ -24,7 +24,7 @@ from glmmcore.progress import progress
 
 CONFIDENCE = 0.95  # the level of the intervals in an analysis and in the simulation study
 SMALL_SAMPLE_SE_TYPES = ("calibrated", "robust")  # they use Student's t, and the others the normal
-SE_TYPES = (*SMALL_SAMPLE_SE_TYPES, "hessian", *asymptotic.KINDS)
+SE_TYPES = (*SMALL_SAMPLE_SE_TYPES, "hessian", *asymptotic.PAPER_SE_TYPES)
 COLUMNS = ("estimate", "se", "df", "lower", "upper", "p_value")  # of a table of estimates
 LARGEST_EXPONENT = 700  # exp overflows a little beyond this
 
@@ -41,7 +41,7 @@ def parameter_names(fitted: Estimate) -> list[str]:
     """
     design = fitted.design
     scale_names = []
-    for position, effects in design.spreads:
+    for position, effects in design.variance_components:
         term = design.random[position]
         if len(effects) == 1:
             scale_names.append(f"var({term.variance_names[effects[0]]})")
@@ -120,7 +120,7 @@ class Inference:
         """The profiles of the fit's own criterion. "reml" stands in for the other two forms of REML."""
         settings = self.fitted.settings
         method = "ml" if settings.method == "ml" else "reml"
-        return VarianceIntervals(self.fitted.by(method, settings.nodes))
+        return VarianceIntervals(self.fitted.refitted(method, settings.nodes))
 
     @functools.cached_property
     def calibration(self) -> Calibration:
@@ -133,7 +133,7 @@ class Inference:
     @functools.cached_property
     def sandwich(self) -> Sandwich:
         """The CR2 sandwich, which gets Kenward and Roger's term only where factors cross."""
-        inflation = self.calibration.inflation if self.calibration.is_crossed else 0.0
+        inflation = self.calibration.kenward_roger_term if self.calibration.is_crossed else 0.0
         return sandwich_of(self.fitted, self._position, inflation)
 
     def covariance(self, se: str) -> np.ndarray:
@@ -162,7 +162,8 @@ class Inference:
         count = len(names)
         covariance[:count, :count] = self.sandwich.covariance
         from_one_cluster = [
-            repr(names[index]) for index in np.flatnonzero(self.sandwich.is_lone(identity(count)))
+            repr(names[index])
+            for index in np.flatnonzero(self.sandwich.rests_on_one_cluster(identity(count)))
         ]
         if from_one_cluster:
             warn(
@@ -191,7 +192,7 @@ class Inference:
                 f"se={se!r} is undefined for {name}: its estimated variance is negative. Use se='calibrated'."
             )
             warn(message, InferenceWarning, "negative-variance")
-        if self.asymptotics.neglects_within:
+        if self.asymptotics.understates_intercept:
             warn(
                 f"se={se!r} understates the Intercept's error, because a within-cluster covariate is far "
                 "from zero on average. Centre that covariate, or use se='calibrated'.",
@@ -224,7 +225,7 @@ class Inference:
         variances = variances_of(contrasts, covariance)
         if se == "robust":
             model_variances = variances_of(contrasts, self.calibration.covariance)
-            is_zero = (variances < NO_SPREAD * model_variances) & ~is_inestimable
+            is_zero = (variances < ZERO_SANDWICH_SHARE * model_variances) & ~is_inestimable
             if is_zero.any():
                 warn(
                     "Clusters agree exactly, so se='robust' would be zero. The model's standard error is "
@@ -235,7 +236,7 @@ class Inference:
                 variances = np.where(is_zero, model_variances, variances)
         return variances, np.where(is_inestimable, 0.0, self.df(contrasts, se))
 
-    def contrasts(
+    def contrast_rows(
         self, contrasts: np.ndarray, se: str, level: float, covariance: np.ndarray
     ) -> list[tuple[float, ...]]:
         """A row of `COLUMNS` for each contrast, where `covariance` is that of `se`."""
@@ -250,13 +251,13 @@ class Inference:
         design = self.fitted.design
         count = len(design.names)
         covariance = self.covariance(se)
-        rows = self.contrasts(identity(count), se, level, covariance)
+        rows = self.contrast_rows(identity(count), se, level, covariance)
         if variances:
             is_calibrated = se in SMALL_SAMPLE_SE_TYPES  # "robust" is for the coefficients alone
             sampling_variances = covariance.diagonal()[count:].tolist()
             with progress("Profiling variances", len(sampling_variances)) as advance:
                 for index, variance in enumerate(sampling_variances):
-                    if index < len(design.spreads):
+                    if index < len(design.variance_components):
                         interval = self._component_interval(index, variance, is_calibrated, level)
                     else:
                         interval = self._dispersion_interval(variance, is_calibrated, level)
@@ -273,7 +274,7 @@ class Inference:
         `index` counts those, and `variance` is the square of its standard error.
         """
         fitted = self.fitted
-        position, effects = fitted.design.spreads[index]
+        position, effects = fitted.design.variance_components[index]
         is_correlation = len(effects) == 2
         estimate = [*fitted.variances.tolist(), *fitted.correlations][index]
         if is_calibrated:

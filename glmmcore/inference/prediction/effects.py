@@ -3,10 +3,10 @@
 import numpy as np
 
 from glmmcore.estimation.estimate import Estimate
-from glmmcore.integration.integrator import Effects
+from glmmcore.integration.integrator import ConditionalModes
 
 
-def cluster_effects(fitted: Estimate) -> list[Effects]:
+def cluster_effects(fitted: Estimate) -> list[ConditionalModes]:
     """For each random term, its clusters' modes and variances, as cluster × effect.
 
     A cluster that the fit did not use keeps its prior: a mode of 0, and the estimated variance of the effect.
@@ -16,7 +16,9 @@ def cluster_effects(fitted: Estimate) -> list[Effects]:
         cluster_count = len(term.labels)
         prior_variances = (root**2).sum(axis=1)
         effects.append(
-            Effects(np.zeros((cluster_count, len(root))), np.tile(prior_variances, (cluster_count, 1)))
+            ConditionalModes(
+                np.zeros((cluster_count, len(root))), np.tile(prior_variances, (cluster_count, 1))
+            )
         )
     optimum = fitted.optimum
     if optimum and optimum.problem.terms:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmcore.errors import GLMMError, nearest
+from glmmcore.errors import GLMMError, closest_names
 from glmmcore.formula.fixed import FixedTerms
 from glmmcore.formula.frame import Column, Factor, Frame, find_levels
 from glmmcore.formula.margins import Margin, margins_of
@@ -59,7 +59,9 @@ class ReferenceGrid:
 
     def _check_is_predictor(self, name: str) -> None:
         if name not in self.values:
-            raise GLMMError(f"The fixed terms use no column {name!r}. Nearest: {nearest(name, self.values)}.")
+            raise GLMMError(
+                f"The fixed terms use no column {name!r}. Nearest: {closest_names(name, self.values)}."
+            )
 
     def _read_values(self, name: str, values: list[Any]) -> Column:
         """The values that `at` gives for a predictor, checked and coded as its usual ones are."""
@@ -152,7 +154,7 @@ class ReferenceGrid:
         """
         names = self.predictors_by_term.get(term)
         if not names:
-            suggestions = nearest(term, set(self.predictors_by_term) - {"1"})
+            suggestions = closest_names(term, set(self.predictors_by_term) - {"1"})
             raise GLMMError(
                 f"An averaged test is of a whole term, and {term!r} is not one. Nearest: {suggestions}."
             )

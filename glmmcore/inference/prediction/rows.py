@@ -11,7 +11,7 @@ from scipy import special
 
 from glmmcore.estimation.estimate import Estimate
 from glmmcore.families.links import Link
-from glmmcore.integration.integrator import Effects
+from glmmcore.integration.integrator import ConditionalModes
 
 # Quantile residuals are found in pieces, to keep temporary arrays small. A rule of thumb.
 ROWS_AT_ONCE = 2**14
@@ -30,7 +30,7 @@ def fixed_predictor(
     return eta
 
 
-def fitted_predictor(fitted: Estimate, effects: Sequence[Effects] = ()) -> np.ndarray:
+def fitted_predictor(fitted: Estimate, effects: Sequence[ConditionalModes] = ()) -> np.ndarray:
     """The linear predictor of the fitted rows. It has the clusters' modes only if `effects` are given."""
     design = fitted.design
     eta = fixed_predictor(fitted, design.columns, design.offset, design.response.size)

@@ -12,7 +12,7 @@ def variance_parts(fitted: Estimate) -> np.ndarray:
     design = fitted.design
     family = fitted.family
     row_count = design.response.size
-    frequencies = np.ones(row_count) if design.repeats is None else design.repeats
+    frequencies = np.ones(row_count) if design.frequency_weights is None else design.frequency_weights
 
     def mean_over_rows(values: np.ndarray | float) -> float:
         return float(np.average(np.broadcast_to(values, row_count), weights=frequencies))

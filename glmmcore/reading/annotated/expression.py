@@ -14,7 +14,7 @@ from glmmcore.reading.annotated.stores import Store, open_store
 from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text.values import as_text
-from glmmcore.reading.text.vocabulary import ranked
+from glmmcore.reading.text.vocabulary import matching_names
 
 SYMBOL_COLUMNS = ("(gene|feature)?(symbol|name)s?",)  # the columns of `var` that may hold gene symbols
 
@@ -57,7 +57,7 @@ def _matrices_in_store(store: Store) -> dict[str, Expression]:
     matrices = {}
     for name, stored in matrix.matrices_of(store).items():
         ids = np.concatenate(list(read_names(stored.var)))
-        symbol_columns = ranked(stored.var.names, SYMBOL_COLUMNS)
+        symbol_columns = matching_names(stored.var.names, SYMBOL_COLUMNS)
         symbols = np.concatenate(list(read_names(stored.var, symbol_columns[0]))) if symbol_columns else ids
         matrices[name] = Expression(ids, symbols, stored.shape[0], stored.by_gene, stored.blocks)
     return matrices
@@ -74,7 +74,7 @@ def _matrices_in_memory(data: Any) -> dict[str, Expression]:
         if values is None or 0 in values.shape:
             continue
         ids = _as_texts(var.index)
-        symbol_columns = ranked(map(str, var), SYMBOL_COLUMNS)
+        symbol_columns = matching_names(map(str, var), SYMBOL_COLUMNS)
         symbols = _as_texts(var[symbol_columns[0]]) if symbol_columns else ids
         by_gene = getattr(values, "format", None) == "csc"
         blocks = partial(_blocks_in_memory, values, by_gene)

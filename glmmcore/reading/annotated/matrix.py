@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from glmmcore.errors import DataError
-from glmmcore.reading.annotated.stores import Annotations, Store, has_matrix_at, is_array
+from glmmcore.reading.annotated.stores import Store, StoredFrame, has_matrix_at, is_array
 from glmmcore.reading.text.values import as_text, listed
 
 BLOCK_VALUES = 5_000_000  # stored values in a block, which are 40 MB as floats. A rule of thumb
@@ -24,7 +24,7 @@ class Matrix:
 
     name: str  # as the config's `layer` spells it
     node: Any  # an array if it is dense, and else a group
-    var: Annotations  # its genes
+    var: StoredFrame  # its genes
 
     @property
     def shape(self) -> tuple[int, int]:

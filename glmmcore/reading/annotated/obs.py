@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmmcore.errors import DataError
 from glmmcore.reading.annotated.mudata import Modality, MuDataColumns
-from glmmcore.reading.annotated.stores import Annotations, Store, is_array
+from glmmcore.reading.annotated.stores import Store, StoredFrame, is_array
 from glmmcore.reading.text.values import Column, ColumnBuilder, Columns, as_text, hash_texts, recode
 from glmmcore.values import R_MISSING
 
@@ -18,7 +18,7 @@ CHUNK_ROWS = 250_000  # rows that are read at a time. A rule of thumb: more woul
 class StoredColumns:
     """A stored `obs` or `var` as `Columns`."""
 
-    def __init__(self, table: Annotations) -> None:
+    def __init__(self, table: StoredFrame) -> None:
         self._table = table
         self.names = table.names
 
@@ -49,7 +49,7 @@ def stored_columns(store: Store) -> Columns:
     return MuDataColumns(obs, modalities, store.name) if modalities else obs
 
 
-def read_column(table: Annotations, name: str) -> Column:
+def read_column(table: StoredFrame, name: str) -> Column:
     """One whole column. One of the wrong length, or with invalid codes, is refused."""
     where = f"Column {name!r} of {table.store.name}"
     values, mask, categories = table.locate(name)
@@ -75,7 +75,7 @@ def _are_valid_codes(codes: np.ndarray, n_levels: int) -> bool:
     return not len(codes) or bool(codes.min() >= -1 and codes.max() < n_levels)
 
 
-def read_names(table: Annotations, name: str | None = None) -> Iterator[np.ndarray]:
+def read_names(table: StoredFrame, name: str | None = None) -> Iterator[np.ndarray]:
     """Barcodes or gene names as chunks of text, from the index or a column. All may be distinct."""
     values, mask, categories = table.locate(name)
     if categories is None:

@@ -13,7 +13,7 @@ from glmmcore.errors import DataError
 from glmmcore.reading.annotated.columns import open_columns
 from glmmcore.reading.annotated.mudata import MuDataColumns
 from glmmcore.reading.annotated.obs import CHUNK_ROWS, read_column, stored_columns
-from glmmcore.reading.annotated.stores import Annotations, Store, is_array, open_store
+from glmmcore.reading.annotated.stores import Store, StoredFrame, is_array, open_store
 from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text.values import Columns, numbers_of
@@ -23,26 +23,26 @@ from glmmcore.reading.text.values import Columns, numbers_of
 class ObsmEntry:
     """One matrix or data frame of `obsm`. Its values are read only when they are asked for."""
 
-    node: Any  # an array in memory or in a file, a DataFrame, or `Annotations`
+    node: Any  # an array in memory or in a file, a DataFrame, or `StoredFrame`
     obs: Columns  # the cells of the whole input
     modality: str | None = None  # None unless it belongs to one modality of a MuData
 
     @property
     def shape(self) -> tuple[int, int]:
         node = self.node
-        return (len(node), len(node.names)) if isinstance(node, Annotations) else node.shape
+        return (len(node), len(node.names)) if isinstance(node, StoredFrame) else node.shape
 
     @property
     def has_categories(self) -> bool:
         """Whether it is a data frame with a categorical column."""
-        if isinstance(self.node, Annotations):
+        if isinstance(self.node, StoredFrame):
             return any(self.node.locate(name).categories is not None for name in self.node.names)
         return isinstance(self.node, pd.DataFrame) and not self.node.select_dtypes("category").columns.empty
 
     def read_stored_rows(self, max_rows: int | None = None) -> np.ndarray:
         """Its rows in their stored order, up to `max_rows`, as floats. Anything but a number is NaN."""
         node = self.node
-        if isinstance(node, Annotations):
+        if isinstance(node, StoredFrame):
             columns = [numbers_of(read_column(node, name))[:max_rows] for name in node.names]
             return np.column_stack(columns).astype(np.float32)
         if isinstance(node, pd.DataFrame) or node.dtype.kind not in "fiu":
@@ -116,5 +116,5 @@ def _nodes_in_store(store: Store) -> dict[str, Any]:
             if len(node.shape) == 2:
                 nodes[key] = node
         elif "dataframe" in str(node.attrs.get("encoding-type")):
-            nodes[key] = Annotations(store, node)
+            nodes[key] = StoredFrame(store, node)
     return nodes

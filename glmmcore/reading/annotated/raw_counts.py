@@ -15,7 +15,7 @@ from glmmcore.reading.formats.detection import is_anndata, is_r_file
 from glmmcore.reading.r.copies import copy_of
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text.values import listed
-from glmmcore.reading.text.vocabulary import ranked
+from glmmcore.reading.text.vocabulary import matching_names
 
 RNA_MODALITIES = ("rna", "gex", "geneexpression")  # the usual names of a MuData's modality of genes
 SAVE_COUNTS_ADVICE = (
@@ -110,7 +110,7 @@ def _rna_prefix(matrices: Mapping[str, Expression], file_name: str) -> str:
     if not all(":" in name for name in matrices):
         return ""
     modalities = list(dict.fromkeys(name.partition(":")[0] for name in matrices))
-    named_like_rna = ranked(modalities, RNA_MODALITIES)
+    named_like_rna = matching_names(modalities, RNA_MODALITIES)
     if named_like_rna:
         return f"{named_like_rna[0]}:"
     if len(modalities) > 1:

@@ -48,10 +48,10 @@ class Store:
         """Whether it has an `X`."""
         return has_matrix_at(self.root, "X")
 
-    def part(self, name: str) -> "Annotations":
+    def part(self, name: str) -> "StoredFrame":
         """The table of cells ("obs") or of genes ("var"). A store that lacks it is refused."""
         if name in self.root:
-            return Annotations(self, self.root[name])
+            return StoredFrame(self, self.root[name])
         description = next((text for key, text in OTHER_STORES.items() if key in self.root), None)
         advice = f"It is {description}." if description else "Convert it to h5ad first."
         raise DataError(f"{self.name} is not an AnnData file: it has no `{name}`. {advice}")
@@ -83,7 +83,7 @@ class ColumnNodes(NamedTuple):
     categories: Any = None
 
 
-class Annotations:
+class StoredFrame:
     """A stored data frame such as `obs`: its columns' names, and where each lies. No values are read."""
 
     def __init__(self, store: Store, node: Any) -> None:

@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.reading.formats.delimited import open_delimited
 from glmmcore.reading.formats.detection import detect_format, is_anndata, is_r_file
 from glmmcore.reading.formats.rows import RawTable
@@ -51,16 +51,16 @@ class Table:
     matrix: tuple[str, ...] = ()  # the columns that came from an AnnData's X
     # Columns with numbers such as 1,134, which were read as thousands on the assumption that they are
     # counts. Each has the message with which it is refused if it is used as anything else.
-    unclear: dict[str, str] = field(default_factory=dict)
+    ambiguous_numbers: dict[str, str] = field(default_factory=dict)
 
     def noting(self, note: str) -> Self:
         """The table with one more note."""
         return replace(self, notes=(*self.notes, note))
 
-    def refuse_unclear(self, names: Iterable[str]) -> None:
+    def refuse_ambiguous_numbers(self, names: Iterable[str]) -> None:
         """Refuse ambiguous numbers in the named columns. They are not counts, so 1,134 may be a fraction."""
         folded_names = set(map(fold, names))
-        for name, message in self.unclear.items():
+        for name, message in self.ambiguous_numbers.items():
             if fold(name) in folded_names:
                 raise AmbiguousNumber(message)
 
@@ -96,10 +96,10 @@ def read_table(
         raise DataError(f"{source.name} has a header but no rows.")
     notes = tuple(dict.fromkeys(raw.notes))
     result = Table(
-        frame, header, notes, tuple(raw.warnings), _file_info(source), orders, unclear=raw.ambiguous
+        frame, header, notes, tuple(raw.warnings), _file_info(source), orders, ambiguous_numbers=raw.ambiguous
     )
     if not has_counts:
-        result.refuse_unclear(frame.columns)
+        result.refuse_ambiguous_numbers(frame.columns)
     return result
 
 
@@ -238,7 +238,7 @@ def column_positions(names: Iterable[str], header: list[str], source: Source) ->
         matches = by_name[name] or by_folded_name[fold(name)]
         if not matches:
             raise DataError(
-                f"{source.name} has no column {name!r}. Nearest: {nearest(name, filter(None, header))}."
+                f"{source.name} has no column {name!r}. Nearest: {closest_names(name, filter(None, header))}."
             )
         if len(matches) > 1:
             duplicates = listed(header[position] for position in matches)

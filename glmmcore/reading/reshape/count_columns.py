@@ -37,7 +37,7 @@ def guess_types(table: Table, named: Collection[str] = ()) -> list[str]:
     totals = (*vocabulary.COUNT, *vocabulary.TOTAL)
     candidates = [name for name in candidates if not vocabulary.is_called(name, totals)]
     named_like_types = {name for name in candidates if _is_named_like_a_cell_type(name)}
-    other_roles = (*vocabulary.IDS, *vocabulary.TRAIT, *vocabulary.QUESTION)
+    other_roles = (*vocabulary.IDS, *vocabulary.TRAIT, *vocabulary.CONDITION_COLUMNS)
     candidates = [
         name for name in candidates if name in named_like_types or not vocabulary.is_called(name, other_roles)
     ]
@@ -175,7 +175,7 @@ def holds_counts(column: pd.Series) -> bool:
     return bool(2 * n_positive_counts >= n_positive)
 
 
-def no_counts(frame: pd.DataFrame, file_name: str) -> DataError:
+def no_counts_error(frame: pd.DataFrame, file_name: str) -> DataError:
     """The error for a table with too few columns of counts, which says what it has instead."""
     statistics = [name for name in other_statistics(frame) if has_numbers(frame[name])]
     if len(statistics) > 1:

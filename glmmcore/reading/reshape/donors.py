@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from glmmcore.errors import DataError
-from glmmcore.reading.contents import column_names, holds, missing_column_error, read_columns
+from glmmcore.reading.contents import column_names, input_has_column, missing_column_error, read_columns
 from glmmcore.reading.formats.tables import describe_column, row_name_column
 from glmmcore.reading.glance import glance
-from glmmcore.reading.reshape.libraries import described
+from glmmcore.reading.reshape.libraries import library_columns
 from glmmcore.reading.reshape.tally import LIBRARY, Cells
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text import vocabulary
-from glmmcore.reading.text.values import NUMBER, ColumnBuilder, as_text, fold, listed, whole_numbers_alike
+from glmmcore.reading.text.values import NUMBER, ColumnBuilder, as_text, fold, listed, strip_decimal_zeros
 
 # How many are named in one message, to keep it readable.
 MAX_IDS_LISTED = 50
@@ -27,7 +27,7 @@ def sheet_ids(sheet: Source, header: Sequence[str], ids: Sequence[str]) -> list[
 
     If it has none, it is joined on its `id_column`. A sheet without that either is refused.
     """
-    shared = [name for name in ids if holds(sheet, header, name)]
+    shared = [name for name in ids if input_has_column(sheet, header, name)]
     if not shared and id_column(sheet, header) is None:
         raise missing_column_error(sheet, ids[0], header)
     return shared
@@ -44,7 +44,7 @@ def id_column(sheet: Source, header: Sequence[str]) -> str | None:
     values = read_columns(sheet, [column], header).frame[column].dropna().astype(str)
     if not values.str.isdigit().all():
         return column if values.is_unique else None
-    if row_names is None or vocabulary.ranked(header, vocabulary.IDS) or values.empty:
+    if row_names is None or vocabulary.matching_names(header, vocabulary.IDS) or values.empty:
         return None
     are_consecutive = (np.diff(values.astype(float)) == 1).all()
     are_row_numbers = are_consecutive and values.isin(["0", "1"]).any()
@@ -109,7 +109,7 @@ def join_donor_table(
 
 def _as_objects(column: pd.Series) -> pd.Series:
     """The column as plain values in place of categories, with "1.0" read as "1" as it is in the cells."""
-    return pd.Series(np.asarray(whole_numbers_alike(column.values), dtype=object), dtype=object)
+    return pd.Series(np.asarray(strip_decimal_zeros(column.values), dtype=object), dtype=object)
 
 
 def _best_matching_id(cells: Cells, ids: Sequence[str], sheet_values: pd.Series) -> str:
@@ -223,7 +223,7 @@ def describe_by_sheet(cells: Cells, sheet: Source, ids: Sequence[str]) -> Cells:
 
     sheet_keys = _folded_keys(columns[sheet_column] for _, sheet_column in join_on)
     code_of_key = {key: code for code, key in enumerate(dict.fromkeys(sheet_keys))}
-    by_key = described(columns, np.array([code_of_key[key] for key in sheet_keys]))
+    by_key = library_columns(columns, np.array([code_of_key[key] for key in sheet_keys]))
 
     first_rows = cells.table.drop_duplicates(LIBRARY)
     library_keys = _folded_keys(first_rows[name] for name, _ in join_on)

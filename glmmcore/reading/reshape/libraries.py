@@ -63,7 +63,9 @@ def find_libraries(
     # In a table of counts, a sample can have several libraries only if it has a cell type in several rows.
     if counts is None or _has_repeated_pairs(samples[counts > 0], labels[counts > 0]):
         seen_samples = subsample(samples)
-        varying = {name: codes for name, (codes, _) in columns.items() if not is_fixed(codes, seen_samples)}
+        varying = {
+            name: codes for name, (codes, _) in columns.items() if not is_constant_within(codes, seen_samples)
+        }
         splitting = _columns_that_split_samples(varying, seen_samples, subsample(labels), counts is not None)
     libraries = samples
     if splitting:
@@ -96,7 +98,7 @@ def _has_repeated_pairs(samples: np.ndarray, labels: np.ndarray) -> bool:
     return bool(joint_codes(samples, labels).max() + 1 < len(samples))
 
 
-def described(columns: Mapping[str, Any], libraries: np.ndarray) -> pd.DataFrame:
+def library_columns(columns: Mapping[str, Any], libraries: np.ndarray) -> pd.DataFrame:
     """A row for each library, with the text of those columns that are constant within every library."""
     return _constant_columns({name: _factorize(values) for name, values in columns.items()}, libraries)
 
@@ -106,7 +108,7 @@ def _constant_columns(columns: Mapping[str, Factorized], libraries: np.ndarray) 
     library_numbers, first_rows = np.unique(libraries, return_index=True)
     constant = {}
     for name, (codes, uniques) in columns.items():
-        if is_fixed(codes, libraries):
+        if is_constant_within(codes, libraries):
             texts = np.array([(as_text(value) or "").strip() for value in uniques.tolist()], dtype=object)
             constant[name] = texts[codes[first_rows]]
     return pd.DataFrame(constant, library_numbers, dtype=object)
@@ -119,7 +121,7 @@ def joint_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return codes.astype(np.int32)
 
 
-def is_fixed(codes: np.ndarray, groups: np.ndarray) -> bool:
+def is_constant_within(codes: np.ndarray, groups: np.ndarray) -> bool:
     """Whether the codes are constant within every group."""
     code_of_group = np.zeros(groups.max() + 1, dtype=codes.dtype)
     code_of_group[groups] = codes  # that of any one of the group's rows
@@ -147,7 +149,7 @@ def _columns_that_split_samples(
     libraries = samples
     for name in sorted(n_libraries, key=n_libraries.__getitem__, reverse=True):
         codes = columns[name]
-        if n_libraries[name] > max_libraries or is_fixed(codes, libraries):
+        if n_libraries[name] > max_libraries or is_constant_within(codes, libraries):
             continue
         divided = joint_codes(libraries, codes)
         # A library's cells lie together in the file, or else it has a name that no other sample uses.

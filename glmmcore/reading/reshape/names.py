@@ -52,12 +52,12 @@ def without_shared_ending(names: Sequence[str]) -> list[str]:
     """Gates' names without a last word for "count" that they all share, as in `CD3+ | Count`."""
     matches = [_STEM_AND_LAST_WORD.fullmatch(name) for name in names]
     last_words = {match["last_word"] if match else "" for match in matches}
-    if len(last_words) > 1 or not vocabulary.ranked(last_words, vocabulary.COUNT[:1]):
+    if len(last_words) > 1 or not vocabulary.matching_names(last_words, vocabulary.COUNT[:1]):
         return list(names)
     return [match["stem"] for match in matches if match]
 
 
-def combined(frame: pd.DataFrame) -> pd.Categorical:
+def combine_columns(frame: pd.DataFrame) -> pd.Categorical:
     """The interaction of the columns, with levels such as "D1, tumour". Missing where any of them is."""
     codes = frame.groupby(list(frame), observed=True).ngroup().fillna(-1).to_numpy(dtype=np.intp)
     distinct_codes, first_rows = np.unique(codes, return_index=True)

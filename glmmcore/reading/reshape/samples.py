@@ -12,7 +12,7 @@ import pandas as pd
 
 from glmmcore.errors import DataError
 from glmmcore.reading.annotated.obs import StoredColumns, read_names
-from glmmcore.reading.annotated.stores import Annotations, Store, open_store
+from glmmcore.reading.annotated.stores import Store, StoredFrame, open_store
 from glmmcore.reading.contents import read_open_columns
 from glmmcore.reading.formats.tables import Table
 from glmmcore.reading.memory import FrameColumns, memory_file_info
@@ -76,14 +76,14 @@ def _holds_cells_error(source: Source) -> DataError:
 
 def has_samples(frame: pd.DataFrame) -> bool:
     """Whether the rows could be samples, and not cells: few for each id, with no cell labels or barcodes."""
-    id_columns = vocabulary.ranked(frame, vocabulary.IDS)
+    id_columns = vocabulary.matching_names(frame, vocabulary.IDS)
     if id_columns:
         max_rows = MAX_SAMPLES_PER_ID * max(frame[name].nunique() for name in id_columns)
     else:
         max_rows = MAX_SAMPLES_WITHOUT_IDS
     first_row = frame[:1].to_numpy().ravel()
     has_barcodes = any(re.search("[ACGT]{10}", str(value)) for value in first_row)
-    has_labels = bool(vocabulary.ranked(frame, vocabulary.CELL_TYPE[:3]))
+    has_labels = bool(vocabulary.matching_names(frame, vocabulary.CELL_TYPE[:3]))
     return len(frame) <= min(max_rows, MAX_SAMPLES) and not has_barcodes and not has_labels
 
 
@@ -111,7 +111,7 @@ def _open_candidates(source: Source) -> Iterator[tuple[list[_Candidate], dict[st
         yield candidates, root.file_info
 
 
-def _index_of(table: Annotations) -> np.ndarray:
+def _index_of(table: StoredFrame) -> np.ndarray:
     return np.concatenate([np.empty(0, dtype=object), *read_names(table)])
 
 

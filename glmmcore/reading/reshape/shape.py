@@ -57,7 +57,7 @@ def is_too_even(row_counts: pd.Series) -> bool:
     return bool(by_sample.ngroups > 3 and (has_tie | has_one_row).mean() > 0.9 and has_tie.mean() > 0.5)
 
 
-def amounts(
+def abundance_columns(
     frame: pd.DataFrame, used: Collection[str], unit: Sequence[str] = ()
 ) -> tuple[list[str], list[str]]:
     """The columns, besides the `used` ones, that could give each row's abundance: counts, and shares.
@@ -74,7 +74,7 @@ def amounts(
     # Those named like counts come first, and those named like something else last. Then the most varied wins.
     other_roles = (*vocabulary.IDS, *vocabulary.TRAIT, *vocabulary.CELL_TYPE[:1])
     candidates.sort(key=lambda name: (vocabulary.is_called(name, other_roles), -frame[name].nunique()))
-    candidates = list(dict.fromkeys([*vocabulary.ranked(candidates, vocabulary.COUNT), *candidates]))
+    candidates = list(dict.fromkeys([*vocabulary.matching_names(candidates, vocabulary.COUNT), *candidates]))
     statistics = other_statistics(frame)
     counts = [name for name in candidates if holds_counts(frame[name]) and name not in statistics]
     shares = [name for name in candidates if name not in counts]
@@ -87,7 +87,7 @@ def _is_quantity(column: pd.Series) -> bool:
     return bool((numbers >= 0).mean() > 0.5 and column.nunique() > 1 and not is_row_number(numbers))
 
 
-def add_up_to(target: int, totals: np.ndarray, n_cell_types: int) -> bool:
+def look_like_rounded_shares(target: int, totals: np.ndarray, n_cell_types: int) -> bool:
     """Whether the samples' totals look like sums of rounded shares of `target`, such as 100.
 
     They must all be within rounding error of it, and not all equal: exact totals could be real counts.

@@ -62,7 +62,7 @@ def _is_statistic(name: str) -> bool:
 
 
 def _has_word(name: str, patterns: Iterable[str]) -> bool:
-    return bool(vocabulary.ranked(_words(name), patterns))
+    return bool(vocabulary.matching_names(_words(name), patterns))
 
 
 def _words(name: str) -> list[str]:

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.reading.contents import column_names, read_columns
 from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.formats.tables import Table, row_name_column
@@ -16,7 +16,7 @@ from glmmcore.reading.reshape.count_columns import (
     guess_types,
     has_numbers,
     holds_counts,
-    no_counts,
+    no_counts_error,
     numeric_matrix,
     types_in_rows,
 )
@@ -33,7 +33,7 @@ from glmmcore.reading.text.values import (
     fold,
     listed,
     recode,
-    whole_numbers_alike,
+    strip_decimal_zeros,
 )
 
 ALL_TYPES = ["all"]  # the config's `cell_types: all`, which asks us to find the columns of counts
@@ -52,13 +52,13 @@ def read_wide(source: Source, cell_types: Sequence[str], named: Collection[str])
     if cell_types == ALL_TYPES:
         count_columns = guess_types(table, named)
         if len(count_columns) < 2:
-            raise no_counts(table.frame, source.name)
+            raise no_counts_error(table.frame, source.name)
         table = table.noting(f"{source.name}: took {listed(count_columns, 100)} as counts of cell types.")
     else:
         count_columns = list(cell_types)
         table = _rename_to_config_spelling(table, cell_types, source.name)
-    check_width(count_columns, source.name)
-    table.refuse_unclear(named)
+    check_cell_type_limit(count_columns, source.name)
+    table.refuse_ambiguous_numbers(named)
     used = {*map(fold, [*count_columns, *named]), ROW_NAMES}
     unused_counts = [
         name for name in table.frame if fold(name) not in used and holds_counts(table.frame[name])
@@ -73,13 +73,13 @@ def _read_as_stored(source: Source, cell_types: Sequence[str]) -> Table:
     if is_anndata(source):
         return read_samples(source, () if cell_types == ALL_TYPES else cell_types)
     header = column_names(source, cell_types)
-    check_header(header, source.name)
+    check_column_limit(header, source.name)
     # If the cell types are in the rows, the name at the start of one must not make that row the header.
     n_in_header = len(set(map(fold, header)) & set(map(fold, cell_types)))
     return read_columns(source, expected=cell_types if n_in_header > 1 else (), has_counts=True)
 
 
-def check_header(header: Sequence[str], file_name: str) -> None:
+def check_column_limit(header: Sequence[str], file_name: str) -> None:
     """Refuse a table with too many columns, before any is read."""
     if len(header) > MAX_COLUMNS:
         raise DataError(
@@ -88,7 +88,7 @@ def check_header(header: Sequence[str], file_name: str) -> None:
         )
 
 
-def check_width(cell_types: Sequence[str], file_name: str) -> None:
+def check_cell_type_limit(cell_types: Sequence[str], file_name: str) -> None:
     """Refuse a table with too many cell types."""
     if len(cell_types) > MAX_CELL_TYPES:
         raise DataError(
@@ -108,7 +108,7 @@ def _column_of_cell_types(table: Table, cell_types: Sequence[str]) -> str | None
     n_in_column = {}
     for name, column in table.frame.items():
         if isinstance(column.values, pd.Categorical):
-            levels = pd.Categorical(whole_numbers_alike(column.values)).categories
+            levels = pd.Categorical(strip_decimal_zeros(column.values)).categories
             n_in_column[name] = len(wanted & set(map(fold, levels)))
     best = max(n_in_column, key=n_in_column.__getitem__, default=None)
     return best if best and n_in_column[best] > n_in_header else None
@@ -117,14 +117,14 @@ def _column_of_cell_types(table: Table, cell_types: Sequence[str]) -> str | None
 def transposed(table: Table, label_column: str, file_name: str) -> Table:
     """The table with a column for each value of `label_column`, and a row for each numeric column."""
     frame = table.frame
-    cell_types = whole_numbers_alike(frame[label_column].values)
+    cell_types = strip_decimal_zeros(frame[label_column].values)
     if pd.isna(cell_types).any() or not pd.Series(cell_types).is_unique:
         raise DataError(
             f"{label_column!r} in {file_name} must name each cell type once, and has a gap or a repeat."
         )
     other_columns = [name for name in frame if name not in (label_column, ROW_NAMES)]
     samples = [name for name in other_columns if has_numbers(frame[name])]
-    check_width(list(cell_types), file_name)
+    check_cell_type_limit(list(cell_types), file_name)
     counts_by_type = dict(zip(map(str, cell_types), frame[samples].astype(object).to_numpy(), strict=True))
     rows = {ROW_NAMES: np.array(samples, dtype=object), **counts_by_type}
     columns = {
@@ -150,7 +150,7 @@ def _rename_to_config_spelling(table: Table, cell_types: Sequence[str], file_nam
         if len(matches) != 1:
             raise DataError(
                 f"`cell_types` names {cell_type!r}, which is no column or row of {file_name}. "
-                f"Nearest: {nearest(cell_type, set(table.frame) - {ROW_NAMES})}."
+                f"Nearest: {closest_names(cell_type, set(table.frame) - {ROW_NAMES})}."
             )
         new_names[matches[0]] = cell_type
         table = table.noting(f"{file_name}: took {matches[0]!r} as {cell_type!r}.")
@@ -219,7 +219,7 @@ def melt(
 def sample_names(table: Table) -> list[str]:
     """Each row's name in messages: from an id column, else a column of unique text, else the row names."""
     frame = table.frame
-    id_columns = vocabulary.ranked(frame, vocabulary.IDS)
+    id_columns = vocabulary.matching_names(frame, vocabulary.IDS)
     unique_text = (name for name in frame if not has_numbers(frame[name]) and frame[name].is_unique)
     column = next(chain(id_columns, unique_text), row_name_column(table.header))
     return list(map(str, frame[column]))

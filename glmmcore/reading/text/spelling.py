@@ -6,7 +6,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from glmmcore.errors import ConfigError, nearest
+from glmmcore.errors import ConfigError, closest_names
 from glmmcore.reading.text.values import NUMBER, fold, listed
 
 _BOOLEANS = {"true": True, "yes": True, "false": False, "no": False}
@@ -51,7 +51,7 @@ def require(typed: Iterable[str], values: Sequence[str], setting: str, column: s
         if value is None:
             raise ConfigError(
                 f"{setting} names {text!r}, which is not a value of {column!r}. "
-                f"Nearest: {nearest(text, values)}."
+                f"Nearest: {closest_names(text, values)}."
             )
         matched.append(value)
     return list(dict.fromkeys(matched))

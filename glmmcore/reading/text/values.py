@@ -97,7 +97,7 @@ def constant_column(value: object, n_rows: int) -> pd.Categorical:
     return recode(np.zeros(n_rows, dtype=np.int8), [as_text(value)])
 
 
-def whole_numbers_alike(column: Column) -> Column:
+def strip_decimal_zeros(column: Column) -> Column:
     """The column with "1.0" read as "1", provided that none of its values has a fraction.
 
     pandas writes integer ids as 1.0 once one of them is missing. Subcluster labels such as "1.0", "1.1" and

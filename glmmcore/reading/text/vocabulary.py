@@ -39,14 +39,14 @@ SHARE = ("perc(ent.*)?|pct|prop(ortion)?s?|frac(tion)?s?|shares?",)
 AVERAGE = ("median|.*mean|.?mfi",)
 
 # What demultiplexing writes in place of a donor's id, for a cell that it assigns to no single donor.
-NOBODY = ("(doub|multip)lets?|unassigned", _NEGATIVE)
+UNASSIGNED_IDS = ("(doub|multip)lets?|unassigned", _NEGATIVE)
 
 # Columns of the condition that a study compares, of the usual covariates, and of batches.
-QUESTION = (
+CONDITION_COLUMNS = (
     ".*(disease|diagnosis|condition|status|treatment|genotype|stim|severity).*|group|tissue",
     ".*(group|response|infection|phenotype).*|state|type|visit|time(point)?",
 )
-ADJUSTMENT = (f"(donor|patient)?(age|{_SEX}|parity|bmi)(years)?",)
+COVARIATE_COLUMNS = (f"(donor|patient)?(age|{_SEX}|parity|bmi)(years)?",)
 BATCH = (
     f".*batch{_ID_SUFFIX}",
     f".*(pool|plate|chip|flowcell){_ID_SUFFIX}|(seq(uencing)?)?(run|lane){_ID_SUFFIX}",
@@ -55,7 +55,7 @@ BATCH = (
 
 # Columns of whole numbers that describe a sample, and so are not counts of a cell type.
 TRAIT = (
-    *ADJUSTMENT,
+    *COVARIATE_COLUMNS,
     "age(in|at)?(y|yrs?|years|months|weeks|days|draw|sampling|death|diagnosis)",
     "(batch|run|lane|pool|plate|site|cent(re|er)|cage|litter|rep|replicate|experiment|cohort|pair|index)"
     + _ID_SUFFIX,
@@ -85,7 +85,7 @@ _CELL_TYPE_WORD = re.compile(
 )
 
 
-def ranked(names: Iterable[str], patterns: Iterable[str]) -> list[str]:
+def matching_names(names: Iterable[str], patterns: Iterable[str]) -> list[str]:
     """The names that match any of the patterns, in the order of the patterns."""
     simplified = {name: re.sub("[^a-z0-9]", "", name.lower()) for name in names}
     matching = []
@@ -96,7 +96,7 @@ def ranked(names: Iterable[str], patterns: Iterable[str]) -> list[str]:
 
 def is_called(name: str, patterns: Iterable[str]) -> bool:
     """Whether the name matches any of the patterns."""
-    return bool(ranked([name], patterns))
+    return bool(matching_names([name], patterns))
 
 
 def control_levels(levels: Sequence[str], surely: bool = False) -> list[str]:
@@ -105,12 +105,12 @@ def control_levels(levels: Sequence[str], surely: bool = False) -> list[str]:
     A match of the whole name comes before a match of one word. Weak names such as `no` come last, and are
     left out if `surely` is set.
     """
-    by_whole_name = ranked(levels, _CONTROLS)
+    by_whole_name = matching_names(levels, _CONTROLS)
     negated_last = sorted(levels, key=lambda level: not set(_words(level)).isdisjoint(_NEGATIONS))
     by_word = []
     for pattern in _CONTROLS:
         by_word += [level for level in negated_last if _has_unnegated_word(level, pattern)]
-    weak = [] if surely else ranked(levels, _WEAK_CONTROLS)
+    weak = [] if surely else matching_names(levels, _WEAK_CONTROLS)
     return list(dict.fromkeys([*by_whole_name, *by_word, *weak]))
 
 
@@ -122,12 +122,12 @@ def _has_unnegated_word(level: str, pattern: str) -> bool:
     )
 
 
-def is_inborn(name: str, values: Sequence[str]) -> bool:
+def is_sex_or_genotype(name: str, values: Sequence[str]) -> bool:
     """Whether a column looks like a sex or a genotype, which cannot vary within a donor."""
     if is_called(name, [f".*({_SEX}|genotype)"]):
         return True
-    are_sexes = len(ranked(values, ["[mf]|(fe)?male"])) == len(values) == 2
-    are_genotypes = len(values) <= 4 and bool(ranked(values, [_WILD_TYPE]))
+    are_sexes = len(matching_names(values, ["[mf]|(fe)?male"])) == len(values) == 2
+    are_genotypes = len(values) <= 4 and bool(matching_names(values, [_WILD_TYPE]))
     return are_sexes or are_genotypes
 
 

@@ -16,7 +16,7 @@ from glmmcore.report.export.descriptions import SHEETS, column_descriptions
 from glmmcore.report.findings import Findings
 from glmmcore.report.prose.cautions import refits_note, stability
 from glmmcore.report.prose.sentences import Sentences
-from glmmcore.report.prose.wording import ERROR_NAMES, term_names
+from glmmcore.report.prose.wording import STANDARD_ERROR_NAMES, term_names
 from glmmcore.version import __version__
 
 # The tables that are written just as the analysis holds them.
@@ -25,7 +25,7 @@ ANALYSIS_TABLES = (
     *("fold_changes", "without_donor", "samples", "effects", "influence", "donors"),
 )
 # Round limits on two sheets of the workbook. More rows would take longer to write than all its other sheets.
-MOST_REFITS = 5_000
+MAX_REFIT_ROWS = 5_000
 MAX_GENE_ROWS = 20_000
 
 
@@ -66,12 +66,12 @@ def _csv_tables(findings: Findings) -> dict[str, pd.DataFrame]:
 
 def _findings_table(findings: Findings) -> pd.DataFrame:
     """A row for each significant or borderline finding, with its ratio and its sentence."""
-    if findings.analysis.names.given:  # a table keeps the data's own labels
+    if findings.analysis.names.configured:  # a table keeps the data's own labels
         findings = Findings(findings.analysis.with_config({}))
     sentences = Sentences(findings.analysis)
     findings_by_verdict = {
-        "clear": findings.leading + findings.others,
-        "made room": findings.followers,
+        "clear": findings.leading + findings.significant_on_other_scale,
+        "made room": findings.explained_by_siblings,
         "borderline": findings.borderline,
     }
     rows = []
@@ -130,7 +130,7 @@ def _label_caution(study: Study) -> str:
 def _comparisons_with_display_names(analysis: Analysis) -> pd.DataFrame:
     """The table `comparisons`, with the names that the text and the figures use."""
     table = analysis.comparisons
-    labels = {comparison.label: comparison.worded(analysis.names) for comparison in analysis.question}
+    labels = {comparison.label: comparison.label_with(analysis.names) for comparison in analysis.question}
     renamed = {column: table[column].map(analysis.names) for column in ("subgroup", "outcome", "parent")}
     return table.assign(comparison=table["comparison"].map(labels), **renamed)
 
@@ -162,7 +162,7 @@ def _workbook_tables(findings: Findings, spread: pd.DataFrame) -> dict[str, pd.D
     """The tables of results that get a sheet: those that have rows, but not too many."""
     analysis = findings.analysis
     tables = _csv_tables(findings)
-    if len(analysis.without_donor) > MOST_REFITS:
+    if len(analysis.without_donor) > MAX_REFIT_ROWS:
         del tables["without_donor"]
     tables["comparisons"] = (
         _comparisons_with_display_names(analysis) if analysis.has_shares else pd.DataFrame()
@@ -193,11 +193,11 @@ def _workbook_notes(findings: Findings) -> list[tuple[str, str]]:
     notes = [("Warning", warning) for warning in analysis.warnings]
     if caution := _label_caution(analysis.study):
         notes.append(("Note", caution))
-    for label, name in analysis.names.given.items():
+    for label, name in analysis.names.configured.items():
         notes.append(("Name", f"What the other sheets call {label!r} is {name!r} in comparisons."))
     if text := refits_note(findings):
         rows = len(analysis.without_donor)
-        if rows > MOST_REFITS:
+        if rows > MAX_REFIT_ROWS:
             text += (
                 f" The {rows:,} rows of the refits are too many for a sheet, and are in without_donor.csv."
             )
@@ -206,7 +206,7 @@ def _workbook_notes(findings: Findings) -> list[tuple[str, str]]:
         are_too_many = analysis.gene_summary["significant"].sum() > MAX_GENE_ROWS
         opening = "The significant genes are too many for a sheet. " if are_too_many else ""
         notes.append(("Genes", f"{opening}Every gene, significant or not, is in genes.csv."))
-    se_name = ERROR_NAMES[analysis.errors]
+    se_name = STANDARD_ERROR_NAMES[analysis.errors]
     notes.append(("Errors", f"The intervals and tests use {se_name} standard errors: see the methods."))
     notes.append(("Made by", f"glmmcore {__version__}"))
     return notes
@@ -217,7 +217,7 @@ def _latex_estimates(analysis: Analysis, caption_ending: str) -> str:
 
     They exist only for a model with one grouping level.
     """
-    se_name = ERROR_NAMES[analysis.errors]
+    se_name = STANDARD_ERROR_NAMES[analysis.errors]
     headings = {"estimate": "Estimate", "se": rf"SE$_{{\mathrm{{{se_name[:3]}}}}}$"}
     caption = f"REML estimates in log odds. {headings['se']} is the {se_name} standard error."
     if analysis.estimates["se_normal"].notna().any():

@@ -17,7 +17,7 @@ from glmmcore.abundance.config.schema import config_schema
 from glmmcore.abundance.limits import BORDERLINE
 from glmmcore.abundance.study import Covariate, Study
 from glmmcore.abundance.testing.comparisons import Comparison
-from glmmcore.abundance.testing.levels import along_and_by
+from glmmcore.abundance.testing.levels import axis_and_line_covariates
 from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
 
 # Rules of thumb, which keep a figure legible on one printed page.
@@ -115,7 +115,9 @@ def comparisons_in(analysis: Analysis, view: View) -> list[Comparison]:
     covariate is left out, since the figure is of all the samples.
     """
     asked = [comparison for comparison in analysis.question if comparison.factor == view.name]
-    return asked or [term for term in analysis.terms if term.factor == view.name and not term.held]
+    return asked or [
+        term for term in analysis.terms if term.factor == view.name and not term.held_at_in_words
+    ]
 
 
 def q_values_in(analysis: Analysis, view: View) -> dict[str, dict[Comparison, float]]:
@@ -132,10 +134,10 @@ def q_values_in(analysis: Analysis, view: View) -> dict[str, dict[Comparison, fl
 
 def main_view(analysis: Analysis) -> View | None:
     """Return the view of the main figure: the question's interaction, or else its first covariate."""
-    factors = analysis.regressors.asked
+    factors = analysis.regressors.question_factors
     if factors:
         name, covariates = next(iter(factors.items()))
-        interaction = along_and_by(covariates)
+        interaction = axis_and_line_covariates(covariates)
         # A folder of an earlier release has no curves for an interaction.
         if interaction and name in set(analysis.curves["covariate"]):
             return View(name, *interaction)
@@ -149,10 +151,10 @@ def _main_covariate_view(study: Study) -> View | None:
     """
     preferred = [
         covariate
-        for covariate in study.asked
+        for covariate in study.question_covariates
         if study.question or covariate.levels or covariate.varies_by != "donor"
     ]
-    candidates = preferred or study.asked
+    candidates = preferred or study.question_covariates
     return View(candidates[0].column, candidates[0]) if candidates else None
 
 

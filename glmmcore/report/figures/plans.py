@@ -61,7 +61,7 @@ def _colours_and_lines(analysis: Analysis, outcomes: list[str]) -> dict[str, tup
 
 
 def _title(analysis: Analysis, pilot: Pilot, odds_ratio: float) -> str:
-    labels = {comparison.label: comparison.worded(analysis.names) for comparison in analysis.question}
+    labels = {comparison.label: comparison.label_with(analysis.names) for comparison in analysis.question}
     label = labels.get(pilot.comparison) or analysis.names(pilot.comparison)
     comparison = f" ({label})" if label else ""
     return f"Simulated power for an odds ratio of {odds_ratio:g}{comparison}, by cell type"

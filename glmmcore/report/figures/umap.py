@@ -7,7 +7,7 @@ from glmmcore.abundance.names import Names
 from glmmcore.abundance.prepare.inputs import find_sources
 from glmmcore.abundance.study import Study
 from glmmcore.files import StrPath
-from glmmcore.reading.annotated.embeddings import read_umap
+from glmmcore.reading.annotated.umap import read_umap
 
 
 def write_umap(

@@ -14,13 +14,13 @@ import numpy as np
 from scipy import special
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.columns import OF_LINEAGES
+from glmmcore.abundance.columns import LINEAGE_TABLES
 from glmmcore.abundance.limits import POWER, SIGNIFICANCE
-from glmmcore.abundance.testing.comparisons import Comparison, Side
+from glmmcore.abundance.testing.comparisons import ComparedCovariate, Comparison
 from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
 from glmmcore.abundance.testing.reasons import NO_MAJORITY
 from glmmcore.report.findings.curves import curve_points
-from glmmcore.report.findings.finding import FOLD_CHANGES, Finding, Loss
+from glmmcore.report.findings.finding import FOLD_CHANGES, Finding, OverturningRefit
 
 NORMAL_DF = 1e6  # stands in for infinite degrees of freedom; with so many, t is as good as normal
 
@@ -52,7 +52,7 @@ class FindingBuilder:
         comparisons = {
             comparison.term: comparison
             for comparison in analysis.terms
-            if comparison.sides and comparison.factor not in analysis.regressors.asked
+            if comparison.sides and comparison.factor not in analysis.regressors.question_factors
         }
         findings = []
         for row in analysis.effect_rows.itertuples():
@@ -121,7 +121,7 @@ class FindingBuilder:
         if is_node and row.outcome in analysis.twins:
             refit_name = analysis.twins[row.outcome]
         elif is_node:
-            table = OF_LINEAGES[table]
+            table = LINEAGE_TABLES[table]
 
         fields |= _share_fields(source, row, comparison)
         fields |= self._refit_fields(row, comparison, table, refit_name)
@@ -149,8 +149,8 @@ class FindingBuilder:
             has_opposite_sign = refits["estimate"] * row.estimate < 0
             holds = (refits["q_value"] < analysis.fdr) & ~has_opposite_sign
             lost = refits[~holds].sort_values("q_value", ascending=False, na_position="first", kind="stable")
-            fields["tried"] = len(refits)
-            fields["losses"] = tuple(map(Loss, lost["donor"], lost["q_value"]))
+            fields["refit_count"] = len(refits)
+            fields["overturning_refits"] = tuple(map(OverturningRefit, lost["donor"], lost["q_value"]))
         if analysis.is_screened:
             fields["is_screened"] = table != FOLD_CHANGES or comparison.term in self._refitted_fold_terms
         return fields
@@ -201,7 +201,7 @@ def name_and_parent(analysis: Analysis, outcome: Outcome) -> tuple[str, str]:
     one type against another, which has both in its name.
     """
     names = analysis.names
-    if outcome.base == ALL_CELLS or outcome.name in names.given or " vs " in outcome.name:
+    if outcome.base == ALL_CELLS or outcome.name in names.configured or " vs " in outcome.name:
         return names.of_type(outcome.name), ""
     parent = outcome.parent or outcome.base.removesuffix(" cells")
     name = outcome.name.removesuffix(f" among {parent}")
@@ -237,7 +237,7 @@ def _has_one_sibling(source: Analysis, name: str) -> bool:
     return any(set(node.labels) == other_labels for node in source.study.tree.values())
 
 
-def _level_without_cells(source: Analysis, outcome: str, side: Side) -> str | None:
+def _level_without_cells(source: Analysis, outcome: str, side: ComparedCovariate) -> str | None:
     """Return the one of the two compared levels that has no cells of the outcome, if either.
 
     It looks at the observed shares. With an interaction, a fitted share can be 0 in a level that has some.

@@ -8,7 +8,7 @@ from scipy import special
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.testing.comparisons import Comparison
-from glmmcore.abundance.testing.units import amount
+from glmmcore.abundance.testing.units import value_in_words
 from glmmcore.report import numbers
 
 
@@ -35,7 +35,7 @@ def curve_points(
     covariate = comparison.sides[0].covariate
     values = curve["at"].to_numpy()[indices]
     descriptions = tuple(
-        f"{numbers.share(share)} at {amount(covariate, value)}"
+        f"{numbers.share(share)} at {value_in_words(covariate, value)}"
         for share, value in zip(shares, values, strict=True)
     )
     return shares, descriptions

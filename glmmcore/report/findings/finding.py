@@ -15,7 +15,7 @@ from glmmcore.abundance.testing.comparisons import Comparison
 FOLD_CHANGES = "fold_changes"  # the table of the fold changes against the typical type
 
 
-class Loss(NamedTuple):
+class OverturningRefit(NamedTuple):
     """A leave-one-out refit in which a finding is no longer significant, or has the opposite sign."""
 
     donor: str  # who was left out
@@ -64,8 +64,8 @@ class Finding:
     mirrors_sibling: bool = False  # its parent has only one other child, so the two findings are the same
 
     # Whether it rests on one donor.
-    tried: int = 0  # the number of donors that it was refitted without
-    losses: tuple[Loss, ...] = ()  # the largest q-value first
+    refit_count: int = 0  # the number of donors that it was refitted without
+    overturning_refits: tuple[OverturningRefit, ...] = ()  # the largest q-value first
     is_screened: bool = False  # an approximation showed that none of the other donors could change it
 
     @property
@@ -94,7 +94,7 @@ class Finding:
         return self.table == FOLD_CHANGES
 
     @property
-    def is_own_change(self) -> bool:
+    def holds_against_typical_type(self) -> bool:
         """Whether its fold change against the typical type is significant, and in the same direction."""
         fold_change = self.fold_change
         return bool(fold_change and fold_change.is_significant and fold_change.is_higher == self.is_higher)
@@ -102,7 +102,7 @@ class Finding:
     @property
     def may_reflect_others(self) -> bool:
         """Whether the typical type's change accounts for most of it, and its fold change does not hold."""
-        if self.fold_change is None or self.is_own_change:
+        if self.fold_change is None or self.holds_against_typical_type:
             return False
         return self.explained_fraction >= LEAST_EXPLAINED
 

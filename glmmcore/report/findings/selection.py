@@ -90,7 +90,10 @@ class Findings:
             finding for finding in self.tested if finding.is_significant and not finding.opposite_siblings
         ]
         findings.sort(
-            key=lambda finding: (-finding.effect_size * (1 + finding.is_own_change), finding.p_value)
+            key=lambda finding: (
+                -finding.effect_size * (1 + finding.holds_against_typical_type),
+                finding.p_value,
+            )
         )
         if self.of_lineages:
             findings = _lineages_first(findings)
@@ -105,7 +108,7 @@ class Findings:
         return self.leading + explained
 
     @cached_property
-    def followers(self) -> list[Finding]:
+    def explained_by_siblings(self) -> list[Finding]:
         """The significant findings that a sibling may explain, but for mirror images of the sibling's."""
         return [
             finding
@@ -119,7 +122,7 @@ class Findings:
         return _by_p_value(finding for finding in self.tested if finding.is_borderline)
 
     @cached_property
-    def others(self) -> list[Finding]:
+    def significant_on_other_scale(self) -> list[Finding]:
         """The changes that are significant only on another scale than that of `significant`.
 
         With lineages, these are types that differ among all cells, where no node accounts for it. Otherwise
@@ -161,7 +164,7 @@ def _alternating_covariates(analysis: Analysis, findings: list[Finding]) -> list
     If the question opens with an interaction, all of its findings come first. Within a covariate, no type
     comes twice before every other type has come once.
     """
-    question = analysis.regressors.asked
+    question = analysis.regressors.question_factors
     factors = [*question, ""]  # a user's contrast has no factor
     opens_with_interaction = len(question.get(factors[0], ())) > 1
     interaction = factors[0] if opens_with_interaction else None

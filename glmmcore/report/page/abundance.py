@@ -16,7 +16,7 @@ import yaml
 from markupsafe import Markup, escape
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.composition import FAR
+from glmmcore.abundance.composition import OUTLIER_DISTANCE
 from glmmcore.abundance.config import Config
 from glmmcore.abundance.limits import BORDERLINE, SIGNIFICANCE
 from glmmcore.abundance.prepare.stand_in import atlas_donors, printed_estimates
@@ -100,9 +100,9 @@ def _about_the_analysis(analysis: Analysis) -> Values:
         "fdr": analysis.fdr,
         "borderline_q": BORDERLINE * analysis.fdr,
         "se_setting": analysis.errors,
-        "se_name": wording.ERROR_NAMES[analysis.errors],
+        "se_name": wording.STANDARD_ERROR_NAMES[analysis.errors],
         "outlier_count": int(analysis.samples["outlier"].sum()),
-        "outlier_distance": FAR,
+        "outlier_distance": OUTLIER_DISTANCE,
         "software": {"Python": python_version()} | {name: version(name) for name in LIBRARIES},
         "config": _config_text(analysis.config),
     }

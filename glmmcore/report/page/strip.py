@@ -10,7 +10,7 @@ from markupsafe import Markup
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.counts_table import covariate_headings
 from glmmcore.abundance.study import Covariate
-from glmmcore.abundance.testing.comparisons import two_means
+from glmmcore.abundance.testing.comparisons import compared_means
 from glmmcore.abundance.testing.units import unit_of
 from glmmcore.report.figures.layout import axis_levels, file_stems, main_view
 
@@ -94,7 +94,7 @@ def strip_plot(analysis: Analysis, outcome_name: str) -> Markup:
 def _first_covariate(analysis: Analysis) -> Covariate | None:
     """Return the question's first covariate. Where the config names no question, that of the main figure."""
     if analysis.study.question:
-        return analysis.study.asked[0]
+        return analysis.study.question_covariates[0]
     view = main_view(analysis)
     return view.along if view else None
 
@@ -136,7 +136,7 @@ def _fitted_shares(analysis: Analysis, outcome: str, covariate: Covariate) -> di
         if level is not None and reference is not None:
             positions = [covariate.shown_levels.index(reference), covariate.shown_levels.index(level)]
         else:  # a number's two shares lie one round step apart
-            means = two_means(analysis.regressors, comparison)
+            means = compared_means(analysis.regressors, comparison)
             coded_values = [mean.contrasts[0].at[covariate.column][None] for mean in means]
             positions = [covariate.centre + covariate.scale * value for value in coded_values]
         for position, share in zip(positions, (row.share_reference, row.share), strict=True):

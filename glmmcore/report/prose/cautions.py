@@ -51,20 +51,20 @@ def stability(finding: Finding, donors: int, word: str = "significant") -> str:
     `donors` is how many the study has, and `word` is what the caller's table calls a significant finding.
     Nothing is claimed of a donor who was neither left out nor screened.
     """
-    if finding.losses:
-        worst_q = finding.losses[0].q_value
+    if finding.overturning_refits:
+        worst_q = finding.overturning_refits[0].q_value
         evidence = "no test is left"
         if not math.isnan(worst_q):
             evidence = numbers.stated(finding.p_or_q, worst_q, finding.fdr)
-        if len(finding.losses) > 1:
+        if len(finding.overturning_refits) > 1:
             evidence = f"at worst, {evidence}"
         return f"not {word} without {_decisive_donors(finding)} ({evidence})"
-    if finding.tried == donors:
+    if finding.refit_count == donors:
         return f"{word} without any one donor"
     if finding.is_screened:
-        return f"{word} without any one donor ({how_screened(finding.tried)})"
-    if finding.tried:
-        return f"{word} without each donor that was tried ({finding.tried:,} of {donors:,})"
+        return f"{word} without any one donor ({how_screened(finding.refit_count)})"
+    if finding.refit_count:
+        return f"{word} without each donor that was tried ({finding.refit_count:,} of {donors:,})"
     return ""
 
 
@@ -72,15 +72,15 @@ def refits_note(findings: Findings) -> str:
     """Return what was done to see whether a finding rests on one donor, for the page and the workbook."""
     analysis = findings.analysis
     if analysis.leave_one_out == "none":
-        return "The tests were not made again without single donors."
+        return "The tests were not repeated with single donors left out."
     refitted = analysis.without_donor["donor"].nunique()
     which_donors = f"{refitted:,} of the {findings.donors:,} donors"
-    refits = f"The tests were made again without one donor at a time, for {which_donors}."
+    refits = f"The tests were repeated with one donor left out at a time, for {which_donors}."
     if not analysis.is_screened or refitted == findings.donors:
         return refits if refitted else ""
     screen = "Each donor's effect on the tests was approximated, with a wide margin."
     if not refitted:
-        return f"{screen} None came close to changing a finding, so no test was made again."
+        return f"{screen} None came close to changing a finding, so no test was repeated."
     return f"{screen} {refits} The others did not come close to changing a finding."
 
 
@@ -91,7 +91,7 @@ def how_screened(refitted: int) -> str:
 
 def _decisive_donors(finding: Finding) -> str:
     """Return, in words, the donors without any one of whom a finding is no longer significant."""
-    donors = [loss.donor for loss in finding.losses]
+    donors = [loss.donor for loss in finding.overturning_refits]
     if len(donors) > MOST_NAMED:
         return f"donor {donors[0]} or any one of {len(donors) - 1} others"
     return f"donor {joined(donors, word='or')}"
@@ -132,17 +132,17 @@ def _no_typical_type(findings: Findings) -> str:
 
 
 def _only_among_all_cells(findings: Findings) -> str:
-    if not (findings.of_lineages and findings.others):
+    if not (findings.of_lineages and findings.significant_on_other_scale):
         return ""
     return (
         "These types differ as a proportion of all cells, though not within their lineage, and nor does the "
-        f"lineage itself: {_list_types(findings, findings.others)}. If you report them, say of which cells "
-        "they are a proportion."
+        f"lineage itself: {_list_types(findings, findings.significant_on_other_scale)}. "
+        "If you report them, say of which cells they are a proportion."
     )
 
 
 def _lost_without_a_donor(findings: Findings) -> str:
-    fragile = [finding for finding in findings.significant if finding.losses]
+    fragile = [finding for finding in findings.significant if finding.overturning_refits]
     if not fragile:
         return ""
     types = _list_types(findings, fragile, lambda finding: f"without {_decisive_donors(finding)}")

@@ -49,7 +49,7 @@ def _excluded_by(analysis: Analysis, rule: Config) -> list[str]:
     column = rule["column"]
     labels = {covariate.column: covariate.label for covariate in analysis.study.covariates}
     name = analysis.names(labels.get(column) or column)
-    if column == analysis.study.names["cell_type"] and column not in analysis.names.given:
+    if column == analysis.study.names["cell_type"] and column not in analysis.names.configured:
         name = "a label" if "keep" in rule else "the label"
 
     def values(key: str) -> str:

@@ -20,15 +20,15 @@ def design_sentence(findings: Findings) -> str:
     analysis = findings.analysis
     study = analysis.study
     subject = what_was_tested(findings)
-    if not study.asked:
+    if not study.question_covariates:
         return f"We estimated {subject} in {_cohort_size(analysis)}, and compared no groups."
 
-    first = study.asked[0]
+    first = study.question_covariates[0]
     has_few_groups = 0 < len(first.levels) <= MOST_GROUPS and first.varies_by != "cell"
-    if len(study.asked) == 1 and has_few_groups:
+    if len(study.question_covariates) == 1 and has_few_groups:
         text = f"We compared {subject} {_between_groups(analysis, first)}"
     else:
-        factors = sorted(analysis.regressors.asked.values(), key=len)  # interactions last
+        factors = sorted(analysis.regressors.question_factors.values(), key=len)  # interactions last
         names = joined([factor_name(analysis, factor) for factor in factors], MOST_COVARIATES)
         text = f"We related {subject} to {names} in {_cohort_size(analysis)}"
         if is_paired(analysis):
@@ -37,7 +37,7 @@ def design_sentence(findings: Findings) -> str:
     adjusted_for = [
         analysis.names.of_covariate(covariate)
         for covariate in study.covariates
-        if covariate not in study.asked
+        if covariate not in study.question_covariates
     ]
     adjusted_for += map(analysis.names, study.batches)
     if adjusted_for:
@@ -76,7 +76,10 @@ def count_lineages_and_types(analysis: Analysis, findings: Iterable[Finding]) ->
 
 def is_paired(analysis: Analysis) -> bool:
     """Whether the question compares groups of samples that come from the same donors."""
-    return any(covariate.levels and covariate.varies_by == "sample" for covariate in analysis.study.asked)
+    return any(
+        covariate.levels and covariate.varies_by == "sample"
+        for covariate in analysis.study.question_covariates
+    )
 
 
 def _cohort_size(analysis: Analysis) -> str:

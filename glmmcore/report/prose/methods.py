@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import SAMPLE, Covariate
-from glmmcore.abundance.testing.moderation import FEWEST_TYPES
+from glmmcore.abundance.testing.moderation import FEWEST_OUTCOMES
 from glmmcore.abundance.testing.reasons import BY_ONE_CELL, NO_SPREAD, ONE_CELL_ADDED, TINY_GROUP
-from glmmcore.abundance.testing.units import amount
+from glmmcore.abundance.testing.units import value_in_words
 from glmmcore.reading.text.spelling import counted, joined
 from glmmcore.report.findings import Findings
 from glmmcore.report.prose import genes
@@ -138,7 +138,7 @@ def _covariate_with_coding(analysis: Analysis, covariate: Covariate) -> str:
         return f"{name} (equally spaced levels)"
     if not covariate.knots:
         return name
-    knots = [amount(covariate, covariate.centre + covariate.scale * knot) for knot in covariate.knots]
+    knots = [value_in_words(covariate, covariate.centre + covariate.scale * knot) for knot in covariate.knots]
     return f"{name} (a natural spline with knots at {joined(knots)})"
 
 
@@ -208,7 +208,7 @@ def standard_errors_sentence(analysis: Analysis) -> str:
 def _is_moderated(analysis: Analysis) -> bool:
     """Whether enough types or neighbourhoods were tested for their standard errors to be moderated."""
     tests_per_term = analysis.estimates.dropna(subset=["se", "p_value"]).groupby("term").size()
-    return analysis.errors == "auto" and bool(analysis.states or (tests_per_term >= FEWEST_TYPES).any())
+    return analysis.errors == "auto" and bool(analysis.states or (tests_per_term >= FEWEST_OUTCOMES).any())
 
 
 def _has_floor(analysis: Analysis) -> bool:

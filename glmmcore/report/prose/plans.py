@@ -104,7 +104,7 @@ def _donors_or_cells(pilot: Pilot, by_cells: pd.DataFrame, cells: int) -> str:
     """
     powers = by_cells.pivot(index="outcome", columns="cells", values="power").loc[pilot.outcomes]
     most_cells = powers.columns.max()
-    is_limited_by_cells = pilot.sampling * pilot.cells / cells > pilot.spread
+    is_limited_by_cells = pilot.sampling_variance * pilot.cells / cells > pilot.unit_variance
     is_limited_by_donors = ~is_limited_by_cells
 
     def gain_from_more_cells(is_included: np.ndarray) -> str:

@@ -11,7 +11,7 @@ from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.limits import SIGNIFICANCE
 from glmmcore.abundance.study import LABEL
 from glmmcore.abundance.testing.comparisons import Comparison
-from glmmcore.abundance.testing.levels import along_and_by
+from glmmcore.abundance.testing.levels import axis_and_line_covariates
 from glmmcore.abundance.testing.outcomes import ALL_CELLS
 from glmmcore.reading.text.spelling import joined
 from glmmcore.report import numbers
@@ -59,7 +59,7 @@ def results_paragraph(findings: Findings) -> str:
 def page_title(findings: Findings) -> str:
     """Return the study's question in words, such as `Does cell-type abundance depend on age?`."""
     analysis = findings.analysis
-    factors = list(analysis.regressors.asked.values())
+    factors = list(analysis.regressors.question_factors.values())
     if not factors:
         return "Cell-type abundance"
     if analysis.is_of_genes_alone:
@@ -68,10 +68,10 @@ def page_title(findings: Findings) -> str:
         response = what_was_tested(findings)
     else:
         response = "cell-type abundance"
-    if interaction := along_and_by(factors[0]):
+    if interaction := axis_and_line_covariates(factors[0]):
         effect, modifier = map(analysis.names.of_covariate, interaction)
         return f"Does the effect of {effect} on {response} depend on {modifier}?"
-    names = [analysis.names.of_covariate(covariate) for covariate in analysis.study.asked]
+    names = [analysis.names.of_covariate(covariate) for covariate in analysis.study.question_covariates]
     return f"Does {response} depend on {joined(names, MOST_NAMED, word='or')}?"
 
 
@@ -126,7 +126,7 @@ def _type_noun(findings: Findings) -> str:
 def _overall_sentence(findings: Findings) -> str:
     """Return the words on the test of overall composition, and on the number of types that differ."""
     analysis = findings.analysis
-    factors = analysis.regressors.asked
+    factors = analysis.regressors.question_factors
     tests = analysis.overall[analysis.overall["within"] == ALL_CELLS].dropna(subset="p_value")
     is_of_groups = all(comparison.is_of_levels for comparison in analysis.question)
     differ = "differ" if is_of_groups else "vary"
@@ -183,7 +183,8 @@ def _overall_of_several_factors(analysis: Analysis, p_values: dict[str, float]) 
     significant = []
     not_significant = []
     for factor, p_value in p_values.items():
-        text = f"{factor_name(analysis, analysis.regressors.asked[factor])} ({numbers.stated('p', p_value)})"
+        name = factor_name(analysis, analysis.regressors.question_factors[factor])
+        text = f"{name} ({numbers.stated('p', p_value)})"
         if p_value < SIGNIFICANCE:
             significant.append(text)
         else:
@@ -302,7 +303,7 @@ def _strongest_evidence_sentence(findings: Findings) -> str:
 def _leave_one_out_sentence(findings: Findings) -> str:
     """Return how many differences remain significant without one donor, or nothing if none was left out."""
     significant = findings.significant
-    refitted = min((finding.tried for finding in significant), default=0)
+    refitted = min((finding.refit_count for finding in significant), default=0)
     if refitted == findings.donors:
         when = "when any one donor was left out"
     elif significant and findings.analysis.is_screened:
@@ -313,7 +314,7 @@ def _leave_one_out_sentence(findings: Findings) -> str:
         return ""
 
     total = len(significant)
-    stable = sum(not finding.losses for finding in significant)
+    stable = sum(not finding.overturning_refits for finding in significant)
     if total == 1:
         predicate = "remained significant" if stable else "did not always remain significant"
         return f"This difference {predicate} {when}."

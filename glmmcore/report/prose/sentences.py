@@ -1,7 +1,7 @@
 """Puts findings into sentences: what differed, which way, and by how much.
 
-A comparison has a `Side` for each of its covariates. So it has one for two groups or a number, several for an
-interaction, and none for a user's own contrast. Each of these has its own form of sentence.
+A comparison has a `ComparedCovariate` for each of its covariates. So it has one for two groups or a number,
+several for an interaction, and none for a user's own contrast. Each of these has its own form of sentence.
 """
 
 import math
@@ -12,9 +12,9 @@ from typing import Literal, NamedTuple
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.names import is_plural
 from glmmcore.abundance.study import Covariate
-from glmmcore.abundance.testing.comparisons import Comparison, Side
-from glmmcore.abundance.testing.levels import along_and_by
-from glmmcore.abundance.testing.units import TIMES
+from glmmcore.abundance.testing.comparisons import ComparedCovariate, Comparison
+from glmmcore.abundance.testing.levels import axis_and_line_covariates
+from glmmcore.abundance.testing.units import TIME_UNITS
 from glmmcore.reading.text.spelling import joined
 from glmmcore.report import numbers
 from glmmcore.report.findings import Finding
@@ -171,7 +171,7 @@ class Sentences:
 
     def label(self, comparison: Comparison) -> str:
         """Return a comparison's label in the author's words, such as `severe vs control`."""
-        return comparison.worded(self._analysis.names)
+        return comparison.label_with(self._analysis.names)
 
     def _conditions(self, comparison: Comparison) -> list[str]:
         """Return what an interacting covariate's comparison is averaged over, or where it holds."""
@@ -191,7 +191,7 @@ class Sentences:
             return self._where_along(comparison.sides[0])
         return f"in the contrast “{self._analysis.names(comparison.term)}”"
 
-    def _where_along(self, side: Side) -> str:
+    def _where_along(self, side: ComparedCovariate) -> str:
         """Return `in the mild group than in the control group`, `with increasing weight` or the like."""
         covariate, level, reference = side
         if level is not None:
@@ -199,7 +199,7 @@ class Sentences:
         is_linear = not (covariate.knots or covariate.levels)
         return f"with {'increasing ' if is_linear else ''}{self._covariate_name(covariate)}"
 
-    def _side_label(self, side: Side) -> str:
+    def _side_label(self, side: ComparedCovariate) -> str:
         """Return `mild vs control`, or a number's name."""
         covariate, *levels = side
         if side.level is None:
@@ -330,10 +330,12 @@ def _is_over_time(comparison: Comparison) -> bool:
         return False
     covariate = comparison.sides[0].covariate
     words = f"{covariate.label} {covariate.column} {covariate.unit}".lower()
-    return bool(TIMES.search(words) or re.search(r"(?<![a-z])(age|time|day|week)(?![a-z])", words))
+    return bool(TIME_UNITS.search(words) or re.search(r"(?<![a-z])(age|time|day|week)(?![a-z])", words))
 
 
-def _in_drawn_order(sides: Sequence[Side]) -> list[Side]:
+def _in_drawn_order(sides: Sequence[ComparedCovariate]) -> list[ComparedCovariate]:
     """Return an interaction's sides, ending with the one whose levels the figure draws as lines."""
     covariates = [side.covariate for side in sides]
-    return [sides[covariates.index(covariate)] for covariate in along_and_by(covariates) or covariates]
+    return [
+        sides[covariates.index(covariate)] for covariate in axis_and_line_covariates(covariates) or covariates
+    ]

@@ -8,7 +8,7 @@ from glmmcore.abundance.study import Covariate
 from glmmcore.reading.text.spelling import joined
 
 # What the text calls the standard errors, for each value of the config's `errors`.
-ERROR_NAMES = {"auto": "robust", "robust": "robust", "calibrated": "calibrated"}
+STANDARD_ERROR_NAMES = {"auto": "robust", "robust": "robust", "calibrated": "calibrated"}
 # A rule of thumb: a level of at most so many letters, such as `NR`, does not say what was measured.
 LONGEST_ABBREVIATION = 3
 _YES_OR_NO = {"yes", "no", "true", "false", "y", "n"}
@@ -42,7 +42,7 @@ def has_abbreviated_levels(analysis: Analysis, covariate: Covariate) -> bool:
 def level_name(analysis: Analysis, covariate: Covariate, level: str) -> str:
     """Return a level's name, after its covariate's if it means nothing alone: `stage II`, `smoker = yes`."""
     name = analysis.names(level)
-    if level in analysis.names.given:
+    if level in analysis.names.configured:
         return name
     covariate_name = analysis.names.of_covariate(covariate)
     levels = set(map(str.lower, covariate.levels))
@@ -52,7 +52,7 @@ def level_name(analysis: Analysis, covariate: Covariate, level: str) -> str:
         levels == {"positive", "negative"}
         or any(not text[0].isalpha() for text in levels)
         or all(re.fullmatch(r"[ivx]+|[a-z]\d*", text) for text in levels)  # Roman numerals, or `a` or `t1`
-        or (has_abbreviated_levels(analysis, covariate) and len(analysis.study.asked) > 1)
+        or (has_abbreviated_levels(analysis, covariate) and len(analysis.study.question_covariates) > 1)
     )
     return f"{covariate_name} {name}" if needs_covariate else name
 

@@ -9,7 +9,7 @@ import pytest
 import yaml
 from scipy import special, stats
 
-from glmmcore.abundance.checks.likeness import Manova, indicators
+from glmmcore.abundance.checks.manova import Manova, indicators
 from glmmcore.abundance.study import Study
 from glmmcore.errors import DataError
 from tests.studies import as_cells, prepared

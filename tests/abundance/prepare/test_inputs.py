@@ -2,7 +2,7 @@ import pytest
 
 from glmmcore.abundance.config import check_config, settings
 from glmmcore.abundance.prepare.gather import gather
-from glmmcore.abundance.prepare.inputs import check_sources, find_sources
+from glmmcore.abundance.prepare.inputs import find_sources, require_columns
 from glmmcore.abundance.prepare.stand_in import SIMULATED
 from glmmcore.errors import GLMMError
 from tests.studies import ROLES, as_cells, counts
@@ -11,7 +11,7 @@ from tests.studies import ROLES, as_cells, counts
 def checked(**keys):
     reading = settings.for_reading(check_config(ROLES | keys))
     sources = find_sources(reading, ["results/steps/stand_in.h5ad"])
-    check_sources(sources, reading)
+    require_columns(sources, reading)
     return sources, reading
 
 

@@ -63,7 +63,7 @@ def test_no_type_is_typical_where_most_clearly_differ_from_it(shared):
     folds = analysis.fold_changes.groupby("term")
     assert folds["q_value"].agg(lambda each: (each < 0.05).sum()).tolist() == [1, 3]
     assert folds["reason"].agg(lambda each: each.str.contains("no clear majority").sum()).tolist() == [0, 5]
-    held = [each.outcome for each in Findings(analysis).leading if each.is_own_change]
+    held = [each.outcome for each in Findings(analysis).leading if each.holds_against_typical_type]
     assert held == ["Lymphoid"]
 
 

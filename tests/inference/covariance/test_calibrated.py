@@ -161,4 +161,4 @@ def test_degrees_of_freedom_stop_at_one():
     """Each group has one precise cluster, so only the imprecise ones speak of the variance."""
     x, weights = np.column_stack([np.ones(6), np.arange(6) % 2]), np.array([1e3, 1e3, 1, 1, 1, 1])
     model = WorkingModel(x, weights, [np.arange(6)], np.array([0.05]), np.zeros((2, 2)), 6, False)
-    assert satterthwaite.OfIntercepts(model).df(np.array([[0.0, 1.0]])).tolist() == [1]
+    assert satterthwaite.NestedSatterthwaite(model).df(np.array([[0.0, 1.0]])).tolist() == [1]

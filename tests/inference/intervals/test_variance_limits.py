@@ -41,7 +41,7 @@ def test_the_quick_search_ends_where_a_slow_one_does(groups, size, inner, share,
         return table[["lower", "upper"]][2:].to_numpy()
 
     quick = limits()
-    monkeypatch.setattr(calibrated, "QUICK", 1e-4)
+    monkeypatch.setattr(calibrated, "QUICK_TOLERANCE", 1e-4)
     slow = limits()
     assert (np.abs(quick - slow) < share * np.diff(slow)).all()
 

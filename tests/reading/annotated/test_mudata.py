@@ -8,7 +8,7 @@ import pytest
 
 from glmmcore.errors import DataError
 from glmmcore.reading.annotated import obs
-from glmmcore.reading.annotated.embeddings import read_umap
+from glmmcore.reading.annotated.umap import read_umap
 from glmmcore.reading.cells import read_cells
 from glmmcore.reading.columns import Layout
 from glmmcore.reading.contents import read_columns

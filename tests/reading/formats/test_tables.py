@@ -173,7 +173,7 @@ def test_thousands_are_read_in_counts_and_refused_elsewhere(sheet, text):
     assert list(table.frame["n"]) == ["1134", "987", "2000"]
     assert "in 'n' as 1134" in table.notes[0]
     with pytest.raises(DataError, match=r"'bmi' .* may be a fraction or thousands"):
-        table.refuse_unclear(["donor", "BMI"])
+        table.refuse_ambiguous_numbers(["donor", "BMI"])
 
 
 @pytest.mark.parametrize("text", ["n;y\n2,000;0\n3,000;0\n", "n;y\n1,134;0\n1.134;0\n"])
@@ -184,7 +184,7 @@ def test_counts_that_are_whole_in_both_readings_or_in_neither_are_refused(sheet,
 
 def test_fractions_stay_fractions_beside_counts(sheet):
     table = read_table(sheet("x;y\n1,134;0,5\n2,250;1\n"), has_counts=True)
-    assert (list(table.frame["x"]), table.unclear) == (["1.134", "2.250"], {})
+    assert (list(table.frame["x"]), table.ambiguous_numbers) == (["1.134", "2.250"], {})
 
 
 def test_no_column_makes_the_others_be_looked_at_again(sheet, monkeypatch):

@@ -9,7 +9,7 @@ from glmmcore.abundance.markers.label import label_cells
 from glmmcore.abundance.neighbourhoods.cells import choose_embedding
 from glmmcore.abundance.neighbourhoods.expression import expression_of
 from glmmcore.errors import DataError
-from glmmcore.reading.annotated import components
+from glmmcore.reading import embeddings
 from glmmcore.reading.contents import read_columns
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text.values import ROW_NAMES, numbers_of
@@ -85,9 +85,9 @@ def test_cells_embeddings_and_counts_stay_together(r_file, name):
     table = read_columns(source)
     assert values_of(table)["donor"] == ["D1", "D2", "D3"] * 4
     assert values_of(table)["stage"] == ["late", "early"] * 6
-    assert components.cell_names(source, 12).tolist() == [f"c{cell}" for cell in range(1, 13)]
+    assert embeddings.cell_names(source, 12).tolist() == [f"c{cell}" for cell in range(1, 13)]
     assert choose_embedding([source], None) == "pca"
-    assert np.array_equal(components.read_embedding(source, "pca"), PLACES)
+    assert np.array_equal(embeddings.read_embedding(source, "pca"), PLACES)
     expected = pd.DataFrame(COUNTS, columns=GENES, copy=True)
     if name == "seurat_split.rds":
         expected.loc[:5, "EPCAM"] = 0

@@ -9,8 +9,8 @@ import pytest
 
 from glmmcore.abundance.neighbourhoods.expression import expression_of
 from glmmcore.errors import DataError
-from glmmcore.reading.annotated.components import offered_embeddings, read_embedding
 from glmmcore.reading.contents import read_columns
+from glmmcore.reading.embeddings import offered_embeddings, read_embedding
 from glmmcore.reading.r import limits
 from glmmcore.reading.sources import Source
 

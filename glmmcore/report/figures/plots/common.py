@@ -59,7 +59,9 @@ def why_no_composition(study: Study) -> str:
 
 
 def why_no_odds_ratios(analysis: Analysis) -> str:
-    return "A curve has no one odds ratio." if analysis.study.covariates else "The model has no covariates."
+    return (
+        "A curve has no single odds ratio." if analysis.study.covariates else "The model has no covariates."
+    )
 
 
 def colour_limit(log_ratio: float) -> float:

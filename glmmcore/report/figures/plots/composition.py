@@ -10,7 +10,7 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.patches import Patch
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.composition import grouping, sample_counts, sample_groups
+from glmmcore.abundance.composition import grouping_covariate, sample_counts, sample_groups
 from glmmcore.abundance.names import Names
 from glmmcore.abundance.study import COUNT, DONOR, LABEL, Study
 from glmmcore.report.figures import style
@@ -69,7 +69,7 @@ def plot_composition(analysis: Analysis, ax: Axes | None = None) -> Axes:
     groups = sample_groups(study)
     shows_groups = groups is not None and len(groups.cat.categories) <= MOST_GROUPS
     with style.axes(ax, *composition_size(analysis)) as ax:
-        if groups is not None and (covariate := grouping(study)):
+        if groups is not None and (covariate := grouping_covariate(study)):
             groups = groups[shares.index].cat.reorder_categories(covariate.shown_levels)
             groups = groups.sort_values(kind="stable")
             shares = shares.loc[groups.index]

@@ -11,7 +11,7 @@ from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.testing.comparisons import Comparison
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import FOREST_PANELS, odds_ratio_comparisons, results_of
 from glmmcore.report.figures.lettering import fit_text, height_of, width_of
@@ -72,7 +72,9 @@ def plot_forest(
     known |= {comparison.term: comparison for comparison in analysis.terms if not comparison.is_curve}
     known |= asked
     for name in {term, order} - {None, *known}:
-        raise DataError(f"There is no term {name!r} with an odds ratio. Nearest: {nearest(name, known)}.")
+        raise DataError(
+            f"There is no term {name!r} with an odds ratio. Nearest: {closest_names(name, known)}."
+        )
     if term is not None and outcome is not None:
         raise DataError("Give `outcome` or `term`, not both.")
     if term is None and outcome is None and len(analysis.outcomes) > 1 and len(asked) == 1:
@@ -82,9 +84,9 @@ def plot_forest(
         name = analysis.outcome(outcome).name
         title = analysis.names(name)
         rows = pd.DataFrame([results_of(analysis, comparison).loc[name] for comparison in asked.values()])
-        names = [comparison.worded(analysis.names) for comparison in asked.values()]
+        names = [comparison.label_with(analysis.names) for comparison in asked.values()]
     else:
-        title = known[term].worded(analysis.names)
+        title = known[term].label_with(analysis.names)
         rows = results_of(analysis, known[term]).loc[outcomes_by_odds_ratio(analysis, known[order or term])]
         names = [analysis.names(name) for name in rows.index]
 
@@ -124,7 +126,7 @@ class ForestFigure:
         panels_width = self.width - row_labels_width(self.names, self.names_width) - 0.1
         self.panel_width = panels_width / self.across - 0.15
         self.panel_titles = [
-            fit_text(comparison.worded(analysis.names), self.panel_width, 7, 8)
+            fit_text(comparison.label_with(analysis.names), self.panel_width, 7, 8)
             for comparison in self.comparisons
         ]
 

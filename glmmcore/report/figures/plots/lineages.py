@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.outcomes import Outcome
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.report import numbers
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import question_terms, results_of
@@ -34,7 +34,7 @@ def _comparison(analysis: Analysis, term: str) -> Comparison:
     """Return the question's comparison by that name, or else the term."""
     known = {comparison.term: comparison for comparison in (*analysis.terms, *analysis.question)}
     if term not in known:
-        raise DataError(f"There is no term {term!r}. Nearest: {nearest(term, known)}.")
+        raise DataError(f"There is no term {term!r}. Nearest: {closest_names(term, known)}.")
     return known[term]
 
 
@@ -62,7 +62,7 @@ def _rows(analysis: Analysis, term: str) -> list[tuple[Outcome, int]]:
 
 def lineages_size(analysis: Analysis, term: str) -> tuple[float, float]:
     width = style.figure_width(analysis.config)
-    title = title_height(analysis.study, _comparison(analysis, term).worded(analysis.names), width - 0.2)
+    title = title_height(analysis.study, _comparison(analysis, term).label_with(analysis.names), width - 0.2)
     return width, max(len(_rows(analysis, term)) * ROW_HEIGHT, 1.3) + title + 0.96
 
 
@@ -133,7 +133,7 @@ def plot_lineages(analysis: Analysis, term: str | None = None, ax: Axes | None =
         ax.set(xlim=(-0.05, available_width(ax) - 0.1), ylim=(len(nodes) - 0.4, -0.7))
         ax.set_axis_off()
         ax.set_title(
-            wrapped_title(analysis.study, comparison.worded(analysis.names), available_width(ax) - 0.2),
+            wrapped_title(analysis.study, comparison.label_with(analysis.names), available_width(ax) - 0.2),
             pad=14,
         )
         _draw_legend(ax, analysis.fdr, has_explained=bool(explained))

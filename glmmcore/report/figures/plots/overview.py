@@ -45,7 +45,9 @@ def _tiles_width(analysis: Analysis, inches: float) -> float:
 
 
 def _column_labels(analysis: Analysis, inches: float) -> LevelLabels:
-    labels = [comparison.worded(analysis.names) for comparison in odds_ratio_comparisons(analysis).values()]
+    labels = [
+        comparison.label_with(analysis.names) for comparison in odds_ratio_comparisons(analysis).values()
+    ]
     return level_labels(labels, _tiles_width(analysis, inches) / len(labels))
 
 

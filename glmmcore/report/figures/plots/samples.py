@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from glmmcore.abundance.analysis import Analysis
-from glmmcore.abundance.composition import grouping
+from glmmcore.abundance.composition import grouping_covariate
 from glmmcore.report.figures import style
 from glmmcore.report.figures.lettering import fit_text, height_of, width_of
 from glmmcore.report.figures.plots.common import (
@@ -26,7 +26,7 @@ def samples_size(analysis: Analysis) -> tuple[float, float]:
 
 def _group_colours(analysis: Analysis) -> dict[str, str]:
     """Return each group's colour, or nothing if there are no groups or more than we have colours."""
-    covariate = grouping(analysis.study)
+    covariate = grouping_covariate(analysis.study)
     return style.colours_of(covariate) if covariate and len(covariate.levels) <= len(style.GROUPS) else {}
 
 
@@ -59,7 +59,7 @@ def plot_samples(analysis: Analysis, ax: Axes | None = None) -> Axes:
     >>> ax = plot_samples(simulated_analysis())
     """
     samples = analysis.samples
-    covariate = grouping(analysis.study)
+    covariate = grouping_covariate(analysis.study)
     colours = _group_colours(analysis)
     with style.axes(ax, *samples_size(analysis)) as ax:
         if not analysis.study.has_total:

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.testing.comparisons import Comparison
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import map_terms
 from glmmcore.report.figures.lettering import fit_text
@@ -38,7 +38,7 @@ def _drawn_cells(analysis: Analysis, term: str | None) -> tuple[pd.DataFrame, Co
     known = map_terms(analysis)
     term = term or known[0]
     if term not in known:
-        raise DataError(f"The question has no term {term!r}. Nearest: {nearest(term, known)}.")
+        raise DataError(f"The question has no term {term!r}. Nearest: {closest_names(term, known)}.")
     cells = analysis.cell_effects
     points = analysis.states.points
     comparison = analysis.of_states(term)
@@ -53,7 +53,7 @@ def _axis_name(comparison: Comparison) -> str:
 
 def map_size(analysis: Analysis, term: str) -> tuple[float, float]:
     width = style.figure_width(analysis.config)
-    title = title_height(analysis.study, analysis.of_states(term).worded(analysis.names), width - 0.4)
+    title = title_height(analysis.study, analysis.of_states(term).label_with(analysis.names), width - 0.4)
     return width, 0.75 * width + title + 0.85
 
 
@@ -100,7 +100,7 @@ def plot_neighbourhoods(analysis: Analysis, term: str | None = None, ax: Axes | 
         name = fit_text(points["map"].iloc[0] or "The embedding's main axis", 2, 7)
         ax.set(xticks=[], yticks=[], xlabel=f"{name} 1", ylabel=f"{name} 2")
         ax.set_title(
-            wrapped_title(analysis.study, comparison.worded(analysis.names), available_width(ax) - 0.4)
+            wrapped_title(analysis.study, comparison.label_with(analysis.names), available_width(ax) - 0.4)
         )
         shrink = min(2.1 / available_width(ax), 1)
         bar = ax.figure.colorbar(scale, ax=ax, location="bottom", extend="both", shrink=shrink, pad=0.02)
@@ -147,7 +147,7 @@ def _outline(ax: Axes, points: pd.DataFrame, region: str, is_numbered: bool) -> 
 def by_label_size(analysis: Analysis, term: str) -> tuple[float, float]:
     assert analysis.states
     width = style.figure_width(analysis.config)
-    title = title_height(analysis.study, analysis.of_states(term).worded(analysis.names), width - 0.2)
+    title = title_height(analysis.study, analysis.of_states(term).label_with(analysis.names), width - 0.2)
     return width, rows_height(analysis.states.points["label"].nunique()) + title + 0.86
 
 
@@ -179,6 +179,6 @@ def plot_by_label(analysis: Analysis, term: str, ax: Axes) -> None:
     set_ratio_ticks(ax, 0.5 * available_width(ax))
     label_rows(ax, [analysis.names(label) for label in order], 0.42 * available_width(ax))
     ax.figure.suptitle(
-        wrapped_title(analysis.study, comparison.worded(analysis.names), available_width(ax) - 0.2)
+        wrapped_title(analysis.study, comparison.label_with(analysis.names), available_width(ax) - 0.2)
     )
     ax.figure.legend(loc="outside lower center", ncols=3, fontsize=6, markerscale=3, handletextpad=0.1)

@@ -72,7 +72,7 @@ class SubgroupFigure:
     def _title(self, row: _Row) -> str:
         names = self.analysis.names
         by = self.analysis.covariate(self.analysis.study.by)
-        return f"{row.comparison.worded(names)}, by {names.of_covariate(by)}"
+        return f"{row.comparison.label_with(names)}, by {names.of_covariate(by)}"
 
     def _panel_title(self, subgroup: str) -> str:
         study = self.analysis.study

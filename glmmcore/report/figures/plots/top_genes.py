@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from glmmcore.abundance.analysis import Analysis
 from glmmcore.abundance.study import DONOR, LABEL, Covariate
 from glmmcore.abundance.testing.comparisons import Comparison
-from glmmcore.abundance.testing.levels import along_and_by
+from glmmcore.abundance.testing.levels import axis_and_line_covariates
 from glmmcore.report import numbers
 from glmmcore.report.figures.layout import axis_levels
 from glmmcore.report.figures.lettering import fit_text
@@ -35,7 +35,7 @@ class GenePanels:
         self._samples = results.samples
 
         covariates = [side.covariate for side in comparison.sides]
-        interaction = along_and_by(covariates)
+        interaction = axis_and_line_covariates(covariates)
         self._along = interaction[0] if interaction else covariates[0]
         self._by = interaction[1] if interaction else None
         self._levels = axis_levels(self._along)

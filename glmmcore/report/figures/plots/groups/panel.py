@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from scipy.special import expit
 
 from glmmcore.abundance.analysis import BY, Analysis
-from glmmcore.abundance.composition import grouping
+from glmmcore.abundance.composition import grouping_covariate
 from glmmcore.abundance.study import DONOR, Covariate
 from glmmcore.report.figures import style
 from glmmcore.report.figures.layout import View, is_linear_scale
@@ -34,8 +34,8 @@ def colouring_covariate(analysis: Analysis, view: View) -> Covariate | None:
     """
     if view.by:
         return view.by
-    group = None if view.along.shown_levels else grouping(analysis.study)
-    if group is None or group.varies_by != "donor" or group not in analysis.study.asked:
+    group = None if view.along.shown_levels else grouping_covariate(analysis.study)
+    if group is None or group.varies_by != "donor" or group not in analysis.study.question_covariates:
         return None
     return group if len(group.levels) <= len(style.GROUPS) else None
 

@@ -45,7 +45,7 @@ def q_value_notes(analysis: Analysis, view: View) -> list[str]:
         return notes
 
     if len(comparisons) == 1 and not view.by:
-        tested = first.worded(analysis.names)
+        tested = first.label_with(analysis.names)
     elif view.along.shown_levels and not (view.by or view.along.pairs):
         tested = f"against {analysis.names(view.along.levels[0])}"
     else:

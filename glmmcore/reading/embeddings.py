@@ -10,13 +10,13 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from glmmcore.errors import DataError, nearest
+from glmmcore.errors import DataError, closest_names
 from glmmcore.reading.annotated.columns import open_columns
 from glmmcore.reading.annotated.mudata import MuDataColumns
 from glmmcore.reading.annotated.obs import read_names, stored_columns
 from glmmcore.reading.annotated.obsm import ObsmEntry, as_numbers, open_obsm
 from glmmcore.reading.annotated.stores import open_store
-from glmmcore.reading.contents import column_names, holds, missing_column_error, read_columns
+from glmmcore.reading.contents import column_names, input_has_column, missing_column_error, read_columns
 from glmmcore.reading.formats.detection import is_anndata, is_table_file
 from glmmcore.reading.formats.tables import column_chunks, column_positions, open_table
 from glmmcore.reading.sources import Source
@@ -30,7 +30,7 @@ COMPONENTS = (
     "x?(latent|emb).*",
     ".*(pca?|lsi)",
 )
-MAPS = (".*umap.*", ".*(tsne|drawgraph|phate).*")  # embeddings that are made for plotting
+PLOTTING_EMBEDDINGS = (".*umap.*", ".*(tsne|drawgraph|phate).*")  # embeddings that are made for plotting
 FEWEST_DIMENSIONS = 4  # with two or three, an embedding is one for plotting
 ROWS_INSPECTED = 5_000  # to tell components from cluster numbers. A rule of thumb: more would be slower
 # A number that is not whole, with either decimal mark.
@@ -83,7 +83,9 @@ def _named_like_components(names: Iterable[str]) -> list[str]:
     """The names that match COMPONENTS, the likeliest first. Those that start with _ are a tool's own."""
     unprefixed = {name: name.rpartition(":")[2] for name in names}
     eligible = [
-        name for name in unprefixed if not unprefixed[name].startswith("_") and not is_called(name, MAPS)
+        name
+        for name in unprefixed
+        if not unprefixed[name].startswith("_") and not is_called(name, PLOTTING_EMBEDDINGS)
     ]
     matching = []
     for pattern in COMPONENTS:
@@ -135,7 +137,7 @@ def shape_of(source: Source, embedding: Embedding) -> tuple[int | None, int]:
     if isinstance(embedding, list):
         header = column_names(source, embedding)
         for name in embedding:
-            if not holds(source, header, name):
+            if not input_has_column(source, header, name):
                 raise missing_column_error(source, name, header)
         return None, len(embedding)
     with open_obsm(source) as entries:
@@ -153,7 +155,9 @@ def _find_entry(source: Source, entries: dict[str, ObsmEntry], key: str) -> Obsm
         raise DataError(
             f"{source.name} is a table, so its `embedding` is a list of columns, such as [PC1, PC2, PC3]."
         )
-    hint = f"Nearest: {nearest(key, entries)}." if entries else "It has none: set `neighbourhoods: true`."
+    hint = (
+        f"Nearest: {closest_names(key, entries)}." if entries else "It has none: set `neighbourhoods: true`."
+    )
     raise DataError(f"{source.name} has no dense matrix {key!r} among its embeddings. {hint}")
 
 

@@ -14,7 +14,7 @@ from glmmcore.abundance.study import Study
 from glmmcore.abundance.testing import reasons
 from glmmcore.abundance.testing.comparisons import Comparison
 from glmmcore.abundance.testing.contrasts import Contrast
-from glmmcore.abundance.testing.fits import of_outcomes
+from glmmcore.abundance.testing.fits import select_outcomes
 from glmmcore.abundance.testing.fold_changes import (
     LEAST_AGREEMENT,
     find_partitions,
@@ -22,7 +22,7 @@ from glmmcore.abundance.testing.fold_changes import (
     prior_effect_scale,
 )
 from glmmcore.abundance.testing.followers import find_followers
-from glmmcore.abundance.testing.levels import every_difference, slope_of_curve
+from glmmcore.abundance.testing.levels import pairwise_contrasts, slope_of_curve
 from glmmcore.abundance.testing.log_shares import LogShareEffects, fit_log_shares
 from glmmcore.abundance.testing.model import CellCounts, Model
 from glmmcore.abundance.testing.outcomes import TOP_LINEAGES, Outcome, compositions
@@ -71,14 +71,14 @@ class CompositionTests:
     def _effects_on(self, parts: Sequence[Outcome], key: Key) -> list[LogShareEffects]:
         """The effects on these parts' log shares, for each contrast of one set."""
         indices = np.array([self._fit_index[outcome.definition] for outcome in parts], dtype=int)
-        return [of_outcomes(effects, indices) for effects in self._effects[key]]
+        return [select_outcomes(effects, indices) for effects in self._effects[key]]
 
     def overall(self) -> pd.DataFrame:
         """The table `overall`: a test of each factor of the question, among all cells and in each parent."""
         rows = []
         for parent, parts in self._compositions.items():
             if parent != TOP_LINEAGES:  # all cells are tested by their types
-                for factor in self._model.regressors.asked:
+                for factor in self._model.regressors.question_factors:
                     rows.append((factor, parent, *self._test_overall(factor, parts)))
         return as_table(pd.DataFrame(rows, columns=COLUMNS["overall"]), "overall")
 
@@ -178,12 +178,13 @@ def _contrast_sets(
 ) -> dict[Key, list[Contrast]]:
     """The contrasts that the overall tests need, those of a tree's curves, and the comparisons' own."""
     sets = {
-        ("overall", factor): every_difference(covariates) for factor, covariates in regressors.asked.items()
+        ("overall", factor): pairwise_contrasts(covariates)
+        for factor, covariates in regressors.question_factors.items()
     }
     if has_tree:
         for factor, covariates in regressors.curves.items():
             slope = [slope_of_curve(regressors, covariates[0])] if len(covariates) == 1 else []
-            sets["curve", factor] = [*slope, *every_difference(covariates)]
+            sets["curve", factor] = [*slope, *pairwise_contrasts(covariates)]
     for comparison in comparisons:
         if comparison.is_change and not comparison.is_curve:
             sets[comparison.key] = list(comparison.contrasts)

@@ -10,7 +10,7 @@ from glmmcore.reading.annotated.obsm import ObsmEntry, open_obsm
 from glmmcore.reading.formats.detection import is_anndata
 from glmmcore.reading.labels import Labels, read_labels
 from glmmcore.reading.sources import Source
-from glmmcore.reading.text.values import Column, Columns, constant_column, whole_numbers_alike
+from glmmcore.reading.text.values import Column, Columns, constant_column, strip_decimal_zeros
 
 MAX_POINTS = 20_000  # a rule of thumb: enough to show the clusters, and few enough to keep the report small
 UMAP_KEYS = ("x_umap", "umap")  # in lower case, as scanpy and Seurat name it
@@ -66,5 +66,5 @@ def _cell_labels(source: Source, obs: Columns, cell_type: str, labels: Labels | 
     if cell_type in source.columns:
         return constant_column(source.columns[cell_type], len(obs))
     if cell_type in obs.names:
-        return whole_numbers_alike(obs.read(cell_type))
+        return strip_decimal_zeros(obs.read(cell_type))
     return None

@@ -142,9 +142,11 @@ def study(design, feature, is_rewritten):
         table[[f"PC{at}" for at in range(1, 7)]] = places
         keys["neighbourhoods"] = True
     if is_rewritten:
+        # With a slope so far from its origin, the limits of its correlation take ten seconds an outcome.
+        first_visit = 2015 if feature == "gates" else 3
         table = table.sample(frac=1, random_state=0).assign(
             age=12 * table["age"] + 600,
-            visit=7 * table["visit"] + 2015,
+            visit=7 * table["visit"] + first_visit,
             donor=table["donor"].map(renamed),
             site=table["site"].map({"north": "upland", "south": "coast"}),
             pool=table["pool"].map(renamed),

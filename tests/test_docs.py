@@ -16,9 +16,12 @@ from glmmcore.abundance.config.schema import config_schema
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SOURCES = [
+    path for folder in ("glmmcore", "workflow", "tests", "benchmarks") for path in (ROOT / folder).rglob("*")
+]
 
 
-@pytest.mark.parametrize("page", ["docs/api.md", "docs/lme4.md"])
+@pytest.mark.parametrize("page", ["docs/api.md", "docs/architecture.md", "docs/lme4.md"])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}
@@ -35,6 +38,15 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_pictures_and_source_files_that_a_page_names_exist(page):
+    text = page.read_text()
+    for picture in re.findall(r'<img src="(.*?)"', text):
+        assert (page.parent / picture).exists(), picture
+    for name in re.findall(r"`([\w/]+\.(?:py|smk))`", text):
+        assert any(source.match(name) for source in SOURCES), name
 
 
 def test_the_manual_s_first_page_lists_every_other():

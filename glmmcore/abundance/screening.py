@@ -24,8 +24,8 @@ from glmmcore.abundance.testing.model import CellCounts, Model
 from glmmcore.abundance.testing.results import Results
 from glmmcore.abundance.testing.variance import choose_variance, nan_to_identity, scalar_variances
 
-# The safety margins have no proof. They were chosen on simulated studies and one real one (docs/method.md),
-# and benchmarks/leave_one_out.py measures whether they are wide enough.
+# The safety margins have no proof. They were chosen on simulated studies and one real one.
+# docs/calibration.md says on which, and measures whether they are wide enough.
 # The estimate is moved by the donor's contribution, and then by this many times its size again.
 CONTRIBUTION_MARGIN = 1.0
 # This times the donor's leverage is taken off the z-score, and the standard error grows by that fraction.

@@ -198,7 +198,7 @@ class Tables:
         rows.loc[is_undefined | is_unidentified, SPREAD_COLUMNS] = np.nan
 
     def _add_paper_standard_errors(self, rows: pd.DataFrame, remarks: Remarks) -> None:
-        """Add a column for each of the three standard errors of Gao, Mo and Lyu (docs/method.md).
+        """Add a column for each of the three standard errors of Gao, Mo and Lyu (docs/estimation.md).
 
         They exist for a model with one random intercept: for its coefficients, and then for that variance.
         """

@@ -4,7 +4,7 @@ Each share is fitted by a logistic mixed model, and each gene by a Poisson one, 
 the default, each comparison's variance is then the CR2 sandwich by donor, moderated across the outcomes. One
 contrast gets a t test, and several an F test. The p-values of one comparison are adjusted over the outcomes.
 
-docs/method.md lists every adjustment, with its basis. variance.py chooses and pools the variances.
+docs/method.md specifies every step. variance.py chooses and pools the variances.
 The first axis of every array here is the outcome.
 """
 
@@ -69,7 +69,7 @@ def compare(
 ) -> Results:
     """Each comparison's estimate, interval, p-value and q-value, for each outcome in `counts`.
 
-    `starts` are starting values: the `ends` of an earlier fit to nearly the same counts. They only save time.
+    `starts` are starting values: the `warm_starts` of a fit to nearly the same counts. They only save time.
     """
     comparisons = list({comparison.key: comparison for comparison in comparisons}.values())
     pooling = pooling or Pooling([np.arange(counts.size)], [np.arange(counts.size)])

@@ -2,7 +2,7 @@
 
 Shares add up to one, so when one type grows the shares of all the others fall by a common factor. That
 common effect is called the centre here. It is estimated on the assumption that most types do not change.
-docs/calibration.md gives the reasoning.
+docs/method.md gives the reasoning.
 """
 
 from collections import defaultdict

@@ -3,7 +3,7 @@
 An outcome's true variance is its sampling variance, which drawing the cells gives and is known, plus an
 excess. The excesses share a scaled inverse chi-square prior. limma estimates its prior, but a few cell types
 cannot fix one. So this averages over the prior's scale, its degrees of freedom, and the power by which it
-grows with the sampling variance. The integrals are sums over grids. docs/calibration.md gives the reasoning.
+grows with the sampling variance. The integrals are sums over grids. docs/method.md gives the reasoning.
 """
 
 import math

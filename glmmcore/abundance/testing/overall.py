@@ -1,7 +1,7 @@
 """The overall test: whether a composition differs at all. Its parts are cell types or lineages.
 
 The test rests on each part's effect on its log share, less the parts' mean. Adding the same to all of them,
-as a difference in depth or in spread does, changes nothing. docs/calibration.md gives the reasoning.
+as a difference in depth or in spread does, changes nothing. docs/method.md gives the reasoning.
 """
 
 from collections.abc import Sequence

@@ -65,7 +65,7 @@ PERFECT_CORRELATION = Reason(
     "perfect-correlation", "this is the end of its range, as is common with few donors"
 )
 
-# Of the three standard errors of Gao, Mo and Lyu's paper (docs/method.md).
+# Of the three standard errors of Gao, Mo and Lyu's paper (docs/estimation.md).
 NO_PAPER_ERRORS = Reason("no-paper-errors", "se_empirical, se_corrected and se_normal are then undefined")
 SMALL_PAPER_ERRORS = Reason(
     "small-paper-errors",

@@ -1,6 +1,6 @@
 """The covariance of the estimates for each choice of `se`, with its degrees of freedom.
 
-These symbols are used throughout, as in docs/method.md and `integration/parameters.py`.
+These symbols are used throughout, as in docs/estimation.md and `integration/parameters.py`.
 
 - β: the fixed coefficients. γ is the same for the orthonormal columns that the optimiser uses.
 - θ: all the optimiser's parameters. They are γ and then the scale parameters s, which stand for any

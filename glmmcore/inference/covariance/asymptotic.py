@@ -1,6 +1,6 @@
 """The covariances and influence functions of Gao, Mo and Lyu (sections 2 and 3), for one random intercept.
 
-These are `se="normal"`, `"empirical"` and `"corrected"`. docs/method.md has their formulas, in the same
+These are `se="normal"`, `"empirical"` and `"corrected"`. docs/estimation.md has their formulas, in the same
 symbols. There are g clusters and n rows. A *between* column of the design is constant in every cluster, and
 any other is *within*. B is X_b'X_b, for the g-row matrix X_b of the between columns. A cluster's effect has
 the conditional mode â and variance v, and σ² and φ are the variance of the effects and the dispersion.

@@ -2,7 +2,7 @@
 
 A coefficient gets its covariance from the REML fit, with Satterthwaite's degrees of freedom and, where it
 matters, Kenward and Roger's term. A variance gets a restricted profile-likelihood interval, which allows for
-effects that are not normal. docs/calibration.md gives the reasoning.
+effects that are not normal. docs/estimation.md gives the reasoning.
 """
 
 import functools

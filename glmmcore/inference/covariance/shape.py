@@ -1,7 +1,7 @@
 """How far a random term's effects are from normal, and what that does to the estimate of their variance σ².
 
 Kurtosis makes σ̂² vary more. Skewness biases it where some clusters have all successes or none.
-docs/calibration.md gives the reasoning, under "Variances".
+docs/estimation.md gives the reasoning, under "Variances".
 """
 
 from typing import Any, NamedTuple

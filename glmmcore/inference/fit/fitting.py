@@ -79,7 +79,7 @@ def fit(
         "binomial" or "beta-binomial" (logit link); "poisson", "negative-binomial" or "gamma" (log link); or
         "gaussian".
     method
-        "reml", "ml", "reml-exact" or "reml-joint". docs/method.md defines them.
+        "reml", "ml", "reml-exact" or "reml-joint". docs/estimation.md defines them.
     nodes
         The number of quadrature nodes, as lme4's `nAGQ`. By default it is raised until the estimates stop
         moving. 1 is Laplace's approximation.

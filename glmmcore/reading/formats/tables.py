@@ -82,7 +82,7 @@ def read_table(
     `table` is a `Source`, a path or an entry of the config. `expected` is as for `table_header`.
 
     With `has_counts`, a 1,134 that could be a fraction is read as thousands. The caller must then pass the
-    columns that it uses as anything but counts to `Table.refuse_unclear`.
+    columns that it uses as anything but counts to `Table.refuse_ambiguous_numbers`.
     """
     source = resolve_table(table, "the table")
     with open_table(source, expected or columns or ()) as raw:
@@ -271,7 +271,7 @@ def _clean_values(name: str, source: Source, raw: RawTable, values: list[str]) -
     try:
         cleaned = standardise_numbers(trimmed, where, source.decimal, _likely_decimal_mark(raw, trimmed))
     except AmbiguousNumber as error:
-        # Read them as counts for now. `Table.refuse_unclear` raises the error if they are something else.
+        # Read them as counts for now. `Table.refuse_ambiguous_numbers` raises if they are something else.
         cleaned = standardise_numbers(trimmed, where, None, decimal_mark_of_counts(trimmed))
         raw.ambiguous.setdefault(name, str(error))
     for before, after in zip(trimmed, cleaned, strict=True):

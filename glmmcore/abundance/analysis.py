@@ -43,7 +43,8 @@ class States:
     sizes: list[int]  # of the neighbourhoods, in cells
     seed: int
     warnings: list[str]
-    has_comparisons: bool = False  # its terms are the question's comparisons, as from release 0.4
+    # Whether the tables' `term` names a comparison of the question. In release 0.3 it named a model's term.
+    has_comparisons: bool = False
 
     def save(self, folder: StrPath) -> None:
         tables = {name: value for name, value in vars(self).items() if isinstance(value, pd.DataFrame)}
@@ -127,8 +128,8 @@ class Analysis:
     fdr: float = SIGNIFICANCE  # a q-value below this is a finding
     design_warnings: list[str] = field(default_factory=list)
     config: Config = field(default_factory=dict, metadata=_NOT_IN_RECORD)  # for text and figures
-    leave_one_out: str = "all"  # the config's key
-    is_screened: bool = False  # every donor that `without_donor` lacks was cleared by the screen
+    leave_one_out: str = "all"  # which donors to refit without: "all", "needed" or "none"
+    is_screened: bool = False  # screening.py judged that no donor outside `without_donor` changes a finding
     gene_results: GeneResults | None = field(default=None, metadata=_NOT_IN_RECORD)
 
     def __post_init__(self) -> None:
@@ -242,7 +243,10 @@ class Analysis:
 
     @cached_property
     def findings(self) -> pd.DataFrame:
-        """The significant changes in a share, then the other significant fold changes, each by p-value."""
+        """The significant `effect_rows`, and then the significant fold changes, each sorted by p-value.
+
+        A fold change is left out if the share of the same outcome is significant for the same term.
+        """
         tables = [self.effect_rows, self.fold_changes.assign(table="fold_changes")]
         significant = [rows[rows["q_value"] < self.fdr].sort_values("p_value") for rows in tables]
         return pd.concat(significant, ignore_index=True).drop_duplicates(["outcome", "term"])
@@ -348,7 +352,10 @@ class Analysis:
 
     @property
     def is_of_genes_alone(self) -> bool:
-        """Whether genes were asked for and no share could be fitted, as of one sorted type or of sums."""
+        """Whether genes are the only results: there are no neighbourhoods, and no share could be fitted.
+
+        That is so if the input is one sorted cell type, or is pseudobulk.
+        """
         return bool(self.gene_results) and not self.fitted and not self.states
 
     @property

@@ -61,7 +61,7 @@ _TEXT_COLUMNS = [
 _INTEGER_COLUMNS = ["donors", "samples", "comparison"]
 DTYPES = dict.fromkeys(_TEXT_COLUMNS, "str") | dict.fromkeys(_INTEGER_COLUMNS, "int64")
 
-# In `without_donor`, the `table` that a lineage's row names, by the one that a type's row would name.
+# For the column `table` of `without_donor`: from its value in a cell type's row to that in a lineage's.
 LINEAGE_TABLES = {
     "estimates": "lineages",
     "tests": "lineages",

@@ -37,9 +37,10 @@ def sample_groups(study: Study) -> pd.Series | None:
 def describe_samples(study: Study) -> pd.DataFrame:
     """The table `samples`: where each sample lies by its composition, and whether it is an outlier.
 
-    Samples are compared by the square roots of their shares, which sampling moves all alike. That is
-    Hellinger's distance. `distance` is from the median of the sample's group, `x` and `y` are the first two
-    principal components, and `cell_type` is the type in which the sample departs most from its group.
+    Samples are compared by Hellinger's distance: that between the square roots of their shares, which all
+    have about the same sampling variance. `distance` is from the median of the sample's group, as a multiple
+    of the usual such distance. `x` and `y` are the first two principal components, and `cell_type` is the
+    type in which the sample departs most from its group. An outlier is both far off and significant.
     """
     counts = sample_counts(study)
     groups = sample_groups(study)
@@ -103,8 +104,9 @@ def _is_beyond_chance(counts: np.ndarray, groups: np.ndarray, type_weights: np.n
     """For each sample, whether any type's log odds lie significantly above those of the rest of its group.
 
     The model takes effects to be normal on that scale, where the shares themselves may be very skewed. The
-    test is of externally studentised residuals, with Bonferroni's bound over every sample and type. The types
-    share that bound by their weights. A fall is not counted, as one type's rise skews all others downwards.
+    test is of externally studentised residuals, with Bonferroni's correction over every sample and type. Each
+    type's part of the significance level is in proportion to its `type_weights`. The test is one-sided, as
+    one type's rise skews all the others downwards.
     """
     df = len(counts) - np.unique(groups).size - 1
     if df < 1:

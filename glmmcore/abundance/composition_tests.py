@@ -100,7 +100,10 @@ class CompositionTests:
         return statistic, p_value, "; ".join(caution.text for caution in cautions)
 
     def fold_changes(self, comparisons: Sequence[Comparison]) -> pd.DataFrame:
-        """A row for each outcome of a partition and each of these comparisons, both given by position."""
+        """A row for each outcome of a partition and each of these comparisons, both given by position.
+
+        A curve has no fold change, and so no rows. Nor has a user's contrast with the intercept in it.
+        """
         tables = [
             self._fold_change_rows(comparison).assign(comparison=position)
             for position, comparison in enumerate(comparisons)

@@ -1,6 +1,7 @@
 """The table `counts`: the points of the figures, which journals call source data.
 
-A point is a sample. It is split further only by a covariate of the question that varies within it.
+A point is a sample. It is split further only by a covariate that varies within it, and is in the question or
+is the study's `by`.
 """
 
 import math
@@ -50,13 +51,14 @@ def counts_table(study: Study, regressors: Regressors, outcomes: Mapping[str, Ou
             table[heading] = pd.Series(np.tile(levels, len(outcomes)), dtype="str")
         else:
             table[heading] = _means_by_point(covariate, rows, point_of_row, trials).ravel()
-    # Without labels, all cells have one that stands in for them, unless regions have taken its place.
+    # In a study without labels, all cells have one placeholder label, and the table has no rows. But in the
+    # analysis of the neighbourhoods' regions, those are the labels.
     has_shares = study.has_labels or study.cells[LABEL].nunique() > 1
     return table[(table["total"] > 0) & has_shares].reset_index(drop=True)
 
 
 def covariate_headings(study: Study) -> dict[str, str]:
-    """For each covariate's column, its heading in `counts`: the same, unless the table has that already."""
+    """Each covariate's heading in `counts`: its column, with " (covariate)" added if that name is taken."""
     taken = {*COUNT_COLUMNS, *(covariate.column for covariate in study.covariates)}
     headings = {}
     for covariate in study.covariates:

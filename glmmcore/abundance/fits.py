@@ -30,7 +30,8 @@ from glmmcore.reading.text.values import listed
 def fit_study(study: Study, settings: Config, threads: int = 1, processes: int = 1) -> Analysis:
     """The analysis of the user's outcomes, of the tree's nodes, and of the compositions that they make.
 
-    `settings` are the keys of the config that bear on the fits.
+    `settings` are the keys of the config that bear on the fits. The check for confounders and the tests of
+    compositions are skipped if the study has no covariates, or no numbers of cells.
     """
     outcomes = resolve_outcomes(study, settings["outcomes"])
     nodes = tree_outcomes(study)

@@ -38,8 +38,9 @@ GENE_COLUMNS = {
 class GeneResults:
     """What the config's `genes` finds."""
 
-    # By type, comparison, subgroup and gene. A comparison goes by its `term`, and its estimate and limits
-    # are natural logarithms in the model's units. What has no test at all has one row, without a gene.
+    # By type, comparison, subgroup and gene. A comparison goes by its `term`. Its estimate and confidence
+    # limits are natural logarithms, in the model's units. A comparison that could not be tested in a type
+    # has one row there, without a gene.
     rows: pd.DataFrame
     samples: pd.DataFrame  # a row for each sum
     points: pd.DataFrame  # of the leading genes: `gene`, the `row` of `samples`, and its `cpm`

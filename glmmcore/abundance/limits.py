@@ -2,13 +2,13 @@
 
 SIGNIFICANCE = 0.05  # the default `fdr`: a q-value below this is a finding
 BORDERLINE = 2  # a q-value from the study's `fdr` up to this many times as much is called borderline
-FEWEST_HIDDEN = 3  # the findings that must appear without one donor, for the report to say so
+FEWEST_HIDDEN = 3  # the report mentions new findings without one donor only if there are at least this many
 # The counts that a tested gene has in enough samples, in a library of the median size. It is the default of
 # edgeR's filterByExpr.
 LEAST_GENE_COUNT = 10
 POWER = 0.8  # that a study is planned for
-# Others are said to explain a change only if they account for this much of it, on the log scale. So they
-# must explain more of it than they leave.
+# Other types are said to explain a type's change only if they account for at least this fraction of it, on
+# the log scale.
 LEAST_EXPLAINED = 0.5
 
 # Sizes far beyond real use. Past them a column was almost surely given the wrong role.

@@ -96,7 +96,7 @@ def remarks_on(results: Results, comparisons: Sequence[Comparison], counts: Mode
 
 
 def _is_absent_from_both(counts: ModelCounts, outcome: int, comparison: Comparison) -> bool:
-    """Whether the comparison is of two levels that together have no successes, or nothing else."""
+    """Whether the comparison is of two levels in which no cell is the outcome, or every cell is."""
     compared = _compared_levels(counts, comparison)
     if compared is None:
         return False

@@ -101,8 +101,9 @@ def could_lose_a_finding(influence: Influence, fdr: float) -> np.ndarray:
 def could_hide_findings(influences: list[Influence], fdr: float) -> np.ndarray:
     """For each donor, whether so many more findings may appear without them that the report would say so.
 
-    `influences` are those on the question's comparisons. The report says so where the findings double. Half
-    of that gain is enough here, since a tree's findings are counted with others.
+    `influences` are those on the question's comparisons. The report says so where the findings double, and
+    grow by at least FEWEST_HIDDEN. A growth by half is enough here, since the types and the lineages are
+    screened apart, and the report may count them together.
     """
     finding_count = sum((influence.q_values < fdr).sum() for influence in influences)
     gained_counts = sum(
@@ -177,7 +178,7 @@ def less_partition_medians(contributions: np.ndarray, partitions: Sequence[np.nd
 
 
 def _with_floor(leverage: np.ndarray, df: np.ndarray, cannot_be_screened: np.ndarray) -> np.ndarray:
-    """The leverages, raised to 1/df. An outcome that cannot be screened gets 1, which clears no donor."""
+    """The leverages, but at least 1/df. An outcome that cannot be screened gets 1, which clears no donor."""
     return np.maximum(leverage, np.where(cannot_be_screened, 1.0, 1 / df)[:, None])
 
 
@@ -187,7 +188,9 @@ def leverages(
     """An upper estimate of each donor's fraction of the information, as outcome × donor, by comparison's key.
 
     Where donors vary much, all count alike, as in least squares. Where they vary little, a donor counts by
-    their fraction of a group's cells. A mixed model lies between the two, and this leans to the larger.
+    their fraction of a group's cells. A mixed model lies between the two. So where the fraction of cells is
+    the larger, the leverage moves towards it by √(sampling variance / model's variance) of the way, or the
+    whole way if it exceeds MOST_LEVERAGE.
     """
     model = counts.model
     groupings = {comparison.key: _grouping_columns(model, comparison) for comparison in comparisons}
@@ -217,8 +220,8 @@ def _largest_cell_fractions(
 ) -> dict[tuple[str, ...], np.ndarray]:
     """Each donor's largest fraction of any group's cells, as outcome × donor, by the grouping columns.
 
-    Those are the cells of the type, or the others. The cell that is added to a group with none counts, since
-    it moves when its donor is left out.
+    The outcome's cells and the other cells are counted apart, and the larger fraction is taken. The cell that
+    is added to a group with none is included, since it goes to another donor when its own is left out.
     """
     model = counts.model
     rows = model.regressors.rows

@@ -28,7 +28,8 @@ from glmmcore.abundance.testing.regressors import Regressors, Term
 from glmmcore.abundance.testing.results import Results
 from glmmcore.parallel import in_processes
 
-# Of a refit, in standard errors. It is looser than the main fit's, for speed. At z = 10 it moves p by 2%.
+# A refit's convergence tolerance, in standard errors. It is looser than the main fit's, for speed. At z = 10
+# it moves p by 2%.
 PRECISION = 2e-3
 REFIT_COLUMNS = ("estimate", "p_value", "q_value")
 TABLE_ORDER = ("estimates", "tests", "pairs", "fold_changes", "comparisons")  # of one donor's rows
@@ -46,7 +47,7 @@ def leave_one_out(analysis: Analysis, processes: int = 1) -> pd.DataFrame:
     analysis
         What `analyse` returned.
     processes
-        How many to work in.
+        The number of processes that share the refits.
 
     Returns
     -------
@@ -187,7 +188,7 @@ class Refits:
             for term, effects in zip(self._fold_terms, fold_effects, strict=True)
         ]
         findings += itertools.chain(*fold_findings)
-        # Fold changes are refitted only for the terms that have a finding in them alone.
+        # A term's fold changes are refitted only if one is significant where the change in share is not.
         self._fold_terms = list(itertools.compress(self._fold_terms, fold_findings))
         fold_effects = list(itertools.compress(fold_effects, fold_findings))
 
@@ -313,7 +314,10 @@ class Refits:
         )
 
     def _refit_shares(self, model: Model) -> list[_RefittedTerm]:
-        """The tests of the shares under a model that lacks a donor. Only pairs with the reference count."""
+        """The tests of the shares under a model that lacks a donor.
+
+        All pairs of levels are tested, for their q-values, but only those with the reference are returned.
+        """
         results = self._compare(model, self._starts)
         all_outcomes = np.arange(len(self._outcomes))
         refits = []

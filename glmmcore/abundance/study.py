@@ -118,12 +118,14 @@ class Study:
     marker_based: bool = False  # whether glmmcore labelled the cells by their markers
     donors: pd.DataFrame = field(default_factory=pd.DataFrame)  # each one, kept or not, and its cells
     exclusions: pd.DataFrame = field(default_factory=pd.DataFrame)  # the cells left out, by sample and reason
-    lost_levels: dict[str, dict[str, str]] = field(default_factory=dict)  # column, value, why it has no cells
+    # By column and then by value: why no cell with that value is left.
+    lost_levels: dict[str, dict[str, str]] = field(default_factory=dict)
     covariates: list[Covariate] = field(default_factory=list)
     stages: list[dict[str, Any]] = field(default_factory=list)  # the rows of the cohort's flow chart
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    libraries: pd.DataFrame = field(default_factory=pd.DataFrame)  # the inputs' other columns, until checked
+    # The inputs' columns that have no role, for the checks of the design. `select_cohort` then empties it.
+    libraries: pd.DataFrame = field(default_factory=pd.DataFrame)
     # Those of `checks/design.py`, which `init` acts on. Of any other doubt, only the text is kept.
     doubts: list[Doubt] = field(default_factory=list)
     gates: dict[str, Gate] = field(default_factory=dict)
@@ -217,7 +219,11 @@ def flow_chart_row(stage: str, cells: pd.DataFrame) -> dict[str, Any]:
 
 
 def standardising_weights(cells: pd.DataFrame, over: str, max_cells: int | None) -> np.ndarray:
-    """Each row's weight in standardising a covariate: each donor counts once, or each analysed cell."""
+    """Each row's weight in the mean and standard deviation of a covariate.
+
+    If `over` is "cells", each cell counts once that a subsample of `max_cells` a donor is expected to keep.
+    Otherwise each donor counts once, and their samples count equally.
+    """
     counts = cells[COUNT].to_numpy(dtype=float)
     donors = group_codes(cells, [DONOR])
     if over == "cells":

@@ -42,9 +42,9 @@ class Subgroups:
             main_model.request.threads,
             main_model.kind,
         )
-        # Both go by a comparison's position in the question.
-        self._by_level: dict[int, dict[str, Comparison]] = {}  # it, in each subgroup that can estimate it
-        self._left_out: dict[int, list[Reason]] = {}  # why each other subgroup cannot
+        # The next two are keyed by a comparison's position in the question.
+        self._by_level: dict[int, dict[str, Comparison]] = {}  # by each level that can estimate it
+        self._left_out: dict[int, list[Reason]] = {}  # why each other level cannot
         for position, comparison in enumerate(question):
             columns = [side.covariate.column for side in comparison.sides]
             # A user's contrast is of coefficients. It has no sides, and so no subgroups.
@@ -70,7 +70,10 @@ class Subgroups:
         return [f"{text[0].upper()}{text[1:]}." for text in dict.fromkeys(texts)]
 
     def add_to(self, main_rows: pd.DataFrame, counts: ModelCounts, processes: int) -> pd.DataFrame:
-        """The rows of the whole study and then those of the subgroups, all with `p_heterogeneity`."""
+        """`main_rows`, which are the whole study's, and then the subgroups' rows, with `p_heterogeneity`.
+
+        A user's contrast has no subgroups, and nor has a comparison that involves `by` itself.
+        """
         positions = []
         levels = []
         comparisons = []
@@ -108,7 +111,7 @@ class Subgroups:
                 remarks.add(in_comparison & is_whole_study, reason)
             if position not in tests:
                 continue
-            # Cells that were added to both groups of a subgroup must not count as a difference.
+            # Where both groups of a subgroup lack the type, a test would rest on the added cells alone.
             limits = np.hstack([results.estimate(comparison).limits for comparison in by_level.values()])
             has_test = ~np.isnan(limits).any(axis=1)
             p_values = np.where(has_test, results.column(tests[position], "p_value"), np.nan)

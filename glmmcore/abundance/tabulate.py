@@ -40,7 +40,7 @@ SPREAD_COLUMNS = [
     "df",
     "lower",
     "upper",
-]  # of a variance or correlation, in the library's order
+]  # the last axis of the library's `variance_components`, for each variance or correlation
 
 
 def pair_rows(results: Results, pairs: Sequence[Comparison]) -> pd.DataFrame:
@@ -174,8 +174,11 @@ class Tables:
     def _explain_spread(
         self, rows: pd.DataFrame, remarks: Remarks, key: str, is_selected: np.ndarray
     ) -> None:
-        """Give the rows of one variance or correlation their reasons, and blank those that mean nothing."""
-        group = key[len("var(") : -1]  # or after "cor("
+        """Give the rows of one variance or correlation their reasons, and blank any that is not identified.
+
+        `key` is one of the model's `spreads`, and `is_selected` marks its rows. `rows` is changed in place.
+        """
+        group = key[len("var(") : -1]  # "cor(" has the same length
         is_fitted = is_selected & self._results.is_fitted[rows["outcome"]]
         is_dropped = is_fitted & rows["df"].isna()  # the outcome's model does without this random effect
         is_undefined = is_fitted & ~is_dropped & rows["estimate"].isna()

@@ -32,7 +32,7 @@ FITS_PER_REFIT = 2  # for each outcome: of its share, and of its log share
 
 
 class Work(NamedTuple):
-    """The size of one outcome's fit."""
+    """The size of one outcome's fit, from which its time, the size of a block and the jobs follow."""
 
     donors: int
     samples: int

@@ -32,9 +32,10 @@ from glmmcore.abundance.testing.variance import Variance, choose_variance, nan_t
 from glmmcore.many.interface import ZERO_SANDWICH_SHARE, Counts, Estimate, Fitted
 
 CONFIDENCE = 0.95
-# A type that one group lacks is tested with one cell added to that group. An absence is picked out by being
-# extreme, and the cell goes where it tells least against a difference. So that test's p-value is multiplied
-# by this, and its interval widened to match. It is a round value from pilot draws (docs/calibration.md).
+# A type that one group lacks is tested with one cell added to that group. That test is too liberal: it is
+# made only of extreme counts, and the cell goes to the largest sample, whose share it raises least. So its
+# p-value is multiplied by this, and its interval is widened to match. It is a round value from pilot
+# simulations (docs/calibration.md).
 ONE_CELL_FACTOR = 5
 # The median effect is not used where a group lacks more than this fraction of the outcomes. It rests on
 # simulation (docs/method.md).
@@ -55,7 +56,11 @@ class Pooling(NamedTuple):
 
     @property
     def outcomes_overlap(self) -> bool:
-        """Whether outcomes share cells. Variances then get a floor, and the null allows a typical effect."""
+        """Whether outcomes share cells, which is taken to be so if they have `weights`.
+
+        `choose_variance` then raises small variances, and a difference is tested against the range from zero
+        to the `typical_effect`.
+        """
         return self.weights is not None
 
 
@@ -149,7 +154,8 @@ def _refit_absent_outcomes(
 ) -> tuple[Fitted, np.ndarray]:
     """The fits, with each estimate that separation left untestable taken from a fit with one more cell.
 
-    The second result says which estimates those are, by comparison and outcome. Their `limits` stay infinite.
+    The second result says which estimates those are, by comparison and outcome. Their `limits` stay those of
+    the real counts, and so are infinite.
     """
     fitted = fits.fitted
     has_one_cell = np.zeros((len(comparisons), counts.size), dtype=bool)
@@ -249,7 +255,9 @@ def t_test(
 ) -> Columns:
     """The columns of a two-sided t test of each value against zero, with its confidence interval.
 
-    `limits` is ±∞ where the value comes from a fit with one more cell.
+    Where `has_one_cell`, the value is from a fit with one more cell, and `limits` is the real counts'
+    estimate, ±∞. The p-value is then multiplied by ONE_CELL_FACTOR, and the interval widened to match. If
+    the added cell reversed the sign, p is 1, and the interval is unbounded on the side of the limit.
     """
     p_factors = np.where(has_one_cell, ONE_CELL_FACTOR, 1)
     standard_errors = np.sqrt(variances)
@@ -307,7 +315,10 @@ class _FTest(NamedTuple):
 def _test_jointly(
     estimate: Estimate, variance: Variance, has_one_cell: np.ndarray, typical: np.ndarray, se_type: str
 ) -> Columns:
-    """The columns of an F test that several contrasts are all zero, or else between zero and `typical`."""
+    """The columns of an F test that several contrasts are all zero, or else between zero and `typical`.
+
+    It is the model's Wald test if `se_type` is "calibrated", Hotelling's if "robust", and Box's if "auto".
+    """
     contrast_count = estimate.values.shape[1]
     covariance = nan_to_identity(estimate.covariance)
     values = np.where(is_reversed(estimate.values, estimate.limits), 0.0, estimate.values)
@@ -317,7 +328,7 @@ def _test_jointly(
     flags = {}
     if se_type == "robust":
         test = _hotelling_test(estimate, variance, values)
-        # Where the sandwich has no spread there is no test, so the model's variance has not replaced it.
+        # This flag says that the model's variance replaced a sandwich of zero. Here that gets no test at all.
         flags = {"has_no_spread": np.zeros(len(values), dtype=bool)}
     else:
         wald = _quadratic_form(values, covariance)
@@ -382,8 +393,9 @@ def _box_test(estimate: Estimate, variance: Variance, model_test: _FTest) -> _FT
 def _huynh_feldt_df(estimate: Estimate) -> float:
     """The numerator degrees of freedom of Box's test, from 1 to the number of contrasts.
 
-    That is how many independent directions carry the robust variance, on average over the outcomes. Huynh
-    and Feldt's estimate leaves out the unevenness that chance alone gives a sandwich.
+    For one outcome it is (trace A)² / trace(A²), where A is the sandwich relative to the model's covariance.
+    Huynh and Feldt's estimate corrects that for the unequal eigenvalues that chance alone gives A. The result
+    is the harmonic mean over the outcomes.
     """
     known = select_outcomes(estimate, _has_estimate(estimate))
     relative = relative_to_model(known, known.robust)
@@ -422,7 +434,7 @@ def _q_values_by_family(p_values: np.ndarray, pooling: Pooling) -> np.ndarray:
 def q_values(p_values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """Benjamini and Hochberg's adjusted p-values. A missing p-value is not counted as a test.
 
-    With `weights`, it is the weighted share of false discoveries that is held (Benjamini and Hochberg 1997).
+    With `weights`, they control the weighted false discovery rate (Benjamini and Hochberg 1997).
     """
     test_count = np.count_nonzero(~np.isnan(p_values))
     ascending = np.argsort(p_values, kind="stable")[:test_count]  # NaN sorts last

@@ -20,9 +20,10 @@ DisplayName = Callable[[str], str]  # from a label in the data to what the reade
 
 
 class ComparedCovariate(NamedTuple):
-    """What one covariate does in a comparison. That of an interaction has one for each of its covariates.
+    """One covariate's part in a comparison, called a side. An interaction has a side for each covariate.
 
-    A factor sets `level` against another. Without levels, it is a number's step or a whole curve or factor.
+    For a factor, `level` is compared with `against`. Where both are None, the side is a step of a number, or
+    all the columns of a curve or factor in a joint test.
     """
 
     covariate: Covariate
@@ -37,11 +38,13 @@ class Comparison:
     Several contrasts, as of a curve, have one joint test.
     """
 
-    table: str  # the table that has its result, which is "comparisons" where no other does
+    # The table that has its result, which is "comparisons" where no other does. A comparison that is only a
+    # step towards a table, such as a subgroup's, has a made-up name here, so that its `key` is unique.
+    table: str
     term: str  # its name in that table
     contrasts: tuple[Contrast, ...]
     factor: str = ""  # the covariate or interaction that it belongs to; empty for a user's contrast
-    sides: tuple[ComparedCovariate, ...] = ()
+    sides: tuple[ComparedCovariate, ...] = ()  # the covariates that it compares; none for a user's contrast
     averaged_over: tuple[Covariate, ...] = ()  # covariates that it interacts with, and is averaged over
     held_at: tuple[Covariate, ...] = ()  # covariates that it interacts with, and holds at their reference
     scale: float = 1.0  # from the contrast, which is in the model's units, to the effect of a round step
@@ -232,7 +235,10 @@ def _term_name(sides: Sequence[ComparedCovariate]) -> str:
 
 
 def _table_of(sides: Sequence[ComparedCovariate], is_curve: bool, is_averaged: bool) -> str:
-    """The table that already has this very test and q-value, or else "comparisons"."""
+    """The `table` of a comparison of the question: "comparisons", unless another has the same test.
+
+    That is "estimates" for a coefficient, "tests" for a curve, and "pairs" for an averaged two-level factor.
+    """
     if not _is_against_reference(sides):
         return "comparisons"
     if not is_averaged:

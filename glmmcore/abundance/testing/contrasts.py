@@ -49,7 +49,8 @@ class ContrastMatrix:
     """Contrasts as rows of weights on the coefficients.
 
     Each weight is a constant, from the covariates that the contrast fixes, times the mean of the product of
-    the term's other covariates. The two are kept apart, since the rows of that mean can differ by outcome.
+    the term's other covariates. The two are stored apart, since an outcome with separation takes the mean
+    over fewer rows.
     """
 
     def __init__(self, regressors: Regressors, contrasts: Sequence[Contrast]) -> None:
@@ -73,7 +74,7 @@ class ContrastMatrix:
     def averaged_over(self, is_used: np.ndarray | None = None) -> np.ndarray:
         """The weights as contrast × coefficient, with means over all rows or only over those that are used.
 
-        Each donor counts once in a mean over all rows.
+        Each donor counts once in a mean over all rows, so a factor's levels are weighted by their donors.
         """
         row_weights = self._row_weights
         if is_used is not None and is_used.any():

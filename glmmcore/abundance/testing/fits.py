@@ -17,8 +17,8 @@ from glmmcore.many.interface import FAILED, UNBOUNDED, Counts, Fitted
 from glmmcore.parallel import in_processes
 from glmmcore.progress import progress
 
-# The blocks that each process gets between two updates of the progress line. A rule of thumb: more would
-# keep the processes busier, and the line stiller.
+# The blocks that each process gets between two updates of the progress line. A rule of thumb: with more, the
+# processes would wait less for each other, but the line would be updated less often.
 BLOCKS_PER_UPDATE = 4
 
 Arrays = TypeVar("Arrays", bound=tuple)  # a named tuple of arrays, whose first axis is the outcome
@@ -90,7 +90,10 @@ def refit_contrasts(
     change_counts: Callable[[Counts], Counts],
     processes: int = 1,
 ) -> Fitted:
-    """The fits of the outcomes in `unseparated_rows` to changed counts, with the contrasts that they had."""
+    """The fits of the outcomes in `unseparated_rows`, in that order, to their counts after `change_counts`.
+
+    The contrasts are still averaged over the unseparated rows, so that they mean what they did at first.
+    """
     matrix = ContrastMatrix(model.regressors, list(itertools.chain(*contrast_sets)))
     set_sizes = [len(contrasts) for contrasts in contrast_sets]
 
@@ -166,7 +169,10 @@ def separated_rows(model: Model, family: str, counts: Counts, outcomes: np.ndarr
 
 
 def with_reworded_reasons(model: Model, fitted: Fitted, refusals: dict[int, Reason]) -> Fitted:
-    """The fits, with the library's reasons in the words of a study. A refusal replaces them all."""
+    """The fits, with the library's reasons reworded for cells or genes, and with the user's names in them.
+
+    An outcome in `refusals` gets that reason alone. The library's reason "merged-terms" is dropped.
+    """
     all_reasons = []
     for outcome, library_reasons in enumerate(fitted.reasons):
         if outcome in refusals:

@@ -60,7 +60,11 @@ def find_partitions(outcomes: Sequence[Outcome], cells: pd.DataFrame) -> list[np
 
 
 def prior_effect_scale(model: Model, contrast: Contrast) -> float:
-    """A large but likely value of a contrast: 1 between two equal groups, or over two standard deviations."""
+    """The scale of the Cauchy prior for a changed type's effect, in the contrast's units.
+
+    It is 1 for the difference between two groups of equal size. For a number, it is the slope that gives a
+    change of 1 over two standard deviations.
+    """
     matrix = ContrastMatrix(model.regressors, [contrast]).averaged_over()
     return float(np.sqrt(model.design.least_squares_variances(matrix)).item() / 2)
 
@@ -69,7 +73,8 @@ def fold_changes(effects: LogShareEffects, partitions: Sequence[np.ndarray], eff
     """One comparison's log fold changes and their tests, by outcome.
 
     `effect_scale` is from `prior_effect_scale`. Beside the columns of a t test and `q_value`, there are
-    `centre`, and `agreement`: the fraction of a partition's types that move together.
+    `centre`, and `agreement`: the fraction of a partition's types that move together. An outcome gets NaN if
+    it is in no partition, or if fewer than FEWEST_OUTCOMES of its partition have an effect.
     """
     estimates, variances, df, agreement = np.full((4, effects.values.size), np.nan)
     for partition in partitions:
@@ -135,7 +140,7 @@ def _variances_of_differences(effects: LogShareEffects, weights: np.ndarray) -> 
 
 
 class _Centres(NamedTuple):
-    """For each type, the centre as the other types give it, so that no type draws its centre to itself."""
+    """For each type, the centre estimated from the other types alone, so that its effect cannot bias it."""
 
     means: np.ndarray  # of the posterior
     weights: np.ndarray  # type × other type: the centre's derivative in the other type's effect
@@ -191,6 +196,6 @@ def _t_density(values: np.ndarray, scales: np.ndarray, df: np.ndarray) -> np.nda
 
 
 def _largest_overlap(lower: np.ndarray, upper: np.ndarray) -> float:
-    """The largest fraction of the intervals that hold any one value. Some lower limit is such a value."""
+    """The largest fraction of the intervals that hold any one value. Only lower limits need be tried."""
     candidates = lower[:, None]
     return float(((lower <= candidates) & (candidates <= upper)).mean(axis=1).max())

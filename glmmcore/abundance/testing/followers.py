@@ -25,7 +25,7 @@ def find_followers(
     """For each part whose significant change its siblings can account for, those siblings. All by position.
 
     `effects` has one contrast, or a curve's slope and its differences between knots. `span` scales an effect
-    to the study's range, and `shares` has each part's share of the parent.
+    to two standard deviations of each numeric covariate, and `shares` has each part's share of the parent.
     """
     parts = np.flatnonzero(~np.isnan(effects[0].values))
     if is_significant[parts].sum() < 2:
@@ -50,11 +50,11 @@ def find_followers(
         gains = share_gains[contrast]
         # What the leaders gave up or took is spread over the rest, whose log shares all move by this much.
         common_change = np.log1p(np.nansum(gains[rest]) / np.nansum(shares_before[contrast, rest]))
-        # The part must move against the leaders, and by less than twice as much as they do: a rare type's
-        # change cannot account for a common one's.
+        # The part's share must move the other way from the leaders' total, and by less than twice as much: a
+        # rare type's change cannot account for a common one's.
         leaders_loss = -np.nansum(gains[leaders])
         are_leaders_large_enough = 0 < gains[index] * leaders_loss < 2 * leaders_loss**2
-        if shares.size == 2:  # each is the other's mirror
+        if shares.size == 2:  # the two shares add up to one, so either change accounts for the other
             followers[index] = leaders
         elif common_change / change >= LEAST_EXPLAINED and are_leaders_large_enough:
             followers[index] = [leader for leader in leaders if gains[leader] * change < 0]
@@ -83,7 +83,7 @@ def _find_leaders(
             break
         if remaining.size > 2:  # the leader is the one whose removal leaves the rest most alike
             best = np.argmax([overall_p_value(remaining[remaining != index]) for index in candidates])
-        else:  # two parts mirror each other, and the one that grew is named
+        else:  # no test can choose between two parts, so the one whose share grew more is the leader
             best = np.argmax(share_gains[candidates])
         leaders.append(int(candidates[best]))
         remaining = remaining[remaining != leaders[-1]]

@@ -54,7 +54,10 @@ def level_means(regressors: Regressors) -> list[MarginalMean]:
 
 
 def level_pairs(covariates: Sequence[Covariate]) -> list[Comparison]:
-    """Each later level of these factors against each earlier one. Numbers are skipped."""
+    """Each later level of these factors against each earlier one. Numbers are skipped.
+
+    A factor with more than MAX_LEVELS_IN_PAIRS levels has only each level against the reference.
+    """
     factors = [covariate for covariate in covariates if covariate.levels]
     pairs = []
     for factor in factors:
@@ -122,7 +125,8 @@ def axis_and_line_covariates(covariates: Sequence[Covariate]) -> tuple[Covariate
 def pairwise_contrasts(covariates: Sequence[Covariate]) -> list[Contrast]:
     """The differences between every two levels or knots. As a set, they do not depend on the reference.
 
-    Those of an interaction are differences of differences. If they are too many, its columns stand in.
+    Those of an interaction are differences of differences. If there would be more than MAX_TERMS of these,
+    there is one contrast for each of the interaction's columns instead.
     """
     codings = [
         [difference(covariate, value, against) for against, value in _value_pairs(covariate)]

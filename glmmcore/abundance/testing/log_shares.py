@@ -56,7 +56,10 @@ def fit_log_shares(
     processes: int = 1,
     starts: np.ndarray | None = None,
 ) -> LogShareFits:
-    """Each outcome's effects by a Poisson mixed model, with the logarithm of the total as an offset."""
+    """Each outcome's effects by a Poisson mixed model, with the logarithm of the total as an offset.
+
+    The sandwich is computed whatever the model's `se_type`. `starts` are the `ends` of an earlier fit.
+    """
     matrix = ContrastMatrix(model.regressors, contrasts).averaged_over()
     single_contrasts = list(matrix[:, None])
     request = model.request._replace(robust=True, by_cluster=True, details=False)

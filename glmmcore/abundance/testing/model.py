@@ -142,14 +142,15 @@ class Model:
         self.design = SharedDesign(columns, clusters, formulas, "donor", self.spreads, batch_levels)
 
     def _random_formulas(self, has_repeated_samples: bool) -> list[str]:
-        """Formulas of the random terms. An outcome gets the first whose variances its rows can tell apart."""
+        """Formulas of the random terms. An outcome gets the first whose variances its rows identify."""
         donor_term = f"({' + '.join(['1', *self.slopes])} | donor)"
         batch_terms = [f"(1 | {key})" for key in self._batch_keys]
         without_samples = f"~ {' + '.join([donor_term, *batch_terms])}"
         if not has_repeated_samples:
             return [without_samples]
         with_samples = f"{without_samples} + (1 | donor:sample)"
-        # With one sample for each level, as in a paired study, slopes are already the samples' effects.
+        # If a donor has one sample at each level, as in a paired study, the slopes already give each sample
+        # its own effect. The samples' variance is then not identified.
         return [with_samples, without_samples] if self.slopes else [with_samples]
 
     def without(self, donor: int) -> "Model":

@@ -14,12 +14,12 @@ from scipy import special
 # The priors that are averaged over. They are round values, chosen on pilot draws (docs/calibration.md).
 PRIOR_DF = (1, 2, 4, 8, 16, 32)
 TREND_POWERS = (0.0, 0.25)
-# Fewer outcomes are not moderated: two shares of one whole have the same variance, and teach each other
-# nothing.
+# Fewer outcomes are not moderated: two shares of one whole have the same variance, so neither adds any
+# information on the other's.
 FEWEST_OUTCOMES = 3
 # Degrees of freedom are capped here. More would call for a finer grid, and change no quantile.
 MOST_DF = 1000
-# Of the grids, in log variance. Like their ranges it is a rule of thumb, which trades accuracy for time.
+# The grids' step, in log variance. Like their ranges it is a rule of thumb, which trades accuracy for time.
 GRID_STEP = 0.2
 # The outcomes that are summed at once. Their likelihoods under every prior then fit in the processor's cache.
 BLOCK_SIZE = 250
@@ -30,6 +30,7 @@ def moderate(variances: np.ndarray, df: np.ndarray, sampling: np.ndarray) -> tup
 
     `variances` are estimates with `df` degrees of freedom, and `sampling` are the sampling variances. The
     results are the parameters of a scaled inverse chi-square that matches each true variance's posterior.
+    With fewer than FEWEST_OUTCOMES, each variance is only raised to its sampling variance, and keeps its df.
     """
     if variances.size < FEWEST_OUTCOMES:
         return np.maximum(variances, sampling), df
@@ -67,7 +68,8 @@ def _priors(
     priors = np.vstack(
         [special.softmax(-prior_df / 2 * (log_ratios + np.exp(-log_ratios)), axis=1) for prior_df in PRIOR_DF]
     )
-    # Flat in the logarithm of the whole variance, or the endless range of negligible excesses would win.
+    # The hyperprior is flat in log(scale + the mean sampling variance). Were it flat in log(scale), the
+    # unbounded range of scales near zero, which all fit alike, would take all the weight.
     log_hyperprior = np.tile(special.log_expit(log_scales - mean_log_sampling), len(PRIOR_DF))
     return priors, log_hyperprior
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from glmmcore.abundance.testing import reasons
 from glmmcore.abundance.work import BLOCK_SECONDS, GENE_BLOCK_SECONDS
 
-# Of a gene's fit, in standard errors. It saves a third of the time, and moves p by about 0.1%.
+# A gene's convergence tolerance, in standard errors. It saves a third of the time, and moves p by about 0.1%.
 GENE_PRECISION = 1e-3
 
 
@@ -23,7 +23,7 @@ class OutcomeKind(NamedTuple):
     # Whether the sandwich is averaged with the model's variance before moderation (variance.py). That takes
     # many outcomes, and the Poisson family.
     blends_model_variance: bool
-    precision: float | None  # of a fit, in standard errors. None is the library's default
+    precision: float | None  # a fit's convergence tolerance, in standard errors. None is the library's
     block_seconds: float  # about how long the outcomes that are fitted together should take
     reason_texts: Mapping[str, str]  # by code, texts that replace those of reasons.py, which speak of cells
     unbounded_variance_text: str  # the cause that is given when a variance has no finite estimate

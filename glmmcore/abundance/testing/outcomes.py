@@ -41,7 +41,10 @@ class Outcome:
 
     @property
     def overlaps(self) -> bool:
-        """Whether it is a gate that overlaps others, so that its base counts its cells in other rows."""
+        """Whether it is a gate that overlaps others.
+
+        Its label is then not among its base's: the base has the same cells already, under other labels.
+        """
         return self.base_column == LABEL and bool(self.base_values) and self.labels[0] not in self.base_values
 
     def in_base(self, cells: pd.DataFrame) -> np.ndarray:
@@ -73,7 +76,8 @@ def tree_outcomes(study: Study) -> list[Outcome]:
 def compositions(study: Study, nodes: list[Outcome]) -> dict[str, list[Outcome]]:
     """The sets of outcomes that divide a population, by its name: all cells by label, and then each parent.
 
-    A parent's parts are its children among `nodes`, and any of its labels that no child has.
+    A parent's parts are its children among `nodes`, and any of its labels that no child has. Gates that
+    overlap are left out, and so is a parent with one part. The top of the tree has the key TOP_LINEAGES.
     """
     cells_by_label = study.cells.groupby(LABEL, observed=True)[COUNT].sum()
     labels = list(cells_by_label.index[cells_by_label > 0]) if study.has_total else []

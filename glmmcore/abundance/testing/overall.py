@@ -77,14 +77,15 @@ def deviations_from_mean(effects: LogShareEffects) -> Deviations:
 def _sum_of_squares_p_value(deviations: Deviations) -> float:
     """The p-value of Box's F test for the weighted sum of the squared deviations.
 
-    Each is weighted by the inverse of its whole sum of squares, as that would be were there no effect.
+    Each weight is 1/(df·variance + deviation²): the inverse of the part's total sum of squares under the null
+    hypothesis, with the deviation itself counted as noise.
     """
     values, contributions, variances, _, df = deviations
     weights = 1 / (df * variances + values**2)
     f_value = weights @ values**2 / (weights @ variances)
 
-    # Huynh and Feldt's estimate of how many independent directions the parts vary in. The two Gram matrices
-    # have the same eigenvalues but for zeros, so the smaller is used.
+    # The numerator's degrees of freedom are Huynh and Feldt's, which allow for the parts' correlation. XX'
+    # and X'X have the same eigenvalues but for zeros, so the smaller is used.
     scaled = np.column_stack([contributions, values / np.sqrt(df)]) * np.sqrt(weights)[:, None]
     gram = scaled @ scaled.T if len(scaled) < scaled.shape[1] else scaled.T @ scaled
     uncorrected_df = np.trace(gram) ** 2 / max((gram**2).sum(), 1e-300)

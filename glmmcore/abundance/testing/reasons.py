@@ -135,7 +135,7 @@ def made_room(leaders: str) -> Reason:
 
 
 def _group_in_plural(group: str) -> str:
-    """What varies, in words. `group` is from a variance's key: `donor`, `batch0` or `donor: term1`, say."""
+    """A plural noun for a random effect. `group` is from its key, as `donor`, `batch0` or `donor: term1`."""
     if group.startswith("batch"):
         return "batches"
     return "donors' slopes" if ":" in group else f"{group}s"

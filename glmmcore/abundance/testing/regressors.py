@@ -127,7 +127,7 @@ class Regressors:
         The names of those that are log odds ratios: all but the intercept and the terms of curves.
     curves
         The covariates of each curve, and of each interaction with a curve, by its name.
-    asked
+    question_factors
         The same for each covariate and interaction that the study's question is about.
     """
 
@@ -137,7 +137,7 @@ class Regressors:
         self.covariates = study.covariates
         self.interactions = interactions
         self.has_cell_counts = study.has_cell_counts
-        # These are zero where a row of the input is a sum of genes' counts, and not a cell.
+        # These are all zero if the input is pseudobulk, whose numbers of cells are not known.
         self._cell_counts = tested_counts(study.cells) * study.has_cell_counts
 
         self.terms = _build_terms(study.covariates, interactions)

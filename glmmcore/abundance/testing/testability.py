@@ -19,7 +19,11 @@ LEAST_DONORS = 3
 
 
 def untestable(model: Model, counts: Counts) -> dict[int, Reason]:
-    """The reason for each outcome that is too rare, or is a share of cells that part of the study lacks."""
+    """The reason for each outcome that is not to be fitted, by its position.
+
+    It may be too rare, or be a share whose other cells are too rare. Or so many rows may lack its denominator
+    that a term cannot be estimated. No share is fitted if the input has no numbers of cells.
+    """
     if model.kind.needs_cell_counts and not model.regressors.has_cell_counts:
         return dict.fromkeys(range(counts.size), reasons.not_fitted(reasons.NO_CELL_COUNTS))
 

@@ -14,7 +14,7 @@ from glmmcore.many.interface import ZERO_SANDWICH_SHARE, Estimate
 class Variance(NamedTuple):
     """The variance of one comparison's estimate, by outcome.
 
-    For several contrasts, each number is a mean over the directions that the model takes to be independent.
+    A joint test of several contrasts has covariance matrices. `scalar_variances` reduces each to one number.
     """
 
     chosen: np.ndarray  # the variance that the test uses
@@ -36,7 +36,12 @@ def choose_variance(
     """The variance that `se_type` asks for, with its degrees of freedom.
 
     "calibrated" is the model's variance, "robust" is the sandwich, and "auto" is the sandwich moderated
-    across the outcomes. With `blend_with_model`, "auto" first averages the sandwich and the model's.
+    across the outcomes. With `blend_with_model`, "auto" first averages the sandwich and the model's variance.
+    With fewer than FEWEST_OUTCOMES sandwiches, it neither blends nor moderates. It then takes the larger of
+    the sandwich and the sampling variance, or the model's variance where a group is tiny.
+
+    `outcomes_overlap` says that outcomes share cells. A variance S below the model's M is then raised to
+    √(SM). Whatever `se_type` is, the model's variance replaces one that is zero but for rounding.
     """
     model_variance, robust_variance, sampling_variance = scalar_variances(estimate)
     uses_model = np.zeros(model_variance.size, dtype=bool)
@@ -48,8 +53,8 @@ def choose_variance(
     if se_type == "auto":
         is_known = ~np.isnan(robust_variance)
         if is_known.sum() < FEWEST_OUTCOMES:
-            # With nothing to borrow from, a group of two donors has about one degree of freedom, and no test
-            # could find anything.
+            # Without moderation, the sandwich of a group of two donors has about one degree of freedom, and
+            # no test could find anything. Such a group is called tiny.
             uses_model = (df < 2) & (estimate.df > df + 1) & (estimate.df < donor_count)
         elif blend_with_model:
             sampling_variance = _poisson_sampling_variance(estimate, model_variance)
@@ -57,8 +62,8 @@ def choose_variance(
             chosen, df = _blend_with_model(robust_variance, df, model_variance, model_df)
         chosen[is_known], df[is_known] = moderate(chosen[is_known], df[is_known], sampling_variance[is_known])
     if outcomes_overlap:
-        # Among a thousand tests, a few donors will somewhere agree by chance, and outcomes that overlap teach
-        # each other less than they seem to. So a variance below the model's moves halfway to it, in logs.
+        # Among a thousand tests, a few donors will somewhere agree by chance, and moderation takes outcomes
+        # to be independent. So a variance below the model's moves halfway to it, on the log scale.
         chosen = np.maximum(chosen, np.sqrt(chosen * model_variance))
 
     has_no_spread = chosen < ZERO_SANDWICH_SHARE * model_variance
@@ -75,8 +80,8 @@ def choose_variance(
 def scalar_variances(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Three variances for each outcome: by the model, by the sandwich, and from sampling the cells alone.
 
-    With several contrasts, the model's is the geometric mean of its eigenvalues. The other two are that,
-    times their mean ratio to the model's covariance. The sampling variance never exceeds the model's.
+    With r contrasts whose covariance by the model is M, the first is m = (det M)^(1/r). Each other covariance
+    C gives m·trace(M⁻¹C)/r. The sampling variance is capped at the model's.
     """
     contrast_count = estimate.values.shape[1]
     if contrast_count == 1:
@@ -101,9 +106,13 @@ def _blend_with_model(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean of each outcome's sandwich and its rescaled model variance, with its degrees of freedom.
 
-    The model's variance is the steadier, and many genes show by what factor it is off. The mean loses three
-    quarters of the noise in the ratio of the two. That noise is measured, and not assumed: where a small
-    group varies far more than the rest, both variances rest on that group, and there is nothing to gain.
+    That is (R + bM)/2, where R is the sandwich, M the model's variance, and b the mean of R/M over the
+    outcomes. M is less noisy than R, and b corrects its bias.
+
+    An estimate with d degrees of freedom has a noise of 1/d, and `noise` is the part of R's that M lacks.
+    Averaging halves that part's standard deviation, which leaves a quarter of its variance. So the new d is
+    1/(1/d − 0.75·noise). `noise` is scaled down if R/M varies less between outcomes than expected: where a
+    small group varies far more than the rest, both variances rest on that group, and averaging gains nothing.
     """
     ratios = robust_variance / model_variance
     mean_ratio = np.nanmean(ratios)
@@ -128,7 +137,10 @@ def _poisson_sampling_variance(estimate: Estimate, model_variance: np.ndarray) -
 
 
 def nan_to_identity(matrices: np.ndarray) -> np.ndarray:
-    """The stack of matrices, with the identity for each that is unknown, so that the stack can be solved."""
+    """The stack of matrices, with each NaN entry replaced by the identity matrix's entry in that place.
+
+    An outcome with no estimate has a matrix of NaN. It becomes the identity, so that the stack can be solved.
+    """
     return np.where(np.isnan(matrices), np.eye(matrices.shape[-1]), matrices)
 
 

@@ -33,7 +33,7 @@ def results_text(analysis: Analysis) -> str:
     Returns
     -------
     str
-        One paragraph of at most 150 words.
+        One paragraph, with less detail where that is needed to fit in 150 words.
 
     Examples
     --------

@@ -33,7 +33,7 @@ def fixed(value: float, digits: int = 3) -> str:
 
 
 def odds_ratio(log_odds: float, width: float = math.inf) -> str:
-    """Return the odds ratio with this logarithm, to two or three digits.
+    """Return the odds ratio with this logarithm: to two digits below 1, three below 100, and then whole.
 
     `width` is that of its interval in log odds. A narrow one, as for the effect of one day, gets more digits.
     """

@@ -212,7 +212,10 @@ def _add_panels(figure: Figure, count: int, across: int) -> list[Axes]:
 
 
 def _join_panels(figure: Figure, title: str, across: int) -> None:
-    """Replace the panels' titles by one, keep y labels only on the left, and set any simple margins."""
+    """Replace the panels' titles by one, and keep y labels only on the left.
+
+    If no text is slanted or wrapped, `_set_margins` takes the place of matplotlib's slower layout.
+    """
     figure.suptitle(title)
     for index, ax in enumerate(figure.axes):
         ax.set_title("")
@@ -235,8 +238,8 @@ def _set_margins(figure: Figure, across: int) -> None:
     down = math.ceil(len(figure.axes) / across)
     tick_labels = [label.get_text() for ax in figure.axes for label in ax.yaxis.get_majorticklabels()]
     ticks_width = 0.12 + 0.066 * max(map(len, tick_labels), default=0)
-    below = 0.4  # each row of panels
-    above = 0.24  # the first row, for the title
+    below = 0.4  # the room under each row of panels
+    above = 0.24  # the room over the first row, for the title
     between = ticks_width if figure.axes[-1].yaxis.get_majorticklabels() else 0.1
 
     figure.set_layout_engine(None)

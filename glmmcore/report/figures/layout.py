@@ -1,7 +1,8 @@
 """Which figures an analysis gets, what their files are called, and which results each shows.
 
 Both the figures and the HTML page need this, and the page does without matplotlib. The "figure of groups" is
-the main one, with a panel for each cell type (`plots/groups/`).
+the main one, with a panel for each cell type (`plots/groups/`). The effect of a numeric covariate is given
+for a "round step" of it, such as 10 years.
 """
 
 import math
@@ -21,8 +22,8 @@ from glmmcore.abundance.testing.levels import axis_and_line_covariates
 from glmmcore.abundance.testing.outcomes import ALL_CELLS, Outcome
 
 # Rules of thumb, which keep a figure legible on one printed page.
-FOREST_PANELS = 8  # the most comparisons in a forest plot, and the most trees and maps
-# The panels side by side in a figure of groups two columns wide, by how many stand in one column.
+FOREST_PANELS = 8  # the most comparisons in a forest plot, and the most trees, maps and rows of subgroups
+# Maps the panels in a row of the figure of groups at a journal's single width to those at its double width.
 ACROSS_IN_TWO_COLUMNS = {1: 2, 2: 4, 3: 5}
 MANY_PAIRS = 10  # more brackets than this need a wide panel, and a tall one
 
@@ -67,7 +68,10 @@ def is_linear_scale(config: Config) -> bool:
 
 
 def outcomes_with_figures(analysis: Analysis) -> set[str]:
-    """Return the outcomes that get figures of their own, as the config's `figures.each_type` asks."""
+    """Return the outcomes that get figures of their own, as the config's `figures.each_type` asks.
+
+    Unless that is `all` or `none`, they are those with a significant effect, comparison or fold change.
+    """
     setting = _figure_setting(analysis.config, "each_type")
     if setting == "all":
         return {outcome.name for outcome in analysis.outcomes}
@@ -88,7 +92,8 @@ def odds_ratio_comparisons(analysis: Analysis) -> dict[str, Comparison]:
 def results_of(analysis: Analysis, comparison: Comparison, subgroup: str = "") -> pd.DataFrame:
     """Return a comparison's rows by outcome, with the estimate and limits in log odds for a round step.
 
-    A comparison of the question has its rows of `comparisons`. Any other is a term that was adjusted for.
+    A comparison of the question has its rows of `comparisons`, for this `subgroup` or else the whole study.
+    Any other is one of the model's own terms, whose rows are always of the whole study.
     """
     question_keys = [asked.key for asked in analysis.question]
     if comparison.key in question_keys:
@@ -147,7 +152,8 @@ def main_view(analysis: Analysis) -> View | None:
 def _main_covariate_view(study: Study) -> View | None:
     """Return the view of the question's first covariate.
 
-    Where the config names no question, a numeric trait of donors, such as age, is taken only if all are such.
+    Where the config names no question, a numeric covariate of donors, such as age, is passed over if there
+    is any other kind of covariate.
     """
     preferred = [
         covariate
@@ -230,7 +236,10 @@ def group_figures(analysis: Analysis) -> dict[str, tuple[View, int]]:
 
 
 def region_figures(region_fits: Analysis) -> dict[str, tuple[View, int]]:
-    """Return the same for the regions, given the analysis that fits each of them as a cell type."""
+    """Return the view and the page of each figure of the regions' shares by group, by file name.
+
+    `region_fits` is the analysis that fits each region of neighbourhoods as if it were a cell type.
+    """
     figures = group_figures(region_fits).values()
     return {f"regions_{number}": figure for number, figure in enumerate(figures, start=1)}
 

@@ -40,7 +40,7 @@ class FindingBuilder:
         return [self._of_comparison_row(analysis, row) for row in analysis.comparison_rows.itertuples()]
 
     def of_lineages(self) -> list[Finding]:
-        """Return the same for each node of the lineages. Gates need none, since they are the outcomes."""
+        """Return the question's comparisons of each node of the lineages. Gates are in `of_outcomes`."""
         nodes = self._analysis.nodes
         if not (nodes and self._analysis.study.lineages):
             return []
@@ -134,7 +134,10 @@ class FindingBuilder:
         return self._finding(source, row, comparison, table, fields)
 
     def _refit_fields(self, row: Any, comparison: Comparison, table: str, refit_name: str) -> Fields:
-        """Return what leaving out donors did to a significant row. The refits call it `refit_name`."""
+        """Return what leaving out donors did to a significant row; for any other row, nothing.
+
+        `refit_name` is the row's `outcome` in `analysis.without_donor`, which has the refits.
+        """
         analysis = self._analysis
         is_significant = row.q_value < analysis.fdr
         # A fold change is refitted only if it is of one of the model's own terms.
@@ -219,7 +222,7 @@ def detectable_effect(row: Any) -> float:
 
 
 def _share_fields(source: Analysis, row: Any, comparison: Comparison) -> Fields:
-    """Return how far apart a row's shares lie, with a curve's notable points or the level with no cells."""
+    """Return a row's `effect_size`, with `curve_points` for a curve or `absent_from` for an absent type."""
     fields: Fields = {}
     shares = np.array([row.share_reference, row.share])
     if comparison.is_curve and len(comparison.sides) == 1:

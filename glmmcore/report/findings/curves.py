@@ -17,7 +17,8 @@ def curve_points(
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return a curve's shares at its notable points, and each point in words, as in `5% at 20 years`.
 
-    The points are its two ends, unless it differs significantly from a straight line.
+    The points are its two ends, or `_turning_points` if it differs significantly from a straight line.
+    A curve that is missing or not finite gets one share of 0 and no words.
     """
     curve = analysis.curve(outcome, comparison.factor)
     log_odds = curve["estimate"].to_numpy()
@@ -44,7 +45,7 @@ def curve_points(
 def _turning_points(log_odds: np.ndarray, half_widths: np.ndarray) -> list[int]:
     """Return the indices of the peak and the trough, and of each end that differs from the nearer of them.
 
-    An end differs if the gap is larger than the confidence band's half-widths at the two points allow.
+    An end differs if the gap exceeds √(a² + b²), for the confidence band's half-widths a and b at the two.
     """
     turns = sorted({int(log_odds.argmin()), int(log_odds.argmax())})
     last = log_odds.size - 1

@@ -31,9 +31,9 @@ class Finding:
     name: str  # of the outcome, in the author's words and without its parent
     parent: str  # the cells that it is a proportion of; empty for all cells, or if the name says which
     comparison: Comparison
-    table: str  # that holds its row
+    table: str  # the name of the analysis's table that holds its row
 
-    # The test. An effect is a log ratio, and that of a number is for a round step, such as 10 years.
+    # The test. An effect is a log ratio, and a numeric covariate's is for a round step, such as 10 years.
     estimate: float
     lower: float
     upper: float
@@ -44,7 +44,7 @@ class Finding:
     fdr: float
     detectable: float = math.nan  # the log odds ratio for which the test had 80% power
 
-    # What the model says of the shares.
+    # The fitted shares: at the reference and the compared level, or one round step apart along a number.
     share_reference: float = math.nan
     share: float = math.nan
     curve_points: tuple[str, ...] = ()  # a curve's ends or turns, such as "5% at 20 years"
@@ -53,13 +53,13 @@ class Finding:
     effect_size: float = 0.0
     absent_from: str | None = None  # the one of the two levels that has no such cells
     description: str = ""  # of a region of neighbourhoods
-    subgroup: str = ""
-    p_heterogeneity: float = math.nan
+    subgroup: str = ""  # a level of the config's `by`; empty for the whole study
+    p_heterogeneity: float = math.nan  # tests whether the effect differs between the subgroups
 
     # Whether changes in other types may explain it.
     fold_change: "Finding | None" = None  # the same comparison, against the typical type
     has_no_typical_type: bool = False  # too many types differ, so there is no `fold_change`
-    explained_fraction: float = math.nan  # of the change in its log share, that the typical type has too
+    explained_fraction: float = math.nan  # the typical type's change in log share, divided by this type's
     opposite_siblings: tuple[str, ...] = ()  # the nodes whose opposite change may explain this one
     mirrors_sibling: bool = False  # its parent has only one other child, so the two findings are the same
 

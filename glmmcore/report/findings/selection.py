@@ -10,7 +10,8 @@ from glmmcore.abundance.testing.outcomes import Outcome
 from glmmcore.report.findings.builder import FindingBuilder, name_and_parent
 from glmmcore.report.findings.finding import Finding
 
-# The paragraph gives the numbers of three findings. This leaves one of them for a change within a lineage.
+# How many findings that are shares of all cells are moved to the front. The results paragraph gives the
+# numbers of up to three findings, so this leaves a place for a change within a lineage.
 MOST_LINEAGES_FIRST = 2
 
 
@@ -47,7 +48,7 @@ class Findings:
 
     @cached_property
     def of_lineages(self) -> list[Finding]:
-        """The same for each lineage and type as a share of its parent. It is empty without lineages."""
+        """The whole study's comparisons of each lineage and type within its parent; none without lineages."""
         return [finding for finding in self._all_of_lineages if not finding.subgroup]
 
     @cached_property
@@ -84,7 +85,9 @@ class Findings:
     def leading(self) -> list[Finding]:
         """The significant findings that no sibling explains, in the order in which the text gives them.
 
-        The largest come first, and a change counts double if it also holds against the typical type.
+        They are ranked by `effect_size`, which counts double if the change also holds against the typical
+        type. Then a few shares of all cells move to the front if there are lineages, and the question's
+        covariates take turns.
         """
         findings = [
             finding for finding in self.tested if finding.is_significant and not finding.opposite_siblings
@@ -109,7 +112,10 @@ class Findings:
 
     @cached_property
     def explained_by_siblings(self) -> list[Finding]:
-        """The significant findings that a sibling may explain, but for mirror images of the sibling's."""
+        """The significant findings that a sibling may explain, except where their parent has two children.
+
+        There the finding is the sibling's own, with the opposite sign.
+        """
         return [
             finding
             for finding in self.significant
@@ -123,7 +129,7 @@ class Findings:
 
     @cached_property
     def significant_on_other_scale(self) -> list[Finding]:
-        """The changes that are significant only on another scale than that of `significant`.
+        """The changes that are significant only against another denominator than that of `significant`.
 
         With lineages, these are types that differ among all cells, where no node accounts for it. Otherwise
         they are significant fold changes of types whose shares do not differ.
@@ -135,7 +141,7 @@ class Findings:
         return _by_p_value(finding for finding in fold_changes if finding and finding.is_significant)
 
     def _is_explained_by_node(self, finding: Finding) -> bool:
-        """Whether a significant node of its comparison holds this type's cells, or went the other way."""
+        """Whether any significant node of its comparison holds this type's cells or has the opposite sign."""
         nodes = self.analysis.nodes
         assert nodes
         labels = set(self.analysis.outcome(finding.outcome).labels)

@@ -219,7 +219,7 @@ def _backticks_as_code(message: str) -> Markup:
 
 
 def _config_text(config: Config) -> str:
-    """Return the config as YAML, without any secrets, or any table that a notebook passed in."""
+    """Return the config as YAML, without any secrets, and with `(a table)` in place of a DataFrame."""
     shown = {key: "(a table)" if isinstance(value, pd.DataFrame) else value for key, value in config.items()}
     if "outcomes" in shown:
         shown["outcomes"] = [entry or "all" for entry in config["outcomes"]]

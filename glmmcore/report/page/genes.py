@@ -69,7 +69,10 @@ def _top_figure(test: GeneTest) -> str:
 
 
 def _strongest_rows(tested: pd.DataFrame, fdr: float) -> pd.DataFrame:
-    """Return at most MOST_ROWS: the significant genes and then the others, taken from the types in turn."""
+    """Return at most MOST_ROWS of the tested genes, sorted by q-value.
+
+    The significant ones are chosen first. Each type, comparison and subgroup gives its next best in turn.
+    """
     ranked = tested.assign(
         rank=tested.groupby(["cell_type", "comparison", "subgroup"]).cumcount(),
         is_not_significant=tested["q_value"] >= fdr,

@@ -18,8 +18,8 @@ class OutcomeSection(NamedTuple):
     outcome: Outcome
     name: str  # in the author's words
     cells: int
-    total_cells: int  # that it is a share of
-    donors: int  # who have any such cells
+    total_cells: int  # the denominator of its share
+    donors: int  # how many have at least one cell of the outcome
     failure: str | None  # why it has no fit
     findings: list[Finding]
     within_parent: list[Finding]  # the same comparisons, as a share of its lineage

@@ -149,7 +149,7 @@ def _fitted_shares(analysis: Analysis, outcome: str, covariate: Covariate) -> di
 
 
 def _round_step(span: float) -> float:
-    """Return the least of 1, 2, 5, 10 and so on that divides a span into at most four parts."""
+    """Return the least step of 1, 2 or 5 times a power of ten that covers a span in four steps."""
     power = 10.0 ** math.floor(math.log10(span / 4))
     return next(step * power for step in (1, 2, 5, 10) if step * power >= span / 4)
 

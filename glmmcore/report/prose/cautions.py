@@ -1,4 +1,7 @@
-"""The list "Before you submit", of what an author should weigh but not paste, and the notes on refits."""
+"""The cautions of the list "Before you submit", and the notes on leave-one-out refits.
+
+The cautions are advice to the author, and are not meant to be pasted into a paper.
+"""
 
 import math
 from collections import defaultdict
@@ -49,7 +52,8 @@ def stability(finding: Finding, donors: int, word: str = "significant") -> str:
     """Return what the refits say of a finding, such as `significant without any one donor`.
 
     `donors` is how many the study has, and `word` is what the caller's table calls a significant finding.
-    Nothing is claimed of a donor who was neither left out nor screened.
+    Nothing is claimed of a donor who was neither left out nor screened, that is, shown by an approximation
+    to be unable to change the finding.
     """
     if finding.overturning_refits:
         worst_q = finding.overturning_refits[0].q_value
@@ -162,7 +166,10 @@ def _no_donor_left_out(findings: Findings) -> str:
 
 
 def _hidden_by_a_donor(findings: Findings) -> str:
-    """Return the caution on a donor without whom the findings would double, by FEWEST_HIDDEN or more."""
+    """Return the caution on the donor without whom the most further results would be significant.
+
+    It applies only if those are at least FEWEST_HIDDEN, and at least as many as are significant already.
+    """
     analysis = findings.analysis
     # A node that is also an outcome is refitted under the outcome's name.
     refit_names = analysis.twins if findings.of_lineages else {}

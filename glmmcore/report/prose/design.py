@@ -16,7 +16,7 @@ MOST_COVARIATES = 6  # that are named
 
 
 def design_sentence(findings: Findings) -> str:
-    """Return the first sentence of the results. It names what was adjusted for, and no later one does."""
+    """Return the results' sentence on what was compared, in which donors, and what was adjusted for."""
     analysis = findings.analysis
     study = analysis.study
     subject = what_was_tested(findings)

@@ -19,7 +19,7 @@ SAME_MODEL = "Each gene was fitted by Poisson regression with the same terms, an
 
 
 def genes_sentence(analysis: Analysis) -> str:
-    """Return the results' sentence: in how many types genes differ, and how many in the top type."""
+    """Return the results' sentence: in how many types genes differ, and how many in the type with most."""
     if analysis.gene_results is None:
         return ""
     summary = analysis.gene_summary

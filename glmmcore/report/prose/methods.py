@@ -63,7 +63,7 @@ def _abundance_sentences(findings: Findings) -> list[str]:
         leave_one_out,
     ]
 
-    # The page and the workbook say these too, so they are dropped in this order until the rest fits.
+    # The page and the workbook repeat the optional sentences, so those are dropped until the rest fits.
     closing = _theory_or_simulation_sentence(analysis)
     for optional in (fold_changes, typical_donor, leave_one_out, exclusions):
         if len(" ".join([*sentences, closing]).split()) > MOST_WORDS:
@@ -109,7 +109,7 @@ def _model_sentences(findings: Findings, fitted: Analysis) -> str:
     further_factors = _further_grouping_factors(fitted)
     random_effects = _random_effects(analysis, further_factors)
     pairing = ", so that samples were paired by donor" if is_paired(analysis) else ""
-    # The paper's model has one random intercept.
+    # The model of Gao, Mo and Lyu has one random intercept.
     relation_to_paper = "extending" if further_factors or analysis.slopes else "as in"
     return (
         f"We modelled {regression} with {_fixed_effects(analysis)}, and {random_effects}{pairing}. "
@@ -156,6 +156,7 @@ def _further_grouping_factors(analysis: Analysis) -> list[str]:
     """Return the names of the grouping factors other than the donor: the sample, and any batches.
 
     One is named only if some fit has its variance, since random slopes can take the place of samples.
+    If no share was fitted, as in a study of genes alone, all are named.
     """
     study = analysis.study
     columns_by_name = {analysis.names(column): column for column in study.batches}

@@ -32,8 +32,9 @@ def donors_needed(rows: pd.DataFrame, types: int, fdr: float = SIGNIFICANCE) -> 
     """Return, in words, how many donors give one outcome a power of POWER, from its rows of `by_donors`.
 
     The normal quantile of the power is about linear in the square root of the size, so it is interpolated on
-    those scales. Beyond the largest size it is extrapolated, and marked with a star. That line starts from
-    the critical value that the smallest p-value of so many `types` must pass.
+    those scales. Beyond the largest size it is extrapolated, and marked with a star. That takes the quantile
+    at no donors to be minus the two-sided critical value at the level `fdr` / `types`, which the smallest of
+    so many p-values must pass.
     """
     sizes = rows["donors"].to_numpy()
     powers = rows["power"].to_numpy()

@@ -1,7 +1,8 @@
-"""The results paragraph, which has five parts.
+"""The results paragraph, which has five main parts.
 
 They are the design, the overall test, the largest differences with their numbers, the other differences, and
-what happens when one donor is left out. docs/paragraphs.md describes its form.
+what happens when one donor is left out. Subgroups, regions of neighbourhoods and genes add sentences of their
+own. docs/paragraphs.md describes its form.
 """
 
 import itertools
@@ -47,7 +48,10 @@ VERBOSITIES = [
 
 
 def results_paragraph(findings: Findings) -> str:
-    """Return the fullest paragraph that fits in MOST_WORDS. What it does not spell out, it counts."""
+    """Return the fullest paragraph that fits in MOST_WORDS, or the shortest if none does.
+
+    The findings that it does not spell out, it counts.
+    """
     regions = region_findings(findings.analysis)
     for verbosity in VERBOSITIES:
         paragraph = " ".join(filter(None, _all_sentences(findings, regions, verbosity)))
@@ -203,7 +207,10 @@ def _overall_of_several_factors(analysis: Analysis, p_values: dict[str, float]) 
 
 
 def _single_type_sentences(findings: Findings, verbosity: Verbosity) -> list[str]:
-    """Return the sentences of a study of one outcome, in which a comparison has its numbers in any case."""
+    """Return the sentences of a study of one outcome, the significant comparisons first.
+
+    The first `verbosity.with_numbers` get their numbers, significant or not. The rest are counted.
+    """
     writer = Sentences(findings.analysis)
     significant_first = sorted(findings.tested, key=lambda finding: not finding.is_significant)
     sentences = []

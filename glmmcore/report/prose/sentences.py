@@ -1,7 +1,7 @@
 """Puts findings into sentences: what differed, which way, and by how much.
 
-A comparison has a `ComparedCovariate` for each of its covariates. So it has one for two groups or a number,
-several for an interaction, and none for a user's own contrast. Each of these has its own form of sentence.
+A comparison's `sides` are a `ComparedCovariate` for each of its covariates. So it has one for two groups or a
+number, several for an interaction, and none for a user's own contrast. Each has its own form of sentence.
 """
 
 import math
@@ -91,7 +91,7 @@ class Sentences:
         if has_numbers and first.absent_from is not None:
             return self._of_absent_type(first)
 
-        earlier = [finding for finding in earlier if finding.absent_from is None]  # those explained nothing
+        earlier = [finding for finding in earlier if finding.absent_from is None]  # those gave no ratio
         continues_comparison = any(finding.comparison.key == comparison.key for finding in earlier)
         clauses = _clauses(findings, detail, earlier, f"other {noun}" if continues_comparison else noun)
         adjective = "estimated " if has_numbers and not earlier else ""
@@ -160,7 +160,10 @@ class Sentences:
         return f"with {factor_name(self._analysis, [side.covariate for side in sides])}"
 
     def claim(self, finding: Finding) -> str:
-        """Return which way a finding points: `a higher proportion of B in the ill group than in …`."""
+        """Return which way a finding points: `a higher proportion of B in the ill group than in …`.
+
+        An interaction or a curve is given only as `a change in B`, with its covariates.
+        """
         comparison = finding.comparison
         if len(comparison.sides) > 1 or not finding.direction:
             return f"a change in {finding.full_name} {self.between_or_with(comparison)}"

@@ -21,7 +21,10 @@ def capitalised(text: str) -> str:
 
 
 def joined_cell_types(names: Sequence[str], most: int = 1000) -> str:
-    """Return a list of types that says `cells` only once, if it can: `B, NK and T cells`."""
+    """Return a list of types that says `cells` only once, if it can: `B, NK and T cells`.
+
+    If two or more lie beyond the first `most`, those are only counted.
+    """
     is_cut_short = len(names) > most + 1
     if is_cut_short or not all(name.endswith(" cells") for name in names):
         return joined(names, most)

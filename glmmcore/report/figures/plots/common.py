@@ -65,7 +65,7 @@ def why_no_odds_ratios(analysis: Analysis) -> str:
 
 
 def colour_limit(log_ratio: float) -> float:
-    """Return the nearest log of a round odds ratio, for the ends of a colour bar."""
+    """Return the log of the round odds ratio, from 2 to 100, nearest to this, for a colour bar's ends."""
     limits = np.log([2, 5, 10, 20, 50, 100])
     return float(limits[np.abs(limits - log_ratio).argmin()])
 
@@ -76,7 +76,7 @@ def jitter(numbers: np.ndarray) -> np.ndarray:
 
 
 def set_number_ticks(ax: Axes, values: np.ndarray, most: int) -> None:
-    """Put at most so many round ticks along a number."""
+    """Put round ticks on a numeric x axis, with at most `most` steps. Whole `values` get whole ticks."""
     ax.xaxis.set_major_locator(MaxNLocator(most, integer=bool(np.allclose(values, values.round()))))
 
 
@@ -88,7 +88,10 @@ def show_message(ax: Axes, message: str) -> Axes:
 
 
 def row_labels(names: Sequence[str], inches: float) -> tuple[list[str], float]:
-    """Return the names wrapped to this width beside rows of `rows_height`, and their font size."""
+    """Return the names wrapped to this width beside rows of `rows_height`, and their font size.
+
+    There are no labels if the names are more than MOST_LABELLED_ROWS.
+    """
     size = 7 if len(names) <= 25 and all(width_of(name, 7) <= inches for name in names) else 6
     if len(names) > MOST_LABELLED_ROWS:
         return [], size

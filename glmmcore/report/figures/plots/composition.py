@@ -39,7 +39,10 @@ def composition_size(analysis: Analysis) -> tuple[float, float]:
 
 
 def plot_composition(analysis: Analysis, ax: Axes | None = None) -> Axes:
-    """A bar a sample, in groups by the question. Beyond 54 types with no colour, the rarest are pooled.
+    """Each sample's cell types as a stacked bar, with the samples of each group together.
+
+    A type keeps any colour that the input gave it. If more than 55 types have none, the commonest 54 get
+    one, and the rest are pooled.
 
     Parameters
     ----------
@@ -127,7 +130,7 @@ def plot_umap(study: Study, names: Names, points: pd.DataFrame, ax: Axes) -> Axe
 
 
 def _umap_colours(study: Study) -> dict[str, str]:
-    # Points show none of our finer shades.
+    # Only two shades of each colour are used, since finer ones cannot be told apart in small points.
     return palette(study, SHADES[:2])[0]
 
 

@@ -27,11 +27,11 @@ from glmmcore.report.figures.plots.common import (
     wrapped_title,
 )
 
-# An interval that runs past this log odds ratio ends in an arrow.
+# An axis holds log odds ratios up to this size, and a margin. An interval that leaves it ends in an arrow.
 LARGEST_LOG_RATIO = np.log(1e4)
 MOST_TICKS = 6  # leaves room for their labels
 NAMES_FRACTION = 0.55  # the most of a single panel's width that the rows' names take
-TITLE_FRACTION = 0.88  # the same for its title
+TITLE_FRACTION = 0.88  # the most of that width that its title takes
 
 
 def plot_forest(
@@ -41,7 +41,10 @@ def plot_forest(
     ax: Axes | None = None,
     order: str | None = None,
 ) -> Axes:
-    """Odds ratios with their 95% intervals. Filled points are findings. A number's are for a round step.
+    """Odds ratios with their 95% intervals. Filled points are significant.
+
+    A numeric covariate's odds ratio is for a round step, such as 10 years. Neither `outcome` nor `term` is
+    needed if the analysis has only one outcome, or the question has only one odds ratio.
 
     Parameters
     ----------
@@ -164,7 +167,10 @@ def outcomes_by_odds_ratio(analysis: Analysis, comparison: Comparison) -> list[s
 
 
 def axis_limits(tables: Sequence[pd.DataFrame]) -> tuple[float, float]:
-    """Return the ends, in log odds, of an axis that holds these rows' intervals and an odds ratio of 1."""
+    """Return the ends, in log odds, of an axis that holds these rows' intervals and an odds ratio of 1.
+
+    A value beyond LARGEST_LOG_RATIO stretches it no further, and an infinite one only widens its margins.
+    """
     values = pd.concat(tables)[["estimate", "lower", "upper"]].to_numpy(dtype=float)
     finite = np.clip(np.append(values[np.isfinite(values)], 0), -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO)
     margin = (0.3 if np.isinf(values).any() else 0.06) * (np.ptp(finite) or 1)

@@ -19,7 +19,10 @@ NAME_SIZE = 6  # points
 
 
 def draw_counts(analysis: Analysis, test: GeneTest, ax: Axes) -> None:
-    """Draw a bar for each type: lower genes to the left, and higher to the right. A curve has one bar."""
+    """Draw each type's numbers of significant genes: those with lower expression left, and higher right.
+
+    A curve has no direction, so each type then has one bar.
+    """
     summary = test.summary
     rows = np.arange(len(summary))
     directions = {"lower": (-1, BLUE), "higher": (1, VERMILION)}
@@ -72,7 +75,10 @@ def draw_volcano(analysis: Analysis, rows: pd.DataFrame, ax: Axes) -> None:
 def _name_genes(
     ax: Axes, names: np.ndarray, changes: np.ndarray, minus_log_p: np.ndarray, inches: float
 ) -> None:
-    """Name the first genes above their points, but for any whose name would touch another's."""
+    """Name up to NAMED_GENES genes above their points, skipping any whose name would touch another's.
+
+    `names` are those of the significant genes, which come first in `changes` and `minus_log_p`.
+    """
     x_limit = ax.get_xlim()[1]
     units_per_inch = 2 * x_limit / inches
     line_height = height_of("", NAME_SIZE) * ax.get_ylim()[1] / (0.75 * inches)

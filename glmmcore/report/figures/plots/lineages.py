@@ -25,13 +25,13 @@ from glmmcore.report.figures.plots.common import (
     wrapped_title,
 )
 
-MOST_ROWS = 300  # a rule of thumb: beyond it, only the significant leaves are drawn
+MOST_ROWS = 300  # a rule of thumb: a larger tree loses its non-significant leaves, and is then cut short
 INDENT = 0.16  # inches, for each level of the tree
 BRANCH_GREY = "#999999"
 
 
 def _comparison(analysis: Analysis, term: str) -> Comparison:
-    """Return the question's comparison by that name, or else the term."""
+    """Return the question's comparison with this `term`, or else the model's own term of that name."""
     known = {comparison.term: comparison for comparison in (*analysis.terms, *analysis.question)}
     if term not in known:
         raise DataError(f"There is no term {term!r}. Nearest: {closest_names(term, known)}.")
@@ -39,7 +39,7 @@ def _comparison(analysis: Analysis, term: str) -> Comparison:
 
 
 def _rows(analysis: Analysis, term: str) -> list[tuple[Outcome, int]]:
-    """Return each node with its depth in the tree, every parent before its children."""
+    """Return at most MOST_ROWS nodes, each with its depth in the tree, every parent before its children."""
     assert analysis.nodes
     nodes = analysis.nodes.outcomes
 
@@ -67,7 +67,9 @@ def lineages_size(analysis: Analysis, term: str) -> tuple[float, float]:
 
 
 def plot_lineages(analysis: Analysis, term: str | None = None, ax: Axes | None = None) -> Axes:
-    """The tree, with each node coloured by its odds ratio as a share of its parent. A ring marks a finding.
+    """The tree, with each node coloured by the odds ratio of its share of its parent.
+
+    A black ring marks a significant node. The ring is grey if a sibling's opposite change may explain it.
 
     Parameters
     ----------

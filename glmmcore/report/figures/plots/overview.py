@@ -52,7 +52,9 @@ def _column_labels(analysis: Analysis, inches: float) -> LevelLabels:
 
 
 def plot_overview(analysis: Analysis, ax: Axes | None = None) -> Axes:
-    """Odds ratios as colours, outcomes by comparisons. A dot marks a finding; grey is no result.
+    """A heat map of odds ratios, with a row for each outcome and a column for each comparison.
+
+    A dot marks a significant result, and a grey tile has no result.
 
     Parameters
     ----------

@@ -27,7 +27,9 @@ FIT_OFFSET = 0.36  # how far a group's fitted share stands to the right of its p
 def plot_shares(
     analysis: Analysis, covariate: str, outcome: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Shares on the scale of `figures.scale`, and a typical donor's fit. A share of 0 or 1 is a triangle.
+    """Each sample's share of an outcome against a covariate, with the fitted share of a typical donor.
+
+    The axis is linear or in log odds, as `figures.scale` says. A share of 0 or 1 is drawn as a triangle.
 
     Parameters
     ----------

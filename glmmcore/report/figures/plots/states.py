@@ -27,7 +27,7 @@ from glmmcore.report.figures.plots.common import (
 from glmmcore.report.figures.plots.forest import set_ratio_ticks
 
 MOST_NUMBERED = 12  # regions; a rule of thumb, since more numbers would hide the map
-OUTLINED_FRACTION = 0.9  # of a region's cells, that lie inside its outline
+OUTLINED_FRACTION = 0.9  # the least fraction of a region's drawn cells that its outline holds
 GRID = 200  # squares along each side of the map, for the outlines
 
 
@@ -60,14 +60,14 @@ def map_size(analysis: Analysis, term: str) -> tuple[float, float]:
 def plot_neighbourhoods(analysis: Analysis, term: str | None = None, ax: Axes | None = None) -> Axes:
     """A map of up to 20,000 cells, coloured by their local effect. Those in no region are pale.
 
-    A region's outline holds nine in ten of its cells, where they lie densest on the map.
+    A region's outline holds at least nine in ten of its drawn cells, where they lie densest on the map.
 
     Parameters
     ----------
     analysis
         What `glmmcore.abundance.analyse` or `load` returned, for a study with `neighbourhoods`.
     term
-        As `cell_effects` spells it. By default, the first of the question.
+        As `cell_effects` spells it. By default, the question's first that has a region, or else its first.
     ax
         Axes to draw on. By default, a new figure is made.
 

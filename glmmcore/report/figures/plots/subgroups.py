@@ -47,7 +47,7 @@ class SubgroupFigure:
     """The figure, with a row of panels for each comparison. `rows` is empty if none has subgroups."""
 
     def __init__(self, analysis: Analysis) -> None:
-        # With lineages, the paragraph gives each node as a share of its parent.
+        # With lineages, each node is drawn as a share of its parent, as the results paragraph gives it.
         self.analysis = analysis.nodes if analysis.nodes and analysis.study.lineages else analysis
         rows = []
         for comparison in odds_ratio_comparisons(self.analysis).values():

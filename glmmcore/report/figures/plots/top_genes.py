@@ -50,7 +50,10 @@ class GenePanels:
         return PLOT_HEIGHT + (self._labels.height if self._labels else 0.25)
 
     def draw(self, gene: Any, ax: Axes, has_y_label: bool) -> None:
-        """Draw one gene in one cell type, with a line for each donor. `gene` is a row of `genes`."""
+        """Draw one gene in one cell type. `gene` is a row of `Analysis.genes`.
+
+        A line joins each donor's samples, if the covariate on the x axis varies within donors.
+        """
         points = self._points[self._points["gene"] == gene.gene]
         is_of_type = (self._samples[LABEL].iloc[points["row"]] == gene.cell_type).to_numpy()
         samples = self._samples.iloc[points["row"][is_of_type]]
@@ -108,7 +111,7 @@ class GenePanels:
 
 
 def _set_scale(ax: Axes, values: np.ndarray) -> None:
-    """Set a logarithmic axis with a place for zero if the values span much, and otherwise a linear one."""
+    """Set a log axis with a place for 0 if the positive values span 20-fold or more, or else a linear one."""
     least_positive = values[values > 0].min()
     if values.max() < 20 * least_positive:
         ax.set_ylim(0, 1.05 * values.max())

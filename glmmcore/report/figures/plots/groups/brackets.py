@@ -33,7 +33,7 @@ class Placed(NamedTuple):
 
     bracket: Bracket
     middle: float  # of its text, as a fraction of the panel's width
-    tiers: range  # one for each line of its text
+    tiers: range  # the rows that it takes, from 0 just over the axes; one for each line of its text
 
 
 def stacked(brackets: Sequence[Bracket], inches: float) -> list[Placed]:

@@ -30,7 +30,7 @@ from glmmcore.report.figures.plots.level_axis import LevelLabels
 # Rules of thumb, which trade the size of the figure against the room that its text has.
 MOST_LEVELS_IN_COLUMN = 16  # more make the figure two columns wide
 TALLEST_REPEATED_LABELS = 0.37  # taller names of groups stand only under the lowest panels
-PANEL_TITLE_SIZES = (6.5, 6, 5.5)  # the first is taken at which no word of a title is broken
+PANEL_TITLE_SIZES = (6.5, 6, 5.5)  # the largest that breaks no word of a title, or else the smallest
 
 
 def plot_groups(
@@ -189,7 +189,11 @@ class GroupsFigure:
         return fit_text(self.analysis.names(outcome), self.panel_width, self.panel_title_size, 5)
 
     def _labels_under(self, outcome: str) -> LevelLabels | None:
-        """Return a panel's tick labels. Tall names of groups stand only in the rows that end a column."""
+        """Return a panel's tick labels, or None along a plain number.
+
+        Tall names of groups stand only in a row that has a panel with none under it. The other rows get
+        blank labels, or the groups' sizes if those differ between panels.
+        """
         labels = self.x_labels.by_outcome.get(outcome)
         row_ends_a_column = any(outcome in row and row[-1] in self.lowest_panels for row in self.rows)
         if labels is None or row_ends_a_column or labels.height <= TALLEST_REPEATED_LABELS:

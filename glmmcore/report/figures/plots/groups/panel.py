@@ -16,7 +16,7 @@ from glmmcore.report.figures.layout import View, is_linear_scale
 from glmmcore.report.figures.plots.common import jitter
 from glmmcore.report.figures.plots.groups.share_axis import linear_axis, logit_axis
 
-FIT_OFFSET = 0.3  # how far the model's share stands to the right of its points, as a fraction of their room
+FIT_OFFSET = 0.3  # how far the model's share stands right of the middle of a strip of points, in strip widths
 
 
 class _Fit(NamedTuple):
@@ -77,7 +77,7 @@ def _fits(analysis: Analysis, view: View, outcome: str) -> list[_Fit]:
 
 
 def _point_colours(analysis: Analysis, view: View, points: pd.DataFrame) -> np.ndarray:
-    """Return each point's colour: that of its level of the colouring covariate, or else of the x axis."""
+    """Return each point's colour: by `colouring_covariate`, or else by its level on the x axis, or blue."""
     colouring = colouring_covariate(analysis, view)
     if view.by:
         levels = points.index.get_level_values(BY)

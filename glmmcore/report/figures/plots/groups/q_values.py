@@ -11,7 +11,10 @@ from glmmcore.report.figures.plots.groups.brackets import FONT_SIZE, Bracket
 def q_value_brackets(
     analysis: Analysis, view: View, outcomes: list[str], panel_width: float
 ) -> dict[str, list[Bracket]]:
-    """Return, by outcome, a bracket for each significant comparison, for panels of so many inches."""
+    """Return, by outcome, a bracket for each significant comparison, for panels of so many inches.
+
+    Where `_shows_every_q`, a q-value that is not significant is given too, as text without a bar.
+    """
     q_values = q_values_in(analysis, view)
     shows_every_q = _shows_every_q(analysis, view)
     brackets: dict[str, list[Bracket]] = {outcome: [] for outcome in outcomes}

@@ -22,8 +22,8 @@ def logit_axis(ax: Axes, observed: np.ndarray, modelled: np.ndarray, cells: floa
     """Set an axis of empirical logits, and return the percentages at which intervals are cut.
 
     `observed` has the samples' percentages, and `modelled` three rows: the model's, and their two limits.
-    Half a cell is added in a sample of so many `cells`, so that 0% has a place. A wide interval may stretch
-    the axis a little, but must not flatten the samples.
+    A share p stands at log((p + h) / (1 − p + h)), where h = 0.5 / `cells`, so that 0% and 100% have a
+    place. A wide interval may stretch each end of the axis by at most 30% of the range of the shares.
     """
     half_cell = 50 / cells  # in percent
 

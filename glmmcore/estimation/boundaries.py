@@ -31,7 +31,7 @@ NEAR = RUNGS[0] / 4  # an estimate below this multiple has stopped well short of
 GIVE_UP_DROP = 8.0  # the search ends once the criterion is this far below the boundary's, and still falling
 FAR_BEHIND = 0.5  # a rough fit on the boundary whose criterion is lower by this much is not refined
 
-# From the optimum of REML's leading form, or of ML, to that of the method that was asked for.
+# A function that takes the optimum of `ml` or `reml` to that of the method that was asked for, within a box.
 Finish = Callable[[Optimum, Box], Optimum]
 
 
@@ -53,7 +53,7 @@ def _ladders(parameters: Parameters, theta: np.ndarray) -> Iterator[tuple[int, n
 
 
 def is_on_new_boundary(first: Optimum, theta: np.ndarray) -> bool:
-    """Whether θ is on a boundary that the first optimum was not near."""
+    """Whether θ has more coordinates on or near their boundaries than the first optimum has."""
     before = list(_ladders(first.parameters, first.point.theta))
     after = list(_ladders(first.parameters, theta))
     return len(after) > len(before)
@@ -82,8 +82,9 @@ def nearest_maximum(first: Optimum, theta: np.ndarray) -> Optimum:
 
 
 def starts_inside(optimum: Optimum) -> Iterator[np.ndarray]:
-    """For each boundary that the optimum is near, any θ on the way in at which the criterion rises again.
+    """Starts from which a higher maximum may be reached: at most one for each boundary near the optimum.
 
+    The start is the θ at the first rung where the profile of the criterion rises, or slopes upward.
     Each rung takes one evaluation, since Newton's step tells what moving the other parameters would gain.
     """
     box = optimum.parameters.box
@@ -164,7 +165,10 @@ def _truncated(factor: Cholesky, theta: np.ndarray, block: np.ndarray, rank: int
 
 
 def with_least_rank(full: Optimum, finish: Finish) -> Optimum:
-    """The optimum with as many columns of each L at exactly zero as leave the criterion as high."""
+    """The optimum with each term's covariance at the lowest rank that fits as well as `full` does.
+
+    The rank is lowered by holding the last columns of L at exactly zero, one more at a time, and refitting.
+    """
     best = full
     box = full.parameters.box
     standard_errors = standard_errors_of(full)

@@ -1,4 +1,4 @@
-"""Fits a design by one of the four methods, and settles the edge cases: boundaries and separation.
+"""Fits a design by ML or a form of REML, and settles the edge cases: boundaries and separation.
 
 A fit has two optima. The *best* leaves out any nested intercept, or overdispersion, whose estimate is zero.
 The *full* one keeps them at a tiny floor, so that inference can still move them.
@@ -134,7 +134,7 @@ class Estimate:
 
     @property
     def dispersion(self) -> float:
-        """Its estimate; or 0 where no overdispersion was found, and 1 for a family that has none."""
+        """The estimated dispersion. It is 0 if no overdispersion was found, and 1 if the family has none."""
         if self.optimum and self.family.has_dispersion:
             return self.optimum.parameters.dispersion(self.optimum.point.theta)
         return 0.0 if self.design.family.limit else 1.0
@@ -183,7 +183,11 @@ class Estimate:
 
 
 def estimate(design: Design, settings: Settings, previous: Estimate | None = None) -> Estimate:
-    """The fit of a design. `previous` is another fit of the same design to start from."""
+    """The fit of a design.
+
+    `previous` is another fit of the same design to start from, whose separation is taken over without a new
+    check. It is not used if aliased columns have to be dropped.
+    """
     if settings.allow_aliased and (aliases := find_aliases(design)):
         reduced = estimate(aliases.remainder, settings)
         separation = without_rows(design, reduced.separation.rows) if reduced.separation else aliases
@@ -222,7 +226,11 @@ def _checked_problem(design: Design, settings: Settings) -> tuple[Problem, list[
 
 
 def _separated_estimate(design: Design, settings: Settings, separation: Separation) -> Estimate:
-    """The fit to the rows that separation leaves, with as many of the outer terms as they identify."""
+    """The fit to the rows that are not separated.
+
+    Random terms are dropped, innermost first, until those rows can estimate the variances of the rest. If
+    not even one term can be kept, the fit has no random terms and `full` is None.
+    """
     if separation.rows.all():
         return Estimate(design, settings, None, None, [], separation)
     term_counts = range(len(design.random), 0, -1) if design.random else [0]
@@ -301,7 +309,10 @@ def _highest_maximum(first: Optimum, starts: Iterable[np.ndarray], settings: Set
 
 
 def _settle_boundaries(optimum: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
-    """The best and the full optimum by the nodes and method asked for, on each boundary that fits as well."""
+    """The best and the full optimum, with the nodes and the method that were asked for.
+
+    A variance is set to zero, or a correlation to ±1, wherever that fits as well as the estimate does.
+    """
     if settings.nodes:
         optimum = with_nodes(optimum, settings.nodes)
     finish = functools.partial(_by_method, settings.method)
@@ -314,7 +325,8 @@ def _settle_boundaries(optimum: Optimum, settings: Settings) -> tuple[Optimum, O
 def _by_quadrature_if_possible(best: Optimum, full: Optimum, settings: Settings) -> tuple[Optimum, Optimum]:
     """The best and the full optimum, after any refit by quadrature of the terms whose variance is not zero.
 
-    That refit is made where Laplace's approximation is poor, and those terms can do without it.
+    The refit is made if no nodes were asked for, some term has too few events for Laplace's approximation,
+    and dropping the terms of zero variance leaves a model that quadrature can integrate.
     """
     if settings.nodes or not full.is_laplace:
         return best, full
@@ -331,7 +343,10 @@ def _by_quadrature_if_possible(best: Optimum, full: Optimum, settings: Settings)
 
 
 def _by_method(method: str, optimum: Optimum, box: Box) -> Optimum:
-    """The optimum of this method within the box, from that of ML or of REML's leading form."""
+    """The optimum of `reml-joint` or `reml-exact` within the box, starting from that of `reml`.
+
+    For `ml` and `reml`, and for the Gaussian, it is the given optimum unchanged.
+    """
     if optimum.parameters.family.is_linear:  # the three forms of REML are one
         return optimum
     if method == "reml-joint":
@@ -343,7 +358,11 @@ def _by_method(method: str, optimum: Optimum, box: Box) -> Optimum:
 
 
 def _best_with_zeros(full: Optimum, settings: Settings) -> Optimum:
-    """The best of an optimum and those with no overdispersion, or without one of the nested intercepts."""
+    """The best of `full` and of its refits without overdispersion, or without one of the nested intercepts.
+
+    Only a parameter whose estimate is at its floor, or within `NEAR_ZERO_Z` standard errors of zero, is tried
+    at zero.
+    """
     problem = full.problem
     plain_family = problem.design.family.limit
     if plain_family and has_no_overdispersion(full, functools.partial(_by_method, settings.method)):

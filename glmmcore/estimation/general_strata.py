@@ -1,6 +1,6 @@
-"""For random terms of any form: which columns each absorbs, and whether their variances can be told apart.
+"""For random terms of any form: the part of X that each leaves, and whether the variances are identifiable.
 
-`strata.py` does the same for nested intercepts by counting. X is the fixed effects' model matrix.
+X is the fixed effects' model matrix. For nested intercepts, `strata.py` answers both questions itself.
 """
 
 import itertools
@@ -44,8 +44,8 @@ def within_cluster_residuals(problem: Problem, index: int) -> np.ndarray:
 def unidentified_terms(problem: Problem) -> str | None:
     """The reason why the variances cannot be estimated, or None if they can.
 
-    Each variance and covariance adds a pattern to the covariance of the residuals, and those patterns must be
-    linearly independent.
+    The covariance matrix of the residuals is a sum of *patterns*: one known matrix for each variance and
+    covariance, times that parameter. The patterns must be linearly independent.
     """
     for index in range(len(problem.layout.terms)):
         if reason := _unusable_effects(problem, index):

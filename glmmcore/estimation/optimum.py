@@ -21,14 +21,14 @@ from glmmcore.numerics.newton import TOLERANCE, Ascent, Point, maximise
 QUADRATURE_TOLERANCE = 1e-4  # a rule suffices if its `disagreement` with the next is below this
 GRID_TOLERANCE = 5e-4  # the same for several effects at once, where each finer rule doubles the work
 ROUGHNESS_MARGIN = 100  # rules are not asked to agree more closely than so many times their rounding error
-VALUE_WEIGHT = 0.1  # of a change in the log-likelihood, against one in standard errors
+VALUE_WEIGHT = 0.1  # in `disagreement`, a change of 1 in ℓ counts as a move of so many standard errors
 CLOSENESS = 10 * TOLERANCE  # the search's tolerance where REML's gradient takes many evaluations
-ROUGH = 0.02  # the tolerance of a rough search, such as the one before a rule is checked
+ROUGH = 0.02  # standard errors; the tolerance of a rough search, such as the one before a rule is checked
 ROUGH_ITERATIONS = 15  # the most that a rough search may take
 FEW_ITERATIONS = 4  # a close search that takes no more has stayed near where its rule was checked
-THIN = 2.0  # too little information on an effect for Laplace: two counted events, or eight even 0/1 rows
+THIN = 2.0  # a cluster's information per effect below which Laplace is poor: 2 events, or 8 rows at p = ½
 
-# Called after each search. It returns True to give up the fit, as when the data are separated.
+# A check that is called after each search. It returns True to give up the fit, as for separated data.
 StopCheck = Callable[[Integrator, Ascent], bool]
 
 
@@ -46,14 +46,18 @@ class Record:
 
 @dataclass(frozen=True)
 class Optimum:
-    """The maximum of the ML or REML criterion for one `Problem`."""
+    """The maximum of the ML or REML criterion for one `Problem`.
+
+    REML has three forms. `reml`, the *leading form*, maximises ℓ − ½ log det D, where D is the information of
+    the coefficients (`reml.py`). `reml-exact` and `reml-joint` start from its optimum (`reml_integrated.py`).
+    """
 
     likelihood: Integrator
     point: Point  # ℓ and its derivatives at the estimates
-    adjustment: RemlAdjustment | None  # for REML's leading form
+    adjustment: RemlAdjustment | None  # the model of −½ log det D for `reml`; None for other methods
     criterion: float  # the value maximised, less `problem.constant`
     record: Record
-    information: np.ndarray | None = None  # the criterion's own, for the other two forms of REML
+    information: np.ndarray | None = None  # on θ, from the criterion of `reml-exact` or `reml-joint`
 
     @property
     def problem(self) -> Problem:
@@ -70,7 +74,11 @@ class Optimum:
 
     @property
     def is_unbounded(self) -> bool:
-        """Whether a variance ran to its ceiling. For a parameter of either sign, both bounds are ceilings."""
+        """Whether any parameter reached its upper bound, as when a variance runs away.
+
+        A lower bound counts too if it is minus the upper one, as for an entry of a Cholesky factor, where a
+        large negative value also means a large variance.
+        """
         box = self.parameters.box
         bounds = zip(self.point.theta.tolist(), box.lower, box.upper, strict=True)
         return any(value >= upper or value <= lower == -upper for value, lower, upper in bounds)
@@ -86,9 +94,10 @@ class Optimum:
         return self.record.nodes == 1 and not self.parameters.family.is_linear
 
     def thin_terms(self) -> list[str]:
-        """The factors that vary, and whose median cluster has too few events for Laplace's approximation.
+        """The names of the terms whose median cluster has too few events for Laplace's approximation.
 
-        That takes each effect's likelihood for a normal curve, which few events do not make.
+        The approximation treats each effect's likelihood as normal, which is poor with few events. Terms of
+        zero variance are left out, and the list is empty unless a discrete family was fitted by Laplace.
         """
         if not (self.is_laplace and self.parameters.family.is_discrete):
             return []
@@ -101,11 +110,14 @@ class Optimum:
         return names
 
     def adjustment_for(self, likelihood: Integrator) -> RemlAdjustment | None:
-        """REML's adjustment with which to go on from here by another likelihood, or None for ML."""
+        """A REML adjustment for another integrator, which starts from this optimum's; or None for ML."""
         return adjustment_for(likelihood, self.adjustment) if self.is_restricted else None
 
     def theta_of(self, smaller: "Optimum") -> np.ndarray:
-        """The estimates of a fit that may lack some variances or the dispersion, in these coordinates."""
+        """The estimates of the fit `smaller`, as a θ in this optimum's coordinates.
+
+        A variance or an overdispersion that `smaller` lacks is set as near zero as its bounds allow.
+        """
         target = self.parameters
         source = smaller.parameters
         estimates = smaller.point.theta
@@ -126,8 +138,11 @@ class Optimum:
 
 
 def closeness_for(units: int) -> float:
-    """The search's tolerance for so many clusters, in standard errors. It gives about as many digits at any
-    size."""
+    """The search's tolerance in standard errors, for this number of innermost clusters.
+
+    Standard errors shrink as 1/√units, so a tolerance that grows as √units keeps about the same number of
+    correct digits in the estimates.
+    """
     return TOLERANCE * max(1.0, math.sqrt(units) / 2)
 
 
@@ -166,8 +181,9 @@ def optimise(
 ) -> Optimum:
     """The optimum by REML if `is_restricted`, or else by ML, with a rule that is accurate enough.
 
-    `previous` is a fit of the same problem to start from. `nodes` only helps to choose the integrator:
-    `with_nodes` applies it.
+    `previous` is a fit of the same problem, whose estimates and integrator are the start. Without one,
+    `nodes=1` chooses Laplace's approximation for terms that are not nested intercepts. No other value of
+    `nodes` has any effect here: call `with_nodes` on the result to fit with that many.
     """
     if previous:
         likelihood = previous.likelihood.fork()
@@ -266,7 +282,11 @@ def _maximise_and_refine(
 
 
 def with_nodes(accurate: Optimum, nodes: int) -> Optimum:
-    """The optimum with this many nodes. Its quadrature error is its disagreement with the accurate one."""
+    """The optimum with this many nodes, or `accurate` unchanged if that has at most one node.
+
+    After a refit, the quadrature error is the larger of `accurate`'s own and the two rules' `disagreement`.
+    No refit is made if fewer nodes give the same ℓ.
+    """
     if accurate.likelihood.nodes <= 1:
         return accurate
     parameters = accurate.parameters

@@ -21,14 +21,14 @@ from glmmcore.numerics.newton import Ascent, Box, Objective, Point, maximise, ma
 
 FIRST_MEASURED = 0.3  # standard errors from the optimum, within which the gradient is first measured
 MEASURED_AGAIN = 2.0  # and within which it may be measured again
-LEAST_GRADIENT_ERROR = 1e-4  # the least error that the gradient's model is taken to make, for each unit moved
+LEAST_GRADIENT_ERROR = 1e-4  # the least error assumed in the modelled gradient, per standard error moved
 CURVATURE_LIMITS = (
     -1.2,
     1 / 3,
-)  # a learnt curvature is kept only if, times each of these, it leaves ℓ concave
+)  # a learnt curvature C is kept only if ℓ's Hessian minus each of these times C is negative definite
 
-# Beyond these sizes the fallback of `climb` would take minutes. So many points mean that a variance is
-# running away.
+# `climb` skips its fallback, which would take minutes, with more quadrature points or scale parameters than
+# these. A fit that needs so many points has a variance that is running away.
 MOST_NESTED_POINTS = 5000
 MOST_GRID_POINTS = 1000
 MOST_SCALES = 4
@@ -54,8 +54,9 @@ def probe_length(roughness: Any) -> Any:
 def is_fresh(moved: Any, tolerance: Any, count: int, least_curvature: Any, gradient_error: Any) -> Any:
     """Whether the adjustment's model still holds to the tolerance, after a move of so many standard errors.
 
-    Against ℓ's `least_curvature` in a scale parameter, the adjustment's is at most about one part for each
-    coefficient. `gradient_error` is how far the model strayed over its last move, for each unit moved.
+    The adjustment's curvature is taken to be at most count/2, for `count` coefficients, and is compared with
+    `least_curvature`, the least that ℓ has in any scale parameter. `gradient_error` is the error of the
+    modelled gradient over the last move, per standard error moved.
     """
     is_tiny_move = moved < tolerance
     is_nearly_linear = moved * count < 2 * least_curvature * tolerance
@@ -82,7 +83,8 @@ def secant_change(residual: np.ndarray, move: np.ndarray, squared_length: Any) -
 class RemlAdjustment:
     """A quadratic model of the adjustment: its `gradient` at the θ of `anchor`, and any learnt `curvature`.
 
-    It is an `Adjustment` of `numerics/newton.py`. It may start from the `previous` one of a like likelihood.
+    It is an `Adjustment` of `numerics/newton.py`. It may start from a `previous` model in the same
+    coordinates, as when the quadrature rule changes.
     """
 
     def __init__(self, likelihood: Integrator, previous: "RemlAdjustment | None" = None) -> None:
@@ -93,7 +95,7 @@ class RemlAdjustment:
         self.gradient: np.ndarray = previous.gradient if previous else np.zeros(size)
         self.curvature: np.ndarray | None = previous.curvature if previous else None
         self._is_measured = False  # whether the gradient is this likelihood's, not an earlier one's
-        self._gradient_error = math.inf  # how far it strayed from the model over the last move, for each unit
+        self._gradient_error = math.inf  # see `is_fresh`
 
     def _gradient_at(self, theta: np.ndarray) -> np.ndarray:
         if self.curvature is None:
@@ -203,7 +205,10 @@ class LinearisedAdjustment(RemlAdjustment):
         self.remainder: RemlAdjustment = RemlAdjustment(likelihood, last_remainder)
 
     def change(self, start: Point, end: Point) -> float:
-        """The rise by the quadratic model, unless D itself says that a long step has gone badly wrong."""
+        """The rise by the quadratic model, but at most 0.1 above the rise in −½ log det D at the two points.
+
+        The cap stops a long step, on which the model fails, from being accepted.
+        """
         count = self.count
         before = half_log_determinant(-start.hessian[:count, :count])
         after = half_log_determinant(-end.hessian[:count, :count])
@@ -264,7 +269,7 @@ class ScaleCriterion:
         """`near` is a point near the optimum, whose curvature sets the steps of the differences."""
         self.likelihood = likelihood
         self.count = likelihood.parameters.coefficients
-        self.last = near  # ℓ at the last s that had a γ(s), from which the next search starts
+        self.last = near  # ℓ at the last γ(s) that was found, from which the next search for γ starts
         noise = max(likelihood.parameters.box.noise, likelihood.roughness)
         self.box = likelihood.parameters.box.tail(self.count, noise)
         self._step_lengths = step_lengths(near.hessian.diagonal()[self.count :], slice(None), noise)
@@ -286,7 +291,7 @@ def climb(
     """The maximum of the ML or REML criterion, to this tolerance in standard errors.
 
     Data can be so thin that the adjustment curves as much as ℓ does, and its model fails. The fallback is
-    then to maximise the `ScaleCriterion`.
+    then to maximise the `ScaleCriterion`, unless that has too many quadrature points or scale parameters.
     """
     if likelihood.parameters.factors:
         ascent = maximise_past_saddles(likelihood, start, box, adjustment, tolerance)

@@ -1,7 +1,8 @@
-"""`reml-joint` and `reml-exact`, which integrate over the coefficients otherwise than `reml.py` does.
+"""`reml-joint` and `reml-exact`: two more ways to integrate the coefficients out of the likelihood.
 
-Each is a function of the scale parameters s alone, maximised by differences from the REML estimates. The
-symbols are those of `reml.py`: θ = (γ, s), the log-likelihood ℓ, and the coefficients' information D.
+Each criterion is a function of the scale parameters s alone. It is maximised with derivatives by differences,
+starting from the optimum of the *leading form* ℓ − ½ log det D in `reml.py`. The symbols are those of that
+file: θ = (γ, s), the log-likelihood ℓ, and the coefficients' information D.
 """
 
 import functools
@@ -20,7 +21,7 @@ from glmmcore.numerics.hermite import hermite_grid
 from glmmcore.numerics.linalg import solve
 from glmmcore.numerics.newton import Box, Point, maximise
 
-POINTS = 4096  # at which `reml-exact` evaluates ℓ for each s; a rule of thumb, which trades time for accuracy
+POINTS = 4096  # the budget of `normal_rule` for `reml-exact`; a rule of thumb, which trades time for accuracy
 MOST_GRID_DIMENSIONS = 5  # with more coefficients, a grid of so many points has under five nodes a side
 
 
@@ -32,7 +33,7 @@ class Profiled(NamedTuple):
     information: np.ndarray  # of the coefficients
 
 
-# It takes a θ whose coefficients need only be roughly right.
+# A criterion takes a θ, and finds the coefficients for its s. Those in θ are only where that search starts.
 Criterion = Callable[[np.ndarray], Profiled]
 
 
@@ -52,10 +53,11 @@ def joint_criterion(start: Optimum) -> Criterion:
 
 @functools.cache
 def normal_rule(dimension: int, budget: int) -> tuple[np.ndarray, np.ndarray]:
-    """About `budget` points (point × dimension) for integrating over the standard normal, and log weights.
+    """Points (point × dimension) for integrating over the standard normal, and their log weights.
 
-    In few dimensions they are a Gauss–Hermite grid. In more they are fixed Sobol points, mirrored and scaled
-    to have exact first and second moments.
+    There are about `budget` of them. In few dimensions they are a Gauss–Hermite grid with at most budget/128
+    nodes a side, so one or two dimensions take far fewer. In more they are fixed Sobol points, mirrored and
+    scaled to have exact first and second moments.
     """
     if dimension <= MOST_GRID_DIMENSIONS:
         nodes_a_side = min(round(budget ** (1 / max(dimension, 1))), budget // 128)
@@ -71,7 +73,7 @@ def normal_rule(dimension: int, budget: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def exact_criterion(start: Optimum, budget: int = POINTS) -> Criterion:
-    """The criterion log ∫ exp ℓ dγ, integrated on about `budget` points.
+    """The criterion log ∫ exp ℓ dγ, integrated by the `normal_rule` with this budget.
 
     It is the leading form plus the remainder log E exp(ℓ(γ(s) + D^−½ z) − ℓ(γ(s)) + z'z/2), for standard
     normal z.
@@ -149,9 +151,9 @@ def maximise_criterion(
 def _whole_information(
     criterion: Criterion, best: Profiled, scale_information: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
-    """The information on all of θ that gives s the criterion's own curvature, and lets γ follow s.
+    """The information matrix of all of θ, built from that of γ given s and from the criterion's in s.
 
-    `lengths` are the steps in s by which the derivative of γ(s) is found.
+    The two are joined through the derivative of γ(s), which is found by steps of these `lengths` in s.
     """
     size = best.theta.size
     count = len(best.information)

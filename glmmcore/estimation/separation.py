@@ -4,7 +4,7 @@ Along such a direction d the likelihood only rises: x'd ≥ 0 for every row of s
 for every row without events, and x'd = 0 for the rest. Rows with x'd ≠ 0 then carry no information.
 Here β has the coefficients, and x is a row of the model matrix.
 
-Aliased columns, as with an empty cell, are the case with no such rows: directions that no row sees.
+Aliased columns, as with an empty cell, are handled as a separation of no rows: x'd = 0 for every row.
 """
 
 from dataclasses import dataclass
@@ -26,8 +26,8 @@ class Separation:
     """The directions of β that have no finite estimate, and the model that is left without them."""
 
     rows: np.ndarray  # whether each row is perfectly predicted
-    gains: np.ndarray  # for each distinct such row, how its fit improves along each lost direction
-    lost: np.ndarray  # column × direction: the directions of β that the other rows cannot see
+    gains: np.ndarray  # distinct separated row × lost direction d: ±x'd, positive if the row's fit improves
+    lost: np.ndarray  # column × direction: the directions d with x'd = 0 in all the other rows
     kept: np.ndarray  # the columns of the remainder
     remainder: Design  # the other rows, with the kept columns
 
@@ -91,7 +91,7 @@ def _in_cone(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
             is_decided = np.linalg.norm(used @ shares - remaining.T, axis=0) < 1e-9
             is_decided[0] = True
             is_inside[undecided[is_decided]] = True
-        else:  # no edge leans towards the residual, so whatever does is outside
+        else:  # every edge has e'residual ≤ 0, so a point with a positive product is outside the cone
             is_decided = remaining @ residual > 1e-6 * np.linalg.norm(residual)
             is_decided[0] = True
         undecided = undecided[~is_decided]
@@ -105,7 +105,8 @@ def _unit_rows(matrix: np.ndarray) -> np.ndarray:
 def _separating_direction(signed: np.ndarray) -> np.ndarray:
     """The d in [−1, 1] that maximises Σ x'd with every x'd ≥ 0, over the rows x of `signed`; or else zero.
 
-    The linear programme starts with a sample of the rows, and takes in others as it is found to break them.
+    The linear programme starts with the constraints of a sample of the rows. Any that its solution violates
+    are added, and it is solved again.
     """
     tolerance = SLACK / 100
     if signed.shape[1] == 1:  # as where one group lacks events
@@ -138,7 +139,7 @@ def find_separation(design: Design, basis: np.ndarray) -> Separation | None:
     signs = design.family.separation_signs(design.response, design.trial_counts)
     matrix = np.column_stack(design.columns).astype(float, copy=False)
     _, singular_values, axes = np.linalg.svd(r_factor(matrix[signs == 0] @ basis))
-    allowed_directions = basis @ axes[singular_values < SLACK].T  # those that the rest cannot see
+    allowed_directions = basis @ axes[singular_values < SLACK].T  # those with x'd = 0 where the sign is 0
     if not allowed_directions.size:
         return None
 
@@ -164,7 +165,7 @@ def find_aliases(design: Design) -> Separation | None:
 
 
 def without_rows(design: Design, rows: np.ndarray) -> Separation | None:
-    """What is lost with the perfectly predicted rows in this mask, or None if nothing is."""
+    """The `Separation` that leaves out the rows in this mask, or None if the other rows have full rank."""
     matrix = np.column_stack(design.columns).astype(float, copy=False)
     signs = design.family.separation_signs(design.response, design.trial_counts)
     null_vectors = dependencies(r_factor(matrix[~rows]))

@@ -1,4 +1,6 @@
-"""Where the optimiser starts for plain nested intercepts, from sums over units; and its bounds.
+"""The optimiser's start and bounds for nested intercepts, from sums over units.
+
+`working_start.py` does the same for other terms, and for models with weights or overdispersion.
 
 `integration/problem.py` defines units, and between and within columns. `integration/parameters.py` defines
 the coordinate ρ of a variance. The constants are rules of thumb.
@@ -19,7 +21,7 @@ from glmmcore.numerics.newton import Box
 
 LARGEST_VARIANCE = 1000.0  # on a log or logit scale; the ladder of nodes reaches no further
 LARGEST_GROWTH = 1e12  # of a variance from its start, where the predictor has the response's units
-FLOOR = 1e-4  # of its sampling variance; below this a variance is zero to any statistical precision
+FLOOR = 1e-4  # a variance below this share of its sampling variance is zero to any statistical precision
 FEW_EVENTS = 30  # a cluster with less information is too skewed, as a rule, for the fewest nodes
 MAX_COEFFICIENT_STEP = 4.0  # the longest step in a coefficient, on a log or logit scale
 MAX_RHO_STEP = 1.5  # the longest step in a ρ
@@ -72,8 +74,11 @@ def floor_share(noise: Any, clusters: Any) -> Any:
 
 
 def first_variance(excess: Any, sampling_variance: Any, depth: int) -> Any:
-    """The starting variance of each of `depth` terms, which share the `excess` of the units' variance over
-    that of sampling."""
+    """The starting variance of each of `depth` nested terms, which share `excess` equally.
+
+    `excess` is the variance between units beyond that of sampling. It is raised to at least half the sampling
+    variance, so that no search starts at zero.
+    """
     return np.maximum(excess, sampling_variance / 2) / max(depth, 1)
 
 
@@ -111,9 +116,9 @@ def choose_parameters(problem: Problem) -> Parameters:
         coordinates.append(log_dispersion_coordinate(dispersion))
     first_index = len(coordinates)
     of_term: dict[int, Variance] = {}
-    for depth in reversed(range(len(problem.terms))):  # from the inside out, so each goes before the last
+    for depth in reversed(range(len(problem.terms))):  # innermost first; each is put in front of the others
         term = problem.terms[depth]
-        if of_term:  # its intercept is the mean of its members'
+        if of_term:  # an outer cluster's estimated intercept is the mean of its inner clusters'
             sampling_variance = (sampling_variance + variance) / _median(term.sizes)
             floor = FLOOR * sampling_variance
         parameter = Variance(first_index + depth, sampling_variance)
@@ -127,7 +132,10 @@ def choose_parameters(problem: Problem) -> Parameters:
 
 
 def _within_fit(problem: Problem, unit_means: np.ndarray) -> tuple[np.ndarray, float]:
-    """The within coefficients by least squares inside units, and the residual variance that they leave."""
+    """The within coefficients by least squares inside units, and the residual variance that they leave.
+
+    It raises a DesignError if that variance is zero.
+    """
     response = problem.response if problem.offset is None else problem.response - problem.offset
     residuals = response - np.repeat(unit_means, problem.sizes)
     deviations = problem.deviations

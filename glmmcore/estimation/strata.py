@@ -31,7 +31,7 @@ class Stratum(NamedTuple):
         return self.size - self.coefficients
 
     def is_needed_for(self, contrasts: np.ndarray) -> np.ndarray:
-        """For each combination of γ, whether only comparisons in this stratum or above can estimate it."""
+        """For each contrast of γ, whether it has a part that no finer stratum than this can estimate."""
         rounding = 1e-7 * np.abs(contrasts).max(axis=1, keepdims=True, initial=0)
         return (np.abs(contrasts @ self.columns) > rounding).any(axis=1)
 
@@ -91,8 +91,10 @@ def _nested_strata(problem: Problem) -> list[Stratum]:
 
 
 def _general_strata(problem: Problem) -> list[Stratum]:
-    """The strata of any terms. One with several effects is counted as if they shared its coefficients
-    equally."""
+    """The strata of terms that have slopes or that cross, whose counts are approximate.
+
+    A term with k effects loses one degree of freedom for every k coefficients that its effects absorb.
+    """
     terms = problem.layout.terms
     strata: list[Stratum] = []
     for index, term in enumerate(terms):
@@ -114,7 +116,7 @@ def _general_strata(problem: Problem) -> list[Stratum]:
 
 
 def observations(problem: Problem) -> int:
-    """The number of rows, or of binomial trials, so that merging rows changes nothing."""
+    """The number of rows; or for the binomial the number of trials, which merging rows does not change."""
     if problem.trials is None or problem.design.family.has_dispersion:
         return problem.row_count
     repeats = 1.0 if problem.weights is None else np.maximum(problem.weights, 1)

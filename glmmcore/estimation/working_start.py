@@ -36,7 +36,7 @@ from glmmcore.numerics.hermite import GRID_LADDER, LADDER
 from glmmcore.numerics.linalg import EPSILON, r_factor, solve
 
 MOST_ROUNDS = 10
-SETTLED = 0.25  # a round that moves no predictor or log standard deviation by this much is the last
+SETTLED = 0.25  # the rounds end once `_QuasiLikelihoodFit.step` reports a smaller change than this
 LONGEST_CHANGE = 2.0  # of a row's predictor in one round
 LEAST_RATIO = 0.3  # of a variance to its sampling variance; a start nearer zero could stick there
 LARGEST_START = 100.0  # of a variance and its sampling variance together, on a log or logit scale
@@ -123,7 +123,11 @@ class _QuasiLikelihoodFit:
         return response, problem.information(self.eta, self.dispersion)
 
     def step(self) -> float:
-        """Take one round, and return how far it moved the predictor or any log standard deviation."""
+        """Take one round, and return the size of its change.
+
+        That is the larger of the greatest change in any log standard deviation and, for a discrete family,
+        the root mean square change in the rows' predictors.
+        """
         matrix = self.problem.matrix
         response, weights = self._working_response()
         if self.terms:
@@ -185,7 +189,7 @@ class _QuasiLikelihoodFit:
         return covariance._replace(basis=covariance.basis * shrinkage)
 
     def excess(self) -> np.ndarray:
-        """How fast overdispersion widens each row's variance, as a share of it."""
+        """Each row's e, for which overdispersion φ multiplies the row's variance by 1 + φe."""
         return self.family.excess(self.family.link.mean(self.eta), self.problem.trial_counts)
 
     def _update_dispersion(self, pearson: float) -> float:
@@ -213,7 +217,7 @@ class _QuasiLikelihoodFit:
 def _mackay_update(
     root: np.ndarray, squares: np.ndarray, conditional: np.ndarray, blocks: list[np.ndarray]
 ) -> _Covariance:
-    """A term's next covariance by MacKay's rule, which lands at once where clusters are large.
+    """A term's next covariance by MacKay's rule, which converges in one step where clusters are large.
 
     The rule divides the modes' mean `squares` by the share of the variance that the data determine, which is
     I less the mean `conditional` covariance. Both are in the basis of the present Λ, which is `root`.
@@ -278,7 +282,7 @@ def working_parameters(problem: Problem) -> Parameters:
 def _first_nodes(problem: Problem, pql: _QuasiLikelihoodFit) -> int:
     """The number of quadrature nodes to try first.
 
-    A cluster with few events has a skewed integrand, for which the lowest rule seldom does.
+    A cluster with few events has a skewed integrand, for which the rule with fewest nodes seldom suffices.
     """
     ladder = LADDER if all(len(columns) == 1 for columns in pql.columns) else GRID_LADDER
     information = problem.unit_sums(problem.information(pql.eta, pql.dispersion))
@@ -318,7 +322,10 @@ def _with_basis(
 
 
 def restarted(problem: Problem, parameters: Parameters, theta: np.ndarray) -> Parameters:
-    """Coordinates that suit this θ, for a fit that has wandered far from where it started."""
+    """Parameters that start at this θ, with a new basis for each L that suits its covariance there.
+
+    They are for a fit that has wandered far from its start. A variance near zero starts a little above it.
+    """
     parameters = replace(parameters, start=theta)
     for position, old in parameters.factors.items():
         in_old_basis = old.root(theta) @ old.root(theta).T

@@ -12,9 +12,10 @@ from glmmcore.integration.quadrature import VectorQuadrature
 
 
 def integrator_for(problem: Problem, parameters: Parameters, nodes: int | None = None) -> Integrator:
-    """The integrator that suits a model. No other place makes this choice.
+    """The integrator that suits a model.
 
-    `nodes` is what the user asked for. Quadrature starts at `parameters.first_nodes` whatever that is.
+    `nodes` is what the user asked for. It matters only if it is 1, which chooses Laplace's approximation for
+    terms that are not nested intercepts. Quadrature always starts with `parameters.first_nodes` nodes.
     """
     if not problem.terms:
         return NoRandomEffects(problem, parameters, 0)

@@ -1,4 +1,4 @@
-"""The likelihood where every variance is zero, so that there is nothing to integrate."""
+"""The likelihood with no random terms, as when every variance is zero. There is nothing to integrate."""
 
 import numpy as np
 

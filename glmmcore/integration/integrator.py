@@ -33,15 +33,15 @@ class ConditionalModes(NamedTuple):
 class WorkingModel(NamedTuple):
     """A linear mixed model that stands in for nested intercepts: Xγ + Σ Z_k a_k + e, with var(e) = 1/W.
 
-    Its rows may each sum up several of the data's. The information on γ that is lost by that summing is
-    untouched by any random term, and is kept apart.
+    Each of its rows may stand for several of the data's. The differences among those rows carry information
+    on γ that no random term affects, and that is kept in `within_information`.
     """
 
     columns: np.ndarray  # X, as row × coefficient
     weights: np.ndarray  # W, for each row
     clusters: list[np.ndarray]  # each Z_k, as the cluster of every row
     variances: np.ndarray  # of each term's effects a_k
-    within_information: np.ndarray  # on γ, from the differences that were summed away
+    within_information: np.ndarray  # coefficient × coefficient
     observations: int  # the number of the data's rows
     has_dispersion: bool  # whether the scale of e is estimated
 
@@ -104,7 +104,10 @@ class Integrator(ABC):
         return None
 
     def fork(self) -> "Integrator":
-        """A copy to explore with, so that this one's starting modes, and so its last digits, stay put."""
+        """A copy to evaluate at other θ, which leaves this one's remembered modes alone.
+
+        The start of a search for the modes affects the last digits of its result.
+        """
         return self.with_rule(self.nodes)
 
     @abstractmethod
@@ -148,6 +151,7 @@ class Integrator(ABC):
     def cluster_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
         """The first four derivatives of each cluster's log-likelihood in its mean, as derivative × cluster.
 
-        The effects of the clusters that hold it are at their modes. Only nested intercepts offer these.
+        The mean is that of the linear predictor, with the effect of any outer cluster at its mode. Only
+        nested intercepts offer these.
         """
         raise NotImplementedError

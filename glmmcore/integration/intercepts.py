@@ -58,7 +58,10 @@ class NestedIntercepts(Integrator):
 
     @abstractmethod
     def contributions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each outermost cluster's gradient and Hessian in the coefficients, by this very rule."""
+        """Each outermost cluster's gradient and Hessian in the coefficients, with `self.nodes` nodes.
+
+        `by_cluster` gives the same with at least `LADDER[0]` nodes, since a coarser rule's scores are poor.
+        """
 
     def state_by_term(self, rows: int | slice) -> list[np.ndarray]:
         """These rows of each term's state, cut to the number of its clusters."""

@@ -50,6 +50,7 @@ class Laplace(VectorIntegrator):
         return None
 
     def with_rule(self, nodes: int, mode_tolerance: float = 1e-6) -> Integrator:
+        """A copy. Laplace's approximation has no other rule, so both arguments are ignored."""
         return self.fork()
 
     def _weight_derivatives(self, state: State) -> _WeightDerivatives:
@@ -57,7 +58,7 @@ class Laplace(VectorIntegrator):
         dispersion = self.parameters.dispersion(state.theta)
         design = self.problem.design
         step = ETA_STEP
-        if design.family.is_linear:  # any step is exact for a square, and a row's own spread rounds least
+        if design.family.is_linear:  # any step is exact for a quadratic, and a row's SD rounds least
             step = (dispersion / design.typical_precision) ** 0.5
         ahead = self.problem.log_density(state.mode.eta + step, dispersion)
         behind = self.problem.log_density(state.mode.eta - step, dispersion)

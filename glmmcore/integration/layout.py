@@ -37,7 +37,7 @@ class Layout:
         self.terms = terms
         ends = np.cumsum([len(term.effects) for term in terms]).tolist()
         self.slots = [slice(end - len(term.effects), end) for term, end in zip(terms, ends, strict=True)]
-        self.examples = [example_rows(term.codes, len(term.labels)) for term in terms]  # a row a cluster
+        self.examples = [example_rows(term.codes, len(term.labels)) for term in terms]  # one row per cluster
         ordering = min((self._ordering_by(term) for term in terms), key=self._cost)
         self._refuse_if_too_large(ordering, coefficients)
         self.entries = ordering.entries  # for each term, cluster × effect: the index in u
@@ -99,7 +99,7 @@ class Layout:
         return _Ordering([entries[position] for position in range(len(self.terms))], blocks, width, border)
 
     def columns(self, position: int) -> np.ndarray:
-        """The term's covariates Z in the user's units, as effect × row."""
+        """The covariates Z of `self.terms[position]`, in the user's units, as effect × row."""
         term = self.terms[position]
         columns = [np.broadcast_to(effect.column(), term.codes.size) for effect in term.effects]
         return np.array(columns, dtype=float)

@@ -51,7 +51,7 @@ class ModeSearch:
         self.pattern = problem.layout.pattern
 
     def near(self, eta: np.ndarray) -> Mode:
-        """The mode, sought from the effects that best keep this predictor.
+        """The mode, from a start that is one step of penalised least squares at the predictor `eta`.
 
         The last u would be a poor start, since a change in the effects' covariance changes its meaning.
         """
@@ -101,10 +101,10 @@ class ModeSearch:
         raise np.linalg.LinAlgError
 
     def higher_of_two(self) -> tuple[Mode, np.ndarray]:
-        """The higher mode of each block of effects, and the way from it to any other mode that has mass.
+        """The higher mode of each block of effects, and the vector from it to the block's other mode.
 
         Where the density is not concave, an outlying cluster can have one mode near its data and another near
-        zero.
+        zero. The vector is zero where there is no other mode, or where that is lower by `NEGLIGIBLE_MODE`.
         """
         pattern = self.pattern
         near_data = self.near(self.problem.rough_predictor)

@@ -28,7 +28,7 @@ class Variance:
     """The coordinate ρ of one variance σ², or of a dispersion that can be 0."""
 
     index: int  # in θ
-    sampling_variance: float  # the sampling variance: c in ρ = log(1 + σ²/c)
+    sampling_variance: float  # c in ρ = log(1 + σ²/c)
 
     def value(self, rho: float) -> float:
         """The variance σ² at this ρ."""
@@ -47,13 +47,14 @@ class Variance:
 class Cholesky:
     """The coordinates of one term's covariance matrix, which is ΛΛ' with Λ = basis · L.
 
-    In that basis a typical cluster's estimated effects have about unit covariance, and the most variable come
-    first. So L is near 1 in size, and its small columns are the last, whatever the covariates' units.
+    The basis is chosen so that LL' + C is about the identity, where C is the sampling covariance of a typical
+    cluster's estimated effects in that basis. The axes with the most variance come first. So L is near 1 in
+    size, and its small columns are the last, whatever the covariates' scales.
     """
 
     first: int  # the index in θ of L's first entry
     basis: np.ndarray  # effect × effect
-    sampling_shares: np.ndarray  # the share of each of those unit variances that is sampling error
+    sampling_shares: np.ndarray  # C's diagonal: c/(σ² + c) for an axis of variance σ² and sampling variance c
     blocks: list[np.ndarray]  # the sets of effects that are correlated with one another
     rows: np.ndarray  # of L's free entries
     columns: np.ndarray  # likewise
@@ -97,7 +98,7 @@ class Parameters:
     box: Box
     first_nodes: int  # the number of quadrature nodes to try first
     factors: dict[int, Cholesky] = field(default_factory=dict)  # for any other terms, by position
-    overdispersion: Variance | None = None  # for an overdispersion, which can be 0
+    overdispersion: Variance | None = None  # the negative binomial's or beta-binomial's dispersion
 
     @property
     def has_dispersion(self) -> bool:
@@ -112,7 +113,13 @@ class Parameters:
         return self.dispersion_at(theta[self.coefficients])[0] if self.has_dispersion else 1.0
 
     def dispersion_at(self, coordinate: float) -> tuple[float, float]:
-        """The dispersion at this value of its coordinate, and its derivative in the coordinate."""
+        """The dispersion at this value of its coordinate, and its derivative in the coordinate.
+
+        A dispersion that cannot be 0, such as the Gaussian's residual variance, is exp(coordinate). An
+        overdispersion can be 0, and has the coordinate of a `Variance`. For the negative binomial it is the φ
+        of the variance μ + φμ². For the beta-binomial, the `Variance` gives the odds of the correlation
+        between trials, and the dispersion is that correlation.
+        """
         if not self.overdispersion:
             return math.exp(coordinate), math.exp(coordinate)
         value, derivative = self.family.dispersion_from(max(self.overdispersion.value(coordinate), 0.0))

@@ -46,7 +46,10 @@ class Polar(Integrator):
         return theta
 
     def _cartesian(self, theta: np.ndarray) -> np.ndarray:
-        """The inner integrator's θ: the same array for the same θ, by which it knows its last mode."""
+        """The inner integrator's θ for this polar one.
+
+        A repeated call returns the same array, since the inner integrator knows its last θ by identity.
+        """
         if self._last is None or self._last[0] is not theta:
             first = self._first
             angle = theta[first + 1]

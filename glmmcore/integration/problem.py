@@ -1,7 +1,7 @@
 """A design arranged for the likelihood: rows merged and sorted by cluster, columns made orthonormal.
 
-A *unit* is a cluster of the term that has most, or all the rows if the formula has no random term. A column
-is *between* if it is constant in every unit, and otherwise *within*. Column j of row r in unit u is
+A *unit* is a cluster of the term with the most clusters, or all the rows if the formula has no random term. A
+column is *between* if it is constant in every unit, and otherwise *within*. Column j of row r in unit u is
 means[u, j] + deviations[j − between, r]. Between columns come first and have no deviations, so they never
 enter a loop over rows.
 
@@ -54,7 +54,7 @@ class ArrangedTerm:
         return np.add.reduceat(of_members, self.starts[:-1])
 
     def repeat(self, of_clusters: np.ndarray) -> np.ndarray:
-        """Each member's cluster's value, along the first axis."""
+        """Each cluster's value, repeated for each of its members, along the first axis."""
         return np.repeat(of_clusters, self.sizes, axis=0)
 
 
@@ -71,10 +71,10 @@ class Problem:
     means: np.ndarray  # unit × column
     deviations: np.ndarray  # within column × row
     basis: np.ndarray  # β = basis · γ
-    order: np.ndarray  # the design's column behind each of these
+    order: np.ndarray  # for each column here, its index in the design
     threads: int
-    is_nested: bool  # the terms are one intercept, or two nested ones, and each integrand has one mode
-    rows: np.ndarray | slice  # the design's row behind each of these
+    is_nested: bool  # there are no terms; or one intercept or two nested ones, with a log-concave density
+    rows: np.ndarray | slice  # for each row here, its index in the design; for a merged row, that of one part
     weights: np.ndarray | None  # the user's prior weights
 
     @functools.cached_property
@@ -174,7 +174,7 @@ class Problem:
 
     @property
     def row_count(self) -> int:
-        """The number of rows, with each count taken as often as its weight repeats it."""
+        """The number of rows after merging; or the sum of any frequency weights, each taken as at least 1."""
         repeats = self.design.frequency_weights
         return self.response.size if repeats is None else round(np.maximum(repeats, 1).sum())
 
@@ -314,7 +314,8 @@ def _sorted_rows(
 ) -> tuple[np.ndarray | slice, np.ndarray, np.ndarray | None]:
     """The design's rows in the order of their units, with their working response and their trials.
 
-    Binomial rows of a unit are merged if they agree in the `within` columns, the `terms` and the offset.
+    Binomial rows of a unit are merged if they agree in the `within` columns, the `terms` and the offset. That
+    is not done with weights or overdispersion, or where `Units.merged` expects it to save too little.
     """
     if design.family.has_trials and not design.family.has_dispersion and design.weights is None:
         varying = list(within)

@@ -1,8 +1,9 @@
 """Adaptive Gauss–Hermite quadrature over the one to three effects of a single factor's clusters.
 
 A cluster's effects are b = Lu, for standard normal u (see `vectors.py`). The score in the parameters θ is a
-posterior mean, and the Hessian a mean plus a covariance. Taken with u held, those two nearly cancel in a
-large cluster. So u is made to follow θ as its posterior does, which changes no integral.
+posterior mean, and the Hessian a mean plus a covariance (Louis's formula). With u held fixed, that mean and
+covariance nearly cancel in a large cluster, which loses digits. So the derivatives are taken with u shifted
+as θ moves, at the rate at which its posterior shifts. That change of variable leaves every integral the same.
 """
 
 import functools

@@ -62,8 +62,8 @@ class Units:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """One binomial row for each unit's distinct values of the `varying` columns.
 
-        It returns a design row for each, their successes and their trials; or None if merging by those
-        columns may not halve the rows.
+        It returns the index of one design row for each, their successes and their trials. It returns None if
+        the `varying` columns have so many values that merging might not halve the rows.
         """
         if self.is_sorted and not varying:
             sizes = np.diff(self._starts)

@@ -1,4 +1,4 @@
-"""What the integrators share whose clusters may have a vector of effects, and whose factors may cross.
+"""The base of the integrators for random slopes and crossed factors, where a row has a vector of effects.
 
 As in lme4, the effects are Λu, where the *spherical* effects u are standard normal. They add Au to the linear
 predictor, where A = ZΛ for their covariates Z. `parameters.py` gives Λ through the entries of a triangular L.
@@ -30,7 +30,7 @@ class State(NamedTuple):
     theta: np.ndarray
     loadings: np.ndarray  # the nonzeros of A, as slot × row
     mode: Mode
-    to_other_mode: np.ndarray | None  # the way to a second mode of u, where the density is not concave
+    to_other_mode: np.ndarray | None  # the vector to a second mode of u, where the density is not concave
 
 
 class VectorIntegrator(Integrator):

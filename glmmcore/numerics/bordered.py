@@ -236,7 +236,7 @@ class Factorised:
         return self.pattern.storage.take(np.concatenate([blocks, -edges, self._inverse_border], axis=None))
 
     def _locate(self, entries: np.ndarray) -> tuple[bool, tuple[np.ndarray, ...]]:
-        """Whether a term's effects are in D rather than C, and the index there of its clusters' squares.
+        """Whether a term's effects are in D rather than C, and the index there of each cluster's block.
 
         `entries` (cluster × effect) has the indices of the term's effects.
         """
@@ -253,9 +253,10 @@ class Factorised:
         return (self._inverse_inner[0] if is_in_blocks else self._inverse_border)[index]
 
     def cluster_traces(self, matrices: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        """The same as `traces`, for matrices that give one small square to every cluster of a term.
+        """tr(H⁻¹M₁H⁻¹M₂) for every pair of matrices, each of which repeats one block along its diagonal.
 
-        Each matrix is given as the term's entries (cluster × effect), and that square.
+        Such a matrix has the same effect × effect block for every cluster of one term, and zeros elsewhere.
+        It is given as the term's entries (cluster × effect), and that block.
         """
         block_parts = []
         border_parts = []
@@ -300,7 +301,8 @@ class Factorised:
     def traces(self, matrices: Iterable[np.ndarray]) -> np.ndarray:
         """tr(H⁻¹M₁H⁻¹M₂) for every pair of matrices, each given by its summands (slot × slot × row).
 
-        The matrices are taken to the coordinates in which H has no B. Each trace is then a dot product.
+        The matrices are transformed by the elimination that makes H block diagonal. Each trace is then a dot
+        product.
         """
         pattern = self.pattern
         lefts = []

@@ -25,7 +25,8 @@ def differentiate(
 ) -> Point:
     """The value, gradient and Hessian at `theta`, from steps of these lengths.
 
-    Next to a lower bound the differences are taken just inside it, and the gradient is carried back.
+    Next to a lower bound the differences are taken one step inside it, and the Hessian extrapolates the
+    gradient back to `theta`. If any difference is not finite, the value is −∞.
     """
     centre = np.maximum(theta, lengths + box.lower)
     steps = np.diag(lengths)

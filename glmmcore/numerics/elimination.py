@@ -26,8 +26,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-# Entries in a stage or the border. A rule of thumb: a larger matrix is better left to BLAS, one outcome at a
-# time.
+# The most pairs of edges in a stage, or entries in the border, before `TooDenseError` is raised. A rule of
+# thumb: a larger matrix is better left to BLAS, one outcome at a time.
 MOST_ENTRIES = 2**20
 
 
@@ -209,7 +209,7 @@ class SymbolicFactorisation:
 class _Pivots(NamedTuple):
     """The numbers of one stage, as outcome × 1 × cluster, or × edge.
 
-    The second axis has length 1, to meet arrays that have several directions there.
+    The second axis has length 1, to broadcast against arrays that have several vectors for each outcome.
     """
 
     weights: np.ndarray  # d: the rows' information on each cluster, after the stages before

@@ -3,10 +3,10 @@
 Z has the indicators of the clusters, Σ the variances of their effects, and W the rows' weights. H is the
 precision of the effects given the data, and V = W⁻¹ + ZΣZ' is the covariance of the rows.
 
-A *row term* has a cluster for each row, as samples often do, and only adds its variance to 1/W. It is taken
-out here, and the other terms, which rows share, go through `elimination.py`. No formula divides by a
-variance, so any may be zero. Every array has the outcomes on its first axis. `bordered.py` does this work for
-one outcome with slopes.
+A *row term* is an observation-level random effect: it has a cluster for each row, as samples often do, and
+only adds its variance to 1/W. If it is the last of three or more terms it is taken out here. The other terms,
+which are called *shared*, go through `elimination.py`. No formula divides by a variance, so any may be zero.
+Every array has the outcomes on its first axis. `bordered.py` does this work for one outcome, with any terms.
 """
 
 import functools
@@ -78,7 +78,7 @@ class InterceptModel:
         return np.concatenate([effects, self._row_term_variance[..., None] * values], axis=-1)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
-        """W⁻¹V⁻¹ · values (outcome × any number × row): what their predicted effects leave of them."""
+        """W⁻¹V⁻¹ · values (outcome × any number × row): the values less Z times their predicted effects."""
         effects = self._shared.effects_of(self._shrunk_weights[:, None] * values)
         return self._shrinkage[:, None] * (values - self.intercepts.shared.multiply(effects))
 

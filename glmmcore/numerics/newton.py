@@ -67,7 +67,7 @@ class Step(NamedTuple):
 
     direction: np.ndarray
     size: float  # in standard errors: √(g'H⁻¹g), for the gradient g and the information H
-    is_concave: bool  # whether the objective is, in the parameters that are free to move
+    is_concave: bool  # whether the objective is concave in the parameters that are free to move
 
 
 class Ascent(NamedTuple):
@@ -88,7 +88,10 @@ def least_step(noise: Any) -> Any:
 
 
 def is_rounding(size: Any, last_size: Any, alignment: Any) -> Any:
-    """Whether a step is rounding error. `alignment` is its dot product with the last step."""
+    """Whether a step is only rounding error: it is small, hardly shorter than the last, and turns back.
+
+    `alignment` is its dot product with the last step.
+    """
     return (0.9 * last_size < size) & (size < ROUNDED) & (alignment < 0)
 
 
@@ -146,7 +149,7 @@ def bounded_move(theta: np.ndarray, direction: np.ndarray, box: Box) -> np.ndarr
     landing = None  # the parameter that meets a bound, and that bound
     coordinates = zip(theta.tolist(), direction.tolist(), box.lower, box.upper, box.max_step, strict=True)
     for index, (value, step, lower, upper, max_step) in enumerate(coordinates):
-        if lower == -upper:  # a parameter that may have either sign may also double
+        if lower == -upper:  # a parameter of either sign may move by its own size, if that is longer
             max_step = max(max_step, abs(value))
         if share * abs(step) > max_step:
             share = max_step / abs(step)
@@ -188,7 +191,11 @@ def maximise(
     tolerance: float = TOLERANCE,
     max_iterations: int = 40,
 ) -> Ascent:
-    """The maximum of the objective plus any adjustment, by Newton's method from `point`."""
+    """The maximum of the objective plus any adjustment, by Newton's method from `point`.
+
+    `tolerance` is in standard errors, and is raised to what rounding error allows. A search that fails does
+    not raise: it returns its last point, with `converged` False.
+    """
     tolerance = max(tolerance, least_step(box.noise))
     previous: Step | None = None
     for iteration in range(max_iterations + 1):

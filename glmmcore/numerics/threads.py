@@ -1,4 +1,4 @@
-"""Threads for large fits. Work is cut up by the data alone, so results never depend on their number."""
+"""Threads for large fits. Work is cut up by the data alone, so the thread count never changes a result."""
 
 import contextlib
 import functools
@@ -18,7 +18,8 @@ Result = TypeVar("Result")
 def chunk_starts(work_before: np.ndarray, least_work: int = 2**15) -> np.ndarray:
     """The first item of each chunk of about equal work, and then the end.
 
-    `work_before` has the cumulative work before each item, and then the total.
+    `work_before` has the cumulative work before each item, and then the total. There is about one chunk for
+    each `least_work` of that total, up to `MOST_CHUNKS`.
     """
     total = work_before[-1]
     count = min(MOST_CHUNKS, int(total) // least_work)

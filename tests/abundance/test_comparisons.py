@@ -24,6 +24,18 @@ def study(change, spread=0.15):
     return table, special.logit(special.softmax(weights, axis=1))[:, 0]
 
 
+def test_an_average_over_an_interaction_counts_each_donor_once_and_not_each_level():
+    is_large_site = SITE != "east"  # 24 donors, against 12
+    table, log_odds = study((GROUP == "ill") * np.where(is_large_site, 0.5, 2.0))
+    table["site"] = np.where(table["site"] == "east", "small", "large")
+    keys = {"covariates": ["group", "site"], "interactions": [["group", "site"]], "question": "group"}
+    [row] = analysed(table, outcomes="t0", **keys).comparisons.itertuples()
+
+    means = pd.Series(log_odds).groupby([is_large_site, GROUP]).mean().unstack()
+    in_small, in_large = means["ill"] - means["fit"]
+    assert np.log(row.odds_ratio) == pytest.approx(in_small / 3 + 2 * in_large / 3, rel=1e-3)
+
+
 def test_a_named_pair_is_welch_s_test_of_those_two_groups():
     table, log_odds = study(0.2 * (STAGE == "IV"))
     covariate = {"column": "stage", "compare": [["II", "IV"]]}

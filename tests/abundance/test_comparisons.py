@@ -29,11 +29,12 @@ def test_an_average_over_an_interaction_counts_each_donor_once_and_not_each_leve
     table, log_odds = study((GROUP == "ill") * np.where(is_large_site, 0.5, 2.0))
     table["site"] = np.where(table["site"] == "east", "small", "large")
     keys = {"covariates": ["group", "site"], "interactions": [["group", "site"]], "question": "group"}
-    [row] = analysed(table, outcomes="t0", **keys).comparisons.itertuples()
+    comparisons = analysed(table, outcomes="t0", **keys).comparisons.set_index("comparison")
+    odds_ratio = comparisons.loc["ill vs fit, averaged over site", "odds_ratio"]
 
     means = pd.Series(log_odds).groupby([is_large_site, GROUP]).mean().unstack()
     in_small, in_large = means["ill"] - means["fit"]
-    assert np.log(row.odds_ratio) == pytest.approx(in_small / 3 + 2 * in_large / 3, rel=1e-3)
+    assert np.log(odds_ratio) == pytest.approx(in_small / 3 + 2 * in_large / 3, rel=1e-3)
 
 
 def test_a_named_pair_is_welch_s_test_of_those_two_groups():

@@ -25,7 +25,7 @@ FEW_BATCHES = 5  # with fewer, the variance between batches is poorly known; als
 
 
 def check_batch_is_usable(study: Study, name: str, earlier_batches: list[str]) -> list[Doubt]:
-    """A doubt if the model cannot have a random effect of this column, beside the batches that it has."""
+    """A doubt if the model cannot have a random effect of this column, beside the `earlier_batches`."""
     batches = group_codes(study.cells, [batch_column(name)])
     return (
         _check_number(study.cells, name, batches)
@@ -35,7 +35,10 @@ def check_batch_is_usable(study: Study, name: str, earlier_batches: list[str]) -
 
 
 def _check_number(cells: pd.DataFrame, name: str, batches: np.ndarray) -> list[Doubt]:
-    """A doubt if too many batches cross the donors. Those inside donors, or around them, have no limit."""
+    """A doubt if the batches are crossed with the donors, and number more than MAX_CROSSED_BATCHES.
+
+    There is no limit if the batches are nested in the donors, or the donors in the batches.
+    """
     donors = group_codes(cells, [DONOR])
     n_batches = batches.max() + 1
     n_pairs = np.unique(donors * n_batches + batches).size
@@ -79,7 +82,10 @@ def _are_same_groups(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _check_aliased(study: Study, name: str, batches: np.ndarray) -> list[Doubt]:
-    """A doubt if the covariates that are constant in each batch use up every difference between batches."""
+    """A doubt if the batches are aliased with covariates that are constant in each batch.
+
+    That is so if those covariates and the intercept have a rank equal to the number of batches.
+    """
     one_row_a_batch = first_rows(batches)
     constant = {
         covariate.column: _design_columns(study.cells.iloc[one_row_a_batch], covariate)
@@ -111,7 +117,8 @@ def check_confounding(cells: pd.DataFrame, name: str, covariate: Covariate) -> l
     """A doubt if the covariate differs between the batches of this column by much more than chance.
 
     It is a one-way analysis of variance of the covariate, or of the indicator of each of its levels, in which
-    each donor or sample counts once in a batch.
+    each donor or sample counts once in a batch. The smallest p-value gets a Bonferroni correction.
+    A covariate that is constant in every batch is always doubted, and one of single cells never is.
     """
     from scipy.special import fdtrc
 

@@ -97,8 +97,9 @@ def _check_summary_rows(counts: pd.DataFrame, samples: pd.Series) -> list[Doubt]
 def _check_denominator(
     study: Study, libraries: Libraries, counts: pd.DataFrame, parents: dict[str, str]
 ) -> list[Doubt]:
-    """A doubt if some column is the whole of which the counts are shares. `parents` are of any gates.
+    """A doubt if some column is the whole of which the counts are shares.
 
+    `parents` maps each gate that was found to its parent, and is empty if there are none.
     The doubt's `values` name that column if it was taken for a cell type, and are empty if it was unused.
     """
     for name, total in _possible_denominators(study, libraries, counts, has_gates=bool(parents)).items():
@@ -130,7 +131,11 @@ def _check_denominator(
 def _possible_denominators(
     study: Study, libraries: Libraries, counts: pd.DataFrame, has_gates: bool
 ) -> dict[str, np.ndarray]:
-    """The largest count, if it is a total. Otherwise, the unused columns that are named as totals."""
+    """The columns that could be the denominator, as numbers by name.
+
+    That is the largest count if it is a total and there are no gates. Otherwise it is the unused columns that
+    are named as totals or counts.
+    """
     largest = str(counts.sum().idxmax())
     if not has_gates and _is_total(largest, counts, libraries.design_matrix()):
         return {largest: counts[largest].to_numpy()}
@@ -144,7 +149,11 @@ def _possible_denominators(
 
 
 def _is_total(name: str, counts: pd.DataFrame, design: np.ndarray) -> bool:
-    """Whether the largest count is a total: by name, by following the others, or as they overlap in it."""
+    """Whether the largest count, `name`, is a total.
+
+    It is if it is named as one, or if `find_total` finds it. Unless it is named like a cell type, it also is
+    if the other counts overlap and it is their denominator.
+    """
     if vocabulary.is_called(name, TOTAL_NAMES) or find_total(counts, design) is not None:
         return True
     if reads_as_cell_type(name):

@@ -1,4 +1,4 @@
-"""Checks that enough of the study is left once cells are left out, and that no sample was left in part."""
+"""Checks that enough of the study is kept, and that no sample lost only some cells to unknown values."""
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ def check_partly_known(
 
 
 def check_enough_donors(kept: pd.DataFrame, donor_column: str, exclusion_notes: list[str]) -> list[Doubt]:
-    """A doubt if fewer than two donors are kept. The notes say where any others went."""
+    """A doubt if fewer than two donors are kept. Its advice is the `exclusion_notes`, if there are any."""
     n_donors = kept[DONOR].nunique()
     if n_donors >= 2:
         return []

@@ -77,7 +77,8 @@ def check_unassigned_ids(study: Study, rows: pd.DataFrame, settings: Config) -> 
         if not isinstance(rows[name].dtype, pd.CategoricalDtype):
             continue
         values = list(rows[name].cat.remove_unused_categories().cat.categories)
-        # `Negative` is a fair result of a test. Only beside doublets does it mean a cell without a hashtag.
+        # In a covariate, `Negative` may be a test's result. Only beside a value such as `Doublet` is it taken
+        # to mean a cell without a hashtag.
         all_but_negative = vocabulary.UNASSIGNED_IDS[:-1]
         if role == "a level" and not vocabulary.matching_names(values, all_but_negative):
             continue

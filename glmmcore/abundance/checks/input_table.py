@@ -25,13 +25,17 @@ from glmmcore.reading.text.values import listed
 NEEDS_COUNTS = (
     "These are shares, and the model needs counts: the number of cells of each type in each sample."
 )
-# The most pseudobulk rows of one sample and type, as from its libraries. It is a rule of thumb: more rows
-# are taken for single cells.
+# The most rows that pseudobulk may have for one sample and type, such as one for each library. It is a rule
+# of thumb: more rows are taken for single cells.
 MOST_PSEUDOBULK_ROWS = 9
 
 
 def is_pseudobulk(study: Study, sources: Sequence[Source], layout: Layout) -> bool:
-    """Whether each row sums a sample's cells of one type, with no column that counts those cells."""
+    """Whether each row sums a sample's cells of one type, with no column that counts those cells.
+
+    Only AnnData inputs can be. They must have one row for each sample and type, or a few rows that are spread
+    over the types too evenly to be cells.
+    """
     if layout.count or not all(map(is_anndata, sources)):
         return False
     n_rows = _rows_per_sample_and_type(study, layout)
@@ -39,7 +43,7 @@ def is_pseudobulk(study: Study, sources: Sequence[Source], layout: Layout) -> bo
 
 
 def check_input_table(study: Study, sources: Sequence[Source], layout: Layout) -> list[Doubt]:
-    """Doubts that the counts are counts or, where the config names none, that the rows are single cells."""
+    """Doubts if the config's counts seem to be shares or, if it names none, the rows are not cells."""
     if layout.count or layout.cell_types:
         return _check_not_shares(study, sources[0], layout)
     if doubts := _check_single_cells(study, sources, layout):

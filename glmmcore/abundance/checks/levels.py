@@ -58,7 +58,7 @@ def check_varies(study: Study, name: str, coded: pd.Series) -> list[Doubt]:
 
 
 def check_varies_in_subgroups(study: Study) -> list[Doubt]:
-    """A doubt for each covariate of the question that has one value in every subgroup of `by`."""
+    """A doubt for each covariate of the question that varies within no subgroup of `by`."""
     if not study.by:
         return []
     doubts = []

@@ -1,4 +1,7 @@
-"""The study as the checks of the design see it: a row for each library, a sample or a part of one."""
+"""The study as the checks of the design see it, with a row for each library.
+
+A library is a sample, or a part of one that was prepared separately, such as a sorted fraction.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self

@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 # Rules of thumb. More components see more cell types, but spread the test's power more thinly.
 MOST_COMPONENTS = 8
-DF_PER_COMPONENT = 4  # residual degrees of freedom
+DF_PER_COMPONENT = 4  # one component is kept for every so many residual degrees of freedom
 # Residuals are clipped at so many standard deviations, or one odd sample would be taken for a group.
 CLIPPING_LIMIT = 3
 RANK_TOLERANCE = 1e-8  # a smaller singular value is rounding error
@@ -89,7 +89,7 @@ class Manova:
         self.total_sum_of_squares = float(np.sum(singular_values**2))
 
     def test_factor(self, codes: np.ndarray) -> PillaiTest:
-        """The test of a grouping. Its groups take the place of the strata, so there must be only one."""
+        """The test of a factor, given as codes. It ignores `strata`, so the Manova must have none."""
         return self._test(*residualise(self.components, self.design, pool_singletons(codes)))
 
     def test_columns(self, columns: np.ndarray) -> PillaiTest:

@@ -13,7 +13,9 @@ from glmmcore.reading.text import vocabulary
 FEWEST_SAMPLES = 6  # beyond the number of the design's columns
 FEWEST_TYPES = 3  # that must be left, to show the depth
 REQUIRED_ODDS = 200  # by which the data must favour a measurement over a cell type
-NAME_ODDS = 20  # the factor by which the columns' names raise or lower those odds
+# The required odds are multiplied by the cube of this for columns that are named like cell types, and divided
+# by it if the other columns are.
+NAME_ODDS = 20
 LONGEST_RUN = 30  # of measurements at one end of a table
 LEAST_PREVALENCE = 0.9  # the fraction of samples with a count above 0; a rarer type cannot be seen to grow
 MOST_UNEXPLAINED = 0.6  # the fraction of the median type's variance that the depth may leave
@@ -32,7 +34,7 @@ def find_measurements(counts: pd.DataFrame, design: np.ndarray) -> list[str]:
     columns = list(range(n_columns))
 
     measurements = set()
-    if n_columns > FEWEST_TYPES:  # the margin must also pay for trying every column
+    if n_columns > FEWEST_TYPES:  # the threshold is a Bonferroni correction for trying every column
         measurements = {column for column in columns if test.margin([column]) > np.log(n_columns)}
     longest = min(n_columns - FEWEST_TYPES, test.df // 2, LONGEST_RUN)
     for from_one_end in (columns, columns[::-1]):
@@ -68,7 +70,11 @@ class _MeasurementTest:
         return logs - self.design_basis @ (self.design_basis.T @ logs)
 
     def margin(self, columns: list[int], is_run: bool = False) -> float:
-        """The log odds that these columns are measurements, less the log odds that are required."""
+        """The log odds that these columns are measurements, less the log odds that are required.
+
+        It is −inf if the data cannot show that they are. `is_run` says that they lie together at one end of
+        the table, in which case the evidence of the ratios X/S may be enough by itself.
+        """
         if not self.is_common[columns].all():
             return -np.inf
         log_candidates = self.log_counts[:, columns]  # X
@@ -102,5 +108,5 @@ class _MeasurementTest:
 
 
 def _log_determinant(columns: np.ndarray) -> float:
-    """The log determinant of the columns' cross-products: the log of a variance, for several at once."""
+    """The log determinant of the columns' cross-products: their log generalised variance, plus a constant."""
     return np.linalg.slogdet(columns.T @ columns + 1e-9 * np.eye(columns.shape[1]))[1]

@@ -21,8 +21,9 @@ FEWEST_SAMPLES = 4
 # These bound the time of the search for children. What it finds is then checked on every row.
 MOST_ROWS = 100
 MOST_CANDIDATES = 30
-# Ratios to the least variance of a gate's log share among its possible parents:
-AS_STEADY = 1.25  # up to this, the smaller parent is preferred
+# A gate's log share of each possible parent has a variance over the samples. These are multiples of the least
+# such variance, and of that for the preferred parent:
+AS_STEADY = 1.25  # up to this, the smallest parent is preferred
 NEARLY_AS_STEADY = 3  # up to this, a parent in another branch cannot be ruled out
 
 
@@ -131,7 +132,7 @@ def _parents_by_name(names: list[str], values: np.ndarray, possible: list[list[s
 
 
 def _filled_parents(values: np.ndarray) -> dict[int, list[int]]:
-    """The children of each gate that some others add up to, or stay just under in every sample."""
+    """The children of each gate that is filled: their sum equals it, or is just under it, in every sample."""
     from scipy.optimize import nnls
 
     largest_first = np.argsort(-values.sum(axis=0), kind="stable")
@@ -159,7 +160,7 @@ def _filled_parents(values: np.ndarray) -> dict[int, list[int]]:
 
 
 def _largest_that_fit(shares: np.ndarray) -> tuple[int, ...]:
-    """The columns, taken from the left, for which every row still has room below 1."""
+    """The columns that a greedy packing takes from the left, so that no row's sum exceeds 1."""
     room = np.ones(len(shares))
     chosen = []
     for position, column in enumerate(shares.T):
@@ -172,7 +173,9 @@ def _largest_that_fit(shares: np.ndarray) -> tuple[int, ...]:
 def _p_value_of_gap(values: np.ndarray, parent: int, children: list[int]) -> float:
     """The chance that separate types would stay as close under the parent as these children's sum does.
 
-    They are taken to vary against the parent as little as the steadiest other column does.
+    The gap is the largest log ratio of the parent to that sum. Under the null, the log ratio is normal and
+    independent between samples, and varies as little as that of the steadiest other column to the parent. The
+    p-value is the chance of a central interval as wide as the gap, to the power of the number of samples.
     """
     parent_counts = values[:, parent]
     sums = values[:, children].sum(axis=1)
@@ -226,7 +229,12 @@ def _parents_under_one_root(values: np.ndarray, known: dict[int, int], leaves: s
 
 
 def _likeliest_parent(variances: dict[int, float], parents: dict[int, int]) -> int:
-    """One of the candidates, given the variance of the child's log share of each, the largest gate first."""
+    """The candidate of which the child is the steadiest share, or the smallest that is about as steady.
+
+    If a candidate in another branch is nearly as steady, it is their common ancestor, where that is a
+    candidate too. `variances` has the variance of the child's log share of each candidate, the largest gate
+    first. `parents` is the tree so far.
+    """
     least_variance = min(variances.values())
     best = [gate for gate in variances if variances[gate] <= AS_STEADY * least_variance][-1]
     ancestry = _ancestry(best, parents)

@@ -36,7 +36,11 @@ def check_outliers(name: str, numbers: np.ndarray, donors: pd.Series, remedy: st
 
 
 def _without_missing_codes(values: np.ndarray) -> np.ndarray:
-    """The sorted values, less any like 999 beyond twice the rest, a lone −9, or −1 well below the rest."""
+    """The sorted values, less those that seem to be codes for "not known".
+
+    At the top, such a code is a number like 999 that is over twice the next value. At the bottom, it is the
+    only one or two negative values, if they are like −9, or are whole and lie well below the rest.
+    """
     while len(values) > 2 and _is_missing_code(values[-1]) and values[-1] > 2 * abs(values[-2]):
         values = values[:-1]
     negative = values[values < 0]

@@ -16,7 +16,8 @@ from glmmcore.abundance.study import COUNT, LABEL, SAMPLE, Doubt, Study, first_r
 
 FEWEST_CELLS_FOR_SIZES = 20  # in the mean group
 FEWEST_CELLS_FOR_COMPOSITION = 4  # in a group
-# A number with more values than this, shared by the donors, is a rounded measurement such as a cell's depth.
+# A numeric covariate with more values than this, which recur between samples, is taken for a rounded
+# measurement such as a cell's depth, and not for doses.
 MOST_DOSES = 50
 # How far beyond chance a table must be: Pearson's statistic over its degrees of freedom, and its p-value.
 SIZE_DISPERSION = 3
@@ -29,7 +30,10 @@ FITTING_ROUNDS = 50  # of iterative proportional fitting
 
 
 def check_replication(study: Study) -> list[Doubt]:
-    """A doubt for each covariate that varies within samples, which says whether it looks like theirs."""
+    """A doubt for each covariate that varies within the config's samples.
+
+    Its kind is PSEUDOREPLICATION if the covariate seems to mark finer samples, and else CELL_LEVEL_COVARIATE.
+    """
     unit = "sample" if SAMPLE in study.cells else "donor"
     doubts = []
     for covariate in study.covariates:
@@ -113,7 +117,7 @@ def _pearson_of_sizes(sizes: np.ndarray, samples: np.ndarray, values: np.ndarray
 
 
 def _compositions_differ(table: np.ndarray, samples: np.ndarray, values: np.ndarray) -> bool:
-    """Whether the groups' compositions differ by more than effects of sample and value, and chance."""
+    """Whether the groups' compositions are overdispersed, once sample and value each have an effect."""
     expected = np.ones_like(table)
     for _ in range(FITTING_ROUNDS):  # the log-linear model with every two-way margin
         expected *= _ratio_or_zero(table.sum(axis=1, keepdims=True), expected.sum(axis=1, keepdims=True))

@@ -43,7 +43,8 @@ def triage(
 ) -> Messages:
     """The doubts' texts as notes and warnings. The first doubt that stops the run is raised as a DataError.
 
-    Cells that are counted twice stop the run only if some outcome `adds_all_types` to get its denominator.
+    A doubt that `is_sure` of cells counted twice stops the run only with `adds_all_types`, which says that
+    some outcome's denominator is the sum of all the types.
     Lost donors are only noted for the columns of `declared_missing`, whose gaps the config's `missing` lists.
     """
     messages = Messages(notes=[], warnings=[])

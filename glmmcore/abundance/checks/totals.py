@@ -20,14 +20,14 @@ ALPHA = 0.01  # the significance level of each test here
 FEWEST_SAMPLES = 6  # for any test
 LARGEST_SD = 0.2  # of a total's log ratio to the sum of the types. A type's share varies as much as this
 
-# The sum of the types cannot stand in for a total that is so many times as large:
-ALWAYS_ABOVE = 2  # in every sample,
-MOSTLY_ABOVE = 4  # or in the median sample,
-SOMEWHERE_BELOW = 0.9  # or, if the types overlap, in any sample.
+# The sum of the types cannot stand in for a total if the ratio of the total to that sum is
+ALWAYS_ABOVE = 2  # above this in every sample,
+MOSTLY_ABOVE = 4  # or above this in the median sample,
+SOMEWHERE_BELOW = 0.9  # or below this in any sample, which means that the types overlap.
 READS_PER_CELL = 300  # a total that is so many times the sum may count reads or molecules
 
 # In the search for counts that overlap:
-MOST_COLUMNS = 50  # are tried, since every pair is
+MOST_COLUMNS = 50  # only the first so many are tried, since every pair of them is compared
 FEWEST_CELLS = 20  # in a sample, for it to count
 
 
@@ -44,6 +44,7 @@ def find_total(counts: pd.DataFrame, design: np.ndarray) -> Total | None:
 
     A type that is over half of every sample is never below that sum either. But its ratio to the rest
     varies about as much as the other types' ratios do, and does not stay close to 1.
+    A column that is named as a total needs only never to be below the sum.
     """
     values = counts.to_numpy(dtype=float)
     largest = int(values.sum(axis=0).argmax())
@@ -121,7 +122,7 @@ def is_denominator(total: np.ndarray, counts: pd.DataFrame) -> bool:
 def have_overlap(counts: pd.DataFrame) -> bool:
     """Whether one count never exceeds another, though their shares range so widely that it should have.
 
-    So it is with the cells that have two markers, and those that have one of them.
+    That suggests that one lies inside the other, as the cells with two markers lie among those with one.
     """
     values = counts.to_numpy(dtype=float)[:, :MOST_COLUMNS]
     values = values[values.sum(axis=1) >= FEWEST_CELLS]

@@ -30,7 +30,7 @@ ALPHA_IF_CONFOUNDED = 0.05  # for a column that is associated with a covariate, 
 LEAST_R_SQUARED = 0.15
 LEAST_R_SQUARED_IF_CONFOUNDED = 0.01
 LEAST_R_SQUARED_IF_NUMERIC = 0.5  # numbers with many values, such as ages, matter here only if they are ids
-NEARLY_AS_MUCH = 0.8  # of the largest such share
+NEARLY_AS_MUCH = 0.8  # columns that explain this fraction of the largest such share are taken as tied
 MOST_WARNINGS = 3
 FEWEST_CELLS = 10  # in a library, for its composition to count
 MOST_LEVELS = 30  # of a column that varies within donors
@@ -39,7 +39,7 @@ MOST_CODES = 5  # numbers with no more values than this are taken to stand for g
 
 
 def check_unused_columns(study: Study, libraries: Libraries) -> list[Doubt]:
-    """A doubt for each unused column that explains the composition, the clearest first.
+    """A doubt for each unused column that explains the composition, the clearest first, up to MOST_WARNINGS.
 
     Each is then adjusted for, so that columns which only repeat it get no warning of their own.
     """
@@ -133,7 +133,11 @@ class _ColumnTester:
             self.within_donors = Manova(shares, design, donors)
 
     def test(self, column: pd.Series) -> PillaiTest:
-        """The test of the donors' means. If the column varies within donors, the better of two tests."""
+        """The test of the column on the donors' mean compositions, if it has one value in each donor.
+
+        Otherwise it is tested both between and within donors, and the smaller p-value is doubled
+        (Bonferroni). Such a column is not tested if it has more than MOST_LEVELS values.
+        """
         codes = pd.factorize(column)[0]
         if _is_donor_level(column, self.donors):
             return self.donor_means.test_factor(codes[self.first_rows])
@@ -153,13 +157,13 @@ class _ColumnTester:
 
 
 def _has_many_numbers(column: pd.Series) -> bool:
-    """Whether its known values are all numbers, and too many to be codes for groups."""
+    """Whether the column's known values are all numbers, and too many to be codes for groups."""
     values = [value for value in column.unique() if value and fold(value) not in spelling.LOOKS_MISSING]
     return len(values) > MOST_CODES and all(spelling.number(value) is not None for value in values)
 
 
 def _is_donor_level(column: pd.Series, donors: np.ndarray) -> bool:
-    """Whether it has one value in each donor."""
+    """Whether the column has one value in each donor."""
     return is_constant_within(pd.factorize(column)[0], donors)
 
 
@@ -200,7 +204,11 @@ def _associated_covariates(
 
 
 def _reads_as_individuals(column: pd.Series, used: pd.DataFrame, donors: np.ndarray) -> bool:
-    """Whether its values read as individuals: there are many, or each has one sample of every condition."""
+    """Whether the column groups the donors, and its values read as individuals, such as patients.
+
+    They do if there are at least FEWEST_CLUSTERS. Three are enough if none has two samples of one condition,
+    which is a combination of the `used` columns, and the conditions recur.
+    """
     if not _is_donor_level(column, donors) or column.nunique() < 3:
         return False
     if is_called(str(column.name), CONDITION_COLUMNS[:1]):  # such as a diagnosis
@@ -283,8 +291,9 @@ def _composition_doubt(
 def _unsorted_value(mean_shares: pd.DataFrame, column: pd.Series, donors: np.ndarray) -> str | None:
     """The value that marks unsorted samples, if the column's other values look sorted from them.
 
-    Nearly every donor has such a sample. Each sorted kind is depleted fourfold in types that make up a tenth
-    of it, and at least one has hardly any cells of types that the unsorted samples lack.
+    At least 90% of the donors have an unsorted sample. In each sorted kind, the types that are depleted
+    fourfold make up over a tenth of the unsorted cells. In at least one, the types that are enriched fourfold
+    make up under 2% of its own cells.
     """
     donors_by_value = pd.Series(donors, column.index).groupby(column, observed=True).nunique()
     fraction_of_donors = donors_by_value / (donors.max() + 1)

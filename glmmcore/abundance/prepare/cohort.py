@@ -153,7 +153,10 @@ class _Selection:
         self.stages.append(flow_chart_row(stage, self.cells[self.log.is_kept]))
 
     def lost_levels(self, name: str) -> dict[str, str]:
-        """The covariate's levels that were lost with incomplete or small samples, each with the reason."""
+        """The covariate's levels that were lost with incomplete or small samples, each with the reason.
+
+        A continuous covariate, or one with more than MAX_LEVELS values, has none.
+        """
         column = self.cells[name]
         if not columns.is_text(column) or len(column.cat.categories) > MAX_LEVELS:
             return {}
@@ -221,7 +224,7 @@ def _with_kept_cells(study: Study, selection: _Selection) -> Study:
 def _with_design_checked(
     study: Study, kept_rows: pd.DataFrame, selection: _Selection, settings: Config
 ) -> Study:
-    """The study with the doubts about its design. They matter most, so they lead its warnings."""
+    """The study with its unused columns, and the doubts about its design, which lead its warnings."""
     libraries = libraries_of(study, kept_rows, settings)
     study = with_unused_columns(study, libraries, settings)
     lost_donors = {

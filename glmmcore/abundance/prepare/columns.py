@@ -50,7 +50,11 @@ def as_numbers(column: pd.Series, donors: pd.Series, remedy: str) -> np.ndarray:
 
 
 def unknown_values(column: pd.Series, missing: list[str]) -> list[str] | list[float]:
-    """The column's values that the config's `missing` spells, in any letter case, and R's missing integer."""
+    """The values that mean "not known": those of `missing`, in any letter case, and R's missing integer.
+
+    For a categorical column they are among its categories. For a continuous one they are all of those that
+    are numbers, whether or not they occur.
+    """
     missing = [*missing, *R_MISSING_SPELLINGS]
     if not is_text(column):
         return [number for number in map(spelling.number, missing) if number is not None]

@@ -36,10 +36,10 @@ from glmmcore.reading.text import spelling
 from glmmcore.reading.text.values import listed
 from glmmcore.reading.text.vocabulary import is_called
 
-# Such as >90, 45 years, 40-49 or 1,5: a quantity with something added, unless the config says otherwise.
+# Matches a value that starts like a number, such as 45, >90, 45 years, 40-49 or 1,5.
 _LIKE_A_NUMBER = re.compile(r"[<>≤≥~=\s]*[+-]?[.,]?\d")
-KNOTS = 4  # of a curve, which then has three terms, as R's ns(x, 3) has
-# The range of the greatest age, for ages to be taken as a person's in years. It is a rule of thumb, whose
+KNOTS = 4  # of a curve's natural spline, both ends included. That gives three terms, as R's ns(x, 3) does
+# Ages are taken to be people's, in years, if the greatest lies between these. It is a rule of thumb, whose
 # lower end lies above a laboratory animal's age in months.
 OLDEST_HUMAN = (36, 120)
 
@@ -81,7 +81,7 @@ def code_covariates(study: Study, settings: Config) -> Study:
 
 
 def guess_type(column: pd.Series) -> str:
-    """The type "numeric" if half of the values look like numbers, and otherwise "categorical".
+    """The type "numeric" if at least half of the distinct values start like numbers, else "categorical".
 
     A stray `>90` is then refused, and does not turn every age into a level.
     """
@@ -189,7 +189,7 @@ def _varies_by(cells: pd.DataFrame, name: str) -> str:
 
 
 def _is_human_age(study: Study, column: pd.Series) -> bool:
-    """Whether the column reads as people's ages in years. That decides only a word of the report."""
+    """Whether the column reads as people's ages in years. That decides only the unit that is reported."""
     is_age = is_called(str(column.name), ["(donor|patient)?age"])
     is_animal = is_called(study.names["donor"], [".*(mouse|animal).*"])
     lowest, highest = OLDEST_HUMAN
@@ -211,7 +211,7 @@ def _pairs(study: Study, entry: Config, levels: list[str]) -> list[list[str]]:
 
 
 def _require_levels(study: Study, name: str, typed: list[str], levels: list[str], key: str) -> list[str]:
-    """The levels that the config's `key` means. If one is absent, the refusal says which were left out."""
+    """The levels that `typed` spells under the config's `key`. A refusal names any that were left out."""
     try:
         return spelling.require(typed, levels, key, name)
     except ConfigError as error:
@@ -220,7 +220,10 @@ def _require_levels(study: Study, name: str, typed: list[str], levels: list[str]
 
 
 def _levels_named(study: Study, entry: Config, key: str, levels: list[str]) -> list[str]:
-    """The levels that the entry's "order" or "colours" names. It may also name one that was left out."""
+    """Those of the `levels` that the entry's `key`, "order" or "colours", names, in the order given there.
+
+    A level that was left out of the study may be named too, and is skipped. Any other name is refused.
+    """
     name = entry["column"]
     merges = entry.get("merge", {})
     merged_values = {value for values in merges.values() for value in values}

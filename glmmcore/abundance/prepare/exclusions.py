@@ -52,7 +52,7 @@ class ExclusionLog:
 
 
 def table_of_donors(cells: pd.DataFrame, kept: pd.DataFrame, exclusions: pd.DataFrame) -> pd.DataFrame:
-    """The table `donors`: how many of each donor's cells were read and are used, and why none are."""
+    """The table `donors`: each donor's numbers of cells read and used and, if none is used, the reasons."""
     n_read = cells.groupby(DONOR, observed=True)[COUNT].sum()
     n_used = kept.groupby(DONOR, observed=False)[COUNT].sum()[n_read.index].to_numpy()
     reasons_by_donor = exclusions.groupby("donor")["reason"].agg(distinct_reasons)
@@ -75,7 +75,7 @@ def distinct_reasons(texts: Iterable[str]) -> str:
 
 
 def exclusion_notes(exclusions: pd.DataFrame, has_total: bool = True) -> list[str]:
-    """A sentence for each reason. Without a total, adding up the cells would mean nothing."""
+    """A sentence for each reason. It gives the number of cells only if the counts add up to a total."""
     notes = []
     for reason, rows in exclusions[exclusions["cells"] > 0].groupby("reason"):
         donors = [donor for donor in rows["donor"].unique() if donor]

@@ -16,7 +16,7 @@ from glmmcore.reading.sources import Source
 def follow_cells(sources: list[Source], config: Config, labels: Path | None) -> tuple[Study, np.ndarray]:
     """The cohort without any subsample; and each input cell's row of it, or -1 if the cell was left out.
 
-    `labels` is the file of any labels that were made from markers.
+    The cohort's covariates are coded. `labels` is the file of any labels that were made from markers.
     """
     study, gathered_row_of_cell = gather_with_rows(sources, settings.for_reading(config), labels)
     n_gathered = len(study.cells)

@@ -167,7 +167,7 @@ def _check_children_fit(counts: pd.DataFrame, parents: dict[str, str], samples: 
 
 
 def _check_overlap(counts: pd.DataFrame, tree: _GateTree) -> list[Doubt]:
-    """A doubt if some gates overlap. It is of a graver kind if the study then has no total."""
+    """A doubt if some gates overlap. Its kind is NO_TOTAL if several roots may then overlap too."""
     if not tree.overfull:
         return []
     parent, *other_parents = tree.overfull

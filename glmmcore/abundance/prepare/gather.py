@@ -104,7 +104,8 @@ def plan_columns(sources: list[Source], settings: Config) -> ColumnPlan:
     join_columns = [*donors, *samples][:2]
     if sheet is not None:
         sheet_header = column_names(sheet, to_read)
-        # Ids come from the inputs. But a sheet of samples may say whose each is, and what sets them apart.
+        # An id that the inputs have is taken from them. One that they lack, such as each sample's donor, may
+        # come from the sheet.
         input_ids = [name for name in (*donors, *samples) if inputs_have(name)] or [sample or donor]
         if sample is not None and not inputs_have(sample):
             input_ids.append(sample)

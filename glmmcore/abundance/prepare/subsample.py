@@ -1,4 +1,4 @@
-"""Keeps at most so many cells of each donor, drawn without replacement."""
+"""Keeps at most `max_cells` cells of each donor, drawn without replacement."""
 
 import hashlib
 from dataclasses import replace
@@ -12,7 +12,7 @@ from glmmcore.abundance.prepare.columns import is_text
 from glmmcore.abundance.study import COUNT, DONOR, OVERLAP, Study, flow_chart_row
 from glmmcore.errors import DataError
 
-# Of the table that shows how the estimates vary with the subsample's seed.
+# The columns of the table that shows how the estimates vary with the subsample's seed.
 SPREAD_COLUMNS = ["outcome", "term", "seeds", "mean", "sd", "lowest", "highest", "all_cells", "se_all_cells"]
 
 
@@ -48,7 +48,10 @@ class Subsampler:
 
 
 def _canonical_order(cells: pd.DataFrame) -> np.ndarray:
-    """The rows sorted by their values, so that neither other donors nor a reference level move a row."""
+    """The order that sorts the rows by their values.
+
+    A donor's rows then have the same order whatever the other donors and the reference levels are.
+    """
     roles_first = sorted(cells.columns.drop(COUNT), key=lambda name: (not name.startswith("["), name))
     return np.lexsort([_sort_key(cells[name]) for name in reversed(roles_first)])
 

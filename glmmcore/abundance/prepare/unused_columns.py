@@ -36,7 +36,7 @@ def with_unused_columns(study: Study, libraries: Libraries, settings: Config) ->
 
 
 def _as_covariate(column: pd.Series, missing: list[str]) -> pd.Series:
-    """The column as numbers or as levels, without the values that a covariate would have as unknown."""
+    """The column with its unknown values missing: as floats if it has many numbers, and else as levels."""
     unknown: list = columns.unknown_values(column, missing)
     unknown += columns.missing_among_numbers(column, unknown)
     if unknown:

@@ -80,8 +80,8 @@ def _typed(
 ) -> pd.Series | np.ndarray:
     """The column as booleans, numbers or a factor, with its unknown values missing.
 
-    It is taken as numbers wherever most values look so. A stray `>90` is then refused, and never makes a
-    factor.
+    Unless `is_factor`, it is taken as numbers if at least half of its distinct values look so. A stray `>90`
+    is then refused, and never makes a factor.
     """
     unknown: list = columns.unknown_values(column, missing)
     if not is_factor:

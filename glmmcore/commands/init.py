@@ -83,7 +83,10 @@ def init(
 
 
 def _guess_study(inputs: Inputs, flags: Flags, interview: Interview) -> tuple[Draft, ModelChoice]:
-    """The final draft and its model. The two checks here are of kinds that `triage` refuses."""
+    """The final draft and its model.
+
+    It refuses a --compare whose groups have one donor each, and an embedding with nothing to test.
+    """
     draft = guess_roles(inputs, flags, interview)
     if flags.compare:
         triage(draft_checks.check_replicated(draft, [flags.compare]))

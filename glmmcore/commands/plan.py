@@ -13,7 +13,7 @@ from glmmcore.report.prose.plans import plan_text
 from glmmcore.runner import guards, ownership
 from glmmcore.version import __version__
 
-# So many times as many cells are tried, and as few. It is a rule of thumb, for a change that shows.
+# The cells of a sample are also multiplied and divided by this. It is a rule of thumb, for a visible change.
 DEPTH_FACTOR = 4
 
 

@@ -59,7 +59,10 @@ def snakemake_arguments(arguments: Sequence[str]) -> list[str]:
 
 
 def _config_position(arguments: Sequence[str]) -> int | None:
-    """The position of a bare config, wherever it stands. Snakemake would take it for a target."""
+    """The position of the first YAML or JSON path that follows no option which takes one, or else None.
+
+    Snakemake would take such a path for a target.
+    """
     option = ""
     for position, argument in enumerate(arguments):
         if argument.startswith("-"):

@@ -1,4 +1,4 @@
-"""Text for a terminal, to which a user's labels must bring no control codes."""
+"""Formats text for a terminal, and removes any control codes that a user's labels bring."""
 
 import shutil
 import sys

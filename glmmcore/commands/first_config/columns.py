@@ -1,4 +1,4 @@
-"""What the guesses ask about a column. Any column that could group the cells is categorical by now."""
+"""Properties of a column that the guesses use. Any column that could group the cells is categorical."""
 
 from collections.abc import Sequence
 
@@ -33,7 +33,7 @@ def n_combinations(frame: pd.DataFrame, names: list[str]) -> int:
 
 
 def is_condition(column: pd.Series) -> bool:
-    """Whether it has a few groups with a control among them, such as a `type` of control or treated."""
+    """Whether the column has a few groups with a control among them, and does not read as cell types."""
     levels = list(column.cat.categories)
     return (
         not vocabulary.is_called(str(column.name), SURE_CELL_TYPE_NAMES)
@@ -44,7 +44,7 @@ def is_condition(column: pd.Series) -> bool:
 
 
 def is_quantity(column: pd.Series) -> bool:
-    """Whether it is continuous, or its known values are more than two numbers and nothing else."""
+    """Whether the column is continuous, or its known values are more than two numbers and nothing else."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return True
     values = known_values(column)

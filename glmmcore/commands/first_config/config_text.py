@@ -72,7 +72,10 @@ def _comment(text: str, prefix: str) -> list[str]:
 
 
 def _role_line(key: str, names: Sequence[str], inputs: Inputs, draft: Draft) -> str:
-    """The line that gives a role its column, with some of that column's values; or gives it several."""
+    """The config's line that names the column, or the columns, of a role such as `donor`.
+
+    With one column, a comment shows some of its values.
+    """
     if len(names) > 1:
         return f"{key}: {as_yaml(list(names))}  # together, these tell the {key}s apart"
     origin = "the row names, " if names[0] == inputs.row_names else ""
@@ -107,7 +110,7 @@ def _cell_type_lines(inputs: Inputs, draft: Draft) -> list[str]:
             "markers: true  # immune, epithelial and stromal; or {sets: {B: [MS4A1, CD79A], ...}}",
         ]
     if lineages := draft.lineage_columns():
-        # Two lineages only mirror each other, so that tree is offered and not switched on.
+        # The shares of just two lineages add up to 1, so such a tree is offered and not switched on.
         prefix = "# " if draft.frame[lineages[-1]].nunique() < 3 else ""
         lines.append(
             "# Coarser labels. With them, each lineage and type is reported as a share of its parent."

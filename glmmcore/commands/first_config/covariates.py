@@ -25,7 +25,9 @@ from glmmcore.reading.text import spelling, vocabulary
 from glmmcore.reading.text.values import numbers_of
 from glmmcore.reading.text.vocabulary import control_levels, is_called
 
-FEWEST_DONORS = 3  # in each of two groups, for a column's name to count in its favour; and in a paired design
+# Two of a column's groups need so many donors each, for its name to rank it high as the question. A paired
+# design needs so many donors with samples in several groups.
+FEWEST_DONORS = 3
 MOST_TRIED = 10  # candidates for the question, since each trial prepares a study
 USUAL_COVARIATES = (
     *vocabulary.CONDITION_COLUMNS[:1],
@@ -80,7 +82,7 @@ class ModelChooser:
         coarse = [name for name in names if frame[name].nunique() <= 3][:MOST_TRIED]
 
         def subdivides_another(name: str) -> bool:
-            """As cell lines do their genotypes."""
+            """Whether the column is nested in one of few values, as cell lines are in genotypes."""
             return name not in coarse and any(
                 is_constant_within(samples, [name], column) for column in coarse
             )
@@ -94,7 +96,7 @@ class ModelChooser:
 
     @property
     def has_clear_question(self) -> bool:
-        """Whether the user named it, or it alone has a control group, or nothing else could be it."""
+        """Whether the user named the question, or only the likeliest has a control, or it has no rival."""
         if self.flags.compare:
             return True
         if self.flags.reference is not None:  # the question is then whichever column has that level
@@ -102,7 +104,10 @@ class ModelChooser:
         return len(self.candidates) < 2 or self.candidates_with_control == self.candidates[:1]
 
     def ask_for_question(self, interview: Interview) -> str | None:
-        """The question, or None if it is clear. A column's name only decides which is offered first."""
+        """The question that the interview picks. None if it is clear already, or if no column will do.
+
+        A column's name, such as `disease`, decides which is offered first, but does not settle the choice.
+        """
         if self.has_clear_question:
             return None
         draft = self.draft
@@ -223,7 +228,11 @@ def missing_spellings(draft: Draft, model: ModelChoice) -> list[str]:
 
 
 def is_within_donor_factor(draft: Draft, name: str) -> bool:
-    """Whether it has a few groups, and most donors with several samples have them in several of those."""
+    """Whether the column has a few groups, which differ between the samples of one donor.
+
+    It must be one of the draft's `sample` columns, or else differ in most donors who have several samples,
+    and in at least FEWEST_DONORS. A column that is named as a batch never counts.
+    """
     if not draft.sample or draft.frame[name].nunique() > MOST_LEVELS or is_called(name, vocabulary.BATCH):
         return False
     if name in draft.sample:

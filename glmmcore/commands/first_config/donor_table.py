@@ -90,7 +90,7 @@ def _folded_values(column: pd.Series) -> set[str]:
 
 
 def _find_ids_in_names(metadata: pd.DataFrame, sheet: pd.DataFrame, sheet_name: str) -> IdsInNames:
-    """The way to take ids from the inputs' names that matches most of the sheet's. There must be one."""
+    """The way to take ids from the inputs' names that matches most of the sheet's. It raises if none does."""
     scores = {}
     for sheet_key in sheet:
         if not sheet[sheet_key].is_unique or sheet_key in (*metadata, ROW_NAMES):

@@ -33,10 +33,10 @@ class Draft:
     filters: Sequence[Config] = ()
     question: str | None = None  # the covariate of interest, if there was a choice of it
     adjusted_for: Sequence[str] = ()  # covariates that were added because of a doubt
-    batches: Sequence[str] = ()  # likewise
+    batches: Sequence[str] = ()  # batches that were added because of a doubt
     left_off: Mapping[str, str] = field(default_factory=dict)  # columns that are no covariate, and why
-    panels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # values with cell types of their own
-    embedding: str | None = None  # in words, where it is tested in place of labels
+    panels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # a column's values that are panels
+    embedding: str | None = None  # its name for the user, if neighbourhoods are tested in place of labels
     is_pseudobulk: bool = False  # a row has the genes' counts of all of a sample's cells of one type
 
     @property
@@ -69,7 +69,11 @@ class Draft:
         return pd.DataFrame({name: numbers_of(self.frame[name].values) for name in self.cell_types})
 
     def test_composition(self, column: pd.Series, adjusting_for: pd.Series) -> PillaiTest:
-        """The test that samples which share a value of the column are alike in composition."""
+        """The MANOVA test of whether samples that share a value of the column are alike in composition.
+
+        `adjusting_for` is a factor whose effect is removed first. Both have a value for each row of `frame`.
+        Without cell types there is no test, and the p-value is 1.
+        """
         frame = self.frame
         samples = group_codes(frame, self.id_columns)
         if self.cell_types:

@@ -25,7 +25,10 @@ VERY_FEW_DONORS = 3  # with no more, any column that differs in every donor may 
 
 
 def check_replicated(draft: Draft, names: Iterable[str]) -> list[Doubt]:
-    """A doubt for the first of these columns that has groups of one donor each."""
+    """A doubt for the first of these columns that reads as a condition, and has one donor in each group.
+
+    With VERY_FEW_DONORS or fewer, it need not read as a condition.
+    """
     frame = draft.frame
     n_donors = len(frame.drop_duplicates(draft.donor_columns))
     for name in names:

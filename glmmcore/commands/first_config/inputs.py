@@ -31,7 +31,7 @@ class Inputs:
     cell_types: list[str]  # a wide table's columns of counts; `frame` then has a row for each sample
     summary_rows: Sequence[str]  # such as a row of means, which is not in `frame`
     has_expression: bool = False
-    embedding: str | None = None  # in words, if the files have one that neighbourhoods could use
+    embedding: str | None = None  # its name for the user, if there is one that neighbourhoods could use
     raw_counts: str | None = None  # the layer that holds them, if every file has some
     row_names: str | None = None  # what the row names are called in `frame`
     ids_in_names: IdsInNames | None = None
@@ -146,7 +146,7 @@ def _raw_counts_layer(sources: Sequence[Source]) -> str | None:
 
 
 def _embedding(sources: Sequence[Source]) -> str | None:
-    """The first file's likeliest embedding, in words. A remote file is not asked for one."""
+    """The name of the first file's likeliest embedding, such as "PC1 to PC20". None if any file is remote."""
     if any(source.is_remote for source in sources):
         return None
     try:

@@ -1,4 +1,7 @@
-"""Guesses the roles in a table that has a row for each cell, or for each sample's count of one cell type."""
+"""Guesses the roles in a table that has a row for each cell, or for each sample's count of one cell type.
+
+A margin is a factor that indexes a table of counts, such as its samples or its cell types.
+"""
 
 from dataclasses import replace
 
@@ -85,7 +88,10 @@ def draft_of_long_table(inputs: Inputs, flags: Flags, interview: Interview) -> D
 
 
 def _is_measurement(column: pd.Series) -> bool:
-    """Whether it holds numbers that seldom recur, or many fractions. So `cells_per_patient` is no patient."""
+    """Whether the column holds numbers that seldom recur, or many distinct numbers that are not counts.
+
+    Such a column is not guessed as an id or a label, whatever its name.
+    """
     if not has_numbers(column):
         return False
     n_seen_once = (column.value_counts() == 1).sum()
@@ -102,7 +108,10 @@ def _factors(frame: pd.DataFrame, names: list[str], is_table: bool) -> list[str]
 
 
 def _is_numbered_margin(frame: pd.DataFrame, name: str) -> bool:
-    """Whether whole numbers are the ids of clusters or mice in a full table: each has as many rows."""
+    """Whether a column of whole numbers is a margin, such as numbered clusters or mice.
+
+    Each of its values must have the same number of rows, as in a complete table.
+    """
     column = frame[name]
     if is_called(name, (*vocabulary.TRAIT, *vocabulary.COUNT)) or other_statistics([name]):
         return False
@@ -143,7 +152,7 @@ def _has_unnamed_count(frame: pd.DataFrame, factors: list[str]) -> bool:
     if len(factors) < 2 or frame.duplicated(factors).any():
         return False
     counts, shares = shape.abundance_columns(frame, factors)
-    # An age is fixed by one factor, and an amount of cells is not.
+    # An age is determined by one factor, and an amount of cells is not.
     return any(
         not any(is_constant_within(frame, [factor], name) for factor in factors)
         for name in (*counts, *shares)
@@ -156,7 +165,10 @@ def _without_zero_counts(frame: pd.DataFrame, count: str) -> pd.DataFrame:
 
 
 def _margins(frame: pd.DataFrame, factors: list[str]) -> list[str]:
-    """The factors that span a table of counts: those that no other fixes, as a sample does its group."""
+    """The factors that index a table of counts: those that no finer margin determines.
+
+    A sample determines its group, so the group is no margin.
+    """
     margins: list[str] = []
     for name in sorted(factors, key=lambda name: -frame[name].nunique()):
         if not any(is_constant_within(frame, [margin], name) for margin in margins):

@@ -108,7 +108,10 @@ def _excluded_cells(study: Study) -> list[str]:
 
 
 def _final_reasons(study: Study, exclusions: pd.DataFrame) -> pd.DataFrame:
-    """One row of the exclusions for each lost donor. A filter that only trimmed it does not count."""
+    """One row of the exclusions for each lost donor, with the reason to report.
+
+    That is a filter only if there is no other reason, since a filter may have dropped only some of its cells.
+    """
     lost_donors = study.donors.loc[~study.donors["kept"], "donor"]
     rows = exclusions[exclusions["donor"].isin(lost_donors)]
     filters_first = rows.sort_values("code", key=lambda codes: codes != FILTERED)

@@ -1,6 +1,7 @@
 """Runs the checks of the design on a draft, and revises the draft for each doubt that they raise.
 
 A doubt becomes a `Prompt`, whose options are revised drafts. The interview then picks one of those.
+Each function that asks about a doubt returns such a prompt, and its docstring gives the question.
 """
 
 from collections.abc import Iterator
@@ -163,9 +164,10 @@ def _prompt_for(doubt: Doubt, draft: Draft, chooser: ModelChooser, model: ModelC
 
 
 def ask_about_unassigned(draft: Draft, column: str, suspects: list[str]) -> Prompt:
-    """Whether to drop ids that may name no one. That is likeliest for `Doublet` and its like.
+    """Whether to drop the `suspects`, which are ids that may name no one.
 
-    It is as likely for any id whose cells lie in several groups, where every other id has one group.
+    Dropping is the first option for ids such as `Doublet`. It is so for all the suspects if some other column
+    varies within a suspect, yet is constant within every other id.
     """
     frame = draft.frame
     is_suspect = frame[column].isin(suspects)
@@ -256,7 +258,10 @@ def _ask_about_panels(doubt: Doubt, draft: Draft) -> Prompt:
 
 
 def _ask_about_reused_ids(doubt: Doubt, draft: Draft) -> Prompt:
-    """Whether an id with two sexes or genotypes is two donors. One is likelier if its samples are alike."""
+    """Whether an id with two sexes or genotypes is two donors.
+
+    A single donor is the first option if the samples of one id are alike in composition.
+    """
     name = doubt.column
     split = replace(
         draft,
@@ -312,7 +317,10 @@ def _with_new_donor(draft: Draft, name: str) -> Draft:
 
 
 def _may_be_individuals(draft: Draft, name: str, question: str | None) -> bool:
-    """Whether each value lies in one group of the question, or has a sample or two in each group."""
+    """Whether the column's values could be individuals, which they always could without a question.
+
+    Each must lie in one group of the question, or they must average at most two samples in a group.
+    """
     frame = draft.frame
     if question is None or is_constant_within(frame, [name], question):
         return True

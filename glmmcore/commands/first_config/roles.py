@@ -104,7 +104,7 @@ def _without_rows_of_totals(draft: Draft) -> Draft:
 
 
 def _total_is_denominator(draft: Draft, totals: list[str]) -> bool:
-    """Whether a long table's rows of totals hold far more cells than its other rows, and so must stay."""
+    """Whether a long table's rows of totals are too far from the sum of the other types to be dropped."""
     frame = draft.frame
     n_cells = pd.Series(numbers_of(frame[draft.count].values), frame.index)
     keys = [frame[name] for name in (*draft.id_columns, draft.cell_type)]

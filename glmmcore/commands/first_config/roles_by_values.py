@@ -34,10 +34,11 @@ PERHAPS = 0.3
 
 
 def donor_column(frame: pd.DataFrame, names: list[str], interview: Interview) -> str:
-    """The one of these columns that names the donors. If none seems to, the user is told to choose.
+    """The one of these columns that names the donors. The interview chooses among several.
 
-    A donor has many cells, and fixes other columns, such as the group. So does a cell type, by its lineage,
-    which is why the values must not read like cell types.
+    A donor has many cells, and determines other columns, such as the group. A cell type determines its
+    lineage too, which is why the values must not read like cell types. A DataError asks for --donor if no
+    column will do, or if several hold only numbers and the user cannot be asked.
     """
     names = [name for name in names if frame[name].nunique() <= len(frame) / FEWEST_CELLS]
     type_scores = {
@@ -102,9 +103,10 @@ def _ids_of_conditions(frame: pd.DataFrame, names: list[str]) -> list[str]:
 
 
 def with_donor_of_pairs(draft: Draft, flags: Flags) -> Draft:
-    """The draft with its donors as samples, if a column groups them as a paired design's donors would.
+    """The draft with a new donor, if a column groups its donors as a paired design's donors would.
 
-    Such a column has many small groups, and none of them has two samples of one condition.
+    The old donors become the samples. Such a column has three or more small groups, and there is a condition
+    of which no group has the same level twice.
     """
     names = [
         name
@@ -203,7 +205,10 @@ def label_columns(
 
 
 def _is_clustering(column: pd.Series, must_be_by_size: bool) -> bool:
-    """Whether it is numbered from 0 or 1 without a gap. Seurat and scanpy also begin with the largest."""
+    """Whether the column reads as clusters: three or more, numbered from 0 or 1 without a gap.
+
+    With `must_be_by_size` they must also mostly decrease in size, as those of Seurat and scanpy do.
+    """
     numbers = numbers_of(column.values)
     values, sizes = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
     if len(values) < 3 or values[0] not in (0, 1) or (np.diff(values) != 1).any():
@@ -214,7 +219,7 @@ def _is_clustering(column: pd.Series, must_be_by_size: bool) -> bool:
 
 
 def _is_position(frame: pd.DataFrame, name: str) -> bool:
-    """Whether, with some coarse column, it tells nearly every cell apart, as a well does with its plate."""
+    """Whether the column and a coarse one tell nearly every cell apart, as a well and its plate do."""
     coarse = [column for column in frame if column != name and frame[column].nunique() < len(frame) / 10]
     return any(group_codes(frame, [name, column]).max() > 0.9 * len(frame) for column in coarse)
 

@@ -95,7 +95,10 @@ def with_names_split(draft: Draft, inputs: Inputs, flags: Flags, interview: Inte
 
 
 def _with_donor_field_split(draft: Draft, inputs: Inputs, flags: Flags, interview: Interview) -> Draft:
-    """The draft with the donor's field split in its turn, as `N40F` of `N40F_RED` holds a region."""
+    """The draft with the donor's field split again, since it may hold a group too.
+
+    The field `N40F` of `N40F_RED`, for example, has the parts `N40` and `F`.
+    """
     renamed = draft.frame.rename(columns={"donor": DONOR_FIELD})
     of_field = replace(draft, frame=renamed, donor=DONOR_FIELD, sample=[], name_pattern=None)
     split = with_names_split(of_field, inputs, flags, interview)
@@ -146,7 +149,10 @@ def _are_crossed(first: _Field, second: _Field) -> bool:
 
 
 def _visit_score(field: _Field, rival: _Field, explains_less: bool) -> float:
-    """How much a field looks like the visit or the group, rather than the donor, by a sum of signs."""
+    """A score of how much a field looks like the visit or the group, and its `rival` like the donor.
+
+    `explains_less` says that the field explains less of the composition than the rival does.
+    """
     has_control = bool(vocabulary.control_levels(field.levels, surely=True))
     has_baseline = any(re.fullmatch(r"\D+0+", level) for level in field.levels)  # such as T0
     return (
@@ -154,7 +160,7 @@ def _visit_score(field: _Field, rival: _Field, explains_less: bool) -> float:
         + 2 * has_baseline
         + 1.5 * (not field.is_numbered)
         + 1.2 * (len(field.levels) < len(rival.levels))
-        + explains_less  # of the composition, since donors differ more than visits
+        + explains_less  # donors differ more than visits
         - 1.5 * field.is_digits
         - 10 * (not field.is_group)
     )
@@ -174,7 +180,7 @@ class _NameSplitter:
         return pd.Series(recode(self.names.codes, list(field.values)), self.draft.frame.index)
 
     def _repeats_metadata(self, frame: pd.DataFrame) -> bool:
-        """Whether another column has the new group's levels, or nests with them and is a question."""
+        """Whether another column makes the same groups as the new one, or is a condition nested with it."""
         for name in self.metadata:
             fixes_group = is_constant_within(frame, [name], self.group_column)
             is_fixed_by_group = is_constant_within(frame, [self.group_column], name)

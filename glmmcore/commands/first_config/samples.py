@@ -1,4 +1,7 @@
-"""Finds the columns that tell a donor's samples apart. A sample holds many cells, and fixes other columns."""
+"""Finds the columns that tell a donor's samples apart.
+
+A sample holds many cells, and determines other columns: they are constant within it.
+"""
 
 from collections.abc import Sequence
 
@@ -32,7 +35,10 @@ MOST_CHANGES = 0.2
 
 
 def is_sample(frame: pd.DataFrame, donor: str, name: str) -> bool:
-    """Whether a column that is called a sample is one. A plate's wells are many, and recur in every donor."""
+    """Whether a column that is named like a sample really splits the donors into samples.
+
+    It may name a plate's wells instead, which are many, hold few cells, and recur in every donor.
+    """
     n_samples = n_combinations(frame, [donor, name])
     if is_constant_within(frame, [donor], name) or n_samples > len(frame) / 2:
         return False
@@ -45,13 +51,17 @@ def is_sample(frame: pd.DataFrame, donor: str, name: str) -> bool:
 
 
 def is_well(frame: pd.DataFrame, name: str) -> bool:
-    """Whether a column of a table of cells has many values, each of few cells, that fix no other column."""
+    """Whether a column of a table of cells has many values, of few cells each, and determines no other."""
     has_many_small_groups = frame[name].nunique() > max(MOST_LEVELS, len(frame) / FEWEST_CELLS)
     return has_many_small_groups and not _fixes_others(frame, [], name)
 
 
 def sample_by_values(draft: Draft) -> list[str]:
-    """The coarsest column, if any, that cuts donors into large samples and fixes what sets those apart."""
+    """A list of the coarsest column that reads as samples by its values. It is empty if none does.
+
+    Such a column is nested in the donors, has many cells for each value, lies in blocks of rows, and
+    determines some column that the donor does not.
+    """
     frame = draft.frame
     candidates = [
         name
@@ -159,7 +169,7 @@ def _sample_columns_of_cells(
 
 
 def _looks_like_paired_condition(draft: Draft, name: str) -> bool:
-    """Whether it has a few words, many donors have several, and each marks a block of a donor's cells."""
+    """Whether the column has a few values of text, many donors have several, and each is a block of rows."""
     frame = draft.frame
     column = frame[name]
     if column.nunique() > MOST_LEVELS or column.isna().any() or has_numbers(column):
@@ -202,7 +212,7 @@ def _reads_as_question(column: pd.Series) -> bool:
 
 
 def _fixes_others(frame: pd.DataFrame, keys: Sequence[str], name: str) -> bool:
-    """Whether, together with the keys, it fixes some coarser column that the keys alone do not."""
+    """Whether the column and the keys determine some coarser column that the keys alone do not."""
     n_values = frame[name].nunique()
     return any(
         1 < frame[column].nunique() < n_values

@@ -23,7 +23,7 @@ _GENE_SYMBOL = re.compile(r"(?i:gene).*|[A-Z][A-Z\d-]{2,}")
 
 
 class InputFile(NamedTuple):
-    """One file's table. If it is wide, it has a row for each sample, even where the file has a column."""
+    """One file's table. A wide one has a row for each sample, and was transposed if the file's did not."""
 
     table: Table
     cell_types: list[str]  # its columns of counts; none unless it is wide
@@ -72,7 +72,10 @@ def _anndata_as_wide(obs: Table, source: Source, flags: Flags) -> tuple[Table, l
 
 
 def _table_as_wide(table: Table, source: Source, flags: Flags) -> tuple[Table, list[str]] | None:
-    """The table and its columns of counts, if it is wide. One with a row for each cell type is transposed."""
+    """The table and its columns of counts if it is wide, and otherwise None.
+
+    One with a row for each cell type is transposed. A table of samples that has no counts is refused.
+    """
     frame = table.frame
     type_column = None
     if flags.cell_type is not None:
@@ -116,8 +119,9 @@ def _rows_are_samples(frame: pd.DataFrame, cell_types: list[str]) -> bool:
         return False
     if len(frame) > MOST_UNNAMED_ROWS and vocabulary.likeness_to_cell_types(cell_types) < 0.5:
         return False
-    # Columns that are named like labels mark a table of cells, unless most columns of counts are named so,
-    # as `cluster 1` is. A lone `type` may be the samples' condition.
+    # A column with a name such as `cell_type` or `cluster` marks a table of cells. The exception is where all
+    # such columns are counts, and are most of the counts, as `cluster 1` and `cluster 2` may be. A lone
+    # `type` may be the samples' condition.
     has_labels = 0 < len(labels) <= len(cell_types) / 2 or not set(labels) <= set(cell_types)
     return not has_labels or labels == ["type"]
 

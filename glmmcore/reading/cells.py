@@ -110,7 +110,7 @@ def _read_file(source: Source, names: list[str], layout: Layout, labels: Labels 
 
 
 def _read_long(source: Source, names: list[str], layout: Layout) -> tuple[Table, np.ndarray | None]:
-    """The named columns of a long input, and the cells in each row, or None if a row is one cell."""
+    """The named columns of a long input, and each row's number of cells, or None if a row is one cell."""
     names = _with_count_column(names, layout)
     table = read_columns(source, names) if is_anndata(source) else _read_long_table(source, names, layout)
     if layout.count is None:
@@ -172,7 +172,8 @@ def _libraries_of_long(
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """Each row's library, and the libraries' columns.
 
-    A remote file counts as one library, since it is asked for no column that the config does not name.
+    The whole input counts as one library, with no columns, if its labels or ids are not categorical. So does
+    a remote file, since finding its libraries would download columns that the config does not name.
     """
     labels = values[layout.cell_type]
     ids = [values[name] for name in layout.ids if name in values]

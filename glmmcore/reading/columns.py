@@ -63,7 +63,10 @@ def find_columns(
 
 
 def _is_mistyped(id_name: str, header: Sequence[str], layout: Layout) -> bool:
-    """Whether the table seems to have this id column under another name, so that row names must not do."""
+    """Whether the table seems to have this id column under another name, so that row names cannot stand in.
+
+    The sign is an unused column with a similar name or, for the donor, with a name such as `patient`.
+    """
     named = set(map(fold, layout.named))
     unused = [fold(name) for name in header if fold(name) not in named and name != row_name_column(header)]
     if difflib.get_close_matches(fold(id_name), unused, cutoff=TYPO_SIMILARITY):

@@ -41,7 +41,11 @@ def read_columns(
     expected: Sequence[str] = (),
     has_counts: bool = False,
 ) -> Table:
-    """The named columns. By default, all but those of barcodes. For the other arguments, see `read_table`."""
+    """The named columns, or by default all of them. For `expected` and `has_counts`, see `read_table`.
+
+    The default leaves out a column of text with too many distinct values, such as barcodes, and a column on
+    which the modalities of a MuData disagree. Naming such a column is an error.
+    """
     if is_table_file(source):
         return read_table(source, names, expected, has_counts)
     with open_columns(source) as (columns, file_info):
@@ -51,7 +55,11 @@ def read_columns(
 def read_open_columns(
     columns: Columns, names: Sequence[str] | None, source: Source, file_info: dict[str, Any]
 ) -> Table:
-    """The named columns of an open `obs` or DataFrame. By default, all that can be used."""
+    """The named columns of an open `obs` or DataFrame.
+
+    If `names` is None, it reads every column but those that raise TooManyValues or ModalitiesDisagree.
+    A modality's `rna:label` is then left out too, if a plain `label` was read.
+    """
     available = set(columns.names)
     values = {}
     category_orders = {}

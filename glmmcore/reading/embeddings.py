@@ -72,7 +72,10 @@ def likeliest_embedding(source: Source) -> Embedding | None:
 
 
 def _precedence(entry: ObsmEntry) -> tuple[int, ...]:
-    """A key for equally good names: a MuData's own first, then by most cells and most dimensions."""
+    """A sort key for entries whose names match equally well.
+
+    Top-level entries come first. Those of modalities follow, by most cells and then by most dimensions.
+    """
     if entry.modality is None:
         return ()
     n_cells, n_dimensions = entry.shape
@@ -80,7 +83,10 @@ def _precedence(entry: ObsmEntry) -> tuple[int, ...]:
 
 
 def _named_like_components(names: Iterable[str]) -> list[str]:
-    """The names that match COMPONENTS, the likeliest first. Those that start with _ are a tool's own."""
+    """The names that match COMPONENTS, the likeliest first.
+
+    Embeddings for plotting are left out, and so are names that start with _, which are internal to a tool.
+    """
     unprefixed = {name: name.rpartition(":")[2] for name in names}
     eligible = [
         name
@@ -94,7 +100,7 @@ def _named_like_components(names: Iterable[str]) -> list[str]:
 
 
 def _is_continuous(entry: ObsmEntry) -> bool:
-    """Whether it has enough dimensions, and fractions in at least half of those that vary."""
+    """Whether the entry has enough dimensions, none categorical, and fractions in half of those that vary."""
     if entry.shape[1] < FEWEST_DIMENSIONS or entry.has_categories:
         return False
     values = entry.read_stored_rows(ROWS_INSPECTED)

@@ -17,7 +17,10 @@ from glmmcore.reading.sources import Source
 
 
 def check_repeats(sources: Sequence[Source], cells_by_file: Sequence[Cells]) -> tuple[str, ...]:
-    """A warning for each pair of inputs that share most of their barcodes. An exact copy is refused."""
+    """A warning for each pair of AnnData inputs in which most of the smaller one's barcodes are in the other.
+
+    A file that is an exact copy of another is refused. Remote inputs are not compared.
+    """
     if len(sources) < 2:
         return ()
     barcodes: dict[int, np.ndarray] = {}  # by the input's position, so that each is read once
@@ -45,7 +48,7 @@ def check_repeats(sources: Sequence[Source], cells_by_file: Sequence[Cells]) -> 
 def _pairs_with_a_common_row(
     sources: Sequence[Source], cells_by_file: Sequence[Cells]
 ) -> list[tuple[int, int]]:
-    """The positions of the local inputs that share a combination of donor, cell type and other categories.
+    """The pairs of local inputs, by position, that share a row of donor, cell type and other categories.
 
     Only those can share cells, so the others need not be compared.
     """

@@ -21,7 +21,7 @@ class Source:
     """One input, with what the config says about it."""
 
     location: str  # a path, a URL, a CELLxGENE collection, or a name for data in memory
-    columns: Mapping[str, object] = field(default_factory=dict)  # each with one value for all of its cells
+    columns: Mapping[str, object] = field(default_factory=dict)  # constant columns that the config adds
     sheet: str | None = None  # of a workbook, or the object of an R file
     encoding: str | None = None
     decimal: str | None = None  # the decimal mark
@@ -59,7 +59,10 @@ def without_secrets(value: Any) -> Any:
 
 
 def resolve_inputs(value: object, must_exist: bool = True) -> list[Source]:
-    """The files that `input` names, with glob patterns expanded in a fixed order."""
+    """The files that `input` names, with glob patterns expanded in a fixed order.
+
+    A path that matches no file is refused if `must_exist` is set, and else kept as it is.
+    """
     entries = value if isinstance(value, list | tuple) else [value]
     if not entries:
         raise ConfigError("input is empty: give at least one file.")

@@ -31,7 +31,10 @@ class Expression(NamedTuple):
 
 @contextmanager
 def open_expression(source: Source) -> Iterator[dict[str, Expression]]:
-    """The layers, `X` and `raw` of a local input, by name. A modality's have a prefix, as in `rna:counts`."""
+    """The input's layers, `X` and `raw` by name, or none for a table or a remote file.
+
+    The matrices of a modality have a prefix, as in `rna:counts`.
+    """
     if source.is_remote or not is_anndata(source):
         yield {}
     elif source.data is not None:

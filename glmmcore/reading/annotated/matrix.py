@@ -112,7 +112,10 @@ def are_counts(values: np.ndarray) -> bool:
 
 
 def likeliest_counts(matrices: Mapping[str, HasBlocks]) -> list[str]:
-    """The first of `counts`, `X` and `raw` that begins with whole numbers, or else every layer that does."""
+    """The first of the names `counts`, `X` and `raw` to hold counts, or else every other layer that does.
+
+    Each matrix is judged only by its first block that is not all zeros.
+    """
     for name in USUAL_COUNT_MATRICES:
         if name in matrices and are_counts(first_nonzero_values(matrices[name])):
             return [name]
@@ -121,7 +124,10 @@ def likeliest_counts(matrices: Mapping[str, HasBlocks]) -> list[str]:
 
 
 def find_counts(store: Store, layer: str | None) -> Matrix:
-    """The matrix that `markers` reads: the named layer, or else the one that holds raw counts."""
+    """The matrix for labelling cells by `markers`: the named layer, or else the one that holds raw counts.
+
+    A named layer's values are not checked. A MuData is refused, and so is a choice among several layers.
+    """
     if store.modalities():
         raise DataError(
             f"{store.name} is MuData, and `markers` needs AnnData. Save its RNA modality as h5ad."

@@ -35,7 +35,8 @@ class Modality(NamedTuple):
 class MuDataColumns:
     """A MuData as `Columns`, with a row for each cell of the shared `obs` that some modality still has.
 
-    A modality's column is called `rna:label`, or plain `label` if the modalities that have it agree.
+    A modality's column is called `rna:label`. Plain `label` is the column of the shared `obs` if there is
+    one. Otherwise it merges the modalities' columns, and reading it raises ModalitiesDisagree if they differ.
     """
 
     def __init__(self, shared_obs: Obs, modalities: Mapping[str, Modality], file_name: str) -> None:

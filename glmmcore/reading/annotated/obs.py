@@ -1,4 +1,4 @@
-"""Read one column of a stored `obs` or `var`, with the values that anndata would give."""
+"""Read one column of a stored `obs` or `var` as a `Column`, decoding its categories and missing values."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -76,7 +76,10 @@ def _are_valid_codes(codes: np.ndarray, n_levels: int) -> bool:
 
 
 def read_names(table: StoredFrame, name: str | None = None) -> Iterator[np.ndarray]:
-    """Barcodes or gene names as chunks of text, from the index or a column. All may be distinct."""
+    """Barcodes or gene names as chunks of text, from the named column or by default from the index.
+
+    Unlike `read_column`, it sets no limit on the number of distinct values. A missing name is empty text.
+    """
     values, mask, categories = table.locate(name)
     if categories is None:
         chunks = _chunks(values, mask)

@@ -70,7 +70,7 @@ class ObsmEntry:
 
 @contextmanager
 def open_obsm(source: Source) -> Iterator[dict[str, ObsmEntry]]:
-    """The entries of `obsm` by key. A modality's key has a prefix, as in `rna:X_pca`. A table has none."""
+    """The entries of `obsm` by key, or none for a table. A modality's key has a prefix, as in `rna:X_pca`."""
     if not is_anndata(source):
         yield {}
     elif source.data is not None:

@@ -30,7 +30,7 @@ class RawCounts(NamedTuple):
     file: str  # the input's name
     layer: str  # as the config's `layer` spells it
     expression: Expression
-    rows: np.ndarray  # each of the input's cells' row in the matrix, or -1 if its modality lacks the cell
+    rows: np.ndarray  # for each cell of the input, its row in the matrix, or -1 if the modality lacks it
 
     def add_to(self, sums: np.ndarray, groups: np.ndarray, columns: np.ndarray) -> Iterator[float]:
         """Add the counts to `sums`, a matrix of groups by genes, yielding each block's share of the work.
@@ -77,7 +77,7 @@ def open_raw_counts(source: Source, layer: str | None) -> Iterator[RawCounts]:
 
 
 def _choose_matrix(matrices: Mapping[str, Expression], layer: str | None, file_name: str) -> str:
-    """The name of the matrix to use. It must begin with whole numbers, even if the config names it."""
+    """The name of the matrix to use. Its first non-zero block must hold counts, even if `layer` names it."""
     if not matrices:
         raise DataError(
             f"{file_name} has no expression matrix. Give a file with raw counts, or remove `genes`."

@@ -17,7 +17,7 @@ UMAP_KEYS = ("x_umap", "umap")  # in lower case, as scanpy and Seurat name it
 
 
 def read_umap(sources: Sequence[Source], cell_type: str, labels: Labels | None = None) -> pd.DataFrame | None:
-    """The columns x, y and label for a sample of cells, or None if no local input has a UMAP.
+    """The columns x, y and label for a sample of cells, or None if no local input has a UMAP and cell types.
 
     Only the first such input is used, since two files' UMAPs share no axes. Its name is in `attrs["file"]`.
     """
@@ -51,7 +51,7 @@ def _find_umap(entries: dict[str, ObsmEntry]) -> ObsmEntry | None:
 
 
 def _is_drawable(umap: ObsmEntry) -> bool:
-    """Whether it has two dimensions and, unless it is a modality's, a row for each row of `obs`."""
+    """Whether it has at least two dimensions and, unless it is a modality's, a row for each row of `obs`."""
     n_rows, n_dimensions = umap.shape
     if n_dimensions < 2 or not len(umap.obs):
         return False

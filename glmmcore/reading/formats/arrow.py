@@ -29,7 +29,8 @@ class ArrowTable:
     def __init__(self, location: str, file_format: str) -> None:
         root = Path(location)
         paths = parquet_parts(root) if root.is_dir() else [root]
-        # Each file is opened with its own schema. They differ where one has few categories, or only nulls.
+        # Each file is opened with its own schema, since a column's type may differ in a file where it has
+        # few categories, or only nulls.
         self._files = [
             _File(path, dataset.dataset(path, format=file_format), _partition_values(path, root))
             for path in paths

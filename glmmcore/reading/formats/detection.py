@@ -154,7 +154,7 @@ def is_hdf5(head: bytes) -> bool:
 
 
 def is_r_file(source: Source) -> bool:
-    """Whether the input is a local .rds or .RData file. Even its column names need a slow, full parse."""
+    """Whether the input is a local .rds or .RData file, going by its signature. It is not parsed here."""
     return source.data is None and not source.is_remote and detect_format(source.location) == "r"
 
 

@@ -31,11 +31,11 @@ class RawTable:
     delimiter: str | None = None  # None unless the file is delimited text
     # Parquet and Feather have this in place of `rows`. It yields chunks of the columns at given positions.
     read_chunks: Callable[[list[int]], Iterator[Any]] | None = None
-    ambiguous: dict[str, str] = field(default_factory=dict)  # becomes `Table.unclear`
+    ambiguous: dict[str, str] = field(default_factory=dict)  # becomes `Table.ambiguous_numbers`
 
     @cached_property
     def proven_decimal_marks(self) -> set[str]:
-        """The decimal marks that the first rows prove, in any column."""
+        """The decimal marks of the unambiguous numbers, such as 1,5, in any column of the first rows."""
         return decimal_marks({text.strip() for _, fields in self.head for text in fields})
 
 

@@ -77,7 +77,9 @@ def read_table(
     expected: Sequence[str] = (),
     has_counts: bool = False,
 ) -> Table:
-    """The named columns, whatever their letter case in the file. By default, all but those of barcodes.
+    """The named columns, whatever their letter case in the file.
+
+    By default it reads all but the columns of text with too many distinct values, such as barcodes.
 
     `table` is a `Source`, a path or an entry of the config. `expected` is as for `table_header`.
 
@@ -284,7 +286,9 @@ def _clean_values(name: str, source: Source, raw: RawTable, values: list[str]) -
 def _likely_decimal_mark(raw: RawTable, values: list[str]) -> str | None:
     """The decimal mark that the rest of the file suggests for a column, or None if there is no telling.
 
-    Semicolons between values hint at a decimal comma, since spreadsheets use them in such countries.
+    A column without commas is taken to have a decimal point, unless it is in delimited text that has decimal
+    commas elsewhere. Nor is a point assumed where the delimiter is a semicolon, since spreadsheets use that
+    in countries with a decimal comma.
     """
     file_marks = raw.proven_decimal_marks
     is_delimited_text = raw.delimiter is not None

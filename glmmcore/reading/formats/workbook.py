@@ -1,4 +1,8 @@
-"""Read an Excel workbook: choose the sheet, and give its cells as the spreadsheet displays them."""
+"""Read an Excel workbook: choose the sheet, and give its cells as rows of text.
+
+A cell gives its stored value, so display formats such as rounding are ignored. There are two exceptions:
+a date loses a time of midnight, and a number with a format such as 000 gets its leading zeros.
+"""
 
 import datetime
 import posixpath
@@ -25,7 +29,10 @@ Grid = dict[int, dict[int, str]]  # the text of a sheet's non-empty cells, by ro
 
 @contextmanager
 def open_workbook(source: Source, expected: Sequence[str]) -> Iterator[RawTable]:
-    """Open the sheet that the config names, or else the one whose header has the most `expected` names."""
+    """Open the sheet that the config names, or else the one whose header has the most `expected` names.
+
+    Hidden sheets are read only if named. If several sheets fit equally well, the workbook is refused.
+    """
     tables = {}
     for title, rows in _rows_by_sheet(source).items():
         with suppress(DataError):  # an empty sheet

@@ -43,7 +43,10 @@ class _Layer(NamedTuple):
 
 
 def read_assay(value: RValue, cells: pd.Index) -> Assay:
-    """The object's counts or, failing those, its normalised values. Raises NoCounts if it has neither."""
+    """The object's expression: counts if the chosen assay has them, and else other values.
+
+    `cells` is the index of its table of cells. Raises NoCounts if there is no matrix that can be read.
+    """
     return _read_seurat_assay(value, cells) if is_seurat(value) else _read_experiment_assay(value, cells)
 
 
@@ -147,7 +150,10 @@ def _read_experiment_assay(experiment: RValue, cells: pd.Index) -> Assay:
 
 
 def _read_row_data(experiment: RValue, n_genes: int) -> pd.DataFrame:
-    """A SingleCellExperiment's table of genes, indexed by their names. Any `rowRanges` holds both."""
+    """A SingleCellExperiment's table of genes, indexed by their names.
+
+    If the object has `rowRanges`, both the table and the names are stored there.
+    """
     ranges = experiment.find("rowRanges")
     if ranges is None:
         names = experiment.find("NAMES")
@@ -165,6 +171,7 @@ def _as_cells_by_genes(matrix: RValue, seurat_assay: str | None) -> sparse.csr_m
     """The transpose of a dense matrix, a data frame, or one of the Matrix package's general matrices.
 
     R's column-major order is the row-major order of the transpose, and likewise its CSC is our CSR.
+    Any other class is taken to point to a file, and raises CountsOnDisk with `seurat_assay`.
     """
     slots = matrix.attributes
     shape = matrix.shape[::-1]

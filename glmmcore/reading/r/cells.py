@@ -1,7 +1,7 @@
 """Read the table of cells and the embeddings of a Seurat object or a SingleCellExperiment.
 
-An object is recognised by its slots and not its class, so that classes derived from these are read too. Its
-parts are matched by the cells' names wherever they have names.
+An object is recognised by its slots and not its class, so that classes derived from these are read too. The
+parts of a Seurat object are matched by the cells' names, and those of a SingleCellExperiment by position.
 """
 
 import numpy as np
@@ -27,7 +27,8 @@ def is_single_cell_experiment(value: RValue) -> bool:
 def read_obs(value: RValue, notes: list[str]) -> pd.DataFrame:
     """The table of cells: `colData`, or Seurat's `meta.data`. Any adjustment is added to `notes`.
 
-    Seurat's identities become a column too if no column holds them, since they are often the cell types.
+    Seurat's identities, `Idents()`, are often the cell types. So they become a column too, if they vary and
+    no column holds them.
     """
     if not is_seurat(value):
         return read_frame(value.attributes["colData"], notes)

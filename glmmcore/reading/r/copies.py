@@ -68,7 +68,10 @@ def record_name(source: Source) -> str:
 
 
 def make_copy(source: Source, folder: Path, with_expression: bool) -> None:
-    """Write the copy and its record into a folder, in a new process, or refuse the file."""
+    """Write the copy and its record into a folder, in a new process, or refuse the file.
+
+    The copy of a single-cell object has its expression matrix only if `with_expression` is set.
+    """
     task = json.dumps([source.location, source.sheet, str(folder / record_name(source)), with_expression])
     process = subprocess.run(
         [sys.executable, "-P", "-m", "glmmcore.reading.r.convert", task],

@@ -177,7 +177,7 @@ class _Scanner:
         return n_objects
 
     def _flatten_constant(self, r_type: int) -> int:
-        """The same for one constant of compiled code, which may be a call."""
+        """`_flatten_bytecode` for one constant of compiled code, which may be a call."""
         if r_type == _SHARED_CALL_REFERENCE:
             self._remove_integer()  # which shared call it is
             return 0

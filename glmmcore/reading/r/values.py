@@ -95,7 +95,7 @@ class RValue:
             node = node.value[1]
 
     def items(self) -> list[tuple[str, "RValue"]]:
-        """The names and values of a list, whether it is R's own or Bioconductor's. Anything else has none."""
+        """The names and values of a list, R's own or Bioconductor's, or of a pairlist. Otherwise empty."""
         if "listData" in self.attributes:
             return self.attributes["listData"].items()
         if self.type is not Type.VEC:
@@ -152,7 +152,10 @@ class RValue:
         return self._altrep_state.integers64() if self._altrep_class else self._node.value.view(np.int64)
 
     def texts(self) -> list[str | None]:
-        """A vector as R's `as.character` gives it, with None for NA."""
+        """A vector as text, with None for NA. Numbers are written as R's `as.character` writes them.
+
+        A factor gives its codes, and not its levels.
+        """
         if self.has_numbers:
             return [_as_character(number) for number in self.numbers().tolist()]
         if self.type is not Type.STR:

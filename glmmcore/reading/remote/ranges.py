@@ -61,7 +61,7 @@ class RemoteFile(io.RawIOBase):
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        """Fill the buffer from the current position, fetching what is not cached. Returns the bytes read."""
+        """Fill the buffer from the current position, fetching what is not cached. Returns the byte count."""
         target = memoryview(buffer).cast("B")
         start = self._position
         stop = min(start + len(target), self.size)

@@ -84,7 +84,10 @@ def _retry_after(response: requests.Response) -> float:
 
 
 def _is_certificate_error(error: BaseException | None) -> bool:
-    """Whether a rejected certificate caused the error. A dropped handshake is an SSLError too."""
+    """Whether a rejected certificate caused the error.
+
+    Its chain of causes is searched, since requests raises the same SSLError for a dropped handshake.
+    """
     while error and not isinstance(error, ssl.SSLCertVerificationError):
         error = error.__cause__ or error.__context__
     return error is not None

@@ -23,7 +23,8 @@ _WITH_THOUSANDS_SEPARATOR = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 def guess_types(table: Table, named: Collection[str] = ()) -> list[str]:
     """The columns that count cell types: an AnnData's `X`, or whole numbers with no other meaning.
 
-    The `named` columns have another role in the config.
+    The `named` columns have another role in the config. The list is empty if `X` does not hold counts, or if
+    the table seems to give its composition only as shares.
     """
     frame = table.frame
     if table.matrix:
@@ -45,8 +46,8 @@ def guess_types(table: Table, named: Collection[str] = ()) -> list[str]:
     block = _without_codes_at_the_ends(frame, block, named_like_types)
     block = _without_row_total(frame, block)
 
-    # If the table gives its composition as shares, a different number of whole-number columns are
-    # covariates, unless most of them are named like cell types.
+    # If the table has columns of shares, it should have as many columns of counts. If the block has another
+    # number, its columns are taken for covariates, unless most of them are named like cell types.
     if len(named_like_types) <= len(block) / 2 and _count_share_columns(frame) not in (0, len(block)):
         return []
     return block
@@ -157,7 +158,7 @@ def has_numbers(column: pd.Series) -> bool:
 def holds_counts(column: pd.Series) -> bool:
     """Whether the column is mostly non-negative whole numbers.
 
-    It need not be wholly so. A blank or a stray value is refused later, and must not hide a cell type.
+    A blank or a stray value must not hide a cell type, so it is tolerated here. `parse_counts` refuses it.
     """
     numbers = numbers_of(column.values)
     if isinstance(column.values, pd.Categorical):  # 1.234 may mean 1,234, so any whole number stands for it
@@ -230,7 +231,7 @@ def types_in_rows(frame: pd.DataFrame) -> str | None:
 
 
 def _row_label_column(frame: pd.DataFrame, numeric: list[str]) -> str | None:
-    """The first column of text, or else the last numeric one that is the row names or numbers clusters."""
+    """The first column of text, or else the last numeric one that is the row names or named like labels."""
     for name in frame.columns.drop(numeric):
         if frame[name].count():
             return name

@@ -25,7 +25,7 @@ MAX_CONFLICTS_LISTED = 10
 def sheet_ids(sheet: Source, header: Sequence[str], ids: Sequence[str]) -> list[str]:
     """Those of the cells' id columns that the sheet has too.
 
-    If it has none, it is joined on its `id_column`. A sheet without that either is refused.
+    The list may be empty, and the sheet is then joined on its `id_column`. A sheet with neither is refused.
     """
     shared = [name for name in ids if input_has_column(sheet, header, name)]
     if not shared and id_column(sheet, header) is None:
@@ -209,7 +209,8 @@ def _unmatched_warnings(
 def describe_by_sheet(cells: Cells, sheet: Source, ids: Sequence[str]) -> Cells:
     """The cells with all the sheet's columns added to `libraries`, for the checks of unused columns.
 
-    Nothing is refused here. A column in which the sheet's rows disagree is left out.
+    Ids that do not match are not refused here. A column is left out if two of the sheet's rows with the same
+    ids disagree in it.
     """
     header = column_names(sheet, ids)
     columns = dict(glance(sheet, header, is_wanted=bool, step=1))

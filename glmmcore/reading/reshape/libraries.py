@@ -18,7 +18,8 @@ from glmmcore.reading.glance import glance
 from glmmcore.reading.sources import Source
 from glmmcore.reading.text.values import as_text, fold
 
-# How many rows are looked at: in all, and on average for each sample. More would be surer, but slower.
+# About how many rows are looked at: MIN_ROWS, or MIN_ROWS_PER_SAMPLE times the number of samples if that is
+# more. More rows would be surer, but slower.
 MIN_ROWS = 10_000
 MIN_ROWS_PER_SAMPLE = 20
 # A column that cuts the average sample into more pieces than this describes cells, and not libraries.
@@ -104,7 +105,7 @@ def library_columns(columns: Mapping[str, Any], libraries: np.ndarray) -> pd.Dat
 
 
 def _constant_columns(columns: Mapping[str, Factorized], libraries: np.ndarray) -> pd.DataFrame:
-    """The same for columns that are already factorized. A missing value becomes empty text."""
+    """`library_columns` for columns that are already factorized. A missing value becomes empty text."""
     library_numbers, first_rows = np.unique(libraries, return_index=True)
     constant = {}
     for name, (codes, uniques) in columns.items():
@@ -133,7 +134,9 @@ def _columns_that_split_samples(
 ) -> list[str]:
     """The names of the columns that divide the samples into their libraries.
 
-    The finest division is tried first, and a column is added only if it divides the libraries further.
+    The finest division is tried first. A column is added only if it divides the libraries further, and is not
+    another labelling of the cell types. `are_counts` says that each row is a count of cells. If each is one
+    cell instead, the new libraries must also lie in runs of rows, or have names of their own.
     """
     min_rows_per_library = 2 if are_counts else 4
     max_libraries = min(
@@ -162,9 +165,10 @@ def _columns_that_split_samples(
 
 
 def is_another_labelling(codes: np.ndarray, labels: np.ndarray) -> bool:
-    """Whether a column nearly determines the cell types, or they it.
+    """Whether a column nearly determines the cell types, or the cell types nearly determine the column.
 
-    Goodman and Kruskal's lambda is the share of wrong guesses of one factor that knowing the other avoids.
+    That is so if Goodman and Kruskal's lambda exceeds RELABELLING_LAMBDA in either direction. Lambda is the
+    share of wrong guesses of one factor that knowing the other avoids.
     """
     pairs = joint_codes(codes, labels)
     pair_sizes = np.bincount(pairs)[pairs]  # for each row, the rows with the same code and label

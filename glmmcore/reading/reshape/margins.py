@@ -10,8 +10,9 @@ import numpy as np
 
 MAX_TRAILING_ROWS = 5  # how many of a table's last rows may be summaries. A rule of thumb
 RELATIVE_ROUNDING = 0.006  # FlowJo writes three significant digits, so it may be off by half a percent
-# A row is a summary only if a real sample would match the statistic this rarely. A rule of thumb: a smaller
-# value lets more summaries pass as samples, and a larger one drops more real samples.
+# A row is taken for a mean, median, SD or standard error only if a real sample would match that statistic
+# with a smaller probability than this. A rule of thumb: a smaller value lets more summaries pass as samples,
+# and a larger one drops more real samples.
 MAX_CHANCE_MATCH = 1e-4
 MIN_MATCHING_SHARE = 2 / 3  # of the columns, since a few may have been edited later. A rule of thumb
 
@@ -54,7 +55,11 @@ def _candidate_sets(counts: np.ndarray) -> list[tuple[int, ...]]:
 
 
 def _matching_statistic(row: np.ndarray, samples: np.ndarray, column_totals: np.ndarray) -> str | None:
-    """The name of the statistic of `samples` that the row matches too closely for chance, or None."""
+    """The name of the statistic of `samples` that the row matches, or None.
+
+    A sum must match in every column. Any other statistic must match, up to rounding, in MIN_MATCHING_SHARE of
+    the columns, and too closely for chance. `column_totals` are the sums over all rows, summaries included.
+    """
     # A spreadsheet's sum may also take in the rows of means above it.
     sums = (samples.sum(axis=0), column_totals - row)
     if row.any() and any(np.allclose(row, total, rtol=0, atol=1e-3) for total in sums):

@@ -49,7 +49,10 @@ def split_names(cells: Cells, column: str, pattern: str, wanted: Collection[str]
 
 
 def without_shared_ending(names: Sequence[str]) -> list[str]:
-    """Gates' names without a last word for "count" that they all share, as in `CD3+ | Count`."""
+    """The names without their last word, if all share it and it means "count": `CD3+ | Count` gives `CD3+`.
+
+    Otherwise the names are returned unchanged. Cytometry software exports its gates with such endings.
+    """
     matches = [_STEM_AND_LAST_WORD.fullmatch(name) for name in names]
     last_words = {match["last_word"] if match else "" for match in matches}
     if len(last_words) > 1 or not vocabulary.matching_names(last_words, vocabulary.COUNT[:1]):

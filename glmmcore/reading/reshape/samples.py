@@ -37,7 +37,9 @@ class _Candidate(NamedTuple):
 def read_samples(source: Source, cell_types: Sequence[str] = ()) -> Table:
     """A wide table: the row names, `obs`, and a column of `X` for each cell type.
 
-    Of a MuData it reads the modality with the most of `cell_types`, and of those the one with fewest rows.
+    Of a MuData it reads the modality that has the most of `cell_types`, and in a tie the one with fewest
+    rows. An input that looks like cells by genes is refused. If `cell_types` are given, only its size is
+    checked for that.
     """
     with _open_candidates(source) as (candidates, file_info):
         candidates = [candidate for candidate in candidates if _has_plausible_size(candidate)]

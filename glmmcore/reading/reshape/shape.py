@@ -29,17 +29,21 @@ def rows_of_each_type(
 
 
 def has_one_row_of_each(row_counts: pd.Series) -> bool:
-    """Whether samples are crossed with cell types, and no pair has two rows. See `rows_of_each_type`."""
+    """Whether no sample has two rows of one cell type, and neither factor is nested in the other.
+
+    `row_counts` is from `rows_of_each_type`.
+    """
     n_samples = row_counts.index.unique(0).size
     n_cell_types = row_counts.index.unique(1).size
     return bool(row_counts.max() == 1 and max(n_samples, n_cell_types) < len(row_counts))
 
 
 def is_too_even(row_counts: pd.Series) -> bool:
-    """Whether rows are spread over the cell types more evenly than cells could be. See `rows_of_each_type`.
+    """Whether the samples' shares of rows by cell type are more alike than random samples of cells could be.
 
-    That happens in a table of counts where a donor has several samples. Cells would give Pearson's χ² for
-    independence a mean of about its degrees of freedom (df) or more, and a variance of about 2 df.
+    That happens in a table of counts where a donor has several samples. `row_counts` is from
+    `rows_of_each_type`. If the rows were cells, Pearson's χ² for the independence of sample and cell type
+    would have a mean of about its degrees of freedom (df) or more, and a variance of about 2 df.
     """
     by_sample = row_counts.groupby(level=0)
     by_type = row_counts.groupby(level=1, observed=True)
@@ -62,7 +66,8 @@ def abundance_columns(
 ) -> tuple[list[str], list[str]]:
     """The columns, besides the `used` ones, that could give each row's abundance: counts, and shares.
 
-    Both lists have the likeliest first. `unit` has the columns that identify a sample, if they are known.
+    Any column of mostly non-negative numbers that is not taken for counts is listed as shares. Both lists
+    have the likeliest first. `unit` has the columns that identify a sample, if they are known.
     """
     row_names = row_name_column(list(frame))
     candidates = [

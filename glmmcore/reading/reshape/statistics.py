@@ -66,5 +66,8 @@ def _has_word(name: str, patterns: Iterable[str]) -> bool:
 
 
 def _words(name: str) -> list[str]:
-    """The name's words in lower case, split at capitals too: `medianGenes` has two, and `PerCP` no `perc`."""
+    """The name's words in lower case, split at capitals too.
+
+    So `medianGenes` gives `median` and `genes`, and the dye `PerCP` gives `per` and `cp`.
+    """
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+\d*|[A-Z]+(?![a-z])\d*", name)]

@@ -74,7 +74,8 @@ def _read_as_stored(source: Source, cell_types: Sequence[str]) -> Table:
         return read_samples(source, () if cell_types == ALL_TYPES else cell_types)
     header = column_names(source, cell_types)
     check_column_limit(header, source.name)
-    # If the cell types are in the rows, the name at the start of one must not make that row the header.
+    # If the cell types are in the rows, each row starts with one's name and could be taken for the header.
+    # So the names guide the search for the header only if it has several of them.
     n_in_header = len(set(map(fold, header)) & set(map(fold, cell_types)))
     return read_columns(source, expected=cell_types if n_in_header > 1 else (), has_counts=True)
 
@@ -172,7 +173,8 @@ def without_summary_rows(table: Table, cell_types: Sequence[str], file_name: str
     frame = table.frame
     summaries = summary_rows(numeric_matrix(frame, cell_types))
     if not summaries:
-        # The cell types alone may be too few to prove it. `init` saw every column of counts, so try those.
+        # The config's cell types may be too few to rule out a chance match. So try every column of counts,
+        # as `init` does.
         all_counts = [
             name for name in frame if name in cell_types or (name != ROW_NAMES and holds_counts(frame[name]))
         ]

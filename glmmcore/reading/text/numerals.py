@@ -55,7 +55,8 @@ def standardise_numbers(
     """A column's values, with its numbers written as Python writes them. Other text is left as it is.
 
     The decimal mark is the one that the user declared, else the one that the column proves, else the
-    likely one. `where` names the column in messages.
+    likely one. Unless a mark was declared, a column in which under a quarter of the values are numbers is
+    taken for labels, and returned unchanged. `where` names the column in messages.
     """
     patterns = PATTERN_BY_MARK.values()
     numbers = [value for value in values if any(pattern.fullmatch(value) for pattern in patterns)]

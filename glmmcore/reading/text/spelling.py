@@ -27,7 +27,8 @@ def find(typed: str, values: Sequence[str]) -> str | None:
     """The one of a column's values that the user means by `typed`, or None.
 
     That is the same text, or else the only value that is the same integer or boolean: `1.0` finds `1`, and
-    `yes` finds `True`. But `1.10` does not find `1.1`, nor `007` `7`, since as labels they may well differ.
+    `yes` finds `True`. But `1.10` does not find `1.1`, and `007` does not find `7`, since as labels
+    they may well differ.
     """
     if typed in values:
         return typed

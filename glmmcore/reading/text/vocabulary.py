@@ -65,7 +65,8 @@ TRAIT = (
     *TOTAL,
 )
 
-# Reference levels, with which the others are compared. The weak ones are often something else.
+# Names of reference levels, with which the others are compared. Those in _WEAK_CONTROLS are weaker evidence,
+# since they often name something other than a control group.
 _WILD_TYPE = "wt|wildtype|noncarrier"
 _CONTROLS = (
     "controls?|ctrls?|ctl|ctr",
@@ -132,7 +133,10 @@ def is_sex_or_genotype(name: str, values: Sequence[str]) -> bool:
 
 
 def likeness_to_cell_types(values: Sequence[str]) -> float:
-    """A score from 1, if all the values look like cell types, to −1, if all look like samples (`s1`)."""
+    """The share of the values that look like cell types, minus the share that look like samples or controls.
+
+    It runs from −1 to 1. Values that are all whole numbers score 0, or 0.25 if one of them is 0.
+    """
     if all(value.isdigit() for value in values):
         return 0.25 if "0" in values else 0.0  # clusters are numbered from 0
     # In a numbered series only the prefix tells: T1 and B2 are samples, while CD4 and cluster1 are not.

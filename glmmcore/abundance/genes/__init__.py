@@ -1,1 +1,1 @@
-"""Differential expression within each cell type, from pseudobulk counts and by the test of abundance."""
+"""Differential expression within each cell type, from pseudobulk counts, by the test used for shares."""

@@ -68,7 +68,10 @@ def _test_cell_type(pseudobulk: Pseudobulk, cell_type: str, config: Config, thre
 
 
 def _leading_genes_cpm(rows: pd.DataFrame, counts: np.ndarray, samples: pd.DataFrame) -> pd.DataFrame:
-    """The counts per million in each sample of the genes with the smallest p-values in the whole study."""
+    """A row for each leading gene and each sample that was used, with its counts per million.
+
+    The leading genes are the LEADING_GENES of each comparison with the smallest p-values in the whole study.
+    """
     whole_study = rows[rows["subgroup"] == ""]
     ranked = whole_study.dropna(subset="p_value").sort_values("p_value", kind="stable")
     genes = ranked.groupby("term").head(LEADING_GENES)["gene"].unique()

@@ -29,7 +29,7 @@ from glmmcore.many.interface import Counts, aliased_columns
 from glmmcore.reading.text.spelling import counted
 from glmmcore.reading.text.values import listed
 
-# A rule of thumb: with fewer expressed genes, a change in them cannot be told from a library's size.
+# A rule of thumb: with fewer expressed genes, their changes cannot be told from a change in library size.
 MIN_GENES = 10
 NUMERIC_COLUMNS = ["estimate", "lower", "upper", "p_value", "q_value", "p_heterogeneity"]
 
@@ -107,7 +107,8 @@ def _filter_genes(
 ) -> tuple[np.ndarray, str]:
     """Which genes have enough counts to test, and the reason to give for the others.
 
-    A sample with no count of any such gene is left out, by writing its reason into `samples`.
+    A sample with no count of any such gene is left out, by writing its reason into `samples`. It raises
+    DesignError if too few genes or samples are left.
     """
     is_used = (samples[REASON] == "").to_numpy()
     _check_enough_samples(study, cells[is_used], config)
@@ -156,9 +157,10 @@ def _smallest_group_size(study: Study, cells: pd.DataFrame) -> int:
 
 
 def _with_sample_for_each_row(study: Study) -> Study:
-    """The study in which each row is a sample of its own, and so has a random intercept.
+    """The study with each row as a sample of its own, which gives an observation-level random effect.
 
-    Summed counts are overdispersed, also where only a covariate or a batch sets two rows apart.
+    Summed counts vary more than Poisson counts, and that effect models the excess. Two rows of one real
+    sample, which differ only in a covariate or a batch, each need their own.
     """
     samples = pd.Categorical(group_codes(study.cells, list(study.cells.columns.drop(COUNT))))
     names = study.names | {"sample": study.names["sample"] or "sample"}

@@ -25,7 +25,11 @@ def samples_needed(smallest_group: int) -> int:
 
 
 def is_expressed(counts: np.ndarray, min_samples: int) -> np.ndarray:
-    """For each gene, whether so many samples reach LEAST_GENE_COUNT when scaled to the median depth."""
+    """For each gene, whether it has enough counts to be tested.
+
+    It needs LEAST_GENE_COUNT in `min_samples` samples, once each sample is scaled to the median total count.
+    It also needs MIN_TOTAL_COUNT over all samples.
+    """
     depths = counts.sum(axis=0)
     has_enough = counts * np.median(depths) >= LEAST_GENE_COUNT * depths
     return (has_enough.sum(axis=1) >= min_samples) & (counts.sum(axis=1) >= MIN_TOTAL_COUNT)

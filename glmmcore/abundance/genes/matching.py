@@ -55,7 +55,10 @@ def _make_unique(names: np.ndarray) -> pd.Index:
 
 
 def _check_repeated_ids(inputs: Sequence[GeneList], unique_ids: Sequence[pd.Index]) -> None:
-    """Refuse repeated ids, unless all inputs list the same genes in one order: only that tells them apart."""
+    """Refuse an input that repeats an id, unless all inputs list the same genes in the same order.
+
+    Genes that share an id can be matched across inputs only by their positions.
+    """
     if all(ids.equals(unique_ids[0]) for ids in unique_ids):
         return
     for genes, ids in zip(inputs, unique_ids, strict=True):
@@ -68,7 +71,7 @@ def _check_repeated_ids(inputs: Sequence[GeneList], unique_ids: Sequence[pd.Inde
 
 
 def _unique_gene_names(table: pd.DataFrame) -> pd.Index:
-    """Each gene's symbol, with its id where it has none or shares it, as scater names genes."""
+    """Each gene's symbol; its id if it has none; or SYMBOL_ID if the symbol is shared, as in scater."""
     ids = table.index.to_series()
     symbols = table["gene"].where(table["gene"] != "", ids)
     is_ambiguous = symbols.duplicated(keep=False) & (symbols != ids)

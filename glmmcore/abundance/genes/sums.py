@@ -34,8 +34,8 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1  # of the h5ad file
 MAX_SUMS = 10**9  # samples × cell types × genes, which take 8 GB
-# The values that a covariate may take among one sample's cells of one type. Each gets a sum of its own.
-# A rule of thumb, which allows a factor of single cells and refuses a continuous measurement.
+# The most distinct values of a covariate among one sample's cells of one type. Each gets a sum of its own.
+# A rule of thumb, which allows a factor that varies from cell to cell, and refuses a continuous measurement.
 MAX_VALUES_IN_SAMPLE = 50
 
 
@@ -111,7 +111,8 @@ def sum_genes(sources: list[Source], config: Config, labels: Path | None = None)
 def _group_rows(study: Study, cell_types: list[str] | None) -> tuple[Study, np.ndarray]:
     """The study with one row for each sum; and for each of its former rows, the new row or −1.
 
-    `cell_types` are those to keep, as the user spelt them. None keeps all.
+    A sum holds the cells of one type and sample that agree in every covariate and batch. `cell_types` are
+    those to keep, as the user spelt them. None keeps all.
     """
     cells = study.cells
     known = list(cells[LABEL].cat.categories)
@@ -203,7 +204,7 @@ def _to_anndata(study: Study, sums: np.ndarray, genes: pd.DataFrame) -> anndata.
 
 
 def _obs_table(study: Study) -> pd.DataFrame:
-    """Each sum's donor, sample, cell type, cells, covariates and batches, as the user knows them."""
+    """Each sum's donor, sample, cell type, cells, covariates and batches, in the user's names and units."""
     cells = study.cells
     columns: dict[str, Any] = {
         "donor": cells[DONOR],

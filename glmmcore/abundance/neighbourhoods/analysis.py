@@ -93,7 +93,10 @@ def _check_design_size(model: Model) -> None:
 def _cell_effects_by_term(
     model: Model, patches: Patches, results: Results, comparisons: list[Comparison], fdr: float
 ) -> dict[str, CellEffects]:
-    """Each comparison's results for the cells, with regions given by names that are numbered across terms."""
+    """By term, each comparison's results for the cells, with a name in place of each region's number.
+
+    The names, "region 1" and so on, are numbered across all terms. A cell or patch in no region has "".
+    """
     by_term = {}
     next_number = 1
     for comparison in comparisons:
@@ -232,7 +235,10 @@ def _with_region_q_values(analysis: Analysis, regions: pd.DataFrame) -> Analysis
 
 
 def _map_points(sources: list[Source], cells: PlacedCells, labels: pd.Series) -> pd.DataFrame:
-    """The cells to plot, shuffled: on the file's own UMAP or the like, or else on two principal axes."""
+    """The positions of at most MAX_MAP_POINTS cells to plot, drawn at random, with their labels.
+
+    A single input's own UMAP or the like is used if it has one, and else the embedding's two principal axes.
+    """
     plotted = np.random.default_rng(0).permutation(len(labels))[:MAX_MAP_POINTS]
     offered = embeddings.offered_embeddings(sources[0]) if len(sources) == 1 else {}
     for map_name in matching_names(offered, embeddings.PLOTTING_EMBEDDINGS):

@@ -25,13 +25,13 @@ from glmmcore.reading.text.values import listed
 from glmmcore.reading.text.vocabulary import matching_names
 
 # Round limits, which bound the memory and the time. docs/config.md lists them.
-MAX_CELLS = 5_000_000
+MAX_CELLS = 5_000_000  # in the inputs, before any filter
 MAX_DIMENSIONS = 500
 MAX_CELLS_FOR_COMPONENTS = 200_000  # of those analysed: their variable genes are held in memory
 # With fewer cells, even the largest neighbourhoods (an eighth of them) are tiny. Both are rules of thumb.
 FEWEST_CELLS = 400
 MIN_CELLS_PER_SAMPLE = 10  # on average
-# A smaller group gets a warning, since false regions are then too common.
+# A group with fewer donors gets a warning, since false regions are then too common.
 MIN_DONORS_PER_GROUP = 3
 
 

@@ -74,9 +74,10 @@ def donor_columns(
 ) -> dict[str, object]:
     """A region's columns `donors`, `top_donor`, `top_donor_share` and `driven_by`.
 
-    A donor drives a region if it has most of its cells, counting all donors as equally deep, and far more
-    than the next; or if the effect halves without it. A loss of significance is no sign, since a study of few
-    donors loses it without any one of them.
+    Donors are compared by the fraction of their own cells that lie in the region. A donor drives the region
+    if its fraction is over half of the sum of all, and over MIN_DONOR_LEAD times the next donor's. Failing
+    that, it does so if less than half of `estimate` is left in `refits` without it. A loss of significance is
+    not used, since a study of few donors loses that without any one of them.
     """
     donors = cells.study.cells[DONOR]
     donor_of_cell = donors.cat.codes.to_numpy()[cells.rows]

@@ -54,9 +54,10 @@ def compare_neighbourhoods(
 
 
 def centred_effects(model: Model, patches: Patches, results: Results, comparison: Comparison) -> np.ndarray:
-    """Neighbourhood × contrast: each one's effect less the typical one of its size, finite wherever tested.
+    """Neighbourhood × contrast: each neighbourhood's effect, less the median effect of those of its size.
 
-    A curve has the differences between every two of its knots, so that its shape is kept.
+    It is finite wherever there is a test. A contrast that includes the intercept is not centred. For a curve,
+    the contrasts are the differences between every two of its knots, so that its shape is kept.
     """
     estimate = results.estimate(comparison)
     effects = estimate.values.copy()

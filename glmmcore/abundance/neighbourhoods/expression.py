@@ -31,7 +31,8 @@ class Scale(Enum):
 def scale_of(expression: Expression) -> Scale:
     """Whether the values are counts, logarithms or centred, judged from the first block that shows it.
 
-    Counts need not be whole, as TPM and counts corrected for ambient RNA are not.
+    A negative value means centred. Whole numbers mean counts, and so do a value above MAX_LOGGED_VALUE and
+    equal totals in all cells: TPM, and counts corrected for ambient RNA, are not whole.
     """
     for _, block in expression.blocks():
         values = block.data

@@ -34,7 +34,7 @@ KMEANS_STEPS = 4
 CENTRE_SMOOTHING_CELLS = 20  # over which a patch's centre is averaged
 PATCHES_PER_CELL = 10  # the nearest, over which a cell's effect is averaged
 
-JITTER = 1e-3  # parts cells that lie at one point; in standard deviations of the widest dimension
+JITTER = 1e-3  # the noise that separates identical cells, in standard deviations of the widest dimension
 QUERY_CHUNK = 50_000  # points whose neighbours are sought at once, which bounds the memory
 
 
@@ -72,7 +72,10 @@ class Patches(NamedTuple):
 
     @property
     def fdr_weights(self) -> np.ndarray:
-        """Each neighbourhood's weight in the q-values. The sizes cover the same cells, so weigh alike."""
+        """Each neighbourhood's weight in the q-values: 1 over the number of neighbourhoods of its size.
+
+        Every size covers the same cells, so each has the same total weight.
+        """
         counts = np.array([len(size.centres) for size in self.sizes])
         return np.repeat(1 / counts, counts)
 

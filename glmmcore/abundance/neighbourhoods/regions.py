@@ -17,9 +17,10 @@ from glmmcore.abundance.neighbourhoods.patches import Patches, nearest_neighbour
 LINKS_PER_PATCH = 10
 # The share of a neighbourhood's strongest effect that a patch needs, to take its q-value.
 MIN_SHARE_OF_PEAK = 0.5
-# The cosine between the effects of two patches that change alike. Only a curve's can lie between −1 and 1.
+# Two patches are linked only if the cosine between their effects is above this. For a single contrast, that
+# means that they have the same sign.
 MIN_COSINE = 0.5
-# The significant patches, among a cell's nearest, that put it in a region. More give tighter edges.
+# How many of a cell's nearest patches must be significant to put it in a region. More give tighter edges.
 MIN_VOTES = 4
 
 
@@ -37,7 +38,8 @@ def effects_by_cell(
 ) -> CellEffects:
     """Each cell's effect, q-value and region, from those of the neighbourhoods.
 
-    `effects` is neighbourhood × contrast.
+    `effects` is neighbourhood × contrast. A cell's effect is the mean of its nearest patches' effects, and
+    its q-value is the MIN_VOTES-th smallest of their q-values.
     """
     patch_effects = _patch_effects(patches, effects)
     patch_q_values, components = _patch_q_values(patches, patch_effects, effects, p_values, q_values, fdr)
@@ -92,6 +94,7 @@ def _patch_q_values(
     A large neighbourhood is significant if any part of it changes. So its q-value passes only to its core:
     the patches whose own effect is over half of its strongest patch's, as a peak's width is taken at half its
     height. A patch has the smallest q-value that it gets in this way, or its region's if that is larger.
+    A significant patch whose component is too small to be a region gets 1.
     """
     # These arrays have an entry for each pair of a neighbourhood and a patch in it.
     neighbourhoods, members = patches.members.nonzero()
@@ -105,7 +108,7 @@ def _patch_q_values(
     is_significant = smallest_q < fdr
     components = _components(patches.centres, _directions(patch_effects) * is_significant[:, None])
 
-    # A component of under half the smallest neighbourhood is finer than anything that was tested.
+    # A component with under half the mass of the smallest neighbourhoods is finer than anything tested.
     masses = np.bincount(components, patches.masses * is_significant)
     regions = np.flatnonzero(masses >= patches.sizes[0].cells / 2)
     is_support = is_core & (q_values[neighbourhoods] < fdr)

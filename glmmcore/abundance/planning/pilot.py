@@ -2,8 +2,8 @@
 
 The pilot is fitted again in the form of the study that is planned: the two groups alone, with all of a
 donor's cells in a group summed. Such a sum is called a unit. The variances are then scaled so that the
-comparison has the variance that it had in the pilot's own model. So they are those of the comparison itself,
-whatever slopes, visits or libraries lie beneath. All variances are of log odds.
+difference between the groups has the robust variance that it had in the pilot's own model. So they allow for
+any random slopes or repeated samples that the sums hide. All variances are of log odds.
 """
 
 import itertools
@@ -45,17 +45,17 @@ GROUP_LEVELS = ["0", "1"]  # the reference first
 
 @dataclass(frozen=True)
 class Pilot:
-    """What a pilot tells of the planned study. Each array has an entry for each of `outcomes`."""
+    """The pilot's estimates, from which studies are simulated. Each array has an entry for each outcome."""
 
     outcomes: list[str]  # those that have a fit
     comparison: str  # its label, which is empty for a pilot with no covariates
-    is_paired: bool
-    samples: int  # that the median donor gives to one group
-    cells: int  # of the median sample
+    is_paired: bool  # whether at least half of the donors are in both groups
+    samples: int  # the median number of samples in a unit
+    cells: int  # the median number of cells in a sample
     depths: np.ndarray  # outcome × unit: the cells that the outcome is a share of
     log_odds: np.ndarray  # of a typical donor of the reference group
-    donors: int
-    shared_variance: np.ndarray  # that a donor's two groups have in common, and that pairing removes
+    donors: int  # in the pilot's two groups together
+    shared_variance: np.ndarray  # between donors in a paired study, where pairing removes it; and else 0
     unit_variance: (
         np.ndarray
     )  # the variance between the units that are compared: donors, or a donor's two groups
@@ -69,7 +69,7 @@ class Pilot:
 
 
 def read_pilot(analysis: Analysis, names: str | Sequence[str] | None = None) -> Pilot:
-    """The pilot for a study that tests the outcomes with these names, or all."""
+    """The estimates for a plan, from a finished analysis. `names` are its outcomes, or None for all."""
     outcomes = _named_outcomes(analysis, names)
     comparison = _planned_comparison(analysis)
     regressors = analysis.regressors
@@ -143,7 +143,7 @@ class _UnitFit(NamedTuple):
     """The fit of the units' sums. Each array has an entry for each outcome."""
 
     has_fit: np.ndarray
-    log_odds: np.ndarray
+    log_odds: np.ndarray  # the baseline, from `_baseline_log_odds`
     between: np.ndarray  # the variance between donors
     within: np.ndarray  # the variance between a donor's two groups, or 0 if no donor is in both
     df: np.ndarray  # of `within` in a paired study, and else of `between`
@@ -192,7 +192,10 @@ def _reasons(counts: Counts, fit: _UnitFit) -> list[str]:
 
 
 def two_group_study(donors: np.ndarray, groups: np.ndarray) -> Study:
-    """A study with a row for each unit, sorted by donor and then by group. Its counts are placeholders."""
+    """A study with a row for each unit, whose only covariate is GROUP. Its counts are placeholders.
+
+    The arrays have each unit's donor and its group, 0 or 1. They must be sorted by donor and then by group.
+    """
     levels = pd.Categorical(np.array(GROUP_LEVELS)[groups], GROUP_LEVELS)
     rows = pd.DataFrame({DONOR: pd.Categorical(donors), GROUP: levels, LABEL: levels, COUNT: 1})
     has_repeated_donors = np.unique(donors).size < donors.size
@@ -210,7 +213,11 @@ def _unit_model(
     unit_of_row: np.ndarray,
     row_weights: np.ndarray,
 ) -> Model:
-    """The model of the units' sums. It adjusts for each unit's mean of every other column of the design."""
+    """The model of the units' sums. It adjusts for each unit's mean of every other column of the design.
+
+    `is_used` marks the design's rows that lie in either group. For each of those, `unit_of_row` has its unit,
+    and `row_weights` its weight in the means.
+    """
     regressors = analysis.regressors
     rows = regressors.rows[is_used]
     first_rows = np.unique(unit_of_row, return_index=True)[1]  # of each unit

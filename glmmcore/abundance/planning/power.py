@@ -29,8 +29,8 @@ from glmmcore.reading.text.values import listed
 
 COLUMNS = ["outcome", "donors", "cells", "odds_ratio", "power", "error", "studies", "failed", "reason"]
 
-# Rules of thumb, which trade time against Monte Carlo error. The studies of one design are about so many fits
-# in all, within the bounds below. Those give a power of 0.5 a standard error of 0.05 and of 0.025.
+# Rules of thumb, which trade time against Monte Carlo error. A design gets about FITS_PER_DESIGN / outcomes
+# studies, but from MIN_STUDIES to MAX_STUDIES. A power of 0.5 then has a standard error of 0.05 to 0.025.
 FITS_PER_DESIGN = 4000
 FITS_PER_PAIRED_DESIGN = 2000  # each is slower
 MIN_STUDIES = 100
@@ -55,10 +55,10 @@ def plan(
     cells: int | Sequence[int] | None = None,
     outcomes: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """The power of a new study of two groups, from a pilot's shares, spreads and depths.
+    """The power of a new study of two groups, from a pilot's shares, variances and numbers of cells.
 
-    It plans the question's first comparison of two groups, and a paired pilot plans a paired study. The doubt
-    about each spread is part of the power, and the pilot's own effects are never used.
+    It plans the question's first comparison of two groups, and a paired pilot plans a paired study. The power
+    allows for the uncertainty of each variance, and the pilot's own effects are never used.
 
     Parameters
     ----------
@@ -146,7 +146,7 @@ def power_table(pilot: Pilot, designs: list[tuple[int, int, float]]) -> pd.DataF
 
 
 def _design_power(pilot: Pilot, donors: int, cells: int, odds_ratio: float, batches: int) -> pd.DataFrame:
-    """A row for each outcome in one design. One that has no plan gets its reason, and no power."""
+    """A row for each outcome in one design. One with no fit in the pilot gets a reason and no power."""
     simulate = partial(_simulate_batch, _StudySimulator(pilot, donors, cells), math.log(odds_ratio))
     significant, failed = np.sum(in_processes(simulate, range(batches), available_threads()), axis=0)
     studies = batches * STUDIES_PER_BATCH

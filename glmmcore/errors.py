@@ -95,7 +95,10 @@ def as_reasons() -> Iterator[list[Reason]]:
 
 
 def warn(message: str, category: type[GLMMWarning], code: str) -> None:
-    """Warn at the caller's own line, however deep inside the package its cause lies."""
+    """Issue a warning that points at the first calling line outside glmmcore.
+
+    Inside `as_reasons`, it is added to that list instead.
+    """
     reasons = _collected_reasons.get()
     if reasons is not None:
         reasons.append(Reason(code, _without_numpy_types(message)))

@@ -47,8 +47,8 @@ def simulated_cells() -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        A row for each of 250 cells of 16 donors, with `donor`, `group`, `label`, the true `state`, and the
-        components `PC1` to `PC5`.
+        A row for each cell, 250 from each of 16 donors, with `donor`, `group`, `label`, the true `state`, and
+        the components `PC1` to `PC5`.
 
     Examples
     --------
@@ -84,13 +84,13 @@ def write_simulated_trial(folder: StrPath = ".") -> None:
     `simulated_gates.csv` has the cells of day 28 as a cytometer's nested counts. `simulated_genes.h5ad` has
     raw counts of 300 genes in the treated donors' cells of days 0 and 28, of which some change.
 
-    `simulated_north.csv` and `simulated_south.csv` are two cohorts of tumours, apart from that trial.
+    `simulated_north.csv` and `simulated_south.csv` are two cohorts of tumours, unrelated to that trial.
     Fibroblasts grow with the stage. Smokers have more macrophages, above all in the north.
 
     Parameters
     ----------
     folder
-        Where to write them.
+        Where to write them. If a file there has one of their names and other content, none is written.
 
     Returns
     -------

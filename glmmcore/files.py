@@ -23,7 +23,8 @@ _PACKAGE = Path(__file__).resolve().parent
 # The folder of the Snakefile: a wheel carries a copy, a checkout has it beside the package.
 PIPELINE = _PACKAGE / "pipeline" if (_PACKAGE / "pipeline").is_dir() else _PACKAGE.parent
 
-# Text that a spreadsheet would run as a formula. Apostrophes may lead, so that escaping can be undone.
+# Text that a spreadsheet would run as a formula. It also matches such text after apostrophes, which then
+# gets one more, so that `unescape_formula` can always restore the original.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d*)?([eE][+-]?\d+)?")
 
@@ -91,7 +92,10 @@ def write_text(path: StrPath, text: str) -> None:
 
 
 def write_csv(path: StrPath, table: "pd.DataFrame", float_format: str | None = "%.12g") -> None:
-    """Write a table without its index. Text that a spreadsheet would run gets a leading apostrophe."""
+    """Write a table atomically and without its index, by default to 12 significant digits.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
     safe = table.copy(deep=False)
     has_carriage_return = False
     for column in table.select_dtypes(exclude=["number", "bool"]):

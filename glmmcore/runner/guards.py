@@ -1,6 +1,6 @@
 """Keeps two runs from writing to one folder of results, and prints how a run ended.
 
-Three files in that folder do the first:
+Three files in that folder keep runs apart:
 
 - `.lock` is locked by the Snakemake process, so that a second run is refused.
 - `.jobs` holds the latest run's id, and each job locks it in shared mode. So a new run can wait for the jobs
@@ -57,7 +57,8 @@ def _try_lock(descriptor: int) -> bool:
 def lock_output(output: Path) -> None:
     """Lock the output folder until this process ends, or exit if another run has it.
 
-    Where the folder's file system has no locks, a file in .snakemake is locked in its place.
+    Where the folder's file system has no locks, a file in .snakemake is locked in its place. If that fails
+    too, the run goes on without a lock.
     """
     fallback = FALLBACK_LOCKS / f"{hashlib.sha256(bytes(output)).hexdigest()}.lock"
     for path in (output / ".lock", fallback):

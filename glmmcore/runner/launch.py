@@ -89,5 +89,8 @@ def configure(call: Invocation, snakemake_config: Config) -> Config:
 
 
 def trackable(paths: list[str]) -> list[str]:
-    """The paths that Snakemake would not take for patterns. The others are tracked by their stamp alone."""
+    """The paths with none of { } < >, which Snakemake would take for a pattern.
+
+    The others cannot be a rule's input, so only their fingerprint in the recipe shows that they have changed.
+    """
     return [path for path in paths if not set(path) & set("{}<>")]

@@ -1,5 +1,6 @@
-"""The names that glmmcore may give to files in a folder of results. It touches no file of another name.
+"""The names that glmmcore may give to results, logs and records in a folder of results.
 
+Its working files are not listed: `.lock`, hidden drafts, `steps/pieces` and `simulation/replicates`.
 A "writer" is a rule of the workflow, or the command `plan`. All paths are relative to the folder of results.
 """
 
@@ -156,6 +157,6 @@ def existing_paths(results: Path, names: NamePatterns) -> Iterator[str]:
 
 
 def private_folders(writer: str) -> list[str]:
-    """The folders that no other writer uses, each before the one that holds it."""
+    """The writer's folders that no other writer uses. A subfolder comes before its parent."""
     shared = {".", "steps", "tables", "figures", "simulation"}
     return sorted(set(WRITTEN_BY[writer]) - shared, reverse=True)

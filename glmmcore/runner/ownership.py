@@ -59,7 +59,10 @@ def check_writer(results: Path, writer: str) -> None:
 
 
 def check_inputs(results: Path, inputs: Iterable[str]) -> None:
-    """Refuse an input that the run would write to. The demonstration's stand-in may be read as any file."""
+    """Refuse an input that the run would overwrite, or an input folder that holds the results.
+
+    The demonstration's simulated data, `stand_in.h5ad`, are allowed as an input.
+    """
     folder = results.resolve()
     for location in inputs:
         path = Path(location).resolve()
@@ -159,7 +162,7 @@ def _publish(draft: Path, results: Path, writer: str, recipe: Recipe) -> None:
 
 
 def remove(results: Path, writer: str) -> None:
-    """Delete what a rule or command wrote, with its log and its record."""
+    """Delete a rule's or command's files, log, record and drafts. A file that has been edited is kept."""
     _delete_files(results, writer)
     if read_log(results, layout.log_path(results, writer)):
         layout.log_path(results, writer).unlink()

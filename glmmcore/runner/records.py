@@ -55,7 +55,7 @@ def write_record(results: Path, writer: str, recipe: Recipe, files: dict[str, st
 
 
 def is_stale(results: Path, rule: str, recipe: Recipe, outputs: Iterable[str]) -> bool:
-    """Whether a rule's results were made by another recipe, or have lost a file.
+    """Whether a rule's results have no record, were made by another recipe, or have lost a file.
 
     A rule that has none of its outputs is not stale, since Snakemake runs it anyway.
     """
@@ -68,9 +68,9 @@ def is_stale(results: Path, rule: str, recipe: Recipe, outputs: Iterable[str]) -
 
 
 def check_not_in_future(paths: Iterable[StrPath], now: Path) -> None:
-    """Refuse stale results that are dated after the file `now`, as if unzipped in another time zone.
+    """Refuse any of these stale results that is dated in the future, as after unzipping in another time zone.
 
-    Snakemake would take them to be up to date, and keep them.
+    Snakemake would take it to be up to date, and keep it. `now` is a path that was made for this run.
     """
     for path in map(Path, paths):
         if path.exists() and path.stat().st_mtime >= now.stat().st_mtime:

@@ -74,7 +74,8 @@ def _wrapper_script(scheduler: str, jobscript: str) -> str:
 def _cancel_earlier_jobs(scheduler: str, outputs: set[str]) -> None:
     """Delete any job that would write one of these outputs, and wait until it has gone.
 
-    A run that was killed leaves its jobs behind, and two must never write one file.
+    A run that was killed leaves its jobs behind, and two jobs must never write one file. It raises OSError if
+    such a job is still there after GRACE_SECONDS["gone"].
     """
     for job_file in FOLDER.glob("*.job"):
         try:
@@ -110,7 +111,10 @@ def _qsub_options(scheduler: str, job: dict[str, Any]) -> list[str]:
 
 
 def status(scheduler: str, job_id: str) -> str:
-    """The job's status as Snakemake wants it: "running", "success" or "failed"."""
+    """The job's status as Snakemake wants it: "running", "success" or "failed".
+
+    It deletes a stuck job from the queue, and cleans up the files of a job that has ended.
+    """
     stem = _file_stem(job_id)
     exit_file = stem.with_suffix(".exit")
     if exit_file.exists():

@@ -67,7 +67,7 @@ def prepare(params: Any, config: Config, input_record: str, output_record: str, 
 
 
 def is_coding_stale(config: Config, cohort_record: Path, coded_record: Path) -> bool:
-    """Whether the config would now code the covariates otherwise. Each study is given by its record.json.
+    """Whether the config would now code the covariates differently. Each study is given by its record.json.
 
     The recipe of `code_covariates` lacks `order` and `colours`, which seldom change the coding. A misspelt
     level in them is refused here, before any result is touched.
@@ -189,7 +189,7 @@ def with_saved_coding(config: Config, study_folder: StrPath) -> Config:
 def refit_seeds(
     settings: Config, study_folder: StrPath, destination: StrPath, table_path: StrPath, processes: int
 ) -> None:
-    """Save how the estimates vary over the seeds of the subsample. Without one, the table is empty."""
+    """Save how the estimates vary over the seeds of the subsample. With no subsample, the table is empty."""
     from glmmcore.abundance.prepare.subsample import SPREAD_COLUMNS
 
     spread = pd.DataFrame(columns=SPREAD_COLUMNS)

@@ -100,7 +100,11 @@ def _names_used_by_release(results: Path, names: list[str]) -> list[str]:
 
 
 def _last_release(results: Path) -> tuple[int, ...]:
-    """The release that last ran here: as its tables state it, or else by the files that each one added."""
+    """The major and minor version of the release that last ran here.
+
+    A log that opens with a version counts as 0.4, and `made_by/mark` shows 0.3. Failing those, the tables may
+    state it. Otherwise `.jobs` tells 0.2 from 0.1.
+    """
     first_log = read_log(results, layout.log_path(results, "read_cells"))
     if first_log and first_log.has_version:
         return (0, 4)

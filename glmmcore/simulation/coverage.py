@@ -69,7 +69,7 @@ def _setting_columns(setting: Setting, table: str) -> dict[str, Any]:
 def interval_summary(lower: np.ndarray, upper: np.ndarray, truth: float) -> dict[str, float]:
     """The coverage and length of one interval over the replicates.
 
-    An undefined interval, as from a failed fit, is a miss. Lengths are of the others.
+    An undefined interval, as from a failed fit, is a miss, and is left out of the lengths.
     """
     lengths = upper - lower
     lengths = lengths[~np.isnan(lengths)]
@@ -87,7 +87,7 @@ def interval_summary(lower: np.ndarray, upper: np.ndarray, truth: float) -> dict
 
 
 def _estimate_summary(estimates: np.ndarray, truth: float) -> dict[str, float]:
-    """The bias and standard deviation of the finite estimates, and the numbers of the others."""
+    """The bias and standard deviation of the finite estimates, and how many failed or were infinite."""
     finite = estimates[np.isfinite(estimates)]
     bias, bias_mcse = _mean_and_mcse(finite - truth)
     return {
@@ -102,7 +102,7 @@ def _estimate_summary(estimates: np.ndarray, truth: float) -> dict[str, float]:
 
 
 def _mean_and_mcse(values: np.ndarray) -> tuple[float, float]:
-    """The mean and its standard error. That is NaN for fewer than two values, or if one is infinite."""
+    """The mean and its standard error. The error is NaN for fewer than two values, or an infinite one."""
     if values.size == 0:
         return math.nan, math.nan
     if values.size == 1 or not np.isfinite(values).all():

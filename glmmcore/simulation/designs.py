@@ -13,7 +13,10 @@ from glmmcore.simulation.settings import MIXTURE_MIN_VARIANCE, MIXTURE_SECOND_ME
 
 
 def draw_effects(random: np.random.Generator, kind: str, variance: float, count: int) -> np.ndarray:
-    """Random effects from this kind of distribution, with mean 0 and the given variance."""
+    """`count` random effects, with mean 0 and the given variance.
+
+    `kind` is "normal", "mixture" (of two normals), "t5" (Student's t with 5 df) or "exponential" (centred).
+    """
     if kind == "mixture":
         is_first_component = random.random(count) < 0.3
         normal = random.standard_normal(count)
@@ -75,7 +78,8 @@ class Simulator:
         """The between covariate of each cluster, and the within covariate of each row.
 
         The paper draws one covariate, with mean 4, a variance of 2 between clusters and of 4 inside them.
-        These are its mean in each cluster, and each row's difference from that mean.
+        These are its mean in each cluster, and each row's difference from that mean. With a `group_share`,
+        the between covariate is instead 1 in that share of the clusters, and 0 in the rest.
         """
         setting = self.setting
         sizes = self.sizes

@@ -25,8 +25,8 @@ KINDS = (*ML_KINDS, "calibrated", "robust")  # the last two are of the REML fit
 # What is kept of each parameter in each replicate: its two estimates, one standard error, and the limits.
 FIELDS = ("ml", "reml", "se_normal", *(f"{kind}_{end}" for kind in KINDS for end in ("lower", "upper")))
 
-# Each stage runs over a block of replicates, while its code is still in the processor's cache.
-# The size of a block is a rule of thumb: it must not be so large that its data crowd out that code.
+# Simulating, fitting and finding intervals each run over a whole block of replicates, so that their code
+# stays in the processor's cache. The size is a rule of thumb: a block's data must not crowd out that code.
 MAX_BLOCK_ROWS = 50_000
 MAX_BLOCK_REPLICATES = 32
 
@@ -55,7 +55,7 @@ def interval_kinds(setting: Setting) -> tuple[str, ...]:
 def replicates(simulator: Simulator, numbers: range) -> np.ndarray:
     """The results of the replicates with these numbers, as replicate × parameter × FIELDS.
 
-    A failed fit has NaN for its estimates, and an undefined interval for its limits.
+    The estimates of a failed fit are NaN, and so are the limits of an undefined interval.
     """
     setting = simulator.setting
     results = np.full((len(numbers), len(setting.truth), len(FIELDS)), np.nan)

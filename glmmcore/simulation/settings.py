@@ -1,4 +1,7 @@
-"""The settings of a simulation study, and their division into jobs. It is light, for the Snakefile."""
+"""The settings of a simulation study, and their division into jobs.
+
+The Snakefile imports this module, so it imports no code that fits a model.
+"""
 
 import functools
 import hashlib
@@ -36,7 +39,7 @@ class Setting:
     coefficients: tuple[float, ...]  # of TERMS
     trials: int
     group_share: float  # above 0, the between covariate is 1 in this share of clusters, and 0 in the rest
-    size_spread: float  # above 0, the standard deviation of the log of the rows beyond m_L
+    size_spread: float  # the standard deviation, over clusters, of the log of the expected rows beyond m_L
     effects: str  # the distribution of the random effects
     variance: float  # of the random intercepts
     dispersion: float
@@ -81,7 +84,7 @@ class Setting:
 
     @functools.cached_property
     def key(self) -> int:
-        """A hash that seeds the setting's data, which so do not depend on its position in a grid.
+        """A hash that seeds the setting's data, so that they do not depend on its position in a grid.
 
         An optional field at its default is left out, so that adding such a field changes no earlier seed.
         """

@@ -1,4 +1,4 @@
-"""LaTeX tables that need no package but, when they outgrow a page, longtable."""
+"""Makes LaTeX tables. They need no package, except `longtable` for those that outgrow a page."""
 
 import math
 import re
@@ -30,7 +30,7 @@ _SPECIAL = {
 
 
 def escape(text: str) -> str:
-    """A user's text as LaTeX that prints it."""
+    """A user's text as one line of LaTeX. A printable character with no command here is left as it is."""
     one_line = re.sub(r"\s+", " ", text)
     return "".join(_escape_character(character) for character in one_line)
 

@@ -1,4 +1,4 @@
-"""Writes the folder of tables: CSV with every digit, LaTeX for a manuscript, and a supplementary workbook."""
+"""Writes the folder of tables: CSV to 12 digits, LaTeX for a manuscript, and a supplementary workbook."""
 
 import json
 from pathlib import Path
@@ -236,7 +236,11 @@ def _latex_estimates(analysis: Analysis, caption_ending: str) -> str:
 
 
 def _latex_odds_ratios(analysis: Analysis, caption_ending: str) -> str:
-    """The table of comparisons, without the columns that would say the same in every row."""
+    """The table of comparisons, as LaTeX.
+
+    The columns of parents and subgroups are left out if the study has none, and those of outcomes and
+    q-values if it has only one outcome.
+    """
     table = _comparisons_with_display_names(analysis)
     with np.errstate(divide="ignore"):
         log_ratios = np.log(table[["odds_ratio", "lower", "upper"]].to_numpy()).tolist()

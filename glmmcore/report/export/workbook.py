@@ -72,7 +72,7 @@ def _column_width(heading: str, column: pd.Series) -> int:
 
 
 def _cell(sheet: Any, value: Any) -> Any:
-    """What openpyxl should write for a value: None if it is missing, a number as it is, or a cell of text."""
+    """What openpyxl should write: None for a missing value, a finite number as it is, and else text."""
     if isinstance(value, float) and not math.isfinite(value):
         value = "" if math.isnan(value) else str(value)  # a sheet has no infinity
     if value == "":

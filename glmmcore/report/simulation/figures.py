@@ -102,7 +102,7 @@ def bias_figure(estimates: pd.DataFrame, stem: Path) -> None:
 
 
 def rates_figure(estimates: pd.DataFrame, stem: Path) -> None:
-    """Draw the standard deviation of each REML estimate against g, and against n, on log scales.
+    """Draw the standard deviation of each REML estimate but the intercept against g and n, on log scales.
 
     A parameter that converges at rate √g falls on one line against g, whatever m_L is; likewise for √n.
     """

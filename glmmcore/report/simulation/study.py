@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def write_study(study: Mapping[str, Any], batches: Sequence[StrPath], folder: Path) -> None:
-    """Write all of them into `folder`, from the files of replicates that the jobs wrote."""
+    """Write the tables, figures and report.html into `folder`. `batches` are the files of replicates."""
     summary = summarise(study, batches)
     calibration = overview(summary.coverage)
     entries = compare_with_paper(summary.coverage)
@@ -31,7 +31,7 @@ def write_study(study: Mapping[str, Any], batches: Sequence[StrPath], folder: Pa
         write_csv(folder / "tables" / f"{name}.csv", table, "%.6g")
     write_figures(summary, folder / "figures")
 
-    # One parameter's rows count each fit once.
+    # Every fit has each parameter, so the rows of any one parameter count each fit once.
     fits = summary.estimates[summary.estimates["parameter"] == "between"]
     if failed := fits["failed"].sum():
         log.warning(

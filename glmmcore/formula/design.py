@@ -31,7 +31,7 @@ class Design:
     trials: np.ndarray | None = None  # None for a 0/1 response, and for a family without trials
     offset: np.ndarray | None = None
     weights: np.ndarray | None = None  # None if every row has weight 1
-    has_shares: bool = False  # the response was given as shares, and its trials as weights
+    has_shares: bool = False  # whether the response was given as proportions, with the trials as weights
 
     @property
     def trial_counts(self) -> np.ndarray | float:
@@ -40,12 +40,16 @@ class Design:
 
     @property
     def frequency_weights(self) -> np.ndarray | None:
-        """The weights if they are frequency weights, which say how many rows each row stands for."""
+        """The weights of a discrete family, which say how many rows each row stands for; otherwise None."""
         return self.weights if self.family.is_discrete else None
 
     @property
     def typical_precision(self) -> float:
-        """The mean precision weight, or 1. Such weights divide the dispersion, and so only set its units."""
+        """The mean of the precision weights, or 1 if the design has none.
+
+        The weights of a continuous family are precision weights: each divides its row's dispersion. Their
+        mean therefore only sets the units of the dispersion.
+        """
         if self.weights is None or self.family.is_discrete:
             return 1.0
         return float(self.weights.mean())
@@ -151,7 +155,8 @@ def _read_response(formula: Formula, frame: Frame, family: Family, weights: np.n
     except DataError:
         if not family.is_discrete:
             raise
-        columns = _round_near_integers(columns)  # only now, since it takes as long as a small fit
+        # Rounding takes as long as a small fit, so it is tried only after the check has failed.
+        columns = _round_near_integers(columns)
         _check_response_values(formula, frame, family, columns)
     return _Response(columns[0], columns[0] + columns[1] if is_cbind else None, has_shares=False)
 
@@ -164,7 +169,10 @@ def _round_near_integers(counts: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _successes_from_shares(name: str, frame: Frame, shares: np.ndarray, trials: np.ndarray) -> np.ndarray:
-    """Shares times trials, which must come to whole numbers."""
+    """The successes of each row: its proportion times its trials.
+
+    It raises a DataError if a proportion is outside 0 to 1, or if the product is not a whole number.
+    """
     is_out_of_range = (shares < 0) | (shares > 1)
     frame.check_rows(is_out_of_range, shares, name, "with its trials as weights, it is from 0 to 1.")
     frame.check_rows(
@@ -214,7 +222,10 @@ def _check_can_be_fitted(
 
 
 def _drop_rows_with_zero(frame: Frame, amounts: np.ndarray, description: str) -> Frame:
-    """The rows whose amount is above 0. A warning counts the others, as "rows with <description>"."""
+    """The frame without the rows whose entry in `amounts` (weights or trials) is 0.
+
+    A warning counts the dropped rows, as "rows with <description>". It raises a DataError if none is left.
+    """
     if not amounts.any():
         raise DataError(f"Every row has {description}.")
     dropped = np.sum(amounts == 0)

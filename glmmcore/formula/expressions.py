@@ -35,7 +35,7 @@ _INFIX_PRECEDENCE = {
 _PREFIX_PRECEDENCE = {"!": 3, "-": 8, "+": 8, "~": 8}
 _COMPARISON_PRECEDENCE = _INFIX_PRECEDENCE["=="]
 
-# Only after these do T and F mean truth values, and not columns.
+# T and F mean TRUE and FALSE only as the value of one of these keyword arguments. Elsewhere they are columns.
 _BOOLEAN_KEYWORDS = ("raw", "center", "scale")
 
 # What each call of a stateful transform has learnt from the fitted rows, such as the mean that center() takes
@@ -55,7 +55,7 @@ class _Call(NamedTuple):
     function: Function
     arguments: list[Any]
     keywords: dict[str, Any]
-    position: int | None = None  # among the tokens; set only for a stateful transform
+    position: int | None = None  # the call's position among the tokens; only for a stateful transform
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class Expression:
 
     text: str
     tree: Any  # a _Column, a _Call or a constant
-    columns: tuple[str, ...]  # those of the data that it reads
-    categorical: tuple[str, ...] = ()  # those of them that stand inside C(), factor() or relevel()
+    columns: tuple[str, ...]  # the columns of the data that the expression reads
+    categorical: tuple[str, ...] = ()  # the columns that stand inside C(), factor() or relevel()
 
     @property
     def is_column(self) -> bool:
@@ -73,8 +73,10 @@ class Expression:
         return isinstance(self.tree, _Column)
 
     def evaluate(self, values: Mapping[str, Any], states: States) -> Any:
-        """Its value, from the values of its columns. `states` is filled on the fitted rows, and read on new
-        ones."""
+        """The value of the expression, given the values of its columns by name.
+
+        On the fitted rows, stateful transforms record in `states` what they learn. On new rows they read it.
+        """
         try:
             with np.errstate(all="ignore"):  # the caller names the first row that is not finite
                 return self._evaluate_node(self.tree, values, states)
@@ -117,7 +119,7 @@ class _Parser:
         self.text = text
         self.tokens = [*_TOKEN.findall(text), "", ""]  # the empty ones let `peek` look past the end
         self.position = 0
-        self.columns: list[str] = []  # that have been met so far, with repeats
+        self.columns: list[str] = []  # the columns that have been met so far, with repeats
         self.categorical: list[str] = []
 
     def syntax_error(self) -> FormulaError:
@@ -127,7 +129,7 @@ class _Parser:
         )
 
     def peek(self, ahead: int = 0) -> str:
-        """A coming token, which is not consumed. At the end of the text it is empty."""
+        """The token `ahead` places after the next one, without consuming it. Past the end it is empty."""
         return self.tokens[self.position + ahead]
 
     def take(self, expected: str | None = None) -> str:
@@ -185,6 +187,7 @@ class _Parser:
         return self.record_column(token)
 
     def record_column(self, name: str) -> _Column:
+        """The leaf for this column, whose name is also added to `columns`."""
         self.columns.append(name)
         return _Column(name)
 

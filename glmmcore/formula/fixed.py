@@ -30,12 +30,13 @@ class FixedTerms:
 
     formula: Formula
     names: tuple[str, ...]  # of the design matrix's columns, and so of the coefficients
-    names_by_term: dict[str, tuple[str, ...]]  # the same, under each term as the formula names it
+    names_by_term: dict[str, tuple[str, ...]]  # the names of the columns of each term
     levels: dict[str, pd.Index]  # of each column of the data that holds labels
     states: States  # what the transforms learnt, such as the mean that center() took off
-    booleans: frozenset[str]  # the factors that were TRUE or FALSE in the fitted rows
+    booleans: frozenset[str]  # the factors that formulaic codes with the levels FALSE and TRUE
     categorical: frozenset[str]  # the factors whose columns, with no level left out, add up to a constant
-    model_spec: Any = None  # formulaic's; None for plain main effects, which are quicker to code without it
+    # formulaic's ModelSpec. It is None for plain main effects, which are quicker to code without formulaic.
+    model_spec: Any = None
 
     @property
     def factors_by_term(self) -> dict[str, list[str]]:
@@ -62,7 +63,10 @@ class FixedTerms:
         return _finite_columns(self.names, matrix, frame)
 
     def interaction_columns(self, factors: Collection[str], frame: Frame) -> np.ndarray:
-        """Row × column: the product of these factors, with no level left out. Of no factors, a constant."""
+        """The columns of the interaction of these factors, as row × column, with no level left out.
+
+        With no factors, the result is one column of ones.
+        """
         values = _evaluate_factors(self.formula, self._with_fitted_levels(frame), self.states)
         product = np.ones((len(frame), 1))
         for name in factors:
@@ -82,7 +86,10 @@ class FixedTerms:
         return sum(offsets[1:], offsets[0])
 
     def _with_fitted_levels(self, frame: Frame) -> Frame:
-        """The frame with its labels coded by the fitted levels, whichever of those its rows have."""
+        """The frame with each categorical predictor recoded to the levels of the fitted rows.
+
+        It raises a DataError for a level that the fit never saw, or for labels in a column that was numeric.
+        """
         columns = dict(frame.columns)
         for name in self.formula.predictors:
             if name in self.levels:
@@ -112,9 +119,9 @@ def build_fixed(formula: Formula, frame: Frame) -> tuple[FixedTerms, list[np.nda
 
 
 def read_numbers(expression: Expression, frame: Frame, states: States, advice: str) -> np.ndarray:
-    """One finite number for each row, as a response, an offset or a weight must give.
+    """The expression's value as one finite float for each row, for a response, an offset or weights.
 
-    `advice` ends the message if the expression gives labels.
+    `advice` ends the error message if the expression gives labels.
     """
     values = expression.evaluate({column: frame.values(column) for column in expression.columns}, states)
     if isinstance(values, Categories):
@@ -143,7 +150,10 @@ def _has_only_main_effects(formula: Formula) -> bool:
 def _build_main_effects(
     formula: Formula, frame: Frame, levels: dict[str, pd.Index]
 ) -> tuple[FixedTerms, list[np.ndarray]]:
-    """`build_fixed` for main effects. It gives formulaic's names and coding, and saves its milliseconds."""
+    """The result of `build_fixed` for a formula with only an intercept and bare columns.
+
+    The names and the coding are those that formulaic would give, without the milliseconds that it takes.
+    """
     level_counts = {name: len(levels[name]) for name in formula.factors if name in levels}
     _check_size(formula, frame, level_counts, {})
     names_by_term: dict[str, tuple[str, ...]] = {"1": ("Intercept",)}
@@ -200,7 +210,11 @@ def _distinct_column_names(names_by_term: dict[str, tuple[str, ...]]) -> tuple[s
 
 
 def _main_effect_columns(formula: Formula, frame: Frame) -> list[np.ndarray]:
-    """An intercept, each number as it is, and an indicator for every level but the first."""
+    """The design matrix's columns for a formula that has only main effects.
+
+    They are the intercept, each numeric column as it is, and for each categorical column an indicator of
+    every level but the first.
+    """
     columns = [np.broadcast_to(1.0, len(frame))]
     for name in formula.factors:
         column = frame.columns[name]
@@ -234,7 +248,7 @@ def _is_boolean(value: Any) -> bool:
 
 
 def _spans_intercept(value: Any) -> bool:
-    """Whether a factor's columns add up to a constant, as indicators of levels do, and some splines."""
+    """Whether a factor's columns add up to a constant, as do the indicators of levels and some splines."""
     if isinstance(value, dict):
         return bool(np.allclose(sum(value.values()), 1.0))
     if isinstance(value, Categories):
@@ -267,9 +281,9 @@ def _boolean_factor(values: np.ndarray) -> FactorValues:
 
 
 def _model_matrix(spec: Any, values: dict[str, Any], booleans: frozenset[str], row_count: int) -> Any:
-    """formulaic's model matrix of factors that are already evaluated.
+    """The model matrix that formulaic builds from factors that are already evaluated.
 
-    `spec` is its formula for the fitted rows, and its model spec for new ones.
+    For the fitted rows, `spec` is formulaic's formula. For new rows, it is the ModelSpec kept from the fit.
     """
     factors = {}
     for name, value in values.items():
@@ -300,9 +314,10 @@ def _finite_columns(names: tuple[str, ...], matrix: Any, frame: Frame) -> list[n
 
 
 def _check_size(formula: Formula, frame: Frame, level_counts: dict[str, int], values: dict[str, Any]) -> None:
-    """Raise a DesignError for a factor of one level, or for a design too large to build, before it is built.
+    """Raise a DesignError if a factor has only one level, or if the design would be too large to build.
 
-    `level_counts` has the factors that hold labels, and `values` those that have been evaluated.
+    `level_counts` has the number of levels of each factor that holds labels. `values` has the value of each
+    factor, and is empty if all factors are bare columns.
     """
     for name, count in level_counts.items():
         if count == 1:

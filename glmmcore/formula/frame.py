@@ -17,7 +17,8 @@ from glmmcore.errors import DataError, DataWarning, closest_names, warn
 from glmmcore.numerics.threads import Workers
 from glmmcore.values import R_MISSING, R_MISSING_SPELLINGS
 
-# About how many rows are looked at first for the levels in use. A rule of thumb, which affects only speed.
+# To find which levels are in use, a sample of about this many rows is checked before the whole column.
+# The value is a rule of thumb, which affects only speed.
 SAMPLED_ROWS = 4096
 
 
@@ -25,7 +26,7 @@ SAMPLED_ROWS = 4096
 class Factor:
     """A column of labels, as in R: each row's code is a position in `levels`."""
 
-    codes: np.ndarray  # −1 where missing; as narrow as pandas had them, so widen them before arithmetic
+    codes: np.ndarray  # −1 where missing; the integer type may be narrow, so widen it before arithmetic
     levels: pd.Index
 
     def __getitem__(self, rows: np.ndarray) -> "Factor":
@@ -66,7 +67,11 @@ class Frame:
         return Frame(columns, self.index[keep], self.threads)
 
     def values(self, name: str, keep_integers: bool = False) -> Any:
-        """A column, ready for arithmetic. Integers become floats, whose powers cannot wrap round."""
+        """The named column, in the form that expressions compute with.
+
+        Labels become a Categorical, and booleans and floats stay as they are. Integers become floats, whose
+        powers cannot overflow silently. With `keep_integers`, signed integers become int64 instead.
+        """
         column = self.columns[name]
         if isinstance(column, Factor):
             return pd.Categorical.from_codes(column.codes, column.levels, validate=False)
@@ -82,6 +87,7 @@ class Frame:
             raise DataError(f"{name!r} is {values[row]:.10g} in row {self.index[row]}: {problem}")
 
     def require_finite(self, values: np.ndarray, name: str) -> None:
+        """Raise a DataError that names the first row whose value is NaN or infinite, if there is one."""
         if values.dtype.kind == "f" and not np.isfinite(values).all():
             problem = "values must be finite. Correct or drop the row."
             self.check_rows(~np.isfinite(values), values, name, problem)
@@ -128,7 +134,10 @@ def read_frame(data: Any, names: Iterable[str], threads: int = 1, drop_missing: 
 
 
 def as_table(data: Any, names: Collection[str] = ()) -> pd.DataFrame:
-    """The user's table as a pandas DataFrame. Of a Polars or Arrow table, only any `names` are converted."""
+    """The user's table as a pandas DataFrame, or a DataError if it is not a table or has no rows.
+
+    If a Polars or Arrow table has all the columns in `names`, only those columns are converted.
+    """
     if isinstance(data, dict):
         try:
             data = pd.DataFrame(data)
@@ -147,7 +156,7 @@ def as_table(data: Any, names: Collection[str] = ()) -> pd.DataFrame:
 
 
 def as_factor(column: Column) -> Factor:
-    """The column as a factor. The levels of numbers are their distinct values, in order."""
+    """The column as a factor. A numeric column gets its distinct values as levels, in increasing order."""
     if isinstance(column, Factor):
         return column
     if column.dtype.kind == "i" and 0 <= column.min() <= column.max() < 2 * column.size:
@@ -158,10 +167,10 @@ def as_factor(column: Column) -> Factor:
 
 
 def find_levels(known: pd.Index, levels: pd.Index) -> np.ndarray:
-    """The position of each level among the known ones, or −1.
+    """The position of each of `levels` in `known`, or −1 if it is not there.
 
-    A saved fit holds a level that JSON cannot, such as an interval of `pd.cut`, as its text. So a level that
-    is neither text nor a number is also looked up by its text.
+    JSON cannot hold some levels, such as the intervals of `pd.cut`, so a saved fit stores their text. A level
+    that is neither text nor a number is therefore also looked up by its text.
     """
     positions = known.get_indexer(levels)
     if (positions < 0).any():
@@ -189,7 +198,8 @@ def _from_arrow(data: Any, names: Collection[str]) -> pd.DataFrame:
         frame = table.to_pandas(types_mapper=nullable_types.get, date_as_object=False, ignore_metadata=True)
     except (pyarrow.ArrowException, TypeError, ValueError) as error:
         raise DataError(f"data is not a table of numbers and labels: {error}.") from None
-    # pandas and R leave metadata. Other writers list categories as they first met them, so those are sorted.
+    # A table from pandas or R has metadata, and keeps its order of categories. Other writers list categories
+    # in order of first appearance, so theirs are sorted.
     if not table.schema.metadata:
         for name, column in frame.select_dtypes("category").items():
             if not column.cat.ordered:
@@ -219,7 +229,7 @@ def _read_column(name: str, series: pd.Series, workers: Workers) -> _ColumnAndMi
 
 
 def _read_integers(series: pd.Series) -> _ColumnAndMissing:
-    """`_read_column` for integers and booleans. Small counts are kept in one byte each."""
+    """`_read_column` for integers and booleans. Integers from 0 to 127 are stored in one byte each."""
     kind = series.dtype.kind
     dtype = {"b": bool, "i": np.int64, "u": np.uint64}[kind]
     is_nullable = not isinstance(series.dtype, np.dtype)
@@ -264,8 +274,8 @@ def _read_objects(name: str, series: pd.Series) -> _ColumnAndMissing:
 def _factorize_objects(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The codes and levels that `pd.factorize` gives, but many times faster on long columns of text.
 
-    Equal labels are mostly one Python object, and come in runs. So only the first row of each run is looked
-    at, and only one of those for each object, which is known by its address.
+    Equal labels are usually the same Python object, and come in runs of rows. So the first row of each run is
+    identified by its object's address, and only one row for each distinct object has its value hashed.
     """
     addresses = np.frombuffer(values.tobytes(), dtype=np.intp)
     run_starts = np.flatnonzero(np.append(True, addresses[1:] != addresses[:-1]))

@@ -47,13 +47,14 @@ def _unwrap(value: Any) -> Any:
 
 
 def _as_array(value: Any) -> Any:
+    """The value as a numpy array, taken out of any `Categories`."""
     return np.asarray(_unwrap(value))
 
 
 def _numeric_function(function: Function, arity: int) -> Function:
-    """The function, made to take exactly `arity` arguments, all numeric.
+    """A wrapper of `function` that takes exactly `arity` arguments, all numeric.
 
-    numpy would take one more argument as the place for its result, and so would silently ignore its values.
+    A numpy function would take one more argument as its output array, and silently ignore that one's values.
     """
 
     def apply(*values: Any) -> Any:
@@ -80,7 +81,7 @@ def _comparison(compare: Function) -> Function:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """base ** exponent. A constant base becomes a float, since an integer's power could wrap round."""
+    """base ** exponent. A constant base becomes a float, since an integer's power could overflow."""
     return np.power(base if np.ndim(base) else float(base), exponent)
 
 
@@ -99,7 +100,7 @@ def _is_in(x: Any, table: Any) -> np.ndarray:
 
 
 def _combine(*values: Any) -> np.ndarray:
-    """R's `c`. With any text among them, the values stay Python objects."""
+    """R's `c`: the values as one array. If any is text, the array holds Python objects."""
     has_text = any(type(value) is str for value in values)
     return np.array(values, dtype=object if has_text else None)
 
@@ -112,9 +113,10 @@ def _clip(x: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: An
 
 
 def _factor(x: Any, *arguments: Any, **options: Any) -> Categories:
-    """R's `factor` and formulaic's `C` in one.
+    """The values marked as categorical, for both R's `factor` and formulaic's `C`.
 
-    R's second argument is the levels, as in c("b", "a"), and formulaic's is the contrasts.
+    The second argument is the levels in R, and the contrasts in formulaic. It is taken as the levels if it is
+    an array, as c("b", "a") gives, and is the only positional argument after `x`.
     """
     if len(arguments) == 1 and isinstance(arguments[0], np.ndarray):
         return Categories(_unwrap(x), levels=arguments[0], **options)
@@ -122,7 +124,10 @@ def _factor(x: Any, *arguments: Any, **options: Any) -> Categories:
 
 
 def _relevel(x: Any, ref: Any, *, _state: State) -> Categories:
-    """The factor with another reference level. As in R, text names it, and a number gives its position."""
+    """The factor with `ref` as its reference level.
+
+    As in R, `ref` is either the level's name as text, or its position counted from 1.
+    """
     factor = x if isinstance(x, Categories) else Categories(x)
     if "base" not in _state:
         levels = list(pd.Categorical(factor.values).categories if factor.levels is None else factor.levels)
@@ -150,14 +155,14 @@ def _stateful_summary(summary: Function) -> Function:
 
 
 def _numeric_transform(function: Function) -> Function:
-    """The function, made to take a numeric first argument."""
+    """A wrapper of `function` that passes its first argument through `_as_numbers`."""
     return lambda x, *arguments, **options: function(_as_numbers(x), *arguments, **options)
 
 
 def _basis_expansion(name: str, function: Function, *parameter_names: str) -> Function:
-    """A function that gives several columns, made to check first that they will not be too many.
+    """A wrapper of a polynomial or spline basis, which first checks that it will not have too many columns.
 
-    `parameter_names` are those of its positional arguments after the first.
+    `parameter_names` are the names of the function's positional arguments after the first.
     """
 
     def apply(x: Any, *arguments: Any, **options: Any) -> Any:
@@ -248,7 +253,7 @@ FUNCTIONS: dict[str, Function] = {
     "as.logical": lambda x: _as_numbers(x) != 0,
 }
 
-# These are allowed too, but are not offered when a name is misspelt.
+# A formula may also call these numpy functions, but they are not suggested when a name is misspelt.
 NUMPY_FUNCTIONS: dict[str, Function] = {
     **{f"np.{name}": _ufunc(member) for name, member in vars(np).items() if isinstance(member, np.ufunc)},
     "np.where": _ifelse,

@@ -14,7 +14,7 @@ from glmmcore.errors import DesignError, FormulaError
 # used as a covariate, before it takes all the memory.
 MOST_COLUMNS = 1000  # of the design matrix
 MOST_ENTRIES = 2 * 10**9  # rows times columns, which is 16 GB
-MOST_TERMS = 2 * MOST_COLUMNS  # while a formula is expanded, when some may yet be subtracted
+MOST_TERMS = 2 * MOST_COLUMNS  # during a formula's expansion, when some terms may yet be subtracted
 
 
 def check_size(columns: int, rows: int, cause: str, advice: str) -> None:
@@ -31,9 +31,9 @@ def check_column_count(
 ) -> None:
     """Count the columns that these terms would give, and raise a DesignError if they are too many.
 
-    Each term is a product of categorical factors, which have `level_counts`, and of numeric ones, which have
-    `widths` in columns. It spans an interaction for each subset of its categorical factors, and gets columns
-    for those that no earlier term spans.
+    Each term is a product of factors. `level_counts` has the number of levels of each categorical factor, and
+    `widths` the number of columns of each numeric one. A term spans an interaction for each subset of its
+    categorical factors, and gets columns for the interactions that no earlier term spans.
     """
     advice = "Use fewer interactions. Or is that term an identifier, or numbers stored as text?"
     column_counts = {}
@@ -44,7 +44,7 @@ def check_column_count(
         numeric = [factor for factor in term if factor in widths]
         width = math.prod(widths[factor] for factor in numeric)
         cells = math.prod(level_counts[factor] for factor in categorical)
-        check_size(width * cells, rows, repr(name), advice)  # which also keeps the subsets few
+        check_size(width * cells, rows, repr(name), advice)  # this also bounds the loop over subsets
         column_counts[name] = 0
         for size in range(len(categorical) + 1):
             for subset in itertools.combinations(categorical, size):
@@ -102,7 +102,7 @@ def _power(terms: Any, exponent: Any) -> Any:
 class _BoundedOperators(DefaultOperatorResolver):
     """formulaic's operators, with the three that multiply terms replaced.
 
-    Its own would write out all 3²⁰ products of (a + b + c)^20 to find the seven terms.
+    formulaic's own operators would write out all 3²⁰ products of (a + b + c)^20 to find the seven terms.
     """
 
     @property

@@ -1,8 +1,9 @@
-"""Which effects belong to one term alone, and which it shares with other terms. Type III tests need this.
+"""Finds which effects belong to one term alone, and which it shares with others, for type III tests.
 
-A term spans its margins: what is left of it when any of its categorical factors are taken out. So `a:b` spans
-`a`, `b` and the constant, and `a:x` spans `x`. A margin that two terms span gets its columns from the first,
-which says how the formula was written and nothing about the model.
+A *margin* of a term is what is left when any of its categorical factors are taken out, and a term spans all
+its margins. So `a:b` spans `a`, `b` and the constant, and `a:x` spans `x`. If two terms span a margin, the
+earlier term supplies its columns. That depends only on how the formula was written, so a test must not depend
+on it.
 """
 
 import itertools
@@ -17,9 +18,10 @@ _CONSTANT: Margin = ()
 class Margins(NamedTuple):
     """How one term's margins overlap with the rest of the model."""
 
-    shared: list[Margin]  # the constant, and those spanned by another term that does not contain this one
-    codes_shared: bool  # whether the term's columns stand for any of those, as in `0 + a`
-    higher_terms: list[str]  # the other terms that add, on average, to a margin that is not shared
+    # The term's margins that are the constant, or are spanned by another term that does not contain this one.
+    shared: list[Margin]
+    codes_shared: bool  # whether the term supplies the columns of a shared margin, as `a` does in `0 + a`
+    higher_terms: list[str]  # the other terms that contain all the factors of one of its unshared margins
 
 
 def margins_of(terms: FixedTerms, term: str) -> Margins:

@@ -34,7 +34,7 @@ class Bar:
 
     effects: "Formula | None"  # None for an intercept alone
     grouping: tuple[str, ...]  # the columns whose combinations are its clusters
-    is_correlated: bool  # written with | and not with ||
+    is_correlated: bool  # whether it is written with |, and not with ||
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Formula:
 
     @property
     def term_factors(self) -> list[list[str]]:
-        """For each fixed term, the names of its factors. The intercept's is "1"."""
+        """For each fixed term, the names of its factors. The intercept has the one factor "1"."""
         return [[factor.expr for factor in term.factors] for term in self.fixed]
 
     @property
@@ -66,12 +66,12 @@ class Formula:
 
     @property
     def grouping_columns(self) -> list[str]:
-        """The columns that stand to the right of a bar."""
+        """The columns that define the clusters of the random terms, which stand to the right of a |."""
         return list(dict.fromkeys(column for bar in self.bars for column in bar.grouping))
 
     @property
     def slope_columns(self) -> list[str]:
-        """The columns that stand to the left of a bar."""
+        """The columns that the random slopes use, which stand to the left of a |."""
         slopes = [bar.effects for bar in self.bars if bar.effects]
         return list(dict.fromkeys(column for formula in slopes for column in formula.predictors))
 
@@ -235,7 +235,7 @@ def _parse_fixed_terms(text: str) -> tuple[Any, dict[str, Expression]]:
 
 
 def _expand_terms(text: str) -> tuple[Any, dict[str, str]]:
-    """formulaic's expansion of the terms, with placeholders for calls, and the call behind each of those."""
+    """The terms as formulaic expands them, with a placeholder for each call, and {placeholder: call}."""
     unquoted = re.sub(QUOTED, "name", text)
     if re.search(r"\boffset\s*\(", unquoted):
         raise FormulaError(
@@ -279,7 +279,11 @@ def _mask_calls(text: str) -> tuple[str, dict[str, str]]:
 
 
 def _normalise_call(call: str) -> str:
-    """The call as a term's name: spaced as formulaic would space it, where formulaic can read it at all."""
+    """The name of the factor that a call such as `log(x+1)` makes.
+
+    It is the call as formulaic would print it. The text stays as typed if formulaic cannot read it, or if
+    formulaic's version could have another meaning.
+    """
     as_typed = parse_expression(call[1:-1] if call[0] == "{" else call).text
     try:
         [term] = formulaic.Formula(f"0 + {call}")

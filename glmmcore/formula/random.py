@@ -29,7 +29,7 @@ class Effect:
     name: str
     block: int = 0  # effects are correlated only with the others of their block
     values: np.ndarray | None = None  # the covariate that a slope multiplies, by row; None for an intercept
-    coding: FixedTerms | None = None  # it makes that covariate for new rows, as its column of this name
+    coding: FixedTerms | None = None  # codes new rows; the covariate is its column that is called `name`
 
     def column(self, frame: Frame | None = None) -> Any:
         """What the effect multiplies in the fitted rows, or in those of `frame`. For an intercept, 1."""
@@ -93,6 +93,7 @@ class RandomTerm:
         return replace(self, codes=self.codes[keep], effects=tuple(effects))
 
     def without_effect(self, index: int) -> "RandomTerm":
+        """The term without the effect at this index."""
         return replace(self, effects=self.effects[:index] + self.effects[index + 1 :])
 
     def clusters(self, frame: Frame | None = None) -> np.ndarray:
@@ -121,7 +122,11 @@ class RandomTerm:
         return np.sum(contributions, axis=0)
 
     def variance(self, root: np.ndarray, frame: Frame | None = None) -> Any:
-        """The variance of what a new cluster's effects add to each row: z'ΛΛ'z, for its covariates z."""
+        """For each row, the variance that a new cluster's effects add to its linear predictor.
+
+        That is z'ΛΛ'z, where Λ is `root` and z holds the row's covariates of the effects. The rows are those
+        of `frame`, or else the fitted rows. For an intercept alone, the result is one number.
+        """
         columns = np.array(np.broadcast_arrays(*(effect.column(frame) for effect in self.effects)))
         return ((root.T @ columns) ** 2).sum(axis=0)
 
@@ -137,7 +142,7 @@ class RandomTerm:
         )
 
     def contains(self, inner: "RandomTerm") -> bool:
-        """Whether `inner` is nested in this term: each of its clusters lies inside one of these."""
+        """Whether `inner` is nested in this term: each cluster of `inner` lies inside one of this term's."""
         outer_cluster = np.empty(len(inner.labels), dtype=self.codes.dtype)
         outer_cluster[inner.codes] = self.codes
         return np.array_equal(outer_cluster[inner.codes], self.codes)

@@ -1,7 +1,8 @@
 """The spline bases `ns` and `bs`, with R's knots and R's values beyond the boundary knots.
 
 Both are stateful transforms: they place their knots by the fitted rows, and keep them in `_state` for new
-rows. A ValueError or TypeError from here ends a sentence that `Expression.evaluate` begins.
+rows. `Expression.evaluate` puts the message of a ValueError or TypeError from here after "... cannot be
+computed from the data:", so each message is written as the end of that sentence.
 """
 
 from typing import Any
@@ -84,7 +85,7 @@ def b_spline(
 
 
 def _finite_values(x: Any) -> np.ndarray:
-    """The values that can place a knot. The caller names the row of any other."""
+    """The finite values of `x`, from which knots are placed. A later check reports the other rows."""
     return np.asarray(x)[np.isfinite(x)]
 
 
@@ -131,7 +132,11 @@ def _boundary_knots(x: Any, requested: tuple[float | None, float | None]) -> tup
 def _quantile_knots(
     function: str, values: np.ndarray, count: int, boundary: tuple[float, float]
 ) -> np.ndarray:
-    """Knots at evenly spaced quantiles, less those on a boundary knot, which would add an aliased column."""
+    """Up to `count` inner knots, at evenly spaced quantiles of the values.
+
+    A knot that falls on or beyond a boundary knot is dropped with a warning, since it would add an aliased
+    column.
+    """
     lower, upper = boundary
     if count and not values.size:
         raise ValueError(
@@ -165,7 +170,11 @@ def _inner_knots(knots: Any, boundary: tuple[float, float]) -> np.ndarray:
 
 
 def _warn_of_extrapolation(values: np.ndarray, state: dict[str, Any]) -> None:
-    """Warn of fitted values beyond the boundary knots, and of new values only if they lie further out."""
+    """Warn if `bs` is evaluated beyond its boundary knots.
+
+    The first call is for the fitted rows, and records their range in `state`. A later call warns only of
+    values that lie beyond both the boundary knots and that range.
+    """
     lower, upper = state["boundary"]
     lowest, highest = state.get("fitted_range", state["boundary"])
     state.setdefault("fitted_range", (values.min(initial=lower), values.max(initial=upper)))

@@ -61,7 +61,10 @@ def _combine_bars(bars: list[Bar], frame: Frame) -> RandomTerm:
 
 
 def _drop_redundant_terms(terms: list[RandomTerm]) -> list[RandomTerm]:
-    """The terms, fewest clusters first, without any that has another's clusters and adds no effect."""
+    """The terms that are not redundant, with those of fewest clusters first.
+
+    A term is redundant if another has the same clusters and all its effects. It is dropped with a warning.
+    """
     kept: list[RandomTerm] = []
     for term in sorted(terms, key=lambda term: (len(term.labels), -len(term.effects))):
         duplicate_of = next((earlier for earlier in kept if _makes_redundant(earlier, term)), None)
@@ -73,6 +76,7 @@ def _drop_redundant_terms(terms: list[RandomTerm]) -> list[RandomTerm]:
 
 
 def _makes_redundant(kept: RandomTerm, term: RandomTerm) -> bool:
+    """Whether `kept` has the same clusters as `term`, and all its effects."""
     has_its_effects = {effect.name for effect in term.effects} <= {effect.name for effect in kept.effects}
     return has_its_effects and kept.has_same_clusters(term)
 
@@ -85,7 +89,10 @@ def _warn_of_merged_terms(kept: RandomTerm, dropped: RandomTerm) -> None:
 
 
 def _shorten_names(terms: list[RandomTerm]) -> list[RandomTerm]:
-    """The terms, with `donor:sample` beside `donor` called just `sample`, where that is unambiguous."""
+    """The terms, each renamed without the columns of its outer terms, where that name is unambiguous.
+
+    So in a model with `donor`, the term `donor:sample` is called `sample`.
+    """
     short_names = []
     for term in terms:
         outer_terms = [outer for outer in terms if set(outer.grouping) < set(term.grouping)]
@@ -98,7 +105,7 @@ def _shorten_names(terms: list[RandomTerm]) -> list[RandomTerm]:
 
 
 def _outermost_first(terms: list[RandomTerm]) -> list[RandomTerm]:
-    """The terms by depth of nesting, then with most clusters first, and then by name."""
+    """The terms sorted by depth of nesting, then with most clusters first, and then by name."""
 
     def sort_key(term: RandomTerm) -> tuple[int, int, str]:
         coarser_terms = [coarser for coarser in terms if len(coarser.labels) < len(term.labels)]

@@ -17,16 +17,16 @@ NEARLY_ALIASED = NOTICEABLE_INACCURACY / 50  # the relative rounding error in th
 
 
 def aliased_terms(fitted: Estimate) -> tuple[str, ...]:
-    """The coefficients that aliased columns leave with no estimate at all."""
+    """The names of the coefficients that cannot be estimated because columns of the design are aliased."""
     if not fitted.aliases:
         return ()
     names = fitted.design.names
-    changes = fitted.aliases.changes(np.eye(len(names)))  # along each direction that no row sees
+    changes = fitted.aliases.changes(np.eye(len(names)))  # along the null space of the design matrix
     return tuple(itertools.compress(names, map(np.any, changes)))
 
 
 def separated_terms(fitted: Estimate) -> tuple[str, ...]:
-    """The coefficients that separation leaves with no finite estimate."""
+    """The names of the coefficients that separation leaves with no finite estimate, less any aliased ones."""
     names = fitted.design.names
     aliased = aliased_terms(fitted)
     _, is_inestimable = fitted.combinations(np.eye(len(names)))
@@ -34,12 +34,12 @@ def separated_terms(fitted: Estimate) -> tuple[str, ...]:
 
 
 def fit_warnings(fitted: Estimate) -> list[GLMMWarning]:
-    """The warnings that this fit deserves, for the caller to issue or to print."""
+    """The warnings that apply to this fit, for the caller to issue or to print."""
     warnings = [
         _aliasing_warning(fitted),
         _separation_warning(fitted),
         _convergence_warning(fitted),
-        None if fitted.settings.nodes else laplace_warning(fitted.optimum),  # unless the user chose the rule
+        None if fitted.settings.nodes else laplace_warning(fitted.optimum),  # not if the user set `nodes`
     ]
     return [warning for warning in warnings if warning]
 
@@ -62,6 +62,7 @@ def few_events_warning(term_names: list[str]) -> ConvergenceWarning:
 
 
 def _aliasing_warning(fitted: Estimate) -> InferenceWarning | None:
+    """A warning that names the coefficients which aliased columns leave inestimable, if there are any."""
     if not fitted.aliases:
         return None
     return InferenceWarning(
@@ -151,9 +152,10 @@ def _unbounded_warning(fitted: Estimate, optimum: Optimum) -> ConvergenceWarning
 
 
 def _advice_to_use_ml(fitted: Estimate) -> str:
-    """Two more sentences for a failed REML fit whose ML fit converges, and else nothing.
+    """Two sentences that recommend ML, if this failed fit is by REML and the ML fit converges; else "".
 
-    REML's adjustment grows with the variances, and sparse data may not hold it back.
+    REML's adjustment grows with the variances. With sparse data the likelihood may not fall fast enough to
+    offset it, so REML can diverge where ML does not.
     """
     if fitted.settings.method == "ml" or not fitted.refitted("ml", fitted.settings.nodes).converged:
         return ""

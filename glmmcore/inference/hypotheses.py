@@ -28,7 +28,9 @@ _NOTHING_TO_TEST = "Aliased columns leave nothing in these terms that the data c
 class TestResult(NamedTuple):
     """The result of a test.
 
-    `statistic` is on the chi-square scale. With a finite `df_denominator` the p-value is an F's.
+    `statistic` is on the chi-square scale, with `df` degrees of freedom. The p-value comes from an F
+    distribution if `df_denominator` is finite. Otherwise it comes from a chi-square, or for a variance from a
+    mixture of two.
     """
 
     statistic: float
@@ -38,7 +40,10 @@ class TestResult(NamedTuple):
 
 
 def _p_value(statistic: float, df: int, df_denominator: float) -> float:
-    """The upper tail of F at statistic/df, which for an infinite denominator is the chi-square's."""
+    """The upper tail of F(df, df_denominator) at statistic/df.
+
+    If `df_denominator` is infinite, that equals the upper tail of the chi-square at `statistic`.
+    """
     if math.isinf(df_denominator):
         return float(special.chdtrc(df, statistic))
     return float(special.fdtrc(df, df_denominator, statistic / df))
@@ -48,7 +53,11 @@ def _p_value(statistic: float, df: int, df_denominator: float) -> float:
 
 
 def wald_test(inference: Inference, contrasts: np.ndarray, se: str) -> TestResult:
-    """The test that these contrasts of the coefficients are all zero, or NaN with a warning."""
+    """The Wald test that these contrasts (rows of weights on the coefficients) are all zero.
+
+    Redundant contrasts are dropped first, and only the estimable combinations of the rest are tested. The
+    result is NaN, with a warning, if separation or too few clusters leave no test.
+    """
     fitted = inference.fitted
     redundant = list(dependencies(r_factor(contrasts.T)))
     contrasts = _estimable_contrasts(fitted, np.delete(contrasts, redundant, axis=0))
@@ -81,15 +90,19 @@ def wald_test(inference: Inference, contrasts: np.ndarray, se: str) -> TestResul
 
 
 def _no_wald_test(df: int, message: str) -> TestResult:
+    """A result of NaN, after a warning with this message."""
     warn(message, InferenceWarning, "no-wald-test")
     return TestResult(math.nan, df, 0.0, math.nan)
 
 
 def _estimable_contrasts(fitted: Estimate, contrasts: np.ndarray) -> np.ndarray:
-    """The combinations of these contrasts that aliased columns, as of an empty cell, leave estimable."""
+    """A basis of the linear combinations of these contrasts that are estimable despite aliased columns.
+
+    It warns if there are fewer than the contrasts, and raises a GLMMError if there are none.
+    """
     if not fitted.aliases:
         return contrasts
-    changes = fitted.aliases.changes(contrasts)  # along each direction that no row sees
+    changes = fitted.aliases.changes(contrasts)  # along the null space of the design matrix
     if not changes.any():
         return contrasts
     combinations = list(dependencies(r_factor(changes.T)).values())
@@ -108,7 +121,11 @@ def _estimable_contrasts(fitted: Estimate, contrasts: np.ndarray) -> np.ndarray:
 
 
 def coefficients_test(fitted: Estimate, indices: list[int], calibrated: bool) -> TestResult:
-    """The likelihood-ratio test, by ML, that the coefficients at these indices are all zero."""
+    """The likelihood-ratio test, by ML, that the coefficients at these indices are all zero.
+
+    The statistic is always the likelihood ratio. If `calibrated`, the p-value is that of the F statistic
+    which the comment above derives from it.
+    """
     ml_fit = fitted.refitted("ml", fitted.settings.nodes)
     null_design = fitted.design.with_coefficients_fixed(dict.fromkeys(indices, 0.0))
     df = len(indices)
@@ -128,7 +145,10 @@ def coefficients_test(fitted: Estimate, indices: list[int], calibrated: bool) ->
 
 
 def likelihood_interval(fitted: Estimate, index: int, level: float, calibrated: bool) -> tuple[float, float]:
-    """The values of a coefficient that the likelihood ratio of `coefficients_test` would not reject."""
+    """The profile-likelihood limits of the coefficient at `index`.
+
+    They bound the values that `coefficients_test` would not reject at a significance of 1 − `level`.
+    """
     size, residual_df = _stratum_size_and_df(fitted, [index]) if calibrated else (math.inf, math.inf)
     if math.isinf(residual_df):
         cutoff = normal_quantile(level) ** 2
@@ -159,6 +179,7 @@ def _stratum_size_and_df(fitted: Estimate, indices: list[int]) -> tuple[float, f
 
 
 def _ratio_or_nan(larger: Estimate, smaller: Estimate) -> float:
+    """The likelihood ratio of two nested fits, or NaN with a warning if either fit cannot be used."""
     try:
         return likelihood_ratio(larger, smaller)
     except FailedFit as failure:
@@ -176,7 +197,7 @@ def variance_test(fitted: Estimate, position: int, effect: int) -> TestResult:
     if not fitted.roots[position][effect].any():  # it is estimated at zero
         return _boundary_test(0.0, covariance_count)
     assert fitted.full
-    design = fitted.full.problem.design  # what any separation has left
+    design = fitted.full.problem.design  # without any separated rows
     terms = [design.random[index] for index in fitted.full.problem.positions]
     terms[position] = terms[position].without_effect(effect)
     null_design = replace(design, random=tuple(term for term in terms if term.effects))
@@ -184,11 +205,12 @@ def variance_test(fitted: Estimate, position: int, effect: int) -> TestResult:
 
 
 def _boundary_test(ratio: float, other_parameters: int) -> TestResult:
-    """The test of a likelihood ratio for one variance, and for any other parameters that go with it.
+    """The test of a likelihood ratio for one variance, whose null value of 0 is on its boundary.
 
-    Half the time a zero variance is estimated at zero, so the reference is an even mixture of two
-    chi-squares. The other parameters include its covariances. Where one is a variance too, the test is
-    conservative.
+    `other_parameters` counts the parameters that are tested with it, such as its covariances. A variance that
+    is truly zero is estimated at zero half the time, so the null distribution is an even mixture of
+    chi-squares on `other_parameters` degrees of freedom and on one more. If another of the tested parameters
+    is also a variance, the test is conservative.
     """
     df = other_parameters + 1
     tail_on_boundary = special.chdtrc(other_parameters, ratio) if other_parameters else float(ratio == 0)
@@ -196,7 +218,7 @@ def _boundary_test(ratio: float, other_parameters: int) -> TestResult:
     return TestResult(ratio, df, math.inf, float(tail_on_boundary + tail_inside) / 2)
 
 
-# Two fits of the user's
+# Likelihood ratios of two models that the user has fitted
 
 
 def nested_test(first: Estimate, second: Estimate) -> TestResult:

@@ -8,13 +8,13 @@ from glmmcore.estimation.estimate import Estimate, estimate
 from glmmcore.formula.design import Design
 from glmmcore.inference.diagnostics import laplace_warning
 
-# Numerical integration alone can leave a smaller model slightly ahead. A likelihood ratio that is negative by
-# no more than this, and some rounding, is taken as 0. It is a rule of thumb.
+# The error of numerical integration can give the smaller model a slightly higher likelihood. A likelihood
+# ratio that is negative by less than this, plus an allowance for rounding, is taken as 0. A rule of thumb.
 NEGATIVE_RATIO_TOLERANCE = 0.02
 
 
 class FailedFit(Exception):
-    """A fit that a test or an interval needs cannot be used. Its message is a clause that says why."""
+    """Raised when a fit that a test or an interval needs cannot be used. Its message is a clause on why."""
 
     def warn_and_give_nan(self, subject: str) -> float:
         """NaN, after a warning that says why `subject` is NaN."""
@@ -23,7 +23,7 @@ class FailedFit(Exception):
 
 
 def convergence_failure(fitted: Estimate, role: str = "the model") -> FailedFit:
-    """The FailedFit that says how this fit failed to converge, and calls its model `role`."""
+    """A FailedFit that says how this fit failed to converge. `role` names the model in the message."""
     subject = f"the {fitted.settings.method.upper()} fit of {role}"
     if fitted.optimum and fitted.optimum.is_unbounded:
         return FailedFit(f"{subject} has a variance or a dispersion with no finite estimate")
@@ -31,12 +31,16 @@ def convergence_failure(fitted: Estimate, role: str = "the model") -> FailedFit:
 
 
 def refit(design: Design, larger: Estimate) -> Estimate:
-    """The fit of a smaller design, by the same method and integration as the fit that it is compared with."""
+    """The fit of a smaller design, by the same method and integration as `larger`, to compare with it."""
     return estimate(design, replace(larger.settings, nodes=1) if larger.is_laplace else larger.settings)
 
 
 def likelihood_ratio(larger: Estimate, smaller: Estimate) -> float:
-    """Twice the difference of two nested fits' maxima. It raises a FailedFit if either cannot be trusted."""
+    """The likelihood-ratio statistic of two nested fits: twice the difference of their maxima.
+
+    If one fit is by Laplace's approximation, the other is refitted by it too. It raises a FailedFit if either
+    did not converge, or if the smaller model fits clearly better.
+    """
     if larger.is_laplace or smaller.is_laplace:  # the approximation's bias cancels only if both have it
         if not larger.is_laplace:
             warning = laplace_warning(larger.by_laplace.optimum)

@@ -20,7 +20,7 @@ from glmmcore.inference.refits import FailedFit, convergence_failure
 from glmmcore.numerics.linalg import inverse
 from glmmcore.progress import progress
 
-# Frequency weights are expanded into rows for each simulation. This round limit keeps those within memory.
+# Each simulation expands frequency weights into rows. This round limit keeps the rows within memory.
 MOST_SIMULATED_ROWS = 10**7
 
 
@@ -68,9 +68,10 @@ def bootstrap(fitted: Estimate, replicates: int, seed: int, level: float) -> Boo
 
 
 def overdispersion(fitted: Estimate, replicates: int, seed: int) -> Overdispersion:
-    """The test of Pearson's statistic against its values in refits to simulated responses.
+    """The parametric bootstrap test of overdispersion, by Pearson's statistic.
 
-    It has no usable chi-square reference once effects are estimated or counts are small.
+    The observed statistic is compared with its values in refits to simulated responses, because it is far
+    from chi-square when random effects are estimated or counts are small.
     """
     design = fitted.design
     if design.family.has_dispersion:
@@ -86,6 +87,7 @@ def overdispersion(fitted: Estimate, replicates: int, seed: int) -> Overdispersi
 
 
 def _pearson_statistic(fitted: Estimate) -> float:
+    """The sum of the squared Pearson residuals, given the clusters' conditional modes."""
     eta = fitted_predictor(fitted, cluster_effects(fitted))
     return float((pearson_residuals(fitted, eta) ** 2).sum())
 
@@ -93,7 +95,10 @@ def _pearson_statistic(fitted: Estimate) -> float:
 def _refit_to_simulations(
     fitted: Estimate, replicates: int, seed: int, statistic: Callable[[Estimate], Any]
 ) -> dict[int, Any]:
-    """The statistic of each refit that converged, by the number of its replicate. Failures are warned of."""
+    """{replicate: statistic} for each refit to a simulated response that converged.
+
+    A warning counts the refits that failed. It raises a GLMMError if fewer than two converged.
+    """
     _check_can_simulate(fitted, replicates)
     eta = fitted_predictor(fitted)
     statistics = {}
@@ -151,9 +156,11 @@ def _simulate_design(fitted: Estimate, eta: np.ndarray, rng: np.random.Generator
 
 
 def deletion_effects(fitted: Estimate, position: int) -> np.ndarray:
-    """Cluster × coefficient: about how the estimates would change without each cluster of this random term.
+    """The approximate change in the coefficients if each cluster is left out, as cluster × coefficient.
 
-    Each change is one Newton step, with the variances held. One that cannot be found is NaN, with a warning.
+    The clusters are those of the random term at `position`. Each change is one Newton step, with the
+    variances held fixed. A change that cannot be found is NaN, with a warning. A coefficient with no finite
+    estimate gets a change of 0, as does a cluster whose rows are all separated.
     """
     full = fitted.full
     count = len(fitted.design.names)
@@ -181,13 +188,15 @@ def deletion_effects(fitted: Estimate, position: int) -> np.ndarray:
 
 
 def deletion_steps(gradients: np.ndarray, hessians: np.ndarray) -> np.ndarray:
-    """Cluster × γ: the Newton step without each cluster, or NaN where the others have no maximum.
+    """The Newton step in γ when each cluster is left out, as cluster × γ.
+
+    A step is NaN if the likelihood of the other clusters is not concave there, and so has no maximum nearby.
 
     γ stands for the coefficients in the optimiser's coordinates. `gradients` (cluster × γ) and `hessians`
     (cluster × γ × γ) are of each cluster's log-likelihood, and may have a leading axis of outcomes.
     """
     total_hessian = hessians.sum(axis=-3)
-    # Not every method leaves the scores summing to zero, so they are those after one more Newton step.
+    # Not every method leaves the scores summing to zero, so they are updated by one more Newton step.
     remaining_step = inverse(-total_hessian) @ gradients.sum(axis=-2)[..., None]
     scores = gradients[..., None] + hessians @ remaining_step[..., None, :, :]
 

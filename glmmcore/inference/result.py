@@ -1,4 +1,4 @@
-"""The former home of `Fit`. Pickled fits of earlier releases look for these two names here."""
+"""Re-exports `Fit` and `fit_frame`, because stored pickles may refer to them by this module's name."""
 
 from glmmcore.inference.fit.result import Fit, fit_frame
 

@@ -42,9 +42,10 @@ def require_papers_model(fitted: Estimate, subject: str, advice: str) -> None:
 def effect_moments(
     kind: str, modes: np.ndarray, conditional_variances: np.ndarray, variance: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The second, third and fourth moments of each cluster's effect, which is taken to be N(a, v).
+    """The second, third and fourth moments about 0 of each cluster's effect, which is taken to be normal.
 
-    That is N(0, σ²) for "normal", a point at the mode for "empirical", and N(â, v) for "corrected".
+    Its distribution is N(0, σ²) for "normal", a point mass at the mode â for "empirical", and N(â, v) for
+    "corrected".
     """
     a = np.zeros(modes.shape) if kind == "normal" else modes
     v = {"normal": variance, "empirical": 0.0, "corrected": conditional_variances}[kind]
@@ -53,7 +54,10 @@ def effect_moments(
 
 
 class Asymptotics:
-    """The paper's formulas for one fit, with what the three kinds share. σ̂² must be above zero."""
+    """The paper's formulas for one fit, whose σ̂² must be above zero.
+
+    The parts that "normal", "empirical" and "corrected" have in common are computed once.
+    """
 
     def __init__(self, fitted: Estimate) -> None:
         """Split the fit's columns into the paper's between and within blocks."""
@@ -74,7 +78,8 @@ class Asymptotics:
         self.between_indices = indices[:between]
         self.within_indices = indices[between:]
 
-        # The paper's blocks stand apart, so undo the part of the rotation from β to γ that mixes them.
+        # The paper treats the between and within blocks separately, so undo the part of the rotation from β
+        # to γ that mixes them.
         rotation = problem.basis[problem.order]
         self.between_basis = rotation[:between, :between]
         self.within_basis = rotation[between:, between:]
@@ -87,8 +92,8 @@ class Asymptotics:
         # Row i is B⁻¹x_i: how far cluster i's effect moves the between coefficients.
         self.cluster_weights = between_columns @ inverse(between_columns.T @ between_columns)
 
-        # With an intercept, where a within column has its zero must not matter. In the paper's Ĉ₃ as printed
-        # it does, so the within columns are centred first.
+        # In a model with an intercept, shifting a within column must not change its coefficient's variance.
+        # With the paper's Ĉ₃ as printed it would, so the within columns are centred first.
         self.within_centre = np.zeros(len(problem.deviations))
         if between and np.abs(between_columns @ self.cluster_weights.sum(axis=0) - 1).max() < 1e-8:
             self.within_centre = self._overall_within_means()
@@ -151,9 +156,10 @@ class Asymptotics:
 
     @functools.cached_property
     def understates_intercept(self) -> bool:
-        """Whether the paper's variance of the intercept misses more than it includes.
+        """Whether the paper's formula leaves out more of the intercept's variance than it includes.
 
-        It leaves out the uncertainty that the intercept inherits from within columns that are not centred.
+        The formula omits the uncertainty that the intercept inherits from within columns that are not
+        centred.
         """
         names = [self.fitted.design.names[index] for index in self.between_indices]
         if "Intercept" not in names:
@@ -191,7 +197,7 @@ class Asymptotics:
         shrunken_means = self.within_centre + weighted_sums / (total_weights + 1 / self.variance)[:, None]
 
         influence = np.empty((eta.size, within_count + design.family.has_dispersion))
-        within_columns = influence[:, :within_count]  # borrowed, to save an array as long as the data
+        within_columns = influence[:, :within_count]  # a view used as scratch space, to save memory
         for position, index in enumerate(self.within_indices):
             within_columns[:, position] = design.columns[index]
         centred = within_columns @ self.within_basis - shrunken_means[design.random[0].codes]

@@ -33,7 +33,10 @@ MOST_KENWARD_ROGER_CLUSTERS = 500
 
 
 def has_inner_covariate(strata: list[Stratum]) -> bool:
-    """Whether a covariate belongs to the clusters of an inner term, as a group does to donors in batches."""
+    """Whether a covariate varies between an inner term's clusters, but not within them.
+
+    An example is the donors' group, where donors are nested in batches.
+    """
     return any(stratum.coefficients for stratum in strata[1:-1])
 
 
@@ -102,9 +105,11 @@ class Calibration:
         return bool(crossing_terms(full.problem, self._position))
 
     def _needs_kenward_roger(self, full: Optimum) -> bool:
-        """Whether estimated variances decide how much is compared within clusters, and how much across.
+        """Whether the covariance of the coefficients gets Kenward and Roger's term.
 
-        They do with crossed factors, with slopes, and for a covariate of the inner of two nested intercepts.
+        The term matters where the estimated variances decide the weights of comparisons within and between
+        clusters. That is so with crossed factors, and for a term with several effects. It is also so for a
+        covariate of the inner of two nested intercepts, up to `MOST_KENWARD_ROGER_CLUSTERS` outer clusters.
         """
         if self.is_crossed or any(len(term.effects) > 1 for term in self.fitted.design.random):
             return True
@@ -131,8 +136,8 @@ class Calibration:
     def covariance(self) -> np.ndarray:
         """The covariance of all the parameters.
 
-        That of the coefficients is D⁻¹, with any term of Kenward and Roger's. A variance's standard error
-        allows for the kurtosis of its effects.
+        The coefficients' block is D⁻¹, plus Kenward and Roger's term where that is needed. A variance's
+        standard error allows for the kurtosis of its effects.
         """
         optimum = self.fitted.optimum
         if optimum:

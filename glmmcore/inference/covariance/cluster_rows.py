@@ -1,7 +1,8 @@
 """The pieces of the CR2 sandwich, worked out cluster by cluster from the rows of the linearised model.
 
-`robust.py` comes here where factors cross, and for a linear model, whose published CR2 needs the rows.
-The linearised model is that of `integration/linearised.py`: z = Xγ + Au + e, with standard normal effects u.
+`robust.py` uses this module where factors cross, and for a linear model, whose published CR2 needs the rows.
+The linearised model is that of `integration/linearised.py`: z = Xγ + Au + e. Here z is the working response,
+X the fixed effects' columns, u the standard normal random effects, A their loadings, and e the rows' errors.
 
 The *nested* effects are those that lie inside one cluster. They make up the covariance Φ of its rows. The
 *crossing* effects of any other factor, such as a batch, tie clusters together, so they are treated as
@@ -38,8 +39,8 @@ class AdjustedScores(NamedTuple):
     """
 
     scores: np.ndarray  # cluster × γ
-    error_covariances: np.ndarray  # cluster × γ × γ: MM', the score's covariance were the coefficients known
-    cross_products: np.ndarray  # cluster × coefficient × γ: X'M', through which their estimation acts on it
+    error_covariances: np.ndarray  # cluster × γ × γ: MM', the score's covariance if γ were known
+    cross_products: np.ndarray  # cluster × coefficient × γ: X'M', how errors in the estimates enter the score
 
 
 class WorkingRows(NamedTuple):
@@ -90,7 +91,7 @@ def _check_memory(problem: Problem, index: int) -> None:
     """Raise a DesignError if crossing factors make the sandwich too large for memory."""
     terms = problem.layout.terms
     crossing = [terms[position] for position in crossing_terms(problem, index)]
-    numbers = 4 * sandwich_array_size(problem, index)  # so many copies are held at once
+    numbers = 4 * sandwich_array_size(problem, index)  # four arrays of that size are held at once
     if crossing and numbers > MOST_NUMBERS:
         sizes = " and ".join(f"{len(term.labels):,} levels of {term.name!r}" for term in crossing)
         raise DesignError(
@@ -101,7 +102,7 @@ def _check_memory(problem: Problem, index: int) -> None:
 
 
 class _LocalNumbering(NamedTuple):
-    """Things that rows refer to, such as effects, numbered afresh from 0 within each cluster."""
+    """The numbers of the rows, or of the effects that they use, counted from 0 within each cluster."""
 
     overall: np.ndarray  # slot × row: the number of each in the whole model
     local: np.ndarray  # slot × row: its number within the row's cluster
@@ -109,6 +110,7 @@ class _LocalNumbering(NamedTuple):
 
 
 def _number_within_clusters(cluster_of_row: np.ndarray, overall: np.ndarray) -> _LocalNumbering:
+    """The numbering within clusters of the items whose numbers in the whole model are `overall`."""
     span = int(overall.max(initial=0)) + 1
     distinct_keys, ranks = np.unique(cluster_of_row * span + overall, return_inverse=True)
     counts = np.bincount(distinct_keys // span, minlength=cluster_of_row.max() + 1)
@@ -133,7 +135,7 @@ def _augmented_rows(problem: Problem, index: int, rows: WorkingRows) -> _Augment
     is_crossing = np.repeat(np.isin(range(len(slot_counts)), crossing), slot_counts)  # by slot
     entries = layout.pattern.indices  # slot × row: positions in u
 
-    # The nested effects are part of a cluster's error, so its residuals get them back.
+    # The nested effects are part of a cluster's error, so their contribution is added back to the residuals.
     root_weights = np.sqrt(rows.weights)
     loadings = rows.loadings * root_weights[..., None, :]
     nested_loadings = loadings[..., ~is_crossing, :]
@@ -213,7 +215,7 @@ def _whitened_stacks(rows: _AugmentedRows, fixed_count: int) -> Iterator[_Cluste
         )
         coefficients[layer, crossing_columns] = crossing.overall[:, stack_rows]
 
-        if height > matrix.shape[-1]:  # the few rows of R span all that the adjustment touches
+        if height > matrix.shape[-1]:  # R of the QR decomposition has the same cross-products, in fewer rows
             matrix = np.asarray(np.linalg.qr(matrix, mode="r"))
         nested_loadings = matrix[..., :nested_width]
         covariance = nested_loadings @ nested_loadings.mT + np.eye(matrix.shape[-2])
@@ -248,7 +250,7 @@ class ClusterRows:
         self._whole_root = np.linalg.cholesky(self._covariance)
         self.root = self._whole_root[..., : self._fixed_count, : self._fixed_count]
 
-        # Not every method leaves the scores summing to zero, so the residuals are those after one more step.
+        # Not every method leaves the scores summing to zero, so the residuals are updated by one more step.
         step = self._covariance @ score[..., None]
         for stack in self._stacks:
             stack.residuals[:] -= stack.columns @ step.take(stack.coefficients, axis=-2)
@@ -280,10 +282,11 @@ class ClusterRows:
         return decompositions
 
     def adjusted_scores(self) -> AdjustedScores:
-        """Each cluster's score, with its residuals enlarged by (I − H)^−½.
+        """Each cluster's CR2 score, for which its residuals are multiplied by (I − H)^−½.
 
-        Any rotation of the whitened residuals gives an unbiased sandwich. For the linear model the published
-        one is that of the polar decomposition of Φ(I − H)^½.
+        H is the cluster's block of the hat matrix. Any rotation of the whitened residuals gives an unbiased
+        sandwich. For a linear model, the rotation is the orthogonal factor in the polar decomposition of Φ(I
+        − H)^½, which reproduces the published CR2.
         """
         fixed_count = self._fixed_count
         coefficient_count = self._whole_root.shape[-1]
@@ -307,9 +310,10 @@ class ClusterRows:
         return AdjustedScores(scores, error_covariances, cross_products)
 
     def _times_root_transpose(self, coefficients: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        """The whole root's transpose times each cluster's matrix, which has rows only for its coefficients.
+        """R'M for each cluster's matrix M, where R is the root of all the coefficients' covariance.
 
-        The product is summed in pieces, so that the root's rows take little more room than the result.
+        M has rows only for the cluster's own `coefficients`, so only those rows of R are used. The product is
+        summed in pieces, so that the copies of R's rows take little more memory than the result.
         """
         width = 2 * self._fixed_count
         pieces = [slice(first, first + width) for first in range(0, coefficients.shape[1], width)]

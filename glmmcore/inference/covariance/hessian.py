@@ -23,7 +23,11 @@ def parameter_count(fitted: Estimate) -> int:
 
 
 def hessian_covariance(fitted: Estimate) -> np.ndarray:
-    """The inverse observed information. For the Gaussian, β and s are orthogonal, as lmer takes them."""
+    """The covariance of the user's parameters, from the inverse of the observed information.
+
+    For the Gaussian family, the coefficients β are taken as uncorrelated with the scale parameters s, as in
+    lmer. A fit by "reml-exact" or "reml-joint" uses the information from its own criterion, unchanged.
+    """
     optimum = fitted.optimum
     if optimum is None:
         of_theta = np.zeros((0, 0))
@@ -38,9 +42,14 @@ def hessian_covariance(fitted: Estimate) -> np.ndarray:
 def criterion_information(optimum: Optimum, exact: bool) -> np.ndarray:
     """The information on the scale parameters s: minus the criterion's Hessian, with β profiled out.
 
-    The exact curvature of REML's adjustment is costly. Unless `exact`, terms with a Cholesky factor take the
-    linearised model's in its place. For nested intercepts the adjustment is nearly linear in the optimiser's
-    coordinate ρ = log(1 + σ²/c), so its curvature is left out where ℓ's own is ample.
+    Under REML this includes the curvature of the adjustment −½ log det D, which is costly to find exactly. A
+    model with a Cholesky factor takes that curvature from the linearised model, unless `exact` is set and the
+    family is not Gaussian.
+
+    For nested intercepts, the adjustment is nearly linear in the optimiser's coordinate ρ = log(1 + σ²/c),
+    where c is the sampling variance of a cluster's effect. So unless `exact` is set, its curvature is left
+    out if all the eigenvalues of ℓ's own information exceed 1. It is also left out if the fit did not
+    converge.
     """
     parameters = optimum.parameters
     theta = optimum.point.theta
@@ -79,8 +88,8 @@ def theta_covariance(optimum: Optimum, information_on_s: np.ndarray, is_correlat
 def in_user_units(fitted: Estimate, of_theta: np.ndarray) -> np.ndarray:
     """The covariance of the user's parameters, from that of θ by the delta method.
 
-    The delta method fails for an estimate on its boundary, such as a variance of 0. That gets the standard
-    error which it would have if there were no boundary.
+    The delta method fails for an estimate on its boundary, such as a variance of 0. Such an estimate gets the
+    standard error that it would have if there were no boundary.
     """
     design = fitted.design
     optimum = fitted.optimum

@@ -1,7 +1,8 @@
 """`se="robust"`: the CR2 sandwich by outermost cluster, with Bell and McCaffrey's degrees of freedom.
 
-A cluster's residuals are too small, as the fit has leant towards them. CR2 enlarges them so that the sandwich
-is unbiased where the model holds, and it stays consistent where it does not (Pustejovsky and Tipton 2018).
+A cluster's residuals are smaller than its errors, because the fit is pulled towards its data. CR2 enlarges
+them so that the sandwich is unbiased if the model holds. The sandwich stays consistent if the model does not
+hold (Pustejovsky and Tipton 2018).
 
 All the work is in *whitened* coordinates, in which the model's covariance of the coefficients γ is the
 identity. A cluster's information is then its leverage H, and its adjusted score is (I − H)^−½ times its
@@ -33,8 +34,9 @@ from glmmcore.numerics.linalg import identity, variances_of
 # A sandwich below this share of the model's variance is zero but for rounding: the clusters agree exactly.
 ZERO_SANDWICH_SHARE = 1e-8
 
-# The published CR2 of a linear model needs a matrix of samples by samples for each cluster. With more than so
-# many in a cluster, the general form is used, which is as unbiased. A rule of thumb, to limit the cost.
+# The published CR2 of a linear model needs, for each outermost cluster, a square matrix over its inner
+# clusters. If one holds more inner clusters than this, `scores_from_derivatives` is used instead, which is
+# also unbiased. The value is a rule of thumb, to limit the cost.
 MOST_INNER_CLUSTERS = 200
 
 # The unobserved share of a contrast's variance above which the user is warned. A rule of thumb.
@@ -50,7 +52,10 @@ class Sandwich:
     def __init__(
         self, basis: np.ndarray, clusters: AdjustedScores, inflation: np.ndarray | float = 0.0
     ) -> None:
-        """β is `basis` times the whitened coordinates. `inflation` is any term of Kenward and Roger's."""
+        """`basis` takes the whitened coordinates to β, and `clusters` has the adjusted scores.
+
+        `inflation` is added to the covariance. It is Kenward and Roger's term, or 0.
+        """
         self.basis = basis
         self._clusters = clusters
         self._inflation = inflation
@@ -73,18 +78,20 @@ class Sandwich:
         return self.contributions.mT @ self.contributions + unobserved + self._inflation
 
     def rests_on_one_cluster(self, contrasts: np.ndarray) -> np.ndarray:
-        """For each contrast, whether a single cluster determines a part of it that matters."""
+        """For each contrast, whether more than `NOTABLE_UNOBSERVED_SHARE` of its variance is unobserved."""
         return self._unobserved_shares(contrasts) > NOTABLE_UNOBSERVED_SHARE
 
     def _unobserved_shares(self, contrasts: np.ndarray) -> np.ndarray:
+        """For each contrast, the share of its variance under the model that no residual can show."""
         whitened = contrasts @ self.basis
         return variances_of(whitened, self._unobserved) / np.maximum(np.vecdot(whitened, whitened), TINY)
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         """Bell and McCaffrey's degrees of freedom for each contrast, or NaN if it is wholly unobserved.
 
-        They are 2/Var(log of its estimated variance), were the model true. The clusters' adjusted scores for
-        the contrast have the covariance G = diag(d) − FF', which gives tr(G)²/tr(G²). G is never formed.
+        They are 2/Var(log of the contrast's estimated variance) under the model, and at least 1. That equals
+        tr(G)²/tr(G²), where G = diag(d) − FF' is the covariance of the clusters' adjusted scores for the
+        contrast. d comes from `error_covariances` and F from `cross_products`. G is never formed.
         """
         _, error_covariances, cross_products = self._clusters
         whitened = contrasts @ self.basis
@@ -142,7 +149,10 @@ class Sandwich:
 
 
 def sandwich_of(fitted: Estimate, position: int, inflation: np.ndarray | float) -> Sandwich:
-    """The sandwich by the clusters of the term at `position`, or the outermost if separation removed it."""
+    """The CR2 sandwich of a fit, by the clusters of the random term at `position`.
+
+    If separation removed that term, the outermost is used. `inflation` is Kenward and Roger's term, or 0.
+    """
     assert fitted.full
     full = fitted.full
     problem = full.problem
@@ -157,7 +167,7 @@ def sandwich_of(fitted: Estimate, position: int, inflation: np.ndarray | float) 
 
 
 def _has_small_clusters(problem: Problem) -> bool:
-    """Whether every outermost cluster holds few enough clusters of each other term."""
+    """Whether no outermost cluster holds more than `MOST_INNER_CLUSTERS` clusters of any one term."""
     layout = problem.layout
     outermost = layout.terms[0].codes
     return max(np.bincount(outermost[rows]).max() for rows in layout.examples) <= MOST_INNER_CLUSTERS
@@ -179,7 +189,7 @@ def scores_from_derivatives(
 
     leverages = -root.mT[..., None, :, :] @ hessians @ root[..., None, :, :]
     scores = gradients @ root
-    # Not every method leaves the scores summing to zero, so they are those after one more Newton step.
+    # Not every method leaves the scores summing to zero, so they are updated by one more Newton step.
     scores = scores - np.einsum("...gij,...j->...gi", leverages, scores.sum(axis=-2))
     if problem.is_nested and len(problem.terms) == 1 and not problem.deviations.size:
         return root, _adjust_rank_one(scores, leverages)
@@ -199,9 +209,10 @@ def _adjust(scores: np.ndarray, leverages: np.ndarray) -> AdjustedScores:
 
 
 def _adjust_rank_one(scores: np.ndarray, leverages: np.ndarray) -> AdjustedScores:
-    """`_adjust` with no eigendecomposition, where each cluster is one row of the design matrix.
+    """The result of `_adjust`, with no eigendecomposition, if all columns are constant within clusters.
 
-    Its leverage then has one direction, in which its score lies too, and the trace is its one eigenvalue.
+    A cluster's leverage matrix then has rank one, and its score lies along the one eigenvector. So the trace
+    of the matrix is the only eigenvalue that is needed.
     """
     factors = cr2_factors(np.clip(np.einsum("...ii", leverages), 0, 1))[..., None]
     cross_products = leverages * factors[..., None]

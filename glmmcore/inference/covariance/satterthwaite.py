@@ -2,13 +2,13 @@
 
 That model has the columns X, the random effects' design Z_k for each term k, and the covariance V.
 Write D = X'V⁻¹X for the information on the coefficients γ, and P = V⁻¹ − V⁻¹X D⁻¹X'V⁻¹. The expected REML
-information on the variances of terms k and l is then ½‖Z_k'PZ_l‖². Unlike the observed information, that
-holds at σ² = 0, and does not mistake the growth of a logistic coefficient with σ for uncertainty in its
-standard error.
+information on the variances of terms k and l is then ½‖Z_k'PZ_l‖². It is used in place of the observed
+information, because it is still valid where a variance σ² is 0, and does not mistake the growth of a logistic
+coefficient with σ for uncertainty in its standard error.
 
-`Satterthwaite` has the formulas for the degrees of freedom. Its subclasses supply their two ingredients, each
-for one structure of V. A model of intercepts may have a leading axis of outcomes, and then so has every
-result.
+`Satterthwaite` has the formulas for the degrees of freedom. Each subclass serves one structure of V, and
+supplies the covariance of the variance parameters and the derivatives of D⁻¹ in them. A model of intercepts
+may have a leading axis of outcomes, and then so has every result.
 """
 
 import functools
@@ -57,7 +57,8 @@ class Satterthwaite(ABC):
     def joint_df(self, contrasts: np.ndarray) -> Any:
         """The denominator's degrees of freedom in an F test of all the contrasts.
 
-        It uses the mean of the log variances over their directions, so their basis does not matter.
+        Satterthwaite's formula is applied to the log determinant of the contrasts' covariance, divided by
+        their number. So any other contrasts that span the same space give the same result.
         """
         precision = inverse(contrasts @ self.covariance @ contrasts.T)[..., None, :, :]
         derivatives = contrasts @ self._covariance_derivatives @ contrasts.T
@@ -174,9 +175,9 @@ class _InterceptsSatterthwaite(Satterthwaite):
 
     @functools.cached_property
     def _pair_products(self) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
-        """Two γ × γ matrices for each pair of terms k ≤ l, from the two parts of P.
+        """Two γ × γ matrices for each pair of terms k ≤ l, one from each of the two terms of P.
 
-        The one through the precision is D⁻¹L_k'(Z_k'V⁻¹Z_l)L_l, and the one through the coefficients is
+        The first, `through_precision`, is D⁻¹L_k'(Z_k'V⁻¹Z_l)L_l. The second, `through_coefficients`, is
         D⁻¹L_k'(L_k D⁻¹L_l')L_l.
         """
         grams = [
@@ -211,7 +212,7 @@ class _InterceptsSatterthwaite(Satterthwaite):
 
     @property
     def kenward_roger_term(self) -> np.ndarray:
-        """What D⁻¹ lacks, as the clusters' weights rest on estimated variances (Kenward and Roger 1997)."""
+        """Kenward and Roger's (1997) addition to D⁻¹, which allows for the variances being estimated."""
         total = np.zeros(self.covariance.shape)
         for (first, second), (through_precision, through_coefficients) in self._pair_products.items():
             weight = self._parameter_covariance[..., first, second, None, None]
@@ -242,7 +243,7 @@ class NestedSatterthwaite(_InterceptsSatterthwaite):
         return weights
 
     def _twice_information(self) -> np.ndarray:
-        """As for any intercepts, with a last row and column for the log of any dispersion."""
+        """Twice the expected information on the variances, and last on the log of any dispersion."""
         of_variances = super()._twice_information()
         if not self.model.has_dispersion:
             return of_variances
@@ -293,16 +294,16 @@ class GeneralSatterthwaite(Satterthwaite):
     have the conditional precision H. Then A'V⁻¹A is I − H⁻¹, and A'V⁻¹X is called U.
 
     The variance parameters are the entries of the covariance of u, and each changes it by a matrix E of ones
-    and zeros. They are linear in the variances and covariances of the effects, which is all that matters.
+    and zeros. They are linear in the variances and covariances of the effects, so the results are the same as
+    for those parameters.
     """
 
     def __init__(self, model: Linearised) -> None:
         self.model = model
         self.covariance = model.covariance
         layout = model.problem.layout
-        self._eu = np.zeros(
-            (len(layout.variance_components), *model.explained.shape)
-        )  # parameter × u × γ: EU
+        # Parameter × u × γ: EU.
+        self._eu = np.zeros((len(layout.variance_components), *model.explained.shape))
         for eu, (term, first, second) in zip(self._eu, layout.variance_components, strict=True):
             entries = layout.entries[term]
             eu[entries[:, [first, second]]] = model.explained[entries[:, [second, first]]]
@@ -323,7 +324,11 @@ class GeneralSatterthwaite(Satterthwaite):
 
     @functools.cached_property
     def _parameter_covariance(self) -> np.ndarray:
-        """The inverse of the expected information. Twice that is tr(A'PA E₁ A'PA E₂), in its three parts."""
+        """The covariance of the variance parameters' estimates: the inverse of their expected information.
+
+        For two parameters with the matrices E₁ and E₂, twice the information is tr(A'PA E₁ A'PA E₂). Since
+        A'PA = (I − H⁻¹) − UD⁻¹U', that trace is a sum of three parts.
+        """
         problem = self.model.problem
         relative = self._relative_derivatives
         precision_sums, precision_traces = problem.layout.information(self.model.factorised)
@@ -339,7 +344,7 @@ class GeneralSatterthwaite(Satterthwaite):
 
     @property
     def kenward_roger_term(self) -> np.ndarray:
-        """What D⁻¹ lacks, as the clusters' weights rest on estimated variances (Kenward and Roger 1997)."""
+        """Kenward and Roger's (1997) addition to D⁻¹, which allows for the variances being estimated."""
         count = len(self._eu)
         weights = self._parameter_covariance[:count, :count]  # without any dispersion
         relative = self._relative_derivatives
@@ -364,7 +369,7 @@ class ResidualDf:
 
 
 def satterthwaite_of(full: Optimum) -> Satterthwaite | ResidualDf:
-    """What gives the degrees of freedom of this fit, according to its structure."""
+    """The object that gives this fit's degrees of freedom, of the class that suits its random terms."""
     if not full.problem.terms:
         return ResidualDf(full.problem)
     model = full.likelihood.working_model(full.point.theta)

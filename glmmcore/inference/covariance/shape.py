@@ -12,7 +12,7 @@ import numpy as np
 class Shape(NamedTuple):
     """The two corrections to the interval of σ². Each is a number, or an array by outcome."""
 
-    inflation: Any  # of the variance of σ̂², over its value for normal effects
+    inflation: Any  # the variance of σ̂², divided by the value that it has for normal effects
     bias: Any  # how far σ̂² may fall short of σ², in standard errors
 
     def cutoffs(self, quantile: float) -> tuple[Any, Any]:
@@ -48,12 +48,13 @@ def measure_shape(
     # Small counts skew a residual even when effects are normal. These terms take that part out again.
     skewness += np.vecdot(shares, third / weights**1.5)
     kurtosis += np.vecdot(shares, (fourth + 4 * score * third) / weights**2)
-    # A sample that missed its tail hides its kurtosis but is still skewed. So add the excess kurtosis of a
-    # Gamma distribution with this skewness.
+    # A sample with no value from a long tail shows too little kurtosis, but is still skewed. So add the
+    # excess kurtosis of a Gamma distribution with this skewness.
     excess_kurtosis = np.maximum(kurtosis + 1.5 * skewness**2, 0.0)
 
-    # A cluster of all zeros is given a normal tail. Given the data, its standardised effect z = a/σ is normal
-    # with this mean and variance. A skewness γ would have added γ/6 · Cov(z², z³ − 3z) to its z².
+    # Where the data hardly bound a cluster's effect a, as with all zeros, the model fills in a normal tail.
+    # Given the data, the standardised effect z = a/σ is normal with the mean and variance below. If the
+    # effects had the skewness g, the expected z² would be larger by g/6 · Cov(z², z³ − 3z).
     variance = np.asarray(variance)[..., None]
     z_mean = np.sqrt(variance) * score
     reliability = np.minimum(variance * weights, 1.0)

@@ -22,7 +22,7 @@ from glmmcore.parallel import available_threads
 from glmmcore.progress import progress
 
 WEIGHTS_COLUMN = "(weights)"  # the name of the column that holds weights which were given as numbers
-MOST_THREADS = 4096  # a round limit, to catch a slip
+MOST_THREADS = 4096  # a round limit, to catch a mistyped number
 
 # A loaded fit may differ from its saved estimates by this share of a standard error, with no warning. It is a
 # rule of thumb, which allows for another machine's rounding.
@@ -30,6 +30,7 @@ RELOAD_TOLERANCE = 0.01
 
 
 def _with_weights_column(data: pd.DataFrame, weights: Any) -> pd.DataFrame:
+    """The data with the weights, which were given as one number a row, added as `WEIGHTS_COLUMN`."""
     if np.shape(weights) != (len(data),):
         raise DataError(f"weights must be a column's name, or one number for each of the {len(data):,} rows.")
     if isinstance(weights, pd.Series) and not weights.index.equals(data.index):
@@ -132,7 +133,10 @@ def fit(
 
 
 def likelihood_ratio_test(one: Fit, other: Fit) -> TestResult:
-    """Compare two nested fits by the chi-square. An added variance or dispersion is tested on its boundary.
+    """The likelihood-ratio test of two nested fits.
+
+    The null distribution is the chi-square. If the larger model adds a variance or a dispersion, whose null
+    value is on its boundary, it is an even mixture of two chi-squares.
 
     Parameters
     ----------
@@ -192,7 +196,7 @@ def load(path: str | Path) -> Fit:
 
 
 def _warn_if_changed(path: str | Path, saved_estimates: dict[str, float], loaded: Fit) -> None:
-    """Warn if the new fit has other parameters than the file, or else of each estimate that has moved."""
+    """Warn if the loaded fit differs from the saved one, in its parameters' names or in any estimate."""
     model = model_of(loaded)
     names = model.names
     if set(saved_estimates) != set(names):

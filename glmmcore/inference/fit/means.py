@@ -16,8 +16,8 @@ from glmmcore.inference.prediction.reference_grid import MOST_CELLS, ReferenceGr
 from glmmcore.inference.prediction.rows import on_response_scale
 from glmmcore.inference.selection import Names, as_list, check_choice
 
-# scipy's integral for the studentised range loses the far tail, where Bonferroni's bound is nearly exact. So
-# a bound below this round value is used as it is.
+# scipy's studentised range distribution is inaccurate in the far tail, where Bonferroni's bound is nearly
+# exact. So a Bonferroni p-value below this round value is used in place of Tukey's.
 FAR_TAIL = 1e-9
 
 
@@ -74,7 +74,10 @@ def pairwise_differences(
 
 
 def anova_table(model: FittedModel, se: str) -> pd.DataFrame:
-    """The type III Wald test of each term but the intercept. One that has no test is NaN, with a warning."""
+    """The type III Wald test of each term but the intercept.
+
+    A term that cannot be tested gets a statistic and a p-value of NaN, with a warning.
+    """
     model.inference.covariance(se)  # an invalid `se` is raised here, and not blamed on each term
     grid = ReferenceGrid(model.terms, model.frame)
     factors_by_term = model.terms.factors_by_term
@@ -108,7 +111,10 @@ def _contrast_table(
 
 
 def _tukey_p_values(table: pd.DataFrame, level_count: int) -> np.ndarray:
-    """For each row of differences, the chance that any pair of so many equal means differs as much."""
+    """Tukey's adjusted p-value for each row of a table of pairwise differences among `level_count` means.
+
+    Each is kept between the unadjusted p-value and Bonferroni's.
+    """
     adjusted = table["p_value"].to_numpy().copy()
     if level_count <= 2:
         return adjusted

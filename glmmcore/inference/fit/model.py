@@ -1,4 +1,4 @@
-"""What lies behind a `Fit`: the package's own code works with this, and users with the `Fit`."""
+"""`FittedModel`, the object behind a `Fit`. The package's code works with it, and users with the `Fit`."""
 
 import functools
 from collections.abc import Iterable
@@ -43,7 +43,11 @@ class FittedModel:
         return self.group_names.index(group)
 
     def known_positions(self, effects: Names) -> list[int]:
-        """The positions of the random terms whose fitted effects `predict` is to use, from its `effects`."""
+        """The positions of the random terms whose fitted effects a prediction includes.
+
+        `effects` is the argument of `Fit.predict`: "known" gives all the terms, "new" and "average" give
+        none, and a list gives the terms that it names.
+        """
         is_keyword = isinstance(effects, str) or not isinstance(effects, Iterable)
         if is_keyword:
             if effects not in ("known", "new", "average"):
@@ -66,7 +70,11 @@ class FittedModel:
         return indices_of(terms, self.terms.names, self.terms.names_by_term)
 
     def indices_to_test(self, terms: Names) -> list[int]:
-        """`coefficient_indices`, with a warning for a term that is tested without its interactions."""
+        """The indices of the coefficients to test, as `coefficient_indices` gives them.
+
+        It warns if a term is tested without the interactions that contain it, since the test is then of its
+        effect at the other variables' reference levels.
+        """
         terms = as_list(terms)
         indices = self.coefficient_indices(terms)
         for term in terms:

@@ -37,7 +37,7 @@ def effect_table(model: FittedModel, group: str | None) -> pd.DataFrame:
 
 
 def influence(model: FittedModel, by: str) -> pd.DataFrame:
-    """The paper's influence functions, with a row for each cluster or for each row of the data."""
+    """The influence functions of Gao, Mo and Lyu, with a row for each cluster or each row of the data."""
     fitted = model.estimate
     check_choice("by", by, ("cluster", "row"))
     require_papers_model(fitted, "The influence function", "Use deletion_effects.")
@@ -105,7 +105,7 @@ def predict(
 def _read_new_rows(
     model: FittedModel, new_data: pd.DataFrame, known_terms: list[int], is_averaged: bool
 ) -> Frame:
-    """The columns of the new data that this kind of prediction needs. It may lack any others."""
+    """The frame of the columns of `new_data` that this prediction needs. Other columns may be absent."""
     formula = model.terms.formula
     needed = list(formula.predictors)
     if is_averaged:

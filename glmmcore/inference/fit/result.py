@@ -1,4 +1,4 @@
-"""All that a fit offers, with its documentation. The work is done by the functions that each method calls."""
+"""The class `Fit`, with its documentation for users. Its methods leave the work to other modules."""
 
 import functools
 import math
@@ -25,7 +25,7 @@ from glmmcore.inference.prediction import shares
 from glmmcore.inference.selection import Names, contrast_matrix
 from glmmcore.progress import progress
 
-# The optimiser's record where every row is separated.
+# The optimiser's record for a fit in which every row is separated, so that nothing is left to optimise.
 _NOTHING_TO_OPTIMISE = Record(
     converged=True, iterations=0, evaluations=0, step=0.0, nodes=0, quadrature_error=0.0
 )
@@ -37,23 +37,26 @@ class Fit:
     Attributes
     ----------
     coef, variance, n_clusters : pandas.Series
-        By term, by random effect, and by grouping factor.
+        The fixed coefficients, the variance of each random effect, and the number of clusters of each
+        grouping factor.
     random_covariance : dict of pandas.DataFrame
         For each grouping factor, the covariance of its effects.
     dispersion : float
         The family's dispersion φ, or 1 if it has none. For the beta-binomial it is the correlation ρ of two
         trials of a row.
     loglik, aic, bic : float
-        From the marginal log-likelihood at the estimates.
+        The marginal log-likelihood at the estimates, and Akaike's and Schwarz's criteria from it.
     converged, singular : bool
         Whether the optimiser reached a finite maximum, and whether a covariance of effects is on its
         boundary, as with a variance of 0 or a correlation of ±1.
     separated, aliased : tuple of str
-        The terms that have no finite estimate, and those that an empty cell leaves with none at all.
+        The coefficients that separation leaves with no finite estimate, and the coefficients that aliased
+        columns, as from an empty cell, leave with no estimate at all.
     integration : str
-        "quadrature", "laplace" or "exact".
+        How the random effects were integrated out: "quadrature", "laplace" or "exact".
     optimiser
-        `converged`, `iterations`, `evaluations`, `step`, `nodes` and `quadrature_error`.
+        A record of the search: `converged`, `iterations`, `evaluations`, `step`, `nodes` and
+        `quadrature_error`.
     formula, family, link, method, n_rows
         What was fitted.
 
@@ -91,7 +94,7 @@ class Fit:
 
     @property
     def coef(self) -> pd.Series:
-        """The fixed coefficients, by term."""
+        """The estimates of the fixed coefficients, by name."""
         names = self._model.terms.names
         estimates = resampling.parameter_values(self._model.estimate)
         return pd.Series(estimates[: len(names)], index=list(names))
@@ -134,8 +137,8 @@ class Fit:
     def variance_shares(self) -> pd.Series:
         """The shares of the variance on the scale of the link, as Nakagawa and Schielzeth define them.
 
-        "fixed" is the marginal R², and 1 less "residual" the conditional R². A grouping factor's share is
-        its intraclass correlation; divide it by 1 less "fixed" for the adjusted one.
+        The share "fixed" is the marginal R², and 1 − "residual" is the conditional R². A grouping factor's
+        share is its intraclass correlation. Divide that by 1 − "fixed" for the adjusted correlation.
 
         Returns
         -------
@@ -209,7 +212,8 @@ class Fit:
         level
             The confidence level, between 0 and 1.
         variances
-            Whether to give the rows after the coefficients, whose intervals can take long to profile.
+            Whether to include the variances, correlations and dispersion, whose intervals can take long to
+            profile.
 
         Returns
         -------
@@ -245,7 +249,8 @@ class Fit:
         Returns
         -------
         pandas.DataFrame
-            Its rows and columns are the rows of `table`.
+            Its rows and columns are the rows of `table`. A separated or aliased coefficient has an infinite
+            variance, and covariances of 0.
 
         Examples
         --------
@@ -279,7 +284,7 @@ class Fit:
         Returns
         -------
         pandas.DataFrame
-            A row for each, with the columns of `table`.
+            A row for each contrast, with the columns of `table`.
 
         Examples
         --------
@@ -409,7 +414,7 @@ class Fit:
         return significance.wald_test(self._model, terms, se, averaged)
 
     def likelihood_test(self, terms: Names, calibrated: bool = True) -> TestResult:
-        """Test that some terms are all zero, by ML refits. It also holds for separated terms.
+        """The likelihood-ratio test, by ML refits, that some terms are all zero. They may be separated.
 
         Parameters
         ----------
@@ -469,8 +474,8 @@ class Fit:
         Returns
         -------
         Overdispersion
-            `ratio` is Pearson's statistic over its mean in the refits, and `p_value` the share that exceed
-            it.
+            `ratio` is Pearson's statistic over its mean in the refits, and `p_value` is (k + 1)/(n + 1),
+            where k of the n refits have a statistic at least as large.
 
         Examples
         --------
@@ -491,7 +496,7 @@ class Fit:
         level: float = 0.95,
         at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
-        """The mean of each level, for a cluster whose effects are 0, as emmeans gives it.
+        """The estimated marginal mean of each level, for a cluster whose effects are 0, as in emmeans.
 
         The levels of the other factors count equally, and other numbers are at their means.
 
@@ -541,7 +546,7 @@ class Fit:
         -------
         pandas.DataFrame
             A row for each pair, with the columns of `table`. `p_adjusted` allows for the number of pairs
-            by Tukey's method, within each level of `by`. The intervals do not.
+            by Tukey's method, within each level of `by`. The intervals are not adjusted.
 
         Examples
         --------
@@ -596,7 +601,7 @@ class Fit:
         return predictions.predict(self._model, new_data, effects, scale, interval, se, level)
 
     def simulate(self, replicates: int = 1, seed: int | None = None, effects: str = "new") -> pd.DataFrame:
-        """Draw responses from the fit. For `cbind`, these are the successes, and for shares, shares.
+        """Draw responses from the fit: successes for `cbind`, and proportions if the response was one.
 
         Parameters
         ----------
@@ -622,7 +627,7 @@ class Fit:
         return predictions.simulate(self._model, replicates, seed, effects)
 
     def residuals(self, kind: str = "pearson", seed: int | None = 0) -> pd.Series:
-        """Residuals, given the clusters' modes.
+        """The residual of each fitted row, given the conditional modes of the random effects.
 
         Parameters
         ----------
@@ -669,17 +674,19 @@ class Fit:
         return predictions.effect_table(self._model, group)
 
     def influence(self, by: str = "cluster") -> pd.DataFrame:
-        """The paper's influence functions, for a model with one grouping factor.
+        """The influence functions of Gao, Mo and Lyu, for a model with one random intercept.
 
         Parameters
         ----------
         by
-            "cluster" for every parameter, or "row" for the within coefficients and the dispersion.
+            "cluster" gives a row for each cluster, and covers every parameter. "row" gives a row for each row
+            of the data, and covers the coefficients of within-cluster covariates and any dispersion.
 
         Returns
         -------
         pandas.DataFrame
-            A column for each parameter, whose mean is about that estimate less the true value.
+            A column for each parameter. In the theory, a column's mean approximates the error of that
+            parameter's estimate.
 
         Examples
         --------
@@ -691,7 +698,7 @@ class Fit:
         return predictions.influence(self._model, by)
 
     def deletion_effects(self, group: str | None = None) -> pd.DataFrame:
-        """About how each coefficient would change if each cluster were left out.
+        """The approximate change in each coefficient if each cluster were left out.
 
         Parameters
         ----------

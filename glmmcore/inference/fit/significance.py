@@ -1,4 +1,4 @@
-"""What lies behind `Fit.wald_test`, `Fit.variance_test` and `Fit.profile`: from a user's names to the result.
+"""The work of `Fit.wald_test`, `Fit.variance_test` and `Fit.profile`, starting from the user's names.
 
 `Fit` documents their arguments.
 """
@@ -44,7 +44,7 @@ def wald_test(model: FittedModel, terms: Names | Mapping[str, Any], se: str, ave
 
 
 def variance_test(model: FittedModel, group: str | None) -> TestResult:
-    """The likelihood-ratio test of the variance that has this name, or of the first."""
+    """The likelihood-ratio test that the variance called `group` is zero. None stands for the first."""
     require_clusters(model.estimate, "variance_test")
     names = model.variance_names
     name = names[0] if group is None else group
@@ -68,7 +68,10 @@ def profile_table(model: FittedModel, terms: Names | None, level: float, calibra
 
 
 def _profile_limits(model: FittedModel, index: int, level: float, calibrated: bool) -> tuple[float, float]:
-    """The limits of the parameter at this index: a coefficient, variance, correlation or dispersion."""
+    """The profile-likelihood limits of the coefficient, variance, correlation or dispersion at `index`.
+
+    `calibrated` has no effect on the dispersion, which always gets the chi-square's cutoff.
+    """
     coefficient_count = len(model.terms.names)
     if index < coefficient_count:
         return hypotheses.likelihood_interval(model.estimate, index, level, calibrated)

@@ -22,8 +22,8 @@ from glmmcore.version import __version__
 FORMAT = "glmmcore.fit"
 FIRST_BYTES = f'{{"format": "{FORMAT}"'.encode()  # only a file that starts with these may be overwritten
 
-# The arguments of `fit` that each format version holds. A file gets the lowest version that holds its own, so
-# that an older release reads what it can and refuses the rest.
+# The arguments of `fit` that each format version holds. A file is written in the lowest version that holds
+# all its arguments, so that a release which knows only version 1 reads what it can and refuses the rest.
 ARGUMENTS_BY_VERSION: dict[int, tuple[str, ...]] = {
     1: ("formula", "family", "method", "nodes"),
     2: ("formula", "family", "method", "nodes", "link", "weights", "allow_aliased"),
@@ -31,7 +31,7 @@ ARGUMENTS_BY_VERSION: dict[int, tuple[str, ...]] = {
 
 
 class SavedFit(NamedTuple):
-    """What a file holds."""
+    """The contents of a saved fit's file."""
 
     arguments: dict[str, Any]  # of `fit`, other than the data
     estimates: dict[str, float]  # by the parameter's name
@@ -82,7 +82,10 @@ def read(path: str | Path) -> SavedFit:
 
 
 def _fit_arguments(model: FittedModel) -> dict[str, Any]:
-    """The arguments of `fit` that gave this model. Version 2's are left out if all are defaults."""
+    """The arguments of `fit` that gave this model, other than the data.
+
+    `link`, `weights` and `allow_aliased` need format version 2, so they are left out if all are defaults.
+    """
     family = model.estimate.design.family
     settings = model.estimate.settings
     arguments: dict[str, Any] = {

@@ -10,10 +10,10 @@ from glmmcore.inference.intervals.profile import PRECISE_TOLERANCE, find_crossin
 from glmmcore.inference.refits import FailedFit, convergence_failure, likelihood_ratio, refit
 
 # How far a search goes before it calls a limit infinite. These are rules of thumb, meant to lie far beyond
-# any limit of use. A unit is a change that moves the linear predictor by a standard deviation of 1.
-MOST_STANDARD_ERRORS = 1e3  # from a finite estimate
-MOST_DOUBLINGS = 12  # on the way out towards an infinite estimate
-MOST_UNITS_PAST_ZERO = 30  # on the way back from there
+# any useful limit. A unit of a coefficient is 1 over the standard deviation of its column.
+MOST_STANDARD_ERRORS = 1e3  # the furthest distance from a finite estimate
+MOST_DOUBLINGS = 12  # of the trial value, in moving from 0 towards an infinite estimate
+MOST_UNITS_PAST_ZERO = 30  # the furthest that the finite limit is then sought, on the other side of 0
 
 
 def coefficient_limits(fitted: Estimate, index: int, cutoff: float) -> tuple[float, float]:
@@ -53,7 +53,8 @@ class _CoefficientProfile:
     def limits_of_infinite(self, estimate: float) -> tuple[float, float]:
         """The limits of a coefficient that separation has made ±∞. One of them is that infinity.
 
-        The search walks out towards it until the likelihood is nearly at its supremum, and then turns back.
+        The search moves from 0 towards the estimate until it is well inside the interval, and then turns back
+        to find the finite limit.
         """
         unit = 1 / float(np.std(self.fitted.design.columns[self.index]) or 1.0)
         start = 0.0
@@ -71,7 +72,7 @@ class _CoefficientProfile:
         return self._limit(start, -1, unit, furthest), math.inf
 
     def _zeta(self, value: float) -> float:
-        """The square root of the likelihood ratio against this value of the coefficient, or NaN."""
+        """The square root of the likelihood ratio against this value, or NaN if the refit fails."""
         try:
             held = refit(self.fitted.design.with_coefficients_fixed({self.index: value}), self.fitted)
             return math.sqrt(likelihood_ratio(self.fitted, held))
@@ -80,7 +81,11 @@ class _CoefficientProfile:
             return math.nan
 
     def _limit(self, start: float, sign: int, guess: float, furthest: float) -> float:
-        """The limit on the side `sign` of `start`. `guess` and `furthest` are distances from there."""
+        """The limit below `start` for a `sign` of −1, or above it for 1.
+
+        `guess` and `furthest` are distances from `start`. The limit is infinite if it lies beyond `furthest`,
+        and NaN with a warning if the search fails.
+        """
 
         def zeta_with_no_slope(distance: float) -> tuple[float, float]:
             return self._zeta(start + sign * distance), 0.0

@@ -25,10 +25,11 @@ from glmmcore.numerics.newton import Point, bounded_move, newton_step
 PRECISE_TOLERANCE = 0.005  # for `Fit.profile`
 QUICK_TOLERANCE = 0.05  # for the calibrated intervals, which every table has
 
-# Further above the estimate than this, in θ, the number of quadrature nodes that sufficed is checked again.
+# If an upper limit lies further than this from the estimate, in θ, the search checks whether the fit's number
+# of quadrature nodes is still enough there.
 RECHECK_NODES_BEYOND = 0.7
 
-LEAST_GAIN = 0.02  # in the deviance: a second maximum that gains less than this would hardly move a limit
+LEAST_GAIN = 0.02  # a second maximum that lowers the deviance by less than this would hardly move a limit
 FLAT_SLOPE = 1e-6  # a profile's slope that is zero but for rounding
 MOST_RESTARTS = 5  # of the search for one limit, from a higher maximum
 MOST_EVALUATIONS = 60  # of one search
@@ -76,7 +77,7 @@ def crossing_steps(
             return math.inf
         else:
             low = distance
-            if high <= distance:  # the recheck has overturned it
+            if high <= distance:  # the second fit at `high` fell short of the target, so it is no bound
                 high = math.inf
 
         secant = (value - last_value) / (distance - last_distance)
@@ -119,19 +120,20 @@ def find_crossing(
 
 
 def first_guess(wald_distance: Any, sign: Any) -> Any:
-    """How far from the estimate a limit would lie, in the log of a variance with a chi-square's likelihood.
+    """A first guess at the distance from the estimate to a profile limit, on the scale of a log variance.
 
-    `wald_distance` is how far Wald's limit lies, and `sign` is −1 for the lower limit and 1 for the upper.
+    It corrects Wald's distance by a series, for the skewness of the likelihood of a variance whose estimate
+    is a scaled chi-square. `sign` is −1 for the lower limit and 1 for the upper.
     """
     distance = np.minimum(wald_distance, 2.0)  # the series is poor further out
     return distance * (1 + sign * distance / 6 + distance**2 / 36)
 
 
 class _FrozenAdjustment(RemlAdjustment):
-    """REML's adjustment, with a quadratic model that is never refreshed.
+    """REML's adjustment, with a quadratic approximation that is never refreshed.
 
-    With the only variance held, it just has to locate the dispersion, which hardly moves. The criterion
-    itself is evaluated afresh.
+    It is used when a model's only variance is held fixed. The approximation then serves only to locate any
+    dispersion, which hardly moves. The criterion itself is still evaluated afresh.
     """
 
     def refresh(self, point: Point, distance: float, tolerance: float, known: Any = 0.0) -> bool:
@@ -156,8 +158,8 @@ class ScaleProfile:
         """The parameter is θ[index], and the criterion's fall is measured from `maximum`.
 
         `is_adaptive` says whether more quadrature nodes may be used. With the parameter held, the criterion
-        can have several maxima, and a lower one makes the interval too short. So each limit is fitted again
-        from the starts that `other_starts` makes of the θ found there.
+        can have several maxima, and a lower one makes the interval too short. So if `other_starts` is given,
+        the fit at each limit is repeated from each starting value that it returns for the θ found there.
         """
         self.full = full
         self.index = index
@@ -188,7 +190,8 @@ class ScaleProfile:
         zeta = functools.partial(self._zeta, sign, cutoff)
         restarts = 0
         while restarts <= MOST_RESTARTS:
-            # On a new branch, the slope from the estimate is a poor guide to the last step.
+            # After a restart at a higher maximum, the slope from the estimate is a poor guide to the last
+            # step, so the tolerance is tighter.
             tolerance = self.tolerance / 10 if restarts else self.tolerance
             distance = find_crossing(zeta, target, guess, furthest, tolerance)
             if math.isnan(distance) or sign * distance > RECHECK_NODES_BEYOND:
@@ -214,7 +217,8 @@ class ScaleProfile:
         """ζ at this distance from the estimate, on the side of `sign`, and its slope in the distance."""
         previous_point = self.last_point
         fall, slope = self.fall(self.full.point.theta[self.index] + sign * distance)
-        # The next fit must not start far out, nor where a variance of 0 leaves a correlation no effect.
+        # The next fit must not start from a point far beyond the limit. Nor must it start where the profile
+        # is flat, as a correlation's is once one of its variances has reached 0.
         if fall > 2 * cutoff or (fall > cutoff / 2 and abs(slope) < FLAT_SLOPE):
             self.last_point = previous_point
         zeta = 0.0 if fall < 0 else math.sqrt(2 * fall)
@@ -262,7 +266,10 @@ class ScaleProfile:
         return fall, slope
 
     def _finds_higher_maximum(self, value: float, cutoff: float) -> bool:
-        """Whether another start puts this value inside the interval. If so, the next fit starts there."""
+        """Whether a fit from one of `other_starts` finds a maximum that puts `value` inside the interval.
+
+        If so, `last_point` is left at that maximum, and the next fit starts there.
+        """
         if not self.other_starts:
             return False
         point_at_limit = self.last_point
@@ -274,7 +281,10 @@ class ScaleProfile:
         return False
 
     def _add_nodes_if_needed(self) -> bool:
-        """Whether the next quadrature rule changes the criterion at the last point. If so, it is adopted."""
+        """Switch to the next finer quadrature rule if it changes the criterion at `last_point`.
+
+        The result is whether the rule was changed.
+        """
         nodes = self.likelihood.finer_nodes
         if nodes is None:
             return False

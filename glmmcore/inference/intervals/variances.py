@@ -1,9 +1,10 @@
 """Profile-likelihood intervals for variances, correlations and the dispersion.
 
-A profile can only hold one coordinate of the optimiser's θ. The variance of a nested intercept has its own.
-Any other term has the entries of a triangular L, where its effects' covariance is ΛΛ' and Λ = basis · L. That
-term is first reparametrised with the effects concerned in front. L's first entry is then a standard
-deviation, and its second row in polar coordinates has an angle whose cosine is the correlation.
+A profile holds one coordinate of the optimiser's parameters θ fixed, so the quantity of interest must be a
+function of one coordinate. The variance of a nested intercept is one already. Any other term is parametrised
+by the entries of a triangular matrix L, where its effects' covariance is ΛΛ' and Λ = basis · L. Such a term
+is first reparametrised so that the effects concerned come first. L's first entry is then proportional to a
+standard deviation, and its second row in polar coordinates has an angle whose cosine is the correlation.
 """
 
 import functools
@@ -25,16 +26,16 @@ from glmmcore.integration.coarse import CoarseRule
 from glmmcore.integration.parameters import Cholesky
 from glmmcore.integration.polar import Polar
 
-# In standard errors. A correlation's profile can turn flat just short of the cutoff, so this rule of thumb is
-# tighter than the tolerance of other limits.
+# The tolerance of a correlation's limits, in standard errors. Its profile can turn flat just short of the
+# cutoff, so this rule of thumb is tighter than the tolerance of other limits.
 CORRELATION_TOLERANCE = 1e-3
 
-# A Gaussian model's variance has no ceiling, but the search for its limit must. L is near 1 in size, so this
-# round value for its entry is far beyond any limit of use.
+# The upper bound of a profiled entry of L. A Gaussian model's variance has no upper bound, but the search for
+# its limit needs one. L's entries are of the order of 1, so this round value is far beyond any useful limit.
 LARGEST_ENTRY = 1e6
 
-# With up to so many clusters, each limit is checked for a second maximum. None was seen with more than 8, and
-# the rest is a margin.
+# If a term with an L has at most this many clusters, each of its limits is checked for a second maximum of
+# the criterion. None was seen with more than 8 clusters, so the value leaves a margin of safety.
 FEW_CLUSTERS = 20
 
 
@@ -64,7 +65,7 @@ class VarianceIntervals:
     ) -> tuple[float, float]:
         """The limits of one effect's variance, or of two effects' correlation, in the term at `position`.
 
-        Only a nested intercept can have cutoffs that differ. Any other component uses the lower for both.
+        Only a nested intercept uses both cutoffs. Any other component uses `lower_cutoff` for both limits.
         """
         key = (position, effects, lower_cutoff, upper_cutoff)
         if key not in self._cache:
@@ -89,10 +90,12 @@ class VarianceIntervals:
         )
 
     def _optimum_to_profile(self, is_left_out: bool) -> Optimum | None:
-        """The optimum from which to profile a parameter, or None if the fit did not converge.
+        """The optimum from which to profile a parameter, or None if there is no converged one.
 
-        A model that needs Laplace's approximation may have been refitted by quadrature, with its estimates of
-        zero left out. That refit serves the parameters that it has, and Laplace's fit serves the others.
+        That is usually `fitted.full`. But a model that needs Laplace's approximation may have been refitted
+        by quadrature, without the parameters that were estimated at zero. `is_left_out` says whether this is
+        such a parameter. If so, it is profiled from the fit by Laplace's approximation, and otherwise from
+        the refit.
         """
         fitted = self.fitted
         if fitted.has_left_laplace and fitted.converged:
@@ -140,7 +143,7 @@ class VarianceIntervals:
     def _cholesky_variance_limits(
         self, full: Optimum, position: int, effect: int, is_zero: bool, cutoff: float
     ) -> tuple[float, float]:
-        """The limits of a variance in a term that has an L, from the profile of its first entry."""
+        """The limits of a variance in a term parametrised by L, from the profile of L's first entry."""
         likelihood, column, index = self._with_effects_first(full, position, (effect,))
         optimum = _in_coordinates(full, likelihood, likelihood.parameters.start)
         cholesky = optimum.parameters.factors[position]
@@ -176,12 +179,12 @@ class VarianceIntervals:
         profile = ScaleProfile(
             optimum, index + 1, optimum.criterion, self.is_adaptive, CORRELATION_TOLERANCE, other_starts
         )
-        angles = [profile.limit(1, cutoff), profile.limit(-1, cutoff)]  # the widest has the lowest cosine
+        angles = [profile.limit(1, cutoff), profile.limit(-1, cutoff)]  # a larger angle has a lower cosine
         lower, upper = np.cos(np.clip(angles, 0, math.pi))
         return lower, upper
 
     def _has_few_clusters(self, position: int) -> bool:
-        """Whether the term has so few clusters that its profile may have several branches."""
+        """Whether the term has so few clusters that the criterion may have several maxima along a profile."""
         return len(self.fitted.design.random[position].labels) <= FEW_CLUSTERS
 
     def _with_effects_first(self, full: Optimum, position: int, effects: tuple[int, ...]) -> _Reparametrised:
@@ -212,10 +215,10 @@ def _in_coordinates(full: Optimum, likelihood: Integrator, theta: np.ndarray) ->
 def _starts_with_other_correlations(
     cholesky: Cholesky, held_effect: int, theta: np.ndarray
 ) -> list[np.ndarray]:
-    """Three starts that keep one effect's variance.
+    """Three alternative starting values of θ, in which `held_effect` keeps its variance.
 
-    In the first, the other effects are uncorrelated with it. In the others they are wider, and strongly
-    correlated with it, with either sign.
+    In the first, the other effects are uncorrelated with it. In the second and third, their standard
+    deviations are tripled, and their correlations with it are 0.8 and −0.8.
     """
     standard_deviations = np.linalg.norm(cholesky.basis @ cholesky.root(theta), axis=1)
     starts = []
@@ -230,7 +233,9 @@ def _starts_with_other_correlations(
 
 
 def _starts_with_other_variances(index: int, theta: np.ndarray) -> list[np.ndarray]:
-    """Two starts that keep a correlation, with one standard deviation raised and the other lowered.
+    """Two alternative starting values of θ, which keep a correlation and change its standard deviations.
+
+    One standard deviation is multiplied by 3 and the other divided by 3, each way round.
 
     In polar coordinates, θ has the first standard deviation at `index`, then the angle, and then the second.
     """

@@ -1,6 +1,7 @@
 """Standard errors, intervals and p-values for each choice of `se`, as plain arrays.
 
-`Inference` is the one way to the classes of `covariance/`. The functions before it are Wald's formulas.
+`Inference` chooses among the classes of `covariance/` for one fit. The functions before it name the
+parameters, and give Wald's intervals and p-values.
 """
 
 import functools
@@ -61,7 +62,7 @@ def parameter_names(fitted: Estimate) -> list[str]:
 
 def wald_row(estimate: float, variance: float, df: float, level: float) -> tuple[float, ...]:
     """The `COLUMNS` of one estimate: its Wald interval, and the two-sided test that it is zero."""
-    if df == 0:  # it has no finite estimate
+    if df == 0:  # separation or aliasing leaves the estimate, or its standard error, unknown
         return estimate, math.inf, df, -math.inf, math.inf, math.nan
     if variance == 0:  # nothing in it is estimated, as at the origin of a model with no intercept
         return estimate, 0.0, df, estimate, estimate, math.nan
@@ -79,7 +80,10 @@ def wald_row(estimate: float, variance: float, df: float, level: float) -> tuple
 def wald_columns(
     values: np.ndarray, variances: np.ndarray, df: np.ndarray, level: np.ndarray | float
 ) -> dict[str, np.ndarray]:
-    """The `COLUMNS` of whole arrays of estimates. What has no standard error gets NaN."""
+    """The `COLUMNS` of whole arrays of estimates, by name, as `wald_row` gives them for one.
+
+    The p-value is NaN where the variance is 0 or NaN.
+    """
     standard_errors = np.sqrt(variances)
     with np.errstate(all="ignore"):
         half_widths = -special.stdtrit(df, (1 - level) / 2) * standard_errors
@@ -117,7 +121,10 @@ class Inference:
 
     @functools.cached_property
     def variance_intervals(self) -> VarianceIntervals:
-        """The profiles of the fit's own criterion. "reml" stands in for the other two forms of REML."""
+        """The profile-likelihood intervals of the variances, by ML for an ML fit and otherwise by "reml".
+
+        A fit by "reml-exact" or "reml-joint" is refitted by "reml" for this.
+        """
         settings = self.fitted.settings
         method = "ml" if settings.method == "ml" else "reml"
         return VarianceIntervals(self.fitted.refitted(method, settings.nodes))
@@ -137,7 +144,10 @@ class Inference:
         return sandwich_of(self.fitted, self._position, inflation)
 
     def covariance(self, se: str) -> np.ndarray:
-        """The covariance of all the parameters. Under separation, it is of their finite part."""
+        """The covariance of all the parameters, in the order of `parameter_names`.
+
+        Under separation, the coefficients' block is that of `Estimate.finite_coefficients`.
+        """
         check_choice("se", se, SE_TYPES)
         with progress("Finding standard errors"):
             if se == "calibrated":
@@ -175,7 +185,11 @@ class Inference:
         return covariance
 
     def _asymptotic_covariance(self, se: str) -> np.ndarray:
-        """One of the paper's three covariances, with a warning for each way in which it can fail."""
+        """One of the three covariances of `asymptotic.py`, with a warning for each way it can fail.
+
+        They are undefined if the variance between clusters is zero, so the Hessian's covariance is then
+        returned.
+        """
         require_papers_model(self.fitted, f"se={se!r}", "Use se='calibrated', 'robust' or 'hessian'.")
         if not self.fitted.variances[0] > 0:
             warn(
@@ -202,7 +216,12 @@ class Inference:
         return covariance
 
     def df(self, contrasts: np.ndarray, se: str) -> np.ndarray:
-        """The degrees of freedom of each contrast. They are 0 if separation leaves the variances unknown."""
+        """The degrees of freedom of each contrast.
+
+        They are infinite unless `se` is "calibrated" or "robust", and 0 if separation leaves the variances
+        unknown. Where the residuals say nothing about a contrast's variance, "robust" takes the calibrated
+        ones.
+        """
         if not self.fitted.full:
             return np.zeros(len(contrasts))
         if se == "calibrated":
@@ -221,6 +240,7 @@ class Inference:
         """The variance and the degrees of freedom of each contrast, where `covariance` is that of `se`.
 
         `is_inestimable` marks the contrasts that have no finite estimate. They get 0 degrees of freedom.
+        A robust variance of zero is replaced by the calibrated one, with a warning.
         """
         variances = variances_of(contrasts, covariance)
         if se == "robust":
@@ -271,7 +291,7 @@ class Inference:
     ) -> tuple[float, float, float, float]:
         """The estimate, degrees of freedom and limits of one variance or correlation of the random effects.
 
-        `index` counts those, and `variance` is the square of its standard error.
+        `index` is its position in `Design.variance_components`, and `variance` is its squared standard error.
         """
         fitted = self.fitted
         position, effects = fitted.design.variance_components[index]

@@ -77,7 +77,11 @@ def prediction_intervals(
 
 
 def _average_over_clusters(table: dict[str, np.ndarray], link: Link, variance: Any) -> dict[str, np.ndarray]:
-    """The table for the mean over clusters, from that for effects of 0. Its se is by the delta method."""
+    """The predictions averaged over clusters, from a table of the predictions at random effects of 0.
+
+    `variance` is that of the random effects' part of the linear predictor. The standard error is by the delta
+    method.
+    """
     eta = table["estimate"]
     rise = link.averaged(eta + DIFFERENCE_STEP, variance) - link.averaged(eta - DIFFERENCE_STEP, variance)
     slopes = rise / (2 * DIFFERENCE_STEP)
@@ -94,8 +98,9 @@ def _uncertainty_of_effects(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The two ways in which fitted random effects change the uncertainty of each row's prediction.
 
-    When a coefficient rises, the effects' modes fall to compensate. The first result is by how much, as row ×
-    coefficient. The second is the variance of what the effects add to each row, given the coefficients.
+    When a coefficient rises, the effects' modes fall to compensate. The first result, as row × coefficient,
+    is how far that lowers the row's linear predictor for a unit rise. The second is the conditional variance
+    of the effects' part of each row's linear predictor, given the data and the coefficients.
     """
     optimum = fitted.optimum
     compensation = np.zeros((row_count, len(fitted.design.names)))

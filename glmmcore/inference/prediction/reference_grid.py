@@ -21,8 +21,8 @@ from glmmcore.formula.margins import Margin, margins_of
 MOST_CELLS = 10**6  # a round limit, which keeps a grid within memory
 ROUNDING = 1e-10  # what counts as zero, in a column whose largest value is 1
 
-# The test of a curve compares it at so many values of its number. A rule of thumb: a usual spline has fewer
-# columns than this, and one with more gets more points.
+# A nonlinear term, such as a spline, is tested at up to this many values of its numeric predictor. The value
+# is a rule of thumb. A term of one predictor gets two values for each of its columns, if that is more.
 CURVE_POINTS = 40
 
 
@@ -97,7 +97,7 @@ class ReferenceGrid:
     def mean_rows(
         self, names: Sequence[str], only_terms: Collection[str] = ()
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell of these predictors, the design's row and the offset, averaged over the others.
+        """The design matrix's row and the offset for each cell of these predictors, averaged over the others.
 
         The first result is cell × coefficient, so its product with the coefficients is the marginal means. If
         `only_terms` names some terms, the others' columns are left at 0.
@@ -107,9 +107,8 @@ class ReferenceGrid:
         cell_count = math.prod(self._checked_shape(names))
         matrix = np.zeros((cell_count, len(self.terms.names)))
         remaining = list(only_terms or self.predictors_by_term)
-        while (
-            remaining
-        ):  # the last term is of the highest order, and its grid serves every term that it covers
+        # The last term has the highest order. Its grid also serves every term that needs no other predictor.
+        while remaining:
             predictors = list(dict.fromkeys([*names, *self.predictors_by_term[remaining[-1]]]))
             columns = self.terms.columns(self._expand(predictors))
             covered = [term for term in remaining if set(self.predictors_by_term[term]) <= set(predictors)]
@@ -142,7 +141,7 @@ class ReferenceGrid:
         for name, values in self.values.items():
             position = positions.get(name, np.zeros(cell_count, dtype=int))
             if isinstance(values, Factor):
-                columns[name] = Factor(values.codes[position], values.levels)  # which keeps unused levels
+                columns[name] = Factor(values.codes[position], values.levels)  # indexing would drop levels
             else:
                 columns[name] = values[position]
         return Frame(columns, pd.RangeIndex(cell_count))
@@ -168,10 +167,12 @@ class ReferenceGrid:
         return independent_contrasts(differences * is_above_rounding)
 
     def type_iii_contrasts(self, term: str) -> np.ndarray:
-        """The contrasts of the term's type III test, however the model is coded.
+        """The contrasts of the term's type III test, which does not depend on how the model is coded.
 
-        They are the term's coefficients, each with what higher terms add to it on average, less any margin
-        that its columns code for the whole model: in `0 + a`, those of `a` code the grand mean too.
+        Each starts as one of the term's coefficients, plus the average contribution of the higher-order terms
+        that contain it. Any margin that the term shares with the rest of the model is then removed (see
+        `formula/margins.py`). In `0 + a`, for example, the columns of `a` also code the grand mean, which is
+        not tested.
         """
         term_indices = self._coefficient_indices([term])
         contrasts = np.eye(len(self.terms.names))[term_indices]
@@ -212,7 +213,11 @@ class ReferenceGrid:
         return _with_exact_zeros(means - columns @ np.linalg.lstsq(columns, means, rcond=ROUNDING)[0])
 
     def _column_scales(self, means: np.ndarray) -> np.ndarray:
-        """The size of each column, by which rounding is judged: a centred column's mean is not quite 0."""
+        """The magnitude of each column of the design matrix, against which rounding error is judged.
+
+        It is the largest absolute value in `means` or in the fitted rows. `means` alone would not do, since
+        the mean of a centred column is itself only rounding error.
+        """
         scales = np.maximum(np.abs(means).max(axis=0), self._largest_fitted_values)
         return np.where(scales > 0, scales, 1.0)
 
@@ -221,7 +226,11 @@ class ReferenceGrid:
         return [np.abs(column * 1.0).max() for column in self.terms.columns(self.frame)]
 
     def _with_numbers_varying(self, term: str) -> "ReferenceGrid":
-        """The grid in which the term's numbers run over their observed range."""
+        """A grid in which the term's numeric predictors take values across their range, and not their means.
+
+        A predictor that enters only linearly takes its two extremes. Any other takes more of its observed
+        values, as `CURVE_POINTS` describes.
+        """
         factors = self.terms.formula.factors.values()
         predictors = self.predictors_by_term[term]
         column_count = len(self.terms.names_by_term[term]) if len(predictors) == 1 else 0
@@ -244,7 +253,10 @@ def _length(column: Column) -> int:
 
 
 def _with_exact_zeros(values: np.ndarray) -> np.ndarray:
-    """The values with rounding cleared, so that a contrast does not touch a cell that it has no part in."""
+    """The values, with any within `ROUNDING` of zero set to exactly 0.
+
+    A contrast with a tiny weight on an empty or separated cell would otherwise count as inestimable.
+    """
     return values * (np.abs(values) > ROUNDING)
 
 

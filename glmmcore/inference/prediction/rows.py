@@ -53,15 +53,19 @@ def draw_response(
 
 
 def family_dispersion(fitted: Estimate) -> float:
-    """The dispersion to pass to `fitted.family`.
+    """The dispersion to pass to the methods of `fitted.family`: the estimate, or 1 if that is 0.
 
-    An overdispersion of 0 has made that family the Poisson or the binomial, whose dispersion is 1.
+    Where an overdispersion is estimated at 0, `fitted.family` is the Poisson or the binomial, whose
+    dispersion is 1.
     """
     return fitted.dispersion or 1.0
 
 
 def on_response_scale(table: pd.DataFrame, link: Link) -> pd.DataFrame:
-    """The table's estimates and limits through the inverse link, and its se by the delta method."""
+    """The table on the scale of the response.
+
+    Estimates and limits go through the inverse link, and standard errors are converted by the delta method.
+    """
     with np.errstate(invalid="ignore", over="ignore"):
         slopes = link.mean_derivative(table["estimate"].to_numpy())
         standard_errors = (table["se"] * slopes).mask(np.isinf(table["se"]), np.inf)

@@ -8,7 +8,10 @@ from glmmcore.inference.prediction.rows import family_dispersion, fixed_predicto
 
 
 def variance_parts(fitted: Estimate) -> np.ndarray:
-    """The variance due to the fixed terms, then to each random term, and last of a row about its own mean."""
+    """The variances on the scale of the link: of the fixed terms, of each random term, and the residual.
+
+    Offsets are not counted. It raises a GLMMError if separation makes a linear predictor infinite.
+    """
     design = fitted.design
     family = fitted.family
     row_count = design.response.size

@@ -128,8 +128,20 @@ def _decode_index(stored: dict[str, Any]) -> pd.Index:
     if "levels" in stored:
         return pd.MultiIndex.from_arrays([_decode_index(level) for level in stored["levels"]])
     if "times" in stored:
-        return pd.DatetimeIndex(stored["times"], name=stored["name"])
+        return _decode_times(stored["times"], stored["name"])
     return pd.Index(stored["values"], name=stored["name"])
+
+
+def _decode_times(texts: list[str], name: str | None) -> pd.Index:
+    """The times as an index, each with the offset from UTC that it was saved with.
+
+    Summer and winter times of one zone differ in that offset, and a DatetimeIndex can hold only one.
+    """
+    times = [pd.Timestamp(text) for text in texts]
+    offsets = {time.utcoffset() for time in times if pd.notna(time)}
+    if len(offsets) > 1:
+        return pd.Index(times, dtype=object, name=name)
+    return pd.DatetimeIndex(times, name=name)
 
 
 def _encode_column(column: Column) -> dict[str, Any]:

@@ -32,6 +32,20 @@ def test_an_infinite_estimate_is_saved_as_strict_json(tmp_path):
     assert glmmcore.load(tmp_path / "fit.json").coef.iloc[1] == -np.inf
 
 
+def test_dates_in_summer_and_winter_time_are_loaded_as_rows_and_as_levels(tmp_path):
+    data = simulate("poisson")
+    visits = pd.to_datetime(["2020-01-01", "2020-07-01", "2020-12-01"]).tz_localize("Europe/London")
+    data["visit"] = pd.Categorical(visits[data["s"]])
+    data.index = pd.date_range("2020-03-20", periods=len(data), tz="Europe/London")
+    fit = glmmcore.fit("y ~ visit + (1 | g)", data, "poisson")
+    fit.save(tmp_path / "fit.json")
+
+    loaded = glmmcore.load(tmp_path / "fit.json")
+    assert loaded.table().equals(fit.table())
+    assert loaded.predict(data).equals(fit.predict(data))
+    assert list(loaded.residuals().index) == list(data.index)
+
+
 def test_a_fit_replaces_a_saved_fit_and_no_other_file(tmp_path):
     released = Path(__file__).with_name("fit_version_1.json").read_text()
     (tmp_path / "fit.json").write_text(released)

@@ -310,6 +310,7 @@ class Fit:
             The confidence level, between 0 and 1.
         calibrated
             Whether to allow for few clusters. If not, the cutoff is the chi-square's, as in lme4.
+            A dispersion always has that cutoff.
 
         Returns
         -------

@@ -146,10 +146,15 @@ def _only_among_all_cells(findings: Findings) -> str:
 
 
 def _lost_without_a_donor(findings: Findings) -> str:
+    def about_donors(finding: Finding) -> str:
+        without = f"without {_decisive_donors(finding)}"
+        is_untestable = all(math.isnan(refit.q_value) for refit in finding.overturning_refits)
+        return f"cannot be tested {without}" if is_untestable else without
+
     fragile = [finding for finding in findings.significant if finding.overturning_refits]
     if not fragile:
         return ""
-    types = _list_types(findings, fragile, lambda finding: f"without {_decisive_donors(finding)}")
+    types = _list_types(findings, fragile, about_donors)
     return (
         f"These differences are no longer significant when one donor is left out: {types}. Present them as "
         "tentative."

@@ -325,11 +325,13 @@ def _leave_one_out_sentence(findings: Findings) -> str:
     if total == 1:
         predicate = "remained significant" if stable else "did not always remain significant"
         return f"This difference {predicate} {when}."
+    if not stable:
+        differences = f"each of the {numbers.spelled(total)} differences"
+        return f"For {differences}, there was a donor without whom it was not significant."
     if stable == total:
         subject = "Both differences" if total == 2 else f"All {numbers.spelled(total)} differences"
     elif stable < len(numbers.NUMBER_WORDS):
-        stable_in_words = numbers.spelled(stable) if stable else "none"
-        subject = capitalised(f"{stable_in_words} of the {numbers.spelled(total)} differences")
+        subject = capitalised(f"{numbers.spelled(stable)} of the {numbers.spelled(total)} differences")
     else:  # a sentence does not open with digits
         subject = f"Of the {total:,} differences, {stable:,}"
     return f"{subject} remained significant {when}."

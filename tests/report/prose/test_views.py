@@ -330,6 +330,21 @@ def test_a_finding_that_falls_is_counted_in_the_paragraph_and_named_with_its_don
     assert "left out: t0 cells (without donor 7)." in cautions(findings)[0]
 
 
+def test_findings_that_one_donor_makes_testable_are_not_said_to_fall_without_every_donor():
+    group = np.repeat(["first", "second"], 6)
+    table = study({0: 1.0 * (group == "second"), 1: -1.0 * (group == "second")}, group)
+    # Donor 7 alone tells the site's effect in the second group, which the average over sites needs.
+    table["site"] = np.where(table["donor"].isin([0, 1, 2, 7]), "north", "south")
+    keys = {"covariates": ["group", "site"], "interactions": [["group", "site"]], "question": "group"}
+    analysis = analysed(table, outcomes=["t0", "t1"], **keys)
+    findings = Findings(replace(analysis, without_donor=leave_one_out(analysis)))
+
+    assert results_paragraph(findings).endswith(
+        "For each of the two differences, there was a donor without whom it was not significant."
+    )
+    assert "cannot be tested without donor 7)" in " ".join(cautions(findings))
+
+
 def test_a_donor_who_hides_findings_is_named_with_them():
     analysis = analysed(study({}), covariates="group")
     refits = leave_one_out(analysis)

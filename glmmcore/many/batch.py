@@ -25,7 +25,8 @@ from glmmcore.many.fits import Fits
 from glmmcore.many.model import DesignSubset
 from glmmcore.many.optima import Optima
 
-LEAST_WEIGHT = 1e-200  # of a row in the working model, so that one that is left out can still be divided by
+# The floor on a row's weight in the working model. It avoids a division by zero for a row that is left out.
+LEAST_WEIGHT = 1e-200
 # The row of `COMPONENT_COLUMNS` for a variance that separation leaves no way to estimate.
 UNESTIMATED_VARIANCE = (0.0, np.inf, 0.0, 0.0, np.inf)
 
@@ -43,14 +44,14 @@ def variance_standard_errors(
 ) -> np.ndarray:
     """The standard errors of estimated variances: `interior_se`, except where an estimate is zero.
 
-    An estimate of zero gets the standard error that it would have were it free to go below, which is that of
-    a mean square of the clusters' `sampling_variance` on `df` degrees of freedom.
+    An estimate of zero gets the standard error that it would have if it could be negative. That is the
+    standard error of a mean square on `df` degrees of freedom whose expectation is the `sampling_variance`.
     """
     return np.where(variances > 0, interior_se, sampling_variance * np.sqrt(2 / df))
 
 
 class BatchFits(Fits):
-    """The fits of a batch, in all that does not depend on how the likelihood was integrated.
+    """The fits of a batch: the methods that do not depend on how the likelihood was integrated.
 
     `NestedFits` and `CrossedFits` supply the rest.
     """
@@ -68,9 +69,9 @@ class BatchFits(Fits):
     ) -> None:
         """Wrap the settled `optima` of these outcomes.
 
-        `separations` is empty, or has one for each outcome. They then all have the same rows, and `optima` is
-        of the rows that are left. `fit_singly` fits an outcome by the general path, for the details that only
-        it can give.
+        `separations` is empty, or has one for each outcome. In that case all the outcomes have the same rows
+        separated, and `optima` was fitted to the other rows. `fit_singly` fits one outcome by the general
+        path, for the details that a batch cannot give.
         """
         self.outcomes = outcomes
         self.design = subset.design
@@ -86,7 +87,7 @@ class BatchFits(Fits):
         self._single_fits: dict[int, Fits] = {}
         self._warnings: dict[int, list[Reason]] = defaultdict(list)
         kept_columns = separations[0].kept if separations else slice(None)
-        # From the coefficients that separation leaves to all of them; and from γ to β.
+        # `_embedding` maps the coefficients that separation leaves into the whole of β. `_basis` maps γ to β.
         self._embedding = np.eye(len(subset.design.names))[:, kept_columns]
         self._basis = self._embedding @ self._problem.basis
         self._are_units_crossed = bool(crossing_terms(self._problem, self.unit_term))
@@ -104,13 +105,14 @@ class BatchFits(Fits):
     def _needs_kenward_roger(self) -> np.ndarray:
         """For each outcome, whether its covariance gets Kenward and Roger's inflation.
 
-        It does where the estimated variances decide how much to compare within clusters, and how much across.
+        The inflation is needed where an estimate combines comparisons within clusters and between them, with
+        weights that depend on the estimated variances.
         """
 
     @property
     @abstractmethod
     def _working_inflation(self) -> np.ndarray:
-        """That inflation of the covariance of γ, by the working linear model."""
+        """Kenward and Roger's addition to the covariance of γ, from the working linear mixed model."""
 
     @property
     @abstractmethod
@@ -129,7 +131,7 @@ class BatchFits(Fits):
         """The modes and the variances of the independent units' effects, each as outcome × cluster."""
 
     def warnings(self) -> dict[int, list[Reason]]:
-        """What `fit` would have warned of so far, for each outcome that has any."""
+        """By outcome, the warnings of the single fits that were made so far to supply details."""
         return dict(self._warnings)
 
     @contextlib.contextmanager
@@ -205,7 +207,10 @@ class BatchFits(Fits):
         }
 
     def variance_component_rows(self) -> dict[str, np.ndarray]:
-        """Any outcome whose rows the batch cannot give is fitted singly for them."""
+        """For each variance, by name, outcome × `COMPONENT_COLUMNS`.
+
+        An outcome for which the batch cannot give all of these is fitted singly to get them.
+        """
         terms = self.design.random
         rows = np.tile(UNESTIMATED_VARIANCE, (len(terms), self.outcomes.size, 1))
         rows[: len(self._problem.terms)] = self._variance_rows()
@@ -217,7 +222,10 @@ class BatchFits(Fits):
         return rows_by_name
 
     def random_intercepts(self) -> np.ndarray:
-        """A unit with no informative rows keeps its prior: a mode of zero, and the term's variance."""
+        """Outcome × independent unit × (the mode of its intercept, and that intercept's posterior variance).
+
+        A unit with no informative rows keeps its prior: a mode of zero, and the term's variance.
+        """
         variance = self._optima.variances[:, self.unit_term, None]
         unit_count = len(self.design.random[self.unit_term].labels)
         intercepts = np.zeros((variance.size, unit_count, 2))
@@ -226,7 +234,10 @@ class BatchFits(Fits):
         return intercepts * (variance > 0)[..., None]
 
     def dfbeta(self) -> np.ndarray:
-        """It is one Newton step, and zero for a coefficient that has no finite estimate."""
+        """Outcome × independent unit × coefficient: the approximate change in β without that unit.
+
+        The change is one step of Newton's method. It is zero for a coefficient that has no finite estimate.
+        """
         if self._are_units_crossed:
             steps = self._cluster_rows.deletions()[:, : self.clusters.size]
         else:

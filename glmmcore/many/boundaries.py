@@ -14,28 +14,29 @@ from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.linalg import inverse
 
 # A rough fit with a zero variance is given up if its criterion is this far below the estimate's. A rule of
-# thumb, meant to be more than that fit could gain from measuring REML's adjustment afresh.
+# thumb, meant to be more than that fit could gain if REML's adjustment (see `search.py`) were measured again.
 ROUGH_FIT_MARGIN = 0.1
 
 
 def try_zero_variance(search: Search, term: int, is_settled: np.ndarray, precision: float) -> np.ndarray:
-    """Refit with the term's variance at zero, and move each search there if that fits as well.
+    """Move each search to a zero variance of this term if that fits as well, and return which moved far.
 
-    It returns whether each search was moved from an estimate that was not near zero. That is a sign of
-    several maxima, which a batch does not settle.
+    Only settled searches whose variance is within a few standard errors of zero are refitted. The result is
+    True where a search was moved from an estimate of ρ ≥ `NEAR`. That is a sign of several maxima, which a
+    batch does not settle.
     """
     index = search.coefficient_count + term
     rho = search.theta[:, index]
     standard_errors = np.sqrt(inverse(-search.hessian)[:, index, index])
-    # The general path asks whether a standard deviation is within WEAK standard errors of zero. Its relative
-    # standard error is half that of the variance.
+    # As in the general path, ask whether the standard deviation is within NEAR_ZERO_Z standard errors of
+    # zero. Its relative standard error is half that of the variance.
     is_weak = -2 * np.expm1(-rho) < NEAR_ZERO_Z * standard_errors
     candidates = np.flatnonzero(is_settled & (rho > 0) & is_weak)
     has_moved_far = np.zeros(rho.size, dtype=bool)
     if not candidates.size:
         return has_moved_far
 
-    # Three passes, each closer than the last, of those that could still win.
+    # Maximise three times, each more precisely, and keep only the fits that could still match the estimate.
     at_zero = search.take(candidates)
     best_criterion = at_zero.criterion
     at_zero.fix_parameter(index, np.zeros(candidates.size))
@@ -59,7 +60,11 @@ def try_zero_variance(search: Search, term: int, is_settled: np.ndarray, precisi
 def has_higher_interior_maximum(
     search: Search, term: int, is_settled: np.ndarray, precision: float
 ) -> np.ndarray:
-    """For each outcome, whether a variance of about zero is, or may be, the lesser of two maxima."""
+    """For each outcome, whether the criterion may have a higher maximum at a larger variance of this term.
+
+    Only settled outcomes whose variance is about zero are checked. The result is True where a search from a
+    larger variance ends higher, or does not converge.
+    """
     index = search.coefficient_count + term
     has_higher = np.zeros(is_settled.size, dtype=bool)
     candidates = np.flatnonzero(is_settled & (search.theta[:, index] < NEAR))
@@ -80,10 +85,11 @@ def has_higher_interior_maximum(
 
 
 def _interior_starts(search: Search, index: int) -> np.ndarray:
-    """Outcome × parameter: where the criterion rises again as one variance leaves zero, or NaN if nowhere.
+    """Outcome × parameter: a θ at which the criterion rises again as one variance grows, or NaN if none.
 
-    The variance goes up a geometric grid. Each point takes one evaluation, since Newton's step predicts what
-    moving the other parameters would gain. It changes the `search`, which should be a copy.
+    `index` is the position in θ of that variance's ρ. The variance goes up a geometric grid. Each point takes
+    one evaluation, since Newton's step predicts what moving the other parameters would gain. The `search` is
+    changed, so it should be a copy.
     """
     starts = np.full(search.theta.shape, np.nan)
     active = np.arange(len(starts))
@@ -91,7 +97,7 @@ def _interior_starts(search: Search, index: int) -> np.ndarray:
     previous_criterion = boundary_criterion.copy()
     upper_bounds = search.upper[:, index].copy()
     theta = search.theta
-    # The points are too far apart for the error of the fewest nodes to matter.
+    # The fewest quadrature nodes suffice, as their error is small beside the change from point to point.
     search.nodes = np.minimum(search.nodes, LADDER[0])
     for rho in np.log1p(RUNGS):
         theta[:, index] = search.lower[:, index] = search.upper[:, index] = rho

@@ -13,7 +13,11 @@ from glmmcore.values import R_MISSING, is_whole
 
 
 def read_counts(data: pd.DataFrame, events: Any, trials: Any, family: Family) -> tuple[pd.Index, Counts]:
-    """The outcomes' names, and their counts. A row whose events or trials are missing gets none of either."""
+    """The outcomes' names, and their checked counts.
+
+    Where the events or the trials are missing, both are set to zero, which leaves that row out of that
+    outcome.
+    """
     events = _table_with_rows_of(data, "events", events)
     if events.columns.has_duplicates:
         name = events.columns[events.columns.duplicated()][0]
@@ -34,7 +38,10 @@ def read_counts(data: pd.DataFrame, events: Any, trials: Any, family: Family) ->
 
 
 def _trials_table(data: pd.DataFrame, events: pd.DataFrame, trials: Any, family: Family) -> pd.DataFrame:
-    """The trials, as one column that all outcomes share or as a column for each of those of `events`."""
+    """The trials, as one column that all outcomes share or as a column for each column of `events`.
+
+    For the Poisson, `trials` may be None, which gives every row an exposure of 1.
+    """
     if trials is None and family.has_trials:
         raise DataError("The binomial family needs `trials`, such as each sample's number of cells.")
     if isinstance(trials, str):
@@ -82,7 +89,11 @@ def _table_with_rows_of(data: pd.DataFrame, argument: str, values: Any) -> pd.Da
 
 
 def _checked_numbers(argument: str, table: pd.DataFrame, must_be_whole: bool) -> np.ndarray:
-    """The table's numbers as column × row, with NaN where one is missing. None may be negative."""
+    """The table's numbers as column × row, with NaN where one is missing.
+
+    A negative or infinite number raises `DataError`. With `must_be_whole` so does a fraction, unless it is
+    only a rounding error, in which case it is rounded.
+    """
     for dtype in set(table.dtypes):
         if dtype.kind not in "biuf":
             column = table.columns[table.dtypes == dtype][0]

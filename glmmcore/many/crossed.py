@@ -56,7 +56,7 @@ class CrossedFits(BatchFits):
         return JointMode(effects, mode.scores, np.maximum(mode.model.weights, LEAST_WEIGHT))
 
     def warnings(self) -> dict[int, list[Reason]]:
-        """First among them is that an outcome has too few events for Laplace's approximation."""
+        """By outcome, the warnings so far, preceded by any of too few events for Laplace's approximation."""
         warnings = super().warnings()
         is_poor = is_laplace_poor(self._full) & self.is_laplace[:, None]
         for index in np.flatnonzero(is_poor.any(axis=1)):
@@ -103,7 +103,7 @@ class CrossedFits(BatchFits):
         profiling = cross_hessian.mT @ inverse(full.information) @ cross_hessian
         rho_hessian = full.hessian[:, coefficient_count:, coefficient_count:] + profiling
 
-        # By the chain rule to the variances, where they are added to those of the adjustment.
+        # Convert them to derivatives in the variances, and add those of REML's adjustment.
         variance_per_rho = variances + full.sampling_variance
         working_model = CrossedSatterthwaite(self._problem, self._joint_mode.weights, variances)
         gradient, hessian = working_model.adjustment()
@@ -111,14 +111,18 @@ class CrossedFits(BatchFits):
         slope_products = variance_per_rho[..., None] * variance_per_rho[:, None]
         hessian += (rho_hessian - diagonal * rho_gradient[..., None]) / slope_products
 
-        # On to the standard deviations, and back by the delta method.
+        # Convert the Hessian to the standard deviations. The delta method then gives the variances' errors.
         variance_per_sd = 2 * np.sqrt(variances)
         sd_hessian = variance_per_sd[..., None] * hessian * variance_per_sd[:, None]
         sd_hessian += 2 * diagonal * gradient[..., None]
         return variance_per_sd * np.sqrt(inverse(-sd_hessian).diagonal(axis1=1, axis2=2))
 
     def _variance_rows(self) -> np.ndarray:
-        """Only outcomes that kept Laplace's approximation get limits, and none does in a small study."""
+        """Term × outcome × `COMPONENT_COLUMNS`, with NaN where only the general path can give them.
+
+        An outcome that was refitted by quadrature has NaN limits. Everything is NaN if all outcomes were, or
+        if the independent units and each factor that crosses them have at most `FEW_CLUSTERS` levels.
+        """
         full = self._full
         terms = self._problem.terms
         rows = np.full((len(terms), self.outcomes.size, len(COMPONENT_COLUMNS)), np.nan)
@@ -142,7 +146,10 @@ class CrossedFits(BatchFits):
         return rows
 
     def random_intercepts(self) -> np.ndarray:
-        """An outcome that was refitted by quadrature is fitted singly for them."""
+        """Outcome × independent unit × (the mode of its intercept, and that intercept's posterior variance).
+
+        An outcome that was refitted by quadrature is fitted singly to get them.
+        """
         intercepts = super().random_intercepts()
         for index in np.flatnonzero(~self.is_laplace):
             with self._single_fit(self.outcomes[index]) as fit:

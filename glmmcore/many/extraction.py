@@ -21,7 +21,7 @@ from glmmcore.numerics.linalg import inverse
 
 # The log mean of a row that is unused or separated: so low that its exponential is zero.
 EMPTY_ROW_LOG_MEAN = -1e3
-# The share of the events that such a row keeps all the same, so that the information can be inverted.
+# The least share of an outcome's events that a row's fitted mean has, so that the information is invertible.
 LEAST_ROW_SHARE = 1e-10
 
 
@@ -56,7 +56,7 @@ class ResultAxes(NamedTuple):
         return self.unit_count + self.crossed_levels
 
     def units_of(self, fits: Fits) -> np.ndarray:
-        """The caller's code for each independent unit that these fits know."""
+        """The caller's code for each independent unit in the design of these fits, in that design's order."""
         term = fits.design.random[fits.unit_term]
         units = np.empty(len(term.labels), dtype=int)
         units[term.codes] = self.unit_codes[fits.rows]
@@ -105,7 +105,7 @@ class Extraction:
         return shapes
 
     def extract(self, fits: Fits) -> dict[str, Any]:
-        """What was asked for of these fits, by name."""
+        """The arrays that the request asks for, from these fits, by their names in `shapes`."""
         arrays = self._extract_details(fits) if self.request.details else {}
         arrays |= self._extract_contrasts(fits)
         if fits.has_standard_errors:
@@ -113,7 +113,10 @@ class Extraction:
         return arrays
 
     def _extract_contrasts(self, fits: Fits) -> dict[str, np.ndarray]:
-        """The arrays with an entry for each single contrast, through all the matrices in turn."""
+        """The arrays that have an entry for each contrast, with the rows of all the matrices end to end.
+
+        The entries are NaN for a contrast that the design cannot estimate.
+        """
         no_contrasts = np.empty((0, self.columns.matrix.shape[1]))
         all_contrasts = np.vstack([no_contrasts, *self.contrasts])
         is_estimable = ~np.isnan(all_contrasts).any(axis=1)
@@ -153,7 +156,10 @@ class Extraction:
         return arrays
 
     def _fitted_means(self, fits: Fits, events: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        """Each row's Poisson mean by the coefficients alone, scaled so that they add up to the events."""
+        """Each row's Poisson mean without the random effects, scaled to add up to the outcome's events.
+
+        A row that is unused or separated gets only `LEAST_ROW_SHARE` of the events.
+        """
         log_rates, is_separated = fits.estimates(self.columns.matrix)
         is_unused = trials == 0
         log_exposures = np.log(np.where(is_unused, 1.0, trials))
@@ -162,9 +168,11 @@ class Extraction:
         return shares * events.sum(axis=-1, keepdims=True)
 
     def _joint_df(self, fits: Fits) -> np.ndarray:
-        """Matrix of contrasts × the degrees of freedom of (the model, the sandwich's trace, the sandwich).
+        """For each matrix of contrasts, three degrees of freedom for its joint test.
 
-        They are NaN for a matrix of one contrast, and for one that no outcome here can estimate.
+        They are those of the model's covariance, of the sandwich's trace, and of a Wishart approximation to
+        the sandwich. They are NaN for a matrix of one contrast, and for a matrix that none of these outcomes
+        can estimate. The last two are also NaN unless the sandwich was requested.
         """
         df = np.full((*np.shape(fits.outcomes), len(self.contrasts), 3), np.nan)
         for index, matrix in enumerate(self.contrasts):
@@ -181,9 +189,10 @@ class Extraction:
         return df
 
     def _cluster_contributions(self, fits: Fits) -> np.ndarray:
-        """Coefficient × cluster: each one's contribution to the sandwich, or 0 for one that the fits lack.
+        """Coefficient × cluster: each cluster's contribution to the sandwich, or 0 if the fits lack it.
 
-        The independent units come first, by the caller's codes. The levels of crossed factors come last.
+        The independent units come first, by the caller's codes. The levels of crossed factors that the fits
+        have fill the last columns, and are not placed by their codes.
         """
         contributions = fits.sandwich.contributions.mT
         units = self.axes.units_of(fits)[fits.clusters]
@@ -236,7 +245,11 @@ class Extraction:
 def _estimate(
     arrays: Mapping[str, np.ndarray], contrasts: np.ndarray, index: int, first_row: int
 ) -> Estimate:
-    """The estimate of the `index`th matrix of contrasts, whose rows begin at `first_row` among all."""
+    """The `Estimate` of one matrix of contrasts, for all the outcomes.
+
+    `index` is the matrix's position among the matrices, and `first_row` is the position of its first row
+    among the rows of them all.
+    """
     rows = slice(first_row, first_row + len(contrasts))
     estimates = arrays["estimates"][:, rows]
     is_finite = (arrays["is_separated"][:, rows] == 0).all(axis=1)

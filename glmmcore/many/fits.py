@@ -30,7 +30,8 @@ class Variances(NamedTuple):
     model_df: np.ndarray
     robust: np.ndarray  # by the CR2 sandwich
     robust_df: np.ndarray
-    is_lone: np.ndarray  # one cluster alone fixes a part of it, so that part of `robust` is the model's
+    # Whether part of the estimate rests on a single cluster. That part of `robust` is then the model's.
+    is_lone: np.ndarray
 
 
 class Fits(ABC):
@@ -45,7 +46,7 @@ class Fits(ABC):
     rows: np.ndarray  # the indices of those rows in the whole design
     separated: np.ndarray  # for each of those rows, whether it is predicted perfectly
     unit_term: int  # the position of the random term whose clusters are the independent units
-    has_standard_errors: bool  # False if separation leaves too little for a variance between those units
+    has_standard_errors: bool  # False if separation leaves too few rows to estimate those units' variance
 
     @property
     def is_laplace(self) -> Any:
@@ -63,7 +64,10 @@ class Fits(ABC):
 
     @abstractmethod
     def has_kenward_roger_term(self, robust: bool) -> bool:
-        """Whether Kenward and Roger's inflation is in the sandwich, or else in the calibrated covariance."""
+        """Whether a covariance includes Kenward and Roger's inflation, for any of these outcomes.
+
+        That covariance is the sandwich if `robust`, and otherwise the calibrated one.
+        """
 
     @abstractmethod
     def df(self, contrasts: np.ndarray) -> np.ndarray:
@@ -93,11 +97,11 @@ class Fits(ABC):
 
     @abstractmethod
     def paper_variances(self) -> tuple[np.ndarray, Any]:
-        """The asymptotic variances of Gao, Mo and Lyu, which are defined for one random intercept.
+        """The asymptotic variances of Gao, Mo and Lyu, and whether they understate that of the intercept.
 
-        They are each of `PAPER_SE_TYPES` × (the coefficients, and then the variance). It also returns
-        whether the intercept's are too small, as they can be beside an uncentred covariate that varies within
-        clusters.
+        They are defined for one random intercept, and their shape is `PAPER_SE_TYPES` × (the coefficients,
+        and then the variance). They are NaN if the fit is singular. The intercept's can be too small if the
+        model has an uncentred covariate that varies within clusters.
         """
 
     @abstractmethod
@@ -106,7 +110,7 @@ class Fits(ABC):
 
     @abstractmethod
     def dfbeta(self) -> np.ndarray:
-        """Independent unit × coefficient: about how the coefficient would change without that unit."""
+        """Independent unit × coefficient: the approximate change in the coefficient without that unit."""
 
     def contrast_variances(self, contrasts: np.ndarray, with_robust: bool = True) -> Variances:
         """The variances of the contrasts' estimates. Without `with_robust`, the sandwich's fields are NaN."""
@@ -117,7 +121,8 @@ class Fits(ABC):
         sandwich = self.sandwich
         robust = variances_of(contrasts, sandwich.covariance)
         robust_df = sandwich.df(contrasts)
-        robust_df = np.where(np.isnan(robust_df), model_df, robust_df)  # all its variance is from the model
+        # The sandwich has no degrees of freedom for a contrast whose variance all comes from the model.
+        robust_df = np.where(np.isnan(robust_df), model_df, robust_df)
         return Variances(model, model_df, robust, robust_df, sandwich.rests_on_one_cluster(contrasts))
 
 

@@ -1,6 +1,7 @@
 """Laplace's approximation for many outcomes whose random intercepts are crossed, as donors and pools are.
 
-With effects b of covariance Σ, indicators Z, linear predictor η and row weights W, the log-likelihood is
+With random effects b of covariance Σ, their indicator matrix Z, the linear predictor η, the density f of a
+response y, and the rows' working weights W, the log-likelihood is
 
     ℓ = Σ_rows log f(y | η) − ½ b'Σ⁻¹b − ½ log det(I + ΣZ'WZ),  at the joint mode of b.
 
@@ -19,7 +20,8 @@ from glmmcore.integration.modes import MAX_ETA_STEP, MOST_STEPS
 from glmmcore.many.likelihoods import Likelihoods, LogLikelihood
 from glmmcore.numerics.intercepts import InterceptModel
 
-# The search for the mode ends after a step in η this small. Newton's method then has half its square left.
+# The search for the mode ends after a step in η this small. Newton's method converges quadratically, so the
+# error that is left is about half the square of that step.
 MODE_STEP_TOLERANCE = 1e-5
 
 
@@ -86,16 +88,17 @@ class LaplaceLikelihoods(Likelihoods):
         state: np.ndarray,
         by_cluster: bool = False,
     ) -> LogLikelihood:
-        """The approximate log-likelihood, or −∞ where the mode was not found. It updates `state`.
+        """Laplace's approximation to the log-likelihood, with its gradient and Hessian in θ.
 
-        `nodes` and `by_cluster` belong to quadrature, and play no part here.
+        The value is −∞ for an outcome whose mode was not found. For the others, `state` is updated in place.
+        The arguments `nodes` and `by_cluster` are for quadrature, and are ignored.
         """
         mode = self.joint_mode(outcomes, theta, sampling_variance, state)
         intercepts = mode.model.intercepts
         variances = mode.model.variances
         prior_variances = variances.repeat(intercepts.sizes, axis=1)  # outcome × effect
-        # Σ⁻¹b. At the mode it is also Z' · scores, which rounds more where counts are large, and so serves
-        # only where a variance is zero.
+        # Σ⁻¹b. At the mode it is also Z' · scores. That form has more rounding error where counts are large,
+        # so it is used only where a variance is zero.
         effect_scores = intercepts.multiply_transposed(mode.scores)
         np.divide(mode.effects, prior_variances, out=effect_scores, where=prior_variances > 0)
         penalty = np.vecdot(effect_scores, mode.effects) + mode.model.log_determinant
@@ -109,7 +112,10 @@ class LaplaceLikelihoods(Likelihoods):
     def information_nearby(
         self, outcomes: np.ndarray, theta: np.ndarray, sampling_variance: np.ndarray, state: np.ndarray
     ) -> np.ndarray:
-        """The observed information of the coefficients, so near the `state` that one step finds the mode."""
+        """The observed information of the coefficients, at a θ very near the one that gave `state`.
+
+        From so near, one step of Newton's method finds the mode. `state` is not changed.
+        """
         mode = self.joint_mode(outcomes, theta, sampling_variance, state, tolerance=MAX_ETA_STEP)
         no_variances = sampling_variance[:, :0]
         _, hessian = self._derivatives(outcomes, mode, mode.effects, no_variances)
@@ -124,7 +130,7 @@ class LaplaceLikelihoods(Likelihoods):
         model = mode.model
         intercepts = model.intercepts
         columns = self.problem.matrix.T
-        eta_derivatives = model.residuals(columns[None])  # in each coefficient, as the mode follows
+        eta_derivatives = model.residuals(columns[None])  # dη/d(coefficient), as the mode moves too
         weight_slopes, _ = self._weight_derivatives(outcomes, mode)
         log_det_in_eta = model.row_variances * weight_slopes
         row_gradients = mode.scores[:, None] * columns - log_det_in_eta[:, None] * eta_derivatives / 2
@@ -135,7 +141,10 @@ class LaplaceLikelihoods(Likelihoods):
         return gradients[..., outermost].mT, np.moveaxis(hessians[..., outermost], -1, 1)
 
     def hessian_rounding(self, noise: np.ndarray, rho: np.ndarray) -> np.ndarray:
-        """The relative error in each outcome's Hessian: at least what the finite differences leave."""
+        """The relative error in each outcome's Hessian, given the rounding error `noise` in its value.
+
+        It is never less than the error of the finite differences in `_weight_derivatives`. `rho` is ignored.
+        """
         return np.maximum(noise / len(self.problem.means), ROUGHNESS)
 
     def _weight_derivatives(self, outcomes: np.ndarray, mode: LaplaceMode) -> tuple[np.ndarray, np.ndarray]:
@@ -161,19 +170,19 @@ class LaplaceLikelihoods(Likelihoods):
         rho_indices = coefficient_count + terms
         effect_of_row = intercepts.indices[terms]  # term × row
 
-        # How each parameter moves η (outcome × parameter × row): first while the rows' scores are held, and
-        # then in all, as the mode follows.
+        # The derivatives of η in θ, as outcome × parameter × row. The partial ones hold the rows' scores
+        # fixed, and the total ones let the mode move with θ.
         eta_partials = np.empty((outcomes.size, coefficient_count + terms.size, weights.shape[1]))
         eta_partials[:, :coefficient_count] = self.problem.matrix.T
         eta_partials[:, rhos] = variance_slopes[..., None] * effect_scores.take(effect_of_row, axis=1)
         eta_derivatives = model.residuals(eta_partials)
 
-        # The part of the penalised log density.
+        # The derivatives of the penalised log density, which is the first two terms of ℓ.
         score_decreases = weights[:, None] * eta_derivatives
         gradient = (eta_partials @ mode.scores[..., None])[..., 0]
         hessian = -eta_partials @ score_decreases.mT
 
-        # The part of the log determinant, which depends on θ through the variances and through the weights.
+        # The derivatives of the log determinant, which depends on θ through the variances and the weights.
         weight_slopes, weight_curvatures = self._weight_derivatives(outcomes, mode)
         row_variances = model.row_variances  # the log determinant's gradient in the weights
         variance_jacobian = np.zeros((*eta_partials.shape[:2], len(intercepts.terms)))
@@ -187,7 +196,7 @@ class LaplaceLikelihoods(Likelihoods):
         log_det_hessian += (eta_derivatives * row_curvatures[:, None]) @ eta_derivatives.mT
         gradient -= (eta_derivatives @ log_det_in_eta[..., None])[..., 0] / 2
 
-        # What only the variances have.
+        # The further terms that only the derivatives in ρ have.
         if terms.size:
             effect_adjoints = intercepts.multiply_transposed(log_det_in_eta - weights * adjoint)
             row_adjoints = variance_slopes[..., None] * effect_adjoints.take(effect_of_row, axis=1)

@@ -61,7 +61,7 @@ class Likelihoods:
     """
 
     def __init__(self, problem: Problem, family: Family, counts: Counts) -> None:
-        """`counts` has the rows of the problem's design, in that design's order."""
+        """Put the counts in the problem's order of rows. They are given in the order of its design."""
         self.problem = problem
         self.family = family
         self.events, self.trials = counts.of(slice(None), problem.rows)
@@ -147,7 +147,10 @@ class Likelihoods:
         return LogLikelihood(totals[..., 0], gradient, hessian)
 
     def hessian_rounding(self, noise: np.ndarray, rho: np.ndarray) -> np.ndarray:
-        """The relative rounding error in each outcome's Hessian, from that in its value (the `noise`)."""
+        """The relative rounding error in each outcome's Hessian.
+
+        `noise` is the rounding error in its log-likelihood. The result grows as the smallest ρ nears zero.
+        """
         return noise / len(self.problem.means) / rho.min(axis=1, initial=1.0)
 
     def _scratch(self, parameter_count: int, node_count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -172,9 +175,10 @@ def _linked_address_tables(
 ) -> np.ndarray:
     """The kernel's argument for each outcome: a row with the address and the extents of every array.
 
-    `task_fields` has the arrays in the order of `kernels.task.Task`. Each comes with None if all tasks share
-    it, and otherwise with the entry on its first axis that each task gets. In every row, the field
-    `following` points to the next row, so that one call of the kernel does them all.
+    A task is the evaluation of one outcome. `task_fields` has the arrays in the order of `kernels.task.Task`.
+    Each array is paired with None if all tasks share it, and otherwise with each task's index on its first
+    axis. In every row but the last, the field `following` points to the next row, so that one call of the
+    kernel does all the tasks.
     """
     words: list[int] = []
     byte_offsets = {}  # by the column of the address that they are added to

@@ -43,7 +43,8 @@ def has_full_rank(
 ) -> np.ndarray:
     """For each outcome, whether the columns are still linearly independent on the rows that it uses.
 
-    With `cluster_starts`, the first row of each cluster, the columns are first centred within the clusters.
+    They are assumed to be independent on all the rows. With `cluster_starts`, the first row of each cluster,
+    the columns are first centred within the clusters.
     """
     is_full_rank = np.ones(len(is_used), dtype=bool)
     lacks_rows = ~is_used.all(axis=1)
@@ -64,10 +65,11 @@ def has_full_rank(
 def keeps_structure(problem: Problem, strata: list[Stratum], is_used: np.ndarray) -> np.ndarray:
     """For each outcome, whether the rows that it uses keep the structure of the whole problem.
 
-    Whatever varied within the clusters of a term must still do so, and each variance must still have a degree
-    of freedom.
+    The columns must keep their full rank, whatever varied within the clusters of a term must still do so, and
+    each variance must still have a degree of freedom. If a column varies within the innermost clusters, the
+    outcome must use all or none of each such cluster's rows. With crossed terms, it must use every row.
     """
-    if not problem.is_nested:  # its strata are not known by outcome
+    if not problem.is_nested:  # the strata of crossed terms cannot be resized for each outcome
         return np.asarray(is_used.all(axis=1))
     is_intact = has_full_rank(problem.matrix, is_used)
     outer_starts = problem.row_starts[problem.unit_starts[:-1]]
@@ -79,7 +81,7 @@ def keeps_structure(problem: Problem, strata: list[Stratum], is_used: np.ndarray
         is_intact &= np.asarray(stratum.df) >= 1
         is_intact &= has_full_rank(problem.matrix @ within_directions, is_used, cluster_starts)
     if problem.deviations.size:
-        # They are from the mean of all an innermost cluster's rows, so it must keep all its rows or none.
+        # The deviations are from the mean of all of a cluster's rows, so they hold only for a whole cluster.
         is_in_used_cluster = used_clusters(problem, is_used)[-1].repeat(problem.sizes, axis=1)
         is_intact &= (is_in_used_cluster == is_used).all(axis=1)
     return is_intact

@@ -20,7 +20,8 @@ from glmmcore.many.likelihoods import Counts, has_kernel
 from glmmcore.many.missing_rows import has_full_rank
 from glmmcore.numerics.elimination import TooDenseError
 
-# A rule of thumb. It bounds the memory where every outcome leaves out different rows.
+# The most `DesignSubset`s that a model keeps. A rule of thumb, which bounds the memory that is used where
+# every outcome leaves out different rows.
 MAX_CACHED_SUBSETS = 64
 
 
@@ -45,7 +46,10 @@ class DesignSubset:
     """
 
     def __init__(self, design: Design, rows: np.ndarray, reasons: list[Reason], unit: str | None) -> None:
-        """`unit` names the term of the independent units. If there is none such, they are the outermost."""
+        """Keep the design, and find the position of the random term that is named `unit`.
+
+        If no term has that name, the clusters of the outermost term are the independent units.
+        """
         self.design = design
         self.rows = rows
         self.reasons = reasons
@@ -87,7 +91,11 @@ def can_integrate(problem: Problem, family: Family) -> bool:
 
 
 def _arrange_for_batch(design: Design, term_count: int) -> BatchProblem | None:
-    """The design with that many of its outer terms; None unless they are intercepts that can be estimated."""
+    """The design arranged for a batch, with only its `term_count` outermost random terms.
+
+    The result is None if there is no random term or no fixed column, if a term is more than an intercept, if
+    the coefficients or the variances cannot be estimated, or if crossed terms are too dense to factorise.
+    """
     if not (term_count and design.names):
         return None
     if not all(term.is_intercept for term in design.random[:term_count]):
@@ -121,8 +129,8 @@ class ManyModel:
         """Code the design.
 
         Each of the `structures` is a set of random terms, in the columns of `frame`. An outcome gets the
-        first whose variances its rows can tell apart. The clusters of the term that is called `unit`, or else
-        of the outermost, are the independent units.
+        first structure whose variances are identifiable from its rows. The independent units are the clusters
+        of the term that is named `unit`, or else those of the outermost term.
         """
         self.names = tuple(names)
         self.structures = structures
@@ -135,7 +143,7 @@ class ManyModel:
         self.whole = self.subset(np.ones(len(frame), dtype=bool))
 
     def subset(self, is_used: np.ndarray, structure: int = 0) -> DesignSubset:
-        """The design on these rows, with the random terms of that one of the `structures`."""
+        """The design on the rows where `is_used`, with the random terms of `structures[structure]`."""
         key = (structure, is_used.tobytes())
         if key in self._subsets:
             return self._subsets[key]
@@ -148,13 +156,13 @@ class ManyModel:
         return subset
 
     def check_identifiable(self) -> None:
-        """Refuse a design whose variances no outcome could tell apart."""
+        """Raise `DesignError` if the variances are not identifiable even from all the rows."""
         problem = arrange(self.whole.design)
         if reason := unidentified(problem, find_strata(problem)):
             raise DesignError(reason)
 
     def separations(self, family: Family, counts: Counts, outcomes: np.ndarray) -> dict[int, Separation]:
-        """The separation of each of these outcomes that has one, among the rows that the outcome uses."""
+        """By outcome, the `Separation` of each of the `outcomes` that has one on the rows that it uses."""
         columns, basis = self._orthonormal
         suspects = outcomes[may_be_separated(columns, family, counts.of(outcomes))]
         separations = {}
@@ -174,10 +182,11 @@ class ManyModel:
 
 
 def may_be_separated(columns: np.ndarray, family: Family, counts: Counts) -> np.ndarray:
-    """For each outcome, False if a quick test rules separation out.
+    """For each outcome, whether it may be separated: False if a quick test rules that out.
 
-    A separating direction of the coefficients cannot move a row that has both successes and failures, or for
-    the Poisson any events. So there is none if the columns have full rank on those rows.
+    A separating direction of the coefficients cannot change the linear predictor of a row that has both
+    successes and failures or, for the Poisson, of a row that has any events. So there is no such direction if
+    the columns have full rank on those rows.
     """
     is_interior = counts.events > 0
     if family.has_trials:
@@ -186,7 +195,11 @@ def may_be_separated(columns: np.ndarray, family: Family, counts: Counts) -> np.
 
 
 def with_counts(design: Design, family: Family, counts: Counts, outcome: int, rows: np.ndarray) -> Design:
-    """The design with one outcome as its response. `rows` are those of `counts` that the design has."""
+    """The design with this family, and with one outcome's events as its response.
+
+    `rows` selects the rows of `counts` that the design has. For the Poisson, the logarithm of the trials is
+    added to the offset.
+    """
     events = counts.events[outcome, rows].astype(float)
     trials = counts.trials[outcome, rows].astype(float)
     if family.has_trials:

@@ -56,10 +56,10 @@ class NestedFits(BatchFits):
 
     @functools.cached_property
     def _joint_state(self) -> np.ndarray:
-        """The state at the joint mode of all the effects.
+        """The kernel's state at the joint mode of all the effects.
 
-        An outer mode that is found with the inner effects integrated out is not quite the joint one. An
-        evaluation with a single node gives that.
+        Quadrature finds an outer effect's mode with the inner effects integrated out, which is not quite the
+        joint mode. An evaluation with a single node gives the joint mode.
         """
         full = self._full
         state = full.state.copy()
@@ -69,7 +69,10 @@ class NestedFits(BatchFits):
 
     @functools.cached_property
     def _joint_mode(self) -> JointMode:
-        """It is needed only where there are two terms."""
+        """The joint mode of the effects, with the rows' scores and weights there.
+
+        It assumes two random terms, since nothing asks for it where there is one.
+        """
         full = self._full
         problem = self._problem
         likelihoods = full.likelihoods
@@ -110,7 +113,8 @@ class NestedFits(BatchFits):
     def _rows_of_term(self, term: int, derivatives: np.ndarray) -> np.ndarray:
         """Outcome × `COMPONENT_COLUMNS` for one term's variance, allowing for effects that are not normal.
 
-        `derivatives` is outcome × order × cluster, and shows the effects' skewness and kurtosis.
+        `derivatives` has the first four derivatives of each cluster's marginal log-likelihood, as outcome ×
+        order × cluster. The effects' skewness and kurtosis are estimated from them.
         """
         optima = self._optima
         sampling_variance = self._full.sampling_variance[:, term]
@@ -130,7 +134,11 @@ class NestedFits(BatchFits):
         return np.column_stack([variances, se * np.sqrt(shape.inflation), df / shape.inflation, limits])
 
     def paper_variances(self) -> tuple[np.ndarray, np.ndarray]:
-        """A batch has the formulas only for designs whose columns are all constant within clusters."""
+        """The asymptotic variances of Gao, Mo and Lyu, and whether they understate that of the intercept.
+
+        A batch has their formulas only for a design whose columns are all constant within clusters. With any
+        other design, each outcome is fitted singly to get them.
+        """
         if self._problem.deviations.size:
             return self._paper_variances_of_single_fits()
         state = self._full.state[:, 0]

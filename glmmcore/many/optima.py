@@ -29,10 +29,10 @@ from glmmcore.many.working_start import start_crossed_search
 from glmmcore.numerics.hermite import LADDER
 from glmmcore.numerics.linalg import are_positive_definite, identity, inverse, rounding_in_inverses
 
-# How often the number of nodes is checked, if the search keeps ending far from the last check. A rule of
-# thumb: an outcome that needs more is left to the general path.
+# The most times that the number of nodes is checked. It is checked again whenever the search ends far from
+# the last check. A rule of thumb: an outcome that needs more checks is left to the general path.
 MAX_NODE_CHECKS = 3
-# A model with fewer terms is the better only if its criterion is higher by this much, and not by rounding.
+# A model with fewer terms counts as better only if its criterion is higher by this much, to ignore rounding.
 CRITERION_TIE = 1e-7
 
 
@@ -45,8 +45,8 @@ class Optima:
     """
 
     full: Search
-    is_settled: np.ndarray  # the others are left to the general path
-    criterion: np.ndarray
+    is_settled: np.ndarray  # an outcome that is not settled is left to the general path
+    criterion: np.ndarray  # the REML criterion of the best model
     coefficients: np.ndarray  # × coefficient, of the design's own columns
     covariance: np.ndarray  # × coefficient × coefficient
     variances: np.ndarray  # × the design's random terms
@@ -136,7 +136,11 @@ def _optimise_by_laplace(
 
 
 def is_laplace_poor(search: Search) -> np.ndarray:
-    """Outcome × term: whether it varies, and its median cluster has too few events for the approximation."""
+    """Outcome × term: whether Laplace's approximation is likely to be poor for that term.
+
+    It is if the term's variance is positive, and the information in its median cluster is below `THIN`, as
+    with very few events.
+    """
     likelihoods = search.likelihoods
     intercepts = likelihoods.problem.intercepts
     weights = likelihoods.family.expected_weight(likelihoods.trials[search.outcomes], search.state)
@@ -146,9 +150,11 @@ def is_laplace_poor(search: Search) -> np.ndarray:
 
 
 def _refit_by_quadrature(optima: Optima, counts: Counts, precision: float) -> None:
-    """Where Laplace's approximation is poor and the terms that vary are nested, fit those by quadrature.
+    """Refit by quadrature the outcomes for which Laplace's approximation is poor, and update `optima`.
 
-    A single fit does the same, in `estimation/estimate.py`.
+    That is possible only if some variances are zero, and the terms that remain are nested. If those terms
+    have no compiled kernel, the outcome is left to the general path. A single fit refits in the same way, in
+    `estimation/estimate.py`.
     """
     search = optima.full
     problem = search.likelihoods.problem
@@ -174,7 +180,7 @@ def _refit_by_quadrature(optima: Optima, counts: Counts, precision: float) -> No
 def with_more_nodes(search: Search, chosen: np.ndarray) -> Search:
     """A copy of the `chosen` searches, evaluated with the next number of nodes in `LADDER`.
 
-    One that already has the most that can be afforded keeps its number.
+    A search keeps its number of nodes if the next would need more than `MOST_POINTS` points.
     """
     term_count = len(search.likelihoods.problem.terms)
     affordable = np.array([nodes for nodes in LADDER if nodes**term_count <= MOST_POINTS])
@@ -218,9 +224,10 @@ def _maximise_nearby(search: Search, tolerance: float, unmeasured_steps: int = 0
 
 
 def _maximise_with_enough_nodes(search: Search, precision: float) -> np.ndarray:
-    """Maximise roughly, add nodes until more change nothing, and maximise closely.
+    """Maximise with enough quadrature nodes, and return for which searches they are known to suffice.
 
-    It returns for which searches the nodes are known to suffice at the maximum.
+    It maximises roughly, adds nodes until more would change nothing, and then maximises to the `precision`.
+    If that moves a search by a standard error or more, its nodes are checked again.
     """
     unit_count = search.state.shape[-1]
     tolerance = np.maximum(max(QUADRATURE_TOLERANCE, precision), ROUGHNESS_MARGIN * search.noise / unit_count)
@@ -253,7 +260,8 @@ def _maximise_with_enough_nodes(search: Search, precision: float) -> np.ndarray:
 def _optima_at(search: Search, is_settled: np.ndarray) -> Optima:
     """The estimates at which the searches stand, in the design's own units.
 
-    An outcome stays settled only if it shows no sign of separation, nor rounding that `fit` would warn of.
+    An outcome stays settled only if it shows no sign of separation, and no rounding error that `fit` would
+    warn of. `is_settled` is changed in place.
     """
     problem = search.likelihoods.problem
     coefficient_count = search.coefficient_count
@@ -290,10 +298,12 @@ def _optima_at(search: Search, is_settled: np.ndarray) -> Optima:
 
 
 def _compare_with_reduced_models(optima: Optima, counts: Counts, precision: float) -> None:
-    """Refit without each nested term whose variance is near zero, as `estimation/estimate.py` does.
+    """Refit without each nested term whose variance is near zero, and update `optima`.
 
-    An outcome whose variance is at its floor takes the estimates of the reduced model. One whose variance is
-    above the floor, and whose reduced model is still the better, may have a third maximum, and is unsettled.
+    An outcome whose variance is at its floor takes the estimates of the reduced model. If its variance is
+    above the floor and the reduced model still fits better, the criterion may have a third maximum, so the
+    outcome is left to the general path. So is one whose reduced model is not settled. A single fit makes the
+    same comparison, in `estimation/estimate.py`.
     """
     search = optima.full
     problem = search.likelihoods.problem

@@ -17,26 +17,28 @@ class Request(NamedTuple):
     robust: bool = True  # the CR2 sandwich
     by_cluster: bool = False  # each cluster's contribution to that sandwich
     details: bool = False  # the `Details`
-    precision: float | None = None  # of the fit, in standard errors; by default that of `glmmcore.fit`
+    precision: float | None = None  # of a batch's fits, in standard errors; by default as `glmmcore.fit`
     threads: int = 1
-    fitted_sampling: bool = False  # the field of that name in each `Estimate`
+    fitted_sampling: bool = False  # whether to compute `Estimate.fitted_sampling`
 
 
 class Estimate(NamedTuple):
-    """One contrast of the coefficients, or k of them that are tested jointly."""
+    """The estimate of one contrast of the coefficients, or of k contrasts that are tested jointly."""
 
-    limits: np.ndarray  # k: the estimates, which separation makes ±∞ or NaN
+    limits: np.ndarray  # k: the estimates, which are ±∞ or NaN where separation leaves no finite one
     values: np.ndarray  # k: the same if all are finite and have standard errors, and otherwise NaN
     covariance: np.ndarray  # k × k: their covariance by the model
     robust: np.ndarray  # k × k: their covariance by the sandwich
-    # k × k: their covariance from counting alone, were all rows drawn at one rate with no random effects.
+    # k × k: their covariance from binomial or Poisson sampling alone, if all rows had the outcome's overall
+    # rate and there were no random effects.
     sampling: np.ndarray
-    # k × k: the same at the rates that the coefficients give. It is for the Poisson.
+    # k × k: the same, with each row at the rate that the coefficients give it. It is only for the Poisson.
     fitted_sampling: np.ndarray
     df: np.ndarray  # the degrees of freedom of `covariance`, by Satterthwaite's method
-    robust_df: np.ndarray  # those of `robust`, or of its trace if k > 1
-    wishart_df: np.ndarray  # those of `robust` as a matrix
-    is_lone: np.ndarray  # one cluster alone fixes a part of it, so that part of `robust` is the model's
+    robust_df: np.ndarray  # the degrees of freedom of `robust`, or of its trace if k > 1
+    wishart_df: np.ndarray  # those of a Wishart approximation to `robust`; the same as `robust_df` if k = 1
+    # Whether part of an estimate rests on a single cluster. That part of `robust` is then the model's.
+    is_lone: np.ndarray
     # k × cluster: each cluster's contribution to the estimates' error, whose products make up `robust`. First
     # come the independent units by their codes, and then the levels of any crossed factors.
     by_cluster: np.ndarray
@@ -47,14 +49,15 @@ class Details(NamedTuple):
 
     # Variance or correlation of the random effects × (estimate, standard error, df, lower and upper limit).
     variance_components: np.ndarray
-    # Each of `KINDS` × (the coefficients, then the variance): the asymptotic variances of Gao, Mo and Lyu.
+    # The asymptotic variances of Gao, Mo and Lyu, as `PAPER_SE_TYPES` × (the coefficients, and then the
+    # variance of the random intercept).
     paper_variances: np.ndarray
     has_paper_errors: np.ndarray  # whether those are defined, as they are for one random intercept
     has_small_paper_errors: np.ndarray  # whether they understate the intercept's variance
     uses_laplace: np.ndarray  # whether the likelihood is Laplace's approximation
     is_widened: np.ndarray  # whether the requested covariance has Kenward and Roger's inflation
     effects: np.ndarray  # unit × (the mode of its random intercept, that intercept's posterior variance)
-    dfbeta: np.ndarray  # unit × coefficient: about how that would change without the unit (DFBETA)
+    dfbeta: np.ndarray  # unit × coefficient: the approximate change in the coefficient without the unit
 
 
 class Fitted(NamedTuple):

@@ -1,8 +1,8 @@
 """Profile likelihood limits for the variances of many outcomes at once.
 
 It is the search of `inference/intervals/profile.py`. A variance σ² is profiled in ρ = log(1 + σ²/c), where c
-is a typical cluster's sampling variance. A limit is the ρ at which the root of the likelihood ratio statistic
-reaches the root of its cutoff.
+is a typical cluster's sampling variance. A limit is the ρ at which the square root of the likelihood ratio
+statistic reaches the square root of its cutoff.
 """
 
 import numpy as np
@@ -39,7 +39,7 @@ class _LimitSearch:
         is_upper = sides == 1
         index = full.coefficient_count + term
         self.term = term
-        self.index = index  # of its ρ in θ
+        self.index = index  # the position of the term's ρ among the parameters
         self.precision = precision
         self.signs = 2 * sides - 1
         self.target_roots = np.sqrt(cutoffs.ravel())
@@ -54,10 +54,10 @@ class _LimitSearch:
         # An estimate of zero is its own lower limit.
         self.needs_search = (self.distance_to_bound > 0) & (is_upper | (optima.variances[outcomes, term] > 0))
         self.distances = np.full(outcomes.size, np.inf)  # in ρ, from the estimate to the limit
-        self.latest_fits = full.take(outcomes)  # from which each next fit starts
+        self.latest_fits = full.take(outcomes)  # each limit's next fit starts from its entry here
 
     def run(self) -> np.ndarray:
-        """Each limit, as a variance. One that needs more quadrature nodes is sought again with them."""
+        """Each limit, as a variance. A limit that needs more quadrature nodes is sought again with them."""
         guesses = first_guess(self.target_roots * self.rho_se, self.signs)
         is_pending = self.needs_search
         while is_pending.any():
@@ -76,8 +76,8 @@ class _LimitSearch:
     def _find_distances(self, is_pending: np.ndarray, guesses: np.ndarray) -> None:
         """Set `distances` for the pending limits.
 
-        Each has its own root finder, a generator that yields the next distance to try and is sent the result.
-        So one batch of fits serves a step of them all.
+        Each limit has its own root finder: a generator that yields the next distance to try, and is sent the
+        result. So one batch of fits advances all the root finders by a step.
         """
         root_finders = {
             limit: crossing_steps(
@@ -97,9 +97,9 @@ class _LimitSearch:
                     del root_finders[limit]
 
     def _likelihood_roots(self, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The root of the likelihood ratio statistic at the `active` limits' distances, and its derivative.
+        """The square root of the likelihood ratio statistic, and its derivative in the distance.
 
-        The root is NaN where the fit fails.
+        Both are for the `active` limits, at their current `distances`. The root is NaN where the fit fails.
         """
         index = self.index
         signs = self.signs[active]
@@ -109,25 +109,25 @@ class _LimitSearch:
         has_free_variance = fits.theta.shape[1] > fits.coefficient_count + 1
         maximise_all(fits, 2 * self.precision, measure_adjustment=has_free_variance)
 
-        # The criterion's drop from its maximum, and the derivative of that in ρ, after the step that is left.
+        # The criterion's drop from its maximum, and the drop's derivative in ρ. Both are predicted for the
+        # point that one more step of Newton's method would reach.
         gradient = fits.gradient + fits.reml_gradient_at(fits.theta)
         hessian = fits.hessian + fits.reml_hessian
         drop_slopes = -gradient[:, index] - np.vecdot(hessian[:, index], fits.step)
         drops = self.best_criterion[active] - fits.criterion - fits.step_size**2 / 2
         drops = np.where(fits.converged & np.isfinite(drops), drops, np.nan)
 
-        is_near = (
-            drops <= 2 * self.target_roots[active] ** 2
-        )  # or else too far out to start the next fit from
+        # A fit that lies far beyond the limit would be a poor start for the next one, so it is not kept.
+        is_near = drops <= 2 * self.target_roots[active] ** 2
         self.latest_fits.put(active[is_near], fits.take(is_near))
         roots = np.sqrt(2 * np.maximum(drops, 0))
         return roots, np.where(roots > 0, signs * drop_slopes / roots, 0.0)
 
 
 def _add_nodes_where_needed(search: Search, is_far: np.ndarray) -> np.ndarray:
-    """Give more nodes to each distant limit whose criterion they change, and return which those are.
+    """Give more nodes to each search that `is_far` if they change its criterion, and return which got more.
 
-    The number that sufficed at the estimate may not do so at a much larger variance.
+    The number of nodes that sufficed at the estimate may not do so at a much larger variance.
     """
     needs_more = np.zeros(is_far.size, dtype=bool)
     if is_far.any():

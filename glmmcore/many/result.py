@@ -41,7 +41,7 @@ class ManyFits:
     coef : pandas.DataFrame
         Outcomes by terms. An outcome that has no fit is NaN.
     variance : pandas.DataFrame
-        Outcomes by random effects.
+        Outcomes by random effects: the estimated variance of each effect.
     converged : pandas.Series
         For each outcome, whether it has a fit.
     formula, family
@@ -151,7 +151,10 @@ class ManyFits:
 
 
 def _extract(term_count: int, effect_names: list[str], fits: Fits) -> dict[str, np.ndarray]:
-    """What `ManyFits` keeps of some fits: the coefficients, their variances, and the random effects'."""
+    """The arrays that `ManyFits` keeps of some fits, by name.
+
+    They are the coefficients, the fields of their `Variances`, and the variances of the random effects.
+    """
     coefficients = np.eye(term_count)  # as contrasts
     estimates, is_separated = fits.estimates(coefficients)
     components = fits.variance_components()
@@ -183,8 +186,8 @@ def fit_many(
     events
         Rows by outcomes. A missing count leaves that row out of that outcome.
     trials
-        A column's name, a number for each row, or a table like `events`. A row with none is left out. The
-        Poisson needs no trials; if they are given, their logarithm is added to the offset.
+        A column's name, a number for each row, or a table like `events`. A row with no trials is left out.
+        The Poisson needs no trials; if they are given, their logarithm is added to the offset.
     family
         "binomial" or "poisson".
     threads
@@ -193,7 +196,7 @@ def fit_many(
     Returns
     -------
     ManyFits
-        An outcome that cannot be fitted has NaN and a reason in its `table`, and touches no other.
+        An outcome that cannot be fitted has NaN and a reason in its `table`, and does not affect the others.
 
     Examples
     --------

@@ -79,10 +79,11 @@ def fit_outcomes(
     shapes
         The name of each array, with its shape for one outcome. What `extract` leaves out is NaN.
     precision
-        In standard errors. By default it is that of `fit`.
+        How near a batch gets to each maximum, in standard errors. By default it is as near as `fit` gets. An
+        outcome that is fitted singly always has that default.
     starts
         From `empty_warm_starts`. An outcome starts from its record if that is filled, and the record is then
-        overwritten with where it ends.
+        overwritten with where it ends. Only the outcomes in a batch for the whole design use their records.
     """
     outcome_count, row_count = counts.events.shape
     results = {name: np.full((outcome_count, *shape), np.nan) for name, shape in shapes.items()}
@@ -141,7 +142,10 @@ def _entries_per_outcome(subset: DesignSubset) -> int:
 
 
 def _checks_separation_first(problem: Problem) -> bool:
-    """Whether to look for separation before a fit. If not, a fit that diverges goes to the general path."""
+    """Whether to look for separation before the fit, as is done unless the problem is large and nested.
+
+    Otherwise a separated outcome diverges in its batch, and then goes to the general path.
+    """
     return len(problem.matrix) <= MAX_ROWS_FOR_SEPARATION_CHECK or not problem.is_nested
 
 
@@ -160,7 +164,11 @@ class _Fitter:
     reasons: dict[int, list[Reason]]
 
     def fit(self, outcomes: np.ndarray) -> None:
-        """Fit these outcomes: in one batch if they can use the whole design, and otherwise by their own."""
+        """Fit these outcomes, and store their results.
+
+        An outcome with no events, or with no failures, gets a reason and no fit. Those that can use the whole
+        design are fitted in one batch, and the others by `_fit_by_design`.
+        """
         counts = self.counts.of(outcomes)
         is_constant = ~counts.events.any(axis=1)
         if self.family.has_trials:
@@ -183,7 +191,10 @@ class _Fitter:
         self._fit_by_design(outcomes[is_remaining])
 
     def _fit_by_design(self, outcomes: np.ndarray) -> None:
-        """Fit the outcomes in groups that use the same rows, and have the same ones separated."""
+        """Fit the outcomes in groups that use the same rows, and have the same rows separated.
+
+        An outcome is fitted singly if its design cannot be batched, or is too large to check for separation.
+        """
         subsets: dict[bytes, DesignSubset] = {}  # by the rows that are used
         groups: dict[tuple[bytes, bytes], list[tuple[int, Separation | None]]] = defaultdict(list)
         for outcome in outcomes.tolist():
@@ -223,7 +234,7 @@ class _Fitter:
         """Fit the outcomes as a batch if that is possible, and then singly any that it has not settled."""
         is_settled = np.zeros(outcomes.size, dtype=bool)
         if outcomes.size and batch_problem and can_integrate(batch_problem.problem, self.family):
-            with contextlib.suppress(ValueError, ArithmeticError):  # each is then tried alone
+            with contextlib.suppress(ValueError, ArithmeticError):  # each outcome is then fitted singly
                 is_settled = self._fit_batch(outcomes, subset, batch_problem, separations)
         for outcome in outcomes[~is_settled].tolist():
             self._fit_singly(outcome)
@@ -244,7 +255,7 @@ class _Fitter:
         starts = None if all_starts is None else all_starts[outcomes]
         optima = optimise(problem, self.family, counts, self.precision, starts)
         likelihoods = optima.full.likelihoods
-        if self.family.has_trials:  # with one trial a cluster, its variance cannot be told from the rows'
+        if self.family.has_trials:  # the variance is not identifiable if no cluster has more than one trial
             optima.is_settled &= problem.unit_sums(likelihoods.trials).max(axis=1) > 1
         is_settled = optima.is_settled
         if not is_settled.any():
@@ -290,7 +301,7 @@ class _Fitter:
             raise GLMMError("the fit did not converge")
         fit_reasons = [(warning.code, str(warning)) for warning in fit_warnings(fitted)]
         for code, text in [*subset.reasons, *fit_reasons]:
-            if code not in ("separation", "not-estimable"):  # such terms have a reason of their own
+            if code not in ("separation", "not-estimable"):  # these are reported for each term instead
                 warn(text, GLMMWarning, code)
         return SingleFit(outcome, fitted, subset.rows, subset.unit_term)
 
@@ -313,7 +324,7 @@ class _Fitter:
     def _attempt(self, outcome: int, work: Callable[[], Result]) -> Result | None:
         """What `work` returns, or None if it fails. Its warnings or its failure become the outcome's reasons.
 
-        So a failure costs this outcome its numbers, and no other.
+        A failure therefore leaves this outcome without results, and does not affect any other.
         """
         try:
             with as_reasons() as reasons:

@@ -2,9 +2,12 @@
 
 The criterion is the log-likelihood ℓ plus REML's *adjustment*, −½ log det D, where D is the observed
 information of the coefficients. The parameters θ are the coefficients γ of the orthonormal columns, and then
-for each random term ρ = log(1 + σ²/c), outermost first. The derivatives of ℓ are exact. The adjustment's
-gradient costs one more evaluation for each term, so it is measured only now and then, and a quadratic model
-of the adjustment serves in between. Steps are measured in standard errors.
+for each random term, outermost first, ρ = log(1 + σ²/c). Here σ² is the term's variance, and c is the
+sampling variance of a typical cluster's intercept.
+
+The derivatives of ℓ are exact. The adjustment's gradient is *measured* by finite differences. That costs one
+more evaluation for each term, so it is done only now and then, and a quadratic model of the adjustment serves
+in between. The size of a step is in standard errors.
 
 It is the method of `numerics/newton.py` and `estimation/reml.py`, whose constants and rules it imports. Only
 the loops exist twice. Here every branch is a mask and every number an array, which makes one small fit about
@@ -42,7 +45,8 @@ from glmmcore.numerics.linalg import (
 )
 from glmmcore.numerics.newton import MOST_TRIALS, SHORTENING, allowed_decrease, is_rounding, least_step
 
-# A rule of thumb. More steps would keep a few more outcomes from the slower general path.
+# The most steps of Newton's method in one maximisation. A rule of thumb: with more, a few more outcomes would
+# converge in the batch, and so avoid the slower general path.
 MAX_ITERATIONS = 20
 # How near a search gets, in standard errors, before its adjustment is first measured. A rule of thumb: a
 # measurement made far from the maximum would only have to be made again.
@@ -86,7 +90,7 @@ class Search:
     # Newton's step from θ.
     step: np.ndarray  # × parameter
     step_size: np.ndarray  # in standard errors
-    is_concave: np.ndarray
+    is_concave: np.ndarray  # whether the Hessian in the free parameters is negative definite
     converged: np.ndarray
 
     def take(self, chosen: np.ndarray) -> "Search":
@@ -136,9 +140,10 @@ class Search:
     def evaluate(
         self, theta: np.ndarray, state: np.ndarray, nodes: np.ndarray, by_cluster: bool = False
     ) -> LogLikelihood:
-        """ℓ and its derivatives at `theta`. It updates `state`, and leaves the search where it is.
+        """ℓ and its derivatives at `theta`. The modes in `state` are updated, but the search does not move.
 
-        A call of the kernel takes one number of nodes, so the outcomes are grouped by theirs.
+        With `by_cluster`, quadrature gives each outermost cluster's term, and not their sum. One call of the
+        kernel uses one number of nodes, so the outcomes are grouped by their number of nodes.
         """
         likelihoods = self.likelihoods
         if not likelihoods.problem.terms:
@@ -177,7 +182,10 @@ class Search:
         return -hessian[:, 0, : self.coefficient_count, : self.coefficient_count]
 
     def move_to(self, theta: np.ndarray) -> None:
-        """Make `theta` the current point, and evaluate ℓ. An overflow gives −∞, which shortens the step."""
+        """Make `theta` the current point, and evaluate ℓ and its derivatives there.
+
+        Where the evaluation overflows, ℓ is set to −∞, so that a line search shortens its step.
+        """
         result = self.evaluate(theta, self.state, self.nodes)
         self.theta = theta
         self.value = result.value[:, 0]
@@ -190,7 +198,7 @@ class Search:
             self.hessian[has_overflowed] = -identity(theta.shape[1])
 
     def fix_parameter(self, index: int, values: np.ndarray) -> None:
-        """Move one parameter to these values, and close its bounds on them.
+        """Move the parameter at `index` to these values, and hold it there by setting both bounds to them.
 
         The other parameters move as far as the quadratic approximation of ℓ predicts that they should.
         """
@@ -235,7 +243,7 @@ class Search:
         self.step_size = np.sqrt(np.abs(np.vecdot(free_gradient, self.step)))
 
     def theta_after_step(self) -> np.ndarray:
-        """Where the step leads, cut short at the longest step allowed or at the first bound that it meets."""
+        """θ after Newton's step, which is cut short at the longest step allowed or at the first bound."""
         theta = self.theta
         step = self.step
         longest = np.maximum(np.abs(theta), MAX_COEFFICIENT_STEP)
@@ -283,9 +291,9 @@ def maximise_all(
 
 
 def move_to_nearest_maximum(search: Search, tolerance: float) -> None:
-    """As `maximise_all`, but with REML's adjustment measured at every step.
+    """Move each search to its nearest maximum, as `maximise_all`, measuring REML's adjustment at every step.
 
-    Between two maxima, an old gradient would lead past the nearer one.
+    Between two maxima, an out-of-date gradient of the adjustment could lead past the nearer one.
     """
     is_active = np.ones(search.outcomes.size, dtype=bool)
     for _ in range(MAX_ITERATIONS):
@@ -321,7 +329,10 @@ def _iterate(search: Search, tolerance: np.ndarray, measure_adjustment: bool) ->
 
 
 def _line_search(search: Search) -> np.ndarray:
-    """Take each step, shortened until the criterion does not fall. Return for which searches that worked."""
+    """Take each step, shortened until the criterion does not fall, and return which searches found one.
+
+    A small fall, of at most `allowed_decrease`, is accepted. A search that fails is left at its last trial.
+    """
     start = search.theta.copy()
     theta = search.theta_after_step()
     lowest_accepted = search.value - allowed_decrease(search.noise, search.step_size, search.is_concave)
@@ -346,9 +357,13 @@ def _distance_since_measurement(search: Search) -> np.ndarray:
 
 
 def _is_adjustment_stale(search: Search, tolerance: np.ndarray) -> np.ndarray:
-    """Whether to measure the adjustment now: the maximum is near, and the model may be off by `tolerance`."""
+    """For each search, whether REML's adjustment should be measured now.
+
+    It should if the search is near its maximum, and the error in the adjustment's quadratic model could move
+    that maximum by `tolerance` standard errors.
+    """
     coefficient_count = search.coefficient_count
-    if coefficient_count == search.theta.shape[1]:  # there is no variance for it to move
+    if coefficient_count == search.theta.shape[1]:  # there is no variance for the adjustment to act on
         return np.zeros(tolerance.size, dtype=bool)
     least_curvature = np.abs(search.hessian.diagonal(axis1=1, axis2=2)[:, coefficient_count:]).min(axis=1)
     is_near = search.step_size <= np.where(search.is_reml_measured, MEASURED_AGAIN, FIRST_MEASURED)
@@ -360,7 +375,7 @@ def _measure_adjustment(search: Search) -> None:
     """Measure the gradient of REML's adjustment at θ, and centre the quadratic model there.
 
     The derivative in each ρ is a forward difference. It takes one more evaluation of D, a short way along the
-    path on which the coefficients stay at their best for that ρ.
+    path on which the coefficients maximise ℓ for that ρ.
     """
     coefficient_count = search.coefficient_count
     outcome_count, term_count = search.sampling_variance.shape

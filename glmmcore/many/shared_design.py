@@ -19,13 +19,13 @@ from glmmcore.many.start import empty_warm_starts
 from glmmcore.numerics.aliases import dependencies
 from glmmcore.numerics.linalg import r_factor
 
-# A contrast is estimable if its product with every aliased direction cancels to this share of the size of its
-# terms. A rule of thumb for rounding error.
+# A contrast is estimable if it is orthogonal to every null vector of the design matrix. Their inner product
+# counts as zero up to this share of the sum of its terms' absolute values. A rule of thumb for rounding.
 ESTIMABILITY_TOLERANCE = 1e-8
 
 
 def aliased_columns(matrix: np.ndarray) -> dict[int, np.ndarray]:
-    """For each column that the earlier ones span, by its index, the combination of columns that vanishes."""
+    """By index, each column that the earlier ones span, with the null vector of the matrix that shows it."""
     return dependencies(r_factor(matrix))
 
 
@@ -53,7 +53,8 @@ class SharedDesign:
         clusters
             The columns that the random terms use.
         formulas
-            Each has random terms alone. An outcome gets the first whose variances its rows can tell apart.
+            Formulas of random terms alone. An outcome gets the first whose variances are identifiable from
+            its rows.
         unit
             The column of `clusters` that has the independent units, as codes from 0.
         component_names
@@ -82,7 +83,7 @@ class SharedDesign:
 
     @property
     def is_batched(self) -> bool:
-        """Whether outcomes are fitted together, which is far faster than one at a time."""
+        """Whether binomial outcomes are fitted together, which is far faster than one at a time."""
         return self._model.whole.is_batched(family_named("binomial"))
 
     def is_estimable(self, contrasts: np.ndarray) -> np.ndarray:
@@ -94,18 +95,21 @@ class SharedDesign:
         return is_estimable
 
     def least_squares_variances(self, contrasts: np.ndarray) -> np.ndarray:
-        """Each contrast's variance by least squares, were the rows' mean to have a variance of 1."""
+        """Each contrast's variance by least squares, scaled so that the mean of the rows has variance 1."""
         row_count = len(self._columns.matrix)
         covariance = self._columns.inverse_information(np.ones(row_count) / row_count)
         kept_contrasts = contrasts[:, self._kept]
         return np.vecdot(kept_contrasts @ covariance, kept_contrasts)
 
     def separations(self, family: str, counts: Counts, outcomes: np.ndarray) -> dict[int, Separation]:
-        """The separation of each of these outcomes that has one. Its `rows` are among those with trials."""
+        """By outcome, the `Separation` of each of the `outcomes` that is separated.
+
+        Its mask `rows` has an entry only for the rows in which that outcome has trials.
+        """
         return self._model.separations(family_named(family), counts, outcomes)
 
     def limits(self, separation: Separation, contrasts: np.ndarray) -> np.ndarray:
-        """For each contrast, the ±∞ or NaN that this separation makes it, or 0 if it stays finite."""
+        """For each contrast, its estimate of ±∞ or NaN under this separation, or 0 if it has a finite one."""
         is_separated, limits = separation.limits(contrasts[:, self._kept])
         return np.where(is_separated, limits, 0.0)
 
@@ -119,8 +123,8 @@ class SharedDesign:
     ) -> Fitted:
         """The REML estimates of each matrix of contrasts, for every outcome.
 
-        `starts` are the `ends` of an earlier fit to nearly the same counts. They are ignored if that fit had
-        another number of coefficients or of random terms.
+        `starts` are the `warm_starts` of an earlier fit to nearly the same counts. They are ignored if that
+        fit had another number of coefficients or of random terms.
         """
         ends = empty_warm_starts(counts.size, len(self._kept), len(self._model.whole.design.random))
         if starts is not None and starts.dtype == ends.dtype:
@@ -144,8 +148,9 @@ class SharedDesign:
     def parameters(self, counts: Counts, with_se: bool) -> tuple[np.ndarray, np.ndarray]:
         """The estimates of a binomial model and their calibrated standard errors, as outcome × parameter.
 
-        The parameters are the coefficients, and then the variances and correlations. What is not finite is
-        NaN, and so are all the standard errors without `with_se`.
+        The parameters are the coefficients of the columns that are not aliased, and then the variances and
+        correlations. An estimate is NaN if separation leaves no finite one. Without `with_se`, all the
+        standard errors are NaN.
         """
         coefficient_count = len(self._kept)
         component_names = self._axes.component_names

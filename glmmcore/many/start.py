@@ -26,7 +26,7 @@ def start_nested_search(likelihoods: Likelihoods, strata: list[Stratum], is_roug
     coefficient_count = problem.order.size
     term_count = len(problem.terms)
 
-    # Each unit by itself. These arrays are outcome × unit.
+    # Estimate each unit's intercept from its own counts alone. These arrays are outcome × unit.
     events = problem.unit_sums(likelihoods.events)
     trials = problem.unit_sums(likelihoods.trials)
     row_counts = problem.unit_sums(1.0 * likelihoods.is_used)
@@ -36,7 +36,7 @@ def start_nested_search(likelihoods: Likelihoods, strata: list[Stratum], is_roug
     unit_variances = np.where(is_used, 1 / information, np.inf)
     coefficients, excess = _regress_unit_intercepts(likelihoods, intercepts - mean_offsets, unit_variances)
 
-    # The innermost term. These arrays have a number for each outcome.
+    # The innermost term's starting variance and its lower bound. These arrays have a number for each outcome.
     outcome_count = len(is_used)
     unit_counts = is_used.sum(axis=1)
     typical_variance = _finite_median(unit_variances)
@@ -74,10 +74,10 @@ def start_nested_search(likelihoods: Likelihoods, strata: list[Stratum], is_roug
 def rough_predictors(
     family: Family, events: np.ndarray, trials: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The linear predictor that each count suggests by itself, such as its empirical logit.
+    """Each count's own linear predictor, the Fisher information on it, and each outcome's rounding error.
 
-    It also returns the information on that predictor, and the rounding error to expect in each outcome's
-    log-likelihood.
+    The predictor is the one that the count suggests by itself, such as its empirical logit. The rounding
+    error is that to be expected in the outcome's log-likelihood.
     """
     rough = family.rough_fit(events.ravel(), np.maximum(trials, 1).ravel(), 1.0)
     predictors = rough.intercepts.reshape(events.shape)
@@ -126,7 +126,7 @@ def new_search(
 
 
 def empty_warm_starts(outcome_count: int, coefficient_count: int, term_count: int) -> np.ndarray:
-    """A record for each outcome, to hold where its fit ends so that a similar fit can start there."""
+    """An empty record for each outcome, to hold where its fit ends so that a similar fit can start there."""
     shapes = {
         "nodes": (),  # 0 marks a record that is still empty
         "beta": (coefficient_count,),  # of the design's own columns
@@ -170,10 +170,11 @@ def resume(search: Search, starts: np.ndarray) -> None:
 def _regress_unit_intercepts(
     likelihoods: Likelihoods, intercepts: np.ndarray, unit_variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients of the columns that are constant in each unit, by weighted least squares.
+    """The coefficients from a weighted regression of the units' intercepts, and the variance between units.
 
-    It also returns a moment estimate of the variance that they leave beyond that of sampling. Both arguments
-    are outcome × unit. `unit_variances` has the sampling variances, and is infinite for a unit with no rows.
+    The regression is on the columns that are constant within each unit. The variance is a moment estimate:
+    that of the residuals less that of sampling, so it may be negative. `intercepts` and `unit_variances` are
+    outcome × unit. The latter has the sampling variances, and is infinite for a unit with no rows.
     """
     problem = likelihoods.problem
     columns = problem.means[:, : problem.between]

@@ -29,7 +29,7 @@ class _WorkingFit(NamedTuple):
 
     coefficients: np.ndarray  # × coefficient
     variances: np.ndarray  # × term
-    sampling_variance: np.ndarray  # × term: c
+    sampling_variance: np.ndarray  # × term: c in ρ = log(1 + σ²/c)
     reml_gradient: np.ndarray  # × term: the derivative of REML's adjustment in ρ, by the linear model
     eta_change: np.ndarray  # × row: the change in the linear predictor
 
@@ -70,7 +70,10 @@ def start_crossed_search(likelihoods: LaplaceLikelihoods) -> Search:
 def _fit_working_model(
     likelihoods: LaplaceLikelihoods, outcomes: np.ndarray, eta: np.ndarray, variances: np.ndarray
 ) -> _WorkingFit:
-    """One round: the linear mixed model's solution at these `variances`, and the new ones that it gives."""
+    """One round of penalised quasi-likelihood: the working model's solution, and the updated variances.
+
+    The working linear mixed model is formed at the linear predictor `eta`, and solved at these `variances`.
+    """
     problem = likelihoods.problem
     intercepts = problem.intercepts
     events = likelihoods.events[outcomes]
@@ -78,7 +81,7 @@ def _fit_working_model(
     eta_less_offset = eta - likelihoods.offset[outcomes]
     model = InterceptModel(intercepts, weights, variances)
 
-    # Generalised least squares. The columns of X, and last the working response, are solved for together.
+    # Generalised least squares. The fixed columns, and last the working response, are solved for together.
     weighted_columns = weights[:, None] * problem.matrix.T
     weighted_response = weights * eta_less_offset + scores
     weighted = np.concatenate([weighted_columns, weighted_response[:, None]], axis=1)

@@ -24,21 +24,21 @@ class LogDensity(NamedTuple):
     """Each row's log density, less the family's constant, and its derivatives."""
 
     value: np.ndarray
-    score: np.ndarray  # in η
-    weight: np.ndarray  # in η
+    score: np.ndarray  # the first derivative in η
+    weight: np.ndarray  # minus the second derivative in η
     # The rest are for a family that has a dispersion.
-    dispersion_score: Any = None  # in log φ
-    dispersion_weight: Any = None  # in log φ
-    mixed_weight: Any = None  # in η and log φ
+    dispersion_score: Any = None  # the first derivative in log φ
+    dispersion_weight: Any = None  # minus the second derivative in log φ
+    mixed_weight: Any = None  # minus the mixed derivative in η and log φ
 
 
 class RoughFit(NamedTuple):
     """Quick estimates from each innermost cluster by itself, from which the optimiser starts."""
 
     intercepts: np.ndarray  # each cluster's own linear predictor
-    information: np.ndarray  # on each of those
+    information: np.ndarray  # the Fisher information on each of those intercepts
     dispersion: float
-    magnitude: float  # of the terms that add up to the log-likelihood, which sets its rounding error
+    magnitude: float  # the total size of the log-likelihood's terms, which sets its rounding error
 
 
 class Family:
@@ -90,10 +90,13 @@ class Family:
         return 0.0, 0.0, 0.0
 
     def excess(self, mean: np.ndarray, trials: Trials) -> np.ndarray:
-        """For a family with a `limit`: the e for which a row's variance is that limit's times 1 + φe."""
+        """Each row's excess variance for a unit of dispersion, in a family that has a `limit`.
+
+        It is the number e for which the row's variance is that of the limiting family times 1 + φe.
+        """
         raise NotImplementedError
 
-    # What is derived from those. A family may override it with a quicker or a more exact form.
+    # What is derived from the methods above. A family may override these with quicker or more exact forms.
 
     def working(self, response: np.ndarray) -> np.ndarray:
         """The `y` that `unit_density` takes: a count as it is, and any other response on the scale of η."""
@@ -111,9 +114,9 @@ class Family:
         ]
 
     def separation_signs(self, response: np.ndarray, trials: Trials) -> np.ndarray:
-        """The direction in which each row could be separated.
+        """For each row, the direction in which η could go to infinity and fit that row perfectly.
 
-        It is −1 for a row that is fitted ever better as η falls, +1 as η rises, and otherwise 0.
+        It is −1 for a count of zero, +1 for a row whose trials are all successes, and otherwise 0.
         """
         signs = -1.0 * (response == 0) * self.is_discrete
         return signs + (response == trials) if self.has_trials else signs
@@ -121,8 +124,8 @@ class Family:
     def dispersion_from(self, scale: float) -> tuple[float, float]:
         """The dispersion that is reported, and its derivative in the `scale`.
 
-        The scale is the parameter in whose logarithm `density` is differentiated. Only for the beta-binomial
-        is it not the dispersion itself.
+        The dispersion's derivatives in `density` are taken in the logarithm of this scale. The scale is the
+        dispersion itself in every family but the beta-binomial.
         """
         return scale, 1.0
 
@@ -145,14 +148,19 @@ class Family:
         )
 
     def summed_normaliser(self, y: np.ndarray) -> Callable[[float], list[float]]:
-        """A function of log φ that gives the part of the log-likelihood that has φ and is free of η.
+        """A function of log φ that gives `normaliser` summed over these rows, with its first two derivatives.
 
-        It gives the sum over these rows, which must have no prior weights, and the first two derivatives.
+        That is the part of the log-likelihood that depends on φ and not on η. The rows must have no prior
+        weights.
         """
         return lambda log_dispersion: [y.size * of_row for of_row in self.normaliser(log_dispersion)]
 
     def row_dispersion(self, dispersion: float, weights: np.ndarray | None) -> Any:
-        """Each row's φ. A prior weight makes a measurement more precise, but only repeats a count."""
+        """Each row's φ: the dispersion over its prior weight for a continuous response, and otherwise as is.
+
+        A prior weight makes a measurement more precise. For a count it is a frequency, which `log_density`
+        applies.
+        """
         return dispersion if weights is None or self.is_discrete else dispersion / weights
 
     def log_density(

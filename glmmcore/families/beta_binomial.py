@@ -18,7 +18,7 @@ MAX_ETA = 150.0  # the largest size of the linear predictor η; beyond it the sq
 
 
 class BetaBinomial(Overdispersed):
-    """Its variance is np(1 − p)(1 + (n − 1)ρ), for n trials."""
+    """The beta-binomial with the logit link. Its variance is np(1 − p)(1 + (n − 1)ρ), for n trials."""
 
     name = "beta-binomial"
     is_concave = False
@@ -35,7 +35,7 @@ class BetaBinomial(Overdispersed):
         """The binomial's log density, plus a correction that tends to zero with the dispersion.
 
         The correction is `log_rising` of the successes and of the failures, less that of the trials. Each
-        comes with its first two derivatives in the log of its shape.
+        of the three comes with its first two derivatives in the log of its own shape: sp, s(1 − p) or s.
         """
         precision = (1 - dispersion) / dispersion
         odds = np.exp(np.clip(eta, -MAX_ETA, MAX_ETA))
@@ -68,7 +68,10 @@ class BetaBinomial(Overdispersed):
     def tails(
         self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """P(Y < y) and P(Y > y), by summing each row's probabilities. Each follows from the one before."""
+        """P(Y < y) and P(Y > y), by summing the probabilities of all of a row's possible counts.
+
+        Each of those probabilities is found from its ratio to the one before.
+        """
         precision = (1 - dispersion) / dispersion
         below = np.empty(response.size)
         above = np.empty(response.size)

@@ -8,8 +8,9 @@ import scipy
 from glmmcore.families.base import Family, Trials, sum_log_factorials
 from glmmcore.families.links import Link, Logit, ProbabilityLink, Triple
 
-# Up to so many trials, each is drawn by itself. That is quicker than numpy's binomial sampler, which prepares
-# itself anew for every mean. The number is a rule of thumb, and changing it changes what a seed draws.
+# With at most this many trials in every row, each trial is drawn as a Bernoulli variable. That is quicker
+# than numpy's binomial sampler, which is set up anew for every mean. The number is a rule of thumb, and
+# changing it changes what a seed draws.
 MAX_TRIALS_DRAWN_SINGLY = 8
 
 
@@ -24,7 +25,7 @@ class Binomial(Family):
         return mean * (1 - mean)
 
     def unit_density(self, y: np.ndarray, trials: Trials, eta: np.ndarray) -> Triple:
-        # All is written in the probability of the rarer outcome, which keeps its digits.
+        # The formulas use the probability of the rarer outcome, since one near 1 would lose precision.
         is_success_likelier = eta > 0
         rarer_odds = np.exp(-np.abs(eta))
         rarer = rarer_odds / (1 + rarer_odds)

@@ -15,7 +15,10 @@ SERIES_BELOW = 0.01
 
 
 class Gamma(Family):
-    """Its variance is φμ², for a mean μ and a dispersion φ. The `y` of its density is the log response."""
+    """The Gamma with the log link. Its variance is φμ², for a mean μ and a dispersion φ.
+
+    The `y` that its density takes is the logarithm of the response.
+    """
 
     name = "gamma"
     link = Log()
@@ -58,7 +61,8 @@ class Gamma(Family):
     def rough_fit(self, totals: np.ndarray, trials: np.ndarray, residual_variance: float) -> RoughFit:
         """Starting values from the mean and the variance of the log response.
 
-        That has the variance ψ'(1/φ) ≈ φ + φ²/2, which is solved for φ, and a mean about φ/2 below log μ.
+        The log response has the variance trigamma(1/φ) ≈ φ + φ²/2, which is solved for φ. Its mean is about
+        φ/2 below log μ.
         """
         rough = super().rough_fit(totals, trials, residual_variance)
         dispersion = 2 * residual_variance / (math.sqrt(1 + 2 * residual_variance) + 1)

@@ -11,7 +11,7 @@ from glmmcore.families.links import Identity, Triple
 
 
 class Gaussian(Family):
-    """Its dispersion is the residual variance."""
+    """The Gaussian with the identity link. Its dispersion is the residual variance."""
 
     name = "gaussian"
     link = Identity()

@@ -10,12 +10,12 @@ from glmmcore.numerics.hermite import LADDER, gauss_hermite
 
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]  # a value, its derivative, and minus its second derivative
 
-TINY = 1e-300  # near the smallest float: a floor for what is divided by, or has its logarithm taken
-# The nodes that averaging a mean takes, for each unit of 1 + the effects' variance. A rule of thumb: the
-# wider the effects, the more the inverse link looks like a step to the quadrature rule.
+TINY = 1e-300  # near the smallest positive float: a floor for a divisor, or for a logarithm's argument
+# `Link.averaged` asks for this many quadrature nodes, times 1 + the effects' variance. A rule of thumb: the
+# larger the variance, the more the inverse link looks like a step to the quadrature rule.
 NODES_PER_VARIANCE = 16
 NEGLIGIBLE_LOG_WEIGHT = -60  # a node whose weight is below e to this power is skipped
-MAX_LOG_RATE = 300.0  # of the complementary log-log link, so that the square of a rate is still a float
+MAX_LOG_RATE = 300.0  # the cap on η in the complementary log-log link, so that (e^η)² does not overflow
 
 
 class Link:
@@ -39,7 +39,7 @@ class Link:
     def averaged(self, eta: np.ndarray, variance: Any) -> np.ndarray:
         """The population-averaged predictor: g(E[mean(η + a)]), for normal effects a of each row's variance.
 
-        This is by Gauss–Hermite quadrature, which serves any link. One with a closed form overrides it.
+        It uses Gauss–Hermite quadrature, which serves any link. A link with a closed form overrides it.
         """
         nodes_needed = NODES_PER_VARIANCE * (1 + np.max(variance))
         node_count = next((count for count in LADDER if count > nodes_needed), LADDER[-1])
@@ -53,8 +53,9 @@ class Link:
     def residual_variance(self, mean: np.ndarray, variance: np.ndarray) -> Any:
         """The variance of a response on the scale of η, as an intraclass correlation needs it.
 
-        By default it is by the delta method. A link for probabilities gives the variance of its latent
-        variable, whose distribution function is the inverse link.
+        `mean` and `variance` are those of the response. The default is the delta method. A link for
+        probabilities gives instead the variance of its latent variable, whose distribution function is the
+        inverse link.
         """
         return variance / self.mean_derivative(self.predictor(mean)) ** 2
 
@@ -108,7 +109,7 @@ class Logit(Link):
         return rarer_odds / (1 + rarer_odds) ** 2
 
     def averaged(self, eta: np.ndarray, variance: Any) -> np.ndarray:
-        # By symmetry, average the probability of the rarer outcome, which keeps its digits.
+        # By symmetry, average the probability of the rarer outcome, which is not rounded to 1.
         return np.copysign(super().averaged(-np.abs(eta), variance), eta)
 
     def residual_variance(self, mean: np.ndarray, variance: np.ndarray) -> Any:
@@ -124,7 +125,7 @@ class LogProbability(NamedTuple):
 
 
 class ProbabilityLink(Link):
-    """A link for the binomial other than the logit, which has formulas of its own in `Binomial`."""
+    """A link for `LinkedBinomial`. The logit is not one, since `Binomial` has its own formulas for it."""
 
     def log_probabilities(self, eta: np.ndarray) -> tuple[LogProbability, LogProbability]:
         """The log probabilities of a success and of a failure."""
@@ -146,8 +147,9 @@ class Probit(ProbabilityLink):
     def log_probabilities(self, eta: np.ndarray) -> tuple[LogProbability, LogProbability]:
         """The log probabilities of a success and of a failure, without underflow in the tails.
 
-        The rarer outcome's probability is `scaled_tail` times `bell`. It keeps its digits, and the other
-        follows from it. Each score is the normal density over the probability: the inverse Mills ratio.
+        The rarer outcome's probability is `scaled_tail` times `bell`, a form that stays accurate however
+        small it is. The other probability follows from it. Up to its sign, each score is the normal density
+        over the probability, which is the inverse Mills ratio.
         """
         scaled_tail = scipy.special.erfcx(np.abs(eta) / math.sqrt(2)) / 2
         bell = np.exp(-(eta**2) / 2)
@@ -197,4 +199,5 @@ class Cloglog(ProbabilityLink):
 
 
 def _rate(eta: np.ndarray) -> np.ndarray:
+    """The rate e^η of the complementary log-log link, with η capped at `MAX_LOG_RATE`."""
     return np.exp(np.minimum(eta, MAX_LOG_RATE))

@@ -15,7 +15,10 @@ MAX_EXPONENT = 700  # a float overflows a little above e to this power
 
 
 class NegativeBinomial(Overdispersed):
-    """Its variance is μ + φμ², for a mean μ and a dispersion φ. The Gamma's shape is 1/φ."""
+    """The negative binomial with the log link. Its variance is μ + φμ², for a mean μ and a dispersion φ.
+
+    The Gamma distribution of the Poisson means has the shape 1/φ.
+    """
 
     name = "negative-binomial"
 
@@ -43,7 +46,10 @@ class NegativeBinomial(Overdispersed):
         )
 
     def summed_normaliser(self, y: np.ndarray) -> Callable[[float], list[float]]:
-        """The sum of `log_rising` over the rows, as a function of log φ. Each distinct count is done once."""
+        """A function of log φ that gives `log_rising` summed over the rows, with its first two derivatives.
+
+        It evaluates each distinct count only once.
+        """
         counts, frequencies = np.unique(y, return_counts=True)
 
         def summed(log_dispersion: float) -> list[float]:

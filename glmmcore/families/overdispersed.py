@@ -8,7 +8,8 @@ from glmmcore.families.base import Family, RoughFit, Trials
 class Overdispersed(Family):
     """A family whose variance is that of its `limit`, times 1 + dispersion · `excess`.
 
-    It is no exponential family, so a subclass defines `density` whole, and not `unit_density`.
+    Its log density does not split into the three parts of `base.py`, so a subclass defines `density` whole,
+    and not `unit_density`.
     """
 
     has_dispersion = True

@@ -46,7 +46,11 @@ def check_config(given: Mapping[str, Any], required: Iterable[str] = REQUIRED) -
 
 
 def _complete_optional_analysis(config: Config, key: str) -> bool:
-    """Whether the analysis of this `key` is asked for. If so its value becomes a mapping; if not, it goes."""
+    """Whether the config asks for the optional analysis `key`, which is `neighbourhoods` or `genes`.
+
+    A value of True is replaced by the mapping of its defaults, and a key whose value is False is removed.
+    Asking for the analysis without any covariates raises `ConfigError`.
+    """
     if config.get(key, False) is False:
         config.pop(key, None)
         return False
@@ -117,12 +121,14 @@ def _expand_outcome(entry: str | Config) -> Config:
 
 
 def _check_filters(config: Config) -> None:
+    """Refuse a filter that names a column and gives no condition on it."""
     for rule in config["filters"]:
         if set(rule) == {"column"}:
             raise ConfigError(f"Config: the filter on {rule['column']!r} needs keep, drop, min or max.")
 
 
 def _check_contrasts(config: Config) -> None:
+    """Refuse a contrast whose weights are all zero."""
     for name, weights in config["contrasts"].items():
         if not any(weights.values()):
             raise ConfigError(f"Config: every weight of the contrast {name!r} is 0.")

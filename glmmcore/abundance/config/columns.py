@@ -30,7 +30,10 @@ def covariate_columns(config: Config) -> list[str]:
 
 
 def name_column(config: Config) -> str | None:
-    """The column that `name_pattern` takes apart: the first id that the pattern does not itself make."""
+    """The column that `name_pattern` is applied to, or None if the pattern creates every id column.
+
+    It is the first column of `sample`, or else of `donor`, that is not one of the pattern's named groups.
+    """
     pattern_groups = re.compile(config["name_pattern"]).groupindex
     for column in (*sample_columns(config), *donor_columns(config)):
         if column not in pattern_groups:

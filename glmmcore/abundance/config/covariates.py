@@ -19,7 +19,7 @@ IMPLIED_TYPES = {
     "compare": "categorical",
     "over": "standardised",
 }
-TREND_KEYS = ("merge", "order")  # those that a trend may have too
+TREND_KEYS = ("merge", "order")  # the keys of `IMPLIED_TYPES` that a covariate of type trend may have too
 HEX_COLOUR = r"#([0-9a-fA-F]{3}){1,2}"
 
 
@@ -72,7 +72,10 @@ def _expand_compare(column: str, compare: str | list[Any]) -> str | list[list[st
 
 
 def _check_colour(colour: str | None, owner: str) -> None:
-    """Refuse what is neither a colour's name in matplotlib nor a hex code. `owner` is for the message."""
+    """Refuse a colour that is neither a name that matplotlib knows nor a hex code.
+
+    `owner` names the level and the covariate that have the colour, for the message.
+    """
     from matplotlib.colors import get_named_colors_mapping  # slow to import, and seldom needed
 
     if colour is not None and (
@@ -87,7 +90,10 @@ def _check_colour(colour: str | None, owner: str) -> None:
 
 
 def add_subgroup_covariate(config: Config) -> None:
-    """Make the column of `by` a categorical covariate that is adjusted for, and no part of the question."""
+    """Make the column of `by` a categorical covariate that is adjusted for, and no part of the question.
+
+    An empty `question` becomes all the other covariates. A column that has another role is refused.
+    """
     if "by" not in config:
         return
     by = config["by"]
@@ -145,7 +151,10 @@ def check_compare_is_in_question(config: Config) -> None:
 
 
 def check_interactions(config: Config) -> None:
-    """Refuse an interaction that is repeated, is not of covariates, or lacks one of those of lower order."""
+    """Refuse an interaction that is repeated, or that names a column which is not a covariate.
+
+    An interaction of three or more covariates is also refused unless all its lower-order ones are listed.
+    """
     interactions = [frozenset(columns) for columns in config["interactions"]]
     if duplicates(interactions):
         raise ConfigError("Config: `interactions` lists the same covariates twice.")

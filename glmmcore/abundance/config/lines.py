@@ -4,7 +4,7 @@ from typing import Any
 
 import yaml
 
-NEVER_WRAP = 10**9  # a width of line that no value reaches
+NEVER_WRAP = 10**9  # a line width so large that YAML never wraps a value
 
 
 def as_yaml(value: Any) -> str:

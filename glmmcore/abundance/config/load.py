@@ -15,7 +15,8 @@ def load_config(paths: Iterable[StrPath], overrides: Iterable[str] = ()) -> Conf
     Parameters
     ----------
     paths
-        YAML files. A later one overrides an earlier one.
+        YAML files. A later one overrides an earlier one. If a later file or an override replaces
+        `covariates`, and the config is then faulty with the earlier `question`, that `question` is dropped.
     overrides
         Arguments of the form ``key=value``, as after Snakemake's ``--config``.
 
@@ -33,7 +34,7 @@ def load_config(paths: Iterable[StrPath], overrides: Iterable[str] = ()) -> Conf
     """
     layers = [read_file(path) for path in paths] + [read_override(override) for override in overrides]
     merged: Config = {}
-    is_question_outdated = False  # whether the covariates have been replaced since it was set
+    is_question_outdated = False  # whether `covariates` has been replaced since `question` was set
     for layer in layers:
         merged = _merge(merged, layer)
         if "question" in layer:
@@ -45,7 +46,7 @@ def load_config(paths: Iterable[StrPath], overrides: Iterable[str] = ()) -> Conf
     except ConfigError:
         if not is_question_outdated:
             raise
-        return check_config(merged | {"question": None})  # it may name covariates that are gone
+        return check_config(merged | {"question": None})  # the question may name covariates that are gone
 
 
 def _merge(base: Config, layer: Config) -> Config:

@@ -17,7 +17,7 @@ from glmmcore.abundance.config.columns import (
 )
 from glmmcore.errors import ConfigError
 
-MAX_GATE_DEPTH = 100  # of `parents`. It is only a guard: a real gating hierarchy is far shallower
+MAX_GATE_DEPTH = 100  # the most levels of gates in `parents`; a real gating hierarchy is far shallower
 
 
 def check_distinct_roles(config: Config) -> None:

@@ -70,7 +70,10 @@ def _coerce(value: Any, schema: Schema, path: KeyPath) -> Any:
 
 
 def _coerce_mapping(mapping: Mapping[Any, Any], schema: Schema, path: KeyPath) -> dict[str, Any]:
-    """The mapping with its defaults, and each value coerced. A known key with no value counts as unset."""
+    """The mapping with its defaults, and each value coerced. A known key with no value counts as unset.
+
+    An unknown key raises `ConfigError` where the schema allows no others.
+    """
     properties = schema.get("properties", {})
     additional = schema.get("additionalProperties", {})  # a schema for any other key, or False to refuse one
     defaults = {key: rules["default"] for key, rules in properties.items() if "default" in rules}

@@ -1,12 +1,14 @@
 """The part of the config that each step depends on.
 
 A step is given this part and no more, and its rule has it as a parameter. So a changed key
-reruns exactly the steps that can see it. `without_presentation` has the one exception.
+reruns exactly the steps that can see it. The one exception is the covariates' labels, colours and order,
+which a step can see though its rule does not: see `without_presentation`.
 """
 
 from glmmcore.abundance.config.columns import Config, covariate_columns, donor_columns, sample_columns
 
-# From this many outcomes on, a few processes that share them out repay their start. A rule of thumb.
+# With at least this many outcomes, fitting them in several processes is worth the cost of starting those
+# processes. A rule of thumb.
 MANY_OUTCOMES = 4
 
 
@@ -53,7 +55,10 @@ def for_cohort(config: Config) -> Config:
 
 
 def for_covariates(config: Config) -> Config:
-    """The settings for coding the covariates. Subsampling matters only to one standardised over cells."""
+    """The settings for coding the covariates.
+
+    `max_cells` is None unless a covariate is standardised over cells, since subsampling affects no other.
+    """
     is_any_over_cells = any(covariate.get("over") == "cells" for covariate in config["covariates"])
     max_cells = config.get("subsample", {}).get("max_cells") if is_any_over_cells else None
     return _select(config, "covariates", "question", "by") | {"max_cells": max_cells}
@@ -71,9 +76,10 @@ def for_fits(config: Config) -> Config:
 
 
 def for_neighbourhoods(config: Config) -> Config:
-    """The settings for testing neighbourhoods, or nothing if there are none.
+    """The settings for testing neighbourhoods, or an empty mapping if the config does not ask for them.
 
-    They are most of the config, since that step prepares the study again, to follow each cell through it.
+    The settings are most of the config, since that step prepares the study again to follow each cell through
+    it.
     """
     if "neighbourhoods" not in config:
         return {}
@@ -81,9 +87,9 @@ def for_neighbourhoods(config: Config) -> Config:
 
 
 def for_sums(config: Config) -> Config:
-    """The settings for the genes' pseudobulk sums, or nothing without genes.
+    """The settings for the genes' pseudobulk sums, or an empty mapping if the config has no `genes`.
 
-    That step prepares the study again, and is the same whatever model is then fitted.
+    That step prepares the study again. The keys of the model are left out, since they do not change the sums.
     """
     if "genes" not in config:
         return {}
@@ -92,24 +98,29 @@ def for_sums(config: Config) -> Config:
 
 
 def _for_preparing_again(config: Config, *also_unused: str) -> Config:
-    """The config without the keys that such a step never reads, and with the default `outcomes`."""
+    """The settings for a step that prepares the study again: the config, less the keys that it never reads.
+
+    `also_unused` names more keys to leave out. `outcomes` is reset to its default, of one for every label.
+    """
     unused = {"output", "names", "figures", "simulation", "leave_one_out", *also_unused}
     settings = {key: value for key, value in config.items() if key not in unused}
     return settings | {"outcomes": [{}]}
 
 
 def for_genes(config: Config) -> Config:
-    """The settings for testing the genes, or nothing without them."""
+    """The settings for testing the genes, or an empty mapping if the config has no `genes`."""
     if "genes" not in config:
         return {}
     return _select(config, "genes", "interactions", "contrasts", "errors", "slopes")
 
 
 def without_presentation(settings: Config) -> Config:
-    """A step's settings as its rule has them: without the covariates' labels, colours and order.
+    """A step's settings as its rule has them: without the keys that usually only change the presentation.
 
-    `order` can set a reference or the direction of pairs, and it and `colours` make a column categorical.
-    Only the data can say whether that changes the model, so `runner/steps.py` codes them again to see.
+    Every covariate loses its `label`, and a categorical one also its `colours`, `order` and `type`. Those
+    three can still change the model: `order` can set the reference level or the direction of pairs, and
+    either `order` or `colours` makes a column categorical. Only the data can say whether they do, so
+    `runner/steps.py` codes the covariates again to see.
     """
     if "question" not in settings:  # the step does not code the covariates
         return settings
@@ -150,12 +161,12 @@ def _select(config: Config, *keys: str) -> Config:
 
 
 def _select_if_set(config: Config, *keys: str) -> Config:
-    """Those of these keys that the config has."""
+    """These keys of the config, leaving out any that it lacks."""
     return {key: config[key] for key in keys if key in config}
 
 
 def _select_of_covariates(config: Config, *keys: str) -> Config:
-    """The key `covariates`, with only the column and these keys of each."""
+    """A mapping with the one key `covariates`, in which each covariate keeps only `column` and these keys."""
     return {"covariates": [_select_if_set(covariate, "column", *keys) for covariate in config["covariates"]]}
 
 

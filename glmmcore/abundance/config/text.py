@@ -11,8 +11,9 @@ from glmmcore.files import StrPath
 
 _NULL = ("", "~", "null", "Null", "NULL")  # YAML's spellings of no value
 # These two guard against a file that would exhaust the stack or the memory. A real config is far below both.
-MAX_DEPTH = 50  # of lists and mappings inside one another
-MAX_ALIASED_CHARACTERS = 1_000_000  # that aliases may add: nine nested anchors can stand for a billion
+MAX_DEPTH = 50  # how deeply lists and mappings may be nested
+# How many characters YAML's aliases may add when they are written out. Nine nested anchors can add a billion.
+MAX_ALIASED_CHARACTERS = 1_000_000
 
 
 def read_file(path: StrPath) -> dict[str, Any]:
@@ -32,7 +33,11 @@ def read_text(document: str | bytes, path: StrPath) -> dict[str, Any]:
 
 
 def read_override(argument: str) -> dict[str, Any]:
-    """One `key=value` of the command line, as a mapping. Only a list or a mapping is read as YAML."""
+    """One `key=value` of the command line, as a mapping.
+
+    Only a list or a mapping is read as YAML. Any other value stays text, less any quotes around it, except
+    that an unquoted null or None becomes None.
+    """
     key, _, value = argument.partition("=")
     if value.startswith(("[", "{")):
         return {key: _parse(value, f"--config {key}")}

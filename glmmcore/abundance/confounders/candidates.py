@@ -31,7 +31,7 @@ class Candidate:
     # These are set only for a part of the names.
     id_column: str = ""  # the column that holds those names
     name_part: str = ""  # which part it is, in words such as "first part"
-    pattern: str = ""  # a `name_pattern` that would extract it, unless the config's own already does
+    pattern: str = ""  # a `name_pattern` that would extract it; empty if the config's own already does
 
 
 def find_candidates(study: Study, samples: pd.DataFrame) -> list[Candidate]:
@@ -53,7 +53,11 @@ def find_candidates(study: Study, samples: pd.DataFrame) -> list[Candidate]:
 
 
 def _could_be_fitted(values: pd.Series) -> bool:
-    """Whether these values could be a covariate: not a constant, nor an id, nor missing for half or more."""
+    """Whether these values could be a covariate: not constant, and known for over half of the samples.
+
+    Text must also have at most `MAX_LEVELS` levels, and two samples for each on average, which rules out an
+    id.
+    """
     known_count = values.count()
     max_distinct = min(MAX_LEVELS, known_count / 2) if is_text(values) else np.inf
     return 1 < values.nunique() <= max_distinct and known_count > len(values) / 2
@@ -62,7 +66,7 @@ def _could_be_fitted(values: pd.Series) -> bool:
 def _without_duplicates(candidates: list[Candidate]) -> list[Candidate]:
     """The first of each set of candidates that have the same numbers, or make the same groups.
 
-    It lists the set's other columns as its `equivalent_columns`.
+    The candidate that is kept lists the others as its `equivalent_columns`, except for parts of names.
     """
     distinct: dict[bytes, Candidate] = {}
     for candidate in candidates:
@@ -77,7 +81,11 @@ def _without_duplicates(candidates: list[Candidate]) -> list[Candidate]:
 
 
 def pattern_column(study: Study) -> str:
-    """The column that a `name_pattern` takes apart, or would: the first id that it does not itself make."""
+    """The column that `name_pattern` is applied to, or would be if the config had one.
+
+    It is the first column of the samples' ids, or else of the donors', that the pattern does not itself
+    create.
+    """
     pattern_groups = re.compile(study.names.get("name_pattern", "")).groupindex
     id_columns = (*study.columns("sample"), *study.columns("donor"))
     return next(column for column in id_columns if column not in pattern_groups)

@@ -25,14 +25,16 @@ from glmmcore.abundance.testing.results import Results
 from glmmcore.errors import DesignError
 
 ASSOCIATION_ALPHA = 0.1  # a column is associated with a comparison at a p-value below this
-# The level for a column's own effect on an outcome, which is divided among the associated columns. Half of
-# all chance effects would strengthen a finding, so this is 0.05 on the side that matters.
+# The significance level for a column's own effect on an outcome. It is divided by the number of associated
+# columns (Bonferroni). Half of all chance effects would strengthen a finding, so in effect it is a one-sided
+# level of 0.05.
 EFFECT_ALPHA = 0.1
 # A finding is removed only if no more than this fraction of its log odds ratio is left.
 MAX_REMAINING = 2 / 3
-# A column is refitted with only if the screen leaves no more than this. It is wider, as the screen is rough.
+# The study is refitted with a column only if, in the screen, it leaves no more than this fraction of some
+# finding. The limit is looser than `MAX_REMAINING`, since the screen is rough.
 MAX_REMAINING_IN_SCREEN = 0.8
-# Each refit costs about as much as the study's own fit.
+# The most columns that the study is refitted with. Each refit costs about as much as the study's own fit.
 MAX_REFITS = 5
 MAX_SLOW_REFITS = 2  # where outcomes are fitted one at a time, as with random slopes
 
@@ -42,7 +44,7 @@ class SignificantOutcomes(NamedTuple):
 
     analysis: Analysis  # of the cell types, or of the lineages
     comparison: Comparison
-    # Each one's log odds ratio, by its position in `analysis.outcomes`. The smallest p-value comes first.
+    # Each outcome's log odds ratio, by its position in `analysis.outcomes`. The smallest p-value comes first.
     estimates: dict[int, float]
 
 
@@ -51,12 +53,16 @@ class Suspect(NamedTuple):
 
     candidate: Candidate
     findings: list[SignificantOutcomes]  # of the comparisons that it is associated with
-    # The screen's least q-value for its own effect on a finding that it shrinks; infinite if it shrinks none.
+    # The screen's least q-value for the candidate's own effect, among the outcomes whose findings it shrinks.
+    # It is infinite if the candidate shrinks none.
     rough_q: float
 
 
 def confounder_warnings(analysis: Analysis, model: Model, processes: int = 1) -> list[str]:
-    """A warning for each unused column, or part of the names, that removes a finding if adjusted for."""
+    """A warning for each unused column, or part of the names, that removes a finding if adjusted for.
+
+    Only the likeliest few are refitted. One more warning names any likely ones that were beyond that limit.
+    """
     findings = list(_significant_outcomes(analysis))
     if not findings or analysis.study.unused.empty:
         return []
@@ -89,7 +95,8 @@ def confounder_warnings(analysis: Analysis, model: Model, processes: int = 1) ->
 def _significant_outcomes(analysis: Analysis) -> Iterator[SignificantOutcomes]:
     """The findings of the whole study, first of the cell types and then of the lineages.
 
-    A lineage that is also an outcome is counted once. Subgroups and covariates of single cells are left out.
+    A lineage that is the same share as an outcome is counted once. Subgroups are left out. So are comparisons
+    of a covariate that varies from cell to cell, and contrasts that involve the intercept.
     """
     for tested in (analysis, analysis.nodes):
         if not tested:
@@ -110,7 +117,10 @@ def _significant_outcomes(analysis: Analysis) -> Iterator[SignificantOutcomes]:
 def _associated_candidates(
     analysis: Analysis, screen: Screen, findings: list[SignificantOutcomes]
 ) -> list[Suspect]:
-    """Every candidate that is associated with the comparison of some findings, with the screen's verdict."""
+    """A `Suspect` for each candidate that is associated with a comparison that has findings.
+
+    A candidate is passed over if it is an outcome's own share, or only restates what is compared.
+    """
     candidates = find_candidates(analysis.study, screen.samples[unit_columns(screen.samples)])
     lineages = analysis.nodes.outcomes if analysis.nodes else ()
     suspects = []
@@ -127,7 +137,10 @@ def _associated_candidates(
 
 
 def _rough_q(screen: Screen, candidate: Candidate, findings: list[SignificantOutcomes]) -> float:
-    """The screen's least q-value for the candidate's effect on a finding that it shrinks, or infinity."""
+    """The screen's least q-value for the candidate's own effect, among the findings that it shrinks.
+
+    The result is infinite if it shrinks none of them to `MAX_REMAINING_IN_SCREEN` or less.
+    """
     fits = []
     for analysis, comparison, estimates in findings:
         outcomes = [analysis.outcomes[position] for position in estimates]
@@ -144,7 +157,7 @@ def _adjusted_model(analysis: Analysis, model: Model, candidate: Candidate, samp
 
 
 def _with_covariate(study: Study, candidate: Candidate, samples: pd.DataFrame) -> Study:
-    """The study with one more covariate, and so without the samples for which that is not known."""
+    """The study with the candidate as one more covariate, less the samples for which it is missing."""
     name = candidate.column
     id_columns = unit_columns(samples)
     known = samples[id_columns].assign(**{name: candidate.values}).dropna()
@@ -162,10 +175,11 @@ def _with_covariate(study: Study, candidate: Candidate, samples: pd.DataFrame) -
 def _removed_findings(
     model: Model, adjusted: Model, suspect: Suspect, alpha: float, processes: int
 ) -> list[RemovedFinding]:
-    """The findings that the suspect removes, so long as it has a significant effect on at least one of them.
+    """The findings that adjusting for the suspect removes.
 
-    Without that condition, a column that is merely associated with the comparison would move some estimates
-    by chance.
+    The list is empty unless the suspect has a significant effect of its own on the outcome of at least one of
+    them. Without that condition, a column that is merely associated with the comparison would move some
+    estimates by chance.
     """
     suspect_effect = joint_test(adjusted.regressors, suspect.candidate.column)
     # These two lists have an entry for each finding.
@@ -194,7 +208,8 @@ def _removal(
 ) -> RemovedFinding | None:
     """What became of a finding that adjustment removes, or None if it survives.
 
-    It is removed if it shrinks by a third and is no longer significant, or if it is reversed.
+    It is removed if it shrinks by a third or more and is no longer significant, or if its sign is reversed.
+    An infinite estimate is removed only if the adjusted model is fitted and cannot estimate it.
     """
     analysis, comparison, estimates = significant
     before = estimates[outcome]
@@ -207,7 +222,7 @@ def _removal(
         new_curve = adjusted_results.estimate(comparison)
         precision = np.linalg.inv(old_curve.covariance[0])
         remaining = remaining_fraction(old_curve.values[0], new_curve.values[outcome], precision)
-    elif np.isinf(before):  # one group lacks the type, and beside the column there may be nothing to compare
+    elif np.isinf(before):  # one group lacks the type, and adjustment may leave the comparison inestimable
         remaining = 0.0 if np.isnan(after) and adjusted_results.is_fitted[outcome] else 1.0
     else:
         remaining = after / before
@@ -220,9 +235,9 @@ def _removal(
 def _without_redundant_name_parts(
     removed_by: dict[Candidate, list[RemovedFinding]],
 ) -> dict[Candidate, list[RemovedFinding]]:
-    """The candidates, less any part of the names whose findings are all removed by real columns too.
+    """`removed_by`, less any part of the names that removes only findings that real columns remove too.
 
-    Names often repeat a column in short, and then have nothing to add to it.
+    A part of a name is often an abbreviation of a column, and its warning would then add nothing.
     """
     removed_by_columns = set()
     for candidate, removed in removed_by.items():

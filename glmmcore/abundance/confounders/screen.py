@@ -1,6 +1,7 @@
 """A quick screen for the candidate confounders that are worth refitting the mixed models with.
 
-It uses least squares on the samples' empirical log odds. Its numbers only choose, and are never reported.
+It uses least squares on the samples' empirical log odds. Its numbers only select the candidates to refit,
+and are never reported.
 """
 
 from collections.abc import Sequence
@@ -27,16 +28,17 @@ SAME_SHARE_CORRELATION = 0.999
 
 
 class RoughFits(NamedTuple):
-    """About what adjusting for a column would do. Each array has an entry for each outcome."""
+    """The approximate result of adjusting for a column. Each array has an entry for each outcome."""
 
-    remaining_fractions: np.ndarray  # of the comparison's effect
+    remaining_fractions: np.ndarray  # the fraction of the comparison's effect that is left
     p_values: np.ndarray  # of the column's own effect, as if the samples were independent
 
 
 class Screen:
     """The study's design with one row for each sample, weighted so that each donor counts once.
 
-    The `values` that its methods take are a candidate's, for the rows of `samples`.
+    In its methods, the *column* is a candidate confounder, and `values` has its value for each row of
+    `samples`.
     """
 
     def __init__(self, regressors: Regressors) -> None:
@@ -59,7 +61,7 @@ class Screen:
         self._design[:, 0] = 1.0
 
     def _sum_by_sample(self, values: np.ndarray) -> np.ndarray:
-        """Anything × sample, from anything × row of the model's design."""
+        """The sums within each sample, as k × sample, of `values` that are k × row of the model's design."""
         return np.array([np.bincount(self._sample_of_row, of_rows) for of_rows in values])
 
     def _sample_counts(self, outcomes: Sequence[Outcome]) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +90,9 @@ class Screen:
 
         The test is of Wilks's lambda, by Bartlett's chi-square approximation. Lambda is the reciprocal of
         the factor by which the column inflates the contrasts' variance. The p-value is 1 for a column that
-        the model could not take, such as a finer coding of the groups that are compared.
+        could not be added to the model: one that is aliased with the covariates (such as a finer coding of
+        the groups), that is known for too few donors or samples, or whose missing values leave the comparison
+        inestimable.
         """
         is_known, unadjusted, adjusted = self._designs(values)
         term_count = unadjusted.shape[1]
@@ -115,9 +119,11 @@ class Screen:
         return float(special.chdtrc(added_count * len(contrasts), statistic))
 
     def is_same_trait(self, values: pd.Series, comparison: Comparison) -> bool:
-        """Whether the column only restates what is compared, where at least one of the two is a number.
+        """Whether the column only restates the covariate that is compared.
 
-        Such are a score of severity that no control reaches, and bands of the age that is tested.
+        A number and a grouping do so if the groups' ranges of the number do not overlap, as with a score of
+        severity that no control reaches, or bands of the age that is tested. Two numbers do so if their rank
+        correlation is near ±1. For two groupings the result is False.
         """
         for covariate, level, against in comparison.sides:
             compared = self.samples[covariate.column]
@@ -148,7 +154,7 @@ class Screen:
         return [candidate for candidate in candidates if not is_share(candidate.values)]
 
     def rough_fits(self, values: pd.Series, comparison: Comparison, outcomes: Sequence[Outcome]) -> RoughFits:
-        """About what adjusting for a column would do to each outcome, by weighted least squares."""
+        """The approximate result of adjusting each outcome for a column, by weighted least squares."""
         is_known, unadjusted, adjusted = self._designs(values)
         term_count = unadjusted.shape[1]
         contrasts = self._contrasts(comparison)
@@ -156,7 +162,7 @@ class Screen:
 
         events, trials = (counts[:, is_known] for counts in self._sample_counts(outcomes))
         log_odds = np.log((events + 0.5) / (trials - events + 0.5))
-        # A sample that could hardly have had one such cell says little.
+        # A sample gets little weight if, at the outcome's overall share, it expects much less than one event.
         overall_shares = events.sum(axis=1) / np.maximum(trials.sum(axis=1), 1)
         expected_events = trials * overall_shares[:, None]
         root_weights = np.sqrt(self._weights[is_known] * expected_events / (1 + expected_events))

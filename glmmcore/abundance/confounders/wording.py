@@ -16,18 +16,18 @@ from glmmcore.abundance.testing.units import value_in_words
 from glmmcore.reading.text import spelling
 from glmmcore.reading.text.spelling import counted, joined
 
-MAX_QUOTED = 3  # of one comparison's types, so many are given with their numbers; the others are only named
+MAX_QUOTED = 3  # the most findings of one comparison that are given with numbers; the others are only named
 
 
 class RemovedFinding(NamedTuple):
-    """A finding that goes once a column is adjusted for."""
+    """A finding that is removed by adjusting for a column."""
 
     outcome: str
     comparison: Comparison
-    before: float  # the log odds ratio in the model's units, which a curve does not have
-    after: float  # the same, with the column
+    before: float  # the log odds ratio in the model's units; it is not used for a curve
+    after: float  # the same, adjusted for the column
     remaining: float  # the fraction of the effect that is left
-    is_significant: bool  # with the column, and so in the other direction
+    is_significant: bool  # whether it is significant after adjustment, which can only be with the other sign
 
     @property
     def key(self) -> tuple[str, Comparison]:
@@ -38,7 +38,10 @@ class RemovedFinding(NamedTuple):
 def confounder_warning(
     study: Study, samples: pd.DataFrame, candidate: Candidate, removed: Sequence[RemovedFinding]
 ) -> str:
-    """The whole warning of one column. `samples` has the covariates, in the order of the column's values."""
+    """The whole text of the warning about one candidate, which removes the findings in `removed`.
+
+    `samples` has the covariates of each sample, in the order of the candidate's values.
+    """
     comparisons = list(dict.fromkeys(finding.comparison for finding in removed))
     how_many = "one finding" if len(removed) == 1 else f"{len(removed):,} findings"
     sentences = [
@@ -83,7 +86,11 @@ def _describe_candidate(candidate: Candidate) -> str:
 
 
 def _imbalance_sentence(samples: pd.DataFrame, values: pd.Series, comparison: Comparison) -> str:
-    """How the column is associated with a comparison. It counts donors if both describe whole donors."""
+    """A sentence on how the candidate's `values` are associated with a comparison.
+
+    It counts donors if both the candidate and the compared covariate are constant within donors, and
+    otherwise samples. For a comparison that is not of exactly one covariate, it gives no numbers.
+    """
     if len(comparison.sides) != 1:
         return f"It is unevenly spread over the samples that are compared for {comparison.label}."
     [(covariate, level, against)] = comparison.sides
@@ -105,7 +112,7 @@ def _imbalance_sentence(samples: pd.DataFrame, values: pd.Series, comparison: Co
 def _most_unequal_category(groups: dict[str | None, pd.Series], unit: str) -> str:
     """A sentence on the category of the column whose frequency differs most between the two groups."""
     first, second = (group.value_counts(normalize=True, sort=False) for group in groups.values())
-    # Of two categories that differ as much, the rarer is the more telling.
+    # If two categories differ equally between the groups, the rarer is chosen.
     tie_breaker = 1e-6 * (first + second)
     category = ((first - second).abs() - tie_breaker).idxmax()
     tallies = []
@@ -116,7 +123,10 @@ def _most_unequal_category(groups: dict[str | None, pd.Series], unit: str) -> st
 
 
 def _association_with_number(covariate: Covariate, compared: pd.Series, values: pd.Series) -> str:
-    """A sentence on how the column's `values` go with a numeric covariate, given in the model's units."""
+    """A sentence on how the candidate's `values` are associated with a numeric covariate.
+
+    `compared` has that covariate's values, in the model's units.
+    """
     if not is_text(values):
         correlation = f"{compared.corr(values):.2f}".replace("-", "−")
         return f"Its correlation with {covariate.name} is {correlation}."
@@ -183,7 +193,11 @@ def _outcome_name(finding: RemovedFinding) -> str:
 
 
 def _format_odds_ratio(log_odds_ratio: float, comparison: Comparison) -> str:
-    """An odds ratio for the comparison's round step, with the digits that a number near 1 needs."""
+    """The odds ratio as text, with two decimals if it is near 1.
+
+    The log odds ratio is first multiplied by the comparison's `scale`, so that for a numeric covariate it is
+    for the step that the report uses.
+    """
     if np.isnan(log_odds_ratio):
         return "no estimate"
     if log_odds_ratio == np.inf:

@@ -73,7 +73,10 @@ class GeneIndex:
                 self._positions[_normalised(name)].add(position)
 
     def find(self, gene: str) -> list[int]:
-        """Every position of a gene of this name. Failing that, a default marker is sought by its id."""
+        """The positions in the file of every gene of this name, whatever its letter case.
+
+        If the file has no such name, a default marker is sought by its Ensembl id. The list may be empty.
+        """
         name = _normalised(gene)
         if name not in self._positions:
             name = ENSEMBL_IDS.get(name, name)

@@ -26,19 +26,19 @@ UNASSIGNED = "unassigned"  # the label of a cell that passes quality control, bu
 
 # The default limits of quality control. They are common rules of thumb, and a config can set each of them.
 QC_LIMITS = {"min_counts": 500, "min_genes": 200, "max_mitochondrial": 0.2}
-# A file with fewer genes than this is taken for a panel. It holds only part of each cell's counts, and so
-# gets lower limits.
+# A file with fewer genes than this is taken for a targeted panel. It holds only part of each cell's
+# counts, and so gets lower limits.
 PANEL_GENES = 5_000
 PANEL_QC_LIMITS = {**QC_LIMITS, "min_counts": 50, "min_genes": 20}
 
 LABELS_SCHEMA = pa.schema(
     [
         ("file", pa.string()),
-        ("cell", pa.string()),  # its barcode
-        ("label", pa.string()),  # missing if it failed quality control
+        ("cell", pa.string()),  # the cell's barcode
+        ("label", pa.string()),  # missing if the cell failed quality control
         ("failed", pa.string()),  # the first limit that it broke, if any
-        ("counts", pa.float64()),
-        ("genes", pa.float64()),
+        ("counts", pa.float64()),  # its total over all genes
+        ("genes", pa.float64()),  # the number of genes that it expresses
         ("mitochondrial", pa.float64()),  # as a share of its counts
     ],
     metadata={"glmmcore_format": "1"},
@@ -47,7 +47,7 @@ LABELS_SCHEMA = pa.schema(
 
 @dataclass
 class _FileMessages:
-    """What is to be said of single files. Each message is kept once, with the names of the files it is of."""
+    """The notes and the warnings about single files. Each maps a message to the files that it concerns."""
 
     notes: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     warnings: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
@@ -85,7 +85,10 @@ def label_cells(sources: Sequence[Source], settings: object, destination: str | 
 
 
 def check_defaults(source: Source) -> None:
-    """Refuse a file that the default settings could not label, without reading its whole matrix."""
+    """Refuse a file that has no counts, or that lacks all the markers of one of the default sets.
+
+    It does not read the whole matrix.
+    """
     with open_store(source) as store:
         genes = GeneIndex(find_counts(store, None).var)
         present = [gene for gene in ENSEMBL_IDS if genes.find(gene)]
@@ -217,6 +220,7 @@ def _overall_warnings(label_counts: Counter[str], failure_counts: Counter[str]) 
 
 
 def _with_file_names(files_by_message: dict[str, list[str]]) -> list[str]:
+    """Each message, preceded by the names of the files that it concerns."""
     return [f"{listed(files, 3)}: {message}" for message, files in files_by_message.items()]
 
 

@@ -19,13 +19,14 @@ def measure_cells(
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
     """For each chunk of cells, in order: a table of their `QC_METRICS`, and their counts as cell × marker.
 
-    Genes are given by their positions in the matrix. A marker that has several gets the sum of them.
+    Genes are given by their positions in the matrix. A marker that has several positions gets the sum of
+    their counts.
     """
     blocks = _measure_blocks(matrix, mitochondrial, markers)
     if not matrix.by_gene:
         yield from blocks
         return
-    # Each block has some genes of all the cells, so the blocks add up to one chunk.
+    # Here each block has some of the genes for all of the cells, so the blocks add up to one chunk.
     first_block = next(blocks, None)
     if first_block is None:
         return

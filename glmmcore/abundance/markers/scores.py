@@ -6,13 +6,13 @@ docs/markers.md compares the labels with those of a study's authors.
 
 import numpy as np
 
-MIN_MOLECULES = 2  # of the best set's genes; a single one is too often ambient RNA
-MIN_SCORE_RATIO = 2.0  # of the best set's score to the runner-up's
+MIN_MOLECULES = 2  # the least total count of the best set's markers; one molecule is too often ambient RNA
+MIN_SCORE_RATIO = 2.0  # the least ratio of the best set's score to the runner-up's
 TARGET_SUM = 1e4  # each cell's counts are scaled to this total, as is usual with scanpy and Seurat
 
 
 def best_set(counts: np.ndarray, totals: np.ndarray, membership: np.ndarray) -> np.ndarray:
-    """The index of each cell's best marker set, or −1 where none clearly leads.
+    """The index of each cell's best marker set, or −1 where it has too few molecules or no clear lead.
 
     `counts` is cell × marker, `totals` has each cell's counts of all genes, and `membership` is marker × set.
     A set's score is the mean, over its markers, of log(1 + counts per 10,000).

@@ -192,7 +192,8 @@ class Extraction:
         """Coefficient × cluster: each cluster's contribution to the sandwich, or 0 if the fits lack it.
 
         The independent units come first, by the caller's codes. The levels of crossed factors that the fits
-        have fill the last columns, and are not placed by their codes.
+        have fill the last columns, and are not placed by their codes. So columns may be compared only
+        between outcomes that are fitted to the same rows, as the parts of one composition are.
         """
         contributions = fits.sandwich.contributions.mT
         units = self.axes.units_of(fits)[fits.clusters]

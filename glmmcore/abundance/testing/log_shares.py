@@ -58,7 +58,7 @@ def fit_log_shares(
 ) -> LogShareFits:
     """Each outcome's effects by a Poisson mixed model, with the logarithm of the total as an offset.
 
-    The sandwich is computed whatever the model's `se_type`. `starts` are the `ends` of an earlier fit.
+    The sandwich is computed whatever the model's `se_type`. `starts` are an earlier fit's `warm_starts`.
     """
     matrix = ContrastMatrix(model.regressors, contrasts).averaged_over()
     single_contrasts = list(matrix[:, None])

@@ -132,6 +132,10 @@ def status(scheduler: str, job_id: str) -> str:
         if not first_seen.exists():
             first_seen.write_text(str(time.time()))
         if time.time() - float(first_seen.read_text()) > GRACE_SECONDS[state]:
+            if state == "unreachable":
+                # The job may still be running. Its record stays, so that a later run can find and cancel it.
+                print(f"The scheduler has long given no answer about job {job_id}.", file=sys.stderr)
+                return "failed"
             return _clean_up(stem, "failed")
     return "running"
 
@@ -169,7 +173,8 @@ def _sge_state(job_id: str) -> State:
     """The job's state, from Grid Engine's table of the user's jobs."""
     succeeded, text = _qstat("-u", getpass.getuser())
     rows = [line.split() for line in text.splitlines()]
-    # A site's defaults, such as -ext, add columns. One that is left blank moves the state to the left.
+    # A site's defaults, such as -ext, add columns, so the header says where the state is. If a job leaves an
+    # earlier column blank, another field is read in its place, and the job counts as queued.
     state_column = next((row.index("state") for row in rows if "state" in row), 4)
     for row in rows:
         if row and row[0] == job_id:

@@ -72,6 +72,18 @@ def test_a_silent_scheduler_cannot_hang_the_run(scheduler, monkeypatch):
     assert cluster.status("sge", "12") == "failed"
 
 
+def test_a_job_that_was_lost_sight_of_is_not_submitted_again_beside_itself(scheduler, monkeypatch, tmp_path):
+    (tmp_path / "job.sh").write_text('# properties = {"rule": "fit", "output": ["fits.npz"]}\n')
+    scheduler("12\n")
+    cluster.submit("sge", "job.sh")
+    scheduler("cannot connect", 1)
+    monkeypatch.setitem(cluster.GRACE_SECONDS, "unreachable", -1)
+    monkeypatch.setitem(cluster.GRACE_SECONDS, "gone", -1)
+    assert cluster.status("sge", "12") == "failed"
+    with pytest.raises(OSError, match="job 12 of an earlier run would write the same files"):
+        cluster.submit("sge", "job.sh")
+
+
 def test_the_id_is_found_beside_a_greeting(scheduler, tmp_path):
     (tmp_path / "job.sh").write_text('# properties = {"rule": "fit"}\n')
     scheduler("Welcome to 2 clusters\n12.server.example\n")

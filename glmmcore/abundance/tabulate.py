@@ -1,7 +1,7 @@
 """From the results of `compare` to the tables of a study, whose columns docs/outputs.md describes.
 
-Only the q-values of the pairs of levels are worked out here. Until a table is finished, its columns `outcome`
-and `comparison` hold positions, as `Results.rows` gives them.
+No test is made here, though the pairs of levels get their q-values. Until a table is finished, its columns
+`outcome` and `comparison` hold positions, as `Results.rows` gives them.
 """
 
 from collections import Counter
@@ -145,10 +145,9 @@ class Tables:
         remarks.add_conditions(self._terms)
 
         names = [*model.names.values(), *(contrast.term for contrast in self._terms[coefficient_count:])]
-        table = self._finish(
-            "estimates", rows.assign(comparison=parameters, reason=remarks.texts), term=names
-        )
-        return table, distinct_codes(remarks.codes)
+        # `_finish` looks each row's name up by `comparison`, and here the names are those of the parameters.
+        rows = rows.assign(comparison=parameters, reason=remarks.texts)
+        return self._finish("estimates", rows, term=names), distinct_codes(remarks.codes)
 
     def _parameter_rows(self) -> pd.DataFrame:
         """The rows of `estimates` in order, with `parameter` numbering those of each outcome.
@@ -208,15 +207,18 @@ class Tables:
         paper_variances = self.details.paper_variances  # outcome × kind of standard error × parameter
         outcomes = rows["outcome"].to_numpy()
         parameters = rows["parameter"].to_numpy()
-        donor_variance = len(self._model.regressors.terms)  # the number of that parameter
-        is_blank = rows["se"].isna() | (parameters > donor_variance)
-        has_paper_errors = ~np.isnan(paper_variances[outcomes, 0, -1])
+        variance_position = len(self._model.regressors.terms)
+        is_blank = rows["se"].isna() | (parameters > variance_position)
+        # A variance that came out negative is NaN. The "normal" kind never does, so its NaN means that the
+        # outcome has none of these standard errors.
+        normal_variances = paper_variances[outcomes, PAPER_SE_TYPES.index("normal"), variance_position]
+        has_paper_errors = ~np.isnan(normal_variances)
         for se_type in ("empirical", "corrected", "normal"):
             variances = paper_variances[
-                outcomes, PAPER_SE_TYPES.index(se_type), np.minimum(parameters, donor_variance)
+                outcomes, PAPER_SE_TYPES.index(se_type), np.minimum(parameters, variance_position)
             ]
             rows[f"se_{se_type}"] = np.where(is_blank, np.nan, np.sqrt(variances))
-            is_negative = has_paper_errors & np.isnan(variances) & (parameters == donor_variance)
+            is_negative = has_paper_errors & np.isnan(variances) & (parameters == variance_position)
             remarks.add(is_negative, reasons.negative_variance(se_type))
 
     def tests(self) -> pd.DataFrame:
@@ -273,7 +275,11 @@ class Tables:
         return np.reshape(summaries, (len(summaries), 3, outcomes.size)).transpose(2, 0, 1)
 
     def curves(self) -> pd.DataFrame:
-        """The table `curves`: the fitted log odds along each number, and then at each factor's levels."""
+        """The table `curves`: the fitted log odds along each numeric covariate, then at each factor's levels.
+
+        `at` is the covariate's value, or the level's position. `level` names one line of an interaction, and
+        so is empty for a factor alone.
+        """
         points = [*self._curve_points, *(mean._replace(level="") for mean in self._level_means)]
         rows = self._results.rows([point.comparison for point in points])
         # A point on a line is shown only if it has a confidence band of its own, or is infinite.

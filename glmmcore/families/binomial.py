@@ -8,9 +8,9 @@ import scipy
 from glmmcore.families.base import Family, Trials, sum_log_factorials
 from glmmcore.families.links import Link, Logit, ProbabilityLink, Triple
 
-# With at most this many trials in every row, each trial is drawn as a Bernoulli variable. That is quicker
-# than numpy's binomial sampler, which is set up anew for every mean. The number is a rule of thumb, and
-# changing it changes what a seed draws.
+# If all rows share one number of trials, and it is at most this, each trial is drawn as a Bernoulli variable.
+# That is quicker than numpy's binomial sampler, which is set up anew for every mean. The number is a rule of
+# thumb, and changing it changes what a seed draws.
 MAX_TRIALS_DRAWN_SINGLY = 8
 
 
@@ -56,6 +56,7 @@ class Binomial(Family):
     def tails(
         self, response: np.ndarray, trials: Trials, mean: np.ndarray, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray]:
+        """P(Y < response) and P(Y > response). `maximum` keeps the arguments valid where a tail is 0."""
         failures = trials - response
         below = scipy.special.betaincc(np.maximum(response, 1), failures + 1, mean)
         above = scipy.special.betainc(response + 1, np.maximum(failures, 1), mean)

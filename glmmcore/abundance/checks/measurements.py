@@ -19,11 +19,14 @@ NAME_ODDS = 20
 LONGEST_RUN = 30  # of measurements at one end of a table
 LEAST_PREVALENCE = 0.9  # the fraction of samples with a count above 0; a rarer type cannot be seen to grow
 MOST_UNEXPLAINED = 0.6  # the fraction of the median type's variance that the depth may leave
+ABOUT_EVEN_LOG_ODDS = -2  # above this, the data do not speak clearly for a cell type
+FAR_MORE_VARIANCE = 2  # as a multiple of the largest variance of a type's log share
 
 
 def find_measurements(counts: pd.DataFrame, design: np.ndarray) -> list[str]:
-    """The columns that do not grow with the others as a sample gets deeper. `counts` has the table's order.
+    """The columns that do not grow with the others as a sample gets deeper.
 
+    `counts` has the table's order of columns. `design` is sample × covariate, and its effects are removed.
     One such column seldom gives enough evidence. So a run of them at either end is also weighed as a whole,
     since measurements and counts are rarely interleaved.
     """
@@ -35,13 +38,13 @@ def find_measurements(counts: pd.DataFrame, design: np.ndarray) -> list[str]:
 
     measurements = set()
     if n_columns > FEWEST_TYPES:  # the threshold is a Bonferroni correction for trying every column
-        measurements = {column for column in columns if test.margin([column]) > np.log(n_columns)}
+        measurements = {column for column in columns if test.excess_log_odds([column]) > np.log(n_columns)}
     longest = min(n_columns - FEWEST_TYPES, test.df // 2, LONGEST_RUN)
     for from_one_end in (columns, columns[::-1]):
         runs = [from_one_end[:length] for length in range(1, longest + 1)]
-        margins = [test.margin(run, is_run=True) for run in runs]
-        if max(margins, default=0) > 0:
-            measurements.update(runs[int(np.argmax(margins))])
+        excesses = [test.excess_log_odds(run, is_run=True) for run in runs]
+        if max(excesses, default=0) > 0:
+            measurements.update(runs[int(np.argmax(excesses))])
     if n_columns - len(measurements) < FEWEST_TYPES:
         return []
     return [str(counts.columns[column]) for column in sorted(measurements)]
@@ -69,7 +72,7 @@ class _MeasurementTest:
         logs = np.log(values + 0.5)
         return logs - self.design_basis @ (self.design_basis.T @ logs)
 
-    def margin(self, columns: list[int], is_run: bool = False) -> float:
+    def excess_log_odds(self, columns: list[int], is_run: bool = False) -> float:
         """The log odds that these columns are measurements, less the log odds that are required.
 
         It is −inf if the data cannot show that they are. `is_run` says that they lie together at one end of
@@ -100,9 +103,10 @@ class _MeasurementTest:
         others_have_type_names = np.delete(self.has_type_name, columns).mean() > 0.5
         required = np.log(REQUIRED_ODDS) + np.log(NAME_ODDS) * (3 * have_type_names - others_have_type_names)
 
-        # A large measurement also makes the depth look steady, which leaves the odds near even.
-        vary_more_than_types = log_ratios.var(axis=0).min() > 2 * share_variances.max()
-        if is_run and not have_type_names and log_odds > -2 and vary_more_than_types:
+        # A large measurement X dominates X + S, so `depth_term` can cancel `ratio_term`. If the odds are then
+        # about even, and X/S varies far more than any type's share, `ratio_term` is used alone.
+        vary_more_than_types = log_ratios.var(axis=0).min() > FAR_MORE_VARIANCE * share_variances.max()
+        if is_run and not have_type_names and log_odds > ABOUT_EVEN_LOG_ODDS and vary_more_than_types:
             log_odds = max(log_odds, ratio_term)
         return float(log_odds - required)
 

@@ -71,7 +71,7 @@ def _check_repeated_ids(inputs: Sequence[GeneList], unique_ids: Sequence[pd.Inde
 
 
 def _unique_gene_names(table: pd.DataFrame) -> pd.Index:
-    """Each gene's symbol; its id if it has none; or SYMBOL_ID if the symbol is shared, as in scater."""
+    """Each gene's symbol; its id if it has none; or SYMBOL_ID if several have that symbol, as in scater."""
     ids = table.index.to_series()
     symbols = table["gene"].where(table["gene"] != "", ids)
     is_ambiguous = symbols.duplicated(keep=False) & (symbols != ids)

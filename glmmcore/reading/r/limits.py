@@ -11,7 +11,7 @@ GIGABYTE = 10**9
 MAX_UNPACKED_BYTES = 8 * GIGABYTE
 MEMORY_PER_BYTE = 4  # the parser holds several copies of the unpacked file
 MEMORY_PER_OBJECT = 400  # bytes of Python objects for each of R's objects, such as one string
-USABLE_SHARE = 0.8  # of the free memory
+USABLE_SHARE = 0.8  # of the free memory, or of a control group's whole limit if that is less
 
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
 

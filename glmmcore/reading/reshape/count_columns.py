@@ -58,9 +58,10 @@ def _is_named_like_a_cell_type(name: str) -> bool:
 
 
 def _main_block(frame: pd.DataFrame, candidates: list[str], named_like_types: set[str]) -> list[str]:
-    """The largest group of candidates with no column of text among them, and any named like cell types.
+    """The longest unbroken run of candidates, plus all the candidates that are named like cell types.
 
-    Where text separates two groups of numbers, the smaller group lies among the covariates.
+    A column that is mostly text or blanks breaks a run, and the shorter runs are taken for covariates. A
+    column of small numbers with blanks, among the first or last two, is left out and also breaks the run.
     """
     # Only at either end is a small number with blanks taken for a covariate. Further in, it is a rare cell
     # type with a missing count, which must be refused and not passed over.
@@ -161,9 +162,10 @@ def holds_counts(column: pd.Series) -> bool:
     A blank or a stray value must not hide a cell type, so it is tolerated here. `parse_counts` refuses it.
     """
     numbers = numbers_of(column.values)
-    if isinstance(column.values, pd.Categorical):  # 1.234 may mean 1,234, so any whole number stands for it
-        is_thousands = [bool(_WITH_THOUSANDS_SEPARATOR.fullmatch(level)) for level in column.cat.categories]
-        numbers[np.append(is_thousands, False).astype(bool)[column.cat.codes]] = 1000
+    if isinstance(column.values, pd.Categorical):
+        # Text such as 1.234 may mean 1234. Only its being whole matters here, so 1000 takes its place.
+        in_thousands = list(filter(_WITH_THOUSANDS_SEPARATOR.fullmatch, column.cat.categories))
+        numbers[column.isin(in_thousands).to_numpy()] = 1000
     numbers = numbers[~np.isnan(numbers)]
     if not numbers.size or numbers.size < column.count() / 2:
         return False

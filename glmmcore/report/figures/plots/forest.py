@@ -71,13 +71,12 @@ def plot_forest(
     >>> ax = plot_forest(simulated_analysis(), term="group[T.treated]")
     """
     asked = odds_ratio_comparisons(analysis)
-    known = {comparison.label: comparison for comparison in asked.values()}
-    known |= {comparison.term: comparison for comparison in analysis.terms if not comparison.is_curve}
-    known |= asked
-    for name in {term, order} - {None, *known}:
-        raise DataError(
-            f"There is no term {name!r} with an odds ratio. Nearest: {closest_names(name, known)}."
-        )
+    known = _comparisons_by_name(analysis)
+    for name in (term, order):
+        if name is not None and name not in known:
+            raise DataError(
+                f"There is no term {name!r} with an odds ratio. Nearest: {closest_names(name, known)}."
+            )
     if term is not None and outcome is not None:
         raise DataError("Give `outcome` or `term`, not both.")
     if term is None and outcome is None and len(analysis.outcomes) > 1 and len(asked) == 1:
@@ -109,8 +108,19 @@ def plot_forest(
         return ax
 
 
+def _comparisons_by_name(analysis: Analysis) -> dict[str, Comparison]:
+    """Return every comparison that has an odds ratio, by label and by term. The question's own prevail."""
+    asked = odds_ratio_comparisons(analysis)
+    by_label = {comparison.label: comparison for comparison in asked.values()}
+    by_term = {comparison.term: comparison for comparison in analysis.terms if not comparison.is_curve}
+    return by_label | by_term | asked
+
+
 class ForestFigure:
-    """The figure with a panel for each comparison of the question, and a row for each outcome."""
+    """The figure with a panel for each comparison of the question, and a row for each outcome.
+
+    The rows are sorted by their odds ratios in the comparison that has the most significant results.
+    """
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
@@ -129,7 +139,7 @@ class ForestFigure:
         panels_width = self.width - row_labels_width(self.names, self.names_width) - 0.1
         self.panel_width = panels_width / self.across - 0.15
         self.panel_titles = [
-            fit_text(comparison.label_with(analysis.names), self.panel_width, 7, 8)
+            fit_text(comparison.label_with(analysis.names), self.panel_width, size=7, most_lines=8)
             for comparison in self.comparisons
         ]
 

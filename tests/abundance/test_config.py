@@ -102,9 +102,9 @@ def test_only_a_simulation_needs_no_input():
 @pytest.mark.parametrize(
     ("override", "steps"),
     [
-        ("subsample={seed: 2}", {"subsample", "spread"}),
-        ("subsample={repeats: 5}", {"spread"}),
-        ("outcomes=all", {"fits", "spread"}),
+        ("subsample={seed: 2}", {"subsample", "seed_refits"}),
+        ("subsample={repeats: 5}", {"seed_refits"}),
+        ("outcomes=all", {"fits", "seed_refits"}),
         ("contrasts={c: {parity: 2}}", {"fits"}),
         ("missing=[unknown, NA]", {"cohort"}),
         ("covariates=[parity, donor_age, brca_status]", {"covariates", "tables", "figures"}),

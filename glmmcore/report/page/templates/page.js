@@ -5,7 +5,7 @@ function create(tag, properties) {
   return Object.assign(document.createElement(tag), properties);
 }
 
-// Adds a row of buttons under an element. The row is not printed.
+// Adds a row of buttons under an element. Printing hides that row.
 function addTools(element, ...tools) {
   const row = create("div", {className: "tools"});
   row.append(...tools);

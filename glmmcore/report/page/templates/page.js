@@ -52,7 +52,7 @@ function byValue(a, b, sign) {
 
 function makeSearchable(table) {
   const box = create("input", {type: "search", placeholder: "Search", ariaLabel: "Search the table"});
-  // Unlike the box, this line is printed, so that a filtered table is never mistaken for the whole.
+  // Unlike the box, this line stays on paper, so that a filtered table is never mistaken for the whole.
   const status = create("p", {className: "filtered", role: "status"});
   (table.closest(".scroll") ?? table).before(box, status);
   box.oninput = () => {

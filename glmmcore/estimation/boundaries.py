@@ -53,10 +53,10 @@ def _ladders(parameters: Parameters, theta: np.ndarray) -> Iterator[tuple[int, n
 
 
 def is_on_new_boundary(first: Optimum, theta: np.ndarray) -> bool:
-    """Whether θ has more coordinates on or near their boundaries than the first optimum has."""
-    before = list(_ladders(first.parameters, first.point.theta))
-    after = list(_ladders(first.parameters, theta))
-    return len(after) > len(before)
+    """Whether θ has a coordinate on or near its boundary that the first optimum has not."""
+    before = {index for index, _ in _ladders(first.parameters, first.point.theta)}
+    after = {index for index, _ in _ladders(first.parameters, theta)}
+    return not after <= before
 
 
 class _EagerAdjustment(RemlAdjustment):

@@ -79,6 +79,24 @@ def test_a_nested_fit_with_one_zero_variance_is_the_one_level_fit(flat):
     np.testing.assert_allclose(nested.table()["se"][:2], single.table()["se"][:2], rtol=1e-5)
 
 
+def test_degrees_of_freedom_come_from_the_maximum_that_is_reported():
+    # Simulated. One maximum has no donor variance, and a slightly higher one has no overdispersion.
+    data = pd.DataFrame(
+        {
+            "donor": np.repeat(range(6), 2),
+            "x": [-0.459, 0.368, 0.286, 0.33, -1.377, -0.444, -1.01, -0.843, -0.145, -0.362, 1.612, -0.597],
+            "n": [53, 253, 8, 8, 4, 27, 25, 8, 45, 6, 29, 105],
+            "y": [4, 24, 0, 4, 0, 4, 4, 0, 2, 0, 1, 5],
+        }
+    )
+    model = "cbind(y, n - y) ~ x + (1 | donor)"
+    binomial = glmmcore.fit(model, data).table()
+    beta_binomial = glmmcore.fit(model, data, "beta-binomial").table()
+    assert beta_binomial.loc["dispersion", "estimate"] == 0
+    # The intercept's error is mostly the donors' variance, so a dispersion of zero takes few of its df.
+    assert beta_binomial.loc["Intercept", "df"] == pytest.approx(binomial.loc["Intercept", "df"], rel=0.05)
+
+
 def test_the_higher_of_two_maxima_is_found():
     """Two large clusters agree closely, and two single rows lie far out."""
     random = np.random.default_rng(3)
